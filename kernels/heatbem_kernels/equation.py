@@ -1,0 +1,133 @@
+"""The boundary integral equation W u = f of the Neumann problem, term by term.
+
+Lengths are scaled to a geometry of size one, and the diffusivity is one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import operators, simplices
+from .arrays import Array, morton_order
+from .fast.assembly import FastOperator, apply_once, assemble
+from .fast.field import Field, layer_field
+from .fast.rows import Samples, Side
+from .geometry.locate import settle
+from .initial.potential import InitialState, initial_flux, initial_potential, tested_initial_flux
+from .mesh import Mesh
+from .quadrature import gauss, graded, simplex_gauss, simplex_graded
+from .solver import PRECONDITIONER_DIGITS
+from .space import Shapes, Space
+
+
+@dataclass(frozen=True)
+class Equation:
+    shapes: Shapes
+    direct: bool
+    initial: InitialState | None  # None for U₀ = 0
+    digits: float
+
+    def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, FastOperator]:
+        """The rows of W, and of its preconditioner V, that belong to the elements `part`."""
+        targets = mesh[part].columns
+        return (
+            assemble(operators.hypersingular, targets, mesh.columns, self.shapes, self.digits),
+            assemble(operators.single_layer, targets, mesh.columns, self.shapes, PRECONDITIONER_DIGITS),
+        )
+
+    def right_hand_side(self, mesh: Mesh, part: slice, flux: Array) -> Array:
+        """f = (1/2 - N) φ - M₁U₀, or φ - M₁U₀ if indirect, against the shape functions of `part`."""
+        mine = mesh[part]
+        f = self.shapes.tested(mine, flux[part]) * (0.5 if self.direct else 1.0)
+        if self.direct and flux.any():
+            targets = Side(mine.columns, self.shapes)
+            f -= apply_once(operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits)
+        if self.initial:
+            f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
+        return f
+
+    def lifting(self, space: Space) -> Array:
+        """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
+        mesh = space.mesh
+        values = np.zeros((len(mesh), *self.shapes.sizes))
+        if self.initial is None:
+            return values
+        nodes = simplices.place(mesh.columns.corners, self.shapes.space.nodes)
+        values += self.initial.temperature(nodes)[mesh.columns.column, None]
+        return space.lifting(values) + space.broken(values.ravel()[space.position])
+
+    def residual_indicators(self, mesh: Mesh, part: slice, u: Array, flux: Array) -> Array:
+        """η(P)² = diam(K) ‖f - W u‖² on each element of `part`.
+
+        The residual is singular at the elements' edges, so the rule is graded towards them.
+        """
+        mine, p_t, p_x = mesh[part], self.shapes.time.degree, self.shapes.space.degree
+        least = 6 if mesh.dim == 2 else 4
+        in_time = graded(gauss(max(least, 2 * p_t + 2)))
+        in_space = simplex_graded(mesh.dim - 1, max(least, p_x + 3, 2 * p_x if mesh.dim == 2 else 0))
+        residual = self.shapes.at(flux[part], in_time.nodes, in_space.nodes) * (0.5 if self.direct else 1.0)
+        fields = np.stack([u, flux * self.direct], axis=2)
+        if fields.any():
+            targets = Side(mine.columns, Samples(in_time.nodes[:, 0], in_space.nodes))
+            residual -= apply_once(operators.hypersingular_plus_adjoint, targets, mesh.columns, self.shapes, fields, self.digits)
+        if self.initial:
+            times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None]).ravel()
+            column = np.repeat(mine.columns.column, len(in_time.weights))
+            start = initial_flux(self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits)
+            residual -= start.reshape(residual.shape)
+        return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
+
+    def oscillation_indicators(self, mesh: Mesh, u: Array, flux_errors: Array) -> Array:
+        """What the residual cannot see: ¼ diam(K) ‖φ - φ_h‖², and diam(K) ‖U₀ - u_h(0)‖² on the faces at t = 0."""
+        squares, first = flux_errors / 4, np.flatnonzero(mesh.cell == 0)
+        if self.initial and len(first):
+            rule, corners = simplex_gauss(mesh.dim - 1, self.shapes.space.degree + 4), mesh[first].corners
+            error = self.initial.temperature(simplices.place(corners, rule.nodes)) - u[first, 0] @ self.shapes.space(rule.nodes).T
+            squares[first] += error**2 @ rule.weights * simplices.measures(corners)
+        return squares * mesh.diameters
+
+
+@dataclass(frozen=True)
+class Temperature:
+    """U = M̃₀U₀ + Ṽφ - K̃u, without Ṽφ if indirect."""
+
+    equation: Equation
+    mesh: Mesh
+    u: Array
+    flux: Array
+
+    @cached_property
+    def layers(self) -> Field:
+        equation = self.equation
+        return layer_field(self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits)
+
+    def __call__(self, times: Array, points: Array) -> Array:
+        """At times ≥ 0 and points strictly inside the region."""
+        values, initial = np.zeros(len(times)), self.equation.initial
+        started = times > 1e-18 * self.mesh.step
+        if initial and not started.all():
+            values[~started] = initial.temperature(points[~started])
+        later = np.flatnonzero(started)
+        if len(later):
+            later = later[morton_order(points[later])]
+            values[later] = self.layers(times[later], points[later])
+            if initial:
+                values[later] += initial_potential(initial, times[later], points[later], self.equation.digits)
+        return values
+
+    def trace(self, part: slice) -> tuple[Shapes, Array]:
+        """U on the elements `part`, as a broken function. If indirect, it is interpolated at a higher degree."""
+        shapes, mine = self.equation.shapes, self.mesh[part]
+        if self.equation.direct:
+            return shapes, self.u[part]
+        richer = Shapes.of(mine.dim, shapes.time.degree + 1, shapes.space.degree + 1)
+        in_time, in_space = gauss(richer.time.size), simplex_gauss(mine.dim - 1, richer.space.degree + 1)
+        corners = mine.columns.corners
+        points = settle(corners, simplices.place(corners, in_space.nodes).reshape(-1, mine.dim), 1e-12)[0]
+        points = points.reshape(len(corners), 1, -1, mine.dim)[mine.columns.column]
+        times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None])[:, :, None, None]
+        times, points = np.broadcast_arrays(times, points)
+        values = self(times[..., 0].ravel(), points.reshape(-1, mine.dim)).reshape(times.shape[:3])
+        fit = np.linalg.solve(richer.space.mass, richer.space(in_space.nodes).T * in_space.weights)
+        return richer, np.linalg.inv(richer.time(in_time.nodes)) @ values @ fit.T

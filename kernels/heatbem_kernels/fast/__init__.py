@@ -1,0 +1,1 @@
+"""Boundary integral operators at linear cost. docs/method.md explains the splitting."""

@@ -1,0 +1,46 @@
+"""Every order and cut-off of the fast operator, derived from one number of digits."""
+
+import math
+from typing import NamedTuple
+
+
+class Accuracy(NamedTuple):
+    digits: float
+
+    @property
+    def lag_order(self) -> int:
+        """Nodes on a panel of lags."""
+        return int(self.digits + 2.5)
+
+    @property
+    def panels(self) -> int:
+        """Dyadic panels below the smallest simplex: they resolve what is that much nearer to a point."""
+        return max(14, int(3 * self.digits))
+
+    @property
+    def time_order(self) -> int:
+        """Moments in time of a cluster."""
+        return int(1.3 * self.digits + 0.3)
+
+    def reach(self, sigma: float) -> float:
+        """The distance beyond which lags up to σ² carry nothing."""
+        return 2 * sigma * math.sqrt(math.log(10) * self.digits)
+
+    def skeleton(self, sigma: float) -> tuple[float, float]:
+        """The rate of the Gaussian that picks a skeleton for lags from σ², and the pivot at which to stop."""
+        # Double precision ends at pivots near 1e-14; a narrower Gaussian gives the digits beyond.
+        narrowing = 1.5 ** max(self.digits - 8, 0)
+        return narrowing / (4 * sigma**2), max(10 ** (2 - 2 * self.digits), 1e-14)
+
+    def piece_order(self, width: float, degree: int) -> int:
+        """Gauss points a direction for a Gaussian times a polynomial, on a piece `width` times σ across."""
+        terms = 1
+        while 2 * (width / 5.66) ** terms / math.sqrt(math.factorial(terms)) > 10**-self.digits:
+            terms += 1
+        return (terms + degree + 1) // 2
+
+
+def default_digits(dim: int, p_t: int, p_x: int) -> float:
+    """Enough to stay well below any error that these degrees can reach on one machine."""
+    order = min(p_x, 2 * p_t + 1)
+    return min(7.0 + (order - 1) / 2, 10.0) if dim == 2 else 4.0 + (order - 1) / 2

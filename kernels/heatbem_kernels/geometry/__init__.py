@@ -1,0 +1,1 @@
+"""Closed polygonal and polyhedral surfaces: checks, orientation, first meshes and point location."""

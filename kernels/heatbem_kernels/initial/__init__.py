@@ -1,0 +1,1 @@
+"""The initial potential of any starting temperature."""

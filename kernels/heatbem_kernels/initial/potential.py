@@ -1,0 +1,151 @@
+"""The initial potential M̃₀U₀, and its share of the right-hand side.
+
+W is assembled from ∂_t u, which leaves out the jump of u from 0 to U₀ at t = 0. That jump's term and
+M₁U₀ both grow like t^(-1/2). Their sum is bounded, and is what is computed here:
+
+    F(t, x) = n(x) · ( ∫_Ω ∇G(t, x - y) (U₀(y) - U₀(x)) dy + ∫_Γ G(t, x - y) n(y) (U₀(y) - U₀(x)) dy ).
+
+By Gauss's theorem, subtracting U₀(x) changes nothing but the round-off. If U₀ = 0 on Γ, then F = M₁U₀.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array, distinct
+from ..fast.accuracy import Accuracy
+from ..fast.search import close_pairs, merged
+from ..integrals.elementary import decay
+from ..jit import jit
+from ..mesh import Mesh
+from ..quadrature import gauss, lagrange, simplex_gauss
+from ..space import Shapes
+from .cells import Cloud, cloud, simplex_cells, volume_cells
+
+_SIDE = 8.0  # of a cell, in units of the smallest σ it serves
+
+
+class InitialState(NamedTuple):
+    temperature: Callable[[Array], Array]  # of points (..., d)
+    variation: float  # its typical range
+    boundary: Array  # corners of the region's surface
+    exterior: bool
+
+    def cells(self, points: Array, reach: float) -> Array:
+        everything = np.concatenate([points, self.boundary[:, 0]])
+        box = np.array([everything.min(axis=0) - reach, everything.max(axis=0) + reach])
+        return volume_cells(self.boundary, box if self.exterior else None)
+
+    def sums(
+        self, cells: Array, points: Array, sigmas: Array, accuracy: Accuracy
+    ) -> tuple[Cloud, Array, Array]:
+        """The charges for Gaussians of widths `sigmas` (point, q), the pairs (point, cell), and the rates."""
+        reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
+        wanted = merged(boxes, np.append(np.arange(0, len(points), 4), len(points)))
+        order, tolerance = accuracy.piece_order(_SIDE, 2), self.variation * 10 ** (2 - accuracy.digits)
+        charges = cloud(cells, self.temperature, _SIDE * sigmas.min(), order, wanted, reach, min(tolerance, 1e-3 * self.variation))
+        return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
+
+
+def initial_potential(state: InitialState, times: Array, points: Array, digits: float) -> Array:
+    """M̃₀U₀ at times > 0."""
+    accuracy, sigmas, values = Accuracy(digits), np.sqrt(times), np.zeros(len(times))
+    cells, bands = state.cells(points, accuracy.reach(sigmas.max())), np.floor(np.log2(sigmas)).astype(int)
+    for band in distinct(bands):
+        mine = np.flatnonzero(bands == band)
+        charges, pairs, rates = state.sums(cells, points[mine], sigmas[mine, None], accuracy)
+        zeros = np.zeros((len(mine), points.shape[1] + 1))
+        values[mine] = _gauss_sums(points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits))[:, 0]
+    return values
+
+
+def initial_flux(state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float) -> Array:
+    """F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0.
+
+    F is smooth in √t on dyadic panels, so it is computed at a few nodes of each and interpolated.
+    """
+    accuracy, d = Accuracy(digits), corners.shape[2]
+    sigmas, panel_nodes = np.sqrt(times), gauss(accuracy.lag_order).nodes[:, 0]
+    points, normals = simplices.place(corners, nodes), simplices.normals(corners)
+    volume = state.cells(points.reshape(-1, d), accuracy.reach(2 * sigmas.max()))
+    bands, values = np.floor(np.log2(sigmas)).astype(int), np.empty((len(times), len(nodes)))
+    for band in distinct(bands):
+        samples = np.flatnonzero(bands == band)
+        columns = distinct(column[samples])
+        x, n = points[columns].reshape(-1, d), np.repeat(normals[columns], len(nodes), axis=0)
+        widths, here = np.tile(2.0**band * (1 + panel_nodes), (len(x), 1)), state.temperature(x)[:, None]
+
+        charges, pairs, rates = state.sums(volume, x, widths, accuracy)
+        table = _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits))
+        table *= 2 * rates
+        charges, pairs, rates = state.sums(simplex_cells(state.boundary), x, widths, accuracy)
+        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(axis=1)
+        table += _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits))
+
+        table = table.reshape(len(columns), len(nodes), -1)
+        for chunk in np.array_split(samples, len(samples) // 20_000 + 1):
+            weights = lagrange(panel_nodes, sigmas[chunk] / 2.0**band - 1)
+            values[chunk] = np.einsum("snq,sq->sn", table[np.searchsorted(columns, column[chunk])], weights)
+    return values
+
+
+def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float) -> Array:
+    """The integrals of F against each element's shape functions."""
+    d, extra = mesh.dim, int(digits * 0.8)
+    in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra), gauss(shapes.time.degree + extra)
+    # From t = 0 the rule is in √t, on dyadic panels. On the last, where all test functions are tiny,
+    # F is taken as constant.
+    depth = 5 if d == 2 else 3
+    roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
+    first_times = np.append(roots**2, 0.25**depth)
+    first_weights = np.append(2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth)
+    rules = [
+        (np.flatnonzero(mesh.cell == 0), first_times, first_weights, np.append(roots**2, 0.25**depth / 2)),
+        (np.flatnonzero(mesh.cell > 0), later.nodes[:, 0], later.weights, later.nodes[:, 0]),
+    ]
+    column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
+    times = np.concatenate([((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules])
+    flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits)
+    flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
+    tested = np.empty((len(mesh), *shapes.sizes))
+    parts = np.split(flux, [len(rules[0][0]) * len(first_times)])
+    for (elements, _, weights, s), part in zip(rules, parts, strict=True):
+        tested[elements] = (shapes.time(s[:, None]).T * weights) @ part.reshape(-1, len(s), shapes.space.size)
+    return tested * mesh.measures[:, None, None]
+
+
+@jit
+def _gauss_sums(
+    points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
+    boxes: Array, nodes: Array, weights: Array, charges: Array, digits: float,
+) -> Array:  # fmt: skip
+    """(point, q): Σ_y (charge - u · weight) (constant + n · (y - x)) G, where forms[point] = (n, u)."""
+    d, count = points.shape[1], nodes.shape[2]
+    sums = np.zeros(rates.shape)
+    squares, factors, gaussians = np.empty(count), np.empty(count), np.empty(count)
+    for pair in range(len(pairs)):
+        p, cell, gap = pairs[pair, 0], pairs[pair, 1], 0.0
+        for j in range(count):
+            squares[j], factors[j] = 0.0, constants[pair]
+        for axis in range(d):
+            x, n = points[p, axis], forms[p, axis]
+            gap += max(boxes[cell, 0, axis] - x, x - boxes[cell, 1, axis], 0.0) ** 2
+            for j in range(count):
+                squares[j] += (nodes[cell, axis, j] - x) ** 2
+                factors[j] += n * (nodes[cell, axis, j] - x)
+        for j in range(count):
+            factors[j] *= charges[cell, j] - forms[p, d] * weights[cell, j]
+        for q in range(rates.shape[1]):
+            rate, total = rates[p, q], 0.0
+            if rate * gap > 2.31 * digits + 2:
+                continue
+            for j in range(count):
+                gaussians[j] = rate * squares[j]
+            decay(gaussians, count)
+            for j in range(count):
+                total += factors[j] * gaussians[j]
+            sums[p, q] += total * (rate / math.pi) * (math.sqrt(rate / math.pi) if d == 3 else 1.0)
+    return sums

@@ -1,0 +1,1 @@
+"""Integrals of the heat kernel: in time, over one simplex, and over pairs of simplices."""

@@ -1,0 +1,58 @@
+"""The one numba decorator, with a cache that notices an edit to any compiled source."""
+
+import functools
+import getpass
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Without `nnan` and `ninf`, so that a NaN still reaches the checks outside.
+_FASTMATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first writable folder for compiled code, or None."""
+    digest = hashlib.sha256(f"{numba.__version__} {__file__}".encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"@jit" in source:
+            digest.update(source + str(path.stat().st_mtime).encode())
+    for find_base in (_user_cache, _temporary_cache):
+        try:
+            folder = find_base() / digest.hexdigest()[:16]
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except (OSError, KeyError, RuntimeError):
+            continue
+        return folder
+    return None
+
+
+def _user_cache() -> Path:
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(base) / "heatbem"
+
+
+def _temporary_cache() -> Path:
+    folder = Path(tempfile.gettempdir()) / f"heatbem-{getpass.getuser()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
+        raise PermissionError(f"{folder} belongs to another user, and a cache is code")
+    return folder
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. It releases the GIL, so workers keep their heartbeat."""
+    folder, previous = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit(cache=folder is not None, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous

@@ -1,0 +1,103 @@
+"""Boundary integral operators as descriptions, which one assembler serves.
+
+Every operator is a sum of single-layer potentials V of polynomials:
+
+    Σ_c  test_c(v) · Σ_e ∂_e V( Σ_channel source_{channel, e, c} ),
+
+where ∂_0 is the identity and ∂_1 … ∂_d is the gradient. A channel is one input field or its time
+derivative. On a flat simplex, test_c and source are combinations of a function and its derivatives in
+the reference coordinates, so each is given by d numbers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import simplices
+from .arrays import Array
+
+
+class Channel(NamedTuple):
+    field: int
+    time_derivative: bool = False
+
+
+class Operator(NamedTuple):
+    channels: tuple[Channel, ...]
+    source: Callable[[Array], Array]  # corners -> (n, channel, e, c, k), with 1 or 1 + d values of e
+    test: Callable[[Array], Array]  # corners -> (n, c, k), with 1 or d values of k
+
+    @property
+    def fields(self) -> int:
+        return 1 + max(channel.field for channel in self.channels)
+
+
+def _value(corners: Array) -> Array:
+    """(n, 1, 1): u itself."""
+    return np.ones((len(corners), 1, 1))
+
+
+def _normal(corners: Array) -> Array:
+    """(n, d, 1): n u."""
+    return simplices.normals(corners)[:, :, None]
+
+
+def _curl(corners: Array) -> Array:
+    """(n, i, j, d - 1): n_i ∂_j u - n_j ∂_i u, the surface curl in a form that needs no dimension."""
+    outer = np.einsum("ni,nkj->nijk", simplices.normals(corners), simplices.gradients(corners))
+    return outer - outer.transpose(0, 2, 1, 3)
+
+
+def _curl_and_normal(corners: Array) -> Array:
+    """(n, c, d): the distinct components of the curl, then n u."""
+    count, d = corners.shape[:2]
+    i, j = np.triu_indices(d, 1)
+    parts = np.zeros((count, len(i) + d, d))
+    parts[:, : len(i), 1:] = _curl(corners)[:, i, j]
+    parts[:, len(i) :, :1] = _normal(corners)
+    return parts
+
+
+def _by_parts(corners: Array) -> Array:
+    parts = _curl_and_normal(corners)
+    is_value = np.arange(corners.shape[1]) == 0
+    return np.stack([parts * ~is_value, parts * is_value], axis=1)[:, :, None]
+
+
+def _gradient(corners: Array) -> Array:
+    count, d = corners.shape[:2]
+    return np.tile(np.eye(1 + d, d, -1)[:, :, None], (count, 1, 1, 1, 1))
+
+
+def _pointwise(corners: Array) -> Array:
+    count, d = corners.shape[:2]
+    source = np.zeros((count, 3, 1 + d, d, d))
+    source[:, 0, 1:, :, 1:] = _curl(corners)
+    source[:, 1, 0, :, :1] = _normal(corners)
+    source[:, 2:, ..., :1] = _gradient(corners)
+    return source
+
+
+def _layers(corners: Array) -> Array:
+    count, d = corners.shape[:2]
+    source = np.zeros((count, 2, 1 + d, 1, 1))
+    source[:, 0, 1:, 0] = _normal(corners)
+    source[:, 1, 0] = 1
+    return source
+
+
+single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value)
+"""V φ."""
+
+adjoint_double_layer = Operator((Channel(0),), _gradient, _normal)
+"""N φ = n · ∇V φ."""
+
+hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal)
+"""⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. A jump of u at t = 0 is left to `initial.py`."""
+
+hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)
+"""W u + N φ at points, with the exact tangential derivative."""
+
+representation = Operator((Channel(0), Channel(1)), _layers, _value)
+"""Ṽ φ - K̃ u off the boundary, for the fields (u, φ)."""

@@ -1,0 +1,136 @@
+"""The Galerkin system: preconditioned GMRES on products that others compute."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from . import simplices
+from .arrays import Array, distinct
+from .geometry.surface import components
+from .space import Space
+
+Product = Callable[[Array], Array]
+"""From a broken function to its image's integrals against the shape functions."""
+
+PRECONDITIONER_DIGITS = 2.5
+MAX_ITERATIONS = 1500
+
+
+class SolveFailed(ArithmeticError):
+    """The iteration did not reach its tolerance."""
+
+
+class Solution(NamedTuple):
+    unknowns: Array
+    iterations: int
+    residual: float  # the true one, relative to the right-hand side
+
+
+def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float) -> Solution:
+    """Solve W u = rhs, with the single-layer operator `v` as an inverse of opposite order.
+
+    Residuals are weighted so that their Euclidean norm is ‖h^½ r‖, the estimator's norm: small elements
+    then count as they do in the error.
+    """
+    mesh = space.mesh
+    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[space.position // np.prod(space.shapes.sizes)]
+    weight = np.sqrt(sizes / space.mass.diagonal())
+    norm = float(np.linalg.norm(weight * rhs))
+    if norm == 0:
+        return Solution(0 * rhs, 0, 0.0)
+    if not np.isfinite(norm):
+        raise SolveFailed("the right-hand side is not finite")
+    inverse_mass, storage = _inverse_mass(space.mass), _heat_storage(space)
+
+    def precondition(weighted: Array) -> Array:
+        residual = weighted / weight
+        return 4 * inverse_mass(space.gather(v(space.broken(inverse_mass(residual))))) + storage(residual)
+
+    def apply(unknowns: Array) -> Array:
+        return weight * space.gather(w(space.broken(unknowns)))
+
+    last: list[Array] = []
+
+    def preconditioned(weighted: Array) -> Array:
+        last[:] = weighted.copy(), precondition(weighted)
+        return apply(last[1])
+
+    # From the right, so that GMRES sees the true residual. SciPy ends each cycle by computing it,
+    # which leaves the correction in `last`.
+    system = LinearOperator((space.dofs,) * 2, preconditioned, dtype=float)
+    unknowns, residual, history = guess, weight * rhs - apply(guess), list[float]()
+    if np.linalg.norm(residual) > norm:
+        unknowns, residual = 0 * guess, weight * rhs
+    restart = int(np.clip(1e8 // space.dofs, 50, 500))
+    while np.linalg.norm(residual) > tolerance * norm:
+        before = np.linalg.norm(residual)
+        result = gmres(system, residual, rtol=0, atol=0.9 * tolerance * norm, restart=restart, maxiter=1,
+                       callback=history.append, callback_type="pr_norm")[0]  # fmt: skip
+        unknowns = unknowns + (last[1] if np.array_equal(last[0], result) else precondition(result))
+        residual = weight * rhs - apply(unknowns)
+        after = np.linalg.norm(residual)
+        if not after <= tolerance * norm and (len(history) >= MAX_ITERATIONS or not after < 0.9 * before):
+            raise SolveFailed(
+                f"GMRES stopped at a relative residual of {after / norm:.1e} after {len(history)} iterations; "
+                f"{tolerance:.1e} was needed"
+            )
+    return Solution(unknowns, len(history), float(np.linalg.norm(residual)) / norm)
+
+
+def _inverse_mass(mass: sparse.csr_array) -> Callable[[Array], Array]:
+    """A fixed polynomial in the mass matrix, close to its inverse: Chebyshev's iteration."""
+    scale = 1 / mass.diagonal()
+    vector = np.cos(np.arange(len(scale)) * 0.1) + 1.5
+    for _ in range(12):
+        vector = scale * (mass @ vector)
+        vector /= np.linalg.norm(vector)
+    high = 1.25 * (vector @ (mass @ vector)) / (vector @ (vector / scale))
+    centre, radius = 0.53 * high, 0.47 * high
+
+    def inverse(residual: Array) -> Array:
+        step = scale * residual / centre
+        total, ratio = step, radius / centre
+        for _ in range(5):
+            residual = residual - mass @ step
+            following = 1 / (2 * centre / radius - ratio)
+            step = following * ratio * step + 2 * following / radius * scale * residual
+            total, ratio = total + step, following
+        return total
+
+    return inverse
+
+
+def _heat_storage(space: Space) -> Callable[[Array], Array]:
+    """The inverse of W on functions of time alone, over long times: there W is ∂_t times the enclosed volume.
+
+    V misses this mode, once for each closed surface, and long runs would need many iterations for it.
+    """
+    mesh, time = space.mesh, space.shapes.time
+    forest, roots = mesh.forest, mesh.forest.parent < 0
+    body = components(len(forest.vertices), forest.simplices, np.roll(forest.simplices, 1, axis=1))[forest.simplices[:, 0]]
+    volumes = abs(np.bincount(body[roots], simplices.cone_volumes(forest.vertices[forest.simplices[roots]])))
+
+    element, node = np.divmod(space.position // space.shapes.space.size, time.size)
+    times = mesh.times[element, 0] + mesh.durations[element] * time.nodes[node, 0]
+    order = np.argsort(body[mesh.simplex[element]], kind="stable")
+    spreads, matrices = [], []
+    for number in distinct(body):
+        mine = np.flatnonzero(body[mesh.simplex] == number)
+        mine = mine[np.lexsort((mesh.level[mine], mesh.instants[mine, 0]))]
+        reach = np.maximum.accumulate(mesh.instants[mine, 1])
+        spans = mesh.times[mine[np.concatenate([[True], reach[1:] > reach[:-1]])]]  # the longest at each time
+        at = times[body[mesh.simplex[element]] == number]
+        span = np.clip(np.searchsorted(spans[:, 0], at) - 1, 0, None)
+        values = time(((at - spans[span, 0]) / np.diff(spans)[span, 0])[:, None])
+        numbers = np.arange(len(spans))[:, None] * time.degree + np.arange(time.size)
+        spreads.append(sparse.csr_array((values.ravel(), numbers[span].ravel(), np.arange(len(at) + 1) * time.size),
+                                        shape=(len(at), numbers.max() + 1))[:, 1:])  # fmt: skip
+        rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+        entries = np.tile(volumes[number] * (time.mass @ time.derivatives[1]).ravel(), len(spans))
+        matrices.append(sparse.csc_array((entries, (rows.ravel(), columns.ravel())))[1:, 1:])
+    spread = sparse.csr_array(sparse.block_diag(spreads))[np.argsort(order)]
+    factors = splu(sparse.block_diag(matrices, format="csc"))
+    return lambda residual: spread @ factors.solve(spread.T @ residual)

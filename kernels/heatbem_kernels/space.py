@@ -1,0 +1,179 @@
+"""Continuous piecewise polynomials on a space-time mesh with hanging nodes.
+
+A function is passed around in *broken* form: its values at each element's nodes, an array
+(element, time node, space node). A space is a sparse matrix from its free nodes to that form.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from . import simplices
+from .arrays import Array, distinct, find, label_rows
+from .basis import Basis, basis
+from .mesh import Mesh
+
+
+class Shapes(NamedTuple):
+    """The polynomials on one element."""
+
+    time: Basis
+    space: Basis
+
+    @staticmethod
+    def of(dim: int, p_t: int, p_x: int) -> "Shapes":
+        return Shapes(basis(1, p_t), basis(dim - 1, p_x))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.time.size, self.space.size
+
+    def tested(self, mesh: Mesh, values: Array) -> Array:
+        """The integrals of a broken function against each element's shape functions."""
+        flat = values.reshape(len(mesh), -1) @ np.kron(self.time.mass, self.space.mass)
+        return (flat * mesh.measures[:, None]).reshape(values.shape)
+
+    def at(self, values: Array, times: Array, nodes: Array) -> Array:
+        """A broken function at the same reference times (n, 1) and nodes (m, d - 1) of every element."""
+        flat = values.reshape(len(values), -1) @ np.kron(self.time(times), self.space(nodes)).T
+        return flat.reshape(len(values), len(times), len(nodes))
+
+    def on_finer(self, mesh: Mesh, values: Array, finer: Mesh) -> Array:
+        """The same broken function on a refinement of its mesh."""
+        origin = mesh.containing(finer)
+        rise = finer.level - mesh.level[origin]
+        times = ((finer.cell - (mesh.cell[origin] << rise))[:, None] + self.time.nodes[:, 0]) * 0.5 ** rise[:, None]
+        first, pair = label_rows(np.column_stack([finer.simplex, mesh.simplex[origin]]))
+        in_space = self.restriction(mesh[origin[first]].corners, finer[first].corners)
+        return self.time(times[..., None]) @ values[origin] @ in_space.transpose(0, 2, 1)[pair]
+
+    def restriction(self, outer: Array, inner: Array) -> Array:
+        """(n, inner node, outer node): the shape functions of `outer` simplices at the nodes of `inner` ones."""
+        local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
+        exact = np.round(local * 4096) / 4096  # bisection gives dyadic fractions
+        return self.space(simplices.place(exact, self.space.nodes))
+
+
+@dataclass(frozen=True)
+class Space:
+    """The continuous functions; those that vanish at t = 0 are the unknowns' space."""
+
+    mesh: Mesh
+    shapes: Shapes
+    spread: sparse.csr_array  # (broken value, unknown)
+    spread_initial: sparse.csr_array  # (broken value, free node at t = 0)
+    position: Array  # for each unknown, a broken value that equals it
+    position_initial: Array
+
+    @property
+    def dofs(self) -> int:
+        return len(self.position)
+
+    def broken(self, unknowns: Array) -> Array:
+        return (self.spread @ unknowns).reshape(-1, *self.shapes.sizes)
+
+    def gather(self, tested: Array) -> Array:
+        """Integrals against the unknowns' basis functions, from those against the shape functions."""
+        return self.spread.T @ tested.ravel()
+
+    def lifting(self, values: Array) -> Array:
+        """The continuous function that has these broken values at t = 0 and is zero at all other free nodes."""
+        return (self.spread_initial @ values.ravel()[self.position_initial]).reshape(values.shape)
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        local = np.kron(self.shapes.time.mass, self.shapes.space.mass)
+        index = np.arange(len(self.mesh) + 1)
+        broken = sparse.bsr_array((self.mesh.measures[:, None, None] * local, index[:-1], index)).tocsr()
+        return (self.spread.T @ (broken @ self.spread)).tocsr()
+
+
+def continuous_space(mesh: Mesh, shapes: Shapes) -> Space:
+    site = _sites(mesh, shapes.space)
+    spread, at_zero, position = _continuous_in_space(mesh, shapes, site)
+    hanging, constraint = _time_face_constraints(mesh, shapes, site, spread)
+    while constraint[:, hanging].nnz:  # a hanging node may hang on others
+        constraint = constraint @ constraint
+    spread = _without_round_off(spread @ constraint)
+    unknown, initial = np.flatnonzero(~hanging & ~at_zero), np.flatnonzero(~hanging & at_zero)
+    return Space(mesh, shapes, spread[:, unknown], spread[:, initial], position[unknown], position[initial])
+
+
+def _sites(mesh: Mesh, space: Basis) -> Array:
+    """(element, space node): numbers for the nodes in space, equal where simplices share a vertex or edge."""
+    ends = mesh.forest.simplices[mesh.simplex[mesh.columns.start[:-1]]]
+    names = np.where(space.lattice > 0, ends[:, None, :] * 64 + space.lattice, -1)
+    site = label_rows(np.sort(names, axis=2).reshape(-1, mesh.dim))[1]
+    return site.reshape(len(ends), -1)[mesh.columns.column]
+
+
+def _continuous_in_space(mesh: Mesh, shapes: Shapes, site: Array) -> tuple[sparse.csr_array, Array, Array]:
+    """At a site, the longest interval there carries the nodes; shorter ones interpolate it in time.
+
+    Returns the matrix from nodes to broken values, which nodes lie at t = 0, and a broken value of each.
+    """
+    n_t, n_x = shapes.sizes
+    element = np.repeat(np.arange(len(mesh)), n_x)
+    span = site.reshape(-1, 1) * (mesh.instants.max() + 1) + mesh.instants[element]
+    order = np.lexsort((mesh.level[element], span[:, 0]))
+    reach = np.maximum.accumulate(span[order, 1])
+    leads = np.concatenate([[True], reach[1:] > reach[:-1]])
+    longest = order[leads]
+    carrier = np.empty(len(order), np.int64)
+    carrier[order] = np.cumsum(leads) - 1
+
+    joined = np.concatenate([[False], span[longest[1:], 0] == span[longest[:-1], 1]])
+    nodes = (np.cumsum(n_t - joined) - n_t)[:, None] + np.arange(n_t)
+    at_zero = np.zeros(nodes[-1, -1] + 1, bool)
+    at_zero[nodes[mesh.cell[element[longest]] == 0, 0]] = True
+    position = np.empty(len(at_zero), np.int64)
+    position[nodes] = (element[longest, None] * n_t + np.arange(n_t)) * n_x + longest[:, None] % n_x
+
+    rise = mesh.level[element] - mesh.level[element[longest]][carrier]
+    codes = (1 << rise) + (mesh.cell[element] & ((1 << rise) - 1))
+    kinds = distinct(codes)
+    parts = 1 << np.log2(kinds).astype(np.int64)
+    tables = shapes.time((((kinds - parts)[:, None] + shapes.time.nodes[:, 0]) / parts[:, None])[..., None])
+    weights = tables[np.searchsorted(kinds, codes)].reshape(-1, n_x, n_t, n_t).transpose(0, 2, 1, 3)
+    columns = np.broadcast_to(nodes[carrier].reshape(-1, 1, n_x, n_t), weights.shape)
+    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, n_t)))
+    return _without_round_off(matrix), at_zero, position
+
+
+def _time_face_constraints(
+    mesh: Mesh, shapes: Shapes, site: Array, spread: sparse.csr_array
+) -> tuple[Array, sparse.csr_array]:
+    """Nodes on a face {t} × K inside a coarser face interpolate that one in space.
+
+    Returns which nodes hang, and the matrix that replaces them and keeps the others.
+    """
+    (n_t, n_x), count = shapes.sizes, spread.shape[1]
+    stride, parent = mesh.instants.max() + 1, mesh.forest.parent[mesh.simplex]
+    hanging, matrix = np.zeros(count, bool), sparse.csr_array((count, count))
+    for mine, theirs in ((0, 1), (1, 0)):
+        faces = mesh.simplex * stride + mesh.instants[:, theirs]
+        order = np.argsort(faces)
+        match = find(faces[order], parent * stride + mesh.instants[:, mine])
+        fine, coarse = np.flatnonzero(match >= 0), order[match[match >= 0]]
+        pair, node = np.nonzero((site[fine][:, :, None] != site[coarse][:, None, :]).all(axis=2))
+        number = spread.indices[spread.indptr[(fine[pair] * n_t + mine * (n_t - 1)) * n_x + node]]
+        number, first = np.unique(number, return_index=True)
+        number, first = number[~hanging[number]], first[~hanging[number]]
+        if len(number) == 0:
+            continue
+        hanging[number] = True
+        weights = shapes.restriction(mesh[coarse].corners, mesh[fine].corners)[pair[first], node[first]]
+        values = (coarse[pair[first], None] * n_t + theirs * (n_t - 1)) * n_x + np.arange(n_x)
+        entries = (weights.ravel(), (np.repeat(number, n_x), values.ravel()))
+        matrix = matrix + _without_round_off(sparse.csr_array(entries, shape=spread.shape[::-1])) @ spread
+    return hanging, (matrix + sparse.diags_array(1.0 * ~hanging)).tocsr()
+
+
+def _without_round_off(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Interpolation weights that are 0 or 1 but for round-off are made so."""
+    matrix.data = np.where(abs(matrix.data - np.round(matrix.data)) < 1e-11, np.round(matrix.data), matrix.data)
+    matrix.eliminate_zeros()
+    return matrix
