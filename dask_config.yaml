@@ -1,1 +1,16 @@
-{}
+# heatbem's defaults. Your own Dask settings override them: ~/.config/dask/*.yaml, DASK_* variables
+# or dask.config.set. docs/cluster.md explains each.
+heatbem:
+  keep-blocks: true       # false drops a step's operator blocks once it is finished
+  parts: null             # blocks that a large step is cut into; null chooses by size
+  memory-limit: null      # such as 16GB; null asks the machine or the workers
+  disk-limit: null        # for the whole store; null asks the file system
+  worker-timeout: 60s     # how long to wait while a cluster has no worker
+  storage-options: {}     # for fsspec, when the store is a URL
+
+distributed:
+  scheduler:
+    allowed-failures: 10  # a solve runs for long, and so may see several workers die
+    work-stealing: false  # a block stays on the worker that loaded it
+  admin:
+    large-graph-warning-threshold: 1GB  # each product sends one vector

@@ -25,6 +25,7 @@ class BoundaryFunction(NamedTuple):
     in_time: bool = True  # whether it may vary
     in_space: bool = True
     time_feature: float = 1e-3  # the shortest pulse to be found, as a share of the time span
+    space_feature: float = 1e-2  # the narrowest, as a share of a facet's width
 
 
 class Cells(NamedTuple):
@@ -137,7 +138,7 @@ def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]
     widths = areas ** (1 / (d - 1))
     # Lobatto nodes are at most π / (2n - 1) of their interval apart.
     slabs = np.pi / (2 * orders[0] - 1) / function.time_feature * 1.05 if function.in_time else 1.0
-    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) * 105 if function.in_space else 1.0)
+    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) / function.space_feature * 1.05 if function.in_space else 1.0)
     affordable = _SCAN_POINTS / np.prod(orders) / slabs
     if (strips ** (d - 1)).sum() > affordable:
         strips = np.minimum(strips, widths * (affordable / areas.sum()) ** (1 / (d - 1)))

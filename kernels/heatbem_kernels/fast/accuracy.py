@@ -38,9 +38,3 @@ class Accuracy(NamedTuple):
         while 2 * (width / 5.66) ** terms / math.sqrt(math.factorial(terms)) > 10**-self.digits:
             terms += 1
         return (terms + degree + 1) // 2
-
-
-def default_digits(dim: int, p_t: int, p_x: int) -> float:
-    """Enough to stay well below any error that these degrees can reach on one machine."""
-    order = min(p_x, 2 * p_t + 1)
-    return min(7.0 + (order - 1) / 2, 10.0) if dim == 2 else 4.0 + (order - 1) / 2

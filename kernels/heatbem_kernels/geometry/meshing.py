@@ -140,7 +140,7 @@ def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Arra
     return points[0] + grid @ axes, triangles
 
 
-def default_sizes(surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: int) -> tuple[float, float]:
+def default_sizes(surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float) -> tuple[float, float]:
     """h_x and h_t for a surface of size one and diffusivity one; `per_element` counts unknowns.
 
     Refinement keeps h_t / h_x², so the first mesh should be parabolic already, as far as it can afford.

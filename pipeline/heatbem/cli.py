@@ -1,0 +1,157 @@
+"""The command line: its arguments, and what becomes of errors and signals."""
+
+import argparse
+import contextlib
+import logging
+import os
+import shlex
+import signal
+import sys
+import warnings
+from typing import Any, NoReturn
+
+from .errors import HeatbemError, InputError
+from .settings import VERSION
+
+
+def _count(text: str) -> int:
+    """A whole number, also written like 1e5."""
+    with contextlib.suppress(ValueError, OverflowError):
+        if float(text) == int(float(text)) >= 1:
+            return int(float(text))
+    raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method (overrides the file)")
+    group.add_argument("--p-t", type=_count, help="polynomial degree in time")
+    group.add_argument("--p-x", type=_count, help="polynomial degree in space")
+    group.add_argument("--theta", type=float, help="share of the squared estimator to mark; 1 refines uniformly")
+    group.add_argument("--formulation", help="direct or indirect")
+    group.add_argument("--h-h2", action=argparse.BooleanOptionalAction, help="also compute the h-h/2 estimator")
+    group.add_argument("--digits", type=float, help="accuracy of the integrals and of the compression")
+
+
+def _add_stop(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("stop (whichever comes first)")
+    group.add_argument("--tolerance", type=float, help="estimator relative to the solution's change")
+    group.add_argument("--max-dofs", type=_count, metavar="N", help="solve on no mesh with more unknowns")
+    group.add_argument("--max-steps", type=_count, metavar="N", help="solve steps 0 to N-1")
+
+
+def _add_where(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where (default: this process, all cores)").add_mutually_exclusive_group()
+    group.add_argument("--workers", type=_count, metavar="N", help="start a local cluster")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
+    group.add_argument("--scheduler-file", metavar="FILE", help="join the cluster that wrote this file")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="heatbem", description="Adaptive space-time boundary elements for the heat equation.")
+    top.add_argument("--version", action="version", version=f"heatbem {VERSION}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, of_store: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if of_store:
+            sub.add_argument("store", metavar="STORE", help="a folder or an s3:// URL")
+        return sub
+
+    run = command("run", "solve a problem, or resume it if the store holds it", of_store=False)
+    run.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
+    run.add_argument("--store", help="a folder or an s3:// URL (default: the problem's name with .zarr)")
+    _add_method(run)
+    resume = command("resume", "go on with a run, or extend it to a further limit")
+    for sub in (run, resume):
+        _add_stop(sub)
+
+    inspect = command("inspect", "show a run's steps, or explain one")
+    inspect.add_argument("--step", type=int, metavar="K", help="explain this step, finished or not")
+    form = inspect.add_mutually_exclusive_group()
+    form.add_argument("--csv", action="store_true", help="a row for each finished step")
+    form.add_argument("--json", action="store_true")
+
+    probe = command("probe", "print temperatures at given times and points")
+    probe.add_argument("--points", required=True, metavar="FILE.csv", help="with columns t,x,y[,z]")
+    probe.add_argument("--step", type=int, metavar="K", help="default: the last finished one")
+
+    plot = command("plot", "draw convergence, mesh, temperature maps and histories")
+    plot.add_argument("--out", metavar="DIR", help="default: the store's name with -plots")
+
+    export = command("export", "write a time series for ParaView")
+    export.add_argument("--out", required=True, metavar="DIR")
+    export.add_argument("--times", nargs="+", metavar="T", help="default: eleven, evenly from 0 to end_time")
+
+    command("prune", "drop the operator blocks of finished steps, and keep all results")
+
+    reproduce = command("reproduce", "run the paper's sixteen series and compare with it", of_store=False)
+    reproduce.add_argument("--out", default="reproduction", metavar="DIR", help="default: %(default)s")
+    reproduce.add_argument("--max-dofs", type=_count, metavar="N", help="cut every series off here")
+    for sub in (run, resume, reproduce):
+        _add_where(sub)
+
+    examples = command("examples", "list the examples, or print one", of_store=False)
+    examples.add_argument("name", nargs="?", metavar="NAME")
+    return top
+
+
+def _resume_command(arguments: argparse.Namespace) -> str | None:
+    if arguments.command not in ("run", "resume", "reproduce"):
+        return None
+    # Until a new store has its root, only the same command can go on.
+    if arguments.command == "run" and arguments.store and os.path.exists(os.path.join(arguments.store, "zarr.json")):
+        given = [(name, getattr(arguments, name)) for name in ("workers", "scheduler", "scheduler_file")]
+        where = [text for name, value in given if value for text in (f"--{name.replace('_', '-')}", str(value))]
+        return shlex.join(["heatbem", "resume", arguments.store, *where])
+    return shlex.join(["heatbem", *sys.argv[1:]])
+
+
+def _leave(status: int, message: str = "") -> NoReturn:
+    """Exit now, with our workers. Threads in compiled code cannot be stopped, and the store needs no tidying."""
+    import psutil
+
+    with contextlib.suppress(OSError, RuntimeError):
+        sys.stdout.flush()
+    os.write(2, (message + "\n").encode(errors="replace") if message else b"")
+    children = psutil.Process().children(recursive=True)
+    for child in children:
+        with contextlib.suppress(psutil.Error):
+            if "resource_tracker" not in " ".join(child.cmdline()):  # that one cleans up, and then ends by itself
+                child.kill()
+    os._exit(status)
+
+
+def main() -> None:
+    arguments = parser().parse_args()
+    # Workers inherit this: their semaphores are cleaned up for them after a kill, which needs no warning.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+
+    def how_to_resume() -> str:
+        return f"\nresume with: {command}" if (command := _resume_command(arguments)) else ""
+
+    def interrupted(*_: Any) -> None:
+        _leave(130, "\nheatbem: interrupted" + how_to_resume())
+
+    for name in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(name, interrupted)
+    log = logging.getLogger("heatbem")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+
+    from . import commands
+
+    try:
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        _leave(2, f"heatbem: {error}")
+    except HeatbemError as error:
+        _leave(1, f"heatbem: {error}" + how_to_resume())
+    except MemoryError:
+        _leave(1, "heatbem: out of memory; the finished steps are kept" + how_to_resume())
+    except BrokenPipeError:
+        _leave(1)
+    except OSError as error:
+        _leave(1, f"heatbem: {error}")

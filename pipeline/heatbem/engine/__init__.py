@@ -1,0 +1,1 @@
+"""Tasks, their graphs, and the loop that drives them."""

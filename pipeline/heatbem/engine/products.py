@@ -1,0 +1,101 @@
+"""Products with an operator whose blocks stay where they were loaded."""
+
+import sys
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.fast.assembly import FastOperator
+from heatbem_kernels.solver import Product
+
+from ..store.blocks import unpack
+from ..store.layout import part_paths
+from .job import Job
+from .process import abandoned, prepare_process
+
+
+@dataclass
+class Block:
+    """The rows of W and of V that belong to one part."""
+
+    operators: list[FastOperator]
+    nbytes: int
+
+    def __sizeof__(self) -> int:  # Dask then moves the vector to the block, and not the block to the vector
+        return self.nbytes
+
+
+def load_block(job: Job, path: str) -> Block:
+    prepare_process(job)
+    arrays = job.read(path, "values", "indices", "layout")
+    return Block(unpack(arrays), sum(array.nbytes for array in arrays.values()))
+
+
+def multiply(block: Block, which: int, x: Array) -> Array:
+    return block.operators[which](x)
+
+
+@contextmanager
+def products(job: Job, base: str) -> Iterator[tuple[Product, Product]]:
+    """W and V. The parts' rows are joined in a fixed order, so the result does not depend on who computes them."""
+    paths = part_paths(base, "blocks", job.part_count(base))
+    with (_on_workers if len(paths) > 1 and _is_worker() else _in_threads)(job, paths) as product:
+        yield partial(product, 0), partial(product, 1)
+
+
+def _is_worker() -> bool:
+    try:
+        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
+    except ValueError:
+        return False
+
+
+@contextmanager
+def _in_threads(job: Job, paths: list[str]) -> Iterator[Any]:
+    with ThreadPoolExecutor(min(len(paths), CPU_COUNT), "heatbem-product") as pool:
+        blocks = list(pool.map(partial(load_block, job), paths))
+
+        def product(which: int, x: Array) -> Array:
+            if job.attempt in abandoned:
+                raise InterruptedError
+            if len(blocks) == 1:
+                return multiply(blocks[0], which, x)
+            return np.concatenate(list(pool.map(lambda block: multiply(block, which, x), blocks)))
+
+        yield product
+
+
+@contextmanager
+def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
+    from distributed import get_worker, worker_client
+    from distributed.worker import thread_state
+
+    worker, solve = get_worker(), thread_state.key
+    with worker_client() as client:
+        workers, tag = sorted(client.nthreads()), uuid.uuid4().hex[:8]
+        homes = [{"workers": [workers[index % len(workers)]], "allow_other_workers": True} for index in range(len(paths))]
+        blocks = [
+            client.submit(load_block, job, path, key=(f"load_block-{tag}", index), **homes[index])
+            for index, path in enumerate(paths)
+        ]
+
+        def product(which: int, x: Array) -> Array:
+            if worker.state.tasks[solve].state == "cancelled":  # the driver has gone
+                raise InterruptedError
+            name = f"multiply_{'WV'[which]}-{uuid.uuid4().hex[:8]}"
+            # Through the scheduler once, then from worker to worker; as a task, it survives a worker's death.
+            vector = client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
+            rows = [
+                client.submit(multiply, block, which, vector, key=(name, index), **homes[index])
+                for index, block in enumerate(blocks)
+            ]
+            return np.concatenate(client.gather(rows, direct=True))
+
+        yield product

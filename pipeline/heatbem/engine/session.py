@@ -1,0 +1,98 @@
+"""Taking hold of a store: creating it for a problem, or making sure that it is that problem's."""
+
+import logging
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import Damaged, InputError
+from ..problem import record
+from ..problem.definition import Problem
+from ..problem.model import Model
+from ..problem.options import Method, Stop
+from ..problem.values import about, whole
+from ..settings import VERSION, setting
+from ..store import layout
+from ..store.lock import hold
+from ..store.zarrstore import Store
+from .job import Job
+
+log = logging.getLogger("heatbem")
+
+
+def checked_model(problem: Problem) -> Model:
+    model = Model(problem._physics, problem._method)
+    with about(problem._name):
+        model.check()
+    return model
+
+
+def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> None:
+    found = record.differences(root["problem"], given["problem"]) + record.differences(root["method"], given["method"], "method")
+    if found:
+        raise InputError(f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store")
+
+
+@contextmanager
+def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Job, Stop]]:
+    """Hold a store of this problem, new or not."""
+    model = checked_model(problem)
+    attributes, arrays = record.record(model)
+    if not layout.is_unused(store):
+        require_same(store, layout.read_root(store), attributes)
+    with hold(store):
+        if layout.is_unused(store):
+            parts = setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
+            root = {"software": "heatbem", "format_version": layout.FORMAT, "package_version": VERSION, **attributes}
+            root |= {"id": uuid.uuid4().hex, "baseline": model.baseline, "parts": parts, "h_h2_dofs": h_h2_dofs}
+        else:
+            root = layout.read_root(store)
+            require_same(store, root, attributes)
+            _announce(store)
+        if store.damage("problem"):
+            store.write("problem", arrays, {})
+        root["files"] = record.file_checksums(problem._files)
+        yield _ready(store, root, model, problem._stop)
+
+
+@contextmanager
+def resumed(store: Store, model: Model, further: Stop) -> Iterator[tuple[Job, Stop]]:
+    """Hold a store, to go on with the problem that it records."""
+    model.check()
+    with hold(store):
+        root = layout.read_root(store)
+        now = record.file_checksums([Path(name) for name in root["files"]])
+        for name in (name for name in now if now[name] != root["files"][name]):
+            log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
+        _announce(store)
+        kept = root["stop"]
+        if further.given():  # the limits that were reached give way; the others still hold
+            kept = {name: value for name, value in kept.items() if name != root.get("stopped")}
+        yield _ready(store, root, model, Stop(**kept | further.given()))
+
+
+def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) -> Model:
+    """The store's problem, with the callables of `problem` if that is given."""
+    if problem is not None:
+        model = Model(problem._physics, Method(**root["method"]))
+        require_same(store, root, record.record(model)[0])
+        return model
+    try:
+        return record.restore(root, store.read("problem"))
+    except Damaged as error:
+        raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
+
+
+def _announce(store: Store) -> None:
+    log.info("resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store)))
+
+
+def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:
+    store.sweep()
+    root = root | {"stop": stop.given()}
+    if not store.exists("") or root != store.attributes(""):
+        store.set_attributes("", root)
+    store.make_groups("steps")
+    return Job(store, model, root["parts"], root["h_h2_dofs"]), stop

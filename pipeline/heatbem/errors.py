@@ -1,0 +1,28 @@
+"""Errors whose message is meant for the user."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HeatbemError(Exception):
+    """The base of every error that heatbem raises on purpose."""
+
+
+class InputError(HeatbemError, ValueError):
+    """Something given to heatbem is wrong. The command line exits with status 2."""
+
+
+class RunError(HeatbemError, RuntimeError):
+    """A run cannot go on; its finished steps are kept. The command line exits with status 1."""
+
+
+class Damaged(RunError):
+    """A part of a store is missing or fails its checksum."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """A message for an unknown name, with the nearest known one."""
+    known = list(known)
+    nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    listed = ", ".join(known[:30]) + (", …" if len(known) > 30 else "")
+    return f"unknown {kind} {name[:80]!r}; " + (f"did you mean {nearest[0]!r}?" if nearest else f"known: {listed or 'none'}")

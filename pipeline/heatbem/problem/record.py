@@ -1,0 +1,132 @@
+"""A problem as a store records it, and how two records differ."""
+
+import hashlib
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.geometry.surface import Surface
+
+from ..store.zarrstore import Variables
+from .data import Absent, Datum, Function, Table
+from .definition import Condition, Physics, read_datum
+from .expressions import Expression
+from .model import Model
+from .options import Method
+
+_SAMPLES = 100_000
+
+
+def record(model: Model) -> tuple[dict[str, Any], Variables]:
+    """The root's `problem` and `method` attributes, and the arrays of the group `problem`."""
+    physics, surface = model.physics, model.physics.surface
+    entry = np.full(surface.facet.max() + 1, -1)
+    arrays: Variables = {
+        "vertices": (("vertex", "axis"), surface.vertices),
+        "simplices": (("simplex", "corner"), surface.simplices),
+        "facet": (("simplex",), surface.facet),
+    }
+    boundary = []
+    for index, condition in enumerate(physics.boundary):
+        entry[condition.facets] = index
+        boundary.append({"on": _digest(condition.facets), condition.kind: _describe(model, condition.datum)})
+        if isinstance(condition.datum.source, Table):
+            arrays[f"table_{index}"] = ((f"row_{index}", "time_and_value"), condition.datum.source.series)
+    arrays["boundary_entry"] = (("simplex",), entry[surface.facet])
+    problem = {
+        "end_time": physics.end_time,
+        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, "shape": _digest(*surface)},
+        "material": {"conductivity": physics.conductivity, "diffusivity": physics.diffusivity},
+        "initial": _describe(model, physics.initial),
+        "exact": physics.exact and _describe(model, physics.exact),
+        "boundary": boundary,
+    }
+    return {"problem": problem, "method": asdict(model.method)}, arrays
+
+
+def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
+    problem, surface = attributes["problem"], Surface(arrays["vertices"], arrays["simplices"], arrays["facet"])
+
+    def datum(name: str, value: Any, table: str = "") -> Datum:
+        if isinstance(value, dict):
+            value = Table(arrays[table]) if "table" in value else Absent()
+        return read_datum(name, value, surface.vertices.shape[1])
+
+    boundary = []
+    for index, entry in enumerate(problem["boundary"]):
+        kind = "heat_flux" if "heat_flux" in entry else "normal_derivative"
+        facets = np.unique(surface.facet[arrays["boundary_entry"] == index])
+        boundary.append(Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}")))
+    material, exact = problem["material"], problem["exact"] and datum("exact", problem["exact"])
+    physics = Physics(
+        problem["end_time"], surface, problem["geometry"]["exterior"], material["conductivity"], material["diffusivity"],
+        datum("initial", problem["initial"]), exact, boundary,
+    )  # fmt: skip
+    return Model(physics, Method(**attributes["method"]))
+
+
+def _digest(*arrays: Array) -> str:
+    return "sha256:" + hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).hexdigest()[:16]
+
+
+def _describe(model: Model, datum: Datum) -> Any:
+    source = datum.source
+    if isinstance(source, Expression):
+        return source.text
+    if isinstance(source, Table):
+        return {"table": _digest(source.series)}
+    assert isinstance(source, Function)
+    if datum is model.physics.initial:
+        values = model.initial(model.inner_samples(_SAMPLES)) + model.baseline
+    else:
+        times, points, facets = model.boundary_samples(_SAMPLES)
+        named = [condition.facets for condition in model.physics.boundary if condition.datum is datum]
+        mine = np.isin(facets, named[0] if named else facets)
+        values = model.on_boundary(datum, times[mine], points[mine], facets[mine]).ravel()
+    # Positive weights keep the sums from cancelling, so they compare across machines.
+    weights = np.outer(np.sqrt([2, 3, 5, 7]), np.arange(len(values))) % 1
+    sums = np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])
+    return {"callable": {"constants": source.constants(), "samples": sums.tolist()}}
+
+
+def differences(stored: Any, given: Any, key: str = "") -> list[str]:
+    """The keys at which two records differ, in words."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        if "callable" in stored and "callable" in given:
+            a, b = stored["callable"], given["callable"]
+            same = np.allclose(a["samples"], b["samples"], rtol=0, atol=1e-11 * np.abs(a["samples"]).max())
+            return [] if same and a["constants"] == b["constants"] else [f"{key} (the Python callable has changed)"]
+        if "table" in stored and "table" in given:
+            return [] if stored == given else [f"{key} (the table has changed)"]
+        names = {**stored, **given}
+        return [d for name in names for d in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))]
+    if isinstance(stored, list) and isinstance(given, list):
+        if len(stored) != len(given):
+            return [f"{key} ({len(stored)} entries in the store, {len(given)} now)"]
+        return [d for index, pair in enumerate(zip(stored, given, strict=True)) for d in differences(*pair, f"{key}[{index}]")]
+    if _canonical(stored) == _canonical(given):
+        return []
+    if str(stored).startswith("sha256:"):
+        return [f"{key} (the {'polygon, faces or mesh' if key.endswith('shape') else 'parts named'} changed)"]
+    return [f"{key} ({_brief(stored)} in the store, {_brief(given)} now)"]
+
+
+def _canonical(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return "".join(value.split())
+
+
+def _brief(value: Any) -> str:
+    return "not given" if value is None else f"a {next(iter(value))}" if isinstance(value, dict) else repr(value)[:60]
+
+
+def file_checksums(files: list[Path]) -> dict[str, int]:
+    """Of the files that a problem was read from, as far as they are still there."""
+    return {str(file.resolve()): zlib.crc32(file.read_bytes()) for file in files if file.is_file()}

@@ -1,0 +1,1 @@
+"""What users look at: tables, pictures and exported fields."""

@@ -1,0 +1,34 @@
+"""A time series for ParaView: one .pvd file that lists a .vtu file for each time."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from ..errors import InputError
+from .figures import output_folder
+from .sampling import volume_grid
+
+if TYPE_CHECKING:
+    from ..run import Run
+
+
+def export_run(run: "Run", out: Path, times: Any) -> Path:
+    model, step = run._model, run._figures(None)["step"]
+    end, d = model.physics.end_time, model.physics.dim
+    times = np.linspace(0, end, 11) if times is None else np.unique(np.asarray(times, float))
+    if len(times) == 0 or not ((times >= 0) & (times <= end)).all():
+        raise InputError(f"the times to export must lie between 0 and end_time = {end:g}")
+    output_folder(out)
+    grid = volume_grid(model, 4000 if d == 2 else 1000)
+    points, cells = np.pad(grid.points, ((0, 0), (0, 3 - d))), [("triangle" if d == 2 else "tetra", grid.cells)]
+    series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
+    collection = ElementTree.SubElement(series, "Collection")
+    for index, time in enumerate(times.tolist()):
+        name, values = f"temperature_{index:03d}.vtu", run._temperatures(np.full(len(points), time), grid.points, step)
+        meshio.write(out / name, meshio.Mesh(points, cells, point_data={"temperature": values}))
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
+    ElementTree.ElementTree(series).write(out / "temperature.pvd", encoding="utf-8", xml_declaration=True)
+    return out / "temperature.pvd"

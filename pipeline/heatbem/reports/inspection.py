@@ -1,0 +1,108 @@
+"""What `heatbem inspect` prints."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..errors import Damaged, InputError
+from ..store import layout
+from ..store.zarrstore import Store
+
+_KINDS = ("mesh", "flux", "blocks", "rhs", "solution", "estimates", "indicators", "marked")
+_IN_PARTS = ("flux", "blocks", "rhs", "estimates")
+
+
+def as_csv(steps: list[dict[str, Any]]) -> str:
+    rows = [",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS) for figures in steps]
+    return "\n".join([",".join(layout.COLUMNS), *rows])
+
+
+def as_table(rows: list[dict[str, Any]], names: tuple[str, ...]) -> str:
+    def cell(name: str, value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.2f}" if name == "seconds" else f"{value:.3e}"
+        return "-" if value is None else str(value)
+
+    table = [list(names), *([cell(name, row[name]) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table)
+
+
+def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
+    method, problem = root["method"], root["problem"]
+    state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
+    head = (
+        f"{problem['geometry']['dimension']}D, end_time {problem['end_time']:g}, {method['formulation']}, "
+        f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
+    )
+    return f"{head}\n{as_table(steps, (*layout.COLUMNS[:-1], 'iterations', 'residual', 'seconds'))}"
+
+
+def explain(store: Store, step: int) -> dict[str, Any]:
+    base, started = layout.step_path(step), layout.started_steps(store)
+    if step not in started:
+        raise InputError(f"{store.url} has no step {step}; it has " + (f"steps 0 to {started[-1]}" if started else "none yet"))
+    figures = layout.summary(store, step)
+    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
+    seconds: dict[str, float] = defaultdict(float)
+    for output in outputs:
+        seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0
+    report: dict[str, Any] = {"step": step, "finished": bool(figures), "figures": figures, "mesh": None}
+    report |= {"outputs": outputs, "task_seconds": dict(seconds), "largest_indicators": []}
+    done = {output["name"] for output in outputs if output["state"] == "done"}
+    if "mesh" not in done:
+        return report
+    mesh, size = store.read(f"{base}/mesh", "time", "corners"), store.attributes(f"{base}/mesh")
+    diameters = np.linalg.norm(mesh["corners"] - np.roll(mesh["corners"], 1, axis=1), axis=2).max(axis=1)
+    spans = {"h_x": diameters, "h_t": np.diff(mesh["time"])}
+    report["mesh"] = {name: size[name] for name in ("elements", "dofs", "parts")}
+    report["mesh"] |= {name: [float(values.min()), float(values.max())] for name, values in spans.items()}
+    if "indicators" in done:
+        indicators = store.read(f"{base}/indicators")
+        for element in np.argsort(-np.hypot(*indicators.values()), kind="stable")[:5].tolist():
+            place = {"time": mesh["time"][element].tolist(), "centre": mesh["corners"][element].mean(axis=0).tolist()}
+            values = {name: float(values[element]) for name, values in indicators.items()}
+            report["largest_indicators"].append({"element": element, **values, **place})
+    return report
+
+
+def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) -> list[dict[str, Any]]:
+    is_main = len(kinds) == len(_KINDS)
+    if not is_main and not store.exists(base):
+        return []
+    try:
+        parts = store.attributes(f"{base}/mesh")["parts"]
+    except Damaged:
+        parts = 0
+    outputs = []
+    for kind in kinds:
+        for path in layout.part_paths(base, kind, parts) if kind in _IN_PARTS else [f"{base}/{kind}"]:
+            if store.exists(path):
+                state = "damaged" if store.damage(path) else "done"
+            else:
+                state = "to do" if not finished else "dropped" if kind == "blocks" else "missing"
+            seconds = store.attributes(path)["seconds"] if state == "done" else None
+            outputs.append({"name": path.split("/", 2)[2], "state": state, "bytes": store.size(path), "seconds": seconds})
+    return outputs
+
+
+def as_text(report: dict[str, Any]) -> str:
+    def numbers(values: list[float], separator: str) -> str:
+        return separator.join(f"{value:.4g}" for value in values)
+
+    lines = [f"step {report['step']}: {'finished' if report['finished'] else 'not finished'}"]
+    if figures := report["figures"]:
+        lines.append(as_table([figures], (*layout.COLUMNS[1:], "iterations", "residual")))
+    if mesh := report["mesh"]:
+        lines.append(
+            f"\nmesh: {mesh['elements']} elements, {mesh['dofs']} unknowns, {mesh['parts']} block(s); "
+            f"h_x from {numbers(mesh['h_x'], ' to ')}, h_t from {numbers(mesh['h_t'], ' to ')}"
+        )
+    lines += ["\noutputs:", as_table(report["outputs"], ("name", "state", "bytes", "seconds"))]
+    if largest := report["largest_indicators"]:
+        rows = [row | {"time": numbers(row["time"], " to "), "centre": f"({numbers(row['centre'], ', ')})"} for row in largest]
+        lines += ["\nlargest indicators:", as_table(rows, ("element", "eta", "oscillation", "time", "centre"))]
+    spent = sorted(report["task_seconds"].items(), key=lambda item: -item[1])
+    lines.append("\ntime in tasks: " + ", ".join(f"{name} {seconds:.2f} s" for name, seconds in spent))
+    return "\n".join(lines)

@@ -1,0 +1,220 @@
+"""Groups of arrays that are either whole or reported as damaged.
+
+Each task writes one group. Its arrays come first; the group's own metadata comes last, holds their
+checksums and is sealed by a checksum of its own. So that file is the mark of completion.
+"""
+
+import errno
+import json
+import os
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr
+from heatbem_kernels.arrays import Array
+from zarr.codecs import Crc32cCodec
+from zarr.storage import FsspecStore, LocalStore
+
+from ..errors import Damaged, InputError, RunError
+from ..settings import setting
+
+Variables = dict[str, tuple[tuple[str, ...], Array]]
+"""Arrays by name, each with the names of its dimensions."""
+
+_CHUNK_BYTES = 1 << 23
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@dataclass(frozen=True)
+class Store:
+    url: str  # an absolute path, or a URL that fsspec knows
+    options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @staticmethod
+    def at(location: str | os.PathLike[str]) -> "Store":
+        url = os.fspath(location).removeprefix("file://")
+        if not url:
+            raise InputError("the store's name is empty")
+        if "://" not in url:
+            return Store(os.path.abspath(os.path.expanduser(url)))
+        if not url.startswith("s3://"):
+            raise InputError(f"{url}: a store is a folder or an s3:// URL")
+        try:
+            import s3fs  # noqa: F401
+        except ImportError:
+            raise InputError(f"{url}: S3 needs heatbem's extra: pip install '.[s3]' in its checkout") from None
+        options = {key.replace("-", "_"): value for key, value in setting("storage-options").items()}
+        return Store(url.rstrip("/"), {**options, "use_listings_cache": False})
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def files(self) -> Any:
+        return fsspec.filesystem("file" if self.is_local else "s3", **self.options)
+
+    def __truediv__(self, path: str) -> str:
+        return f"{self.url}/{path}".rstrip("/")
+
+    @contextmanager
+    def access(self) -> Iterator[None]:
+        """Turn a failure of the storage into a message."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno in _NO_ROOM:
+                raise RunError(f"the disk is full at {self.url} ({error.strerror}); make room, then resume") from None
+            if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
+                raise RunError(f"cannot access the store {self.url}: {error}") from None
+            raise
+
+    def names(self, path: str = "") -> list[str]:
+        with self.access(), suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False))
+        return []
+
+    def size(self, path: str = "") -> int:
+        with self.access(), suppress(FileNotFoundError):
+            return int(self.files.du(self / path))
+        return 0
+
+    def exists(self, path: str) -> bool:
+        """Whether a group or array claims to be there."""
+        with self.access():
+            return bool(self.files.exists(self / f"{path}/zarr.json".lstrip("/")))
+
+    def get(self, key: str) -> bytes | None:
+        with self.access(), suppress(FileNotFoundError, NotADirectoryError):
+            return bytes(self.files.cat_file(self / key))
+        return None
+
+    def put(self, key: str, content: bytes) -> None:
+        """Write one object, all or nothing."""
+        with self.access():
+            if not self.is_local:
+                self.files.pipe_file(self / key, content)
+                return
+            target = Path(self / key)
+            partial = target.with_suffix(f".{uuid.uuid4().hex}.partial")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_bytes(content)
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def remove(self, path: str) -> None:
+        """Delete a group, its mark of completion first."""
+        for target in (f"{path}/zarr.json", path):
+            with self.access(), suppress(FileNotFoundError):
+                self.files.rm(self / target, recursive=True)
+
+    def sweep(self) -> None:
+        """Delete the temporary files that killed writers left."""
+        with self.access():
+            for partial in Path(self.url).rglob("*.partial") if self.is_local else ():
+                partial.unlink(missing_ok=True)
+
+    def set_attributes(self, path: str, attributes: dict[str, Any]) -> None:
+        sealed = {**attributes, "seal": _seal(attributes)} if attributes else {}
+        metadata = {"zarr_format": 3, "node_type": "group", "attributes": sealed}
+        self.put(f"{path}/zarr.json".lstrip("/"), json.dumps(metadata, indent=1, allow_nan=False).encode())
+
+    def unchecked_attributes(self, path: str) -> dict[str, Any] | None:
+        """None unless the path holds readable metadata of a group."""
+        with suppress(ValueError, TypeError, KeyError):
+            metadata = json.loads(self.get(f"{path}/zarr.json".lstrip("/")) or b"")
+            if (metadata["zarr_format"], metadata["node_type"]) == (3, "group"):
+                return dict(metadata["attributes"])
+        return None
+
+    def attributes(self, path: str) -> dict[str, Any]:
+        attributes = self.unchecked_attributes(path) or {}
+        if attributes.pop("seal", None) != _seal(attributes):
+            raise Damaged(f"{self / path}/zarr.json is missing, unfinished or damaged")
+        return attributes
+
+    def make_groups(self, path: str) -> None:
+        """The group `path` and those above it, where they are not there."""
+        if path and self.unchecked_attributes(path) is None:
+            self.make_groups(path.rpartition("/")[0])
+            self.set_attributes(path, {})
+
+    def write(self, path: str, variables: Variables, attributes: dict[str, Any]) -> None:
+        self.make_groups(path.rpartition("/")[0])
+        self.remove(path)
+        checksums = {}
+        for name, (dimensions, values) in variables.items():
+            rows = max(min(len(values), _CHUNK_BYTES // max(values[:1].nbytes, 1)), 1)
+            with self.access():
+                array = zarr.create_array(
+                    self._node(f"{path}/{name}", read_only=False),
+                    shape=values.shape,
+                    dtype=values.dtype,
+                    chunks=(rows, *values.shape[1:]),
+                    compressors=[Crc32cCodec()],
+                    # A lost chunk must not read as zeros, also in plain Zarr.
+                    fill_value=np.nan if values.dtype.kind == "f" else np.iinfo(values.dtype).min,
+                    dimension_names=dimensions,
+                )
+                array[...] = values
+            checksums[name] = zlib.crc32(np.ascontiguousarray(values), _header(values))
+        self.set_attributes(path, {**attributes, "checksums": checksums})
+
+    def read(self, path: str, *names: str) -> dict[str, Array]:
+        """The named arrays of a group, or all."""
+        checksums, arrays = self.attributes(path)["checksums"], {}
+        for name in names or checksums:
+            with self._reading(f"{path}/{name}") as array:
+                arrays[name] = np.ascontiguousarray(array[...])
+                _compare(zlib.crc32(arrays[name], _header(array)), checksums[name])
+        return arrays
+
+    def damage(self, path: str) -> str | None:
+        """What is wrong with a group, if anything. Only one chunk is in memory at a time."""
+        try:
+            for name, expected in self.attributes(path)["checksums"].items():
+                with self._reading(f"{path}/{name}") as array:
+                    checksum = _header(array)
+                    for first in range(0, array.shape[0], array.chunks[0]):
+                        checksum = zlib.crc32(np.ascontiguousarray(array[first : first + array.chunks[0]]), checksum)
+                    _compare(checksum, expected)
+        except Damaged as error:
+            return str(error)
+        return None
+
+    @contextmanager
+    def _reading(self, path: str) -> Iterator[Any]:
+        with self.access():
+            try:
+                yield zarr.open_array(self._node(path, read_only=True), mode="r", zarr_format=3)
+            except Exception as error:  # a flipped bit can make a decoder raise anything
+                if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+                    raise
+                raise Damaged(f"{self / path} is damaged: a chunk is missing or fails its checksum") from None
+
+    def _node(self, path: str, read_only: bool) -> Any:
+        if self.is_local:
+            return LocalStore(self / path, read_only=read_only)
+        return FsspecStore.from_url(self / path, self.options, read_only=read_only)
+
+
+def _seal(attributes: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
+
+
+def _header(array: Any) -> int:
+    return zlib.crc32(f"{np.dtype(array.dtype).name} {tuple(array.shape)}".encode())
+
+
+def _compare(found: int, expected: int) -> None:
+    if found != expected:
+        raise ValueError("checksum")
