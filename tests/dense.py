@@ -44,7 +44,7 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, order=14):
     matrix = np.zeros((len(mesh), n_t, n_x, len(mesh), shapes.time.size, operator.fields, space.size))
     for column in range(count):
         pairs = np.column_stack([np.full(count, column), np.arange(count)])
-        parts = near_blocks(Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (lags // 2, 1))
+        parts = near_blocks(Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (1, lags, 1))
         in_space = np.concatenate([part.blocks for part in parts]).reshape(count, lags, channels, space.size, n_x)
         for element in range(*columns.start[column : column + 2]):
             for h, channel in enumerate(operator.channels):

@@ -14,18 +14,24 @@ from .quadrature import Rule, collapse, lobatto, product
 from .space import Shapes
 
 _POINTS = 200_000  # evaluated at once
-_SCAN_POINTS = 3_000_000  # spent on finding narrow features, over the whole boundary
-_SPLIT_POINTS = 8_000_000  # spent on resolving them, in one batch
+_SPLIT_POINTS = 8_000_000  # spent on resolving jumps and peaks, in one batch
+
+
+class Scan(NamedTuple):
+    """How closely to look for pulses."""
+
+    duration: float  # of the shortest, as a share of the time span
+    width: float  # of the narrowest, as a share of a facet's width
+    points: int  # about the most to spend over the whole boundary; past it, narrow ones are given up first
 
 
 class BoundaryFunction(NamedTuple):
     """A function on the space-time boundary, and what is known of it."""
 
     evaluate: Callable[[Array, Array, Array], Array]  # times (n, a, 1), points (n, 1, b, d), facets (n,)
+    scan: Scan
     in_time: bool = True  # whether it may vary
     in_space: bool = True
-    time_feature: float = 1e-3  # the shortest pulse to be found, as a share of the time span
-    space_feature: float = 1e-2  # the narrowest, as a share of a facet's width
 
 
 class Cells(NamedTuple):
@@ -84,7 +90,7 @@ def _resolve(function: BoundaryFunction, whole: Mesh, mesh: Mesh, shapes: Shapes
     orders = [degree + (extra + 1 if flag else d) for degree, flag in zip(degrees, varies, strict=True)]
     element, low, size = _scan(function, whole, mesh, orders)
     chunk, budget = max(_POINTS // int(np.prod(orders)), 1), _SPLIT_POINTS // int(np.prod(orders))
-    tolerance, corners, measures = (1e-7 if d == 2 else 1e-4), mesh.corners, mesh.measures
+    tolerance, corners, measures = (1e-7 if d == 2 else 5e-4), mesh.corners, mesh.measures
     begins, durations, facets = mesh.times[:, :1], mesh.durations[:, None], mesh.forest.facet[mesh.simplex]
     in_time, in_space = _rule(orders[0])[0], product(*[_rule(n)[0] for n in orders[1:]])
     settled = np.zeros(len(mesh))  # the mean of |function| over the cells already given out
@@ -137,12 +143,12 @@ def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]
     areas = np.bincount(forest.facet[roots], simplices.measures(forest.vertices[forest.simplices[roots]]))
     widths = areas ** (1 / (d - 1))
     # Lobatto nodes are at most π / (2n - 1) of their interval apart.
-    slabs = np.pi / (2 * orders[0] - 1) / function.time_feature * 1.05 if function.in_time else 1.0
-    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) / function.space_feature * 1.05 if function.in_space else 1.0)
-    affordable = _SCAN_POINTS / np.prod(orders) / slabs
+    slabs = np.pi / (2 * orders[0] - 1) / function.scan.duration * 1.05 if function.in_time else 1.0
+    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) / function.scan.width * 1.05 if function.in_space else 1.0)
+    affordable = function.scan.points / np.prod(orders) / slabs / (d - 1) ** 2  # a square is two long triangles
     if (strips ** (d - 1)).sum() > affordable:
         strips = np.minimum(strips, widths * (affordable / areas.sum()) ** (1 / (d - 1)))
-        slabs = min(slabs, max(4 * _SCAN_POINTS / np.prod(orders) / roots.sum(), 1.0))
+        slabs = min(slabs, max(4 * function.scan.points / np.prod(orders) / roots.sum(), 1.0))
 
     facet = forest.facet[mesh.simplex]
     in_time = np.ceil(mesh.durations / whole.times.max() * slabs - 1e-9)

@@ -12,9 +12,8 @@ from ..integrals.lags import LagGrid
 from ..integrals.pairs import Recipe
 from ..mesh import Columns
 from ..operators import Operator
-from ..quadrature import lagrange
 from ..space import Shapes
-from . import timing
+from . import balance, timing
 from .accuracy import Accuracy
 from .far import Chain, Entry, Stage, next_tier, source_port, target_port
 from .near import Near, apply_near, near_blocks, near_pairs
@@ -88,7 +87,7 @@ def apply_once(
 
 def by_channel(operator: Operator, shapes: Shapes, shift: int, length: float) -> list[Array]:
     """For each channel, the matrix that gives its time values in a slot from the field's."""
-    derivative = timing.slot_derivative(shapes.time, shift) / length
+    derivative = np.kron(np.eye(1 << shift), shapes.time.derivatives[1]) / length
     return [derivative if channel.time_derivative else np.eye(len(derivative)) for channel in operator.channels]
 
 
@@ -102,7 +101,9 @@ class _Plan:
     def __init__(self, operator: Operator, targets: Side, sources: Columns, shapes: Shapes, accuracy: Accuracy):
         self.operator, self.targets, self.sources = operator, targets, Side(sources, shapes)
         self.shapes, self.accuracy, self.d = shapes, accuracy, shapes.space.dim + 1
-        self.shift = self._choose_shift()
+        self.repetitive = balance.is_repetitive(sources)
+        inputs, outputs = operator.fields * math.prod(shapes.sizes), math.prod(targets.shapes.sizes)
+        self.shift = balance.slot_shift(sources, inputs, outputs, accuracy.digits, self.repetitive)
         self.numbers: list[int] = distinct(np.concatenate([targets.columns.level, sources.level])).tolist()
         self.levels: list[Level] = []
         self.finer: list[list[Array]] = []  # per level and side: boxes around the elements that ghosts meet
@@ -115,18 +116,6 @@ class _Plan:
     def _top(self, index: int) -> float:
         """σ of the longest lag between neighbouring slots."""
         return math.sqrt(2 * self._length(self.numbers[index] - self.shift))
-
-    def _choose_shift(self) -> int:
-        """Longer slots move work from the far field, which costs most at low degree, to the near field."""
-        if isinstance(self.targets.shapes, Samples):
-            return 0
-        columns = self.sources.columns
-        ratio = np.median(columns.step * 0.5**columns.level / simplices.diameters(columns.corners) ** 2)
-        wanted, largest = (7.9, 16) if self.d == 2 else (0.24, 24)
-        shift = 0
-        while ratio * 2**shift < wanted and math.prod(self.shapes.sizes) << (shift + 1) <= largest:
-            shift += 1
-        return shift
 
     def _make_rows(self) -> None:
         sides, keys = (self.targets, self.sources), [np.empty(0, np.int64)] * 2
@@ -147,14 +136,9 @@ class _Plan:
             self.finer.append(boxes)
 
     def _count_bands(self, index: int) -> int:
-        """Where many small simplices share long slots, the top panels of lags go through clusters too."""
-        sources, targets = self.levels[index].sources, self.levels[index].targets
+        targets, sources, _ = self.levels[index]
         leaves = np.concatenate([rows.corners[rows.rise == 0] for rows in (sources, targets)])
-        if len(sources.rise) < 300 or len(targets.rise) == 0:
-            return 0
-        size = np.median(simplices.measures(leaves))
-        widest = 6 * size if self.d == 2 else 2.1 * math.sqrt(size)
-        return max(math.ceil(math.log2(self._top(index) / widest)), 0)
+        return balance.band_count(self._top(index), leaves, len(sources.rise), self.repetitive) if len(targets.rise) else 0
 
     def _kinds(self, index: int) -> tuple[list[Array | None], Array]:
         """The distinct sets of target times in a slot (None for test functions), and each column's."""
@@ -165,7 +149,7 @@ class _Plan:
         return [self.targets.shapes.within(r) for r in rises], np.searchsorted(rises, rise)
 
     def _near_weights(self, index: int, times: Array | None) -> tuple[Array, Array]:
-        """σ (q,) and T (q, offset, source time, target time) of a level."""
+        """σ (q,) and T (q, lag, source time, target time) of a level."""
         level, length = self.levels[index], self._length(self.numbers[index])
         smallest = min(simplices.diameters(rows.corners).min() for rows in (level.sources, level.targets))
         panels = self.accuracy.panels + max(math.ceil(math.log2(self._top(index) / smallest)), 0)
@@ -179,7 +163,7 @@ class _Plan:
         sets, kind = self._kinds(index)
         space, skipped = self.shapes.space, self.bands[index] * self.accuracy.lag_order
         reach = self.accuracy.reach(self._top(index) * 0.5 ** self.bands[index])
-        channels = np.array(by_channel(self.operator, self.shapes, self.shift, self._length(self.numbers[index])))
+        channels = np.array(by_channel(self.operator, self.shapes, 0, self._length(self.numbers[index])))
         trial = space.coefficients @ space.derivatives
         kinds = self.operator.test(sources.corners).shape[2]
         nodes = np.zeros((0, 2))
@@ -200,7 +184,7 @@ class _Plan:
                 np.ascontiguousarray(nodes),
                 float(self.accuracy.digits),
             )
-            yield from near_blocks(near, targets, sources, self.operator, space, recipe, weights.shape[3:])
+            yield from near_blocks(near, targets, sources, self.operator, space, recipe, weights.shape[2:])
 
     def _entries(self, index: int, source_time: Array, target_times: list[Array], tag: Array) -> tuple[Entry, Entry]:
         targets, sources, _ = self.levels[index]
@@ -230,8 +214,7 @@ class _Plan:
             if number + self.shift in self.numbers:
                 index = self.numbers.index(number + self.shift)
                 moments = timing.slot_moments(self.shapes.time, self.shift, order) * self._length(self.numbers[index])
-                nodes = timing.moment_nodes(order)
-                tests = [moments if times is None else lagrange(nodes, times) for times in self._kinds(index)[0]]
+                tests = [moments if t is None else timing.slot_values(t, self.shift, order) for t in self._kinds(index)[0]]
                 entries = self._entries(index, moments, tests, np.sign(self.levels[index].targets.rise))
             low = math.sqrt(self._length(number))
             self._stage(stages, entries, True, low, low * sigmas, weights[None])
@@ -242,7 +225,7 @@ class _Plan:
         """The top panels of a level's near field, through moments in space only."""
         sets, kind = self._kinds(index)
         tables = [self._near_weights(index, times) for times in sets]
-        sigmas, weights = tables[0][0], np.array([table[1] for table in tables])
+        sigmas, weights = tables[0][0], np.array([timing.by_slot(table[1]) for table in tables])
         tag = np.maximum(kind, np.sign(self.levels[index].targets.rise))
         entries: tuple = self._entries(index, np.eye(weights.shape[3]), [np.eye(weights.shape[4])] * len(sets), tag)
         stages: list[Stage] = []

@@ -130,7 +130,7 @@ def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -
     values = np.zeros((len(points), b.values.shape[1]))
     values[: len(a.child), :1], values[len(a.child) :] = a.values, b.values
 
-    side = 2.0 ** round(math.log2((10 if d == 2 else 7) * sigma))  # powers of two, so that boxes nest
+    side = 2.0 ** round(math.log2((13 if d == 2 else 5.5) * sigma))  # powers of two, so that boxes nest
     first, box = label_rows(np.column_stack([tags[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
     order = np.argsort(box * len(tags) + child, kind="stable")
     tag, points, child, box, values = tags[child[first]], points[order], child[order], box[order], values[order]

@@ -1,5 +1,6 @@
 """The near field: dense blocks between simplices, shared by all times and by congruent pairs."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _CHUNK_BYTES = 1 << 23
 class Near(NamedTuple):
     pairs: Array  # (pair, 2): target and source column, sorted by block
     start: Array  # (block + 1,) first pair
-    blocks: Array  # (block, offset · source value, target value); empty until assembled
+    blocks: Array  # (block, lag · source value, target value) for cells 0, 1, … apart
 
 
 def near_pairs(targets: Rows, chosen: Array, sources: Rows, reach: float) -> Near:
@@ -40,12 +41,12 @@ def near_pairs(targets: Rows, chosen: Array, sources: Rows, reach: float) -> Nea
 
 
 def near_blocks(
-    near: Near, targets: Rows, sources: Rows, operator: Operator, space: Basis, recipe: Recipe, times: tuple[int, int]
+    near: Near, targets: Rows, sources: Rows, operator: Operator, space: Basis, recipe: Recipe, times: tuple[int, ...]
 ) -> Iterator[Near]:
-    """Compute the blocks a few megabytes at a time. `times` counts a source's and a target's time values."""
+    """Compute the blocks a few megabytes at a time. `times` counts lags, and the time values of a source and a target."""
     tests, d = len(recipe.nodes) or space.size, space.dim + 1
     axes = [0, 2] if d == 2 else [0, 1, 2]
-    step = max(_CHUNK_BYTES // (16 * operator.fields * space.size * tests * times[0] * times[1]), 1)
+    step = max(_CHUNK_BYTES // (8 * operator.fields * space.size * tests * math.prod(times)), 1)
     for first in range(0, len(near.start) - 1, step):
         start = near.start[first : first + step + 1]
         frames = pair_frames(targets.corners, sources.corners, near.pairs[start[:-1]])
@@ -53,10 +54,10 @@ def near_blocks(
         flat[:, 1, 0], flat[:, 2, :2] = frames[:, 3, 0], frames[:, 3, 1:]
         test, source = operator.test(frames[:, :d][..., axes]), operator.source(flat[:, :d][..., axes])
         coupling = np.ascontiguousarray((test.swapaxes(1, 2)[:, None, None] @ source).swapaxes(2, 3))
-        raw = np.zeros((len(frames), operator.fields, space.size * tests, 2 * times[0] * times[1]))
+        raw = np.zeros((len(frames), operator.fields, space.size * tests, math.prod(times)))
         pair_blocks(frames, coupling, recipe, rules(space), raw)
-        blocks = raw.reshape(len(frames), operator.fields, space.size, tests, 2, *times).transpose(0, 4, 5, 1, 2, 6, 3)
-        blocks = np.ascontiguousarray(blocks.reshape(len(frames), -1, times[1] * tests))
+        blocks = raw.reshape(len(frames), operator.fields, space.size, tests, *times).transpose(0, 4, 5, 1, 2, 6, 3)
+        blocks = np.ascontiguousarray(blocks.reshape(len(frames), -1, times[2] * tests))
         yield Near(near.pairs[start[0] : start[-1]], start - start[0], blocks)
 
 
@@ -85,8 +86,10 @@ def _apply(
 ) -> None:  # fmt: skip
     width = x.shape[1]
     inputs, outputs, rows = np.empty((128, 2 * width)), np.empty((128, y.shape[1])), np.empty(128, np.int64)
+    matrix = np.zeros((2 * width, y.shape[1]))
     for block in range(len(blocks)):
         count = 0
+        _expand(blocks[block], matrix)
         for n in range(start[block], start[block + 1]):
             j, end = source_start[pairs[n, 1]], source_start[pairs[n, 1] + 1]
             for i in range(target_start[pairs[n, 0]], target_start[pairs[n, 0] + 1]):
@@ -107,10 +110,25 @@ def _apply(
                 rows[count] = i
                 count += 1
                 if count == len(rows):
-                    _flush(blocks[block], inputs, outputs, rows, count, y)
+                    _flush(matrix, inputs, outputs, rows, count, y)
                     count = 0
         if count:
-            _flush(blocks[block], inputs, outputs, rows, count, y)
+            _flush(matrix, inputs, outputs, rows, count, y)
+
+
+@jit
+def _expand(block: Array, matrix: Array) -> None:
+    """Lay the blocks of each lag out for the cells of a slot and of the one before: a Toeplitz matrix."""
+    outs = block.shape[1]
+    cells = matrix.shape[1] // outs
+    ins = len(block) // (2 * cells)
+    for source in range(2 * cells):
+        for target in range(source if source < cells else 0, cells):
+            lag = target - source + (2 * cells if source >= cells else 0)
+            for i in range(ins):
+                line, origin, first = np.uint64(source * ins + i), np.uint64(lag * ins + i), np.uint64(target * outs)
+                for k in range(np.uint64(outs)):
+                    matrix[line, first + k] = block[origin, k]
 
 
 @jit

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import simplices
-from ..arrays import Array, distinct, expand, find, label_rows, run_starts
+from ..arrays import Array, distinct, expand, find, label_rows, run_starts, starts
 from ..mesh import CELL_BITS, Columns
 from ..space import Shapes
 from .search import close_pairs, merged
@@ -114,15 +114,17 @@ def rows_of(side: Side, keys: Array, level: int, shift: int) -> tuple[Rows, Arra
         time = side.shapes.time
         tables = time(((kinds[:, None] - parts + time.nodes[:, 0]) / parts)[..., None])
         tables[kinds == 1] = np.eye(n)
-    stacked = sparse.csr_array(tables.reshape(-1, n))
-    cut = stacked[(np.searchsorted(kinds, codes)[:, None] * n + np.arange(n)).ravel()].tocoo()
-    which, value = np.divmod(cut.row.astype(np.int64), n)
+    table, values, inputs = np.nonzero(tables)
+    counts, kind = np.bincount(table, minlength=len(kinds)), np.searchsorted(kinds, codes)
+    which, entry = expand(starts(counts)[kind], counts[kind])
 
     filled = np.zeros(len(keys), bool)
     filled[row[which]] = True
     keys, row = keys[filled], (np.cumsum(filled) - 1)[row]
-    places = (((row << shift) + part)[which] * n + value, candidates[index][which] * n + cut.col)
-    gather = sparse.csr_array((cut.data, places), shape=((len(keys) << shift) * n, len(columns.cell) * n))
+    shape = ((len(keys) << shift) * n, len(columns.cell) * n)
+    lines = starts(np.bincount(((row << shift) + part)[which] * n + values[entry], minlength=shape[0]))
+    weights = tables[table, values, inputs][entry]
+    gather = sparse.csr_array((weights, candidates[index][which] * n + inputs[entry], lines), shape=shape)
     start = run_starts(keys >> CELL_BITS)
     present = keys[start[:-1]] >> CELL_BITS
     return Rows(columns.corners[present], level - columns.level[present], start, keys & _CELL_MASK, gather), keys

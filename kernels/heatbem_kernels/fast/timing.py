@@ -12,15 +12,20 @@ from ..quadrature import gauss, lagrange
 
 @lru_cache(256)
 def near_weights(grid: LagGrid, test: Basis | tuple[float, ...], trial: Basis, shift: int) -> Array:
-    """T (q, offset, trial, test) between a slot and itself or the one before. `test` may be times."""
+    """T (q, lag, trial, test) for cells 0, 1, … apart, within a slot or from the one before. `test` may be times."""
+    lags = range(2 << shift)
     if isinstance(test, tuple):
-        by_offset = [np.stack([point_weights(grid, trial, time + offset) for time in test], -1) for offset in (0, 1)]
-        return np.stack(by_offset, axis=1)
-    cells = 1 << shift
-    by_lag = np.array([galerkin_weights(grid, test, trial, lag, (1, 1)) for lag in range(1 - cells, 2 * cells)])
-    offset, source, target = np.ogrid[:2, :cells, :cells]
-    blocks = by_lag[offset * cells + target - source + cells - 1].transpose(3, 0, 1, 5, 2, 4)
-    return blocks.reshape(len(grid.sigmas), 2, cells * trial.size, cells * test.size)
+        return np.stack([np.stack([point_weights(grid, trial, time + lag) for time in test], -1) for lag in lags], 1)
+    return np.stack([galerkin_weights(grid, test, trial, lag, (1, 1)).swapaxes(1, 2) for lag in lags], 1)
+
+
+def by_slot(weights: Array) -> Array:
+    """From T (q, lag, trial, test) to T (q, slot offset, cell · trial, cell · test)."""
+    count, lags, trials, tests = weights.shape
+    offset, source, target = np.ogrid[:2, : lags // 2, : lags // 2]
+    lag = offset * (lags // 2) + target - source
+    blocks = weights[:, lag] * (lag >= 0)[..., None, None]
+    return blocks.swapaxes(3, 4).reshape(count, 2, lags // 2 * trials, lags // 2 * tests)
 
 
 def moment_nodes(order: int) -> Array:
@@ -46,11 +51,11 @@ def merges(time_order: int) -> Array:
 @lru_cache(64)
 def slot_moments(time: Basis, shift: int, time_order: int) -> Array:
     """(cell · shape function, node): their integrals against the nodes' Lagrange polynomials."""
-    rule, cells = gauss((time.degree + time_order) // 2 + 1), 1 << shift
-    polynomials = lagrange(moment_nodes(time_order), (np.arange(cells)[:, None] + rule.nodes[:, 0]) / cells)
+    rule = gauss((time.degree + time_order) // 2 + 1)
+    polynomials = slot_values(rule.nodes[:, 0], shift, time_order).reshape(1 << shift, -1, time_order)
     return np.einsum("g,ga,cgm->cam", rule.weights, time(rule.nodes), polynomials).reshape(-1, time_order)
 
 
-def slot_derivative(time: Basis, shift: int) -> Array:
-    """∂_t on a slot's nodal values."""
-    return np.kron(np.eye(1 << shift), time.derivatives[1])
+def slot_values(times: Array, shift: int, time_order: int) -> Array:
+    """(cell · time, node): the nodes' Lagrange polynomials at these times of each cell."""
+    return lagrange(moment_nodes(time_order), (np.arange(1 << shift)[:, None] + times).ravel() / (1 << shift))

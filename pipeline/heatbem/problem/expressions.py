@@ -43,6 +43,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Or: _as_number(np.logical_or), ast.BitOr: _as_number(np.logical_or),
 }  # fmt: skip
 
+_GENTLE = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.exp, np.sin, np.cos, np.sqrt, np.log)
+
 Instruction = float | str | tuple[Callable[..., Any], int]
 """A number, a variable, or a function and how many values it takes from the stack."""
 
@@ -52,6 +54,24 @@ class Expression:
         self.text, self.allowed = text, allowed
         self.program = _compile(text, allowed)
         self.variables = frozenset(step for step in self.program if isinstance(step, str))
+
+    @functools.cached_property
+    def is_gentle(self) -> bool:
+        """Whether it can have no pulse with sharp edges. A Gaussian's tails show from afar; a box does not."""
+        has_exp: list[bool] = []  # for each value on the stack
+        for index, step in enumerate(self.program):
+            if not isinstance(step, tuple):
+                has_exp.append(False)
+                continue
+            function, before = step[0], self.program[index - 1]
+            if function is _OPERATORS[ast.Pow]:
+                gentle = isinstance(before, float) and before <= 3
+            else:
+                gentle = function in _GENTLE and not (function is np.divide and has_exp[-1])
+            if not gentle:
+                return False
+            has_exp[-step[1] :] = [function is np.exp or any(has_exp[-step[1] :])]
+        return True
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.text, self.allowed)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.cubature import BoundaryFunction
+from heatbem_kernels.cubature import BoundaryFunction, Scan
 from heatbem_kernels.geometry import meshing
 from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.surface import Surface
@@ -19,6 +19,7 @@ from heatbem_kernels.space import Shapes
 from ..errors import InputError
 from .data import Datum, Table
 from .definition import Physics
+from .expressions import Expression
 from .options import Method
 
 MAX_INITIAL_ELEMENTS = 1_000_000
@@ -111,8 +112,11 @@ class Model:
     def _flux(self, times: Array, points: Array, facets: Array) -> Array:
         values = np.zeros((len(facets), times.shape[1], points.shape[2]))
         for condition in self.physics.boundary:
-            if (mine := np.isin(facets, condition.facets)).any():
-                factor = self.length / (self.physics.conductivity if condition.kind == "heat_flux" else 1)
+            mine, factor = np.isin(facets, condition.facets), self.length
+            factor /= self.physics.conductivity if condition.kind == "heat_flux" else 1
+            if mine.all():
+                return factor * self.on_boundary(condition.datum, times, points, facets)
+            if mine.any():
                 values[mine] = factor * self.on_boundary(condition.datum, times[mine], points[mine], facets[mine])
         return values
 
@@ -123,7 +127,10 @@ class Model:
         variables = {name for datum in data for name in datum.variables}
         gaps = [np.diff(np.unique(datum.source.series[:, 0])) for datum in data if isinstance(datum.source, Table)]
         shortest = min([1e-3, *(gap.min() / self.physics.end_time for gap in gaps)])
-        return BoundaryFunction(self._flux, "t" in variables, bool(variables & set("xyz")), max(shortest, 1e-6))
+        scan = Scan(max(shortest, 1e-6), 1e-2, 5_000_000)
+        if all(isinstance(datum.source, Expression) and datum.source.is_gentle for datum in data):
+            scan = Scan(6e-3, 6e-2, 300_000)
+        return BoundaryFunction(self._flux, scan, "t" in variables, bool(variables & set("xyz")))
 
     @property
     def exact(self) -> BoundaryFunction | None:
@@ -131,7 +138,7 @@ class Model:
         if datum is None:
             return None
         # A temperature has no pulses as narrow as a flux may have.
-        return BoundaryFunction(lambda *at: self.on_boundary(datum, *at) - self.baseline, time_feature=0.02, space_feature=0.1)
+        return BoundaryFunction(lambda *at: self.on_boundary(datum, *at) - self.baseline, Scan(0.05, 0.2, 50_000))
 
     def initial_sizes(self) -> tuple[float, int]:
         """The first mesh's h_x and its number of time slabs."""

@@ -8,6 +8,7 @@ from .values import flag, positive, shown, whole
 
 DEFAULT_DEGREES = {2: (2, 4), 3: (1, 2)}
 DEFAULT_TOLERANCE = {2: 1e-3, 3: 2e-2}
+DEFAULT_MAX_DOFS = 100_000
 _HIGHEST_DEGREES = {2: (5, 9), 3: (3, 4)}
 
 
@@ -35,7 +36,7 @@ class Method:
         )
         # Enough digits to stay well below any error that these degrees can reach on one machine.
         order = min(p_x, 2 * p_t + 1)
-        digits = positive("digits", entries.get("digits", min((6.5 if dim == 2 else 3.5) + order / 2, 10)), 10)
+        digits = positive("digits", entries.get("digits", min((6 if dim == 2 else 3.5) + order / 2, 10)), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
@@ -45,7 +46,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Stop:
-    """The limits that the user gave. With none, the default tolerance holds."""
+    """The limits that the user gave. With none, the default tolerance holds, within a default size."""
 
     tolerance: float | None = None
     max_dofs: int | None = None
@@ -60,4 +61,4 @@ class Stop:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def effective(self, dim: int) -> "Stop":
-        return self if self.given() else Stop(tolerance=DEFAULT_TOLERANCE[dim])
+        return self if self.given() else Stop(DEFAULT_TOLERANCE[dim], DEFAULT_MAX_DOFS)

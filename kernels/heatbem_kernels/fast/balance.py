@@ -1,0 +1,43 @@
+"""Where the near field ends and the far field begins. These choices change the cost, never the accuracy.
+
+The constants balance the two fields' measured times (benchmarks/kernels.py prints them).
+"""
+
+import math
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array, label_rows
+from ..mesh import Columns
+
+
+def is_repetitive(columns: Columns) -> bool:
+    """Whether few kinds of simplices make up the surface, so that most near pairs share their block."""
+    corners = columns.corners
+    sides = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)) * 2.0 ** (columns.level[:, None] / 2)
+    kinds = np.column_stack([sides / sides.max(), abs(simplices.normals(corners))])
+    return len(label_rows(np.round(kinds * 1e6).astype(np.int64))[0]) <= max(16, len(corners) / 50)
+
+
+def slot_shift(columns: Columns, inputs: int, outputs: int, digits: float, repetitive: bool) -> int:
+    """log2 of the cells in a slot. Longer slots move work from the far field to the near field."""
+    d = columns.corners.shape[2]
+    stretch = float(np.median(columns.step * 0.5**columns.level / simplices.diameters(columns.corners) ** 2))
+    block = inputs * outputs + 6 * (inputs + outputs)
+    far_over_near = (62 if d == 2 else 1.4) * digits ** (d + 1) / (stretch ** (d - 1) * block)
+    shift = round(math.log2(far_over_near) / (d + 1) - (0 if repetitive else 0.7))
+    spanned = math.ceil(math.log2(columns.cell.max() + 1))
+    return max(min(shift, 4, spanned - 1), 0)
+
+
+def band_count(sigma: float, leaves: Array, sources: int, repetitive: bool) -> int:
+    """How many of the near field's top panels of lags, from `sigma` down, go through clusters instead.
+
+    That pays where many small simplices share long slots, as on a finely tessellated surface.
+    """
+    d = leaves.shape[2]
+    if sources < (1000 if repetitive else 250):
+        return 0
+    width = np.median(simplices.measures(leaves)) ** (1 / (d - 1)) * (4 if d == 2 else 1.5) * (2.1 if repetitive else 1)
+    return max(math.ceil(math.log2(sigma / width)), 0)

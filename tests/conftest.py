@@ -1,0 +1,13 @@
+import pytest
+from heatbem_kernels.warmup import compile_for
+from hypothesis import HealthCheck, settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Once, so that the commands which tests start find numba's cache warm."""
+    compile_for("solving")
+    compile_for("probing")

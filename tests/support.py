@@ -1,0 +1,85 @@
+"""Shapes, exact solutions and helpers that several test files use."""
+
+import subprocess
+import sys
+
+import numpy as np
+from heatbem import Problem
+from heatbem.problem.model import Model
+from scipy.special import erfc
+
+SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
+LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}
+SKEW = {"polygon": [[0, 0], [1, 0.1], [0.8, 0.9], [0.15, 0.7]]}
+WEDGE = {"polygon": [[0, 0], [1, 0], [np.cos(np.pi / 18), np.sin(np.pi / 18)]]}
+STRIP = {"polygon": [[0, 0], [1, 0], [1, 0.01], [0, 0.01]]}
+TETRAHEDRON = {"vertices": [[0, 0, 0], [1, 0.1, 0], [0.2, 0.9, 0], [0.3, 0.3, 0.8]], "faces": [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]]}
+BOX_FACES = [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
+UNIT_FLUX = {"normal_derivative": 1}
+COMMAND = [sys.executable, "-m", "heatbem"]
+
+
+def box(low=(0, 0, 0), high=(1, 1, 1)):
+    """Faces 0 to 5 are x low, x high, y low, and so on; their orientation is mixed."""
+    x, y, z = zip(low, high, strict=True)
+    return {"vertices": [[a, b, c] for a in x for b in y for c in z], "faces": BOX_FACES}
+
+
+def first_mesh(geometry, end_time=1.0, **method):
+    problem = Problem(end_time, geometry, method=method)
+    return Model(problem._physics, problem._method).initial_mesh()
+
+
+def graded(mesh, rounds, seed, count=2):
+    """Refine a few of the finest elements, again and again."""
+    random = np.random.default_rng(seed)
+    for _ in range(rounds):
+        mesh = mesh.refined(np.argsort(-mesh.level + 1.5 * random.random(len(mesh)))[:count])
+    return mesh
+
+
+def slab(t, x):
+    """The temperature in 0 < x < 1 under unit flux through both faces, by the method of images."""
+    z = abs(np.asarray(x)[..., None] - np.arange(-12, 14)) / (2 * np.sqrt(np.asarray(t)[..., None]))
+    return 2 * np.sqrt(t) * (np.exp(-(z**2)) / np.sqrt(np.pi) - z * erfc(z)).sum(axis=-1)
+
+
+def point_source(centre, delay=0.0):
+    """The keys of a problem whose solution is the heat kernel about `centre`, and that solution."""
+    axes, time = "xyz"[: len(centre)], f"(t + {delay})"
+    square = " + ".join(f"({axis} - {value})^2" for axis, value in zip(axes, centre, strict=True))
+    slope = " + ".join(f"({axis} - {value}) * n{axis}" for axis, value in zip(axes, centre, strict=True))
+    kernel = f"exp(-({square}) / (4 * {time})) / (4 * pi * {time})^{len(centre) / 2}"
+    keys = {"exact": kernel, "boundary": {"normal_derivative": f"-({slope}) / (2 * {time}) * {kernel}"}}
+    if delay:
+        keys["initial"] = kernel.replace(time, str(delay))
+
+    def exact(t, points):
+        return np.exp(-((np.asarray(points) - centre) ** 2).sum(axis=-1) / (4 * (t + delay))) / (4 * np.pi * (t + delay)) ** (len(centre) / 2)
+
+    return keys, exact
+
+
+def rate(steps, name):
+    """The slope in log-log between the last two steps."""
+    before, after = steps[-2:]
+    return -np.log(after[name] / before[name]) / np.log(after["dofs"] / before["dofs"])
+
+
+def command(*arguments, status=0, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def assert_same_run(run, reference):
+    """The same meshes, and the same numbers to 1e-10."""
+    assert len(run.steps) == len(reference.steps)
+    for ours, theirs in zip(run.steps, reference.steps, strict=True):
+        for name in ("dofs", "eta", "oscillation", "h_h2", "l2_error"):
+            assert ours[name] == theirs[name] or abs(ours[name] - theirs[name]) <= 1e-10 * abs(theirs[name])
+        a, b = run.arrays(ours["step"]), reference.arrays(ours["step"])
+        for name in ("time", "corners", "marked"):
+            np.testing.assert_array_equal(a[name], b[name])
+        np.testing.assert_allclose(a["density"], b["density"], rtol=0, atol=1e-10 * abs(b["density"]).max())
