@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import logging
 import os
 import shlex
@@ -123,6 +124,7 @@ def _leave(status: int, message: str = "") -> NoReturn:
 
 def main() -> None:
     arguments = parser().parse_args()
+    gc.set_threshold(100_000)  # importing makes many objects and no garbage
     # Workers inherit this: their semaphores are cleaned up for them after a kill, which needs no warning.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
 

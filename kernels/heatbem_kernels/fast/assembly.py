@@ -66,7 +66,7 @@ def source_rows(rows: Rows, x: Array, shift: int) -> Array:
 
 def assemble(operator: Operator, targets: Columns, sources: Columns, shapes: Shapes, digits: float) -> FastOperator:
     """The Galerkin operator between broken polynomials, to be applied many times."""
-    plan = _Plan(operator, Side(targets, shapes), sources, shapes, Accuracy(digits))
+    plan = _Plan(operator, Side(targets, shapes), sources, shapes, Accuracy(digits), setup=4)
     for index, level in enumerate(plan.levels):
         level.near.extend(plan.near_field(index))
     return plan.result()
@@ -76,7 +76,7 @@ def apply_once(
     operator: Operator, targets: Side, sources: Columns, shapes: Shapes, x: Array, digits: float
 ) -> Array:
     """One product, without keeping the near blocks. The targets may be point values."""
-    plan = _Plan(operator, targets, sources, shapes, Accuracy(digits))
+    plan = _Plan(operator, targets, sources, shapes, Accuracy(digits), setup=16)
     fast = plan.result()
     rows, results = fast.begin(x)
     for index, level in enumerate(plan.levels):
@@ -98,12 +98,14 @@ def slot_count(columns: Columns, stage: int) -> int:
 
 
 class _Plan:
-    def __init__(self, operator: Operator, targets: Side, sources: Columns, shapes: Shapes, accuracy: Accuracy):
+    def __init__(self, operator: Operator, targets: Side, sources: Columns, shapes: Shapes, accuracy: Accuracy, setup: float):
         self.operator, self.targets, self.sources = operator, targets, Side(sources, shapes)
         self.shapes, self.accuracy, self.d = shapes, accuracy, shapes.space.dim + 1
         self.repetitive = balance.is_repetitive(sources)
         inputs, outputs = operator.fields * math.prod(shapes.sizes), math.prod(targets.shapes.sizes)
-        self.shift = balance.slot_shift(sources, inputs, outputs, accuracy.digits, self.repetitive)
+        self.derivatives, self.components = operator.source(sources.corners[:1]).shape[2:4]
+        setup *= 1 if self.repetitive else 3
+        self.shift = balance.slot_shift(sources, inputs, outputs, self.derivatives * self.components, accuracy.digits, setup)
         self.numbers: list[int] = distinct(np.concatenate([targets.columns.level, sources.level])).tolist()
         self.levels: list[Level] = []
         self.finer: list[list[Array]] = []  # per level and side: boxes around the elements that ghosts meet
@@ -197,16 +199,16 @@ class _Plan:
             Entry(index, targets, self.targets.shapes, outlet, tag, self.finer[index][0], reach),
         )
 
-    def _stage(self, stages: list[Stage], entries: tuple, halves: bool, low: float, sigmas: Array, weights: Array) -> None:
+    def _stage(self, stages: list[Stage], entries: tuple, halves: bool, low: float, kernel: timing.Kernel) -> None:
         """Append the stage for lags from `low`² to four times that."""
         finer = stages[-1][:2] if stages else (None, None)
         tiers = [next_tier(*pair, halves, low, self.accuracy, self.d) for pair in zip(finer, entries, strict=True)]
-        stages.append(Stage.between(tiers[0], tiers[1], sigmas, weights, self.accuracy.reach(1.8 * low)))
+        stages.append(Stage.between(tiers[0], tiers[1], kernel, self.accuracy.reach(1.8 * low)))
 
     def _far_stages(self) -> list[Stage]:
         """Slots that are apart in time, through moments in time and in space."""
         order = max(self.accuracy.time_order, self.shapes.time.size + 1)
-        sigmas, weights = timing.far_weights(self.accuracy.lag_order, order)
+        kernel = timing.far_kernel(self.accuracy.lag_order, order, self.d, self.accuracy.digits)
         stages: list[Stage] = []
         number = self.numbers[-1] - self.shift
         while slot_count(self.sources.columns, number) > 2:
@@ -217,7 +219,7 @@ class _Plan:
                 tests = [moments if t is None else timing.slot_values(t, self.shift, order) for t in self._kinds(index)[0]]
                 entries = self._entries(index, moments, tests, np.sign(self.levels[index].targets.rise))
             low = math.sqrt(self._length(number))
-            self._stage(stages, entries, True, low, low * sigmas, weights[None])
+            self._stage(stages, entries, True, low, kernel.scaled(low, self.d))
             number -= 1
         return stages
 
@@ -231,13 +233,13 @@ class _Plan:
         stages: list[Stage] = []
         for band in reversed(range(self.bands[index])):
             panel = slice(band * self.accuracy.lag_order, (band + 1) * self.accuracy.lag_order)
-            self._stage(stages, entries, False, self._top(index) * 0.5 ** (band + 1), sigmas[panel], weights[:, panel])
+            kernel = timing.factorised(sigmas[panel], weights[:, panel], self.d, self.accuracy.digits)
+            self._stage(stages, entries, False, self._top(index) * 0.5 ** (band + 1), kernel)
             entries = (None, None)
         return stages
 
     def result(self) -> FastOperator:
-        derivatives, components = self.operator.source(self.sources.columns.corners[:1]).shape[2:4]
-        chains = [Chain(self._far_stages(), 2, derivatives, components)]
+        chains = [Chain(self._far_stages(), 2, self.derivatives, self.components)]
         for index in np.flatnonzero(self.bands):
-            chains.append(Chain(self._band_stages(int(index)), 0, derivatives, components))
+            chains.append(Chain(self._band_stages(int(index)), 0, self.derivatives, self.components))
         return FastOperator(self.levels, chains, len(self.targets.columns.cell), *self.targets.shapes.sizes, self.shift)

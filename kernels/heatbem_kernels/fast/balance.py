@@ -20,15 +20,26 @@ def is_repetitive(columns: Columns) -> bool:
     return len(label_rows(np.round(kinds * 1e6).astype(np.int64))[0]) <= max(16, len(corners) / 50)
 
 
-def slot_shift(columns: Columns, inputs: int, outputs: int, digits: float, repetitive: bool) -> int:
-    """log2 of the cells in a slot. Longer slots move work from the far field to the near field."""
-    d = columns.corners.shape[2]
+def slot_shift(columns: Columns, inputs: int, outputs: int, moments: int, digits: float, setup: float) -> int:
+    """log2 of the cells in a slot. Longer slots move work from the far field to the near field.
+
+    `inputs` and `outputs` count an element's values, and `moments` the components that clusters carry.
+    `setup` is the cost of making and loading a column's blocks, counted in rows multiplied by them.
+    """
+    d, column = columns.corners.shape[2], columns.column
     stretch = float(np.median(columns.step * 0.5**columns.level / simplices.diameters(columns.corners) ** 2))
-    block = inputs * outputs + 6 * (inputs + outputs)
-    far_over_near = (62 if d == 2 else 1.4) * digits ** (d + 1) / (stretch ** (d - 1) * block)
-    shift = round(math.log2(far_over_near) / (d + 1) - (0 if repetitive else 0.7))
-    spanned = math.ceil(math.log2(columns.cell.max() + 1))
-    return max(min(shift, 4, spanned - 1), 0)
+    block, far = inputs * outputs + 6 * (inputs + outputs), (17 if d == 2 else 0.17) * moments * digits ** (d + 1)
+    if columns.level.min() < columns.level.max():  # ghosts fill the far field's whole reach around a fine patch
+        far *= 1.5 if d == 2 else 5
+
+    def cost(shift: int) -> float:
+        slots = columns.cell >> shift
+        rows = 1 + np.count_nonzero((np.diff(slots) != 0) | (np.diff(column) != 0))
+        neighbours = (math.sqrt(stretch * 2**shift) + 0.12) ** (d - 1)
+        near = (rows + setup * len(columns.level)) * 4**shift * block * neighbours
+        return float(near + (rows * far / neighbours if slots.max() > 1 else 0))
+
+    return min(range(5), key=cost)
 
 
 def band_count(sigma: float, leaves: Array, sources: int, repetitive: bool) -> int:

@@ -100,18 +100,14 @@ class Stage(NamedTuple):
     sources: Tier
     targets: Tier
     pairs: Array
-    weights: Array  # (kind, offset · target time, source time · q)
-    rates: Array
+    kernel: timing.Kernel
 
     @staticmethod
-    def between(sources: Tier, targets: Tier, sigmas: Array, weights: Array, reach: float) -> "Stage":
-        """`weights` is T (kind, q, offset, source time, target time) at the lags `sigmas`²."""
+    def between(sources: Tier, targets: Tier, kernel: timing.Kernel, reach: float) -> "Stage":
         a, b = targets.clusters, sources.clusters
         pairs = close_pairs(a.boxes, b.boxes, reach)
         pairs = pairs[(a.tag[pairs[:, 0]] == 0) | (b.tag[pairs[:, 1]] == 0)]
-        scaled = weights.transpose(0, 2, 4, 3, 1) * (4 * np.pi * sigmas**2) ** (-a.points.shape[1] / 2)
-        scaled = np.ascontiguousarray(scaled.reshape(len(scaled), 2 * scaled.shape[2], -1))
-        return Stage(sources, targets, pairs, scaled, 0.25 / sigmas**2)
+        return Stage(sources, targets, pairs, kernel)
 
 
 class Chain(NamedTuple):
@@ -126,17 +122,16 @@ class Chain(NamedTuple):
         """Add the far field of each level's source rows x to the target rows y."""
         if not self.stages:
             return
-        weights, rates = self.stages[0].weights, self.stages[0].rates
-        ins, outs = weights.shape[2] // len(rates), weights.shape[1] // 2
+        ins, outs = self.stages[0].kernel.right.shape[1], self.stages[0].kernel.left.shape[1] // 2
         values, moments, finer = [], np.empty(0), None
         for stage in self.stages:
             moments = climb(stage.sources, finer, moments, x, self.derivatives * self.components, ins)
             finer, a, b = stage.sources, stage.targets.clusters, stage.sources.clusters
             values.append(np.zeros(a.groups.offset[-1] * self.components * outs))
             if len(stage.pairs):
-                kinds = np.minimum(a.tag, len(stage.weights) - 1)
+                kinds = np.minimum(a.tag, len(stage.kernel.left) - 1)
                 translate(b.groups, b.points, moments, a.groups, a.points, values[-1], stage.pairs, kinds,
-                          stage.weights, stage.rates, self.nearest, self.components)  # fmt: skip
+                          stage.kernel, self.nearest, self.components)  # fmt: skip
 
         splits = np.ascontiguousarray(timing.merges(outs).swapaxes(1, 2))
         for index in reversed(range(len(self.stages))):

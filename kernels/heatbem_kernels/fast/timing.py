@@ -1,10 +1,11 @@
 """The time factors of the fast operator, for cells of length one. They are the same at every level."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, starts
 from ..basis import Basis
 from ..integrals.lags import LagGrid, galerkin_weights, point_weights
 from ..quadrature import gauss, lagrange
@@ -32,13 +33,39 @@ def moment_nodes(order: int) -> Array:
     return gauss(order).nodes[:, 0]
 
 
+class Kernel(NamedTuple):
+    """Σ_q T_q ⊗ G(σ_q²) on one panel of lags, as Σ_term (left · right)_term ⊗ Σ_q mix[term, q] exp(-rates[q] r²)."""
+
+    rates: Array
+    mix: Array
+    start: Array  # (term + 1,) where each term's columns of `left` and rows of `right` begin
+    left: Array  # (kind, offset · target time, rank)
+    right: Array  # (rank, source time)
+
+    def scaled(self, sigma: float, d: int) -> "Kernel":
+        return self._replace(rates=self.rates / sigma**2, left=self.left / sigma**d)
+
+
+def factorised(sigmas: Array, weights: Array, d: int, digits: float) -> Kernel:
+    """From T (kind, q, offset, source time, target time). Its terms decay, and each needs only a low rank."""
+    rates, distances = 0.25 / sigmas**2, np.linspace(0, 12 * sigmas.max(), 200)
+    gaussians = np.exp(-np.outer(rates, distances**2))
+    modes, sizes, _ = np.linalg.svd(np.hstack([gaussians, 2 * np.outer(rates, distances) * sigmas.min() * gaussians]), False)
+    terms = np.einsum("kqoba,q,qt->tkoab", weights, (rates / np.pi) ** (d / 2), modes).reshape(len(sizes), -1, weights.shape[3])
+    left, strengths, right = np.linalg.svd(terms, full_matrices=False)
+    kept = sizes[:, None] * strengths > 0.5 * 10**-digits * sizes[0] * strengths[0, 0]
+    left = (left * strengths[:, None]).swapaxes(0, 1)[:, kept].reshape(len(weights), -1, kept.sum())
+    used = kept.any(axis=1)
+    return Kernel(rates, modes.T[used].copy(), starts(kept.sum(axis=1)[used]), np.ascontiguousarray(left), right[kept])
+
+
 @lru_cache(64)
-def far_weights(lag_order: int, time_order: int) -> tuple[Array, Array]:
-    """σ (q,) and T (q, offset, source node, target node) for slots two and three apart: one panel."""
+def far_kernel(lag_order: int, time_order: int, d: int, digits: float) -> Kernel:
+    """For slots two and three apart, whose lags make one panel."""
     grid, nodes = LagGrid(2.0, 2, lag_order), moment_nodes(time_order)
     lags = np.array([2, 3])[:, None, None] - nodes[:, None] + nodes
     weights = grid.interpolation(np.sqrt(lags).ravel())[:, :lag_order]
-    return grid.sigmas[:lag_order], weights.T.reshape(lag_order, *lags.shape)
+    return factorised(grid.sigmas[:lag_order], weights.T.reshape(1, lag_order, *lags.shape), d, digits)
 
 
 @lru_cache(64)

@@ -7,6 +7,7 @@ from ..integrals.elementary import decay
 from ..integrals.pairs import add
 from ..jit import jit
 from .clusters import Groups
+from .timing import Kernel
 
 _ROWS = 32  # per matrix product: enough for BLAS, few enough for the cache
 
@@ -86,22 +87,21 @@ def transfer(
 @jit
 def translate(
     sources: Groups, source_points: Array, moments: Array, targets: Groups, target_points: Array, values: Array,
-    pairs: Array, kinds: Array, weights: Array, rates: Array, nearest: int, components: int,
+    pairs: Array, kinds: Array, kernel: Kernel, nearest: int, components: int,
 ) -> None:  # fmt: skip
-    """Add Σ_q T_q ⊗ exp(-rates[q] r²) of the sources' moments to the targets' values.
+    """Add the kernel times the sources' moments to the targets' values.
 
-    weights[kinds[target], (offset, target time), (source time, q)] is T for slots `nearest` and
-    `nearest` + 1 apart. Slots whose parents are not adjacent are left to the next tier.
+    That is for slots `nearest` and `nearest` + 1 apart whose parents are adjacent; the others are left to
+    the next tier. `kinds` says which of the kernel's left factors each target takes.
     """
-    lags, outs = len(rates), weights.shape[1] // 2
-    ins = weights.shape[2] // lags
-    lines = components * ins
-    derivatives = len(moments) // (sources.offset[-1] * lines)
+    (rank, ins), outs = kernel.right.shape, kernel.left.shape[1] // 2
+    derivatives = len(moments) // (sources.offset[-1] * components * ins)
     source_first, target_first = np.cumsum(sources.width) - sources.width, np.cumsum(targets.width) - targets.width
-    deep, wide = derivatives * max(sources.width), lags * max(targets.width)
-    kernel, inputs = np.empty(deep * wide), np.empty(2 * _ROWS * lines * deep)
-    product, total, timed = np.empty(2 * _ROWS * lines * wide), np.empty(2 * _ROWS * lines * wide), np.empty(2 * outs * wide)
-    slots, places, filled = np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.bool_)
+    deep, wide, most = derivatives * max(sources.width), max(targets.width), 2 * _ROWS * components
+    gaussians, mixed = np.empty(len(kernel.rates) * deep * wide), np.empty(len(kernel.mix) * deep * wide)
+    gathered, inputs = np.empty(ins * most * deep), np.empty(rank * most * deep)
+    product, total, timed = np.empty(rank * most * wide), np.empty(rank * most * wide), np.empty(2 * outs * most * wide)
+    slots, places, offsets = np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.int64)
 
     low = high = 0
     while high < len(pairs):
@@ -109,14 +109,16 @@ def translate(
         while high < len(pairs) and pairs[high, 0] == target:
             high += 1
         width = targets.width[target]
-        here, size = target_points[target_first[target] : target_first[target] + width], lines * lags * width
+        here, size = target_points[target_first[target] : target_first[target] + width], components * width
         for first in range(targets.start[target], targets.start[target + 1], _ROWS):
             last, count = min(first + _ROWS, targets.start[target + 1]), 0
             for row in range(first, last):
-                for slot in range(targets.slot[row] - nearest - 1, targets.slot[row] - nearest + 1):
+                for slot in range(max(targets.slot[row] - nearest - 1, 0), targets.slot[row] - nearest + 1):
                     if (targets.slot[row] >> 1) - (slot >> 1) <= 1 and (count == 0 or slot > slots[count - 1]):
-                        slots[count], filled[count] = slot, False
+                        slots[count] = slot
                         count += 1
+            for i in range(rank * count * size):
+                total[i] = 0.0
 
             for pair in range(low, high):
                 source, found = pairs[pair, 1], 0
@@ -124,70 +126,80 @@ def translate(
                 for n in range(count):
                     row = first_not_below(sources.slot, row, end, slots[n])
                     if row < end and sources.slot[row] == slots[n]:
-                        offset = (sources.offset[source] + (row - sources.start[source]) * depth) * lines * derivatives
-                        _gather(moments[offset:], derivatives, lines, depth, inputs[found * lines * derivatives * depth :])
-                        places[found] = n
+                        places[found], offsets[found] = n, sources.offset[source] + (row - sources.start[source]) * depth
                         found += 1
                 if found == 0:
                     continue
-                there = source_points[source_first[source] : source_first[source] + depth]
-                matrix = _gaussians(there, here, rates, derivatives, kernel)
-                gathered = inputs[: found * lines * len(matrix)].reshape(found * lines, len(matrix))
-                np.dot(gathered, matrix, product[: found * size].reshape(found * lines, lags * width))
-                for n in range(found):
-                    into, term = total[places[n] * size :], product[n * size : (n + 1) * size]
-                    if filled[places[n]]:
-                        add(into, term)
-                    else:
-                        for i in range(size):
-                            into[i] = term[i]
-                    filled[places[n]] = True
+                lines, inner = found * components, derivatives * depth
+                _gather(moments, offsets[:found], derivatives, components, ins, depth, gathered)
+                _product(kernel.right.ravel(), gathered, inputs, rank, ins, lines * inner)
+                _gaussians(source_points[source_first[source] :][:depth], here, kernel.rates, derivatives, gaussians)
+                _product(kernel.mix.ravel(), gaussians, mixed, len(kernel.mix), len(kernel.rates), inner * width)
+                for term in range(len(kernel.mix)):
+                    begin, stop = kernel.start[term] * lines, kernel.start[term + 1] * lines
+                    _product(inputs[begin * inner :], mixed[term * inner * width :], product[begin * width :], stop - begin, inner, width)
+                for k in range(rank):
+                    for n in range(found):
+                        _add_run(total, (k * count + places[n]) * size, product, (k * found + n) * size, size)
 
+            if count:
+                _product(kernel.left[kinds[target]].ravel(), total, timed, 2 * outs, rank, count * size)
             for n in range(count):
-                for c in range(components if filled[n] else 0):
-                    spatial = total[n * size : (n + 1) * size].reshape(components, ins * lags, width)[c]
-                    np.dot(weights[kinds[target]], spatial, timed[: 2 * outs * width].reshape(2 * outs, width))
-                    for lag in range(2):
-                        slot = slots[n] + nearest + lag
-                        row = first_not_below(targets.slot, first, last, slot)
-                        if row < last and targets.slot[row] == slot and (slot >> 1) - (slots[n] >> 1) <= 1:
-                            offset = (targets.offset[target] + (row - targets.start[target]) * width) * components + c * width
-                            add(values[offset * outs :], timed[lag * outs * width : (lag + 1) * outs * width])
+                for lag in range(2):
+                    slot = slots[n] + nearest + lag
+                    row = first_not_below(targets.slot, first, last, slot)
+                    if row < last and targets.slot[row] == slot and (slot >> 1) - (slots[n] >> 1) <= 1:
+                        offset = (targets.offset[target] + (row - targets.start[target]) * width) * components * outs
+                        for c in range(components):
+                            for a in range(outs):
+                                origin = ((lag * outs + a) * count + n) * size + c * width
+                                _add_run(values, offset + (c * outs + a) * width, timed, origin, width)
 
 
 @jit
-def _gather(moments: Array, derivatives: int, lines: int, depth: int, out: Array) -> None:
-    """(derivative, line, point) to (line, derivative, point)."""
-    for e in range(derivatives):
-        for line in range(lines):
-            origin, into = np.uint64((e * lines + line) * depth), np.uint64((line * derivatives + e) * depth)
-            for j in range(np.uint64(depth)):
-                out[into + j] = moments[origin + j]
+def _product(a: Array, b: Array, out: Array, m: int, k: int, n: int) -> None:
+    """The matrix product, of and into the beginnings of flat arrays."""
+    np.dot(a[: m * k].reshape(m, k), b[: k * n].reshape(k, n), out[: m * n].reshape(m, n))
 
 
 @jit
-def _gaussians(sources: Array, targets: Array, rates: Array, derivatives: int, memory: Array) -> Array:
-    """((derivative, source), (q, target)): the Gaussians and, if asked for, their gradients at the targets."""
-    depth, width, lags = len(sources), len(targets), len(rates)
-    matrix = memory[: derivatives * depth * lags * width].reshape(derivatives * depth, lags, width)
-    line = np.empty(width)
-    for j in range(depth):
-        for i in range(width):
-            square = 0.0
-            for axis in range(sources.shape[1]):
-                square += (sources[j, axis] - targets[i, axis]) ** 2
-            line[i] = square
-        for q in range(lags):
-            rate = rates[q]
+def _add_run(total: Array, into: int, terms: Array, origin: int, count: int) -> None:
+    for i in range(np.uint64(count)):  # unsigned, or the test for negative indices keeps the loop scalar
+        total[np.uint64(into) + i] += terms[np.uint64(origin) + i]
+
+
+@jit
+def _gather(moments: Array, offsets: Array, derivatives: int, components: int, times: int, depth: int, out: Array) -> None:
+    """Rows of (derivative, component, time, point) to (time, row, component, derivative, point)."""
+    for n in range(len(offsets)):
+        for e in range(derivatives):
+            for c in range(components):
+                for a in range(times):
+                    origin = np.uint64(offsets[n] * derivatives * components * times + ((e * components + c) * times + a) * depth)
+                    into = np.uint64((((a * len(offsets) + n) * components + c) * derivatives + e) * depth)
+                    for j in range(np.uint64(depth)):
+                        out[into + j] = moments[origin + j]
+
+
+@jit
+def _gaussians(sources: Array, targets: Array, rates: Array, derivatives: int, memory: Array) -> None:
+    """Fill `memory` with (q, derivative, source, target): the Gaussians and, if asked for, their gradients."""
+    width, count = len(targets), len(sources) * len(targets)
+    offsets = np.empty((sources.shape[1], count))
+    for axis in range(len(offsets)):
+        for j in range(len(sources)):
             for i in range(width):
-                matrix[j, q, i] = rate * line[i]
-    decay(memory, depth * lags * width)
-    for e in range(1, derivatives):
-        for j in range(depth):
-            for i in range(width):
-                line[i] = sources[j, e - 1] - targets[i, e - 1]
-            for q in range(lags):
-                rate = 2 * rates[q]
-                for i in range(width):
-                    matrix[e * depth + j, q, i] = rate * line[i] * matrix[j, q, i]
-    return matrix.reshape(derivatives * depth, lags * width)
+                offsets[axis, np.uint64(j * width + i)] = sources[j, axis] - targets[i, axis]
+    squares = np.zeros(count)
+    for axis in range(len(offsets)):
+        for i in range(count):
+            squares[i] += offsets[axis, i] ** 2
+    for q in range(len(rates)):
+        values, rate = memory[q * derivatives * count :], rates[q]
+        for i in range(count):
+            values[i] = rate * squares[i]
+        decay(values, count)
+        for e in range(1, derivatives):
+            gradient, offset = values[e * count :], offsets[e - 1]
+            for i in range(count):
+                gradient[i] = 2 * rate * offset[i] * values[i]

@@ -5,6 +5,7 @@ Cells need not match face to face: they are a partition to integrate over, not a
 """
 
 from collections.abc import Callable
+from functools import cache, reduce
 from itertools import product as combinations
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from numpy.polynomial import legendre
 from .. import simplices
 from ..arrays import Array, expand
 from ..fast.search import close_pairs
-from ..quadrature import gauss, lagrange, product
+from ..quadrature import gauss, lagrange
 
 _REFINED_POINTS = 2_000_000  # spent on resolving rough data, in one cloud
 
@@ -93,22 +94,37 @@ def _along_axes(matrices: list[Array], values: Array) -> Array:
     return values
 
 
-def _rule(cells: Array, order: int) -> tuple[Array, Array]:
-    """Nodes (cell, node, d) and weights (cell, node)."""
-    k, d, s = cells.ndim - 2, cells.shape[-1], gauss(order).nodes
-    value, slope = np.hstack([1 - s, s]), np.tile([-1.0, 1.0], (order, 1))
-    nodes, *tangents = (
-        _along_axes([slope if axis == j else value for axis in range(k)], cells).reshape(len(cells), order**k, d)
-        for j in range(-1, k)
-    )
+@cache
+def _corner_functions(k: int, order: int) -> list[Array]:
+    """(corner, node): the multilinear shape functions at the Gauss nodes, then their derivative along each axis."""
+    s = gauss(order).nodes
+    value, slope = np.hstack([1 - s, s]).T, np.tile([[-1.0], [1.0]], order)
+    return [reduce(np.kron, [slope if axis == j else value for axis in range(k)]) for j in range(-1, k)]
+
+
+def _place(cells: Array, functions: Array) -> Array:
+    """(d, cell, node)."""
+    return np.moveaxis(cells, -1, 0).reshape(cells.shape[-1], len(cells), len(functions)) @ functions
+
+
+def _nodes(cells: Array, order: int) -> Array:
+    """(cell, node, d)."""
+    return np.moveaxis(_place(cells, _corner_functions(cells.ndim - 2, order)[0]), 0, -1)
+
+
+def _weights(cells: Array, order: int) -> Array:
+    k, d = cells.ndim - 2, cells.shape[-1]
+    # The Jacobian is at most quadratic in each variable, so three nodes a direction determine it.
+    a, *others = (_place(cells, functions) for functions in _corner_functions(k, 3)[1:])
     if k == 1:
-        density = np.linalg.norm(tangents[0], axis=2)
+        density = np.linalg.norm(a, axis=0)
     elif d == 2:
-        density = abs(tangents[0][..., 0] * tangents[1][..., 1] - tangents[0][..., 1] * tangents[1][..., 0])
+        density = abs(a[0] * others[0][1] - a[1] * others[0][0])
     else:
-        normal = np.cross(tangents[0], tangents[1])
-        density = np.linalg.norm(normal, axis=2) if k == 2 else abs((normal * tangents[2]).sum(axis=2))
-    return nodes, density * product(*[gauss(order)] * k).weights
+        normal = np.cross(a, others[0], axis=0)
+        density = np.linalg.norm(normal, axis=0) if k == 2 else abs((normal * others[1]).sum(axis=0))
+    nodes, weights = gauss(order)
+    return density @ reduce(np.kron, [lagrange(gauss(3).nodes[:, 0], nodes[:, 0]).T * weights] * k)
 
 
 def cloud(
@@ -124,7 +140,7 @@ def cloud(
         small = lengths.max(axis=1, initial=0) <= side
         doubtful = np.flatnonzero(small & (lengths.max(axis=1, initial=0) > side / 2))
         if len(doubtful):
-            small[doubtful] = _roughness(function(_rule(cells[doubtful], order)[0]), order, cells.ndim - 2) <= 1e3 * tolerance
+            small[doubtful] = _roughness(function(_nodes(cells[doubtful], order)), order, cells.ndim - 2) <= 1e3 * tolerance
         done.append((cells[small], origin[small]))
         chosen = [~small & (lengths.argmax(axis=1) == axis) for axis in range(lengths.shape[1])]
         origin = np.concatenate([np.tile(origin[mine], 2) for mine in chosen])
@@ -137,20 +153,20 @@ def cloud(
 def _roughness(values: Array, order: int, k: int) -> Array:
     """Each cell's largest Legendre coefficient of the two top degrees along any axis."""
     top = np.linalg.inv(legendre.legvander(2 * gauss(order).nodes[:, 0] - 1, order - 1))[-2:]
-    tails = [np.tensordot(values.reshape(-1, *[order] * k), top, axes=(axis + 1, 1)) for axis in range(k)]
-    return np.max([abs(tail).max(axis=tuple(range(1, k + 1))) for tail in tails], axis=0)
+    tails = [top @ values.reshape(-1, order, order**after) for after in range(1, k)] + [values.reshape(-1, order) @ top.T]
+    return np.max([abs(tail).reshape(len(values), 2 * order ** (k - 1)).max(axis=1) for tail in tails], axis=0)
 
 
 def _charges(
     cells: Array, function: Callable[[Array], Array], order: int, tolerance: float, budget: int
 ) -> tuple[Array, Array, Array]:
     """Nodes, weights and charges. Where the function is rough, the charges are moments from finer cells."""
-    k, (nodes, weights) = cells.ndim - 2, _rule(cells, order)
+    k, nodes, weights = cells.ndim - 2, _nodes(cells, order), _weights(cells, order)
     values = function(nodes)
     charges, rough = weights * values, _roughness(values, order, k) / tolerance
     # Large cells are split regardless, or a hot spot could hide between their nodes.
-    remoteness = np.maximum(abs(nodes).max(axis=2).min(axis=1), 1)
-    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.36)] = np.inf
+    remoteness = np.maximum(abs(_boxes(cells)).min(axis=1).max(axis=1), 1)
+    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.51)] = np.inf
     chosen = np.argsort(-rough, kind="stable")[: min((rough > 1).sum(), budget // (2 * order) ** k)]
     if len(chosen):
         children = cells[chosen]

@@ -95,7 +95,7 @@ def initial_flux(state: InitialState, corners: Array, nodes: Array, column: Arra
 def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float) -> Array:
     """The integrals of F against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
-    in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra), gauss(shapes.time.degree + extra)
+    in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
     # From t = 0 the rule is in √t, on dyadic panels. On the last, where all test functions are tiny,
     # F is taken as constant.
     depth = 5 if d == 2 else 3

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.fast import assembly, clusters, far, near, rows
+from heatbem_kernels.fast import assembly, clusters, far, near, rows, timing
 from scipy import sparse
 
 from .zarrstore import Variables
@@ -17,7 +17,7 @@ _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         assembly.FastOperator, assembly.Level, near.Near, rows.Rows, far.Chain, far.Stage, far.Tier, far.Port,
-        clusters.Clusters, clusters.Groups, clusters.Links,
+        clusters.Clusters, clusters.Groups, clusters.Links, timing.Kernel,
     )
 }  # fmt: skip
 
