@@ -1,6 +1,7 @@
 """The tests' reference: every pair of elements directly, with no levels, ghosts or clusters."""
 
 import numpy as np
+
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import label_rows
 from heatbem_kernels.fast.near import Near, near_blocks
@@ -31,7 +32,9 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, order=14):
                 times = (a + (b - a) * samples.times - c) / (d - c)
                 weights = (d - c) * np.stack([point_weights(unit, shapes.time, t) for t in times], axis=1)
             for h, channel in enumerate(operator.channels):
-                in_time[i, j, h] = weights @ shapes.time.derivatives[1] / (d - c) if channel.time_derivative else weights
+                in_time[i, j, h] = (
+                    weights @ shapes.time.derivatives[1] / (d - c) if channel.time_derivative else weights
+                )
 
     # With the identity for weights, a block is the table S_q of one channel.
     separate = operator._replace(channels=tuple(c._replace(field=h) for h, c in enumerate(operator.channels)))
@@ -39,13 +42,19 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, order=14):
     kinds, channels = operator.test(columns.corners).shape[2], len(operator.channels)
     nodes = np.zeros((0, 2)) if samples is None else np.pad(samples.nodes, ((0, 0), (0, 3 - mesh.dim)))
     test = trial[:kinds].swapaxes(1, 2).reshape(-1, space.size).copy()
-    recipe = Recipe(grid.sigmas, np.tile(np.eye(lags), (channels, 1, 1)), np.arange(channels), trial, test, nodes, digits)
+    recipe = Recipe(
+        grid.sigmas, np.tile(np.eye(lags), (channels, 1, 1)), np.arange(channels), trial, test, nodes, digits
+    )
     rows = Rows(columns.corners, None, None, None, None)
     matrix = np.zeros((len(mesh), n_t, n_x, len(mesh), shapes.time.size, operator.fields, space.size))
     for column in range(count):
         pairs = np.column_stack([np.full(count, column), np.arange(count)])
-        parts = near_blocks(Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (1, lags, 1))
-        in_space = np.concatenate([part.blocks for part in parts]).reshape(count, lags, channels, space.size, n_x)
+        parts = near_blocks(
+            Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (1, lags, 1)
+        )
+        in_space = np.concatenate([part.blocks for part in parts]).reshape(
+            count, lags, channels, space.size, n_x
+        )
         for element in range(*columns.start[column : column + 2]):
             for h, channel in enumerate(operator.channels):
                 time = in_time[interval[element], interval, h].reshape(len(mesh), lags, -1)

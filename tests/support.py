@@ -4,16 +4,20 @@ import subprocess
 import sys
 
 import numpy as np
+from scipy.special import erfc
+
 from heatbem import Problem
 from heatbem.problem.model import Model
-from scipy.special import erfc
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
 LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}
 SKEW = {"polygon": [[0, 0], [1, 0.1], [0.8, 0.9], [0.15, 0.7]]}
 WEDGE = {"polygon": [[0, 0], [1, 0], [np.cos(np.pi / 18), np.sin(np.pi / 18)]]}
 STRIP = {"polygon": [[0, 0], [1, 0], [1, 0.01], [0, 0.01]]}
-TETRAHEDRON = {"vertices": [[0, 0, 0], [1, 0.1, 0], [0.2, 0.9, 0], [0.3, 0.3, 0.8]], "faces": [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]]}
+TETRAHEDRON = {
+    "vertices": [[0, 0, 0], [1, 0.1, 0], [0.2, 0.9, 0], [0.3, 0.3, 0.8]],
+    "faces": [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]],
+}
 BOX_FACES = [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
 UNIT_FLUX = {"normal_derivative": 1}
 COMMAND = [sys.executable, "-m", "heatbem"]
@@ -55,7 +59,9 @@ def point_source(centre, delay=0.0):
         keys["initial"] = kernel.replace(time, str(delay))
 
     def exact(t, points):
-        return np.exp(-((np.asarray(points) - centre) ** 2).sum(axis=-1) / (4 * (t + delay))) / (4 * np.pi * (t + delay)) ** (len(centre) / 2)
+        return np.exp(-((np.asarray(points) - centre) ** 2).sum(axis=-1) / (4 * (t + delay))) / (
+            4 * np.pi * (t + delay)
+        ) ** (len(centre) / 2)
 
     return keys, exact
 
@@ -67,19 +73,9 @@ def rate(steps, name):
 
 
 def command(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
-
-
-def assert_same_run(run, reference):
-    """The same meshes, and the same numbers to 1e-10."""
-    assert len(run.steps) == len(reference.steps)
-    for ours, theirs in zip(run.steps, reference.steps, strict=True):
-        for name in ("dofs", "eta", "oscillation", "h_h2", "l2_error"):
-            assert ours[name] == theirs[name] or abs(ours[name] - theirs[name]) <= 1e-10 * abs(theirs[name])
-        a, b = run.arrays(ours["step"]), reference.arrays(ours["step"])
-        for name in ("time", "corners", "marked"):
-            np.testing.assert_array_equal(a[name], b[name])
-        np.testing.assert_allclose(a["density"], b["density"], rtol=0, atol=1e-10 * abs(b["density"]).max())

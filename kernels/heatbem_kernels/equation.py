@@ -42,7 +42,9 @@ class Equation:
         f = self.shapes.tested(mine, flux[part]) * (0.5 if self.direct else 1.0)
         if self.direct and flux.any():
             targets = Side(mine.columns, self.shapes)
-            f -= apply_once(operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits)
+            f -= apply_once(
+                operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits
+            )
         if self.initial:
             f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
         return f
@@ -70,11 +72,15 @@ class Equation:
         fields = np.stack([u, flux * self.direct], axis=2)
         if fields.any():
             targets = Side(mine.columns, Samples(in_time.nodes[:, 0], in_space.nodes))
-            residual -= apply_once(operators.hypersingular_plus_adjoint, targets, mesh.columns, self.shapes, fields, self.digits)
+            residual -= apply_once(
+                operators.hypersingular_plus_adjoint, targets, mesh.columns, self.shapes, fields, self.digits
+            )
         if self.initial:
             times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None]).ravel()
             column = np.repeat(mine.columns.column, len(in_time.weights))
-            start = initial_flux(self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits)
+            start = initial_flux(
+                self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits
+            )
             residual -= start.reshape(residual.shape)
         return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
 
@@ -83,7 +89,10 @@ class Equation:
         squares, first = flux_errors / 4, np.flatnonzero(mesh.cell == 0)
         if self.initial and len(first):
             rule, corners = simplex_gauss(mesh.dim - 1, self.shapes.space.degree + 4), mesh[first].corners
-            error = self.initial.temperature(simplices.place(corners, rule.nodes)) - u[first, 0] @ self.shapes.space(rule.nodes).T
+            error = (
+                self.initial.temperature(simplices.place(corners, rule.nodes))
+                - u[first, 0] @ self.shapes.space(rule.nodes).T
+            )
             squares[first] += error**2 @ rule.weights * simplices.measures(corners)
         return squares * mesh.diameters
 
@@ -100,7 +109,9 @@ class Temperature:
     @cached_property
     def layers(self) -> Field:
         equation = self.equation
-        return layer_field(self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits)
+        return layer_field(
+            self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits
+        )
 
     def __call__(self, times: Array, points: Array) -> Array:
         """At times ≥ 0 and points strictly inside the region."""

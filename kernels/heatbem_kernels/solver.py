@@ -36,7 +36,9 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
     then count as they do in the error.
     """
     mesh = space.mesh
-    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[space.position // np.prod(space.shapes.sizes)]
+    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[
+        space.position // np.prod(space.shapes.sizes)
+    ]
     weight = np.sqrt(sizes / space.mass.diagonal())
     norm = float(np.linalg.norm(weight * rhs))
     if norm == 0:
@@ -110,7 +112,9 @@ def _heat_storage(space: Space) -> Callable[[Array], Array]:
     """
     mesh, time = space.mesh, space.shapes.time
     forest, roots = mesh.forest, mesh.forest.parent < 0
-    body = components(len(forest.vertices), forest.simplices, np.roll(forest.simplices, 1, axis=1))[forest.simplices[:, 0]]
+    body = components(len(forest.vertices), forest.simplices, np.roll(forest.simplices, 1, axis=1))[
+        forest.simplices[:, 0]
+    ]
     volumes = abs(np.bincount(body[roots], simplices.cone_volumes(forest.vertices[forest.simplices[roots]])))
 
     element, node = np.divmod(space.position // space.shapes.space.size, time.size)

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 __all__ = ["HeatbemError", "InputError", "Problem", "Run", "RunError", "open_run", "solve", "step_graph"]
 __version__ = settings.VERSION
 
-_HOMES = {"Problem": "problem.definition", "Run": "run", "open_run": "run", "solve": "api", "step_graph": "api"}
+_HOMES = {
+    "Problem": "problem.definition",
+    "Run": "run",
+    "open_run": "run",
+    "solve": "api",
+    "step_graph": "api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -25,4 +25,6 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
     listed = ", ".join(known[:30]) + (", …" if len(known) > 30 else "")
-    return f"unknown {kind} {name[:80]!r}; " + (f"did you mean {nearest[0]!r}?" if nearest else f"known: {listed or 'none'}")
+    return f"unknown {kind} {name[:80]!r}; " + (
+        f"did you mean {nearest[0]!r}?" if nearest else f"known: {listed or 'none'}"
+    )

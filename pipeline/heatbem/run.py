@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
 from heatbem_kernels.arrays import Array
 
 from .errors import InputError
@@ -76,12 +77,19 @@ class Run:
         dim = self._root["problem"]["geometry"]["dimension"]
         try:
             points = np.asarray(points, float)
-            times, points = np.broadcast_arrays(np.asarray(t, float)[..., None], points.reshape(*points.shape[:-1], dim))
+            times, points = np.broadcast_arrays(
+                np.asarray(t, float)[..., None], points.reshape(*points.shape[:-1], dim)
+            )
         except (TypeError, ValueError):
-            raise InputError(f"points must have the shape (..., {dim}), and t must broadcast against (...)") from None
+            raise InputError(
+                f"points must have the shape (..., {dim}), and t must broadcast against (...)"
+            ) from None
         values = self._temperatures(times[..., 0].ravel(), points.reshape(-1, dim), step)
         if outside := int(np.isnan(values).sum()):
-            warnings.warn(f"{outside} of {len(values)} points lie outside the domain or its time span: nan", stacklevel=2)
+            warnings.warn(
+                f"{outside} of {len(values)} points lie outside the domain or its time span: nan",
+                stacklevel=2,
+            )
         return values.reshape(points.shape[:-1])
 
     def plot(self, out: str | os.PathLike[str]) -> list[Path]:
@@ -137,6 +145,8 @@ class Run:
         step = self._figures(step)["step"]
         with blas().limit(limits=1), ThreadPoolExecutor(CPU_COUNT) as pool:
             if step not in self._fields:
-                self._fields = {step: TemperatureField(self._store, self._model, self._root["baseline"], step)}
+                self._fields = {
+                    step: TemperatureField(self._store, self._model, self._root["baseline"], step)
+                }
             chunks = np.array_split(np.arange(len(times)), max(len(times) // 5000, CPU_COUNT))
             return np.concatenate(list(pool.map(lambda i: self._fields[step](times[i], points[i]), chunks)))

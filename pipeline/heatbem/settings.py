@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
-import heatbem_kernels
 import yaml
+
+import heatbem_kernels
 
 VERSION = "0.1.0"
 

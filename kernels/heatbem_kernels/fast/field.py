@@ -40,7 +40,9 @@ class Field(NamedTuple):
     def __call__(self, times: Array, points: Array) -> Array:
         values, boxes = np.zeros(len(times)), np.stack([points, points], axis=1)
 
-        def pairs(length: float, slots: Array, lags: tuple, others: Array, sigma: float) -> tuple[Array, Array, Array]:
+        def pairs(
+            length: float, slots: Array, lags: tuple, others: Array, sigma: float
+        ) -> tuple[Array, Array, Array]:
             cell = np.ceil(times / length).astype(np.int64) - 1
             active = np.flatnonzero((find(distinct(slots), cell[:, None] - lags) >= 0).any(axis=1))
             found = close_pairs(boxes[active], others, self.accuracy.reach(sigma * math.sqrt(length)))
@@ -50,7 +52,18 @@ class Field(NamedTuple):
         digits = float(self.accuracy.digits)
         for length, rows, x in self.near:
             found = pairs(length, rows.slot, (0, 1), simplices.bounds(rows.corners), math.sqrt(2))
-            _near(points, *found, length, rows.corners, rows.start, rows.slot, x, rules(self.shapes.space), digits, values)
+            _near(
+                points,
+                *found,
+                length,
+                rows.corners,
+                rows.start,
+                rows.slot,
+                x,
+                rules(self.shapes.space),
+                digits,
+                values,
+            )
         nodes = timing.moment_nodes(self.accuracy.time_order + self.shapes.time.degree)
         for length, clusters, moments in self.far:
             found = pairs(length, clusters.groups.slot, (2, 3), clusters.boxes, 2.0)
@@ -63,12 +76,17 @@ def layer_field(columns: Columns, shapes: Shapes, u: Array, flux: Array, digits:
     d, order = shapes.space.dim + 1, field.accuracy.time_order + shapes.time.degree
     levels, x, entries = distinct(columns.level).tolist(), [], {}
     for index, level in enumerate(levels):
-        rows, length = rows_of(Side(columns, shapes), leaf_keys(columns, level, 0), level, 0)[0], columns.step * 0.5**level
+        rows, length = (
+            rows_of(Side(columns, shapes), leaf_keys(columns, level, 0), level, 0)[0],
+            columns.step * 0.5**level,
+        )
         x.append(source_rows(rows, np.stack([u, flux], axis=2), 0))
         nodal = x[-1].reshape(-1, shapes.time.size, 2, shapes.space.size)
         monomial = np.einsum("ia,rafm->rifm", shapes.time.coefficients, nodal @ shapes.space.coefficients.T)
         field.near.append((length, rows, np.ascontiguousarray(monomial)))
-        port = source_port(rows, representation, shapes, [timing.slot_moments(shapes.time, 0, order) * length] * 2)
+        port = source_port(
+            rows, representation, shapes, [timing.slot_moments(shapes.time, 0, order) * length] * 2
+        )
         entries[level] = Entry(index, rows, shapes, port, rows.rise, np.empty((0, 2, d)), 0.0)
     stage, finer, moments = levels[-1], None, np.empty(0)
     while slot_count(columns, stage) > 2:
@@ -105,7 +123,14 @@ def _near(
             for j in range(order):
                 sigma = top + (bottom - top) * rule.line[order, j, 0]
                 rates[nodes] = 0.25 / (sigma * sigma * length)
-                weight = 2 * sigma * (top - bottom) * length * rule.line[order, j, 1] * (rates[nodes] / math.pi) ** (d / 2)
+                weight = (
+                    2
+                    * sigma
+                    * (top - bottom)
+                    * length
+                    * rule.line[order, j, 1]
+                    * (rates[nodes] / math.pi) ** (d / 2)
+                )
                 for a in range(times):
                     weights[a, nodes] = weight
                     weight *= 2 * (phase[p] + before - sigma * sigma) - 1

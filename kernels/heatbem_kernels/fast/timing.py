@@ -16,7 +16,9 @@ def near_weights(grid: LagGrid, test: Basis | tuple[float, ...], trial: Basis, s
     """T (q, lag, trial, test) for cells 0, 1, … apart, within a slot or from the one before. `test` may be times."""
     lags = range(2 << shift)
     if isinstance(test, tuple):
-        return np.stack([np.stack([point_weights(grid, trial, time + lag) for time in test], -1) for lag in lags], 1)
+        return np.stack(
+            [np.stack([point_weights(grid, trial, time + lag) for time in test], -1) for lag in lags], 1
+        )
     return np.stack([galerkin_weights(grid, test, trial, lag, (1, 1)).swapaxes(1, 2) for lag in lags], 1)
 
 
@@ -50,13 +52,19 @@ def factorised(sigmas: Array, weights: Array, d: int, digits: float) -> Kernel:
     """From T (kind, q, offset, source time, target time). Its terms decay, and each needs only a low rank."""
     rates, distances = 0.25 / sigmas**2, np.linspace(0, 12 * sigmas.max(), 200)
     gaussians = np.exp(-np.outer(rates, distances**2))
-    modes, sizes, _ = np.linalg.svd(np.hstack([gaussians, 2 * np.outer(rates, distances) * sigmas.min() * gaussians]), False)
-    terms = np.einsum("kqoba,q,qt->tkoab", weights, (rates / np.pi) ** (d / 2), modes).reshape(len(sizes), -1, weights.shape[3])
+    modes, sizes, _ = np.linalg.svd(
+        np.hstack([gaussians, 2 * np.outer(rates, distances) * sigmas.min() * gaussians]), False
+    )
+    terms = np.einsum("kqoba,q,qt->tkoab", weights, (rates / np.pi) ** (d / 2), modes).reshape(
+        len(sizes), -1, weights.shape[3]
+    )
     left, strengths, right = np.linalg.svd(terms, full_matrices=False)
     kept = sizes[:, None] * strengths > 0.5 * 10**-digits * sizes[0] * strengths[0, 0]
     left = (left * strengths[:, None]).swapaxes(0, 1)[:, kept].reshape(len(weights), -1, kept.sum())
     used = kept.any(axis=1)
-    return Kernel(rates, modes.T[used].copy(), starts(kept.sum(axis=1)[used]), np.ascontiguousarray(left), right[kept])
+    return Kernel(
+        rates, modes.T[used].copy(), starts(kept.sum(axis=1)[used]), np.ascontiguousarray(left), right[kept]
+    )
 
 
 @lru_cache(64)

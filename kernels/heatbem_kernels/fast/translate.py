@@ -96,12 +96,23 @@ def translate(
     """
     (rank, ins), outs = kernel.right.shape, kernel.left.shape[1] // 2
     derivatives = len(moments) // (sources.offset[-1] * components * ins)
-    source_first, target_first = np.cumsum(sources.width) - sources.width, np.cumsum(targets.width) - targets.width
+    source_first, target_first = (
+        np.cumsum(sources.width) - sources.width,
+        np.cumsum(targets.width) - targets.width,
+    )
     deep, wide, most = derivatives * max(sources.width), max(targets.width), 2 * _ROWS * components
     gaussians, mixed = np.empty(len(kernel.rates) * deep * wide), np.empty(len(kernel.mix) * deep * wide)
     gathered, inputs = np.empty(ins * most * deep), np.empty(rank * most * deep)
-    product, total, timed = np.empty(rank * most * wide), np.empty(rank * most * wide), np.empty(2 * outs * most * wide)
-    slots, places, offsets = np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.int64), np.empty(2 * _ROWS, np.int64)
+    product, total, timed = (
+        np.empty(rank * most * wide),
+        np.empty(rank * most * wide),
+        np.empty(2 * outs * most * wide),
+    )
+    slots, places, offsets = (
+        np.empty(2 * _ROWS, np.int64),
+        np.empty(2 * _ROWS, np.int64),
+        np.empty(2 * _ROWS, np.int64),
+    )
 
     low = high = 0
     while high < len(pairs):
@@ -114,7 +125,9 @@ def translate(
             last, count = min(first + _ROWS, targets.start[target + 1]), 0
             for row in range(first, last):
                 for slot in range(max(targets.slot[row] - nearest - 1, 0), targets.slot[row] - nearest + 1):
-                    if (targets.slot[row] >> 1) - (slot >> 1) <= 1 and (count == 0 or slot > slots[count - 1]):
+                    if (targets.slot[row] >> 1) - (slot >> 1) <= 1 and (
+                        count == 0 or slot > slots[count - 1]
+                    ):
                         slots[count] = slot
                         count += 1
             for i in range(rank * count * size):
@@ -126,18 +139,32 @@ def translate(
                 for n in range(count):
                     row = first_not_below(sources.slot, row, end, slots[n])
                     if row < end and sources.slot[row] == slots[n]:
-                        places[found], offsets[found] = n, sources.offset[source] + (row - sources.start[source]) * depth
+                        places[found], offsets[found] = (
+                            n,
+                            sources.offset[source] + (row - sources.start[source]) * depth,
+                        )
                         found += 1
                 if found == 0:
                     continue
                 lines, inner = found * components, derivatives * depth
                 _gather(moments, offsets[:found], derivatives, components, ins, depth, gathered)
                 _product(kernel.right.ravel(), gathered, inputs, rank, ins, lines * inner)
-                _gaussians(source_points[source_first[source] :][:depth], here, kernel.rates, derivatives, gaussians)
-                _product(kernel.mix.ravel(), gaussians, mixed, len(kernel.mix), len(kernel.rates), inner * width)
+                _gaussians(
+                    source_points[source_first[source] :][:depth], here, kernel.rates, derivatives, gaussians
+                )
+                _product(
+                    kernel.mix.ravel(), gaussians, mixed, len(kernel.mix), len(kernel.rates), inner * width
+                )
                 for term in range(len(kernel.mix)):
                     begin, stop = kernel.start[term] * lines, kernel.start[term + 1] * lines
-                    _product(inputs[begin * inner :], mixed[term * inner * width :], product[begin * width :], stop - begin, inner, width)
+                    _product(
+                        inputs[begin * inner :],
+                        mixed[term * inner * width :],
+                        product[begin * width :],
+                        stop - begin,
+                        inner,
+                        width,
+                    )
                 for k in range(rank):
                     for n in range(found):
                         _add_run(total, (k * count + places[n]) * size, product, (k * found + n) * size, size)
@@ -149,7 +176,11 @@ def translate(
                     slot = slots[n] + nearest + lag
                     row = first_not_below(targets.slot, first, last, slot)
                     if row < last and targets.slot[row] == slot and (slot >> 1) - (slots[n] >> 1) <= 1:
-                        offset = (targets.offset[target] + (row - targets.start[target]) * width) * components * outs
+                        offset = (
+                            (targets.offset[target] + (row - targets.start[target]) * width)
+                            * components
+                            * outs
+                        )
                         for c in range(components):
                             for a in range(outs):
                                 origin = ((lag * outs + a) * count + n) * size + c * width
@@ -169,13 +200,18 @@ def _add_run(total: Array, into: int, terms: Array, origin: int, count: int) -> 
 
 
 @jit
-def _gather(moments: Array, offsets: Array, derivatives: int, components: int, times: int, depth: int, out: Array) -> None:
+def _gather(
+    moments: Array, offsets: Array, derivatives: int, components: int, times: int, depth: int, out: Array
+) -> None:
     """Rows of (derivative, component, time, point) to (time, row, component, derivative, point)."""
     for n in range(len(offsets)):
         for e in range(derivatives):
             for c in range(components):
                 for a in range(times):
-                    origin = np.uint64(offsets[n] * derivatives * components * times + ((e * components + c) * times + a) * depth)
+                    origin = np.uint64(
+                        offsets[n] * derivatives * components * times
+                        + ((e * components + c) * times + a) * depth
+                    )
                     into = np.uint64((((a * len(offsets) + n) * components + c) * derivatives + e) * depth)
                     for j in range(np.uint64(depth)):
                         out[into + j] = moments[origin + j]

@@ -50,7 +50,9 @@ def triangulate_face(points: Array, name: str) -> Array:
     arms = points - points[0]
     normal, size = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0), np.ptp(points, axis=0).max()
     if np.linalg.norm(normal) <= 1e-12 * size**2:
-        raise GeometryError(f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices")
+        raise GeometryError(
+            f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices"
+        )
     normal /= np.linalg.norm(normal)
     if abs(arms @ normal).max() > 1e-6 * size:
         raise GeometryError(f"{name} at {where(points[0])} is not planar: split it into triangles")
@@ -107,7 +109,9 @@ def subdivided(surface: Surface, size: float) -> Surface:
     return Surface(np.concatenate(points), np.concatenate(triangles), np.concatenate(labels))
 
 
-def _cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
+def _cut_edges(
+    vertices: Array, edges: Array, size: float, wanted: Array | bool = True
+) -> tuple[Array, Array, Array]:
     """All vertices, the vertex numbers along each edge end to end, and where each edge's begin."""
     a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
     counts = np.where(wanted, parts(np.linalg.norm(b - a, axis=1), size), 1)
@@ -131,7 +135,10 @@ def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Arra
     triangles = Delaunay(plane @ np.array([[1, 0], [3e-3, 1]])).simplices.astype(np.int64)
     triangles = triangles[shapely.contains_xy(shapely.Polygon(bulged), *plane[triangles].mean(axis=1).T)]
     ends = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2), axis=2) @ [len(plane), 1]
-    rim = np.sort(np.column_stack([np.arange(len(outline)), np.roll(np.arange(len(outline)), 1)])) @ [len(plane), 1]
+    rim = np.sort(np.column_stack([np.arange(len(outline)), np.roll(np.arange(len(outline)), 1)])) @ [
+        len(plane),
+        1,
+    ]
     if not np.isin(rim, distinct(ends)).all():  # a notch that Delaunay bridged
         grid, triangles = grid[:0], _triangles_of(bulged)
     arms = plane[triangles[:, 1:]] - plane[triangles[:, :1]]
@@ -140,7 +147,9 @@ def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Arra
     return points[0] + grid @ axes, triangles
 
 
-def default_sizes(surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float) -> tuple[float, float]:
+def default_sizes(
+    surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float
+) -> tuple[float, float]:
     """h_x and h_t for a surface of size one and diffusivity one; `per_element` counts unknowns.
 
     Refinement keeps h_t / h_x², so the first mesh should be parabolic already, as far as it can afford.

@@ -42,9 +42,13 @@ def volume_cells(corners: Array, box: Array | None) -> Array:
         lines = shapely.union_all(shapely.boundary(shadows), grid_size=2.0**-36)
         pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.polygonize([lines])))
         bases = shapely.get_coordinates(pieces[shapely.area(pieces) > 1e-10]).reshape(-1, 4, 2)[:, :3]
-        base, face = shapely.STRtree(shadows).query(shapely.points(bases.mean(axis=1)), predicate="intersects")
+        base, face = shapely.STRtree(shadows).query(
+            shapely.points(bases.mean(axis=1)), predicate="intersects"
+        )
     offsets = bases[base] - corners[face, :1, :-1]
-    heights = corners[face, :1, -1] - np.einsum("nkd,nd->nk", offsets, normals[face, :-1]) / normals[face, -1:]
+    heights = (
+        corners[face, :1, -1] - np.einsum("nkd,nd->nk", offsets, normals[face, :-1]) / normals[face, -1:]
+    )
     order = np.lexsort((heights.mean(axis=1), base))
     base, heights, faces_up = base[order], heights[order], normals[face[order], -1] > 0
     floors = np.flatnonzero(~faces_up[:-1] & faces_up[1:] & (base[:-1] == base[1:]))
@@ -58,7 +62,10 @@ def _lids(box: Array) -> Array:
         picks = [[(0, 0), (1, 0)], [(1, 1), (0, 1)]]
         return box[np.array(picks), np.arange(2)]
     square = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]])
-    faces = [np.pad(part, ((0, 0), (0, 0), (0, 1)), constant_values=z) for z, part in enumerate((square[:, ::-1], square))]
+    faces = [
+        np.pad(part, ((0, 0), (0, 0), (0, 1)), constant_values=z)
+        for z, part in enumerate((square[:, ::-1], square))
+    ]
     return box[np.concatenate(faces), np.arange(3)]
 
 
@@ -128,7 +135,13 @@ def _weights(cells: Array, order: int) -> Array:
 
 
 def cloud(
-    cells: Array, function: Callable[[Array], Array], side: float, order: int, wanted: Array, reach: float, tolerance: float
+    cells: Array,
+    function: Callable[[Array], Array],
+    side: float,
+    order: int,
+    wanted: Array,
+    reach: float,
+    tolerance: float,
 ) -> Cloud:
     """Charges on pieces of `cells` no longer than `side`, within `reach` of the boxes `wanted`."""
     origin, done = np.arange(len(cells)), []
@@ -140,11 +153,15 @@ def cloud(
         small = lengths.max(axis=1, initial=0) <= side
         doubtful = np.flatnonzero(small & (lengths.max(axis=1, initial=0) > side / 2))
         if len(doubtful):
-            small[doubtful] = _roughness(function(_nodes(cells[doubtful], order)), order, cells.ndim - 2) <= 1e3 * tolerance
+            small[doubtful] = (
+                _roughness(function(_nodes(cells[doubtful], order)), order, cells.ndim - 2) <= 1e3 * tolerance
+            )
         done.append((cells[small], origin[small]))
         chosen = [~small & (lengths.argmax(axis=1) == axis) for axis in range(lengths.shape[1])]
         origin = np.concatenate([np.tile(origin[mine], 2) for mine in chosen])
-        cells = np.concatenate([half for axis, mine in enumerate(chosen) for half in _halves(cells[mine], axis)])
+        cells = np.concatenate(
+            [half for axis, mine in enumerate(chosen) for half in _halves(cells[mine], axis)]
+        )
     cells, origin = map(np.concatenate, zip(*done, strict=True))
     nodes, weights, charges = _charges(cells, function, order, tolerance, _REFINED_POINTS)
     return Cloud(origin, _boxes(cells), np.ascontiguousarray(nodes.swapaxes(1, 2)), weights, charges)
@@ -153,8 +170,12 @@ def cloud(
 def _roughness(values: Array, order: int, k: int) -> Array:
     """Each cell's largest Legendre coefficient of the two top degrees along any axis."""
     top = np.linalg.inv(legendre.legvander(2 * gauss(order).nodes[:, 0] - 1, order - 1))[-2:]
-    tails = [top @ values.reshape(-1, order, order**after) for after in range(1, k)] + [values.reshape(-1, order) @ top.T]
-    return np.max([abs(tail).reshape(len(values), 2 * order ** (k - 1)).max(axis=1) for tail in tails], axis=0)
+    tails = [top @ values.reshape(-1, order, order**after) for after in range(1, k)] + [
+        values.reshape(-1, order) @ top.T
+    ]
+    return np.max(
+        [abs(tail).reshape(len(values), 2 * order ** (k - 1)).max(axis=1) for tail in tails], axis=0
+    )
 
 
 def _charges(
@@ -166,7 +187,9 @@ def _charges(
     charges, rough = weights * values, _roughness(values, order, k) / tolerance
     # Large cells are split regardless, or a hot spot could hide between their nodes.
     remoteness = np.maximum(abs(_boxes(cells)).min(axis=1).max(axis=1), 1)
-    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.51)] = np.inf
+    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.51)] = (
+        np.inf
+    )
     chosen = np.argsort(-rough, kind="stable")[: min((rough > 1).sum(), budget // (2 * order) ** k)]
     if len(chosen):
         children = cells[chosen]

@@ -46,7 +46,15 @@ class InitialState(NamedTuple):
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
         wanted = merged(boxes, np.append(np.arange(0, len(points), 4), len(points)))
         order, tolerance = accuracy.piece_order(_SIDE, 2), self.variation * 10 ** (2 - accuracy.digits)
-        charges = cloud(cells, self.temperature, _SIDE * sigmas.min(), order, wanted, reach, min(tolerance, 1e-3 * self.variation))
+        charges = cloud(
+            cells,
+            self.temperature,
+            _SIDE * sigmas.min(),
+            order,
+            wanted,
+            reach,
+            min(tolerance, 1e-3 * self.variation),
+        )
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
 
 
@@ -58,11 +66,15 @@ def initial_potential(state: InitialState, times: Array, points: Array, digits: 
         mine = np.flatnonzero(bands == band)
         charges, pairs, rates = state.sums(cells, points[mine], sigmas[mine, None], accuracy)
         zeros = np.zeros((len(mine), points.shape[1] + 1))
-        values[mine] = _gauss_sums(points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits))[:, 0]
+        values[mine] = _gauss_sums(
+            points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits)
+        )[:, 0]
     return values
 
 
-def initial_flux(state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float) -> Array:
+def initial_flux(
+    state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float
+) -> Array:
     """F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0.
 
     F is smooth in √t on dyadic panels, so it is computed at a few nodes of each and interpolated.
@@ -79,11 +91,17 @@ def initial_flux(state: InitialState, corners: Array, nodes: Array, column: Arra
         widths, here = np.tile(2.0**band * (1 + panel_nodes), (len(x), 1)), state.temperature(x)[:, None]
 
         charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-        table = _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits))
+        table = _gauss_sums(
+            x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits)
+        )
         table *= 2 * rates
         charges, pairs, rates = state.sums(simplex_cells(state.boundary), x, widths, accuracy)
-        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(axis=1)
-        table += _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits))
+        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(
+            axis=1
+        )
+        table += _gauss_sums(
+            x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits)
+        )
 
         table = table.reshape(len(columns), len(nodes), -1)
         for chunk in np.array_split(samples, len(samples) // 20_000 + 1):
@@ -95,19 +113,26 @@ def initial_flux(state: InitialState, corners: Array, nodes: Array, column: Arra
 def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float) -> Array:
     """The integrals of F against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
-    in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
+    in_space, later = (
+        simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)),
+        gauss(shapes.time.degree + extra),
+    )
     # From t = 0 the rule is in √t, on dyadic panels. On the last, where all test functions are tiny,
     # F is taken as constant.
     depth = 5 if d == 2 else 3
     roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
     first_times = np.append(roots**2, 0.25**depth)
-    first_weights = np.append(2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth)
+    first_weights = np.append(
+        2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth
+    )
     rules = [
         (np.flatnonzero(mesh.cell == 0), first_times, first_weights, np.append(roots**2, 0.25**depth / 2)),
         (np.flatnonzero(mesh.cell > 0), later.nodes[:, 0], later.weights, later.nodes[:, 0]),
     ]
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
-    times = np.concatenate([((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules])
+    times = np.concatenate(
+        [((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules]
+    )
     flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits)
     flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
     tested = np.empty((len(mesh), *shapes.sizes))

@@ -16,7 +16,9 @@ Point = tuple[float, float, float]
 MAX_MOMENT = 13
 _STEPS, _TABLE_END, _TERMS = 16, 50, 7
 _POWERS = np.arange(MAX_MOMENT + 2 * _TERMS) + 1.0
-_MOMENTS = hyp1f1(_POWERS / 2, _POWERS / 2 + 1, -np.arange(_STEPS * _TABLE_END + 1)[:, None] / _STEPS) / _POWERS
+_MOMENTS = (
+    hyp1f1(_POWERS / 2, _POWERS / 2 + 1, -np.arange(_STEPS * _TABLE_END + 1)[:, None] / _STEPS) / _POWERS
+)
 _HALF_GAMMA = np.array([math.gamma(power / 2) / 2 for power in _POWERS])
 
 

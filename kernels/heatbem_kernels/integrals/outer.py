@@ -38,7 +38,9 @@ def at(test: Triangle, u: float, v: float) -> Point:
 
 
 @jit
-def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degree: int, rule: Rules, out: Array) -> int:
+def segment_rule(
+    test: Triangle, shape: Point, steep: bool, digits: float, degree: int, rule: Rules, out: Array
+) -> int:
     """Fill `out` with nodes (ξ, 0, weight), halving towards the source's two ends; their number."""
     pieces, count = [(0.0, 1.0)], 0
     size = length(minus(test[1], test[0]))
@@ -46,8 +48,12 @@ def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degre
     while pieces:
         low, high = pieces.pop()
         start, end, part = at(test, low, 0.0), at(test, high, 0.0), (high - low) * size
-        gap = min(to_segment((0.0, 0.0, 0.0), start, end), to_segment((shape[0], 0.0, 0.0), start, end)) / part
-        needed = digits + (0.9 if steep else 1.7) * min(math.log10(part / unit), 0.0)  # a small piece weighs little
+        gap = (
+            min(to_segment((0.0, 0.0, 0.0), start, end), to_segment((shape[0], 0.0, 0.0), start, end)) / part
+        )
+        needed = digits + (0.9 if steep else 1.7) * min(
+            math.log10(part / unit), 0.0
+        )  # a small piece weighs little
         if gap < 0.49 and needed > 2:
             pieces.append((low, (low + high) / 2))
             pieces.append(((low + high) / 2, high))
@@ -61,13 +67,26 @@ def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degre
 
 
 @jit
-def triangle_rule(test: Triangle, shape: Point, width: float, steep: bool, digits: float, degree: int, rule: Rules, out: Array) -> int:
+def triangle_rule(
+    test: Triangle,
+    shape: Point,
+    width: float,
+    steep: bool,
+    digits: float,
+    degree: int,
+    rule: Rules,
+    out: Array,
+) -> int:
     """Fill `out` with nodes (ξ1, ξ2, weight); their number. `width` is that of the widest Gaussian."""
     pieces, count = [((0.0, 0.0, 0.0), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), np.int64(0))], 0
     while pieces:
         p, q, r, cuts = pieces.pop()
         piece = (at(test, p[0], p[1]), at(test, q[0], q[1]), at(test, r[0], r[1]))
-        sides = (length(minus(piece[1], piece[0])), length(minus(piece[2], piece[1])), length(minus(piece[0], piece[2])))
+        sides = (
+            length(minus(piece[1], piece[0])),
+            length(minus(piece[2], piece[1])),
+            length(minus(piece[0], piece[2])),
+        )
         size, apart = max(sides), separation(piece, shape)
         close = apart < 0.3 * size
         room = count + (len(pieces) + 3) * MAX_ORDER**2 < MAX_NODES
@@ -134,6 +153,10 @@ def _shadow(piece: Triangle, shape: Point, edge: int, size: float) -> Point:
     base, rise = dot(minus(start, piece[0]), normal), dot(step, normal)
     if min(abs(base + low * rise), abs(base + high * rise)) > 0.25 * size * length(normal):
         return 0.0, 0.0, 0.0
-    p, q, r = dot(minus(piece[0], start), across), dot(minus(piece[1], start), across), dot(minus(piece[2], start), across)
+    p, q, r = (
+        dot(minus(piece[0], start), across),
+        dot(minus(piece[1], start), across),
+        dot(minus(piece[2], start), across),
+    )
     tiny = 1e-9 * size * length(across)
     return p * (abs(p) > tiny), q * (abs(q) > tiny), r * (abs(r) > tiny)

@@ -64,7 +64,9 @@ def pair_blocks(frames: Array, coupling: Array, recipe: Recipe, rule: Rules, out
     for q in range(lags):
         rates[q] = 0.25 / recipe.sigmas[q] ** 2
         for e in range(derivatives):
-            scales[e, q] = (rates[q] / math.pi) ** (1.5 if frames[0, 3, 2] else 1.0) * (2 * rates[q] if e else 1.0)
+            scales[e, q] = (rates[q] / math.pi) ** (1.5 if frames[0, 3, 2] else 1.0) * (
+                2 * rates[q] if e else 1.0
+            )
     work, nodes = workspace(rule, lags), np.empty((MAX_NODES, 3))
     raw, turned = np.empty(kinds * tests * rows * lags), np.empty(kinds * tests * rows * lags)
     mixed, mixer = np.empty(channels * size * tests * lags), np.empty((channels * size, kinds * rows))
@@ -102,7 +104,9 @@ def pair_blocks(frames: Array, coupling: Array, recipe: Recipe, rule: Rules, out
         spatial = mixed[: channels * size * tests * used]
         np.dot(mixer, by_term, spatial.reshape(channels * size, tests * used))
         for channel in range(channels):
-            np.dot(spatial.reshape(channels, size * tests, used)[channel], recipe.weights[channel][:used], block)
+            np.dot(
+                spatial.reshape(channels, size * tests, used)[channel], recipe.weights[channel][:used], block
+            )
             add(out[n, recipe.fields[channel]].ravel(), block.ravel())
 
 
@@ -146,7 +150,9 @@ def _tested(
         inner, values = batch[: chunk * rows * used], np.zeros((functions, chunk))
         for i in range(chunk):
             u, v, weight = nodes[first + i, 0], nodes[first + i, 1], nodes[first + i, 2] * measure
-            point_integrals(at(test, u, v), shape, rates, recipe.digits, rule, inner.reshape(chunk, rows, used)[i], work)
+            point_integrals(
+                at(test, u, v), shape, rates, recipe.digits, rule, inner.reshape(chunk, rows, used)[i], work
+            )
             for m in range(len(rule.exponents)):
                 monomial = weight * (2 * u - 1) ** rule.exponents[m, 0] * (2 * v - 1) ** rule.exponents[m, 1]
                 for j in range(functions):

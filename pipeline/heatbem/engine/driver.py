@@ -10,8 +10,8 @@ from typing import Any
 
 from ..errors import Damaged, InputError
 from ..problem.options import Stop
-from ..store import layout
 from ..settings import setting
+from ..store import layout
 from . import graph, resources
 from .executors import Executor, Lost
 from .job import Job, new_attempt
@@ -45,7 +45,11 @@ class Driver:
             for step in itertools.count():
                 # Steps that are already there are checked and mended, whatever the limits are now.
                 known = self._was_finished(step)
-                if last and not known and (reason := "enough" if last["dofs"] >= enough else self._reached(last)):
+                if (
+                    last
+                    and not known
+                    and (reason := "enough" if last["dofs"] >= enough else self._reached(last))
+                ):
                     break
                 begun = time.perf_counter()
                 size = self._persistently(self._refine, step, None if known else self.stop.max_dofs)
@@ -73,7 +77,9 @@ class Driver:
         wanted, figures = graph.missing(job, planned), self._summary(step)
         if wanted:
             if not figures:
-                resources.require(job, step, size, resources.project(job, step, size, h_h2), self.executor.memory())
+                resources.require(
+                    job, step, size, resources.project(job, step, size, h_h2), self.executor.memory()
+                )
             self._compute(graph.graph(job, step, wanted))
         if not figures:
             figures = self._collect(step, size, h_h2) | {"seconds": time.perf_counter() - begun}
@@ -100,16 +106,15 @@ class Driver:
 
     def _too_large(self, step: int, size: Figures) -> str:
         if step == 0:
-            raise InputError(
-                f"the initial mesh has {size['dofs']:,} unknowns, more than max_dofs = {self.stop.max_dofs:,}; raise "
-                "that limit, or choose a larger h_x or h_t"
-            )
+            raise too_large_to_start(size["dofs"], self.stop.max_dofs or 0)
         self._set_root(next_mesh={"step": step, "dofs": size["dofs"]})
         return "max_dofs"
 
     def _collect(self, step: int, size: Figures, h_h2: bool) -> Figures:
         path = layout.step_path(step)
-        solution, indicators = (self.store.attributes(f"{path}/{name}") for name in ("solution", "indicators"))
+        solution, indicators = (
+            self.store.attributes(f"{path}/{name}") for name in ("solution", "indicators")
+        )
         return {
             "step": step,
             **{name: size[name] for name in ("elements", "dofs", "refinable")},
@@ -163,10 +168,19 @@ class Driver:
             self.store.set_attributes("", self.root)
 
 
+def too_large_to_start(dofs: int, max_dofs: int) -> InputError:
+    return InputError(
+        f"the initial mesh has {dofs:,} unknowns, more than max_dofs = {max_dofs:,}; raise that limit, or choose "
+        "a larger h_x or h_t"
+    )
+
+
 def progress(figures: Figures) -> str:
     estimate = math.hypot(figures["eta"], figures["oscillation"])
     relative = f"{estimate / figures['change']:.2e}" if figures["change"] else "-"
-    extras = "".join(f"  {name} {figures[name]:.3e}" for name in ("h_h2", "l2_error") if figures[name] is not None)
+    extras = "".join(
+        f"  {name} {figures[name]:.3e}" for name in ("h_h2", "l2_error") if figures[name] is not None
+    )
     return (
         f"step {figures['step']:2d}: {figures['dofs']:9,} unknowns  eta {figures['eta']:.3e}  relative {relative}{extras}"
         f"  {figures['iterations']:3d} iterations  {figures['seconds']:.1f} s"

@@ -14,6 +14,7 @@ import dask.threaded
 import psutil
 from dask.delayed import Delayed
 from dask.utils import parse_timedelta
+
 from heatbem_kernels.warmup import is_compiled
 
 from ..errors import InputError, RunError
@@ -54,14 +55,18 @@ class OnCluster:
         if self.client.status != "running":
             raise RunError("the connection to the Dask scheduler was lost; start it again, then resume")
         with self._connected():
-            return dict(self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=30)["workers"])
+            return dict(
+                self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=30)["workers"]
+            )
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
         try:
             yield
         except (OSError, AttributeError) as error:  # a closing client drops its `scheduler`
-            raise RunError(f"the connection to the Dask scheduler was lost ({error}); start it again, then resume") from None
+            raise RunError(
+                f"the connection to the Dask scheduler was lost ({error}); start it again, then resume"
+            ) from None
 
     def _await_workers(self) -> dict[str, Any]:
         patience, begun, told = parse_timedelta(setting("worker-timeout")), time.monotonic(), -10.0
@@ -89,15 +94,19 @@ class OnCluster:
                 from heatbem.settings import code_identity
 
                 if code_identity() != code:
-                    return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
-                from heatbem_kernels.warmup import is_compiled
-
+                    return (
+                        f"has heatbem {code_identity()}, but the driver has {code}; install the same on both",
+                        True,
+                    )
                 from heatbem.store.zarrstore import Store
+                from heatbem_kernels.warmup import is_compiled
             except ImportError as error:
                 return f"cannot import this heatbem ({error}); install it there", True
             try:
                 store = Store(url, options)
-                reached = store.attributes("")["id"] == run_id and (not store.is_local or os.access(url, os.W_OK))
+                reached = store.attributes("")["id"] == run_id and (
+                    not store.is_local or os.access(url, os.W_OK)
+                )
             except Exception:
                 reached = False
             fault = None if reached else f"cannot reach the store {url}; use a shared file system or S3"
@@ -105,7 +114,9 @@ class OnCluster:
 
         with self._connected():
             reports = self.client.run(examine, job.store.url, job.store.options, job.code, on_error="ignore")
-        if faults := [f"worker {address} {fault}" for address, (fault, _) in sorted(reports.items()) if fault]:
+        if faults := [
+            f"worker {address} {fault}" for address, (fault, _) in sorted(reports.items()) if fault
+        ]:
             raise InputError("\n".join(faults))
         if not all(compiled for _, compiled in reports.values()):
             log.warning(COMPILING)
@@ -127,7 +138,9 @@ class OnCluster:
             return future.result()
         except (CancelledError, KilledWorker, OSError) as error:
             self._await_workers()
-            raise Lost(f"the cluster lost a task ({type(error).__name__}); its workers may lack memory") from None
+            raise Lost(
+                f"the cluster lost a task ({type(error).__name__}); its workers may lack memory"
+            ) from None
         finally:
             future.release()
 
@@ -160,7 +173,9 @@ def connect(workers: int | None, scheduler: str | None, scheduler_file: str | No
     try:
         client = Client(scheduler, scheduler_file=scheduler_file, timeout=10)
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"no Dask scheduler answers at {scheduler or scheduler_file} ({error}); start `dask scheduler`") from None
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler or scheduler_file} ({error}); start `dask scheduler`"
+        ) from None
     try:
         yield client
     finally:
@@ -173,5 +188,7 @@ def _await_file(file: Path) -> None:
     deadline = time.monotonic() + 10
     while not (file.is_file() and file.stat().st_size):
         if time.monotonic() > deadline:
-            raise InputError(f"there is no scheduler file {file}; start `dask scheduler --scheduler-file {file}`")
+            raise InputError(
+                f"there is no scheduler file {file}; start `dask scheduler --scheduler-file {file}`"
+            )
         time.sleep(0.2)

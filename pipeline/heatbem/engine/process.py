@@ -4,6 +4,7 @@ import functools
 import socket
 
 import threadpoolctl
+
 from heatbem_kernels.warmup import compile_for
 
 from ..errors import RunError
@@ -21,7 +22,9 @@ def blas() -> threadpoolctl.ThreadpoolController:
 
 def prepare_process(job: Job) -> None:
     if job.code != code_identity():  # a worker that joined after the driver's check
-        raise RunError(f"a worker on {socket.gethostname()} has heatbem {code_identity()}, but the driver has {job.code}")
+        raise RunError(
+            f"a worker on {socket.gethostname()} has heatbem {code_identity()}, but the driver has {job.code}"
+        )
     # Tasks are the unit of parallelism. BLAS threads would oversubscribe, and change the round-off.
     blas().limit(limits=1)
     compile_for("solving")

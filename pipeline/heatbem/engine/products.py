@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.fast.assembly import FastOperator
 from heatbem_kernels.solver import Product
@@ -80,7 +81,10 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
     worker, solve = get_worker(), thread_state.key
     with worker_client() as client:
         workers, tag = sorted(client.nthreads()), uuid.uuid4().hex[:8]
-        homes = [{"workers": [workers[index % len(workers)]], "allow_other_workers": True} for index in range(len(paths))]
+        homes = [
+            {"workers": [workers[index % len(workers)]], "allow_other_workers": True}
+            for index in range(len(paths))
+        ]
         blocks = [
             client.submit(load_block, job, path, key=(f"load_block-{tag}", index), **homes[index])
             for index, path in enumerate(paths)
@@ -91,7 +95,9 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
                 raise InterruptedError
             name = f"multiply_{'WV'[which]}-{uuid.uuid4().hex[:8]}"
             # Through the scheduler once, then from worker to worker; as a task, it survives a worker's death.
-            vector = client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
+            vector = (
+                client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
+            )
             rows = [
                 client.submit(multiply, block, which, vector, key=(name, index), **homes[index])
                 for index, block in enumerate(blocks)

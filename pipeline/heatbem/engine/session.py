@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from heatbem_kernels.space import continuous_space
+
 from ..errors import Damaged, InputError
 from ..problem import record
 from ..problem.definition import Problem
@@ -17,6 +19,7 @@ from ..settings import VERSION, setting
 from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
+from .driver import too_large_to_start
 from .job import Job
 
 log = logging.getLogger("heatbem")
@@ -30,9 +33,13 @@ def checked_model(problem: Problem) -> Model:
 
 
 def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> None:
-    found = record.differences(root["problem"], given["problem"]) + record.differences(root["method"], given["method"], "method")
+    found = record.differences(root["problem"], given["problem"]) + record.differences(
+        root["method"], given["method"], "method"
+    )
     if found:
-        raise InputError(f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store")
+        raise InputError(
+            f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store"
+        )
 
 
 @contextmanager
@@ -40,13 +47,25 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
     """Hold a store of this problem, new or not."""
     model = checked_model(problem)
     attributes, arrays = record.record(model)
-    if not layout.is_unused(store):
+    if layout.is_unused(store):
+        _require_room_to_start(model, problem._stop.effective(model.physics.dim), problem._name)
+    else:
         require_same(store, layout.read_root(store), attributes)
     with hold(store):
         if layout.is_unused(store):
             parts = setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
-            root = {"software": "heatbem", "format_version": layout.FORMAT, "package_version": VERSION, **attributes}
-            root |= {"id": uuid.uuid4().hex, "baseline": model.baseline, "parts": parts, "h_h2_dofs": h_h2_dofs}
+            root = {
+                "software": "heatbem",
+                "format_version": layout.FORMAT,
+                "package_version": VERSION,
+                **attributes,
+            }
+            root |= {
+                "id": uuid.uuid4().hex,
+                "baseline": model.baseline,
+                "parts": parts,
+                "h_h2_dofs": h_h2_dofs,
+            }
         else:
             root = layout.read_root(store)
             require_same(store, root, attributes)
@@ -65,7 +84,9 @@ def resumed(store: Store, model: Model, further: Stop) -> Iterator[tuple[Job, St
         root = layout.read_root(store)
         now = record.file_checksums([Path(name) for name in root["files"]])
         for name in (name for name in now if now[name] != root["files"][name]):
-            log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
+            log.warning(
+                "%s has changed since the run began; going on with the problem as the store records it", name
+            )
         _announce(store)
         kept = root["stop"]
         if further.given():  # the limits that were reached give way; the others still hold
@@ -82,11 +103,21 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
     try:
         return record.restore(root, store.read("problem"))
     except Damaged as error:
-        raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
+        raise Damaged(
+            f"{error}; `heatbem run` with the problem file and this store writes it again"
+        ) from None
+
+
+def _require_room_to_start(model: Model, stop: Stop, name: str) -> None:
+    if stop.max_dofs and (dofs := continuous_space(model.initial_mesh(), model.shapes).dofs) > stop.max_dofs:
+        with about(name):
+            raise too_large_to_start(dofs, stop.max_dofs)
 
 
 def _announce(store: Store) -> None:
-    log.info("resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store)))
+    log.info(
+        "resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store))
+    )
 
 
 def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:

@@ -6,6 +6,7 @@
 from typing import Any
 
 import numpy as np
+
 from heatbem_kernels import cubature, solver
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.equation import Temperature
@@ -59,11 +60,16 @@ def project_flux(job: Job, base: str, index: int) -> Output:
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
     variables = blocks.pack(list(job.equation.operators(job.mesh(base), job.part(base, index))))
-    return variables, {"encoding": blocks.ENCODING, "bytes": sum(values.nbytes for _, values in variables.values())}
+    return variables, {
+        "encoding": blocks.ENCODING,
+        "bytes": sum(values.nbytes for _, values in variables.values()),
+    }
 
 
 def right_hand_side(job: Job, base: str, index: int) -> Output:
-    tested = job.equation.right_hand_side(job.mesh(base), job.part(base, index), job.joined(base, "flux", "values"))
+    tested = job.equation.right_hand_side(
+        job.mesh(base), job.part(base, index), job.joined(base, "flux", "values")
+    )
     return {"values": (_BROKEN, tested)}, {}
 
 
@@ -76,7 +82,10 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
         before = model.shapes.on_finer(job.mesh(coarser), density(job, coarser), mesh)
     with products(job, base) as (w, v):
         of_lifting = w(lifting) if lifting.any() else lifting
-        rhs, guess = space.gather(job.joined(base, "rhs", "values") - of_lifting), (before - lifting).ravel()[space.position]
+        rhs, guess = (
+            space.gather(job.joined(base, "rhs", "values") - of_lifting),
+            (before - lifting).ravel()[space.position],
+        )
         try:
             solution = solver.solve(space, w, v, rhs, guess, 10 ** -min(model.method.digits + 0.5, 10))
         except solver.SolveFailed as error:
@@ -93,7 +102,12 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
 
 
 def estimate(job: Job, base: str, index: int) -> Output:
-    mesh, part, u, flux = job.mesh(base), job.part(base, index), density(job, base), job.joined(base, "flux", "values")
+    mesh, part, u, flux = (
+        job.mesh(base),
+        job.part(base, index),
+        density(job, base),
+        job.joined(base, "flux", "values"),
+    )
     variables: Variables = {"squared_eta": (_ELEMENT, job.equation.residual_indicators(mesh, part, u, flux))}
     if exact := job.model.exact:
         if not job.equation.direct:
@@ -109,8 +123,12 @@ def collect_indicators(job: Job, base: str) -> Output:
         "eta": job.joined(base, "estimates", "squared_eta"),
         "oscillation": job.equation.oscillation_indicators(job.mesh(base), density(job, base), flux_errors),
     }
-    totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
-    totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
+    totals: dict[str, Any] = {
+        name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()
+    }
+    totals["l2_error"] = model.exact and _norm(
+        job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit
+    )
     return {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}, totals
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
@@ -98,9 +99,13 @@ class Problem:
     def with_options(self, **options: Any) -> "Problem":
         """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
-        problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
+        problem._method_entries = self._method_entries | {
+            k: v for k, v in options.items() if k in _KEYS["method"]
+        }
         problem._method = Method.read(problem._method_entries, self._physics.dim)
-        problem._stop = Stop.read(self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]})
+        problem._stop = Stop.read(
+            self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
+        )
         return problem
 
     def __repr__(self) -> str:
@@ -112,7 +117,10 @@ class Problem:
         for name in ("geometry", "material", "method", "stop"):
             with about(name):
                 tables[name] = section(top.get(name, {}), _KEYS[name], _HOMES)
-        for key, example in (("end_time", "end_time = 60.0"), ("geometry", "[geometry] with polygon, vertices or mesh")):
+        for key, example in (
+            ("end_time", "end_time = 60.0"),
+            ("geometry", "[geometry] with polygon, vertices or mesh"),
+        ):
             if key not in top:
                 raise InputError(f"{key} is missing; add {example}")
         self._name = "problem"
@@ -132,9 +140,13 @@ class Problem:
         initial = read_datum("initial", top.get("initial", 0.0), dim)
         exact = read_datum("exact", top["exact"], dim) if "exact" in top else None
         boundary = self._boundary(top.get("boundary", ()), geometry, folder, end_time)
-        self._physics = Physics(end_time, geometry.surface, geometry.exterior, *material, initial, exact, boundary)
+        self._physics = Physics(
+            end_time, geometry.surface, geometry.exterior, *material, initial, exact, boundary
+        )
 
-    def _boundary(self, entries: Any, geometry: geometries.Geometry, folder: Path, end_time: float) -> list[Condition]:
+    def _boundary(
+        self, entries: Any, geometry: geometries.Geometry, folder: Path, end_time: float
+    ) -> list[Condition]:
         entries = entries if isinstance(entries, list | tuple) else [entries]
         conditions, taken = [], np.full(len(geometry.owner), -1)
         dim = geometry.surface.vertices.shape[1]
@@ -197,5 +209,8 @@ def _material(entries: dict[str, Any]) -> tuple[float, float]:
     values = {key: positive(key, value) for key, value in entries.items()}
     if "diffusivity" in values and {"density", "specific_heat"} & set(values):
         raise InputError("give either diffusivity, or density and specific_heat")
-    conductivity, capacity = values.get("conductivity", 1.0), values.get("density", 1.0) * values.get("specific_heat", 1.0)
+    conductivity, capacity = (
+        values.get("conductivity", 1.0),
+        values.get("density", 1.0) * values.get("specific_heat", 1.0),
+    )
     return conductivity, values.get("diffusivity", conductivity / capacity)

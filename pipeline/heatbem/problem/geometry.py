@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.meshing import triangulate_face
 from heatbem_kernels.geometry.surface import WELD, GeometryError, Surface, oriented, weld, where
@@ -29,7 +30,7 @@ class Geometry:
         """The facets that a boundary entry's `on` names."""
         items = list(on) if isinstance(on, list | tuple | range | np.ndarray) else [on]
         if not items:
-            raise InputError("the list is empty; name an edge, a face or a group, or write \"all\"")
+            raise InputError('the list is empty; name an edge, a face or a group, or write "all"')
         return np.flatnonzero(np.isin(self.owner, np.concatenate([self._named(item) for item in items])))
 
     def _named(self, item: Any) -> Any:
@@ -37,7 +38,11 @@ class Geometry:
         if not isinstance(item, str) and not (is_number(item) and abs(item) < 1e15 and item == int(item)):
             raise InputError(f'must be "all", {what} numbers or group names, not {shown(item)}')
         name = item.strip() if isinstance(item, str) else str(int(item))
-        matches = [name] if name in self.groups else [group for group in self.groups if group.lower() == name.lower()]
+        matches = (
+            [name]
+            if name in self.groups
+            else [group for group in self.groups if group.lower() == name.lower()]
+        )
         if len(matches) == 1:
             if not self.groups[matches[0]]:
                 raise InputError(f"the group {name!r} has no {what} on the boundary")
@@ -47,7 +52,9 @@ class Geometry:
         if self.groups:
             raise InputError(f"unknown group {name!r}; the mesh has: {', '.join(sorted(self.groups))[:300]}")
         if isinstance(item, str):
-            raise InputError(f'unknown group {name!r}; this geometry has no groups: use "all" or {what} numbers')
+            raise InputError(
+                f'unknown group {name!r}; this geometry has no groups: use "all" or {what} numbers'
+            )
         if not 0 <= item < count:
             raise InputError(f"there is no {what} {name}; they are numbered from 0 to {count - 1}")
         return [int(item)]
@@ -55,9 +62,17 @@ class Geometry:
 
 def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
     forms = [key for key in ("polygon", "vertices", "mesh") if key in entries]
-    if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and forms != ["polygon"]:
+    if (
+        len(forms) != 1
+        or ("faces" in entries) != ("vertices" in entries)
+        or "holes" in entries
+        and forms != ["polygon"]
+    ):
         raise InputError("give exactly one of: polygon (and holes); vertices and faces; mesh")
-    scale, exterior = positive("scale", entries.get("scale", 1)), flag("exterior", entries.get("exterior", False))
+    scale, exterior = (
+        positive("scale", entries.get("scale", 1)),
+        flag("exterior", entries.get("exterior", False)),
+    )
     groups: dict[str, list[int]] = {}
     loops: list[Array] = []
     if "polygon" in entries:
@@ -74,7 +89,9 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
 
         points, pieces, groups = read_boundary(file_at("mesh", entries["mesh"], folder))
     if len(pieces) > MAX_FACETS:
-        raise InputError(f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it")
+        raise InputError(
+            f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it"
+        )
 
     surface, owner = _facets(points, pieces, must_be_planar="mesh" not in entries)
     try:
@@ -90,14 +107,21 @@ def file_at(name: str, value: Any, folder: Path) -> Path:
     if not isinstance(value, str | Path):
         raise InputError(f"{name} must be a file name, not {shown(value)}")
     as_written = folder / value
-    return as_written if "\\" not in str(value) or as_written.exists() else folder / str(value).replace("\\", "/")
+    return (
+        as_written
+        if "\\" not in str(value) or as_written.exists()
+        else folder / str(value).replace("\\", "/")
+    )
 
 
 def _loops(polygon: Any, holes: Any) -> list[Array]:
     if not isinstance(holes, list | tuple | np.ndarray):
         raise InputError(f"holes must be a list of polygons, not {shown(holes)}")
     loops = []
-    for name, value in [("polygon", polygon), *((f"holes[{index}]", hole) for index, hole in enumerate(holes))]:
+    for name, value in [
+        ("polygon", polygon),
+        *((f"holes[{index}]", hole) for index, hole in enumerate(holes)),
+    ]:
         loop = rows_of_numbers(name, value, 2, 3)
         closed = abs(loop[0] - loop[-1]).max() <= WELD * np.ptp(loop, axis=0).max()
         loops.append(loop[:-1] if closed else loop)
@@ -110,12 +134,16 @@ def _refuse_stray_holes(loops: list[Array]) -> None:
     shapes = np.array([shapely.Polygon(loop) for loop in loops], object)
     if len(loops) < 2:
         return
-    hole, around = shapely.STRtree(shapes).query(shapely.points([loop[0] for loop in loops]), predicate="within")
+    hole, around = shapely.STRtree(shapes).query(
+        shapely.points([loop[0] for loop in loops]), predicate="within"
+    )
     for index in range(1, len(loops)):
         within = around[hole == index].tolist()
         if within != [0]:
             fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
-            raise InputError(f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body")
+            raise InputError(
+                f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body"
+            )
 
 
 def _faces(faces: Any, same: Array) -> list[tuple[int, ...]]:
@@ -125,7 +153,9 @@ def _faces(faces: Any, same: Array) -> list[tuple[int, ...]]:
     for index, face in enumerate(faces):
         listed = isinstance(face, list | tuple | np.ndarray)
         if not listed or not all(is_number(v) and 0 <= v < len(same) and v == int(v) for v in face):
-            raise InputError(f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}")
+            raise InputError(
+                f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}"
+            )
         piece = same[np.array(face, int)].tolist()
         piece = piece[:-1] if piece[:1] == piece[-1:] else piece
         if len(set(piece)) < max(len(piece), 3):

@@ -32,7 +32,9 @@ class Method:
             raise InputError(unknown("formulation", formulation, ("direct", "indirect")))
         p_t, p_x = (
             whole(name, entries.get(name, default), most)
-            for name, default, most in zip(("p_t", "p_x"), DEFAULT_DEGREES[dim], _HIGHEST_DEGREES[dim], strict=True)
+            for name, default, most in zip(
+                ("p_t", "p_x"), DEFAULT_DEGREES[dim], _HIGHEST_DEGREES[dim], strict=True
+            )
         )
         # Enough digits to stay well below any error that these degrees can reach on one machine.
         order = min(p_x, 2 * p_t + 1)
@@ -40,7 +42,10 @@ class Method:
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
-        theta, h_h2 = positive("theta", entries.get("theta", 0.5), 1), flag("h_h2", entries.get("h_h2", False))
+        theta, h_h2 = (
+            positive("theta", entries.get("theta", 0.5), 1),
+            flag("h_h2", entries.get("h_h2", False)),
+        )
         return Method(formulation.lower(), p_t, p_x, theta, h_x, h_t, h_h2, digits)
 
 
@@ -55,7 +60,9 @@ class Stop:
     @staticmethod
     def read(entries: dict[str, Any]) -> "Stop":
         checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole}
-        return Stop(**{name: checks[name](name, value) for name, value in entries.items() if value is not None})
+        return Stop(
+            **{name: checks[name](name, value) for name, value in entries.items() if value is not None}
+        )
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
@@ -48,7 +49,10 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
 
 
 def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    problem, surface = attributes["problem"], Surface(arrays["vertices"], arrays["simplices"], arrays["facet"])
+    problem, surface = (
+        attributes["problem"],
+        Surface(arrays["vertices"], arrays["simplices"], arrays["facet"]),
+    )
 
     def datum(name: str, value: Any, table: str = "") -> Datum:
         if isinstance(value, dict):
@@ -59,7 +63,9 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
     for index, entry in enumerate(problem["boundary"]):
         kind = "heat_flux" if "heat_flux" in entry else "normal_derivative"
         facets = np.unique(surface.facet[arrays["boundary_entry"] == index])
-        boundary.append(Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}")))
+        boundary.append(
+            Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}"))
+        )
     material, exact = problem["material"], problem["exact"] and datum("exact", problem["exact"])
     physics = Physics(
         problem["end_time"], surface, problem["geometry"]["exterior"], material["conductivity"], material["diffusivity"],
@@ -98,15 +104,27 @@ def differences(stored: Any, given: Any, key: str = "") -> list[str]:
         if "callable" in stored and "callable" in given:
             a, b = stored["callable"], given["callable"]
             same = np.allclose(a["samples"], b["samples"], rtol=0, atol=1e-11 * np.abs(a["samples"]).max())
-            return [] if same and a["constants"] == b["constants"] else [f"{key} (the Python callable has changed)"]
+            return (
+                []
+                if same and a["constants"] == b["constants"]
+                else [f"{key} (the Python callable has changed)"]
+            )
         if "table" in stored and "table" in given:
             return [] if stored == given else [f"{key} (the table has changed)"]
         names = {**stored, **given}
-        return [d for name in names for d in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))]
+        return [
+            d
+            for name in names
+            for d in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+        ]
     if isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
             return [f"{key} ({len(stored)} entries in the store, {len(given)} now)"]
-        return [d for index, pair in enumerate(zip(stored, given, strict=True)) for d in differences(*pair, f"{key}[{index}]")]
+        return [
+            d
+            for index, pair in enumerate(zip(stored, given, strict=True))
+            for d in differences(*pair, f"{key}[{index}]")
+        ]
     if _canonical(stored) == _canonical(given):
         return []
     if str(stored).startswith("sha256:"):
@@ -124,7 +142,13 @@ def _canonical(value: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    return "not given" if value is None else f"a {next(iter(value))}" if isinstance(value, dict) else repr(value)[:60]
+    return (
+        "not given"
+        if value is None
+        else f"a {next(iter(value))}"
+        if isinstance(value, dict)
+        else repr(value)[:60]
+    )
 
 
 def file_checksums(files: list[Path]) -> dict[str, int]:

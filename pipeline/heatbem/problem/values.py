@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import GeometryError
 
@@ -72,7 +73,9 @@ def rows_of_numbers(name: str, value: Any, width: int, least: int) -> Array:
     except ValueError:
         array = np.empty(0)
     if array.ndim != 2 or array.shape[1] != width or array.dtype.kind not in "iuf" or len(array) < least:
-        raise InputError(f"{name} must be a list of at least {least} entries of {width} numbers each, not {shown(value)}")
+        raise InputError(
+            f"{name} must be a list of at least {least} entries of {width} numbers each, not {shown(value)}"
+        )
     if not (abs(array.astype(float)) < 1e100).all():
         raise InputError(f"{name} must hold finite numbers only")
     return array.astype(float)

@@ -23,11 +23,17 @@ def export_run(run: "Run", out: Path, times: Any) -> Path:
         raise InputError(f"the times to export must lie between 0 and end_time = {end:g}")
     output_folder(out)
     grid = volume_grid(model, 4000 if d == 2 else 1000)
-    points, cells = np.pad(grid.points, ((0, 0), (0, 3 - d))), [("triangle" if d == 2 else "tetra", grid.cells)]
+    points, cells = (
+        np.pad(grid.points, ((0, 0), (0, 3 - d))),
+        [("triangle" if d == 2 else "tetra", grid.cells)],
+    )
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(times.tolist()):
-        name, values = f"temperature_{index:03d}.vtu", run._temperatures(np.full(len(points), time), grid.points, step)
+        name, values = (
+            f"temperature_{index:03d}.vtu",
+            run._temperatures(np.full(len(points), time), grid.points, step),
+        )
         meshio.write(out / name, meshio.Mesh(points, cells, point_data={"temperature": values}))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
     ElementTree.ElementTree(series).write(out / "temperature.pvd", encoding="utf-8", xml_declaration=True)

@@ -10,7 +10,12 @@ from ..errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CURVES = {"eta": ("η", "C0"), "oscillation": ("oscillation", "C4"), "h_h2": ("h − h/2", "C1"), "l2_error": ("L2(Σ) error", "C2")}
+CURVES = {
+    "eta": ("η", "C0"),
+    "oscillation": ("oscillation", "C4"),
+    "h_h2": ("h − h/2", "C1"),
+    "l2_error": ("L2(Σ) error", "C2"),
+}
 
 
 def output_folder(out: Path) -> None:

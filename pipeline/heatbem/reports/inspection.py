@@ -14,7 +14,10 @@ _IN_PARTS = ("flux", "blocks", "rhs", "estimates")
 
 
 def as_csv(steps: list[dict[str, Any]]) -> str:
-    rows = [",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS) for figures in steps]
+    rows = [
+        ",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS)
+        for figures in steps
+    ]
     return "\n".join([",".join(layout.COLUMNS), *rows])
 
 
@@ -26,7 +29,9 @@ def as_table(rows: list[dict[str, Any]], names: tuple[str, ...]) -> str:
 
     table = [list(names), *([cell(name, row[name]) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table)
+    return "\n".join(
+        "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table
+    )
 
 
 def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
@@ -42,9 +47,14 @@ def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
 def explain(store: Store, step: int) -> dict[str, Any]:
     base, started = layout.step_path(step), layout.started_steps(store)
     if step not in started:
-        raise InputError(f"{store.url} has no step {step}; it has " + (f"steps 0 to {started[-1]}" if started else "none yet"))
+        raise InputError(
+            f"{store.url} has no step {step}; it has "
+            + (f"steps 0 to {started[-1]}" if started else "none yet")
+        )
     figures = layout.summary(store, step)
-    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
+    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(
+        store, f"{base}/h_h2", _KINDS[:5], bool(figures)
+    )
     seconds: dict[str, float] = defaultdict(float)
     for output in outputs:
         seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0
@@ -61,7 +71,10 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     if "indicators" in done:
         indicators = store.read(f"{base}/indicators")
         for element in np.argsort(-np.hypot(*indicators.values()), kind="stable")[:5].tolist():
-            place = {"time": mesh["time"][element].tolist(), "centre": mesh["corners"][element].mean(axis=0).tolist()}
+            place = {
+                "time": mesh["time"][element].tolist(),
+                "centre": mesh["corners"][element].mean(axis=0).tolist(),
+            }
             values = {name: float(values[element]) for name, values in indicators.items()}
             report["largest_indicators"].append({"element": element, **values, **place})
     return report
@@ -83,7 +96,9 @@ def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) ->
             else:
                 state = "to do" if not finished else "dropped" if kind == "blocks" else "missing"
             seconds = store.attributes(path)["seconds"] if state == "done" else None
-            outputs.append({"name": path.split("/", 2)[2], "state": state, "bytes": store.size(path), "seconds": seconds})
+            outputs.append(
+                {"name": path.split("/", 2)[2], "state": state, "bytes": store.size(path), "seconds": seconds}
+            )
     return outputs
 
 
@@ -101,8 +116,14 @@ def as_text(report: dict[str, Any]) -> str:
         )
     lines += ["\noutputs:", as_table(report["outputs"], ("name", "state", "bytes", "seconds"))]
     if largest := report["largest_indicators"]:
-        rows = [row | {"time": numbers(row["time"], " to "), "centre": f"({numbers(row['centre'], ', ')})"} for row in largest]
-        lines += ["\nlargest indicators:", as_table(rows, ("element", "eta", "oscillation", "time", "centre"))]
+        rows = [
+            row | {"time": numbers(row["time"], " to "), "centre": f"({numbers(row['centre'], ', ')})"}
+            for row in largest
+        ]
+        lines += [
+            "\nlargest indicators:",
+            as_table(rows, ("element", "eta", "oscillation", "time", "centre")),
+        ]
     spent = sorted(report["task_seconds"].items(), key=lambda item: -item[1])
     lines.append("\ntime in tasks: " + ", ".join(f"{name} {seconds:.2f} s" for name, seconds in spent))
     return "\n".join(lines)

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.locate import contains
-from heatbem_kernels.geometry.surface import where
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.geometry.locate import contains
+from heatbem_kernels.geometry.surface import where
 
 from ..problem.data import Absent
 from ..problem.model import Model
@@ -36,11 +37,15 @@ def plot_run(run: "Run", out: Path) -> list[Path]:
         saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
     ]
     if isinstance(model.physics.initial.source, Absent):
-        log.warning("no temperature pictures: `initial` is a Python callable; use open_run(store, problem).plot(out)")
+        log.warning(
+            "no temperature pictures: `initial` is a Python callable; use open_run(store, problem).plot(out)"
+        )
         return paths
 
     def temperature(times: Array, points: Array) -> Array:
-        return run._temperatures(np.repeat(times, len(points)), np.tile(points, (len(times), 1)), step).reshape(len(times), -1)
+        return run._temperatures(
+            np.repeat(times, len(points)), np.tile(points, (len(times), 1)), step
+        ).reshape(len(times), -1)
 
     times = model.physics.end_time * _MOMENTS
     figure, points, values = (_maps_2d if flat else _maps_3d)(model, times, temperature)
@@ -63,7 +68,9 @@ def _convergence(steps: list[dict[str, Any]], model: Model) -> Any:
             span = np.array([np.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
             slope = 0.6 * values[-1] * (span / dofs[-1]) ** -float(rates[name])
             axes.loglog(span, slope, ":", color=colour, label=f"slope −{rates[name]} (smooth solution)")
-    axes.set(xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}")
+    axes.set(
+        xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}"
+    )
     axes.grid(alpha=0.3)
     if axes.lines:
         axes.legend()
@@ -92,8 +99,15 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     figure, (values, colours) = new_figure(8, 5.5), _indicator_colours(arrays)
     axes = figure.subplots()
     line = 0.25 if len(boxes) < 20_000 else 0.0
-    axes.add_collection(PolyCollection(list(boxes), facecolors=colours.to_rgba(values), edgecolors="black", linewidths=line))
-    axes.set(xlim=(0, model.physics.end_time), ylim=(0, lengths.sum()), xlabel="time", ylabel="length along the boundary")
+    axes.add_collection(
+        PolyCollection(list(boxes), facecolors=colours.to_rgba(values), edgecolors="black", linewidths=line)
+    )
+    axes.set(
+        xlim=(0, model.physics.end_time),
+        ylim=(0, lengths.sum()),
+        xlabel="time",
+        ylabel="length along the boundary",
+    )
     axes.set_title(f"Step {step}: {len(boxes):,} elements")
     if len(edges) <= 16:
         names = axes.secondary_yaxis("right")
@@ -102,11 +116,20 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     return figure
 
 
-def _solid(figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, **style: Any) -> Any:
+def _solid(
+    figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, **style: Any
+) -> Any:
     axes = figure.add_subplot(*place, projection="3d", elev=view[0], azim=view[1])
     axes.add_collection3d(Poly3DCollection(triangles, **style))
     low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]), xlabel="x", ylabel="y", zlabel="z")
+    axes.set(
+        xlim=(low[0], high[0]),
+        ylim=(low[1], high[1]),
+        zlim=(low[2], high[2]),
+        xlabel="x",
+        ylabel="y",
+        zlabel="z",
+    )
     axes.set_box_aspect(high - low, zoom=0.85)
     axes.locator_params(nbins=2)
     axes.tick_params(labelsize=7, pad=0)
@@ -138,9 +161,24 @@ def _maps_2d(model: Model, times: Array, temperature: Any) -> tuple[Any, Array, 
     figure = new_figure(9, float(np.clip(shape[0] * (7.4 / shape[1] * height / width + 0.7), 4, 9)))
     levels = np.linspace(*colours.get_clim(), 33)
     for axes, time, now in zip(figure.subplots(*shape).ravel(), times, values, strict=True):
-        axes.tricontourf(*grid.points.T, grid.cells, now, levels=levels, cmap=colours.cmap, norm=colours.norm, extend="both")
-        axes.add_collection(LineCollection(list(model.physics.surface.corners), colors="grey", linewidths=0.8))
-        axes.set(title=f"t = {time:.4g}", aspect="equal" if 1 / 12 < width / height < 12 else "auto", xlabel="x", ylabel="y")
+        axes.tricontourf(
+            *grid.points.T,
+            grid.cells,
+            now,
+            levels=levels,
+            cmap=colours.cmap,
+            norm=colours.norm,
+            extend="both",
+        )
+        axes.add_collection(
+            LineCollection(list(model.physics.surface.corners), colors="grey", linewidths=0.8)
+        )
+        axes.set(
+            title=f"t = {time:.4g}",
+            aspect="equal" if 1 / 12 < width / height < 12 else "auto",
+            xlabel="x",
+            ylabel="y",
+        )
         axes.label_outer()
     figure.colorbar(colours, ax=figure.axes, label="temperature")
     return figure, grid.points, values
@@ -153,7 +191,15 @@ def _maps_3d(model: Model, times: Array, temperature: Any) -> tuple[Any, Array, 
     for column, (time, now) in enumerate(zip(times, values, strict=True)):
         shades = colours.to_rgba(now[surface.simplices].mean(axis=1))
         for row, view in enumerate(_VIEWS):
-            axes = _solid(figure, (2, 4, 4 * row + column + 1), view, surface.corners, facecolors=shades, edgecolors=shades, linewidths=0.3)
+            axes = _solid(
+                figure,
+                (2, 4, 4 * row + column + 1),
+                view,
+                surface.corners,
+                facecolors=shades,
+                edgecolors=shades,
+                linewidths=0.3,
+            )
             axes.set_title(f"t = {time:.3g}" if row == 0 else "")
     figure.suptitle("Temperature of the surface, from above and from below")
     figure.colorbar(colours, ax=figure.axes, label="temperature", shrink=0.7)
@@ -171,7 +217,9 @@ def _histories(model: Model, points: Array, values: Array, temperature: Any) -> 
     times = np.linspace(0, model.physics.end_time, 301)
     figure = new_figure(6.4, 4.4)
     axes = figure.subplots()
-    for (name, point), history in zip(chosen.items(), temperature(times, np.array([*chosen.values()])).T, strict=True):
+    for (name, point), history in zip(
+        chosen.items(), temperature(times, np.array([*chosen.values()])).T, strict=True
+    ):
         axes.plot(times, history, label=f"{name}, at {where(np.array([float(f'{x:.4g}') for x in point]))}")
     axes.set(xlabel="time", ylabel="temperature", title="Temperature histories")
     axes.grid(alpha=0.3)

@@ -41,7 +41,9 @@ def published() -> dict[Series, Steps]:
     with shipped("data/published.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             values = {name: float(row[name]) if row[name] else None for name in QUANTITIES}
-            table[Series(row["problem"], int(row["p_x"]), row["refinement"])].append({"dofs": int(row["dofs"]), **values})
+            table[Series(row["problem"], int(row["p_x"]), row["refinement"])].append(
+                {"dofs": int(row["dofs"]), **values}
+            )
     return table
 
 
@@ -53,7 +55,9 @@ def ratios(series: Series, ours: Steps, theirs: Steps, name: str) -> np.ndarray:
         compared &= their_dofs != 6978  # this one published value falls off its own curve
     if not compared.any():
         return np.empty(0)
-    return np.exp(np.interp(np.log(their_dofs[compared]), np.log(dofs), np.log(values))) / their_values[compared]
+    return (
+        np.exp(np.interp(np.log(their_dofs[compared]), np.log(dofs), np.log(values))) / their_values[compared]
+    )
 
 
 def fitted_rate(steps: Steps, name: str) -> float | None:
@@ -74,7 +78,11 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
         if theirs[0]["dofs"] > (max_dofs or np.inf):
             return []
         problem = Problem.from_file(shipped(f"data/{series.problem}.toml")).with_options(
-            p_t=1, p_x=series.p_x, theta=1 if series.refinement == "uniform" else 0.5, h_h2=True, max_dofs=max_dofs or 10**9
+            p_t=1,
+            p_x=series.p_x,
+            theta=1 if series.refinement == "uniform" else 0.5,
+            h_h2=True,
+            max_dofs=max_dofs or 10**9,
         )
         with started(problem, store, h_h2_dofs=int(curve(theirs, "h_h2")[0][-1])) as (job, stop):
             Driver(job, executor_for(client), stop, f"{series.name}: ").run(enough=theirs[-1]["dofs"])
@@ -90,7 +98,10 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
         writer = csv.writer(file)
         writer.writerow(["problem", "p_t", "p_x", "refinement", *layout.COLUMNS])
         for series in table:
-            writer.writerows([series.problem, 1, *series[1:], *(step[c] for c in layout.COLUMNS)] for step in results[series])
+            writer.writerows(
+                [series.problem, 1, *series[1:], *(step[c] for c in layout.COLUMNS)]
+                for step in results[series]
+            )
     return _report(results, table)
 
 
@@ -98,11 +109,21 @@ def _report(results: dict[Series, Steps], table: dict[Series, Steps]) -> str:
     rows = []
     for series, theirs in table.items():
         for name in (name for name in QUANTITIES if theirs[0][name] and results[series]):
-            rates, found = (fitted_rate(steps, name) for steps in (results[series], theirs)), ratios(series, results[series], theirs, name)
-            cells = (series.name, name, int(curve(results[series], name)[0][-1]), *(rate and f"{rate:.2f}" for rate in rates))
+            rates, found = (
+                (fitted_rate(steps, name) for steps in (results[series], theirs)),
+                ratios(series, results[series], theirs, name),
+            )
+            cells = (
+                series.name,
+                name,
+                int(curve(results[series], name)[0][-1]),
+                *(rate and f"{rate:.2f}" for rate in rates),
+            )
             rows.append((*cells, f"{found.min():.3f} to {found.max():.3f}" if len(found) else None))
     names = ("series", "quantity", "dofs", "rate", "published rate", "deviation")
-    note = f"deviation: our value over the published one, at each published size from {COMPARED_FROM:,} unknowns"
+    note = (
+        f"deviation: our value over the published one, at each published size from {COMPARED_FROM:,} unknowns"
+    )
     return f"{as_table([dict(zip(names, row, strict=True)) for row in rows], names)}\n{note}"
 
 
@@ -114,7 +135,9 @@ def _figure(problem: str, results: dict[Series, Steps], table: dict[Series, Step
             for name in (name for name in QUANTITIES if table[series][0][name]):
                 label, colour = CURVES[name]
                 axes.loglog(*curve(results[series], name), line, color=colour, label=f"{label}, {refinement}")
-                axes.loglog(*curve(table[series], name), marker, color=colour, markersize=4, markerfacecolor="none")
+                axes.loglog(
+                    *curve(table[series], name), marker, color=colour, markersize=4, markerfacecolor="none"
+                )
         axes.set(xlabel="unknowns", title=f"p_t = 1, p_x = {p_x}")
         axes.grid(alpha=0.3)
     figure.axes[0].legend(fontsize=8)

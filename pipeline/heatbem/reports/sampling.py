@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import Delaunay, cKDTree
+
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.meshing import subdivided
 from heatbem_kernels.geometry.surface import Surface
-from scipy.spatial import Delaunay, cKDTree
 
 from ..problem.model import Model
 
@@ -21,7 +22,9 @@ class Grid(NamedTuple):
 def view_box(model: Model) -> Array:
     """(2, d), scaled: the body, or for an exterior problem as far around it as heat gets."""
     margin = np.clip(3 * np.sqrt(model.end_time), 0.25, 2.0) if model.physics.exterior else 0.0
-    return np.array([model.surface.vertices.min(axis=0) - margin, model.surface.vertices.max(axis=0) + margin])
+    return np.array(
+        [model.surface.vertices.min(axis=0) - margin, model.surface.vertices.max(axis=0) + margin]
+    )
 
 
 def skin(model: Model, spacing: float) -> Surface:
@@ -34,7 +37,9 @@ def volume_grid(model: Model, count: int) -> Grid:
     """About `count` points in the solved region, and more on its boundary."""
     box, d, corners = view_box(model), model.physics.dim, model.surface.corners
     extent = box[1] - box[0]
-    spacing = max((extent.prod() / count) ** (1 / d), (simplices.measures(corners).sum() / (4 * count)) ** (1 / (d - 1)))
+    spacing = max(
+        (extent.prod() / count) ** (1 / d), (simplices.measures(corners).sum() / (4 * count)) ** (1 / (d - 1))
+    )
     surface = subdivided(model.surface, spacing)
     axes = [np.linspace(low, high, max(round((high - low) / spacing), 2) + 1) for low, high in box.T]
     inner = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, d)
@@ -51,4 +56,6 @@ def volume_grid(model: Model, count: int) -> Grid:
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     cells = cells[abs(volumes) > 1e-9 * spacing**d]
-    return Grid(model.unscaled(points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))])
+    return Grid(
+        model.unscaled(points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))]
+    )

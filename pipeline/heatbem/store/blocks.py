@@ -4,9 +4,10 @@ import json
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.fast import assembly, clusters, far, near, rows, timing
-from scipy import sparse
 
 from .zarrstore import Variables
 
@@ -60,6 +61,10 @@ def unpack(arrays: dict[str, Array]) -> list[assembly.FastOperator]:
             taken[kind] += int(np.prod(content))
             return arrays[kind][first : taken[kind]].reshape(content)
         parts = build(content)
-        return sparse.csr_array(tuple(parts[:3]), shape=parts[3:]) if kind == "sparse" else _RECORDS[kind](*parts)
+        return (
+            sparse.csr_array(tuple(parts[:3]), shape=parts[3:])
+            if kind == "sparse"
+            else _RECORDS[kind](*parts)
+        )
 
     return list(build(json.loads(arrays["layout"].tobytes())))

@@ -36,11 +36,15 @@ def read_root(store: Store) -> dict[str, Any]:
     if unchecked.get("software") != "heatbem" and not {"driver", "problem", "steps"} <= set(store.names()):
         if is_unused(store):
             raise InputError(f"there is no heatbem store at {store.url}; start one with `heatbem run`")
-        raise InputError(f"{store.url} is not a heatbem store, and is left untouched; choose a new or empty folder")
+        raise InputError(
+            f"{store.url} is not a heatbem store, and is left untouched; choose a new or empty folder"
+        )
     try:
         return store.attributes("")
     except Damaged as error:
-        raise Damaged(f"{error}; it records the problem and cannot be recomputed: restore it, or start a new store") from None
+        raise Damaged(
+            f"{error}; it records the problem and cannot be recomputed: restore it, or start a new store"
+        ) from None
 
 
 def started_steps(store: Store) -> list[int]:

@@ -40,7 +40,13 @@ def hold(store: Store) -> Iterator[None]:
     with suppress(KeyError, OSError):
         user = getpass.getuser()
     since = datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
-    me = {"user": user, "host": socket.gethostname(), "pid": os.getpid(), "since": since, "token": uuid.uuid4().hex}
+    me = {
+        "user": user,
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "since": since,
+        "token": uuid.uuid4().hex,
+    }
     with (_file_lock if store.is_local else _lease)(store, me):
         if store.get("driver/zarr.json") != json.dumps(_EMPTY_ARRAY).encode():
             store.put("driver/zarr.json", json.dumps(_EMPTY_ARRAY).encode())

@@ -1,6 +1,7 @@
 """A mesh as arrays of a store."""
 
 import numpy as np
+
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.mesh import Forest, Mesh
 
@@ -16,9 +17,15 @@ def mesh_variables(mesh: Mesh, model: Model) -> Variables:
         "corners": (("element", "corner", "axis"), model.unscaled(mesh.corners)),
         "facet": (("element",), forest.facet[mesh.simplex]),
         # Scaled and exact, for heatbem:
-        "elements": (("element", "simplex_level_cell"), np.column_stack([mesh.simplex, mesh.level, mesh.cell])),
+        "elements": (
+            ("element", "simplex_level_cell"),
+            np.column_stack([mesh.simplex, mesh.level, mesh.cell]),
+        ),
         "vertices": (("vertex", "axis"), forest.vertices),
-        "simplices": (("simplex", "corners_parent_facet"), np.column_stack([forest.simplices, forest.parent, forest.facet])),
+        "simplices": (
+            ("simplex", "corners_parent_facet"),
+            np.column_stack([forest.simplices, forest.parent, forest.facet]),
+        ),
     }
 
 

@@ -18,9 +18,10 @@ from typing import Any
 import fsspec
 import numpy as np
 import zarr
-from heatbem_kernels.arrays import Array
 from zarr.codecs import Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore
+
+from heatbem_kernels.arrays import Array
 
 from ..errors import Damaged, InputError, RunError
 from ..settings import setting
@@ -49,7 +50,9 @@ class Store:
         try:
             import s3fs  # noqa: F401
         except ImportError:
-            raise InputError(f"{url}: S3 needs heatbem's extra: pip install '.[s3]' in its checkout") from None
+            raise InputError(
+                f"{url}: S3 needs heatbem's extra: pip install '.[s3]' in its checkout"
+            ) from None
         options = {key.replace("-", "_"): value for key, value in setting("storage-options").items()}
         return Store(url.rstrip("/"), {**options, "use_listings_cache": False})
 
@@ -71,14 +74,18 @@ class Store:
             yield
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _NO_ROOM:
-                raise RunError(f"the disk is full at {self.url} ({error.strerror}); make room, then resume") from None
+                raise RunError(
+                    f"the disk is full at {self.url} ({error.strerror}); make room, then resume"
+                ) from None
             if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
                 raise RunError(f"cannot access the store {self.url}: {error}") from None
             raise
 
     def names(self, path: str = "") -> list[str]:
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):
-            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False))
+            return sorted(
+                entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False)
+            )
         return []
 
     def size(self, path: str = "") -> int:
@@ -185,7 +192,9 @@ class Store:
                 with self._reading(f"{path}/{name}") as array:
                     checksum = _header(array)
                     for first in range(0, array.shape[0], array.chunks[0]):
-                        checksum = zlib.crc32(np.ascontiguousarray(array[first : first + array.chunks[0]]), checksum)
+                        checksum = zlib.crc32(
+                            np.ascontiguousarray(array[first : first + array.chunks[0]]), checksum
+                        )
                     _compare(checksum, expected)
         except Damaged as error:
             return str(error)

@@ -1,0 +1,151 @@
+"""The command line, the tutorial, and the package as it is installed."""
+
+import csv
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+
+from heatbem import Problem, open_run, solve
+from heatbem.examples import example_text, examples
+from support import command, slab
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("commands")
+    done = command("run", "flux-square", "--max-steps", 6, cwd=folder)
+    assert "step  5" in done.stderr and "stopped by max_steps" in done.stdout
+    return folder / "flux-square.zarr"
+
+
+def test_inspect_compiles_and_writes_nothing(store, tmp_path):
+    before = {path: path.stat().st_mtime_ns for path in store.rglob("*")}
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    rows = list(csv.DictReader(command("inspect", store, "--csv", env=cold).stdout.splitlines()))
+    assert ",".join(rows[0]) == "step,elements,dofs,eta,oscillation,h_h2,l2_error,seconds"
+    assert (rows[0]["dofs"], rows[0]["h_h2"], float(rows[5]["eta"])) == (
+        "48",
+        "",
+        open_run(store).steps[5]["eta"],
+    )
+    assert len(json.loads(command("inspect", store, "--json", env=cold).stdout)["steps"]) == 6
+    assert "largest indicators" in command("inspect", store, "--step", 2, env=cold).stdout
+    assert "reproduce" in command("--help", env=cold).stdout
+    assert not list(tmp_path.iterdir())
+    assert before == {path: path.stat().st_mtime_ns for path in store.rglob("*")}
+
+
+def test_probe(store, tmp_path):
+    (tmp_path / "p.csv").write_text("t,x,y\n0.5,0.3,0\n0.5,2,0\n")
+    done = command("probe", store, "--points", tmp_path / "p.csv")
+    inside, outside = csv.DictReader(done.stdout.splitlines())
+    assert float(inside["temperature"]) == pytest.approx(slab(0.5, 0.3) + slab(0.5, 0), rel=3e-3)
+    assert outside["temperature"] == "nan" and "warning" in done.stderr
+
+
+def test_export(store, tmp_path):
+    command("export", store, "--out", tmp_path, "--times", 0, 0.5)
+    entry = ElementTree.parse(tmp_path / "temperature.pvd").findall("Collection/DataSet")[1]
+    mesh = meshio.read(tmp_path / entry.get("file"))
+    corners = mesh.points[mesh.cells_dict["triangle"], :2]
+    assert float(entry.get("timestep")) == 0.5
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 2 == pytest.approx(1)
+    assert mesh.point_data["temperature"] == pytest.approx(
+        slab(0.5, mesh.points[:, :2]).sum(axis=1), rel=3e-3
+    )
+
+
+def test_pictures_and_export_in_three_dimensions(tmp_path):
+    run = solve("bracket", max_steps=1, p_x=1)
+    assert [path.name for path in run.plot(tmp_path)] == [
+        "convergence.png",
+        "mesh.png",
+        "temperature.png",
+        "histories.png",
+    ]
+    mesh = meshio.read(run.export(tmp_path, [30]).with_name("temperature_000.vtu"))
+    corners = mesh.points[mesh.cells_dict["tetra"]]
+    volumes = np.linalg.det(corners[:, 1:] - corners[:, :1]) / 6
+    assert volumes.sum() == pytest.approx(700 * 20e-9, rel=1e-2)
+    rise = mesh.point_data["temperature"][mesh.cells_dict["tetra"]].mean(axis=1) - 20
+    assert 7850 * 470 * volumes @ rise == pytest.approx(5e4 * 0.04 * 0.02 * 30, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["run", "flux-sqare"], "did you mean 'flux-square'"),
+        (["run", "flux-square", "--theta", 2], "theta"),
+        (["run", "flux-square", "--p-x", 1, "--store", "STORE"], "method.p_x (3 in the store, 1 now)"),
+        (["resume", "nothing"], "no heatbem store"),
+        (["inspect", "STORE", "--step", 9], "no step 9"),
+        (["export", "STORE", "--out", "e", "--times", 7], "between 0 and end_time"),
+    ],
+)
+def test_bad_input_exits_with_2(store, tmp_path, arguments, words):
+    assert (
+        words
+        in command(*(store if word == "STORE" else word for word in arguments), status=2, cwd=tmp_path).stderr
+    )
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_printed_example_is_a_valid_problem(tmp_path):
+    assert all(name in command("examples").stdout for name in ["kernel-square", "fichera"])
+    for name in examples():
+        (tmp_path / "copy.toml").write_text(example_text(name))
+        assert Problem.from_file(tmp_path / "copy.toml")._physics.end_time > 0
+
+
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, blocks = {}, re.findall(r"```(\w+)(?: (\S+))?\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert any(language == "python" for language, _, _ in blocks)
+    for language, file, code in blocks:
+        if file:
+            Path(file).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif language == "sh":
+            for line in code.splitlines():
+                command(*shlex.split(line, comments=True)[1:])
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_runs_when_installed_outside_the_checkout(source, tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT], check=True)
+    elif not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    subprocess.run([*pip, "install", "--no-deps", "--target", tmp_path / "site", package], check=True)
+    installed = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PYTHONPATH": str(tmp_path / "site"), "DASK_HEATBEM__KEEP_BLOCKS": "False"},
+    }
+    script = (
+        "import heatbem, distributed, dask; print(heatbem.__file__, dask.config.get('heatbem.keep-blocks'),"
+        "dask.config.get('heatbem.worker-timeout'), dask.config.get('distributed.scheduler.allowed-failures'))"
+    )
+    seen = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True, **installed
+    ).stdout
+    assert seen.split() == [str(tmp_path / "site/heatbem/__init__.py"), "False", "60s", "10"]
+    if source == "wheel":  # a new location compiles anew, which once is enough
+        done = command("run", "kernel-square", "--max-steps", 1, **installed)
+        assert "compiling" in done.stderr and "3.941e-01" in done.stdout
+    else:
+        assert "kernel-square" in command("examples", **installed).stdout

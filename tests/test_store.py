@@ -1,0 +1,231 @@
+"""Stores: their format, resuming, and damage."""
+
+import json
+import shutil
+import zipfile
+from collections import Counter
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import xarray
+import zarr
+from dask.callbacks import Callback
+
+from faults import difference
+from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
+from heatbem.engine import tasks
+from heatbem.store.lock import hold
+from heatbem.store.zarrstore import Store
+from heatbem_kernels import solver
+from support import SQUARE, slab
+
+OPTIONS = {"p_x": 1, "h_h2": True, "max_steps": 3}
+
+
+class Executed(Callback):
+    """Counts tasks by kind."""
+
+    def __enter__(self):
+        self.kinds = Counter()
+        return super().__enter__()
+
+    def _pretask(self, key, graph, state):
+        if isinstance(key, tuple):
+            self.kinds[key[0].split("-")[0]] += 1
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    return solve("kernel-square", tmp_path_factory.mktemp("reference"), **OPTIONS)
+
+
+@pytest.fixture
+def store(reference, tmp_path):
+    return Path(shutil.copytree(reference.store, tmp_path / "store"))
+
+
+def contents(folder):
+    return {
+        path: path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.parent.name != "driver"
+    }
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_opens_in_plain_zarr_and_xarray(store):
+    root = zarr.open_group(store, mode="r")
+    assert root.attrs["format_version"] == 1
+    assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
+        root["steps/002"].members()
+    ).keys()
+    tree = xarray.open_datatree(store, engine="zarr", consolidated=False)
+    assert tree["steps/002/solution"].temperature.dims == ("element", "time_node", "space_node")
+    assert np.linalg.norm(tree["steps/002/indicators"].eta) == pytest.approx(open_run(store).steps[2]["eta"])
+
+
+def test_a_finished_run_computes_and_changes_nothing(store):
+    open_run(store).resume(max_dofs=40)
+    before = contents(store)
+    with Executed() as executed:
+        open_run(store).resume()
+    assert not executed.kinds
+    assert contents(store) == before
+
+
+def test_an_interrupted_step_keeps_its_finished_tasks(reference, tmp_path, monkeypatch):
+    def fail(*_):
+        raise KeyboardInterrupt
+
+    solve("kernel-square", tmp_path, **OPTIONS | {"max_steps": 2})
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(tasks, "doerfler", fail)
+        solve("kernel-square", tmp_path, **OPTIONS)
+    assert not open_run(tmp_path).explain(2)["finished"]
+    with Executed() as executed:
+        run = open_run(tmp_path).resume()
+    assert {kind for kind in executed.kinds if not kind.startswith("h_h2")} == {"mark"}
+    assert difference(run, reference) == 0
+
+
+@pytest.mark.parametrize(
+    ("path", "task"),
+    [
+        ("001/blocks/000/values", "assemble_block"),
+        ("000/solution/density", "solve"),
+        ("002/mesh/elements", "refine"),
+        ("001/marked/element", "mark"),
+    ],
+)
+@pytest.mark.parametrize("how", ["lose", "cut", "flip", "metadata"])
+def test_damage_is_noticed_and_only_that_is_recomputed(reference, store, path, task, how):
+    chunk = next(file for file in (store / "steps" / path / "c").rglob("*") if file.is_file())
+    chunk = store / "steps" / path / "zarr.json" if how == "metadata" else chunk
+    content = chunk.read_bytes()
+    chunk.unlink()
+    if how != "lose":
+        chunk.write_bytes(content[:-3] if how == "cut" else bytes([content[0] ^ 4]) + content[1:])
+    if task != "assemble_block":
+        with pytest.raises(RunError, match=path):
+            open_run(store).arrays(int(path[:3]))
+    with Executed() as executed:
+        run = open_run(store).resume()
+    assert executed.kinds == {task: 1}
+    assert difference(run, reference) == 0
+
+
+def test_an_altered_figure_is_never_shown(reference, store):
+    file = store / "steps/001/zarr.json"
+    file.write_text(file.read_text().replace('"dofs": 2', '"dofs": 3'))
+    with pytest.raises(RunError, match="steps/001"):
+        print(open_run(store).steps)
+    assert difference(open_run(store).resume(), reference) == 0
+
+
+def test_damage_to_the_problem_is_reported_and_mended_from_its_file(reference, store):
+    (store / "problem/vertices/c/0/0").unlink()
+    with pytest.raises(RunError, match="problem/vertices"):
+        open_run(store).resume()
+    assert difference(solve("kernel-square", store, **OPTIONS).resume(), reference) == 0
+
+
+def test_dropped_blocks_stay_dropped(reference, store):
+    assert open_run(store).prune() > 10_000
+    with dask.config.set({"heatbem.keep-blocks": False}), Executed() as executed:
+        run = open_run(store).resume(max_steps=4)
+    assert executed.kinds["assemble_block"] == 1
+    assert not list(store.rglob("blocks"))
+    assert run.probe(0.5, [0.5, 0.5], step=2) == reference.probe(0.5, [0.5, 0.5])
+
+
+@pytest.mark.parametrize("limit", ["memory-limit", "disk-limit"])
+def test_a_step_that_cannot_fit_is_not_begun(store, limit):
+    with (
+        dask.config.set({f"heatbem.{limit}": "100kB"}),
+        pytest.raises(RunError, match=r"step 3 .* needs about [\d.]+ MB"),
+    ):
+        open_run(store).resume(max_steps=4)
+    assert len(open_run(store).steps) == 3
+    assert len(open_run(store).resume().steps) == 4
+
+
+def test_a_failed_solve_says_so_and_keeps_the_finished_steps(store, monkeypatch):
+    monkeypatch.setattr(solver, "_inverse_mass", lambda mass: lambda residual: 0 * residual)
+    with pytest.raises(RunError, match="solve of steps/003 failed: GMRES stopped"):
+        open_run(store).resume(max_steps=4)
+    assert len(open_run(store).steps) == 3
+
+
+def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes/thesis.txt").write_text("mine")
+    metadata = json.loads((store / "zarr.json").read_text())
+    metadata["attributes"]["format_version"] = 2
+    (store / "zarr.json").write_text(json.dumps(metadata))
+    before = contents(tmp_path)
+    for place, words in (
+        ("notes", "not a heatbem store"),
+        ("notes/thesis.txt", "not a heatbem store"),
+        ("store", "newer"),
+    ):
+        with pytest.raises(InputError, match=words):
+            solve("kernel-square", tmp_path / place, **OPTIONS)
+    assert contents(tmp_path) == before and not (tmp_path / "notes/driver").exists()
+
+
+def test_a_second_driver_is_told_who_holds_the_store(store):
+    with hold(Store.at(store)):
+        with pytest.raises(InputError, match=r"in use by another driver: .* pid \d+"):
+            open_run(store).resume()
+        assert len(open_run(store).steps) == 3
+
+
+def test_a_changed_problem_is_named(tmp_path):
+    def run(table="0,1\n1,1", corner=1, slope=2.0, **options):
+        (tmp_path / "q.csv").write_text(table)
+        (tmp_path / "m.obj").write_text(f"v 0 0 0\nv 1 0 0\nv 0 {corner} 0\nf 1 2 3\n")
+        boundary = [
+            {"on": 0, "heat_flux": {"table": tmp_path / "q.csv"}},
+            {"on": 1, "heat_flux": lambda t, x, y: slope * t},
+        ]
+        return solve(
+            Problem(1, {"mesh": tmp_path / "m.obj"}, boundary=boundary),
+            tmp_path / "store",
+            max_steps=1,
+            **options,
+        )
+
+    first = run()
+    assert run(table="t;q\n0,0;1,0\n1;1").steps == first.steps
+    for change, words in (
+        ({"table": "0,1\n1,2"}, "table"),
+        ({"corner": 2}, "geometry"),
+        ({"slope": 2.01}, "callable"),
+        ({"p_x": 1}, "p_x"),
+    ):
+        with pytest.raises(InputError, match=f"another problem.*{words}"):
+            run(**change)
+    with pytest.raises(InputError, match="holds no code"):
+        open_run(tmp_path / "store").resume(max_steps=2)
+    assert open_run(tmp_path / "store").probe(1, [0.2, 0.2]) == first.probe(1, [0.2, 0.2])
+
+
+def test_one_steps_graph_is_there_to_look_at(tmp_path):
+    graph = step_graph(Problem(1, SQUARE, method={"h_x": 0.1, "h_t": 0.02, "h_h2": True}), tmp_path / "store")
+    kinds = Counter(key[0].split("-")[0] for key in graph.dask if isinstance(key, tuple))
+    assert kinds["assemble_block"] == kinds["right_hand_side"] == kinds["estimate"] > 1
+    assert kinds["solve"] == kinds["h_h2_solve"] == 1
+    assert not (tmp_path / "store").exists()
+
+
+def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):
+    """The fixture is `heatbem run flux-square --p-x 1 --h-h2 --max-steps 3`, cut off before its last solve."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-1.zip").extractall(tmp_path)
+    run = open_run(tmp_path)
+    assert [step["dofs"] for step in run.steps] == [16, 55]
+    assert run.steps[0]["h_h2"] == pytest.approx(0.1080253, rel=1e-4)
+    assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=2e-2)
+    assert len(run.resume(max_steps=5).steps) == 5
+    assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
