@@ -104,11 +104,7 @@ def difference(run: heatbem.Run, reference: heatbem.Run) -> float:
         ]
         worst = max(
             worst,
-            *(
-                np.max(np.abs(np.subtract(x, y))) / np.max(np.abs(y))
-                for x, y in pairs
-                if np.any(y) or np.any(x)
-            ),
+            *(np.max(np.abs(np.subtract(x, y))) / np.max(np.abs(y)) for x, y in pairs if np.any(y) or np.any(x)),
         )
     return float(worst)
 
@@ -120,10 +116,7 @@ def outputs(store: Path) -> int:
 def damage(store: Path, chance: random.Random) -> None:
     """Lose, cut or flip a bit of one chunk."""
     chunks = sorted(
-        Path(folder, name)
-        for folder, _, names in os.walk(store / "steps")
-        for name in names
-        if name.isdigit()
+        Path(folder, name) for folder, _, names in os.walk(store / "steps") for name in names if name.isdigit()
     )
     chunk, how = chance.choice(chunks), chance.choice(["lose", "cut", "flip"])
     with contextlib.suppress(FileNotFoundError):
@@ -156,22 +149,14 @@ def campaign(folder: Path, faults: int, seed: int, steps: int = 7) -> tuple[Coun
             attach = [*command, "--store", store, "--scheduler-file", cluster.file]
             while True:
                 cluster.restore(2)
-                driver = subprocess.Popen(
-                    attach, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-                )
+                driver = subprocess.Popen(attach, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
                 struck = _strike(driver, cluster, store, todo, chance)
                 dealt.update(struck)
                 report = driver.communicate(timeout=300)[1]
                 limit_files(cluster.workers, resource.RLIM_INFINITY)
-                if (
-                    "Traceback" in report
-                    or driver.returncode
-                    and not {"driver", "scheduler", "disk"} & set(struck)
-                ):
+                if "Traceback" in report or driver.returncode and not {"driver", "scheduler", "disk"} & set(struck):
                     raise RuntimeError(f"after {struck} the driver said:\n{report}")
-                if (
-                    driver.returncode == 0 and "chunk" not in struck
-                ):  # a late chunk is found by one more resume
+                if driver.returncode == 0 and "chunk" not in struck:  # a late chunk is found by one more resume
                     break
             differences.append(difference(heatbem.open_run(store), heatbem.open_run(folder / "unbroken")))
             print(
@@ -214,9 +199,7 @@ def _strike(
 
 
 if __name__ == "__main__":
-    count, seed = (
-        int(sys.argv[index]) if len(sys.argv) > index else default for index, default in ((1, 100), (2, 1))
-    )
+    count, seed = (int(sys.argv[index]) if len(sys.argv) > index else default for index, default in ((1, 100), (2, 1)))
     with tempfile.TemporaryDirectory() as scratch:
         kinds, found = campaign(Path(scratch), count, seed)
     print(f"{dict(kinds)} in {len(found)} runs; largest difference {max(found):.1e} (target 1e-10)")

@@ -1,5 +1,7 @@
 """The tests' reference: every pair of elements directly, with no levels, ghosts or clusters."""
 
+from functools import cache
+
 import numpy as np
 
 from heatbem_kernels import simplices
@@ -20,17 +22,20 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, order=14):
     spans = mesh.times[first]
     n_t, n_x = (samples or shapes).sizes
 
+    @cache
+    def time_weights(shift, test, trial):
+        if samples is None:
+            return galerkin_weights(grid, shapes.time, shapes.time, shift, (test, trial))
+        unit = LagGrid(top / np.sqrt(trial), grid.panels, order)
+        times = (shift + test * samples.times) / trial
+        return trial * np.stack([point_weights(unit, shapes.time, t) for t in times], axis=1)
+
     in_time = np.zeros((len(spans), len(spans), len(operator.channels), lags, n_t, shapes.time.size))
     for i, (a, b) in enumerate(spans):
         for j, (c, d) in enumerate(spans):
             if c >= b:
                 continue
-            if samples is None:
-                weights = galerkin_weights(grid, shapes.time, shapes.time, a - c, (b - a, d - c))
-            else:
-                unit = LagGrid(top / np.sqrt(d - c), grid.panels, order)
-                times = (a + (b - a) * samples.times - c) / (d - c)
-                weights = (d - c) * np.stack([point_weights(unit, shapes.time, t) for t in times], axis=1)
+            weights = time_weights(a - c, b - a, d - c)
             for h, channel in enumerate(operator.channels):
                 in_time[i, j, h] = (
                     weights @ shapes.time.derivatives[1] / (d - c) if channel.time_derivative else weights
@@ -49,12 +54,8 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, order=14):
     matrix = np.zeros((len(mesh), n_t, n_x, len(mesh), shapes.time.size, operator.fields, space.size))
     for column in range(count):
         pairs = np.column_stack([np.full(count, column), np.arange(count)])
-        parts = near_blocks(
-            Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (1, lags, 1)
-        )
-        in_space = np.concatenate([part.blocks for part in parts]).reshape(
-            count, lags, channels, space.size, n_x
-        )
+        parts = near_blocks(Near(pairs, np.arange(count + 1), None), rows, rows, separate, space, recipe, (1, lags, 1))
+        in_space = np.concatenate([part.blocks for part in parts]).reshape(count, lags, channels, space.size, n_x)
         for element in range(*columns.start[column : column + 2]):
             for h, channel in enumerate(operator.channels):
                 time = in_time[interval[element], interval, h].reshape(len(mesh), lags, -1)

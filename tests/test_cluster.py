@@ -23,7 +23,7 @@ from support import COMMAND, command
 
 # Large enough for two blocks, so that products run on the workers.
 RUNS = {
-    "flux-lshape": {"p_x": 2, "theta": 0.99, "max_steps": 3, "h_h2": True},
+    "flux-lshape": {"p_x": 3, "theta": 0.99, "max_steps": 3, "h_h2": True},
     "kernel-cube": {"p_x": 2, "max_steps": 2},
 }
 
@@ -31,10 +31,7 @@ RUNS = {
 def flags(name):
     return [
         name,
-        *(
-            f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
-            for key, value in RUNS[name].items()
-        ),
+        *(f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}") for key, value in RUNS[name].items()),
     ]
 
 
@@ -112,9 +109,7 @@ def test_a_separate_cluster_is_checked_before_any_work(tmp_path):
             problem = heatbem.Problem(
                 1, {"polygon": [[0, 0], [1, 0], [0, 1]]}, boundary={"heat_flux": lambda t, nx: t * nx}
             )
-            assert (
-                difference(solve(problem, client=client, max_steps=2), solve(problem, max_steps=2)) <= 1e-10
-            )
+            assert difference(solve(problem, client=client, max_steps=2), solve(problem, max_steps=2)) <= 1e-10
             command("resume", tmp_path / "a", "--scheduler", client.scheduler.address)
 
             # To each process, this path names another folder.
@@ -135,9 +130,7 @@ def test_a_separate_cluster_is_checked_before_any_work(tmp_path):
             known = set(client.nthreads())
             cluster.add_worker(env=os.environ | {"PYTHONPATH": str(package.parent)})
             client.wait_for_workers(2)
-            with pytest.raises(
-                InputError, match=f"worker {(set(client.nthreads()) - known).pop()} has heatbem"
-            ):
+            with pytest.raises(InputError, match=f"worker {(set(client.nthreads()) - known).pop()} has heatbem"):
                 solve("flux-square", client=client)
 
 

@@ -61,9 +61,7 @@ def test_export(store, tmp_path):
     corners = mesh.points[mesh.cells_dict["triangle"], :2]
     assert float(entry.get("timestep")) == 0.5
     assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 2 == pytest.approx(1)
-    assert mesh.point_data["temperature"] == pytest.approx(
-        slab(0.5, mesh.points[:, :2]).sum(axis=1), rel=3e-3
-    )
+    assert mesh.point_data["temperature"] == pytest.approx(slab(0.5, mesh.points[:, :2]).sum(axis=1), rel=3e-3)
 
 
 def test_pictures_and_export_in_three_dimensions(tmp_path):
@@ -94,10 +92,7 @@ def test_pictures_and_export_in_three_dimensions(tmp_path):
     ],
 )
 def test_bad_input_exits_with_2(store, tmp_path, arguments, words):
-    assert (
-        words
-        in command(*(store if word == "STORE" else word for word in arguments), status=2, cwd=tmp_path).stderr
-    )
+    assert words in command(*(store if word == "STORE" else word for word in arguments), status=2, cwd=tmp_path).stderr
     assert not list(tmp_path.iterdir())
 
 

@@ -71,13 +71,9 @@ def test_cosine_decays_at_the_smooth_rate(formulation):
 def test_starting_temperature_is_never_asked_for_outside_the_body():
     ring = {"polygon": [[-1, -1], [1, -1], [1, 1], [-1, 1]], "holes": [[[-0.3, -0.3], [0.3, -0.2], [0, 0.4]]]}
     start = "log(x^2 + y^2) + 0 * sqrt(x^2 + y^2 - 0.01) + 0 * sqrt(1.001 - abs(x))"  # harmonic, so steady
-    problem = Problem(
-        0.2, ring, initial=start, boundary={"normal_derivative": "2 * (x*nx + y*ny) / (x^2 + y^2)"}
-    )
+    problem = Problem(0.2, ring, initial=start, boundary={"normal_derivative": "2 * (x*nx + y*ny) / (x^2 + y^2)"})
     points = np.array([[0.5, 0.5], [0, 0.4], [-1, 0.3]])
-    assert solve(problem, max_steps=4).probe(0.2, points) == pytest.approx(
-        np.log((points**2).sum(axis=1)), abs=2e-3
-    )
+    assert solve(problem, max_steps=4).probe(0.2, points) == pytest.approx(np.log((points**2).sum(axis=1)), abs=2e-3)
 
 
 def test_discontinuous_starting_temperature():
@@ -96,9 +92,7 @@ def test_heat_in_equals_heat_stored_around_a_hole():
         {"on": 0, "heat_flux": -1},
     ]
     run = solve(
-        Problem(
-            2, geometry, material={"conductivity": 2, "density": 3, "specific_heat": 2}, boundary=boundary
-        ),
+        Problem(2, geometry, material={"conductivity": 2, "density": 3, "specific_heat": 2}, boundary=boundary),
         tolerance=1e-2,
     )
     rules = [rectangle_rule((i, j), (i + 1, j + 1)) for i in range(3) for j in range(3) if (i, j) != (1, 1)]
@@ -124,13 +118,9 @@ SHORT, NARROW = "1000 * (0.3141 < t < 0.3151)", "100 * (0.6137 < x < 0.6237)"
     ],
 )
 def test_a_pulse_is_seen_on_the_first_mesh(flux, heat):
-    run = solve(
-        Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux}), tolerance=0.5, max_steps=1, p_t=1, p_x=1
-    )
+    run = solve(Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux}), tolerance=0.5, max_steps=1, p_t=1, p_x=1)
     elements, projected = run.arrays(), run._store.read("steps/000/flux/000")["values"]
-    areas = np.diff(elements["time"])[:, 0] * np.linalg.norm(
-        np.diff(elements["corners"], axis=1)[:, 0], axis=1
-    )
+    areas = np.diff(elements["time"])[:, 0] * np.linalg.norm(np.diff(elements["corners"], axis=1)[:, 0], axis=1)
     assert run.stopped == "max_steps"
     assert projected.mean(axis=(1, 2)) @ areas == pytest.approx(heat, rel=1e-3)
 
@@ -145,9 +135,9 @@ def test_a_short_pulse_is_resolved():
 
 def test_a_narrow_pulse_is_resolved():
     run = solve(Problem(0.01, SQUARE, boundary={"on": [0], "heat_flux": NARROW}), max_dofs=8000, p_t=1, p_x=2)
-    on_a_half_plane = quad(
-        lambda t: 100 * erf(0.005 / (2 * np.sqrt(t))) / np.sqrt(np.pi * t), 0, 0.01, points=[1e-5]
-    )[0]
+    on_a_half_plane = quad(lambda t: 100 * erf(0.005 / (2 * np.sqrt(t))) / np.sqrt(np.pi * t), 0, 0.01, points=[1e-5])[
+        0
+    ]
     assert run.probe(0.01, [0.6187, 0]) == pytest.approx(on_a_half_plane, rel=0.02)
 
 

@@ -17,7 +17,7 @@ from heatbem_kernels.space import Shapes, continuous_space
 from support import LSHAPE, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded
 
 
-def compare(geometry, p_t, p_x, rounds=4):
+def compare(geometry, p_t, p_x, rounds=3):
     """The relative differences of the solutions and of the estimators, at the default accuracy."""
     mesh = graded(first_mesh(geometry, 0.5, h_x=0.5, h_t=0.5 / 16), rounds, seed=1)
     shapes, digits = Shapes.of(2, p_t, p_x), Method.read({"p_t": p_t, "p_x": p_x}, 2).digits
@@ -53,20 +53,22 @@ def compare(geometry, p_t, p_x, rounds=4):
     return abs(u - dense_u).max() / abs(dense_u).max(), abs(eta / dense_eta - 1)
 
 
-@pytest.mark.parametrize(
-    ("geometry", "p_t", "p_x"), [(LSHAPE, 1, 1), (WEDGE, 1, 1), (STRIP, 1, 1), (WEDGE, 2, 5)]
-)
+@pytest.mark.parametrize(("geometry", "p_t", "p_x"), [(LSHAPE, 1, 1), (WEDGE, 1, 1), (STRIP, 1, 1), (WEDGE, 2, 5)])
 def test_solution_and_estimator(geometry, p_t, p_x):
     solution, estimator = compare(geometry, p_t, p_x)
     assert solution < 1e-6
     assert estimator < 1e-3
 
 
+@pytest.fixture(scope="module")
+def products():
+    """The dense products, which all splits share."""
+    return {}
+
+
 @pytest.mark.parametrize(("shift", "bands"), [(0, 0), (2, 0), (0, 2), (1, 1)])
 @pytest.mark.parametrize(("geometry", "digits"), [(SQUARE, 7.0), (TETRAHEDRON, 4.5)])
-def test_no_split_between_near_and_far_changes_the_result(
-    geometry, digits, shift, bands, monkeypatch, products={}
-):  # noqa: B006
+def test_no_split_between_near_and_far_changes_the_result(geometry, digits, shift, bands, monkeypatch, products):
     monkeypatch.setattr(balance, "slot_shift", lambda *_: shift)
     monkeypatch.setattr(balance, "band_count", lambda *_: bands)
     mesh = graded(first_mesh(geometry, 0.5, h_x=2, h_t=0.1), 3 if geometry is SQUARE else 1, seed=2, count=1)

@@ -177,16 +177,18 @@ def test_planar_mesh_with_duplicate_points_and_groups(tmp_path):
     cells = [("quad", [[0, 1, 2, 3]]), ("triangle", [[4, 6, 5]]), ("line", [[3, 0], [4, 5]])]
     tags = {"gmsh:physical": [[1], [1], [7, 8]], "gmsh:geometrical": [[1], [1], [1, 2]]}
     mesh = meshio.Mesh(
-        points, cells, cell_data=tags, field_data={"Left": np.array([7, 1]), "body": np.array([1, 2])}
+        points,
+        cells,
+        cell_data=tags,
+        field_data={"Left": np.array([7, 1]), "body": np.array([1, 2]), "all": np.array([2, 2])},
     )
     meshio.write(tmp_path / "m.msh", mesh, file_format="gmsh22", binary=False)
     geometry = {"mesh": tmp_path / "m.msh"}
     assert enclosed(geometry) == pytest.approx(1.5)
     for on, centre in (("left", [0, 0.5]), (7, [0, 0.5]), (["8"], [1.5, 0])):
         physics = Problem(1, geometry, boundary={"on": on, "heat_flux": 1})._physics
-        assert physics.surface.corners[physics.boundary[0].facets].mean(axis=1).ravel() == pytest.approx(
-            centre
-        )
+        assert physics.surface.corners[physics.boundary[0].facets].mean(axis=1).ravel() == pytest.approx(centre)
+    assert len(Problem(1, geometry, boundary={"heat_flux": 1})._physics.boundary[0].facets) == 5
     for on, words in (("right", "the mesh has: 7, 8, Left"), ("body", "no edge on the boundary")):
         with pytest.raises(InputError, match=words):
             Problem(1, geometry, boundary={"on": on, "heat_flux": 1})
@@ -202,7 +204,7 @@ def two_boxes(low, high):
 @pytest.mark.parametrize(
     ("geometry", "words"),
     [
-        (box() | {"faces": BOX_FACES[1:]}, r"not closed: it has a free edge from \(0, 0, 0\)"),
+        (box() | {"faces": BOX_FACES[1:]}, r"not closed: it has a free edge from \(0, 0, 1\) to \(0, 0, 0\)"),
         (two_boxes((1, 1, 0), (2, 2, 1)), r"not a manifold.*\(1, 1, 0\) to \(1, 1, 1\)"),
         (two_boxes((1, 1, 1), (2, 2, 2)), r"touches itself at the point \(1, 1, 1\)"),
         (two_boxes((0.5, 0.4, 0.3), (2, 2, 2)), "intersects itself"),
@@ -219,11 +221,7 @@ def test_first_meshes_of_polyhedra_are_closed(h_x):
     for name in ("fichera", "bracket"):
         problem = Problem.from_file(name)
         surface = problem._physics.surface
-        mesh = first_mesh(
-            {"vertices": surface.vertices / surface.size * 2, "faces": surface.simplices}, h_x=h_x, h_t=1
-        )
+        mesh = first_mesh({"vertices": surface.vertices / surface.size * 2, "faces": surface.simplices}, h_x=h_x, h_t=1)
         again = {"vertices": mesh.forest.vertices, "faces": mesh.forest.simplices}
         assert simplices.cone_volumes(mesh.corners).sum() == pytest.approx(enclosed(again))
-        assert enclosed(again) == pytest.approx(
-            simplices.cone_volumes(surface.corners).sum() / surface.size**3
-        )
+        assert enclosed(again) == pytest.approx(simplices.cone_volumes(surface.corners).sum() / surface.size**3)

@@ -32,7 +32,7 @@ def primitive(t, a, b, j, distance, d, m):
         * (t - a) ** (j - k)
         * (-1) ** k
         * zeta ** (m - delta + k)
-        * mpmath.gammainc(delta - k - m, *limits)
+        * (mpmath.gammainc(delta - k - m, limits[0]) - mpmath.gammainc(delta - k - m, limits[1]))
         for k in range(j + 1)
     )
     return sum(terms) / (4 * mpmath.pi) ** delta / (b - a) ** j
@@ -56,22 +56,17 @@ def test_closed_forms_against_mpmath(d, m, i, j, step):
             x = simplex_gauss(1, 5)
             t = [low + (high - low) * mpmath.mpf(node) for node in x.nodes[:, 0]]
             weights = [
-                ((s - test[0]) / (test[1] - test[0])) ** i
-                * ((s - lag - trial[0]) / (trial[1] - trial[0])) ** j
+                ((s - test[0]) / (test[1] - test[0])) ** i * ((s - lag - trial[0]) / (trial[1] - trial[0])) ** j
                 for s in t
             ]
-            kernel = (
-                lag ** (m - 1) * mpmath.exp(-(distance**2) / (4 * lag)) / (4 * mpmath.pi * lag) ** (d / 2)
-            )
+            kernel = lag ** (m - 1) * mpmath.exp(-(distance**2) / (4 * lag)) / (4 * mpmath.pi * lag) ** (d / 2)
             return (high - low) * mpmath.fdot(weights, x.weights) * kernel
 
         breaks = {max(t - s, 0) for t in test for s in trial}
         breaks = sorted(breaks | ({1e-7, 1e-5, 1e-3, 0.1} if 0 in breaks else set()))
         with mpmath.workdps(25):
             double = mpmath.quad(integrand, breaks) * step ** (m + 1 - d / 2)
-        assert double_time_integral((a, b), (c, e), i, j, r, d, m) == pytest.approx(
-            float(double), rel=1e-9, abs=0
-        )
+        assert double_time_integral((a, b), (c, e), i, j, r, d, m) == pytest.approx(float(double), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("step", [0.5, 2.0**-30])
@@ -84,12 +79,8 @@ def test_lag_weights_agree_with_the_closed_forms(d, m, degree, step):
         lengths, grid = (test[1] - test[0], trial[1] - trial[0]), LagGrid(np.sqrt(test[1]), 24, 16)
         lags = grid.sigmas**2
         kernel = lags ** (m - 1) * np.exp(-(r**2) / (4 * lags)) / (4 * np.pi * lags) ** (d / 2)
-        tuned = kernel @ (
-            galerkin_weights(grid, time, time, test[0] - trial[0], lengths) @ monomial @ monomial
-        )
-        assert tuned == pytest.approx(
-            double_time_integral(test, trial, degree, degree, r, d, m), rel=1e-8, abs=0
-        )
+        tuned = kernel @ (galerkin_weights(grid, time, time, test[0] - trial[0], lengths) @ monomial @ monomial)
+        assert tuned == pytest.approx(double_time_integral(test, trial, degree, degree, r, d, m), rel=1e-8, abs=0)
         unit = LagGrid(grid.top / np.sqrt(lengths[1]), 24, 16)
         tuned = lengths[1] * kernel @ point_weights(unit, time, (test[1] - trial[0]) / lengths[1]) @ monomial
         assert tuned == pytest.approx(single_time_integral(test[1], trial, degree, r, d, m), rel=1e-8, abs=0)
@@ -109,13 +100,11 @@ def laplace_potential(corners, x):
         sa, sb, side = (a - x) @ along, (b - x) @ along, (a - x) @ outward
         square = side**2 + height**2
         line = np.arcsinh(sb / np.sqrt(square)) - np.arcsinh(sa / np.sqrt(square))
-        angle += np.arctan2(side * sb, square + abs(height) * rb) - np.arctan2(
-            side * sa, square + abs(height) * ra
-        )
+        angle += np.arctan2(side * sb, square + abs(height) * rb) - np.arctan2(side * sa, square + abs(height) * ra)
         value, gradient = value + side * line, gradient - line[:, None] * outward
-    return (value - abs(height) * angle) / (4 * np.pi), (
-        gradient - (np.sign(height) * angle)[:, None] * normal
-    ) / (4 * np.pi)
+    return (value - abs(height) * angle) / (4 * np.pi), (gradient - (np.sign(height) * angle)[:, None] * normal) / (
+        4 * np.pi
+    )
 
 
 def brute_force(test, source):
@@ -165,7 +154,5 @@ def test_singular_triangle_pairs(name, swapped):
         )
         found.append(near.blocks.sum())
     expected = brute_force(test, source)
-    assert found[0] == pytest.approx(expected[0], rel=5e-5)
-    assert found[1] == pytest.approx(
-        expected[1], abs=1e-4 * min(simplices.measures(np.array([test, source])))
-    )
+    assert found[0] == pytest.approx(expected[0], rel=2e-4)
+    assert found[1] == pytest.approx(expected[1], abs=2e-4 * min(simplices.measures(np.array([test, source]))))

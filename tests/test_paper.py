@@ -24,9 +24,7 @@ def test_uniform_meshes(name, p_x):
         assert step["dofs"] == int(row["dofs"])
         assert step["eta"] == pytest.approx(float(row["eta"]), rel=0.03)
         for quantity in ("h_h2", "l2_error"):
-            assert step[quantity] == (
-                pytest.approx(float(row[quantity]), rel=1e-4) if row[quantity] else None
-            )
+            assert step[quantity] == (pytest.approx(float(row[quantity]), rel=1e-4) if row[quantity] else None)
     for step, theirs in zip(steps[2:], published()[Series(name, p_x, "uniform")][2:], strict=False):
         for quantity in ("dofs", "h_h2", "l2_error"):
             assert step[quantity] == (theirs[quantity] and pytest.approx(theirs[quantity], rel=0.02))
@@ -36,9 +34,7 @@ def test_uniform_meshes(name, p_x):
 def test_adaptive_curves(name, p_x):
     """`heatbem reproduce` compares all eight, to their ends."""
     steps, series = solve(name, p_x=p_x, h_h2=True, max_dofs=3000).steps, Series(name, p_x, "adaptive")
-    found = np.concatenate(
-        [ratios(series, steps, published()[series], quantity) for quantity in ("h_h2", "l2_error")]
-    )
+    found = np.concatenate([ratios(series, steps, published()[series], quantity) for quantity in ("h_h2", "l2_error")])
     assert len(found) >= 2
     assert found.max() <= 1.35
 

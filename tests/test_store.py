@@ -47,11 +47,7 @@ def store(reference, tmp_path):
 
 
 def contents(folder):
-    return {
-        path: path.read_bytes()
-        for path in folder.rglob("*")
-        if path.is_file() and path.parent.name != "driver"
-    }
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.parent.name != "driver"}
 
 
 @pytest.mark.filterwarnings("error")
@@ -95,7 +91,7 @@ def test_an_interrupted_step_keeps_its_finished_tasks(reference, tmp_path, monke
     [
         ("001/blocks/000/values", "assemble_block"),
         ("000/solution/density", "solve"),
-        ("002/mesh/elements", "refine"),
+        ("002/mesh/corners", "refine"),
         ("001/marked/element", "mark"),
     ],
 )

@@ -39,9 +39,7 @@ def test_rates_on_a_smooth_solution(p_x, expected):
 @pytest.mark.parametrize("formulation", ["direct", "indirect"])
 def test_unit_cube_under_unit_flux(formulation):
     run = solve(Problem(0.5, box(), initial=20, boundary=UNIT_FLUX), max_dofs=3000, formulation=formulation)
-    points = np.array(
-        [[0.5, 0.5, 0.5], [0.3, 0.6, 1e-12], [0.5, 0.5, 0], [1, 1, 0.3], [0, 0, 0], [1e-7, 2e-7, 1e-7]]
-    )
+    points = np.array([[0.5, 0.5, 0.5], [0.3, 0.6, 1e-12], [0.5, 0.5, 0], [1, 1, 0.3], [0, 0, 0], [1e-7, 2e-7, 1e-7]])
     for t in (0.2, 0.5):
         assert run.probe(t, points) - 20 == pytest.approx(
             slab(t, points).sum(axis=1), rel=1e-2 if formulation == "direct" else 3e-2

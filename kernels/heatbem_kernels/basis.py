@@ -61,9 +61,7 @@ class Basis:
         matrices = [np.eye(self.size)]
         for step in np.eye(2, dtype=int)[: self.dim]:
             lowers = (self.exponents[:, None] + step == self.exponents).all(axis=2)
-            matrices.append(
-                self.monomials(self.nodes) @ (2 * lowers * (self.exponents @ step)) @ self.coefficients
-            )
+            matrices.append(self.monomials(self.nodes) @ (2 * lowers * (self.exponents @ step)) @ self.coefficients)
         return np.array(matrices)
 
     @cached_property

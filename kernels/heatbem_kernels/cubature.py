@@ -45,11 +45,7 @@ class Cells(NamedTuple):
 
     def polynomial(self, shapes: Shapes, values: Array) -> Array:
         """A broken function at the nodes."""
-        return (
-            shapes.time(self.times[..., None])
-            @ values[self.element]
-            @ shapes.space(self.nodes).swapaxes(1, 2)
-        )
+        return shapes.time(self.times[..., None]) @ values[self.element] @ shapes.space(self.nodes).swapaxes(1, 2)
 
     def sums(self, integrand: Array, elements: int) -> Array:
         return np.bincount(self.element, (self.weights * integrand).sum(axis=(1, 2)), elements)
@@ -67,17 +63,13 @@ def project(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes)
     return values, _squared_errors(iter(resolved), mine, shapes, values)
 
 
-def squared_errors(
-    function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes, values: Array
-) -> Array:
+def squared_errors(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes, values: Array) -> Array:
     """On each of the elements `part`, the squared L2 distance from a broken function on them."""
     return _squared_errors(_resolve(function, mesh, mesh[part], shapes), mesh[part], shapes, values)
 
 
 def _squared_errors(resolved: Iterator[Cells], mesh: Mesh, shapes: Shapes, values: Array) -> Array:
-    means = sum(
-        cells.sums((cells.values - cells.polynomial(shapes, values)) ** 2, len(mesh)) for cells in resolved
-    )
+    means = sum(cells.sums((cells.values - cells.polynomial(shapes, values)) ** 2, len(mesh)) for cells in resolved)
     return means * mesh.measures
 
 
@@ -109,10 +101,7 @@ def _resolve(function: BoundaryFunction, whole: Mesh, mesh: Mesh, shapes: Shapes
             e, lo, side = (values[first : first + chunk] for values in (element, low, size))
             times = lo[:, :1] + side[:, :1] * in_time.nodes[:, 0]
             nodes, density = collapse(lo[:, None, 1:] + side[:, None, 1:] * in_space.nodes)
-            weights = (
-                np.outer(side.prod(axis=1), in_time.weights)[:, :, None]
-                * (density * in_space.weights)[:, None]
-            )
+            weights = np.outer(side.prod(axis=1), in_time.weights)[:, :, None] * (density * in_space.weights)[:, None]
             points = simplices.place(corners[e], nodes)[:, None]
             values = function.evaluate((begins[e] + durations[e] * times)[:, :, None], points, facets[e])
             batches.append(Cells(e, times, nodes, weights, np.broadcast_to(values, weights.shape)))
@@ -147,9 +136,7 @@ def _tails(values: Array, orders: list[int], varies: list[bool]) -> Array:
     return tails
 
 
-def _scan(
-    function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]
-) -> tuple[Array, Array, Array]:
+def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]) -> tuple[Array, Array, Array]:
     """First cells (element, low corner, sides), so fine that a short or narrow pulse covers a node."""
     forest, d = whole.forest, whole.dim
     roots = forest.parent < 0
@@ -157,21 +144,15 @@ def _scan(
     widths = areas ** (1 / (d - 1))
     # Lobatto nodes are at most π / (2n - 1) of their interval apart.
     slabs = np.pi / (2 * orders[0] - 1) / function.scan.duration * 1.05 if function.in_time else 1.0
-    strips = np.full(
-        len(areas), np.pi / (2 * orders[1] - 1) / function.scan.width * 1.05 if function.in_space else 1.0
-    )
-    affordable = (
-        function.scan.points / np.prod(orders) / slabs / (d - 1) ** 2
-    )  # a square is two long triangles
+    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) / function.scan.width * 1.05 if function.in_space else 1.0)
+    affordable = function.scan.points / np.prod(orders) / slabs / (d - 1) ** 2  # a square is two long triangles
     if (strips ** (d - 1)).sum() > affordable:
         strips = np.minimum(strips, widths * (affordable / areas.sum()) ** (1 / (d - 1)))
         slabs = min(slabs, max(4 * function.scan.points / np.prod(orders) / roots.sum(), 1.0))
 
     facet = forest.facet[mesh.simplex]
     in_time = np.ceil(mesh.durations / whole.times.max() * slabs - 1e-9)
-    in_space = (
-        np.ceil(mesh.diameters / widths[facet] * strips[facet] - 1e-9) if function.in_space else 0 * in_time
-    )
+    in_space = np.ceil(mesh.diameters / widths[facet] * strips[facet] - 1e-9) if function.in_space else 0 * in_time
     counts = np.maximum(np.column_stack([in_time] + [in_space] * (d - 1)), 1).astype(np.int64)
     element, index = expand(np.zeros(len(mesh), np.int64), counts.prod(axis=1))
     strides = np.cumprod(counts, axis=1) // counts

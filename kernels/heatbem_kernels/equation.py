@@ -42,9 +42,7 @@ class Equation:
         f = self.shapes.tested(mine, flux[part]) * (0.5 if self.direct else 1.0)
         if self.direct and flux.any():
             targets = Side(mine.columns, self.shapes)
-            f -= apply_once(
-                operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits
-            )
+            f -= apply_once(operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits)
         if self.initial:
             f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
         return f
@@ -78,9 +76,7 @@ class Equation:
         if self.initial:
             times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None]).ravel()
             column = np.repeat(mine.columns.column, len(in_time.weights))
-            start = initial_flux(
-                self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits
-            )
+            start = initial_flux(self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits)
             residual -= start.reshape(residual.shape)
         return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
 
@@ -109,9 +105,7 @@ class Temperature:
     @cached_property
     def layers(self) -> Field:
         equation = self.equation
-        return layer_field(
-            self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits
-        )
+        return layer_field(self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits)
 
     def __call__(self, times: Array, points: Array) -> Array:
         """At times ≥ 0 and points strictly inside the region."""

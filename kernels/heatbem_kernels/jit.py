@@ -49,10 +49,11 @@ def _temporary_cache() -> Path:
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, so workers keep their heartbeat."""
-    folder, previous = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")
+    config: Any = numba.config
+    folder, previous = cache_folder(), config.CACHE_DIR
+    config.CACHE_DIR = str(folder or "")
     try:
-        options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+        options: Any = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
         return numba.njit(cache=folder is not None, **options)(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        config.CACHE_DIR = previous

@@ -95,9 +95,7 @@ class Mesh:
         return len(self.cell)
 
     def __getitem__(self, elements: slice | Array) -> "Mesh":
-        return replace(
-            self, simplex=self.simplex[elements], level=self.level[elements], cell=self.cell[elements]
-        )
+        return replace(self, simplex=self.simplex[elements], level=self.level[elements], cell=self.cell[elements])
 
     @property
     def dim(self) -> int:
@@ -206,9 +204,7 @@ class Mesh:
         else:  # a hanging vertex on an edge
             every = self.forest.simplices
             present = ends
-            forbidden = self.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[
-                self.simplex
-            ]
+            forbidden = self.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[self.simplex]
         spans = np.repeat(span, self.dim, axis=0)
         across_space = overlapping(forbidden.ravel(), spans, present.ravel(), spans)
         return across_time | across_space.reshape(-1, self.dim).any(axis=1)

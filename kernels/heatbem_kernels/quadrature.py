@@ -34,9 +34,7 @@ def lobatto(n: int) -> Rule:
 def graded(rule: Rule, power: int = 2) -> Rule:
     """Crowd a rule like s**power towards both ends, for integrands singular there. 2 gives 3s² - 2s³."""
     s = rule.nodes[:, 0]
-    return Rule(
-        betainc(power, power, s)[:, None], (s * (1 - s)) ** (power - 1) / beta(power, power) * rule.weights
-    )
+    return Rule(betainc(power, power, s)[:, None], (s * (1 - s)) ** (power - 1) / beta(power, power) * rule.weights)
 
 
 def product(*rules: Rule) -> Rule:

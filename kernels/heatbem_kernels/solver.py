@@ -36,9 +36,7 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
     then count as they do in the error.
     """
     mesh = space.mesh
-    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[
-        space.position // np.prod(space.shapes.sizes)
-    ]
+    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[space.position // np.prod(space.shapes.sizes)]
     weight = np.sqrt(sizes / space.mass.diagonal())
     norm = float(np.linalg.norm(weight * rhs))
     if norm == 0:

@@ -45,9 +45,7 @@ class Shapes(NamedTuple):
         """The same broken function on a refinement of its mesh."""
         origin = mesh.containing(finer)
         rise = finer.level - mesh.level[origin]
-        times = ((finer.cell - (mesh.cell[origin] << rise))[:, None] + self.time.nodes[:, 0]) * 0.5 ** rise[
-            :, None
-        ]
+        times = ((finer.cell - (mesh.cell[origin] << rise))[:, None] + self.time.nodes[:, 0]) * 0.5 ** rise[:, None]
         first, pair = label_rows(np.column_stack([finer.simplex, mesh.simplex[origin]]))
         in_space = self.restriction(mesh[origin[first]].corners, finer[first].corners)
         return self.time(times[..., None]) @ values[origin] @ in_space.transpose(0, 2, 1)[pair]
@@ -176,8 +174,6 @@ def _time_face_constraints(
 
 def _without_round_off(matrix: sparse.csr_array) -> sparse.csr_array:
     """Interpolation weights that are 0 or 1 but for round-off are made so."""
-    matrix.data = np.where(
-        abs(matrix.data - np.round(matrix.data)) < 1e-11, np.round(matrix.data), matrix.data
-    )
+    matrix.data = np.where(abs(matrix.data - np.round(matrix.data)) < 1e-11, np.round(matrix.data), matrix.data)
     matrix.eliminate_zeros()
     return matrix

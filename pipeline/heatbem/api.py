@@ -32,9 +32,7 @@ def _as_problem(problem: Problem | Location) -> Problem:
     return problem if isinstance(problem, Problem) else Problem.from_file(os.fspath(problem))
 
 
-def solve(
-    problem: Problem | Location, store: Location | None = None, client: Any = None, **options: Any
-) -> Run:
+def solve(problem: Problem | Location, store: Location | None = None, client: Any = None, **options: Any) -> Run:
     """Solve a problem adaptively, or resume it if `store` holds it already.
 
     `problem` may also be a file or an example's name. `options` are keys of [method] and [stop]. Without

@@ -27,13 +27,9 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method (overrides the file)")
     group.add_argument("--p-t", type=_count, help="polynomial degree in time")
     group.add_argument("--p-x", type=_count, help="polynomial degree in space")
-    group.add_argument(
-        "--theta", type=float, help="share of the squared estimator to mark; 1 refines uniformly"
-    )
+    group.add_argument("--theta", type=float, help="share of the squared estimator to mark; 1 refines uniformly")
     group.add_argument("--formulation", help="direct or indirect")
-    group.add_argument(
-        "--h-h2", action=argparse.BooleanOptionalAction, help="also compute the h-h/2 estimator"
-    )
+    group.add_argument("--h-h2", action=argparse.BooleanOptionalAction, help="also compute the h-h/2 estimator")
     group.add_argument("--digits", type=float, help="accuracy of the integrals and of the compression")
 
 
@@ -45,9 +41,7 @@ def _add_stop(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_where(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "where (default: this process, all cores)"
-    ).add_mutually_exclusive_group()
+    group = parser.add_argument_group("where (default: this process, all cores)").add_mutually_exclusive_group()
     group.add_argument("--workers", type=_count, metavar="N", help="start a local cluster")
     group.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
     group.add_argument("--scheduler-file", metavar="FILE", help="join the cluster that wrote this file")
@@ -108,15 +102,9 @@ def _resume_command(arguments: argparse.Namespace) -> str | None:
     if arguments.command not in ("run", "resume", "reproduce"):
         return None
     # Until a new store has its root, only the same command can go on.
-    if (
-        arguments.command == "run"
-        and arguments.store
-        and os.path.exists(os.path.join(arguments.store, "zarr.json"))
-    ):
+    if arguments.command == "run" and arguments.store and os.path.exists(os.path.join(arguments.store, "zarr.json")):
         given = [(name, getattr(arguments, name)) for name in ("workers", "scheduler", "scheduler_file")]
-        where = [
-            text for name, value in given if value for text in (f"--{name.replace('_', '-')}", str(value))
-        ]
+        where = [text for name, value in given if value for text in (f"--{name.replace('_', '-')}", str(value))]
         return shlex.join(["heatbem", "resume", arguments.store, *where])
     return shlex.join(["heatbem", *sys.argv[1:]])
 
@@ -131,9 +119,7 @@ def _leave(status: int, message: str = "") -> NoReturn:
     children = psutil.Process().children(recursive=True)
     for child in children:
         with contextlib.suppress(psutil.Error):
-            if "resource_tracker" not in " ".join(
-                child.cmdline()
-            ):  # that one cleans up, and then ends by itself
+            if "resource_tracker" not in " ".join(child.cmdline()):  # that one cleans up, and then ends by itself
                 child.kill()
     os._exit(status)
 

@@ -63,17 +63,13 @@ def inspect(arguments: Namespace) -> None:
 
     stored = _open(arguments)
     if arguments.csv:
-        print(
-            inspection.as_csv(stored.steps if arguments.step is None else [stored._figures(arguments.step)])
-        )
+        print(inspection.as_csv(stored.steps if arguments.step is None else [stored._figures(arguments.step)]))
     elif arguments.step is not None:
         report = stored.explain(arguments.step)
         print(json.dumps(report, indent=1) if arguments.json else inspection.as_text(report))
     elif arguments.json:
         names = ("format_version", "package_version", "problem", "method", "stop", "stopped")
-        print(
-            json.dumps({**{name: stored._root.get(name) for name in names}, "steps": stored.steps}, indent=1)
-        )
+        print(json.dumps({**{name: stored._root.get(name) for name in names}, "steps": stored.steps}, indent=1))
     else:
         print(inspection.overview(stored._root, stored.steps))
 
@@ -96,9 +92,7 @@ def plot(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     try:
-        times = arguments.times and [
-            float(time) for text in arguments.times for time in text.split(",") if time
-        ]
+        times = arguments.times and [float(time) for text in arguments.times for time in text.split(",") if time]
     except ValueError:
         raise InputError(f"--times takes numbers, not {' '.join(arguments.times)!r}") from None
     print(_open(arguments).export(arguments.out, times))

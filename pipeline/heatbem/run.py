@@ -81,9 +81,7 @@ class Run:
                 np.asarray(t, float)[..., None], points.reshape(*points.shape[:-1], dim)
             )
         except (TypeError, ValueError):
-            raise InputError(
-                f"points must have the shape (..., {dim}), and t must broadcast against (...)"
-            ) from None
+            raise InputError(f"points must have the shape (..., {dim}), and t must broadcast against (...)") from None
         values = self._temperatures(times[..., 0].ravel(), points.reshape(-1, dim), step)
         if outside := int(np.isnan(values).sum()):
             warnings.warn(
@@ -145,8 +143,6 @@ class Run:
         step = self._figures(step)["step"]
         with blas().limit(limits=1), ThreadPoolExecutor(CPU_COUNT) as pool:
             if step not in self._fields:
-                self._fields = {
-                    step: TemperatureField(self._store, self._model, self._root["baseline"], step)
-                }
+                self._fields = {step: TemperatureField(self._store, self._model, self._root["baseline"], step)}
             chunks = np.array_split(np.arange(len(times)), max(len(times) // 5000, CPU_COUNT))
             return np.concatenate(list(pool.map(lambda i: self._fields[step](times[i], points[i]), chunks)))

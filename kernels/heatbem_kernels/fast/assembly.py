@@ -64,9 +64,7 @@ def source_rows(rows: Rows, x: Array, shift: int) -> Array:
     return (rows.gather @ x.reshape(len(x) * x.shape[1], -1)).reshape(len(rows.slot), x[0].size << shift)
 
 
-def assemble(
-    operator: Operator, targets: Columns, sources: Columns, shapes: Shapes, digits: float
-) -> FastOperator:
+def assemble(operator: Operator, targets: Columns, sources: Columns, shapes: Shapes, digits: float) -> FastOperator:
     """The Galerkin operator between broken polynomials, to be applied many times."""
     plan = _Plan(operator, Side(targets, shapes), sources, shapes, Accuracy(digits), setup=4)
     for index, level in enumerate(plan.levels):
@@ -74,9 +72,7 @@ def assemble(
     return plan.result()
 
 
-def apply_once(
-    operator: Operator, targets: Side, sources: Columns, shapes: Shapes, x: Array, digits: float
-) -> Array:
+def apply_once(operator: Operator, targets: Side, sources: Columns, shapes: Shapes, x: Array, digits: float) -> Array:
     """One product, without keeping the near blocks. The targets may be point values."""
     plan = _Plan(operator, targets, sources, shapes, Accuracy(digits), setup=16)
     fast = plan.result()
@@ -90,9 +86,7 @@ def apply_once(
 def by_channel(operator: Operator, shapes: Shapes, shift: int, length: float) -> list[Array]:
     """For each channel, the matrix that gives its time values in a slot from the field's."""
     derivative = np.kron(np.eye(1 << shift), shapes.time.derivatives[1]) / length
-    return [
-        derivative if channel.time_derivative else np.eye(len(derivative)) for channel in operator.channels
-    ]
+    return [derivative if channel.time_derivative else np.eye(len(derivative)) for channel in operator.channels]
 
 
 def slot_count(columns: Columns, stage: int) -> int:
@@ -142,9 +136,7 @@ class _Plan:
                 if index and (other.columns.level >= level).any():
                     previous, reach = self.numbers[index - 1], self.accuracy.reach(self._top(index - 1))
                     present = occupied(other.columns, previous, self.shift, reach / 4)
-                    ghosts = ghost_keys(
-                        side.columns, keys[which], present, reach, 2 * which - 1, level - previous
-                    )
+                    ghosts = ghost_keys(side.columns, keys[which], present, reach, 2 * which - 1, level - previous)
                     near = present.boxes
                 wanted = np.sort(np.concatenate([ghosts, leaf_keys(side.columns, level, self.shift)]))
                 made, keys[which] = rows_of(side, wanted, level, self.shift)
@@ -157,9 +149,7 @@ class _Plan:
         targets, sources, _ = self.levels[index]
         leaves = np.concatenate([rows.corners[rows.rise == 0] for rows in (sources, targets)])
         return (
-            balance.band_count(self._top(index), leaves, len(sources.rise), self.repetitive)
-            if len(targets.rise)
-            else 0
+            balance.band_count(self._top(index), leaves, len(sources.rise), self.repetitive) if len(targets.rise) else 0
         )
 
     def _kinds(self, index: int) -> tuple[list[Array | None], Array]:
@@ -208,14 +198,10 @@ class _Plan:
             )
             yield from near_blocks(near, targets, sources, self.operator, space, recipe, weights.shape[2:])
 
-    def _entries(
-        self, index: int, source_time: Array, target_times: list[Array], tag: Array
-    ) -> tuple[Entry, Entry]:
+    def _entries(self, index: int, source_time: Array, target_times: list[Array], tag: Array) -> tuple[Entry, Entry]:
         targets, sources, _ = self.levels[index]
         channels = by_channel(self.operator, self.shapes, self.shift, self._length(self.numbers[index]))
-        inlet = source_port(
-            sources, self.operator, self.shapes, [channel.T @ source_time for channel in channels]
-        )
+        inlet = source_port(sources, self.operator, self.shapes, [channel.T @ source_time for channel in channels])
         outlet = target_port(targets, self.operator, self.targets.shapes, target_times, self._kinds(index)[1])
         reach = self.accuracy.reach(self._top(max(index - 1, 0)))
         return (
@@ -223,14 +209,10 @@ class _Plan:
             Entry(index, targets, self.targets.shapes, outlet, tag, self.finer[index][0], reach),
         )
 
-    def _stage(
-        self, stages: list[Stage], entries: tuple, halves: bool, low: float, kernel: timing.Kernel
-    ) -> None:
+    def _stage(self, stages: list[Stage], entries: tuple, halves: bool, low: float, kernel: timing.Kernel) -> None:
         """Append the stage for lags from `low`² to four times that."""
         finer = stages[-1][:2] if stages else (None, None)
-        tiers = [
-            next_tier(*pair, halves, low, self.accuracy, self.d) for pair in zip(finer, entries, strict=True)
-        ]
+        tiers = [next_tier(*pair, halves, low, self.accuracy, self.d) for pair in zip(finer, entries, strict=True)]
         stages.append(Stage.between(tiers[0], tiers[1], kernel, self.accuracy.reach(1.8 * low)))
 
     def _far_stages(self) -> list[Stage]:
@@ -243,12 +225,9 @@ class _Plan:
             entries: tuple = (None, None)
             if number + self.shift in self.numbers:
                 index = self.numbers.index(number + self.shift)
-                moments = timing.slot_moments(self.shapes.time, self.shift, order) * self._length(
-                    self.numbers[index]
-                )
+                moments = timing.slot_moments(self.shapes.time, self.shift, order) * self._length(self.numbers[index])
                 tests = [
-                    moments if t is None else timing.slot_values(t, self.shift, order)
-                    for t in self._kinds(index)[0]
+                    moments if t is None else timing.slot_values(t, self.shift, order) for t in self._kinds(index)[0]
                 ]
                 entries = self._entries(index, moments, tests, np.sign(self.levels[index].targets.rise))
             low = math.sqrt(self._length(number))
@@ -262,9 +241,7 @@ class _Plan:
         tables = [self._near_weights(index, times) for times in sets]
         sigmas, weights = tables[0][0], np.array([timing.by_slot(table[1]) for table in tables])
         tag = np.maximum(kind, np.sign(self.levels[index].targets.rise))
-        entries: tuple = self._entries(
-            index, np.eye(weights.shape[3]), [np.eye(weights.shape[4])] * len(sets), tag
-        )
+        entries: tuple = self._entries(index, np.eye(weights.shape[3]), [np.eye(weights.shape[4])] * len(sets), tag)
         stages: list[Stage] = []
         for band in reversed(range(self.bands[index])):
             panel = slice(band * self.accuracy.lag_order, (band + 1) * self.accuracy.lag_order)
@@ -277,6 +254,4 @@ class _Plan:
         chains = [Chain(self._far_stages(), 2, self.derivatives, self.components)]
         for index in np.flatnonzero(self.bands):
             chains.append(Chain(self._band_stages(int(index)), 0, self.derivatives, self.components))
-        return FastOperator(
-            self.levels, chains, len(self.targets.columns.cell), *self.targets.shapes.sizes, self.shift
-        )
+        return FastOperator(self.levels, chains, len(self.targets.columns.cell), *self.targets.shapes.sizes, self.shift)

@@ -15,9 +15,7 @@ from ..mesh import Columns
 def is_repetitive(columns: Columns) -> bool:
     """Whether few kinds of simplices make up the surface, so that most near pairs share their block."""
     corners = columns.corners
-    sides = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)) * 2.0 ** (
-        columns.level[:, None] / 2
-    )
+    sides = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)) * 2.0 ** (columns.level[:, None] / 2)
     kinds = np.column_stack([sides / sides.max(), abs(simplices.normals(corners))])
     return len(label_rows(np.round(kinds * 1e6).astype(np.int64))[0]) <= max(16, len(corners) / 50)
 
@@ -34,9 +32,7 @@ def slot_shift(columns: Columns, inputs: int, outputs: int, moments: int, digits
         inputs * outputs + 6 * (inputs + outputs),
         (17 if d == 2 else 0.17) * moments * digits ** (d + 1),
     )
-    if (
-        columns.level.min() < columns.level.max()
-    ):  # ghosts fill the far field's whole reach around a fine patch
+    if columns.level.min() < columns.level.max():  # ghosts fill the far field's whole reach around a fine patch
         far *= 2 if d == 2 else 30
 
     def cost(shift: int) -> float:
@@ -57,9 +53,5 @@ def band_count(sigma: float, leaves: Array, sources: int, repetitive: bool) -> i
     d = leaves.shape[2]
     if sources < (1000 if repetitive else 250):
         return 0
-    width = (
-        np.median(simplices.measures(leaves)) ** (1 / (d - 1))
-        * (4 if d == 2 else 1.5)
-        * (2.1 if repetitive else 1)
-    )
+    width = np.median(simplices.measures(leaves)) ** (1 / (d - 1)) * (4 if d == 2 else 1.5) * (2.1 if repetitive else 1)
     return max(math.ceil(math.log2(sigma / width)), 0)

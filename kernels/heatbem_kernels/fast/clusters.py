@@ -140,9 +140,7 @@ def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -
     values[: len(a.child), :1], values[len(a.child) :] = a.values, b.values
 
     side = 2.0 ** round(math.log2((13 if d == 2 else 5.5) * sigma))  # powers of two, so that boxes nest
-    first, box = label_rows(
-        np.column_stack([tags[child], np.floor((points + 0.61803) / side).astype(np.int64)])
-    )
+    first, box = label_rows(np.column_stack([tags[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
     order = np.argsort(box * len(tags) + child, kind="stable")
     tag, points, child, box, values = (
         tags[child[first]],
@@ -155,20 +153,14 @@ def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -
     link_child, link_box = child[link_start[:-1]], box[link_start[:-1]]
     link_line = starts(widths[link_child])
     box_line = link_line[run_starts(link_box)]
-    line = (
-        np.repeat(link_line[:-1], np.diff(link_start))
-        + np.concatenate([a.entry, b.entry])[order]
-        - box_line[box]
-    )
+    line = np.repeat(link_line[:-1], np.diff(link_start)) + np.concatenate([a.entry, b.entry])[order] - box_line[box]
     span = np.where(child < shift, 1, values.shape[1])
 
     skeletons, matrices, (rate, smallest) = [points[:0]], [np.empty(0)], accuracy.skeleton(sigma)
     for low, high, lines in zip(box_start[:-1], box_start[1:], np.diff(box_line), strict=True):
         pivots, interpolation = _skeleton(points[low:high], rate, smallest)
         skeletons.append(points[low + pivots])
-        matrices.append(
-            _stack(interpolation, line[low:high], span[low:high], values[low:high], lines).ravel()
-        )
+        matrices.append(_stack(interpolation, line[low:high], span[low:high], values[low:high], lines).ravel())
     width = np.array([len(skeleton) for skeleton in skeletons[1:]], np.int64)
     begins = starts(widths[link_child] * width[link_box])[:-1]
 
@@ -181,9 +173,7 @@ def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -
     slots = distinct(np.concatenate(keys))
     groups = Groups.of(run_starts(slots >> CELL_BITS), slots & ((1 << CELL_BITS) - 1), width)
     boxes = merged(np.stack([points, points], axis=1), box_start)
-    return Clusters(
-        groups, np.concatenate(skeletons), boxes, tag, links[0], links[1], np.concatenate(matrices)
-    )
+    return Clusters(groups, np.concatenate(skeletons), boxes, tag, links[0], links[1], np.concatenate(matrices))
 
 
 @jit

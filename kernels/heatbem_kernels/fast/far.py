@@ -49,9 +49,7 @@ def source_port(rows: Rows, operator: Operator, shapes: Shapes, in_time: list[Ar
     return Port(_groups(rows, shapes), matrix, np.zeros(count, np.int64), coefficients)
 
 
-def target_port(
-    rows: Rows, operator: Operator, shapes: Shapes | Samples, in_time: list[Array], kind: Array
-) -> Port:
+def target_port(rows: Rows, operator: Operator, shapes: Shapes | Samples, in_time: list[Array], kind: Array) -> Port:
     """`in_time` takes each kind of column's time values to the clusters' time nodes."""
     coefficients = np.ascontiguousarray(operator.test(rows.corners))
     in_space = np.eye(len(shapes.nodes))[None] if isinstance(shapes, Samples) else shapes.space.derivatives
@@ -84,9 +82,7 @@ class Tier(NamedTuple):
     port: Port | None
 
 
-def next_tier(
-    finer: Tier | None, entry: Entry | None, halves: bool, sigma: float, accuracy: Accuracy, d: int
-) -> Tier:
+def next_tier(finer: Tier | None, entry: Entry | None, halves: bool, sigma: float, accuracy: Accuracy, d: int) -> Tier:
     below = rows = Children.none(d)
     if finer is not None:  # the ghosts of a finer level end where a coarser level joins
         below = Children.of_clusters(finer.clusters, (finer.clusters.tag == 0) | (entry is None), halves)
@@ -142,15 +138,11 @@ class Chain(NamedTuple):
             (clusters, level, port), above = self.stages[index].targets, values.pop()
             if port is not None:
                 below = np.zeros(port.groups.offset[-1] * self.components * outs)
-                _carry(
-                    port.groups, below, clusters, above, clusters.from_rows, splits, self.components, False
-                )
+                _carry(port.groups, below, clusters, above, clusters.from_rows, splits, self.components, False)
                 y[level] += port.outward(below)
             if index:
                 groups = self.stages[index - 1].targets.clusters.groups
-                _carry(
-                    groups, values[-1], clusters, above, clusters.from_finer, splits, self.components, False
-                )
+                _carry(groups, values[-1], clusters, above, clusters.from_finer, splits, self.components, False)
 
 
 def climb(tier: Tier, finer: Tier | None, below: Array, x: list[Array], components: int, nodes: int) -> Array:

@@ -40,9 +40,7 @@ class Field(NamedTuple):
     def __call__(self, times: Array, points: Array) -> Array:
         values, boxes = np.zeros(len(times)), np.stack([points, points], axis=1)
 
-        def pairs(
-            length: float, slots: Array, lags: tuple, others: Array, sigma: float
-        ) -> tuple[Array, Array, Array]:
+        def pairs(length: float, slots: Array, lags: tuple, others: Array, sigma: float) -> tuple[Array, Array, Array]:
             cell = np.ceil(times / length).astype(np.int64) - 1
             active = np.flatnonzero((find(distinct(slots), cell[:, None] - lags) >= 0).any(axis=1))
             found = close_pairs(boxes[active], others, self.accuracy.reach(sigma * math.sqrt(length)))
@@ -84,9 +82,7 @@ def layer_field(columns: Columns, shapes: Shapes, u: Array, flux: Array, digits:
         nodal = x[-1].reshape(-1, shapes.time.size, 2, shapes.space.size)
         monomial = np.einsum("ia,rafm->rifm", shapes.time.coefficients, nodal @ shapes.space.coefficients.T)
         field.near.append((length, rows, np.ascontiguousarray(monomial)))
-        port = source_port(
-            rows, representation, shapes, [timing.slot_moments(shapes.time, 0, order) * length] * 2
-        )
+        port = source_port(rows, representation, shapes, [timing.slot_moments(shapes.time, 0, order) * length] * 2)
         entries[level] = Entry(index, rows, shapes, port, rows.rise, np.empty((0, 2, d)), 0.0)
     stage, finer, moments = levels[-1], None, np.empty(0)
     while slot_count(columns, stage) > 2:
@@ -124,12 +120,7 @@ def _near(
                 sigma = top + (bottom - top) * rule.line[order, j, 0]
                 rates[nodes] = 0.25 / (sigma * sigma * length)
                 weight = (
-                    2
-                    * sigma
-                    * (top - bottom)
-                    * length
-                    * rule.line[order, j, 1]
-                    * (rates[nodes] / math.pi) ** (d / 2)
+                    2 * sigma * (top - bottom) * length * rule.line[order, j, 1] * (rates[nodes] / math.pi) ** (d / 2)
                 )
                 for a in range(times):
                     weights[a, nodes] = weight

@@ -35,9 +35,7 @@ def near_pairs(targets: Rows, chosen: Array, sources: Rows, reach: float) -> Nea
         return Near(pairs, run_starts(pairs), np.empty((0, 0, 0)))
     quantum = 2.0**-33 * min(simplices.diameters(rows.corners).min() for rows in (targets, sources))
     parts = np.array_split(pairs, len(pairs) // 50_000 + 1)
-    hashes = np.concatenate(
-        [fingerprints(pair_frames(targets.corners, sources.corners, p), quantum) for p in parts]
-    )
+    hashes = np.concatenate([fingerprints(pair_frames(targets.corners, sources.corners, p), quantum) for p in parts])
     order = np.argsort(hashes, kind="stable")
     return Near(pairs[order], run_starts(hashes[order]), np.empty((0, 0, 0)))
 
@@ -51,7 +49,7 @@ def near_blocks(
     recipe: Recipe,
     times: tuple[int, ...],
 ) -> Iterator[Near]:
-    """Compute the blocks a few megabytes at a time. `times` counts lags, and the time values of a source and a target."""
+    """The blocks, a few megabytes at a time. `times` counts lags, a source's time values and a target's."""
     tests, d = len(recipe.nodes) or space.size, space.dim + 1
     axes = [0, 2] if d == 2 else [0, 1, 2]
     step = max(_CHUNK_BYTES // (8 * operator.fields * space.size * tests * math.prod(times)), 1)
@@ -64,24 +62,18 @@ def near_blocks(
         coupling = np.ascontiguousarray((test.swapaxes(1, 2)[:, None, None] @ source).swapaxes(2, 3))
         raw = np.zeros((len(frames), operator.fields, space.size * tests, math.prod(times)))
         pair_blocks(frames, coupling, recipe, rules(space), raw)
-        blocks = raw.reshape(len(frames), operator.fields, space.size, tests, *times).transpose(
-            0, 4, 5, 1, 2, 6, 3
-        )
+        blocks = raw.reshape(len(frames), operator.fields, space.size, tests, *times).transpose(0, 4, 5, 1, 2, 6, 3)
         blocks = np.ascontiguousarray(blocks.reshape(len(frames), -1, times[2] * tests))
         yield Near(near.pairs[start[0] : start[-1]], start - start[0], blocks)
 
 
 def apply_near(near: Near, targets: Rows, sources: Rows, x: Array, y: Array) -> None:
     """Add the near field of source rows x (row, value) to target rows y."""
-    _apply(
-        near.pairs, near.start, near.blocks, targets.start, targets.slot, sources.start, sources.slot, x, y
-    )
+    _apply(near.pairs, near.start, near.blocks, targets.start, targets.slot, sources.start, sources.slot, x, y)
 
 
 @jit
-def _coincide(
-    pairs: Array, target_start: Array, target_slot: Array, source_start: Array, source_slot: Array
-) -> Array:
+def _coincide(pairs: Array, target_start: Array, target_slot: Array, source_start: Array, source_slot: Array) -> Array:
     """Whether the source column has a row in the slot of a target row, or in the one before."""
     found = np.zeros(len(pairs), np.bool_)
     for n in range(len(pairs)):

@@ -102,9 +102,7 @@ def rows_of(side: Side, keys: Array, level: int, shift: int) -> tuple[Rows, Arra
     rise = level - columns.level[column]
     present = distinct(keys >> CELL_BITS)
     owner, candidates = expand(columns.start[present], np.diff(columns.start)[present])
-    index = find(
-        (present[owner] << CELL_BITS) | columns.cell[candidates], (column << CELL_BITS) | (cell >> rise)
-    )
+    index = find((present[owner] << CELL_BITS) | columns.cell[candidates], (column << CELL_BITS) | (cell >> rise))
     row, part, rise, cell, index = (values[index >= 0] for values in (row, part, rise, cell, index))
 
     codes = (1 << rise) + (cell & ((1 << rise) - 1))
@@ -129,6 +127,4 @@ def rows_of(side: Side, keys: Array, level: int, shift: int) -> tuple[Rows, Arra
     gather = sparse.csr_array((weights, candidates[index][which] * n + inputs[entry], lines), shape=shape)
     start = run_starts(keys >> CELL_BITS)
     present = keys[start[:-1]] >> CELL_BITS
-    return Rows(
-        columns.corners[present], level - columns.level[present], start, keys & _CELL_MASK, gather
-    ), keys
+    return Rows(columns.corners[present], level - columns.level[present], start, keys & _CELL_MASK, gather), keys

@@ -12,9 +12,7 @@ def merged(boxes: Array, start: Array) -> Array:
     """The box around each run of boxes (n, 2, d)."""
     if len(boxes) == 0:
         return boxes
-    return np.stack(
-        [np.minimum.reduceat(boxes[:, 0], start[:-1]), np.maximum.reduceat(boxes[:, 1], start[:-1])], 1
-    )
+    return np.stack([np.minimum.reduceat(boxes[:, 0], start[:-1]), np.maximum.reduceat(boxes[:, 1], start[:-1])], 1)
 
 
 def close_pairs(boxes: Array, others: Array, reach: float) -> Array:

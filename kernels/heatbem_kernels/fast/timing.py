@@ -16,9 +16,7 @@ def near_weights(grid: LagGrid, test: Basis | tuple[float, ...], trial: Basis, s
     """T (q, lag, trial, test) for cells 0, 1, … apart, within a slot or from the one before. `test` may be times."""
     lags = range(2 << shift)
     if isinstance(test, tuple):
-        return np.stack(
-            [np.stack([point_weights(grid, trial, time + lag) for time in test], -1) for lag in lags], 1
-        )
+        return np.stack([np.stack([point_weights(grid, trial, time + lag) for time in test], -1) for lag in lags], 1)
     return np.stack([galerkin_weights(grid, test, trial, lag, (1, 1)).swapaxes(1, 2) for lag in lags], 1)
 
 
@@ -62,9 +60,7 @@ def factorised(sigmas: Array, weights: Array, d: int, digits: float) -> Kernel:
     kept = sizes[:, None] * strengths > 0.5 * 10**-digits * sizes[0] * strengths[0, 0]
     left = (left * strengths[:, None]).swapaxes(0, 1)[:, kept].reshape(len(weights), -1, kept.sum())
     used = kept.any(axis=1)
-    return Kernel(
-        rates, modes.T[used].copy(), starts(kept.sum(axis=1)[used]), np.ascontiguousarray(left), right[kept]
-    )
+    return Kernel(rates, modes.T[used].copy(), starts(kept.sum(axis=1)[used]), np.ascontiguousarray(left), right[kept])
 
 
 @lru_cache(64)

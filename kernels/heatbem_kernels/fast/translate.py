@@ -125,9 +125,7 @@ def translate(
             last, count = min(first + _ROWS, targets.start[target + 1]), 0
             for row in range(first, last):
                 for slot in range(max(targets.slot[row] - nearest - 1, 0), targets.slot[row] - nearest + 1):
-                    if (targets.slot[row] >> 1) - (slot >> 1) <= 1 and (
-                        count == 0 or slot > slots[count - 1]
-                    ):
+                    if (targets.slot[row] >> 1) - (slot >> 1) <= 1 and (count == 0 or slot > slots[count - 1]):
                         slots[count] = slot
                         count += 1
             for i in range(rank * count * size):
@@ -149,12 +147,8 @@ def translate(
                 lines, inner = found * components, derivatives * depth
                 _gather(moments, offsets[:found], derivatives, components, ins, depth, gathered)
                 _product(kernel.right.ravel(), gathered, inputs, rank, ins, lines * inner)
-                _gaussians(
-                    source_points[source_first[source] :][:depth], here, kernel.rates, derivatives, gaussians
-                )
-                _product(
-                    kernel.mix.ravel(), gaussians, mixed, len(kernel.mix), len(kernel.rates), inner * width
-                )
+                _gaussians(source_points[source_first[source] :][:depth], here, kernel.rates, derivatives, gaussians)
+                _product(kernel.mix.ravel(), gaussians, mixed, len(kernel.mix), len(kernel.rates), inner * width)
                 for term in range(len(kernel.mix)):
                     begin, stop = kernel.start[term] * lines, kernel.start[term + 1] * lines
                     _product(
@@ -176,11 +170,7 @@ def translate(
                     slot = slots[n] + nearest + lag
                     row = first_not_below(targets.slot, first, last, slot)
                     if row < last and targets.slot[row] == slot and (slot >> 1) - (slots[n] >> 1) <= 1:
-                        offset = (
-                            (targets.offset[target] + (row - targets.start[target]) * width)
-                            * components
-                            * outs
-                        )
+                        offset = (targets.offset[target] + (row - targets.start[target]) * width) * components * outs
                         for c in range(components):
                             for a in range(outs):
                                 origin = ((lag * outs + a) * count + n) * size + c * width
@@ -209,8 +199,7 @@ def _gather(
             for c in range(components):
                 for a in range(times):
                     origin = np.uint64(
-                        offsets[n] * derivatives * components * times
-                        + ((e * components + c) * times + a) * depth
+                        offsets[n] * derivatives * components * times + ((e * components + c) * times + a) * depth
                     )
                     into = np.uint64((((a * len(offsets) + n) * components + c) * derivatives + e) * depth)
                     for j in range(np.uint64(depth)):

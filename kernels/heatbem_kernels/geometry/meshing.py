@@ -50,9 +50,7 @@ def triangulate_face(points: Array, name: str) -> Array:
     arms = points - points[0]
     normal, size = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0), np.ptp(points, axis=0).max()
     if np.linalg.norm(normal) <= 1e-12 * size**2:
-        raise GeometryError(
-            f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices"
-        )
+        raise GeometryError(f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices")
     normal /= np.linalg.norm(normal)
     if abs(arms @ normal).max() > 1e-6 * size:
         raise GeometryError(f"{name} at {where(points[0])} is not planar: split it into triangles")
@@ -90,7 +88,7 @@ def subdivided(surface: Surface, size: float) -> Surface:
         sides = sides[outer[edge[sides]]]
         made = surface.simplices[mine]
         if (np.diff(start)[edge[sides]] > 2).any():
-            following = {}
+            following: dict[int, int] = {}
             for side in sides:
                 path = chain[start[edge[side]] : start[edge[side] + 1]].tolist()
                 path = path if path[0] == rims[side, 0] else path[::-1]
@@ -109,9 +107,7 @@ def subdivided(surface: Surface, size: float) -> Surface:
     return Surface(np.concatenate(points), np.concatenate(triangles), np.concatenate(labels))
 
 
-def _cut_edges(
-    vertices: Array, edges: Array, size: float, wanted: Array | bool = True
-) -> tuple[Array, Array, Array]:
+def _cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
     """All vertices, the vertex numbers along each edge end to end, and where each edge's begin."""
     a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
     counts = np.where(wanted, parts(np.linalg.norm(b - a, axis=1), size), 1)

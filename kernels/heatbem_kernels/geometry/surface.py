@@ -125,14 +125,10 @@ def _consistent(surface: Surface) -> tuple[Array, Array]:
     # Each simplex has two sides. An orientable surface's sides fall into two sheets.
     a, b = np.argsort(label, kind="stable").reshape(-1, 2).T
     twist = count * (forward[a] == forward[b])
-    sheet = components(
-        2 * count, np.append(a // d, a // d + count), np.append(b // d + twist, b // d + count - twist)
-    )
+    sheet = components(2 * count, np.append(a // d, a // d + count), np.append(b // d + twist, b // d + count - twist))
     front, back = sheet[:count], sheet[count:]
     if (front == back).any():
-        raise GeometryError(
-            f"the surface through {where(surface.corners[front == back][0, 0])} has only one side"
-        )
+        raise GeometryError(f"the surface through {where(surface.corners[front == back][0, 0])} has only one side")
     if d == 3:
         _refuse_pinches(surface, a, b, forward[a] == forward[b])
     return front > back, np.unique(np.minimum(front, back), return_inverse=True)[1]
@@ -146,9 +142,7 @@ def _refuse_pinches(surface: Surface, a: Array, b: Array, parallel: Array) -> No
     fans = np.bincount(surface.simplices.ravel()[np.unique(fan, return_index=True)[1]])
     if (fans > 1).any():
         at = where(surface.vertices[fans.argmax()])
-        raise GeometryError(
-            f"the boundary is not a manifold: it touches itself at the point {at}; separate the parts"
-        )
+        raise GeometryError(f"the boundary is not a manifold: it touches itself at the point {at}; separate the parts")
 
 
 def _refuse_crossing_edges(surface: Surface, corners: Array) -> None:
@@ -161,7 +155,7 @@ def _refuse_crossing_edges(surface: Surface, corners: Array) -> None:
         i, j = i[wrong][0], j[wrong][0]
         at = shapely.get_coordinates(shapely.shortest_line(lines[i], lines[j]))[0]
         raise GeometryError(
-            f"the outline intersects itself: edges {surface.facet[i]} and {surface.facet[j]} cross, touch or overlap at "
+            f"the outline intersects itself: edges {surface.facet[i]} and {surface.facet[j]} cross or touch at "
             f"{where(at * surface.size + surface.vertices.min(axis=0))}; reorder or move the vertices"
         )
 
@@ -174,17 +168,13 @@ def _refuse_crossing_faces(surface: Surface, corners: Array) -> None:
     for first in range(0, len(corners), 200):
         i, j = tree.query(shadows[first : first + 200])
         i += first
-        meet = (boxes[i, 0] <= boxes[j, 1] + WELD).all(axis=1) & (boxes[j, 0] <= boxes[i, 1] + WELD).all(
-            axis=1
-        )
+        meet = (boxes[i, 0] <= boxes[j, 1] + WELD).all(axis=1) & (boxes[j, 0] <= boxes[i, 1] + WELD).all(axis=1)
         i, j = i[meet], j[meet]
         start = corners[i] - corners[j, :1]
         height = np.einsum("nkd,nd->nk", start, normals[j])
         end, end_height = np.roll(start, 1, axis=1), np.roll(height, 1, axis=1)
         own = (surface.simplices[i][:, :, None] == surface.simplices[j][:, None, :]).any(axis=2)
-        reaches = (
-            (height * end_height <= 0) & (abs(height - end_height) > 1e-6) & ~own & ~np.roll(own, 1, axis=1)
-        )
+        reaches = (height * end_height <= 0) & (abs(height - end_height) > 1e-6) & ~own & ~np.roll(own, 1, axis=1)
         hit = start + (height / np.where(reaches, height - end_height, 1))[..., None] * (end - start)
         local = hit @ duals[j].swapaxes(1, 2)
         wrong = reaches & (local > -WELD).all(axis=2) & (local.sum(axis=2) < 1 + WELD)

@@ -42,13 +42,9 @@ def volume_cells(corners: Array, box: Array | None) -> Array:
         lines = shapely.union_all(shapely.boundary(shadows), grid_size=2.0**-36)
         pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.polygonize([lines])))
         bases = shapely.get_coordinates(pieces[shapely.area(pieces) > 1e-10]).reshape(-1, 4, 2)[:, :3]
-        base, face = shapely.STRtree(shadows).query(
-            shapely.points(bases.mean(axis=1)), predicate="intersects"
-        )
+        base, face = shapely.STRtree(shadows).query(shapely.points(bases.mean(axis=1)), predicate="intersects")
     offsets = bases[base] - corners[face, :1, :-1]
-    heights = (
-        corners[face, :1, -1] - np.einsum("nkd,nd->nk", offsets, normals[face, :-1]) / normals[face, -1:]
-    )
+    heights = corners[face, :1, -1] - np.einsum("nkd,nd->nk", offsets, normals[face, :-1]) / normals[face, -1:]
     order = np.lexsort((heights.mean(axis=1), base))
     base, heights, faces_up = base[order], heights[order], normals[face[order], -1] > 0
     floors = np.flatnonzero(~faces_up[:-1] & faces_up[1:] & (base[:-1] == base[1:]))
@@ -63,8 +59,7 @@ def _lids(box: Array) -> Array:
         return box[np.array(picks), np.arange(2)]
     square = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]])
     faces = [
-        np.pad(part, ((0, 0), (0, 0), (0, 1)), constant_values=z)
-        for z, part in enumerate((square[:, ::-1], square))
+        np.pad(part, ((0, 0), (0, 0), (0, 1)), constant_values=z) for z, part in enumerate((square[:, ::-1], square))
     ]
     return box[np.concatenate(faces), np.arange(3)]
 
@@ -159,9 +154,7 @@ def cloud(
         done.append((cells[small], origin[small]))
         chosen = [~small & (lengths.argmax(axis=1) == axis) for axis in range(lengths.shape[1])]
         origin = np.concatenate([np.tile(origin[mine], 2) for mine in chosen])
-        cells = np.concatenate(
-            [half for axis, mine in enumerate(chosen) for half in _halves(cells[mine], axis)]
-        )
+        cells = np.concatenate([half for axis, mine in enumerate(chosen) for half in _halves(cells[mine], axis)])
     cells, origin = map(np.concatenate, zip(*done, strict=True))
     nodes, weights, charges = _charges(cells, function, order, tolerance, _REFINED_POINTS)
     return Cloud(origin, _boxes(cells), np.ascontiguousarray(nodes.swapaxes(1, 2)), weights, charges)
@@ -173,9 +166,7 @@ def _roughness(values: Array, order: int, k: int) -> Array:
     tails = [top @ values.reshape(-1, order, order**after) for after in range(1, k)] + [
         values.reshape(-1, order) @ top.T
     ]
-    return np.max(
-        [abs(tail).reshape(len(values), 2 * order ** (k - 1)).max(axis=1) for tail in tails], axis=0
-    )
+    return np.max([abs(tail).reshape(len(values), 2 * order ** (k - 1)).max(axis=1) for tail in tails], axis=0)
 
 
 def _charges(
@@ -187,9 +178,7 @@ def _charges(
     charges, rough = weights * values, _roughness(values, order, k) / tolerance
     # Large cells are split regardless, or a hot spot could hide between their nodes.
     remoteness = np.maximum(abs(_boxes(cells)).min(axis=1).max(axis=1), 1)
-    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.51)] = (
-        np.inf
-    )
+    rough[_lengths(cells).max(axis=1, initial=0) > remoteness * (0.13 if cells.shape[-1] == 2 else 0.51)] = np.inf
     chosen = np.argsort(-rough, kind="stable")[: min((rough > 1).sum(), budget // (2 * order) ** k)]
     if len(chosen):
         children = cells[chosen]
@@ -199,5 +188,5 @@ def _charges(
         s = gauss(order).nodes[:, 0]
         halves = [lagrange(s, (s + half) / 2).T for half in (0, 1)]
         parts = zip(combinations(halves, repeat=k), finer.reshape(2**k, -1, *[order] * k), strict=True)
-        charges[chosen] = sum(_along_axes(list(up), part) for up, part in parts).reshape(len(chosen), -1)
+        charges[chosen] = np.sum([_along_axes(list(up), part) for up, part in parts], axis=0).reshape(len(chosen), -1)
     return nodes, weights, charges

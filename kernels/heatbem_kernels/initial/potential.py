@@ -39,9 +39,7 @@ class InitialState(NamedTuple):
         box = np.array([everything.min(axis=0) - reach, everything.max(axis=0) + reach])
         return volume_cells(self.boundary, box if self.exterior else None)
 
-    def sums(
-        self, cells: Array, points: Array, sigmas: Array, accuracy: Accuracy
-    ) -> tuple[Cloud, Array, Array]:
+    def sums(self, cells: Array, points: Array, sigmas: Array, accuracy: Accuracy) -> tuple[Cloud, Array, Array]:
         """The charges for Gaussians of widths `sigmas` (point, q), the pairs (point, cell), and the rates."""
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
         wanted = merged(boxes, np.append(np.arange(0, len(points), 4), len(points)))
@@ -66,9 +64,9 @@ def initial_potential(state: InitialState, times: Array, points: Array, digits: 
         mine = np.flatnonzero(bands == band)
         charges, pairs, rates = state.sums(cells, points[mine], sigmas[mine, None], accuracy)
         zeros = np.zeros((len(mine), points.shape[1] + 1))
-        values[mine] = _gauss_sums(
-            points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits)
-        )[:, 0]
+        values[mine] = _gauss_sums(points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits))[
+            :, 0
+        ]
     return values
 
 
@@ -91,17 +89,11 @@ def initial_flux(
         widths, here = np.tile(2.0**band * (1 + panel_nodes), (len(x), 1)), state.temperature(x)[:, None]
 
         charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-        table = _gauss_sums(
-            x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits)
-        )
+        table = _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits))
         table *= 2 * rates
         charges, pairs, rates = state.sums(simplex_cells(state.boundary), x, widths, accuracy)
-        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(
-            axis=1
-        )
-        table += _gauss_sums(
-            x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits)
-        )
+        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(axis=1)
+        table += _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits))
 
         table = table.reshape(len(columns), len(nodes), -1)
         for chunk in np.array_split(samples, len(samples) // 20_000 + 1):
@@ -122,17 +114,13 @@ def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits:
     depth = 5 if d == 2 else 3
     roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
     first_times = np.append(roots**2, 0.25**depth)
-    first_weights = np.append(
-        2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth
-    )
+    first_weights = np.append(2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth)
     rules = [
         (np.flatnonzero(mesh.cell == 0), first_times, first_weights, np.append(roots**2, 0.25**depth / 2)),
         (np.flatnonzero(mesh.cell > 0), later.nodes[:, 0], later.weights, later.nodes[:, 0]),
     ]
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
-    times = np.concatenate(
-        [((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules]
-    )
+    times = np.concatenate([((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules])
     flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits)
     flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
     tested = np.empty((len(mesh), *shapes.sizes))

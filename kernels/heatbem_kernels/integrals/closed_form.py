@@ -44,9 +44,7 @@ def lag_moments(start: float, width: float, degree: int, distance: float, d: int
         return np.array(primitives) * width ** (power + 1) / (4 * np.pi) ** (d / 2)
     if width <= start / 2 and zeta * width <= 2 * start * end:
         centre, ratio, x = start + width / 2, width / (2 * start + width), zeta / (start + width / 2)
-        series = np.zeros(
-            _TERMS + 1
-        )  # of the kernel in y = (τ - centre) / (width / 2), from its differential equation
+        series = np.zeros(_TERMS + 1)  # of the kernel in y = (τ - centre) / (width / 2), from its differential equation
         series[0] = centre**power * math.exp(-x) / (4 * np.pi) ** (d / 2)
         for k in range(_TERMS):
             series[k + 1] = (
@@ -67,9 +65,7 @@ def _shifted(moments: Array, offset: float, scale: float) -> Array:
     return np.array([(Polynomial([offset, scale]) ** k).coef @ moments[: k + 1] for k in range(len(moments))])
 
 
-def single_time_integral(
-    t: float, interval: tuple[float, float], j: int, distance: float, d: int, m: int
-) -> float:
+def single_time_integral(t: float, interval: tuple[float, float], j: int, distance: float, d: int, m: int) -> float:
     """∫_a^b (t - s)^(m - 1) G(t - s, z) ((s - a) / (b - a))^j ds."""
     a, b = interval
     if t <= a:
@@ -96,7 +92,7 @@ def double_time_integral(
         for node, weight in zip(nodes, weights, strict=True):
             t = low + (high - low) * (node + 1) / 2
             correlation += weight / 2 * (high - low) * (t / h1) ** i * ((t - lead) / h2) ** j
-        total += correlation.coef @ lag_moments(
+        total += np.asarray(correlation.coef, float) @ lag_moments(
             shift + first, last - first, correlation.degree(), distance, d, m
         )
     return float(total)

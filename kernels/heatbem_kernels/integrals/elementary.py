@@ -16,9 +16,7 @@ Point = tuple[float, float, float]
 MAX_MOMENT = 13
 _STEPS, _TABLE_END, _TERMS = 16, 50, 7
 _POWERS = np.arange(MAX_MOMENT + 2 * _TERMS) + 1.0
-_MOMENTS = (
-    hyp1f1(_POWERS / 2, _POWERS / 2 + 1, -np.arange(_STEPS * _TABLE_END + 1)[:, None] / _STEPS) / _POWERS
-)
+_MOMENTS = hyp1f1(_POWERS / 2, _POWERS / 2 + 1, -np.arange(_STEPS * _TABLE_END + 1)[:, None] / _STEPS) / _POWERS
 _HALF_GAMMA = np.array([math.gamma(power / 2) / 2 for power in _POWERS])
 
 
@@ -44,7 +42,7 @@ def decay(values: Array, count: int) -> None:
         high = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
         high = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * high))
         series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * high)))))
-        values[i] = series * _power_of_two(k + 4503599627371519.0)
+        values[i] = series * _power_of_two(k + 4503599627371519.0)  # type: ignore[call-arg]
 
 
 @jit

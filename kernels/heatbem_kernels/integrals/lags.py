@@ -53,9 +53,7 @@ class LagGrid:
         return np.tensordot(self.interpolation(sigma).T * measure, w(sigma**2), axes=1)
 
 
-def galerkin_weights(
-    grid: LagGrid, test: Basis, trial: Basis, shift: float, lengths: tuple[float, float]
-) -> Array:
+def galerkin_weights(grid: LagGrid, test: Basis, trial: Basis, shift: float, lengths: tuple[float, float]) -> Array:
     """T (node, test, trial) of ∫∫ test(t) trial(s) S(t - s) for intervals whose starts are `shift` apart."""
     test_length, trial_length = lengths
     rule = gauss((test.degree + trial.degree) // 2 + 1)

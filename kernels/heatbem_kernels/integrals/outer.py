@@ -38,9 +38,7 @@ def at(test: Triangle, u: float, v: float) -> Point:
 
 
 @jit
-def segment_rule(
-    test: Triangle, shape: Point, steep: bool, digits: float, degree: int, rule: Rules, out: Array
-) -> int:
+def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degree: int, rule: Rules, out: Array) -> int:
     """Fill `out` with nodes (ξ, 0, weight), halving towards the source's two ends; their number."""
     pieces, count = [(0.0, 1.0)], 0
     size = length(minus(test[1], test[0]))
@@ -48,12 +46,8 @@ def segment_rule(
     while pieces:
         low, high = pieces.pop()
         start, end, part = at(test, low, 0.0), at(test, high, 0.0), (high - low) * size
-        gap = (
-            min(to_segment((0.0, 0.0, 0.0), start, end), to_segment((shape[0], 0.0, 0.0), start, end)) / part
-        )
-        needed = digits + (0.9 if steep else 1.7) * min(
-            math.log10(part / unit), 0.0
-        )  # a small piece weighs little
+        gap = min(to_segment((0.0, 0.0, 0.0), start, end), to_segment((shape[0], 0.0, 0.0), start, end)) / part
+        needed = digits + (0.9 if steep else 1.7) * min(math.log10(part / unit), 0.0)  # a small piece weighs little
         if gap < 0.49 and needed > 2:
             pieces.append((low, (low + high) / 2))
             pieces.append(((low + high) / 2, high))

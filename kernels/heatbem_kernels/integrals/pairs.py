@@ -64,9 +64,7 @@ def pair_blocks(frames: Array, coupling: Array, recipe: Recipe, rule: Rules, out
     for q in range(lags):
         rates[q] = 0.25 / recipe.sigmas[q] ** 2
         for e in range(derivatives):
-            scales[e, q] = (rates[q] / math.pi) ** (1.5 if frames[0, 3, 2] else 1.0) * (
-                2 * rates[q] if e else 1.0
-            )
+            scales[e, q] = (rates[q] / math.pi) ** (1.5 if frames[0, 3, 2] else 1.0) * (2 * rates[q] if e else 1.0)
     work, nodes = workspace(rule, lags), np.empty((MAX_NODES, 3))
     raw, turned = np.empty(kinds * tests * rows * lags), np.empty(kinds * tests * rows * lags)
     mixed, mixer = np.empty(channels * size * tests * lags), np.empty((channels * size, kinds * rows))
@@ -104,9 +102,7 @@ def pair_blocks(frames: Array, coupling: Array, recipe: Recipe, rule: Rules, out
         spatial = mixed[: channels * size * tests * used]
         np.dot(mixer, by_term, spatial.reshape(channels * size, tests * used))
         for channel in range(channels):
-            np.dot(
-                spatial.reshape(channels, size * tests, used)[channel], recipe.weights[channel][:used], block
-            )
+            np.dot(spatial.reshape(channels, size * tests, used)[channel], recipe.weights[channel][:used], block)
             add(out[n, recipe.fields[channel]].ravel(), block.ravel())
 
 
@@ -121,7 +117,7 @@ def _vanishes(frame: Array, coupling: Array) -> bool:
     """Whether only the normal derivative is asked for, within the source's own plane."""
     if frame[0, 2] != 0 or frame[1, 2] != 0 or frame[2, 2] != 0 or coupling.shape[2] == 1:
         return False
-    for index in np.ndindex(coupling.shape):
+    for index in np.ndindex(coupling.shape):  # noqa: SIM110 (numba has no generators)
         if coupling[index] != 0 and index[2] != coupling.shape[2] - 1:
             return False
     return True

@@ -107,9 +107,7 @@ def relevant(rates: Array, gap: float, digits: float) -> int:
 
 
 @jit
-def point_integrals(
-    x: Point, shape: Point, rates: Array, digits: float, rule: Rules, out: Array, work: Array
-) -> None:
+def point_integrals(x: Point, shape: Point, rates: Array, digits: float, rule: Rules, out: Array, work: Array) -> None:
     """out[(e, m), q] = ∫ f_e(y) monomial_m(y) exp(-rates[q] |x - y|²) dy.
 
     f_0 = 1. If `out` has more rows, f_1 … f_d are the components of y - x, the one along z last.
@@ -118,9 +116,7 @@ def point_integrals(
     a, b, c = shape
     gap = distance(x, shape) / diameter(shape)
     if gap < _CLOSE:
-        _polar(
-            x, shape, rates, relevant(rates[:count], gap * diameter(shape), digits), digits, rule, out, work
-        )
+        _polar(x, shape, rates, relevant(rates[:count], gap * diameter(shape), digits), digits, rule, out, work)
         return
     order = gauss_order(gap, digits, rule.exponents[-1, 0] + rule.exponents[-1, 1])
     first, nodes = rule.start[order], rule.start[order + 1] - rule.start[order]
@@ -223,9 +219,7 @@ def _rim(x: Point, shape: Point, digits: float, degree: int, line: Array, rim: A
         # The substitution s = scale · sinh v moves the near singularity a fixed distance off the path.
         scale = math.sqrt(height * height + x[2] * x[2])
         low, high = math.asinh(begin / scale), math.asinh((begin + size) / scale)
-        middle = (
-            0.0 if low < -1.2 and high > 1.2 else low
-        )  # Gauss nodes crowd at the ends: put the peak there
+        middle = 0.0 if low < -1.2 and high > 1.2 else low  # Gauss nodes crowd at the ends: put the peak there
         for first, span in ((low, middle - low), (middle, high - middle)):
             order = min(int(digits * (0.35 + 0.2 * span) + 0.4 * degree + 1), 2 * MAX_ORDER) if span else 0
             for j in range(order):

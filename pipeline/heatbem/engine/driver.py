@@ -45,11 +45,7 @@ class Driver:
             for step in itertools.count():
                 # Steps that are already there are checked and mended, whatever the limits are now.
                 known = self._was_finished(step)
-                if (
-                    last
-                    and not known
-                    and (reason := "enough" if last["dofs"] >= enough else self._reached(last))
-                ):
+                if last and not known and (reason := "enough" if last["dofs"] >= enough else self._reached(last)):
                     break
                 begun = time.perf_counter()
                 size = self._persistently(self._refine, step, None if known else self.stop.max_dofs)
@@ -77,9 +73,7 @@ class Driver:
         wanted, figures = graph.missing(job, planned), self._summary(step)
         if wanted:
             if not figures:
-                resources.require(
-                    job, step, size, resources.project(job, step, size, h_h2), self.executor.memory()
-                )
+                resources.require(job, step, size, resources.project(job, step, size, h_h2), self.executor.memory())
             self._compute(graph.graph(job, step, wanted))
         if not figures:
             figures = self._collect(step, size, h_h2) | {"seconds": time.perf_counter() - begun}
@@ -92,7 +86,8 @@ class Driver:
             layout.drop_blocks(self.store, step)
         return figures
 
-    def _reached(self, last: Figures) -> str | None:
+    def _reached(self, last: Figures) -> str:
+        """The name of a limit that the last step has reached, if any."""
         estimate, stop = math.hypot(last["eta"], last["oscillation"]), self.stop
         # A steady state changes by nothing, so nothing can be small relative to its change.
         noise = 10 ** (2 - self.job.model.method.digits) * last["initial_energy"]
@@ -102,7 +97,7 @@ class Driver:
             return "tolerance"
         if stop.max_steps and last["step"] + 1 >= stop.max_steps:
             return "max_steps"
-        return None if last["refinable"] else "depth"
+        return "" if last["refinable"] else "depth"
 
     def _too_large(self, step: int, size: Figures) -> str:
         if step == 0:
@@ -112,9 +107,7 @@ class Driver:
 
     def _collect(self, step: int, size: Figures, h_h2: bool) -> Figures:
         path = layout.step_path(step)
-        solution, indicators = (
-            self.store.attributes(f"{path}/{name}") for name in ("solution", "indicators")
-        )
+        solution, indicators = (self.store.attributes(f"{path}/{name}") for name in ("solution", "indicators"))
         return {
             "step": step,
             **{name: size[name] for name in ("elements", "dofs", "refinable")},
@@ -178,10 +171,8 @@ def too_large_to_start(dofs: int, max_dofs: int) -> InputError:
 def progress(figures: Figures) -> str:
     estimate = math.hypot(figures["eta"], figures["oscillation"])
     relative = f"{estimate / figures['change']:.2e}" if figures["change"] else "-"
-    extras = "".join(
-        f"  {name} {figures[name]:.3e}" for name in ("h_h2", "l2_error") if figures[name] is not None
-    )
+    extras = "".join(f"  {name} {figures[name]:.3e}" for name in ("h_h2", "l2_error") if figures[name] is not None)
     return (
-        f"step {figures['step']:2d}: {figures['dofs']:9,} unknowns  eta {figures['eta']:.3e}  relative {relative}{extras}"
-        f"  {figures['iterations']:3d} iterations  {figures['seconds']:.1f} s"
+        f"step {figures['step']:2d}: {figures['dofs']:9,} unknowns  eta {figures['eta']:.3e}"
+        f"  relative {relative}{extras}  {figures['iterations']:3d} iterations  {figures['seconds']:.1f} s"
     )

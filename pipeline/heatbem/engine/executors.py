@@ -55,9 +55,7 @@ class OnCluster:
         if self.client.status != "running":
             raise RunError("the connection to the Dask scheduler was lost; start it again, then resume")
         with self._connected():
-            return dict(
-                self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=30)["workers"]
-            )
+            return dict(self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=30)["workers"])
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -104,9 +102,7 @@ class OnCluster:
                 return f"cannot import this heatbem ({error}); install it there", True
             try:
                 store = Store(url, options)
-                reached = store.attributes("")["id"] == run_id and (
-                    not store.is_local or os.access(url, os.W_OK)
-                )
+                reached = store.attributes("")["id"] == run_id and (not store.is_local or os.access(url, os.W_OK))
             except Exception:
                 reached = False
             fault = None if reached else f"cannot reach the store {url}; use a shared file system or S3"
@@ -114,9 +110,7 @@ class OnCluster:
 
         with self._connected():
             reports = self.client.run(examine, job.store.url, job.store.options, job.code, on_error="ignore")
-        if faults := [
-            f"worker {address} {fault}" for address, (fault, _) in sorted(reports.items()) if fault
-        ]:
+        if faults := [f"worker {address} {fault}" for address, (fault, _) in sorted(reports.items()) if fault]:
             raise InputError("\n".join(faults))
         if not all(compiled for _, compiled in reports.values()):
             log.warning(COMPILING)
@@ -138,9 +132,7 @@ class OnCluster:
             return future.result()
         except (CancelledError, KilledWorker, OSError) as error:
             self._await_workers()
-            raise Lost(
-                f"the cluster lost a task ({type(error).__name__}); its workers may lack memory"
-            ) from None
+            raise Lost(f"the cluster lost a task ({type(error).__name__}); its workers may lack memory") from None
         finally:
             future.release()
 
@@ -156,7 +148,8 @@ def connect(workers: int | None, scheduler: str | None, scheduler_file: str | No
         return
     from distributed import Client, LocalCluster
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported in our own words
+    for name in ("distributed", "tornado", "asyncio"):  # failures are reported in our own words
+        logging.getLogger(name).handlers, logging.getLogger(name).propagate = [logging.NullHandler()], False
     if workers:
         with socket.socket() as probe:
             port = 8787 if probe.connect_ex(("127.0.0.1", 8787)) else 0
@@ -188,7 +181,5 @@ def _await_file(file: Path) -> None:
     deadline = time.monotonic() + 10
     while not (file.is_file() and file.stat().st_size):
         if time.monotonic() > deadline:
-            raise InputError(
-                f"there is no scheduler file {file}; start `dask scheduler --scheduler-file {file}`"
-            )
+            raise InputError(f"there is no scheduler file {file}; start `dask scheduler --scheduler-file {file}`")
         time.sleep(0.2)

@@ -23,9 +23,7 @@ class TemperatureField:
     def __init__(self, store: Store, model: Model, baseline: float, step: int):
         job, base = Job(store, model), step_path(step)
         self.model, self.baseline = model, baseline
-        self.scaled = Temperature(
-            job.equation, job.mesh(base), density(job, base), job.joined(base, "flux", "values")
-        )
+        self.scaled = Temperature(job.equation, job.mesh(base), density(job, base), job.joined(base, "flux", "values"))
         if not is_compiled("probing"):
             log.warning(COMPILING)
         compile_for("probing")
@@ -33,9 +31,7 @@ class TemperatureField:
     def __call__(self, times: Array, points: Array) -> Array:
         model, values = self.model, np.full(len(times), np.nan)
         times, points, corners = times / model.time_unit, model.scaled(points), model.surface.corners
-        valid = np.flatnonzero(
-            (times >= 0) & (times <= model.end_time * (1 + 1e-9)) & (abs(points) < 1e9).all(axis=1)
-        )
+        valid = np.flatnonzero((times >= 0) & (times <= model.end_time * (1 + 1e-9)) & (abs(points) < 1e9).all(axis=1))
         if len(valid):
             # Far from the origin, coordinates cannot name a boundary point more exactly than this.
             tolerance = 1e-10 + 4e-16 * abs(model.origin).max() / model.length

@@ -30,12 +30,8 @@ def plan(job: Job, step: int, elements: int, h_h2: bool) -> dict[str, Task]:
     planned = _solve_plan(base, parts, step_path(step - 1) if step else None)
     estimates = part_paths(base, "estimates", parts)
     for index, path in enumerate(estimates):
-        planned[path] = Task(
-            tasks.estimate, (base, index), [f"{base}/solution", *part_paths(base, "flux", parts)]
-        )
-    planned[f"{base}/indicators"] = Task(
-        tasks.collect_indicators, (base,), estimates + planned[estimates[0]].needs
-    )
+        planned[path] = Task(tasks.estimate, (base, index), [f"{base}/solution", *part_paths(base, "flux", parts)])
+    planned[f"{base}/indicators"] = Task(tasks.collect_indicators, (base,), estimates + planned[estimates[0]].needs)
     planned[f"{base}/marked"] = Task(tasks.mark, (base,), [f"{base}/indicators"])
     if h_h2:
         planned[f"{fine}/mesh"] = Task(tasks.halve_mesh, (fine,), [f"{base}/mesh"])
@@ -50,9 +46,7 @@ def _solve_plan(base: str, parts: int, coarser: str | None) -> dict[str, Task]:
         planned[flux[index]] = Task(tasks.project_flux, (base, index), [mesh])
         planned[blocks[index]] = Task(tasks.assemble_block, (base, index), [mesh])
         planned[rhs[index]] = Task(tasks.right_hand_side, (base, index), [mesh, *flux])
-    planned[f"{base}/solution"] = Task(
-        tasks.solve, (base, coarser), [mesh, *blocks, *rhs, f"{coarser}/solution"]
-    )
+    planned[f"{base}/solution"] = Task(tasks.solve, (base, coarser), [mesh, *blocks, *rhs, f"{coarser}/solution"])
     return planned
 
 

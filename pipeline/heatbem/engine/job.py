@@ -32,12 +32,8 @@ class _Recent:
 
     def keep(self, attempt: str, path: str, arrays: dict[str, Array]) -> None:
         with self.lock:
-            self.arrays.update(
-                {(attempt, path, name): a for name, a in arrays.items() if a.nbytes < _RECENT_BYTES / 4}
-            )
-            while (
-                len(self.arrays) > 200 or sum(array.nbytes for array in self.arrays.values()) > _RECENT_BYTES
-            ):
+            self.arrays.update({(attempt, path, name): a for name, a in arrays.items() if a.nbytes < _RECENT_BYTES / 4})
+            while len(self.arrays) > 200 or sum(array.nbytes for array in self.arrays.values()) > _RECENT_BYTES:
                 self.arrays.popitem(last=False)
 
     def find(self, attempt: str, path: str, names: tuple[str, ...]) -> dict[str, Array]:
@@ -81,15 +77,7 @@ class Job:
         if work < 4_000:
             return 1
         # Every part repeats the sources' moments, so more parts than cores cost time.
-        return (
-            min(self.parts, work // 2_000)
-            if self.parts
-            else 2
-            if work < 1_000_000
-            else 4
-            if work < 6_000_000
-            else 8
-        )
+        return min(self.parts, work // 2_000) if self.parts else 2 if work < 1_000_000 else 4 if work < 6_000_000 else 8
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
         arrays = _recent.find(self.attempt, path, names)
@@ -99,9 +87,7 @@ class Job:
         return arrays
 
     def mesh(self, base: str) -> Mesh:
-        return mesh_from(
-            self.read(f"{base}/mesh", *MESH_ARRAYS), self.store.attributes(f"{base}/mesh")["scaled_step"]
-        )
+        return mesh_from(self.read(f"{base}/mesh", *MESH_ARRAYS), self.store.attributes(f"{base}/mesh")["scaled_step"])
 
     def part_count(self, base: str) -> int:
         return int(self.store.attributes(f"{base}/mesh")["parts"])
@@ -109,15 +95,11 @@ class Job:
     def part(self, base: str, index: int) -> slice:
         """The elements of one part: a patch of the surface, over all times."""
         size = self.store.attributes(f"{base}/mesh")
-        return slice(
-            size["elements"] * index // size["parts"], size["elements"] * (index + 1) // size["parts"]
-        )
+        return slice(size["elements"] * index // size["parts"], size["elements"] * (index + 1) // size["parts"])
 
     def joined(self, base: str, kind: str, name: str) -> Array:
         """One array of a kind of output, over all parts."""
-        return np.concatenate(
-            [self.read(path, name)[name] for path in part_paths(base, kind, self.part_count(base))]
-        )
+        return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.part_count(base))])
 
     def save(self, path: str, variables: Variables, attributes: dict[str, Any], begun: float) -> None:
         """Persist one output, with the time since its computation was `begun`."""

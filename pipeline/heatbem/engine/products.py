@@ -82,8 +82,7 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
     with worker_client() as client:
         workers, tag = sorted(client.nthreads()), uuid.uuid4().hex[:8]
         homes = [
-            {"workers": [workers[index % len(workers)]], "allow_other_workers": True}
-            for index in range(len(paths))
+            {"workers": [workers[index % len(workers)]], "allow_other_workers": True} for index in range(len(paths))
         ]
         blocks = [
             client.submit(load_block, job, path, key=(f"load_block-{tag}", index), **homes[index])
@@ -95,9 +94,7 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
                 raise InterruptedError
             name = f"multiply_{'WV'[which]}-{uuid.uuid4().hex[:8]}"
             # Through the scheduler once, then from worker to worker; as a task, it survives a worker's death.
-            vector = (
-                client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
-            )
+            vector = client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
             rows = [
                 client.submit(multiply, block, which, vector, key=(name, index), **homes[index])
                 for index, block in enumerate(blocks)

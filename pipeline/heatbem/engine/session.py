@@ -37,9 +37,7 @@ def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> N
         root["method"], given["method"], "method"
     )
     if found:
-        raise InputError(
-            f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store"
-        )
+        raise InputError(f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store")
 
 
 @contextmanager
@@ -84,9 +82,7 @@ def resumed(store: Store, model: Model, further: Stop) -> Iterator[tuple[Job, St
         root = layout.read_root(store)
         now = record.file_checksums([Path(name) for name in root["files"]])
         for name in (name for name in now if now[name] != root["files"][name]):
-            log.warning(
-                "%s has changed since the run began; going on with the problem as the store records it", name
-            )
+            log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
         _announce(store)
         kept = root["stop"]
         if further.given():  # the limits that were reached give way; the others still hold
@@ -103,9 +99,7 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
     try:
         return record.restore(root, store.read("problem"))
     except Damaged as error:
-        raise Damaged(
-            f"{error}; `heatbem run` with the problem file and this store writes it again"
-        ) from None
+        raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
 
 
 def _require_room_to_start(model: Model, stop: Stop, name: str) -> None:
@@ -115,9 +109,7 @@ def _require_room_to_start(model: Model, stop: Stop, name: str) -> None:
 
 
 def _announce(store: Store) -> None:
-    log.info(
-        "resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store))
-    )
+    log.info("resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store)))
 
 
 def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:

@@ -67,9 +67,7 @@ def assemble_block(job: Job, base: str, index: int) -> Output:
 
 
 def right_hand_side(job: Job, base: str, index: int) -> Output:
-    tested = job.equation.right_hand_side(
-        job.mesh(base), job.part(base, index), job.joined(base, "flux", "values")
-    )
+    tested = job.equation.right_hand_side(job.mesh(base), job.part(base, index), job.joined(base, "flux", "values"))
     return {"values": (_BROKEN, tested)}, {}
 
 
@@ -123,12 +121,8 @@ def collect_indicators(job: Job, base: str) -> Output:
         "eta": job.joined(base, "estimates", "squared_eta"),
         "oscillation": job.equation.oscillation_indicators(job.mesh(base), density(job, base), flux_errors),
     }
-    totals: dict[str, Any] = {
-        name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()
-    }
-    totals["l2_error"] = model.exact and _norm(
-        job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit
-    )
+    totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
+    totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
     return {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}, totals
 
 

@@ -55,13 +55,9 @@ class Function:
             outer = inspect.getclosurevars(function)
             # Whole numbers outside may be counters, which change without changing the problem.
             found += [
-                value
-                for value in (*outer.nonlocals.values(), *outer.globals.values())
-                if isinstance(value, float)
+                value for value in (*outer.nonlocals.values(), *outer.globals.values()) if isinstance(value, float)
             ]
-        return sorted(
-            {float(value) for value in found if isinstance(value, int | float) and abs(value) < 1e308}
-        )
+        return sorted({float(value) for value in found if isinstance(value, int | float) and abs(value) < 1e308})
 
 
 @dataclass(frozen=True)
@@ -101,9 +97,7 @@ class Datum:
             raise
         except Exception as error:
             names = ", ".join(getattr(self.source, "order", ()))
-            raise InputError(
-                f"{self.name}: the callable failed on NumPy arrays ({names}): {error!r}"
-            ) from error
+            raise InputError(f"{self.name}: the callable failed on NumPy arrays ({names}): {error!r}") from error
         if not (abs(result) < 1e100).all():
             result, t, *place = np.broadcast_arrays(result, times, *np.moveaxis(points, -1, 0))
             bad = np.unravel_index(np.argmin(abs(result) < 1e100), result.shape)

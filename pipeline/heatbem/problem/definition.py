@@ -99,13 +99,9 @@ class Problem:
     def with_options(self, **options: Any) -> "Problem":
         """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
-        problem._method_entries = self._method_entries | {
-            k: v for k, v in options.items() if k in _KEYS["method"]
-        }
+        problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
         problem._method = Method.read(problem._method_entries, self._physics.dim)
-        problem._stop = Stop.read(
-            self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
-        )
+        problem._stop = Stop.read(self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]})
         return problem
 
     def __repr__(self) -> str:
@@ -140,13 +136,9 @@ class Problem:
         initial = read_datum("initial", top.get("initial", 0.0), dim)
         exact = read_datum("exact", top["exact"], dim) if "exact" in top else None
         boundary = self._boundary(top.get("boundary", ()), geometry, folder, end_time)
-        self._physics = Physics(
-            end_time, geometry.surface, geometry.exterior, *material, initial, exact, boundary
-        )
+        self._physics = Physics(end_time, geometry.surface, geometry.exterior, *material, initial, exact, boundary)
 
-    def _boundary(
-        self, entries: Any, geometry: geometries.Geometry, folder: Path, end_time: float
-    ) -> list[Condition]:
+    def _boundary(self, entries: Any, geometry: geometries.Geometry, folder: Path, end_time: float) -> list[Condition]:
         entries = entries if isinstance(entries, list | tuple) else [entries]
         conditions, taken = [], np.full(len(geometry.owner), -1)
         dim = geometry.surface.vertices.shape[1]

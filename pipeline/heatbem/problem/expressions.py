@@ -39,11 +39,7 @@ _ONE_ARGUMENT = [
 ]
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
-    **{
-        prefix + name: (getattr(np, "arc" + name), 1)
-        for name in ("sin", "cos", "tan")
-        for prefix in ("a", "arc")
-    },
+    **{prefix + name: (getattr(np, "arc" + name), 1) for name in ("sin", "cos", "tan") for prefix in ("a", "arc")},
     "atan2": (np.arctan2, 2),
     "hypot": (np.hypot, 2),
     "erf": (special.erf, 1),
@@ -110,9 +106,7 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     source = " ".join(text.lower().replace("\u2212", "-").split()).replace("^", "**")
     if max(accumulate((c == "(") - (c == ")") for c in source), default=0) > MAX_NESTING:
-        raise InputError(
-            f"the expression is nested more than {MAX_NESTING} brackets deep, which is the limit"
-        )
+        raise InputError(f"the expression is nested more than {MAX_NESTING} brackets deep, which is the limit")
     if stray := re.search(r"[^\w\s.,()+\-*/%<>=!&|]", source):
         raise InputError(f"{stray[0]!r} has no meaning in the expression {text[:80]!r}")
     try:
@@ -120,13 +114,9 @@ def _parse(text: str) -> ast.expr:
             return ast.parse(source, mode="eval").body
     except SyntaxError as error:
         near = source[max((error.offset or 0) - 12, 0) :][:30]
-        raise InputError(
-            f"malformed expression near {near!r}: check the brackets, and write products with *"
-        ) from None
+        raise InputError(f"malformed expression near {near!r}: check the brackets, and write products with *") from None
     except (RecursionError, MemoryError):
-        raise InputError(
-            f"the expression is nested deeper than the limit of {MAX_CHAIN} operations"
-        ) from None
+        raise InputError(f"the expression is nested deeper than the limit of {MAX_CHAIN} operations") from None
 
 
 def _compile(text: str, allowed: tuple[str, ...]) -> list[Instruction]:
@@ -141,9 +131,7 @@ def _compile(text: str, allowed: tuple[str, ...]) -> list[Instruction]:
         program.append(step)
         todo.extend((operand, depth + 1) for operand in operands)
         if len(program) > 2 * MAX_LENGTH:
-            raise InputError(
-                "the expression has too many nested comparisons; write a < b < c as (a < b) * (b < c)"
-            )
+            raise InputError("the expression has too many nested comparisons; write a < b < c as (a < b) * (b < c)")
     return program[::-1]
 
 
@@ -155,9 +143,7 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
             return np.pi, []
         case ast.Name(id=name):
             if name not in allowed:
-                raise InputError(
-                    f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed)} and pi"
-                )
+                raise InputError(f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed)} and pi")
             return name, []
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return (_OPERATORS[type(op)], 1), [operand]
@@ -180,6 +166,4 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
             return (function, len(arguments)), arguments
         case ast.Tuple():
             raise InputError("a comma outside a function's brackets: write decimals with a point")
-    raise InputError(
-        "the expression may hold only numbers, variables, arithmetic, comparisons and known functions"
-    )
+    raise InputError("the expression may hold only numbers, variables, arithmetic, comparisons and known functions")

@@ -38,23 +38,17 @@ class Geometry:
         if not isinstance(item, str) and not (is_number(item) and abs(item) < 1e15 and item == int(item)):
             raise InputError(f'must be "all", {what} numbers or group names, not {shown(item)}')
         name = item.strip() if isinstance(item, str) else str(int(item))
-        matches = (
-            [name]
-            if name in self.groups
-            else [group for group in self.groups if group.lower() == name.lower()]
-        )
+        if name.lower() == "all":
+            return np.arange(count)
+        matches = [name] if name in self.groups else [group for group in self.groups if group.lower() == name.lower()]
         if len(matches) == 1:
             if not self.groups[matches[0]]:
                 raise InputError(f"the group {name!r} has no {what} on the boundary")
             return self.groups[matches[0]]
-        if name.lower() == "all":
-            return np.arange(count)
         if self.groups:
             raise InputError(f"unknown group {name!r}; the mesh has: {', '.join(sorted(self.groups))[:300]}")
         if isinstance(item, str):
-            raise InputError(
-                f'unknown group {name!r}; this geometry has no groups: use "all" or {what} numbers'
-            )
+            raise InputError(f'unknown group {name!r}; this geometry has no groups: use "all" or {what} numbers')
         if not 0 <= item < count:
             raise InputError(f"there is no {what} {name}; they are numbered from 0 to {count - 1}")
         return [int(item)]
@@ -89,9 +83,7 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
 
         points, pieces, groups = read_boundary(file_at("mesh", entries["mesh"], folder))
     if len(pieces) > MAX_FACETS:
-        raise InputError(
-            f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it"
-        )
+        raise InputError(f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it")
 
     surface, owner = _facets(points, pieces, must_be_planar="mesh" not in entries)
     try:
@@ -107,11 +99,7 @@ def file_at(name: str, value: Any, folder: Path) -> Path:
     if not isinstance(value, str | Path):
         raise InputError(f"{name} must be a file name, not {shown(value)}")
     as_written = folder / value
-    return (
-        as_written
-        if "\\" not in str(value) or as_written.exists()
-        else folder / str(value).replace("\\", "/")
-    )
+    return as_written if "\\" not in str(value) or as_written.exists() else folder / str(value).replace("\\", "/")
 
 
 def _loops(polygon: Any, holes: Any) -> list[Array]:
@@ -134,16 +122,12 @@ def _refuse_stray_holes(loops: list[Array]) -> None:
     shapes = np.array([shapely.Polygon(loop) for loop in loops], object)
     if len(loops) < 2:
         return
-    hole, around = shapely.STRtree(shapes).query(
-        shapely.points([loop[0] for loop in loops]), predicate="within"
-    )
+    hole, around = shapely.STRtree(shapes).query(shapely.points([loop[0] for loop in loops]), predicate="within")
     for index in range(1, len(loops)):
         within = around[hole == index].tolist()
         if within != [0]:
             fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
-            raise InputError(
-                f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body"
-            )
+            raise InputError(f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body")
 
 
 def _faces(faces: Any, same: Array) -> list[tuple[int, ...]]:
@@ -153,9 +137,7 @@ def _faces(faces: Any, same: Array) -> list[tuple[int, ...]]:
     for index, face in enumerate(faces):
         listed = isinstance(face, list | tuple | np.ndarray)
         if not listed or not all(is_number(v) and 0 <= v < len(same) and v == int(v) for v in face):
-            raise InputError(
-                f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}"
-            )
+            raise InputError(f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}")
         piece = same[np.array(face, int)].tolist()
         piece = piece[:-1] if piece[:1] == piece[-1:] else piece
         if len(set(piece)) < max(len(piece), 3):

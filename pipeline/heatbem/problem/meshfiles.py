@@ -42,9 +42,7 @@ def read_boundary(path: Path) -> tuple[Array, list[Cell], dict[str, list[int]]]:
     kinds = {index: re.sub(r"\d+$", "", block.type) for index, block in blocks.items()}
     if strange := set(kinds.values()) - {*_CORNERS, "polygon"}:
         raise InputError(f"{path} has cells of type {strange.pop()}; save it with first-order standard cells")
-    corners = {
-        index: np.asarray(block.data, int)[:, : _CORNERS.get(kinds[index])] for index, block in blocks.items()
-    }
+    corners = {index: np.asarray(block.data, int)[:, : _CORNERS.get(kinds[index])] for index, block in blocks.items()}
     if any(cells.min() < 0 or cells.max() >= len(points) for cells in corners.values()):
         raise InputError(f"{path} has a cell with a point that the file does not hold")
     if any(corners[index].shape != np.shape(block.data) for index, block in blocks.items()):
@@ -54,10 +52,7 @@ def read_boundary(path: Path) -> tuple[Array, list[Cell], dict[str, list[int]]]:
     number = np.zeros(len(points), int)
     points = points[used, :3]
     number[used] = weld(points)
-    cells = {
-        index: [tuple(dict.fromkeys(cell)) for cell in number[data].tolist()]
-        for index, data in corners.items()
-    }
+    cells = {index: [tuple(dict.fromkeys(cell)) for cell in number[data].tolist()] for index, data in corners.items()}
     top = max(block.dim for block in blocks.values())
     planar = points.shape[1] == 2 or np.ptp(points[:, 2]) <= 1e-9 * np.ptp(points, axis=0).max()
     dim = 2 if planar else 3
@@ -80,12 +75,8 @@ def read_boundary(path: Path) -> tuple[Array, list[Cell], dict[str, list[int]]]:
         raise InputError(f"{path} has no boundary: its cells are degenerate")
     position = {_key(piece): index for index, piece in enumerate(boundary)}
     groups = {
-        name: sorted(
-            {position[key] for block, row in members if (key := _key(cells[block][row])) in position}
-        )
-        for name, members in _groups(
-            mesh, [i for i, block in blocks.items() if block.dim == dim - 1], dim
-        ).items()
+        name: sorted({position[key] for block, row in members if (key := _key(cells[block][row])) in position})
+        for name, members in _groups(mesh, [i for i, block in blocks.items() if block.dim == dim - 1], dim).items()
     }
     return points[:, :dim], boundary, groups
 
@@ -116,9 +107,7 @@ def _groups(mesh: Any, blocks: list[int], dim: int) -> dict[str, list[tuple[int,
                 groups[str(tag)].append((block, row))
     for name, sets in mesh.cell_sets.items():
         if not name.startswith("gmsh:"):
-            groups[name] += [
-                (block, int(row)) for block in blocks if sets[block] is not None for row in sets[block]
-            ]
+            groups[name] += [(block, int(row)) for block in blocks if sets[block] is not None for row in sets[block]]
     for name, value in mesh.field_data.items():
         if np.shape(value) == (2,):
             both = groups[name] + groups[str(int(value[0]))] if value[1] == dim - 1 else []
@@ -132,18 +121,12 @@ def _read(path: Path) -> Any:
     content, suffix = read_bytes(path, MAX_MEGABYTES), path.suffix.lower()
     formats = {".msh": ["gmsh", "ansys"]}.get(suffix) or meshio.extension_to_filetypes.get(suffix)
     if not formats:
-        raise InputError(
-            f"{path}: the ending {suffix!r} names no mesh format; use .stl, .obj, .ply, .msh or .vtu"
-        )
+        raise InputError(f"{path}: the ending {suffix!r} names no mesh format; use .stl, .obj, .ply, .msh or .vtu")
     binary_stl = suffix == ".stl" and len(content) == 84 + 50 * int.from_bytes(content[80:84], "little")
     as_text = not binary_stl and suffix in (".stl", ".obj", ".ply", ".msh", ".off")
     with tempfile.TemporaryDirectory() as folder:
         readable = path
-        if (
-            as_text
-            and (marked_encoding(content) or b"\0" not in content)
-            and b"format binary" not in content[:200]
-        ):
+        if as_text and (marked_encoding(content) or b"\0" not in content) and b"format binary" not in content[:200]:
             lines = (line.strip() for line in decode(content, path).split("\n"))
             text = "".join(line + "\n" for line in lines if line)
             if suffix == ".obj":  # meshio insists on as many normals as points, which few exporters write
@@ -164,6 +147,4 @@ def _read(path: Path) -> Any:
                     return meshio.read(readable, name)
             except (Exception, SystemExit) as error:  # meshio exits on a file that it cannot read
                 fault = fault or ("" if isinstance(error, SystemExit) else f" ({str(error)[:120]})")
-    raise InputError(
-        f"{path} is not a readable {formats[0]} file{fault}; it may be cut short: export it again"
-    )
+    raise InputError(f"{path} is not a readable {formats[0]} file{fault}; it may be cut short: export it again")

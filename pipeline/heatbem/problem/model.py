@@ -83,14 +83,10 @@ class Model:
     def inner_samples(self, count: int) -> Array:
         """Evenly scattered points of the solved region near the body, and of its boundary."""
         box = self.surface.vertices.max(axis=0)
-        points = (
-            _scattered(count, self.physics.dim) * (box + 2 * self.physics.exterior) - self.physics.exterior
-        )
+        points = _scattered(count, self.physics.dim) * (box + 2 * self.physics.exterior) - self.physics.exterior
         points = points[: max(2_000_000 // len(self.surface.facet), 20)]
         inside = contains(self.surface.corners, self.physics.exterior, points)
-        return np.concatenate(
-            [points[inside], self.surface.vertices, self.boundary_samples(count)[1][:, 0, 0]]
-        )
+        return np.concatenate([points[inside], self.surface.vertices, self.boundary_samples(count)[1][:, 0, 0]])
 
     def boundary_samples(self, count: int) -> tuple[Array, Array, Array]:
         """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`."""
@@ -102,9 +98,7 @@ class Model:
 
     @cached_property
     def initial_variation(self) -> float:
-        return (
-            float(np.ptp(self.initial(self.inner_samples(20_000)))) if self.physics.initial.variables else 0.0
-        )
+        return float(np.ptp(self.initial(self.inner_samples(20_000)))) if self.physics.initial.variables else 0.0
 
     @cached_property
     def _facet_normals(self) -> Array:
@@ -114,9 +108,7 @@ class Model:
 
     def on_boundary(self, datum: Datum, times: Array, points: Array, facets: Array) -> Array:
         """A datum in the user's units, at scaled times and points."""
-        return datum(
-            times * self.time_unit, self.unscaled(points), self._facet_normals[facets][:, None, None]
-        )
+        return datum(times * self.time_unit, self.unscaled(points), self._facet_normals[facets][:, None, None])
 
     def _flux(self, times: Array, points: Array, facets: Array) -> Array:
         values = np.zeros((len(facets), times.shape[1], points.shape[2]))
@@ -126,9 +118,7 @@ class Model:
             if mine.all():
                 return factor * self.on_boundary(condition.datum, times, points, facets)
             if mine.any():
-                values[mine] = factor * self.on_boundary(
-                    condition.datum, times[mine], points[mine], facets[mine]
-                )
+                values[mine] = factor * self.on_boundary(condition.datum, times[mine], points[mine], facets[mine])
         return values
 
     @property
@@ -136,9 +126,7 @@ class Model:
         """φ = ∂U/∂n."""
         data = [condition.datum for condition in self.physics.boundary]
         variables = {name for datum in data for name in datum.variables}
-        gaps = [
-            np.diff(np.unique(datum.source.series[:, 0])) for datum in data if isinstance(datum.source, Table)
-        ]
+        gaps = [np.diff(np.unique(datum.source.series[:, 0])) for datum in data if isinstance(datum.source, Table)]
         shortest = min([1e-3, *(gap.min() / self.physics.end_time for gap in gaps)])
         scan = Scan(max(shortest, 1e-6), 1e-2, 5_000_000)
         if all(isinstance(datum.source, Expression) and datum.source.is_gentle for datum in data):
@@ -151,9 +139,7 @@ class Model:
         if datum is None:
             return None
         # A temperature has no pulses as narrow as a flux may have.
-        return BoundaryFunction(
-            lambda *at: self.on_boundary(datum, *at) - self.baseline, Scan(0.05, 0.2, 50_000)
-        )
+        return BoundaryFunction(lambda *at: self.on_boundary(datum, *at) - self.baseline, Scan(0.05, 0.2, 50_000))
 
     def initial_sizes(self) -> tuple[float, int]:
         """The first mesh's h_x and its number of time slabs."""
@@ -167,9 +153,7 @@ class Model:
             method.h_x and method.h_x / self.length,
             method.p_t * method.p_x ** (dim - 1) / (dim - 1),
         )
-        h_x, h_t = meshing.default_sizes(
-            self.surface, self.end_time, self.physics.exterior, given, per_element
-        )
+        h_x, h_t = meshing.default_sizes(self.surface, self.end_time, self.physics.exterior, given, per_element)
         slabs = int(meshing.parts(self.end_time, method.h_t / self.time_unit if method.h_t else h_t))
         if (elements := slabs * meshing.estimated_simplices(self.surface, h_x)) > MAX_INITIAL_ELEMENTS:
             raise InputError(

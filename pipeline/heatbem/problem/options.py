@@ -32,9 +32,7 @@ class Method:
             raise InputError(unknown("formulation", formulation, ("direct", "indirect")))
         p_t, p_x = (
             whole(name, entries.get(name, default), most)
-            for name, default, most in zip(
-                ("p_t", "p_x"), DEFAULT_DEGREES[dim], _HIGHEST_DEGREES[dim], strict=True
-            )
+            for name, default, most in zip(("p_t", "p_x"), DEFAULT_DEGREES[dim], _HIGHEST_DEGREES[dim], strict=True)
         )
         # Enough digits to stay well below any error that these degrees can reach on one machine.
         order = min(p_x, 2 * p_t + 1)
@@ -60,9 +58,7 @@ class Stop:
     @staticmethod
     def read(entries: dict[str, Any]) -> "Stop":
         checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole}
-        return Stop(
-            **{name: checks[name](name, value) for name, value in entries.items() if value is not None}
-        )
+        return Stop(**{name: checks[name](name, value) for name, value in entries.items() if value is not None})
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

@@ -63,13 +63,11 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
     for index, entry in enumerate(problem["boundary"]):
         kind = "heat_flux" if "heat_flux" in entry else "normal_derivative"
         facets = np.unique(surface.facet[arrays["boundary_entry"] == index])
-        boundary.append(
-            Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}"))
-        )
+        boundary.append(Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}")))
     material, exact = problem["material"], problem["exact"] and datum("exact", problem["exact"])
     physics = Physics(
-        problem["end_time"], surface, problem["geometry"]["exterior"], material["conductivity"], material["diffusivity"],
-        datum("initial", problem["initial"]), exact, boundary,
+        problem["end_time"], surface, problem["geometry"]["exterior"], material["conductivity"],
+        material["diffusivity"], datum("initial", problem["initial"]), exact, boundary,
     )  # fmt: skip
     return Model(physics, Method(**attributes["method"]))
 
@@ -104,18 +102,12 @@ def differences(stored: Any, given: Any, key: str = "") -> list[str]:
         if "callable" in stored and "callable" in given:
             a, b = stored["callable"], given["callable"]
             same = np.allclose(a["samples"], b["samples"], rtol=0, atol=1e-11 * np.abs(a["samples"]).max())
-            return (
-                []
-                if same and a["constants"] == b["constants"]
-                else [f"{key} (the Python callable has changed)"]
-            )
+            return [] if same and a["constants"] == b["constants"] else [f"{key} (the Python callable has changed)"]
         if "table" in stored and "table" in given:
             return [] if stored == given else [f"{key} (the table has changed)"]
         names = {**stored, **given}
         return [
-            d
-            for name in names
-            for d in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+            d for name in names for d in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
         ]
     if isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
@@ -142,13 +134,7 @@ def _canonical(value: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    return (
-        "not given"
-        if value is None
-        else f"a {next(iter(value))}"
-        if isinstance(value, dict)
-        else repr(value)[:60]
-    )
+    return "not given" if value is None else f"a {next(iter(value))}" if isinstance(value, dict) else repr(value)[:60]
 
 
 def file_checksums(files: list[Path]) -> dict[str, int]:

@@ -45,9 +45,7 @@ class Sheet(NamedTuple):
         for line, cell in cells:
             if not _NUMBER.fullmatch(cell):
                 fault = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(
-                    f"{self.path}, line {line}: {fault}; write numbers like 1234.5, without separators"
-                )
+                raise InputError(f"{self.path}, line {line}: {fault}; write numbers like 1234.5, without separators")
         self._refuse_ambiguous(cells)
         values = np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(-1, len(columns))
         if not np.isfinite(values).all():
@@ -78,20 +76,19 @@ def read_sheet(path: Path) -> Sheet:
     sample = [line for _, line in lines if re.match(r"[\s\"',;|]*[-+.\d]", line)][-50:] or [
         line for _, line in lines[-1:]
     ]
-    delimiter = next(
-        (mark for mark in ";\t|," if sum(mark in line for line in sample) > len(sample) / 2), " "
-    )
+    delimiter = next((mark for mark in ";\t|," if sum(mark in line for line in sample) > len(sample) / 2), " ")
     try:
         parsed = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for _, line in lines)
         rows = [
-            (number, [cell.strip().strip("'") for cell in row])
-            for (number, _), row in zip(lines, parsed, strict=True)
+            (number, [cell.strip().strip("'") for cell in row]) for (number, _), row in zip(lines, parsed, strict=True)
         ]
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file: {error}") from None
 
     def is_data(row: list[str]) -> bool:
         filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
+        if delimiter == " ":  # any title falls apart into words and numbers
+            return numeric == filled > 1 or filled > 1 and bool(_NUMBER.fullmatch(row[0]))
         return not row[0].startswith("#") and (
             numeric >= 2 or numeric == 1 < filled and bool(_NUMBER.fullmatch(row[0]))
         )
@@ -99,14 +96,10 @@ def read_sheet(path: Path) -> Sheet:
     first = next((index for index, (_, row) in enumerate(rows) if is_data(row)), len(rows))
     above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1]
     header = above[-1] if above else []
-    if len(above) > 1 and all(
-        re.fullmatch(r"[\[(].*[\])]|", cell) or cell.lower() in _SI_UNITS for cell in header
-    ):
+    if len(above) > 1 and all(re.fullmatch(r"[\[(].*[\])]|", cell) or cell.lower() in _SI_UNITS for cell in header):
         header = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[-2], header, strict=False)]
     body = [(number, row) for number, row in rows[first:] if not row[0].startswith("#") and row not in above]
-    used = sorted({column for _, row in body for column, cell in enumerate(row) if cell}) or list(
-        range(len(header))
-    )
+    used = sorted({column for _, row in body for column, cell in enumerate(row) if cell}) or list(range(len(header)))
     if header and used[-1] >= len(header) and delimiter == ",":
         line = next(number for number, row in body if any(row[len(header) :]))
         raise InputError(
@@ -127,13 +120,9 @@ def read_series(path: Path) -> Array:
     if width == 2:
         columns = [1, 0] if names[1:2] == ["t"] else [0, 1]
     else:
-        values = [
-            index for index, name in enumerate(names) if re.search(r"flux|derivative|^q$|^value$", name)
-        ]
+        values = [index for index, name in enumerate(names) if re.search(r"flux|derivative|^q$|^value$", name)]
         if names.count("t") != 1 or len(values) != 1:
-            raise InputError(
-                f"{path} has {width} columns; keep only time and value, or name them 't' and 'flux'"
-            )
+            raise InputError(f"{path} has {width} columns; keep only time and value, or name them 't' and 'flux'")
         columns = [names.index("t"), values[0]]
     series = sheet.numbers(columns)
     if (falls := np.diff(series[:, 0]) < 0).any():
@@ -147,15 +136,9 @@ def read_points(path: Path, dim: int) -> Array:
     """(row, 1 + dim): t, x, y[, z]."""
     sheet, wanted = read_sheet(path), list("txyz"[: dim + 1])
     names = sheet.names
-    if (
-        not set(names) & set("txyz")
-        and sheet.rows
-        and all(sum(map(bool, row)) == dim + 1 for _, row in sheet.rows)
-    ):
+    if not set(names) & set("txyz") and sheet.rows and all(sum(map(bool, row)) == dim + 1 for _, row in sheet.rows):
         if names and sheet.delimiter != " " and all(names):
-            raise InputError(
-                f"{path}: the header is {','.join(sheet.header)[:80]!r}; it must name {','.join(wanted)}"
-            )
+            raise InputError(f"{path}: the header is {','.join(sheet.header)[:80]!r}; it must name {','.join(wanted)}")
         return sheet._replace(header=[]).numbers(list(range(dim + 1)))
     for name in wanted:
         if names.count(name) != 1:

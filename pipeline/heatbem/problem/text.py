@@ -50,13 +50,7 @@ def decode(content: bytes, path: Path) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as plain text (CSV or TOML)")
-    return (
-        text.replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .replace("\ufeff", "")
-        .replace("\xa0", " ")
-        .rstrip("\x1a")
-    )
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
 
 
 def read_text(path: Path, megabytes: int) -> str:

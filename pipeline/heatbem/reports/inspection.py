@@ -15,8 +15,7 @@ _IN_PARTS = ("flux", "blocks", "rhs", "estimates")
 
 def as_csv(steps: list[dict[str, Any]]) -> str:
     rows = [
-        ",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS)
-        for figures in steps
+        ",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS) for figures in steps
     ]
     return "\n".join([",".join(layout.COLUMNS), *rows])
 
@@ -29,9 +28,7 @@ def as_table(rows: list[dict[str, Any]], names: tuple[str, ...]) -> str:
 
     table = [list(names), *([cell(name, row[name]) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join(
-        "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table
-    )
+    return "\n".join("  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table)
 
 
 def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
@@ -48,13 +45,10 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     base, started = layout.step_path(step), layout.started_steps(store)
     if step not in started:
         raise InputError(
-            f"{store.url} has no step {step}; it has "
-            + (f"steps 0 to {started[-1]}" if started else "none yet")
+            f"{store.url} has no step {step}; it has " + (f"steps 0 to {started[-1]}" if started else "none yet")
         )
     figures = layout.summary(store, step)
-    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(
-        store, f"{base}/h_h2", _KINDS[:5], bool(figures)
-    )
+    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
     seconds: dict[str, float] = defaultdict(float)
     for output in outputs:
         seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0

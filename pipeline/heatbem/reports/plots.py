@@ -37,15 +37,13 @@ def plot_run(run: "Run", out: Path) -> list[Path]:
         saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
     ]
     if isinstance(model.physics.initial.source, Absent):
-        log.warning(
-            "no temperature pictures: `initial` is a Python callable; use open_run(store, problem).plot(out)"
-        )
+        log.warning("no temperature pictures: `initial` is a Python callable; use open_run(store, problem).plot(out)")
         return paths
 
     def temperature(times: Array, points: Array) -> Array:
-        return run._temperatures(
-            np.repeat(times, len(points)), np.tile(points, (len(times), 1)), step
-        ).reshape(len(times), -1)
+        return run._temperatures(np.repeat(times, len(points)), np.tile(points, (len(times), 1)), step).reshape(
+            len(times), -1
+        )
 
     times = model.physics.end_time * _MOMENTS
     figure, points, values = (_maps_2d if flat else _maps_3d)(model, times, temperature)
@@ -68,9 +66,7 @@ def _convergence(steps: list[dict[str, Any]], model: Model) -> Any:
             span = np.array([np.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
             slope = 0.6 * values[-1] * (span / dofs[-1]) ** -float(rates[name])
             axes.loglog(span, slope, ":", color=colour, label=f"slope −{rates[name]} (smooth solution)")
-    axes.set(
-        xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}"
-    )
+    axes.set(xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}")
     axes.grid(alpha=0.3)
     if axes.lines:
         axes.legend()
@@ -116,9 +112,7 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     return figure
 
 
-def _solid(
-    figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, **style: Any
-) -> Any:
+def _solid(figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, **style: Any) -> Any:
     axes = figure.add_subplot(*place, projection="3d", elev=view[0], azim=view[1])
     axes.add_collection3d(Poly3DCollection(triangles, **style))
     low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
@@ -159,7 +153,7 @@ def _maps_2d(model: Model, times: Array, temperature: Any) -> tuple[Any, Array, 
     values = temperature(times, grid.points)
     colours, shape = _temperature_colours(values), (4, 1) if width > 2.5 * height else (2, 2)
     figure = new_figure(9, float(np.clip(shape[0] * (7.4 / shape[1] * height / width + 0.7), 4, 9)))
-    levels = np.linspace(*colours.get_clim(), 33)
+    levels = np.linspace(colours.norm.vmin, colours.norm.vmax, 33)
     for axes, time, now in zip(figure.subplots(*shape).ravel(), times, values, strict=True):
         axes.tricontourf(
             *grid.points.T,
@@ -170,9 +164,7 @@ def _maps_2d(model: Model, times: Array, temperature: Any) -> tuple[Any, Array, 
             norm=colours.norm,
             extend="both",
         )
-        axes.add_collection(
-            LineCollection(list(model.physics.surface.corners), colors="grey", linewidths=0.8)
-        )
+        axes.add_collection(LineCollection(list(model.physics.surface.corners), colors="grey", linewidths=0.8))
         axes.set(
             title=f"t = {time:.4g}",
             aspect="equal" if 1 / 12 < width / height < 12 else "auto",
@@ -217,9 +209,7 @@ def _histories(model: Model, points: Array, values: Array, temperature: Any) -> 
     times = np.linspace(0, model.physics.end_time, 301)
     figure = new_figure(6.4, 4.4)
     axes = figure.subplots()
-    for (name, point), history in zip(
-        chosen.items(), temperature(times, np.array([*chosen.values()])).T, strict=True
-    ):
+    for (name, point), history in zip(chosen.items(), temperature(times, np.array([*chosen.values()])).T, strict=True):
         axes.plot(times, history, label=f"{name}, at {where(np.array([float(f'{x:.4g}') for x in point]))}")
     axes.set(xlabel="time", ylabel="temperature", title="Temperature histories")
     axes.grid(alpha=0.3)

@@ -55,9 +55,7 @@ def ratios(series: Series, ours: Steps, theirs: Steps, name: str) -> np.ndarray:
         compared &= their_dofs != 6978  # this one published value falls off its own curve
     if not compared.any():
         return np.empty(0)
-    return (
-        np.exp(np.interp(np.log(their_dofs[compared]), np.log(dofs), np.log(values))) / their_values[compared]
-    )
+    return np.exp(np.interp(np.log(their_dofs[compared]), np.log(dofs), np.log(values))) / their_values[compared]
 
 
 def fitted_rate(steps: Steps, name: str) -> float | None:
@@ -99,8 +97,7 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
         writer.writerow(["problem", "p_t", "p_x", "refinement", *layout.COLUMNS])
         for series in table:
             writer.writerows(
-                [series.problem, 1, *series[1:], *(step[c] for c in layout.COLUMNS)]
-                for step in results[series]
+                [series.problem, 1, *series[1:], *(step[c] for c in layout.COLUMNS)] for step in results[series]
             )
     return _report(results, table)
 
@@ -121,9 +118,7 @@ def _report(results: dict[Series, Steps], table: dict[Series, Steps]) -> str:
             )
             rows.append((*cells, f"{found.min():.3f} to {found.max():.3f}" if len(found) else None))
     names = ("series", "quantity", "dofs", "rate", "published rate", "deviation")
-    note = (
-        f"deviation: our value over the published one, at each published size from {COMPARED_FROM:,} unknowns"
-    )
+    note = f"deviation: our value over the published one, at each published size from {COMPARED_FROM:,} unknowns"
     return f"{as_table([dict(zip(names, row, strict=True)) for row in rows], names)}\n{note}"
 
 
@@ -135,9 +130,7 @@ def _figure(problem: str, results: dict[Series, Steps], table: dict[Series, Step
             for name in (name for name in QUANTITIES if table[series][0][name]):
                 label, colour = CURVES[name]
                 axes.loglog(*curve(results[series], name), line, color=colour, label=f"{label}, {refinement}")
-                axes.loglog(
-                    *curve(table[series], name), marker, color=colour, markersize=4, markerfacecolor="none"
-                )
+                axes.loglog(*curve(table[series], name), marker, color=colour, markersize=4, markerfacecolor="none")
         axes.set(xlabel="unknowns", title=f"p_t = 1, p_x = {p_x}")
         axes.grid(alpha=0.3)
     figure.axes[0].legend(fontsize=8)

@@ -22,9 +22,7 @@ class Grid(NamedTuple):
 def view_box(model: Model) -> Array:
     """(2, d), scaled: the body, or for an exterior problem as far around it as heat gets."""
     margin = np.clip(3 * np.sqrt(model.end_time), 0.25, 2.0) if model.physics.exterior else 0.0
-    return np.array(
-        [model.surface.vertices.min(axis=0) - margin, model.surface.vertices.max(axis=0) + margin]
-    )
+    return np.array([model.surface.vertices.min(axis=0) - margin, model.surface.vertices.max(axis=0) + margin])
 
 
 def skin(model: Model, spacing: float) -> Surface:
@@ -56,6 +54,4 @@ def volume_grid(model: Model, count: int) -> Grid:
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     cells = cells[abs(volumes) > 1e-9 * spacing**d]
-    return Grid(
-        model.unscaled(points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))]
-    )
+    return Grid(model.unscaled(points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))])

@@ -61,10 +61,6 @@ def unpack(arrays: dict[str, Array]) -> list[assembly.FastOperator]:
             taken[kind] += int(np.prod(content))
             return arrays[kind][first : taken[kind]].reshape(content)
         parts = build(content)
-        return (
-            sparse.csr_array(tuple(parts[:3]), shape=parts[3:])
-            if kind == "sparse"
-            else _RECORDS[kind](*parts)
-        )
+        return sparse.csr_array(tuple(parts[:3]), shape=parts[3:]) if kind == "sparse" else _RECORDS[kind](*parts)
 
     return list(build(json.loads(arrays["layout"].tobytes())))

@@ -31,14 +31,12 @@ def read_root(store: Store) -> dict[str, Any]:
     version = unchecked.get("format_version")
     if unchecked.get("software") == "heatbem" and isinstance(version, int) and version > FORMAT:
         raise InputError(
-            f"{store.url} has format version {version}, which is newer than this heatbem reads ({FORMAT}); upgrade heatbem"
+            f"{store.url} has format version {version}, newer than this heatbem reads ({FORMAT}); upgrade heatbem"
         )
     if unchecked.get("software") != "heatbem" and not {"driver", "problem", "steps"} <= set(store.names()):
         if is_unused(store):
             raise InputError(f"there is no heatbem store at {store.url}; start one with `heatbem run`")
-        raise InputError(
-            f"{store.url} is not a heatbem store, and is left untouched; choose a new or empty folder"
-        )
+        raise InputError(f"{store.url} is not a heatbem store, and is left untouched; choose a new or empty folder")
     try:
         return store.attributes("")
     except Damaged as error:

@@ -50,9 +50,7 @@ class Store:
         try:
             import s3fs  # noqa: F401
         except ImportError:
-            raise InputError(
-                f"{url}: S3 needs heatbem's extra: pip install '.[s3]' in its checkout"
-            ) from None
+            raise InputError(f"{url}: S3 needs heatbem's extra: pip install '.[s3]' in its checkout") from None
         options = {key.replace("-", "_"): value for key, value in setting("storage-options").items()}
         return Store(url.rstrip("/"), {**options, "use_listings_cache": False})
 
@@ -74,18 +72,14 @@ class Store:
             yield
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _NO_ROOM:
-                raise RunError(
-                    f"the disk is full at {self.url} ({error.strerror}); make room, then resume"
-                ) from None
+                raise RunError(f"the disk is full at {self.url} ({error.strerror}); make room, then resume") from None
             if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
                 raise RunError(f"cannot access the store {self.url}: {error}") from None
             raise
 
     def names(self, path: str = "") -> list[str]:
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):
-            return sorted(
-                entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False)
-            )
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False))
         return []
 
     def size(self, path: str = "") -> int:
@@ -173,7 +167,7 @@ class Store:
                     dimension_names=dimensions,
                 )
                 array[...] = values
-            checksums[name] = zlib.crc32(np.ascontiguousarray(values), _header(values))
+            checksums[name] = _checksum(values, _header(values))
         self.set_attributes(path, {**attributes, "checksums": checksums})
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
@@ -182,7 +176,7 @@ class Store:
         for name in names or checksums:
             with self._reading(f"{path}/{name}") as array:
                 arrays[name] = np.ascontiguousarray(array[...])
-                _compare(zlib.crc32(arrays[name], _header(array)), checksums[name])
+                _compare(_checksum(arrays[name], _header(array)), checksums[name])
         return arrays
 
     def damage(self, path: str) -> str | None:
@@ -192,9 +186,7 @@ class Store:
                 with self._reading(f"{path}/{name}") as array:
                     checksum = _header(array)
                     for first in range(0, array.shape[0], array.chunks[0]):
-                        checksum = zlib.crc32(
-                            np.ascontiguousarray(array[first : first + array.chunks[0]]), checksum
-                        )
+                        checksum = _checksum(array[first : first + array.chunks[0]], checksum)
                     _compare(checksum, expected)
         except Damaged as error:
             return str(error)
@@ -218,6 +210,10 @@ class Store:
 
 def _seal(attributes: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
+
+
+def _checksum(values: Array, so_far: int) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data, so_far)
 
 
 def _header(array: Any) -> int:
