@@ -10,9 +10,8 @@ def first_run(folder):
     cold = heatbem_command(
         "run", "kernel-square", "--max-steps", 1, "--store", folder / "s", NUMBA_CACHE_DIR=str(folder)
     )
-    print(
-        f"with an empty cache: {cold}\n--help: {heatbem_command('--help')}\ninspect: {heatbem_command('inspect', folder / 's')}"
-    )
+    print(f"with an empty cache: {cold}")
+    print(f"--help: {heatbem_command('--help')}\ninspect: {heatbem_command('inspect', folder / 's')}")
 
 
 def demo(folder):

@@ -16,7 +16,7 @@ def growth(store, problem, steps):
         done = heatbem_command("run", *problem, "--max-steps", step + 1, "--store", store)
         last = heatbem.open_run(store).steps[-1]
         print(
-            f"{last['dofs']:9,} unknowns: step {last['seconds']:.1f} s, {last['iterations']} iterations; command {done}",
+            f"{last['dofs']:9,} unknowns: step {last['seconds']:.1f} s, {last['iterations']} iterations; all {done}",
             flush=True,
         )
 
@@ -53,8 +53,8 @@ def workers(folder):
         numerics = sum(seconds for name, seconds in run.explain(4)["task_seconds"].items() if name != "solution")
         wall = run.steps[-1]["seconds"]
         print(
-            f"{count} worker(s): {wall:.2f} s for {len(stream.data)} tasks. In products {products:.2f} s, in other numerics "
-            f"{numerics:.2f} s, in writing and loading Zarr {others - numerics:.2f} s; the rest (Dask, waiting, and "
+            f"{count} worker(s): {wall:.2f} s for {len(stream.data)} tasks. Products {products:.2f} s, other "
+            f"numerics {numerics:.2f} s, writing and loading Zarr {others - numerics:.2f} s; the rest (Dask, and "
             f"the serial part of GMRES) {wall - (products + others) / count:.2f} s of the wall time"
         )
 

@@ -29,10 +29,8 @@ def cube(folder):
     for steps in (2, 4, 5, 6):
         done = heatbem_command("run", "kernel-cube", "--max-steps", steps, "--store", folder / str(steps))
         last = heatbem.open_run(folder / str(steps)).steps[-1]
-        print(
-            f"{last['dofs']:7,} unknowns, relative L2 error {(error := last['l2_error'] / exact_norm()):.4f}: {done}",
-            flush=True,
-        )
+        error = last["l2_error"] / exact_norm()
+        print(f"{last['dofs']:7,} unknowns, relative L2 error {error:.4f}: {done}", flush=True)
         if error <= 0.01:
             break
 

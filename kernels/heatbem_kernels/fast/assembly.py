@@ -149,7 +149,9 @@ class _Plan:
         targets, sources, _ = self.levels[index]
         leaves = np.concatenate([rows.corners[rows.rise == 0] for rows in (sources, targets)])
         return (
-            balance.band_count(self._top(index), leaves, len(sources.rise), self.repetitive) if len(targets.rise) else 0
+            balance.band_count(self._top(index), leaves, len(sources.rise), len(sources.slot), self.repetitive)
+            if len(targets.rise)
+            else 0
         )
 
     def _kinds(self, index: int) -> tuple[list[Array | None], Array]:

@@ -45,7 +45,7 @@ def slot_shift(columns: Columns, inputs: int, outputs: int, moments: int, digits
     return min(range(5), key=cost)
 
 
-def band_count(sigma: float, leaves: Array, sources: int, repetitive: bool) -> int:
+def band_count(sigma: float, leaves: Array, sources: int, rows: int, repetitive: bool) -> int:
     """How many of the near field's top panels of lags, from `sigma` down, go through clusters instead.
 
     That pays where many small simplices share long slots, as on a finely tessellated surface.
@@ -54,4 +54,6 @@ def band_count(sigma: float, leaves: Array, sources: int, repetitive: bool) -> i
     if sources < (1000 if repetitive else 250):
         return 0
     width = np.median(simplices.measures(leaves)) ** (1 / (d - 1)) * (4 if d == 2 else 1.5) * (2.1 if repetitive else 1)
+    if rows < 4 * sources:  # with so few slots, making the blocks costs more than all the products
+        width *= 0.55
     return max(math.ceil(math.log2(sigma / width)), 0)

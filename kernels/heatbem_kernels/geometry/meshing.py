@@ -155,6 +155,8 @@ def default_sizes(
     if h_x is None:
         thickness = np.inf if exterior else 2 * simplices.cone_volumes(corners).sum() / area
         h_x = min(0.5 if d == 2 else 1.0, (4 if d == 2 else 8) * np.sqrt(end_time), 8 * thickness)
+        if d == 2:  # a jump in the flux stays singular for all time, and short segments with long slabs serve it best
+            h_x = min(h_x, max(np.sqrt(end_time) / 2, area / 32))
         h_x = max(h_x, (area / (1000 if d == 2 else 400)) ** (1 / (d - 1)))
     typical = min(h_x, 3 * (area / len(corners) * (d - 1)) ** (1 / (d - 1)))
     affordable = 12_000 / (per_element * estimated_simplices(surface, h_x))

@@ -47,24 +47,31 @@ def decay(values: Array, count: int) -> None:
 
 @jit
 def radial_moments(square: float, rates: Array, count: int, first: int, out: Array) -> None:
-    """out[k, q] = ∫_0^1 s^(first + k) exp(-square · rates[q] · s²) ds for q < count."""
-    for q in range(count):
-        a = square * rates[q]
-        if a < _TABLE_END:  # Taylor's series about a tabulated value
-            row = int(a * _STEPS + 0.5)
-            d = row / _STEPS - a
-            for k in range(out.shape[0]):
-                n = first + k
-                total = _MOMENTS[row, n + 2 * _TERMS - 2]
-                for j in range(_TERMS - 1, 0, -1):
-                    total = _MOMENTS[row, n + 2 * j - 2] + total * (d * (1.0 / j))
-                out[k, q] = total
+    """out[k, q] = ∫_0^1 s^(first + k) exp(-square · rates[q] · s²) ds for q < count, with rising rates."""
+    tabulated = 0
+    while tabulated < count and square * rates[tabulated] < _TABLE_END:  # Taylor's series about a tabulated value
+        a = square * rates[tabulated]
+        row = np.uint64(a * _STEPS + 0.5)
+        d1 = row / _STEPS - a
+        d2 = d1 * d1 / 2
+        d3, d4, d5, d6 = d2 * d1 / 3, d2 * d2 / 6, d2 * d2 * d1 / 30, d2 * d2 * d2 / 90
+        for k in range(out.shape[0]):
+            m = _MOMENTS[row, first + k :]
+            out[k, tabulated] = m[0] + d1 * m[2] + d2 * m[4] + d3 * m[6] + d4 * m[8] + d5 * m[10] + d6 * m[12]
+        tabulated += 1
+    # Beyond the table the integral reaches to infinity, and is a power.
+    roots, rest = out[-1, tabulated:count], rates[tabulated:count]
+    for q in range(len(roots)):
+        roots[q] = 1 / math.sqrt(square * rest[q])
+    for k in range(out.shape[0]):
+        line, before = out[k, tabulated:count], out[max(k - 1, 0), tabulated:count]
+        if k:
+            ratio = _HALF_GAMMA[first + k] / _HALF_GAMMA[first + k - 1]
+            for q in range(len(roots)):
+                line[q] = ratio * before[q] * roots[q]
         else:
-            root = 1 / math.sqrt(a)
-            power = root * root if first else root
-            for k in range(out.shape[0]):
-                out[k, q] = _HALF_GAMMA[first + k] * power
-                power *= root
+            for q in range(len(roots)):
+                line[q] = _HALF_GAMMA[first] * roots[q] * (roots[q] if first else 1.0)
 
 
 @jit

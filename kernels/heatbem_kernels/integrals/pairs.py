@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..jit import jit
 from .elementary import cross, length, minus
 from .outer import MAX_NODES, at, segment_rule, separation, triangle_rule
-from .point import Rules, in_frame, point_integrals, relevant, shape_of, workspace
+from .point import Rules, distance, in_frame, point_integrals, relevant, shape_of, workspace
 
 
 class Recipe(NamedTuple):
@@ -74,16 +74,17 @@ def pair_blocks(frames: Array, coupling: Array, recipe: Recipe, rule: Rules, out
         f = frames[n]
         test = ((f[0, 0], f[0, 1], f[0, 2]), (f[1, 0], f[1, 1], f[1, 2]), (f[2, 0], f[2, 1], f[2, 2]))
         shape = (f[3, 0], f[3, 1], f[3, 2])
-        used = relevant(rates, separation(test, shape), recipe.digits)
-        if used == 0 or _vanishes(f, coupling[n]):
+        used, strength = relevant(rates, separation(test, shape), recipe.digits), _strength(f, coupling[n])
+        if used == 0 or strength == 0:
             continue
+        digits = max(recipe.digits + math.log10(strength), 2.0)
         table = raw[: kinds * tests * rows * used].reshape(kinds * tests, rows, used)
         if len(recipe.nodes):
             for i in range(tests):
                 x = at(test, recipe.nodes[i, 0], recipe.nodes[i, 1])
-                point_integrals(x, shape, rates, recipe.digits, rule, table[i], work)
+                point_integrals(x, shape, rates, digits, rule, table[i], work)
         else:
-            _tested(test, shape, rates, recipe, rule, table, nodes, batch, turned, work)
+            _tested(test, shape, rates, recipe, digits, rule, table, nodes, batch, turned, work)
 
         by_term = turned[: table.size].reshape(kinds * rows, tests * used)
         for k in range(kinds):
@@ -113,19 +114,29 @@ def add(total: Array, term: Array) -> None:
 
 
 @jit
-def _vanishes(frame: Array, coupling: Array) -> bool:
-    """Whether only the normal derivative is asked for, within the source's own plane."""
-    if frame[0, 2] != 0 or frame[1, 2] != 0 or frame[2, 2] != 0 or coupling.shape[2] == 1:
-        return False
-    for index in np.ndindex(coupling.shape):  # noqa: SIM110 (numba has no generators)
+def _strength(frame: Array, coupling: Array) -> float:
+    """About how large the block is beside a full one, at most 1. A small block needs fewer digits.
+
+    The normal derivative of a potential vanishes in the source's own plane, and is small near it unless
+    the test simplex lies over the source.
+    """
+    if coupling.shape[2] == 1:
+        return 1.0
+    strength = 0.0
+    for index in np.ndindex(coupling.shape):
         if coupling[index] != 0 and index[2] != coupling.shape[2] - 1:
-            return False
-    return True
+            strength = max(strength, abs(coupling[index]) if index[2] and index[3] == 0 else 1.0)
+    heights, shape = frame[:3, 2], (frame[3, 0], frame[3, 1], frame[3, 2])
+    if heights[0] == heights[1] == heights[2] == 0:
+        return min(strength, 1.0)
+    centre = (frame[:3, 0].mean(), frame[:3, 1].mean(), 0.0)
+    beside = distance(centre, shape)
+    return min(max(strength, max(abs(heights[0]), abs(heights[1]), abs(heights[2])) / beside), 1.0) if beside else 1.0
 
 
 @jit
 def _tested(
-    test: tuple, shape: tuple, rates: Array, recipe: Recipe, rule: Rules,
+    test: tuple, shape: tuple, rates: Array, recipe: Recipe, digits: float, rule: Rules,
     table: Array, nodes: Array, batch: Array, spare: Array, work: Array,
 ) -> None:  # fmt: skip
     """table[test function, row, q]: `point_integrals` integrated against the test functions."""
@@ -133,10 +144,10 @@ def _tested(
     degree = rule.exponents[-1, 0] + rule.exponents[-1, 1]
     steep = rows > len(rule.exponents)
     if shape[2] == 0:
-        count = segment_rule(test, shape, steep, recipe.digits, degree, rule, nodes)
+        count = segment_rule(test, shape, steep, digits, degree, rule, nodes)
         measure = length(minus(test[1], test[0]))
     else:
-        count = triangle_rule(test, shape, recipe.sigmas[0], steep, recipe.digits, degree, rule, nodes)
+        count = triangle_rule(test, shape, recipe.sigmas[0], steep, digits, degree, rule, nodes)
         measure = length(cross(minus(test[1], test[0]), minus(test[2], test[0]))) / 2
     total = table.ravel()
     for i in range(len(total)):
@@ -146,9 +157,7 @@ def _tested(
         inner, values = batch[: chunk * rows * used], np.zeros((functions, chunk))
         for i in range(chunk):
             u, v, weight = nodes[first + i, 0], nodes[first + i, 1], nodes[first + i, 2] * measure
-            point_integrals(
-                at(test, u, v), shape, rates, recipe.digits, rule, inner.reshape(chunk, rows, used)[i], work
-            )
+            point_integrals(at(test, u, v), shape, rates, digits, rule, inner.reshape(chunk, rows, used)[i], work)
             for m in range(len(rule.exponents)):
                 monomial = weight * (2 * u - 1) ** rule.exponents[m, 0] * (2 * v - 1) ** rule.exponents[m, 1]
                 for j in range(functions):

@@ -36,7 +36,9 @@ class Method:
         )
         # Enough digits to stay well below any error that these degrees can reach on one machine.
         order = min(p_x, 2 * p_t + 1)
-        digits = positive("digits", entries.get("digits", min((6 if dim == 2 else 3.5) + order / 2, 10)), 10)
+        digits = positive(
+            "digits", entries.get("digits", min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]), 10
+        )
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))

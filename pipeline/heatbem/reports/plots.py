@@ -67,6 +67,7 @@ def _convergence(steps: list[dict[str, Any]], model: Model) -> Any:
             slope = 0.6 * values[-1] * (span / dofs[-1]) ** -float(rates[name])
             axes.loglog(span, slope, ":", color=colour, label=f"slope −{rates[name]} (smooth solution)")
     axes.set(xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     if axes.lines:
         axes.legend()
