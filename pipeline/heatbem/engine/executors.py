@@ -151,8 +151,10 @@ def connect(workers: int | None, scheduler: str | None, scheduler_file: str | No
     for name in ("distributed", "tornado", "asyncio"):  # failures are reported in our own words
         logging.getLogger(name).handlers, logging.getLogger(name).propagate = [logging.NullHandler()], False
     if workers:
-        with socket.socket() as probe:
-            port = 8787 if probe.connect_ex(("127.0.0.1", 8787)) else 0
+        port = 0  # any free one, unless Dask's usual port is free
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", 8787))
+            port = 8787
         cluster = LocalCluster(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=f"127.0.0.1:{port}",
             memory_limit=int(InProcess().memory()), silence_logs=logging.CRITICAL,
