@@ -86,7 +86,7 @@ def finite_elements(name, degree, cells, steps):
 def finite_element_results(name):
     for degree, cells in itertools.product((2, 3, 4), (4, 6, 8, 12, 16, 24)):
         before = np.inf
-        for steps in (8, 16, 32, 64, 128, 256, 512):
+        for steps in (8, 16, 32, 64, 128, 256, 512, 1024, 2048):
             seconds, error = finite_elements(name, degree, cells, steps)
             yield seconds, error, f"P{degree}, {cells}² cells, {steps} steps a range"
             if error > 0.6 * before or error < TARGETS[-1]:

@@ -126,7 +126,7 @@ def _leave(status: int, message: str = "") -> NoReturn:
 
 def main() -> None:
     arguments = parser().parse_args()
-    gc.set_threshold(100_000)  # importing makes many objects and no garbage
+    gc.set_threshold(20_000)  # importing makes many objects and no garbage
     # Workers inherit this: their semaphores are cleaned up for them after a kill, which needs no warning.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
 
