@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("commands")
-    done = command("run", "flux-square", "--max-steps", 6, cwd=folder)
+    done = command("run", "flux-square", "--max-steps", 10, cwd=folder)
     assert "step  5" in done.stderr and "stopped by max_steps" in done.stdout
     return folder / "flux-square.zarr"
 
@@ -39,7 +39,7 @@ def test_inspect_compiles_and_writes_nothing(store, tmp_path):
         "",
         open_run(store).steps[5]["eta"],
     )
-    assert len(json.loads(command("inspect", store, "--json", env=cold).stdout)["steps"]) == 6
+    assert len(json.loads(command("inspect", store, "--json", env=cold).stdout)["steps"]) == 10
     assert "largest indicators" in command("inspect", store, "--step", 2, env=cold).stdout
     assert "reproduce" in command("--help", env=cold).stdout
     assert not list(tmp_path.iterdir())
@@ -87,7 +87,7 @@ def test_pictures_and_export_in_three_dimensions(tmp_path):
         (["run", "flux-square", "--theta", 2], "theta"),
         (["run", "flux-square", "--p-x", 1, "--store", "STORE"], "method.p_x (3 in the store, 1 now)"),
         (["resume", "nothing"], "no heatbem store"),
-        (["inspect", "STORE", "--step", 9], "no step 9"),
+        (["inspect", "STORE", "--step", 19], "no step 19"),
         (["export", "STORE", "--out", "e", "--times", 7], "between 0 and end_time"),
     ],
 )

@@ -84,10 +84,13 @@ def triangle_rule(
         size, apart = max(sides), separation(piece, shape)
         close = apart < 0.3 * size
         room = count + (len(pieces) + 3) * MAX_ORDER**2 < MAX_NODES
+        edge, place = _foot_of_corner(piece, shape) if close and room else (0, 0.0)
         if close and room and size > 2.9 * diameter(shape):
-            for _ in range(0 if sides[0] == size else 1 if sides[1] == size else 2):
+            edge, place = (0 if sides[0] == size else 1 if sides[1] == size else 2), 0.5
+        if place:
+            for _ in range(edge):
                 p, q, r = q, r, p
-            middle = along(p, minus(q, p), 0.5)
+            middle = along(p, minus(q, p), place)
             pieces.append((r, p, middle, cuts))
             pieces.append((q, r, middle, cuts))
             continue
@@ -118,6 +121,18 @@ def triangle_rule(
             out[count, 0], out[count, 1], out[count, 2] = node[0], node[1], share * table[j, 2]
             count += 1
     return count
+
+
+@jit
+def _foot_of_corner(piece: Triangle, shape: Point) -> tuple[int, float]:
+    """An edge of the piece that a corner of the source (nearly) touches, and where; the place is 0 if none."""
+    for corner in ((0.0, 0.0, 0.0), (shape[0], 0.0, 0.0), (shape[1], shape[2], 0.0)):
+        for edge in range(3):
+            start, step = piece[edge], minus(piece[(edge + 1) % 3], piece[edge])
+            place = dot(minus(corner, start), step) / dot(step, step)
+            if 0.02 < place < 0.98 and length(minus(corner, along(start, step, place))) < 0.002 * length(step):
+                return edge, place
+    return 0, 0.0
 
 
 @jit

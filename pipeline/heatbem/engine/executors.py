@@ -148,8 +148,9 @@ def connect(workers: int | None, scheduler: str | None, scheduler_file: str | No
         return
     from distributed import Client, LocalCluster
 
-    for name in ("distributed", "tornado", "asyncio"):  # failures are reported in our own words
-        logging.getLogger(name).handlers, logging.getLogger(name).propagate = [logging.NullHandler()], False
+    for name in list(logging.root.manager.loggerDict):  # failures are reported in our own words
+        if name.startswith(("distributed", "tornado", "asyncio")):
+            logging.getLogger(name).disabled = True
     if workers:
         port = 0  # any free one, unless Dask's usual port is free
         with socket.socket() as probe, suppress(OSError):
