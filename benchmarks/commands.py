@@ -2,6 +2,9 @@
 
 import numpy as np
 
+import shutil
+from pathlib import Path
+
 import heatbem
 from measure import heatbem_command, run_chosen
 
@@ -36,7 +39,9 @@ def probe(folder):
 
 
 def reproduce(folder):
+    """Also redraws the README's figure."""
     done = heatbem_command("reproduce", "--out", folder)
+    shutil.copy(folder / "kernel-square.png", Path(__file__).parents[1] / "docs")
     print(done.output[done.output.rindex(".png") + 5 :], done)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from heatbem import Problem, solve
-from support import BOX_FACES, TETRAHEDRON, UNIT_FLUX, box, point_source, rate, slab
+from support import BOX_FACES, UNIT_FLUX, box, point_source, rate, slab
 
 # A polynomial solution: smooth, not zero at t = 0, and in no discrete space.
 QUARTIC = {
@@ -17,21 +17,9 @@ QUARTIC = {
 @pytest.mark.parametrize(("p_x", "expected"), [(1, 3 / 8), (2, 5 / 8)])
 def test_rates_on_a_smooth_solution(p_x, expected):
     """benchmarks/three_dimensions.py goes one level further."""
-    run = solve(
-        Problem(0.1, TETRAHEDRON, **QUARTIC),
-        p_t=1,
-        p_x=p_x,
-        h_x=0.6,
-        h_t=0.05,
-        theta=1,
-        max_steps=2,
-        h_h2=True,
-    )
-    growth = np.log(run.steps[1]["elements"] / run.steps[0]["elements"]) / np.log(
-        run.steps[1]["dofs"] / run.steps[0]["dofs"]
-    )
-    assert rate(run.steps, "h_h2") == pytest.approx(expected * growth, abs=0.1)
-    assert rate(run.steps, "eta") == pytest.approx(expected * growth, abs=0.1)
+    run = solve(Problem(0.25, box(), **QUARTIC), p_t=1, p_x=p_x, h_x=1, h_t=0.125, theta=1, max_steps=2, h_h2=True)
+    assert rate(run.steps, "h_h2") == pytest.approx(expected, abs=0.08)
+    assert rate(run.steps, "eta") == pytest.approx(expected, abs=0.05)
     before, after = (step["eta"] / step["h_h2"] for step in run.steps)
     assert after == pytest.approx(before, rel=0.25)
 

@@ -77,7 +77,9 @@ class Job:
         if work < 4_000:
             return 1
         # Every part repeats the sources' moments, so more parts than cores cost time.
-        return min(self.parts, work // 2_000) if self.parts else 2 if work < 1_000_000 else 4 if work < 6_000_000 else 8
+        return (
+            min(self.parts, work // 2_000) if self.parts else 2 if work < 3_000_000 else 4 if work < 12_000_000 else 8
+        )
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
         arrays = _recent.find(self.attempt, path, names)

@@ -1,6 +1,9 @@
 """What a process must do before it runs a task."""
 
+import contextlib
+import ctypes
 import functools
+import os
 import socket
 
 import threadpoolctl
@@ -20,6 +23,15 @@ def blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+@functools.cache
+def keep_freed_memory() -> None:
+    """Dask's nanny has glibc hand every freed array back at once. Faulting them in again doubles a product's time."""
+    with contextlib.suppress(OSError, AttributeError):
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL("libc.so.6").mallopt
+        mallopt(trim_threshold, 1 << 28)
+        mallopt(mmap_threshold, 1 << 25)
+
+
 def prepare_process(job: Job) -> None:
     if job.code != code_identity():  # a worker that joined after the driver's check
         raise RunError(
@@ -27,4 +39,6 @@ def prepare_process(job: Job) -> None:
         )
     # Tasks are the unit of parallelism. BLAS threads would oversubscribe, and change the round-off.
     blas().limit(limits=1)
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ:
+        keep_freed_memory()
     compile_for("solving")
