@@ -20,7 +20,7 @@ import heatbem
 from measure import run_chosen
 
 TARGETS = (1e-4, 1e-5, 1e-6)
-PATIENCE = 25.0  # seconds for one setting
+PATIENCE = 20.0  # seconds after which a setting takes no further step
 DEGREES = ((1, 3), (2, 4), (2, 5), (3, 5), (4, 7))
 
 
@@ -55,7 +55,7 @@ def finite_elements(name, degree, cells, steps):
     else:
         exact, flux, ranges = heated, lambda t, x, *_: 1 + 0 * x, int(7 + 2 * np.log2(cells))
         mesh = skfem.MeshTri.init_tensor(*[s**2 / (s**2 + (1 - s) ** 2)] * 2)
-    element = {2: skfem.ElementTriP2, 3: skfem.ElementTriP3, 4: skfem.ElementTriP4}[degree]()
+    element = {3: skfem.ElementTriP3, 4: skfem.ElementTriP4}[degree]()
     inside, rim = skfem.Basis(mesh, element), skfem.FacetBasis(mesh, element, intorder=2 * degree + 2)
     stiffness, storage = laplace.assemble(inside), mass.assemble(inside)
     (x, y), normals, weights = rim.global_coordinates().value.reshape(2, -1), rim.normals.reshape(2, -1), rim.dx.ravel()
@@ -84,12 +84,12 @@ def finite_elements(name, degree, cells, steps):
 
 
 def finite_element_results(name):
-    for degree, cells in itertools.product((2, 3, 4), (4, 6, 8, 12, 16, 24)):
+    for degree, cells in itertools.product((3, 4), (4, 6, 8, 12, 16)):
         before = np.inf
         for steps in (8, 16, 32, 64, 128, 256, 512, 1024, 2048):
             seconds, error = finite_elements(name, degree, cells, steps)
             yield seconds, error, f"P{degree}, {cells}² cells, {steps} steps a range"
-            if error > 0.6 * before or error < TARGETS[-1]:
+            if error > 0.8 * before or error < TARGETS[-1]:
                 break
             before = error
 
@@ -107,7 +107,7 @@ def heatbem_results(name, folder):
             seconds, error = sum(step["seconds"] for step in done), done[-1]["l2_error"]
             yield seconds, error, f"p_t = {p_t}, p_x = {p_x}, {done[-1]['dofs']} unknowns"
             times |= {target: round(seconds, 1) for target in TARGETS if error <= target and target not in times}
-            if error <= TARGETS[-1] or seconds > PATIENCE / 2:
+            if error <= TARGETS[-1] or seconds > PATIENCE:
                 break
         print(f"  degrees ({p_t}, {p_x}): seconds to {times}", flush=True)
 

@@ -36,20 +36,16 @@ def cube(folder):
 
 
 def rates(_):
-    kernel = "exp(-((x - 0.3)^2 + (y - 0.4)^2 + (z + 1)^2) / (4*t)) / t^1.5"
-    flux = f"-((x - 0.3)*nx + (y - 0.4)*ny + (z + 1)*nz) / (2*t) * {kernel}"
-    for p_x, h_t in ((1, 1 / 32), (2, 1 / 8)):
-        problem = heatbem.Problem(0.25, CUBE, boundary={"normal_derivative": flux})
-        steps = heatbem.solve(problem, p_t=1, p_x=p_x, h_x=1, h_t=h_t, theta=1, h_h2=True, max_steps=3).steps
-        print(f"p_x = {p_x}, expected slope {(2 * p_x + 1) / 8}:")
-        for before, after in zip(steps, steps[1:], strict=False):
-            slopes = [
-                np.log(before[name] / after[name]) / np.log(after["dofs"] / before["dofs"]) for name in ("eta", "h_h2")
-            ]
-            print(
-                f"  to {after['dofs']} unknowns: slopes {np.round(slopes, 3)}, eta / h_h2 {after['eta'] / after['h_h2']:.2f}",
-                flush=True,
-            )
+    """A polynomial solution that is in no discrete space."""
+    flux = "(4*x^3 + 24*x*t)*nx + (3*y^2 + z^2 + 8*t)*ny + 2*y*z*nz"
+    problem = heatbem.Problem(0.25, CUBE, initial="x^4 + y^3 + y*z^2", boundary={"normal_derivative": flux})
+    for p_x in (1, 2):
+        uniform = problem.with_options(p_t=1, p_x=p_x, h_x=1, h_t=0.125, theta=1)
+        for name, steps in (("eta", 3), ("h_h2", 2)):
+            done = heatbem.solve(uniform, h_h2=name == "h_h2", max_steps=steps).steps
+            slope = np.log(done[-2][name] / done[-1][name]) / np.log(done[-1]["dofs"] / done[-2]["dofs"])
+            print(f"p_x = {p_x}: {name} falls with slope {slope:.3f} up to {done[-1]['dofs']} unknowns", flush=True)
+        print("eta / h_h2:", [round(step["eta"] / step["h_h2"], 2) for step in done])
 
 
 def adaptivity(_):

@@ -125,6 +125,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path_factory, marks, encoding, lin
         ("t;q\n0;1.500\n1,5;2\n", "one decimal mark"),
         ("t,q\n0,1,5\n1,2,5\n", "more cells"),
         ("t,q\n0,1\n1,n/a\n2,1\n", "line 3"),
+        ("t,q\n#DIV/0!,1\n0,1\n2,1\n", "line 2"),
         ("t,q\n0,1\n2,1\n1,1\n", "line 4: the time falls"),
         ("t [min],q\n0,1\n2,1\n", "converts no units"),
     ],

@@ -7,7 +7,7 @@ from ..errors import InputError, unknown
 from .values import flag, positive, shown, whole
 
 DEFAULT_DEGREES = {2: (2, 4), 3: (1, 2)}
-DEFAULT_TOLERANCE = {2: 1e-3, 3: 2e-2}
+DEFAULT_TOLERANCE = {2: 1e-3, 3: 5e-2}
 DEFAULT_MAX_DOFS = 100_000
 _HIGHEST_DEGREES = {2: (5, 9), 3: (3, 4)}
 

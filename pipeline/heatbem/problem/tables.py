@@ -16,6 +16,7 @@ MAX_MEGABYTES = 100
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' eE+-]*|[-+]?(nan|inf)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0!
 _TIME_NAMES = ("t", "time", "zeit", "temps", "seconds")
 _SI_UNITS = {"", "s", "sec", "seconds", "m", "w/m2", "w/m^2", "w/m²", "wm-2", "wm^-2", "k/m", "-", "1"}
 
@@ -89,16 +90,19 @@ def read_sheet(path: Path) -> Sheet:
         filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
         if delimiter == " ":  # any title falls apart into words and numbers
             return numeric == filled > 1 or filled > 1 and bool(_NUMBER.fullmatch(row[0]))
-        return not row[0].startswith("#") and (
+        return not _COMMENT.match(row[0]) and (
             numeric >= 2 or numeric == 1 < filled and bool(_NUMBER.fullmatch(row[0]))
         )
 
     first = next((index for index, (_, row) in enumerate(rows) if is_data(row)), len(rows))
+    has_number = [any(map(_NUMBER.fullmatch, row)) for _, row in rows[:first]]
+    if has_number[-2:] == [False, True] and len(rows[first - 2][1]) == len(rows[first - 1][1]) > 1:
+        first -= not _COMMENT.match(rows[first - 1][1][0])  # a first row with a bad cell, under its header
     above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1]
     header = above[-1] if above else []
     if len(above) > 1 and all(re.fullmatch(r"[\[(].*[\])]|", cell) or cell.lower() in _SI_UNITS for cell in header):
         header = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[-2], header, strict=False)]
-    body = [(number, row) for number, row in rows[first:] if not row[0].startswith("#") and row not in above]
+    body = [(number, row) for number, row in rows[first:] if not _COMMENT.match(row[0]) and row not in above]
     used = sorted({column for _, row in body for column, cell in enumerate(row) if cell}) or list(range(len(header)))
     if header and used[-1] >= len(header) and delimiter == ",":
         line = next(number for number, row in body if any(row[len(header) :]))
