@@ -1,9 +1,9 @@
 """Whole commands in 2D: python benchmarks/commands.py [first-run demo examples probe reproduce]"""
 
-import numpy as np
-
 import shutil
 from pathlib import Path
+
+import numpy as np
 
 import heatbem
 from measure import heatbem_command, run_chosen

@@ -51,7 +51,7 @@ def rates(_):
 def adaptivity(_):
     for name, problem in (("unit cube", heatbem.Problem(0.5, CUBE, boundary={"heat_flux": 1})), ("Fichera", "fichera")):
         for theta in (1, 0.5):
-            steps = heatbem.solve(problem, p_t=1, p_x=2, h_x=2, h_t=0.5, theta=theta, max_dofs=14_000).steps
+            steps = heatbem.solve(problem, p_t=1, p_x=2, h_x=2, h_t=0.5, theta=theta, max_dofs=7000).steps
             print(
                 f"{name}, theta {theta}:", ", ".join(f"{step['dofs']}: {step['eta']:.3f}" for step in steps), flush=True
             )

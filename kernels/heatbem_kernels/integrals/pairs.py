@@ -125,7 +125,7 @@ def _strength(frame: Array, coupling: Array) -> float:
     strength = 0.0
     for index in np.ndindex(coupling.shape):
         if coupling[index] != 0 and index[2] != coupling.shape[2] - 1:
-            strength = max(strength, abs(coupling[index]) if index[2] and index[3] == 0 else 1.0)
+            strength = max(strength, float(abs(coupling[index])) if index[2] and index[3] == 0 else 1.0)
     heights, shape = frame[:3, 2], (frame[3, 0], frame[3, 1], frame[3, 2])
     if heights[0] == heights[1] == heights[2] == 0:
         return min(strength, 1.0)
