@@ -20,11 +20,14 @@ _COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]?$)")  # but not a spreadsheet's #D
 _TIME_NAMES = ("t", "time", "zeit", "temps", "seconds")
 _SI_UNITS = {"", "s", "sec", "seconds", "m", "w/m2", "w/m^2", "w/m²", "wm-2", "wm^-2", "k/m", "-", "1"}
 
+Rows = list[tuple[int, list[str]]]
+"""Each row's line number and cells."""
+
 
 class Sheet(NamedTuple):
     path: Path
     header: list[str]  # as written; empty if there is none
-    rows: list[tuple[int, list[str]]]  # line number and cells
+    rows: Rows
     delimiter: str
 
     @property
@@ -72,47 +75,53 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(path: Path) -> Sheet:
-    lines = list(enumerate(read_text(path, MAX_MEGABYTES).replace("\u2212", "-").split("\n"), start=1))
-    lines = [(number, line.strip(" ")) for number, line in lines if line.strip(' \t,;|"')]
-    sample = [line for _, line in lines if re.match(r"[\s\"',;|]*[-+.\d]", line)][-50:] or [
-        line for _, line in lines[-1:]
-    ]
-    delimiter = next((mark for mark in ";\t|," if sum(mark in line for line in sample) > len(sample) / 2), " ")
-    try:
-        parsed = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for _, line in lines)
-        rows = [
-            (number, [cell.strip().strip("'") for cell in row]) for (number, _), row in zip(lines, parsed, strict=True)
-        ]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a CSV file: {error}") from None
-
-    def is_data(row: list[str]) -> bool:
-        filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
-        if delimiter == " ":  # any title falls apart into words and numbers
-            return numeric == filled > 1 or filled > 1 and bool(_NUMBER.fullmatch(row[0]))
-        return not _COMMENT.match(row[0]) and (
-            numeric >= 2 or numeric == 1 < filled and bool(_NUMBER.fullmatch(row[0]))
-        )
-
-    first = next((index for index, (_, row) in enumerate(rows) if is_data(row)), len(rows))
-    has_number = [any(map(_NUMBER.fullmatch, row)) for _, row in rows[:first]]
-    if has_number[-2:] == [False, True] and len(rows[first - 2][1]) == len(rows[first - 1][1]) > 1:
-        first -= not _COMMENT.match(rows[first - 1][1][0])  # a first row with a bad cell, under its header
+    rows, delimiter = _cells(path)
+    first = _first_data_row(rows, delimiter)
     above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1]
     header = above[-1] if above else []
-    if len(above) > 1 and all(re.fullmatch(r"[\[(].*[\])]|", cell) or cell.lower() in _SI_UNITS for cell in header):
+    if len(above) > 1 and all(re.fullmatch(r"[\[(].*[\])]", cell) or cell.lower() in _SI_UNITS for cell in header):
         header = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(above[-2], header, strict=False)]
     body = [(number, row) for number, row in rows[first:] if not _COMMENT.match(row[0]) and row not in above]
-    used = sorted({column for _, row in body for column, cell in enumerate(row) if cell}) or list(range(len(header)))
+    if not body:
+        return Sheet(path, header, body, delimiter)
+    used = sorted({column for _, row in body for column, cell in enumerate(row) if cell})
     if header and used[-1] >= len(header) and delimiter == ",":
         line = next(number for number, row in body if any(row[len(header) :]))
         raise InputError(
             f"{path}, line {line} has more cells than the header; with decimal commas, separate by semicolons"
         )
     header = [header[column] if column < len(header) else "" for column in used] if header else []
-    if len(used) != used[-1] + 1 if used else False:
-        body = [(number, [row[column] for column in used if column < len(row)]) for number, row in body]
+    body = [(number, [row[column] for column in used if column < len(row)]) for number, row in body]
     return Sheet(path, header, body, delimiter)
+
+
+def _cells(path: Path) -> tuple[Rows, str]:
+    """The rows that are not empty, and the delimiter that most rows of numbers have."""
+    text = read_text(path, MAX_MEGABYTES).replace("\u2212", "-")
+    lines = {number: line.strip(" ") for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')}
+    sample = [line for line in lines.values() if re.match(r"[\s\"',;|]*[-+.\d]", line)] or list(lines.values())[-1:]
+    sample = sample[-50:]
+    delimiter = next((mark for mark in ";\t|," if sum(mark in line for line in sample) > len(sample) / 2), " ")
+    try:
+        parsed = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines.values()]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a CSV file: {error}") from None
+    return list(zip(lines, ([cell.strip().strip("'") for cell in row] for row in parsed), strict=True)), delimiter
+
+
+def _first_data_row(rows: Rows, delimiter: str) -> int:
+    """Where titles and headers end."""
+
+    def is_data(row: list[str]) -> bool:
+        filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
+        needed = filled if delimiter == " " else 2  # at spaces, any title falls apart into words and numbers
+        return filled > 1 and not _COMMENT.match(row[0]) and (numeric >= needed or bool(_NUMBER.fullmatch(row[0])))
+
+    first = next((index for index, (_, row) in enumerate(rows) if is_data(row)), len(rows))
+    has_number = [any(map(_NUMBER.fullmatch, row)) for _, row in rows[:first]]
+    if has_number[-2:] == [False, True] and len(rows[first - 2][1]) == len(rows[first - 1][1]) > 1:
+        first -= not _COMMENT.match(rows[first - 1][1][0])  # a first row with a bad cell, under its header
+    return first
 
 
 def read_series(path: Path) -> Array:
