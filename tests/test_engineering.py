@@ -126,11 +126,10 @@ def test_a_pulse_is_seen_on_the_first_mesh(flux, heat):
 
 
 def test_a_short_pulse_is_resolved():
-    run = solve(Problem(1, SQUARE, boundary={"on": [0], "heat_flux": SHORT}), tolerance=0.025, p_t=2, p_x=2)
+    run = solve(Problem(1, SQUARE, boundary={"on": [0], "heat_flux": SHORT}), tolerance=0.05, p_t=2, p_x=2)
+    during, after = 2000 * np.sqrt(5e-4 / np.pi) * np.array([1, np.sqrt(3) - 1])  # as on a half-plane
     assert run.stopped == "tolerance"
-    assert run.probe([0.3, 0.3151, 1], [0.5, 0]) == pytest.approx(
-        [0, 2000 * np.sqrt(1e-3 / np.pi), 1], rel=0.02, abs=0.01
-    )
+    assert run.probe([0.3, 0.3146, 0.3156, 1], [0.5, 0]) == pytest.approx([0, during, after, 1], rel=5e-3, abs=0.01)
 
 
 def test_a_narrow_pulse_is_resolved():
