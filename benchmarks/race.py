@@ -89,7 +89,7 @@ def finite_element_results(name):
         for steps in (8, 16, 32, 64, 128, 256, 512, 1024, 2048):
             seconds, error = finite_elements(name, degree, cells, steps)
             yield seconds, error, f"P{degree}, {cells}² cells, {steps} steps a range"
-            if error > 0.8 * before or error < TARGETS[-1]:
+            if steps >= 128 and error > 0.8 * before or error < TARGETS[-1] or seconds > PATIENCE / 8:
                 break
             before = error
 
