@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import threadpoolctl
 
-from heatbem_kernels.warmup import compile_for
+from heatbem_kernels.warmup import compile_kernels
 
 
 class Measured(NamedTuple):
@@ -55,8 +55,8 @@ def matrix_product_gflops() -> float:
 
 def run_chosen(benchmarks: dict) -> None:
     """Run the benchmarks named on the command line, or all, each with a scratch folder."""
-    compile_for("solving")
-    compile_for("probing")
+    compile_kernels()
+    compile_kernels()
     print(f"{os.cpu_count()} cores; a matrix product runs at {matrix_product_gflops():.0f} GFLOP/s on one")
     for name in sys.argv[1:] or benchmarks:
         print(f"\n{name}", flush=True)

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from heatbem_kernels.warmup import compile_for
+from heatbem_kernels.warmup import compile_kernels
 
 settings.register_profile(
     "seeded",
@@ -17,5 +17,5 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """Once, so that the commands which tests start find numba's cache warm."""
-    compile_for("solving")
-    compile_for("probing")
+    compile_kernels()
+    compile_kernels()

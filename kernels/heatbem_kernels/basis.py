@@ -72,6 +72,37 @@ class Basis:
         return values.T @ (rule.weights[:, None] * values)
 
 
+@dataclass(frozen=True)
+class Anchored(Basis):
+    """The same, with the constant in place of the first polynomial.
+
+    A temperature that has risen far is nearly constant on an element. Here its slope is not a difference of large
+    numbers, whatever the round-off of the matrices that it meets.
+    """
+
+    @cached_property
+    def from_nodal(self) -> Array:
+        """(function, node): the coefficients of a polynomial, from its nodal values."""
+        matrix = np.eye(self.size)
+        matrix[1:, 0] = -1
+        return matrix
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return np.column_stack([np.eye(self.size)[0], basis(self.dim, self.degree).coefficients[:, 1:]])
+
+    @cached_property
+    def derivatives(self) -> Array:
+        matrices = self.from_nodal @ basis(self.dim, self.degree).derivatives
+        matrices[:, :, 0] = np.outer(np.eye(1 + self.dim)[0], np.eye(self.size)[0])
+        return matrices
+
+
+@cache
+def anchored(nodal: Basis) -> Anchored:
+    return Anchored(nodal.dim, nodal.degree)
+
+
 @cache
 def basis(dim: int, degree: int) -> Basis:
     return Basis(dim, degree)

@@ -51,8 +51,14 @@ class Cells(NamedTuple):
         return np.bincount(self.element, (self.weights * integrand).sum(axis=(1, 2)), elements)
 
 
-def project(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes) -> tuple[Array, Array]:
-    """On the elements `part`: the L2 projection, broken, and each element's squared L2 error."""
+class Projection(NamedTuple):
+    values: Array  # broken
+    squared_error: Array  # (element,) in L2
+    largest_error: Array
+
+
+def project(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes) -> Projection:
+    """The L2 projection on the elements `part`."""
     mine = mesh[part]
     resolved = list(_resolve(function, mesh, mine, shapes))
     moments = np.zeros((len(mine), *shapes.sizes))
@@ -60,17 +66,21 @@ def project(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes)
         tested = shapes.time(cells.times[..., None]).swapaxes(1, 2) @ (cells.weights * cells.values)
         np.add.at(moments, cells.element, tested @ shapes.space(cells.nodes))
     values = np.linalg.inv(shapes.time.mass) @ moments @ np.linalg.inv(shapes.space.mass)
-    return values, _squared_errors(iter(resolved), mine, shapes, values)
+    return Projection(values, *_errors(iter(resolved), mine, shapes, values))
 
 
 def squared_errors(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes, values: Array) -> Array:
     """On each of the elements `part`, the squared L2 distance from a broken function on them."""
-    return _squared_errors(_resolve(function, mesh, mesh[part], shapes), mesh[part], shapes, values)
+    return _errors(_resolve(function, mesh, mesh[part], shapes), mesh[part], shapes, values)[0]
 
 
-def _squared_errors(resolved: Iterator[Cells], mesh: Mesh, shapes: Shapes, values: Array) -> Array:
-    means = sum(cells.sums((cells.values - cells.polynomial(shapes, values)) ** 2, len(mesh)) for cells in resolved)
-    return means * mesh.measures
+def _errors(resolved: Iterator[Cells], mesh: Mesh, shapes: Shapes, values: Array) -> tuple[Array, Array]:
+    means, largest = np.zeros(len(mesh)), np.zeros(len(mesh))
+    for cells in resolved:
+        squares = (cells.values - cells.polynomial(shapes, values)) ** 2
+        means += cells.sums(squares, len(mesh))
+        np.maximum.at(largest, cells.element, squares.max(axis=(1, 2)))
+    return means * mesh.measures, np.sqrt(largest)
 
 
 @cache
@@ -151,7 +161,7 @@ def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]
         slabs = min(slabs, max(4 * function.scan.points / np.prod(orders) / roots.sum(), 1.0))
 
     facet = forest.facet[mesh.simplex]
-    in_time = np.ceil(mesh.durations / whole.times.max() * slabs - 1e-9)
+    in_time = np.ceil(mesh.durations / whole.breaks[-1] * slabs - 1e-9)
     in_space = np.ceil(mesh.diameters / widths[facet] * strips[facet] - 1e-9) if function.in_space else 0 * in_time
     counts = np.maximum(np.column_stack([in_time] + [in_space] * (d - 1)), 1).astype(np.int64)
     element, index = expand(np.zeros(len(mesh), np.int64), counts.prod(axis=1))

@@ -3,8 +3,7 @@
 Lengths are scaled to a geometry of size one, and the diffusivity is one.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +17,9 @@ from .initial.potential import InitialState, initial_flux, initial_potential, te
 from .mesh import Mesh
 from .quadrature import gauss, graded, simplex_gauss, simplex_graded
 from .solver import PRECONDITIONER_DIGITS
-from .space import Shapes, Space
+from .space import Jumps, Shapes, Space
+
+_DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters would cost more than it saves
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,14 @@ class Equation:
     direct: bool
     initial: InitialState | None  # None for U₀ = 0
     digits: float
+    jumps: Jumps = Jumps.NONE
 
     def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, FastOperator]:
         """The rows of W, and of its preconditioner V, that belong to the elements `part`."""
-        targets = mesh[part].columns
+        targets = mesh[part]
         return (
-            assemble(operators.hypersingular, targets, mesh.columns, self.shapes, self.digits),
-            assemble(operators.single_layer, targets, mesh.columns, self.shapes, PRECONDITIONER_DIGITS),
+            assemble(operators.hypersingular, targets, Side(mesh, self.shapes, self.jumps), self.digits),
+            assemble(operators.single_layer, targets, Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
         )
 
     def right_hand_side(self, mesh: Mesh, part: slice, flux: Array) -> Array:
@@ -41,8 +43,8 @@ class Equation:
         mine = mesh[part]
         f = self.shapes.tested(mine, flux[part]) * (0.5 if self.direct else 1.0)
         if self.direct and flux.any():
-            targets = Side(mine.columns, self.shapes)
-            f -= apply_once(operators.adjoint_double_layer, targets, mesh.columns, self.shapes, flux, self.digits)
+            targets = Side(mine, self.shapes)
+            f -= apply_once(operators.adjoint_double_layer, targets, Side(mesh, self.shapes), flux, self.digits)
         if self.initial:
             f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
         return f
@@ -50,10 +52,10 @@ class Equation:
     def lifting(self, space: Space) -> Array:
         """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
         mesh = space.mesh
-        values = np.zeros((len(mesh), *self.shapes.sizes))
+        values = np.zeros((len(mesh), *space.shapes.sizes))
         if self.initial is None:
             return values
-        nodes = simplices.place(mesh.columns.corners, self.shapes.space.nodes)
+        nodes = simplices.place(mesh.columns.corners, space.shapes.space.nodes)
         values += self.initial.temperature(nodes)[mesh.columns.column, None]
         return space.lifting(values) + space.broken(values.ravel()[space.position])
 
@@ -69,28 +71,25 @@ class Equation:
         residual = self.shapes.at(flux[part], in_time.nodes, in_space.nodes) * (0.5 if self.direct else 1.0)
         fields = np.stack([u, flux * self.direct], axis=2)
         if fields.any():
-            targets = Side(mine.columns, Samples(in_time.nodes[:, 0], in_space.nodes))
+            targets = Side(mine, Samples(in_time.nodes[:, 0], in_space.nodes))
             residual -= apply_once(
-                operators.hypersingular_plus_adjoint, targets, mesh.columns, self.shapes, fields, self.digits
+                operators.hypersingular_plus_adjoint, targets, Side(mesh, self.shapes), fields, self.digits
             )
         if self.initial:
-            times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None]).ravel()
+            times = mine.times_at(in_time.nodes[:, 0]).ravel()
             column = np.repeat(mine.columns.column, len(in_time.weights))
             start = initial_flux(self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits)
             residual -= start.reshape(residual.shape)
         return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
 
-    def oscillation_indicators(self, mesh: Mesh, u: Array, flux_errors: Array) -> Array:
-        """What the residual cannot see: ¼ diam(K) ‖φ - φ_h‖², and diam(K) ‖U₀ - u_h(0)‖² on the faces at t = 0."""
-        squares, first = flux_errors / 4, np.flatnonzero(mesh.cell == 0)
+    def starting_misfits(self, mesh: Mesh, u: Array) -> Array:
+        """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements."""
+        squares, first = np.zeros(len(mesh)), np.flatnonzero(mesh.cell == 0)
         if self.initial and len(first):
-            rule, corners = simplex_gauss(mesh.dim - 1, self.shapes.space.degree + 4), mesh[first].corners
-            error = (
-                self.initial.temperature(simplices.place(corners, rule.nodes))
-                - u[first, 0] @ self.shapes.space(rule.nodes).T
-            )
-            squares[first] += error**2 @ rule.weights * simplices.measures(corners)
-        return squares * mesh.diameters
+            rule = simplex_gauss(mesh.dim - 1, self.shapes.space.degree + 4)
+            start = self.initial.temperature(simplices.place(mesh[first].corners, rule.nodes))
+            squares[first] = (start - u[first, 0] @ self.shapes.space(rule.nodes).T) ** 2 @ rule.weights
+        return squares
 
 
 @dataclass(frozen=True)
@@ -101,16 +100,19 @@ class Temperature:
     mesh: Mesh
     u: Array
     flux: Array
+    _fields: dict[bool, Field] = field(default_factory=dict)
 
-    @cached_property
-    def layers(self) -> Field:
-        equation = self.equation
-        return layer_field(self.mesh.columns, equation.shapes, self.u, self.flux * equation.direct, equation.digits)
+    def layers(self, times: Array, points: Array) -> Array:
+        equation, clustered = self.equation, len(times) * len(self.mesh.columns.corners) > _DIRECT_PAIRS
+        if clustered not in self._fields:
+            flux = self.flux * equation.direct
+            self._fields[clustered] = layer_field(self.mesh, equation.shapes, self.u, flux, equation.digits, clustered)
+        return self._fields[clustered](times, points)
 
     def __call__(self, times: Array, points: Array) -> Array:
         """At times ≥ 0 and points strictly inside the region."""
         values, initial = np.zeros(len(times)), self.equation.initial
-        started = times > 1e-18 * self.mesh.step
+        started = times > 1e-18 * self.mesh.breaks[1]
         if initial and not started.all():
             values[~started] = initial.temperature(points[~started])
         later = np.flatnonzero(started)
@@ -121,17 +123,17 @@ class Temperature:
                 values[later] += initial_potential(initial, times[later], points[later], self.equation.digits)
         return values
 
-    def trace(self, part: slice) -> tuple[Shapes, Array]:
+    def trace(self, part: slice | Array) -> tuple[Shapes, Array]:
         """U on the elements `part`, as a broken function. If indirect, it is interpolated at a higher degree."""
         shapes, mine = self.equation.shapes, self.mesh[part]
         if self.equation.direct:
             return shapes, self.u[part]
-        richer = Shapes.of(mine.dim, shapes.time.degree + 1, shapes.space.degree + 1)
+        richer = shapes.richer
         in_time, in_space = gauss(richer.time.size), simplex_gauss(mine.dim - 1, richer.space.degree + 1)
         corners = mine.columns.corners
         points = settle(corners, simplices.place(corners, in_space.nodes).reshape(-1, mine.dim), 1e-12)[0]
         points = points.reshape(len(corners), 1, -1, mine.dim)[mine.columns.column]
-        times = ((mine.cell[:, None] + in_time.nodes[:, 0]) * mine.durations[:, None])[:, :, None, None]
+        times = mine.times_at(in_time.nodes[:, 0])[:, :, None, None]
         times, points = np.broadcast_arrays(times, points)
         values = self(times[..., 0].ravel(), points.reshape(-1, mine.dim)).reshape(times.shape[:3])
         fit = np.linalg.solve(richer.space.mass, richer.space(in_space.nodes).T * in_space.weights)

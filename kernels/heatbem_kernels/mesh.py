@@ -1,5 +1,6 @@
-"""Prismatic space-time meshes and their refinement."""
+"""Prismatic space-time meshes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from . import simplices
-from .arrays import Array, distinct, find, morton_order, overlapping, run_starts
+from .arrays import Array, distinct, expand, find, morton_order, run_starts
 
 CELL_BITS = 40
 """A time cell's number has at most this many bits, so that it shares an int64 with a simplex's."""
+
+_NARROWEST = 1e-8  # of the body's size; a few halvings more, and coordinates no longer give a direction
 
 
 def edge_keys(ends: Array) -> Array:
@@ -32,6 +35,21 @@ class Forest:
         children = np.flatnonzero(self.parent >= 0)[::2]
         first[self.parent[children]] = children
         return first
+
+    def ancestors(self, simplex: Array) -> Iterator[tuple[Array, Array]]:
+        """Parents, grandparents and so on: which of `simplex` have one, and that ancestor."""
+        which = np.arange(len(simplex))
+        while (left := self.parent[simplex] >= 0).any():
+            which, simplex = which[left], self.parent[simplex[left]]
+            yield which, simplex
+
+    @cached_property
+    def generations(self) -> Array:
+        """How many bisections have made each simplex."""
+        counts = np.zeros(len(self.parent), np.int64)
+        for which, _ in self.ancestors(np.arange(len(counts))):
+            counts[which] += 1
+        return counts
 
     def midpoints(self, ends: Array) -> Array:
         """The vertex that halves each edge (..., 2), or -1."""
@@ -59,37 +77,39 @@ class Forest:
 
 
 class Columns(NamedTuple):
-    """Elements grouped by their simplex. Those of one column have one length in time."""
+    """Elements grouped by their simplex."""
 
     corners: Array  # (column, d, d)
-    level: Array  # (column,)
     start: Array  # (column + 1,) first element
-    cell: Array  # (element,) rising within a column
-    step: float  # the length of a time cell of level 0
+    column: Array  # (element,)
 
-    @property
-    def column(self) -> Array:
-        """The column of each element."""
-        return np.repeat(np.arange(len(self.level)), np.diff(self.start))
+
+def time_at(breaks: Array, level: Array | int, cell: Array) -> Array:
+    """Where a cell begins. An instant is the same float, whichever level names it."""
+    slab = cell >> level
+    return breaks[slab] + (cell - (slab << level)) * 0.5**level * np.diff(breaks, append=breaks[-1])[slab]
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """Element e is [cell, cell + 1] · step / 2**level in time, times a simplex of the forest."""
+    """An element is a simplex of the forest times a cell of time, at any aspect ratio.
+
+    `breaks` cut the time span into slabs. At a level, each slab has 2**level equal cells, numbered through.
+    """
 
     forest: Forest
     simplex: Array
     level: Array
     cell: Array
-    step: float
+    breaks: Array
 
     @staticmethod
-    def tensor(vertices: Array, corners: Array, facet: Array, end_time: float, slabs: int) -> "Mesh":
-        """`slabs` equal time intervals times the simplices with vertex numbers `corners`."""
+    def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array) -> "Mesh":
+        """The slabs between `breaks` times the simplices with vertex numbers `corners`."""
         corners = np.take_along_axis(corners, simplices.longest_edge_first(vertices[corners]), axis=1)
-        forest = Forest(vertices, corners, np.full(len(corners), -1), facet)
+        forest, slabs = Forest(vertices, corners, np.full(len(corners), -1), facet), len(breaks) - 1
         simplex, cell = np.divmod(np.arange(len(corners) * slabs), slabs)
-        return Mesh(forest, simplex, np.zeros_like(cell), cell, end_time / slabs)._sorted()
+        return Mesh(forest, simplex, np.zeros_like(cell), cell, breaks).sorted()
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -105,114 +125,99 @@ class Mesh:
     def columns(self) -> Columns:
         start = run_starts(self.simplex)
         corners = self.forest.vertices[self.forest.simplices[self.simplex[start[:-1]]]]
-        return Columns(corners, self.level[start[:-1]], start, self.cell, self.step)
+        return Columns(corners, start, np.repeat(np.arange(len(corners)), np.diff(start)))
 
     @property
     def corners(self) -> Array:
         return self.forest.vertices[self.forest.simplices[self.simplex]]
 
-    @property
-    def durations(self) -> Array:
-        return self.step * 0.5**self.level
-
-    @property
+    @cached_property
     def times(self) -> Array:
         """(element, 2): where each begins and ends."""
-        return (self.cell[:, None] + [0, 1]) * self.durations[:, None]
+        return time_at(self.breaks, self.level[:, None], self.cell[:, None] + [0, 1])
 
-    @property
+    @cached_property
+    def durations(self) -> Array:
+        return self.times[:, 1] - self.times[:, 0]
+
+    def times_at(self, nodes: Array) -> Array:
+        """(element, node): reference times in each element."""
+        return self.times[:, :1] + self.durations[:, None] * nodes
+
+    @cached_property
     def measures(self) -> Array:
         return simplices.measures(self.columns.corners)[self.columns.column] * self.durations
 
-    @property
+    @cached_property
     def diameters(self) -> Array:
         return simplices.diameters(self.columns.corners)[self.columns.column]
 
     @cached_property
     def instants(self) -> Array:
-        """(element, 2): `times` as ranks among all distinct times, which compare exactly."""
-        ticks = (self.cell[:, None] + [0, 1]) << (self.level.max() - self.level)[:, None]
-        return np.searchsorted(distinct(ticks), ticks)
+        """(element, 2): `times` as ranks among all distinct times."""
+        return np.searchsorted(distinct(self.times), self.times)
 
-    def can_refine(self) -> bool:
-        """Whether a refinement, and the h - h/2 mesh of that, can still number their time cells."""
-        slabs = int((self.cell >> self.level).max()) + 1
-        return slabs << (int(self.level.max()) + 5) < 1 << CELL_BITS
+    def spare_cuts(self) -> Array:
+        """(element, 2): how often each may still be bisected in time and in space, with room left for h - h/2."""
+        numbered = CELL_BITS - (len(self.breaks) - 1).bit_length() - self.level
+        told_apart = np.log2(self.durations / self.times[:, 1]) + 44
+        halvings = np.log2(self.diameters / _NARROWEST)
+        spare = np.column_stack([np.minimum(numbered, told_apart) - 3, halvings * (self.dim - 1)])
+        return np.maximum(spare, 0).astype(np.int64)
 
-    def refined(self, marked: Array) -> "Mesh":
-        """The coarsest admissible mesh in which the `marked` elements are halved in space, quartered in time."""
-        wanted = np.zeros(len(self), np.int64)
-        wanted[marked] = self.level[marked] + 2
-        # A segment's bisection halves its diameter; a triangle needs two, each with half of the time cuts.
-        time_cuts = 2 if self.dim == 2 else 1
-        mesh, chosen = self, wanted > self.level
-        while chosen.any():
-            mesh, origin = mesh._bisected(chosen, time_cuts)
-            wanted = wanted[origin]
-            chosen = mesh._too_coarse()
-            if not chosen.any():
-                chosen = wanted > mesh.level
-        return mesh._sorted()
+    def bisected(self, in_time: Array, in_space: Array) -> tuple["Mesh", Array]:
+        """Bisect each element `in_time` times in time, and once or not in space; also each new one's origin."""
+        forest = self.forest.with_children(self.simplex[in_space]) if in_space.any() else self.forest
+        cuts = in_time.astype(np.int64)
+        origin, child = expand(0 * cuts, (1 + in_space) << cuts)
+        cuts, simplex = cuts[origin], self.simplex[origin]
+        simplex = np.where(in_space[origin], forest.first_child[simplex] + (child >> cuts), simplex)
+        cell = (self.cell[origin] << cuts) + (child & ((1 << cuts) - 1))
+        return Mesh(forest, simplex, self.level[origin] + cuts, cell, self.breaks), origin
 
     def halved(self) -> "Mesh":
         """Every element halved in diameter and in time: the mesh of the h - h/2 estimator."""
-        mesh = self._bisected(np.ones(len(self), bool), 1)[0]
-        if self.dim == 3:
-            mesh = mesh._bisected(np.ones(len(mesh), bool), 0)[0]
-        return mesh._sorted()
+        mesh = self
+        for bisection in range(self.dim - 1):
+            mesh = mesh.bisected(np.full(len(mesh), bisection == 0), np.full(len(mesh), True))[0]
+        return mesh.sorted()
 
     def containing(self, finer: "Mesh") -> Array:
         """For each element of a refinement of this mesh, the element here that contains it."""
-        keys = (self.simplex << CELL_BITS) | self.cell
-        order = np.argsort(keys)
-        level_of = np.full(len(finer.forest.parent), np.iinfo(np.int64).max)
-        level_of[self.simplex] = self.level
+        times = distinct(finer.times)
+        spans = self.simplex[:, None] * len(times) + np.searchsorted(times, self.times)
+        order = np.argsort(spans[:, 0])
         found = np.full(len(finer), -1)
         todo, simplex = np.arange(len(finer)), finer.simplex
         while len(todo):
-            rise = finer.level[todo] - level_of[simplex]
-            index = find(keys[order], (simplex << CELL_BITS) | (finer.cell[todo] >> np.maximum(rise, 0)))
-            hit = (index >= 0) & (rise >= 0)
-            found[todo[hit]] = order[index[hit]]
+            inner = simplex[:, None] * len(times) + finer.instants[todo]
+            outer = order[np.searchsorted(spans[order, 0], inner[:, 0], side="right") - 1]
+            hit = (spans[outer, 0] <= inner[:, 0]) & (inner[:, 1] <= spans[outer, 1])
+            found[todo[hit]] = outer[hit]
             todo, simplex = todo[~hit], finer.forest.parent[simplex[~hit]]
             if (simplex < 0).any():
                 raise ValueError("the second mesh is no refinement of the first")
         return found
 
-    def _bisected(self, chosen: Array, time_cuts: int) -> tuple["Mesh", Array]:
-        """Bisect the chosen once in space and `time_cuts` times in time; also each element's origin."""
-        forest = self.forest.with_children(self.simplex[chosen])
-        parents, kept = np.repeat(np.flatnonzero(chosen), 2 << time_cuts), np.flatnonzero(~chosen)
-        side, part = np.divmod(np.arange(len(parents)) % (2 << time_cuts), 1 << time_cuts)
-        simplex = np.concatenate([self.simplex[kept], forest.first_child[self.simplex[parents]] + side])
-        level = np.concatenate([self.level[kept], self.level[parents] + time_cuts])
-        cell = np.concatenate([self.cell[kept], (self.cell[parents] << time_cuts) + part])
-        return Mesh(forest, simplex, level, cell, self.step), np.concatenate([kept, parents])
+    def successions(self) -> tuple[Array, Array]:
+        """The pairs of an element and one that begins where it ends, on a simplex in or around its own."""
+        stride, pairs = self.instants.max() + 1, []
+        for mine, theirs in ((1, 0), (0, 1)):
+            faces = self.simplex * stride + self.instants[:, theirs]
+            order = np.argsort(faces)
+            match = find(faces[order], self.simplex * stride + self.instants[:, mine])
+            found, left = [(np.flatnonzero((match >= 0) & mine), match[(match >= 0) & bool(mine)])], np.flatnonzero(match < 0)
+            for which, ancestor in self.forest.ancestors(self.simplex[left]):
+                match = find(faces[order], ancestor * stride + self.instants[left[which], mine])
+                found.append((left[which[match >= 0]], match[match >= 0]))
+            inner, outer = map(np.concatenate, zip(*found, strict=True))
+            pairs.append((inner, order[outer]) if mine else (order[outer], inner))
+        return np.append(pairs[0][0], pairs[1][0]), np.append(pairs[0][1], pairs[1][1])
 
-    def _too_coarse(self) -> Array:
-        """The elements that the closure must bisect."""
-        parent, span = np.append(self.forest.parent, -1), self.instants
-        grandparent = parent[parent[self.simplex]]
-        deep = grandparent >= 0
-        widened = 2 * span[deep] + [0, 2]  # so that intervals which only touch count too
-        across_time = overlapping(self.simplex, 2 * span + 1, grandparent[deep], widened)
-
-        ends = self.forest.simplices[self.simplex]
-        if self.dim == 2:  # an end shared with an element two refinements finer
-            present = ends * 64 + self.level[:, None]
-            forbidden = present + 4
-        else:  # a hanging vertex on an edge
-            every = self.forest.simplices
-            present = ends
-            forbidden = self.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[self.simplex]
-        spans = np.repeat(span, self.dim, axis=0)
-        across_space = overlapping(forbidden.ravel(), spans, present.ravel(), spans)
-        return across_time | across_space.reshape(-1, self.dim).any(axis=1)
-
-    def _sorted(self) -> "Mesh":
+    def sorted(self) -> "Mesh":
         """Column by column along a Z-curve, so that a range of elements is a patch of the surface."""
         used = distinct(self.simplex)
         rank = np.zeros(len(self.forest.parent), np.int64)
         centres = self.forest.vertices[self.forest.simplices[used]].mean(axis=1)
         rank[used[morton_order(centres)]] = np.arange(len(used))
-        return self[np.argsort((rank[self.simplex] << CELL_BITS) | self.cell)]
+        return self[np.argsort((rank[self.simplex] << CELL_BITS) | self.instants[:, 0])]

@@ -10,12 +10,13 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from . import simplices
 from .arrays import Array, distinct
 from .geometry.surface import components
-from .space import Space
+from .space import Jumps, Space
 
 Product = Callable[[Array], Array]
 """From a broken function to its image's integrals against the shape functions."""
 
-PRECONDITIONER_DIGITS = 2.5
+import os
+PRECONDITIONER_DIGITS = float(os.environ.get("PD",2))
 MAX_ITERATIONS = 1500
 
 
@@ -29,14 +30,15 @@ class Solution(NamedTuple):
     residual: float  # the true one, relative to the right-hand side
 
 
-def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float) -> Solution:
+def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float, gain: float = 0) -> Solution:
     """Solve W u = rhs, with the single-layer operator `v` as an inverse of opposite order.
 
+    The residual must fall to `tolerance` times the right-hand side, or to `gain` times that of the guess.
     Residuals are weighted so that their Euclidean norm is ‖h^½ r‖, the estimator's norm: small elements
     then count as they do in the error.
     """
     mesh = space.mesh
-    sizes = np.maximum(mesh.diameters, np.sqrt(mesh.durations) / 4)[space.position // np.prod(space.shapes.sizes)]
+    sizes = np.minimum(mesh.diameters, np.sqrt(mesh.durations))[space.position // np.prod(space.shapes.sizes)]
     weight = np.sqrt(sizes / space.mass.diagonal())
     norm = float(np.linalg.norm(weight * rhs))
     if norm == 0:
@@ -64,6 +66,7 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
     unknowns, residual, history = guess, weight * rhs - apply(guess), list[float]()
     if np.linalg.norm(residual) > norm:
         unknowns, residual = 0 * guess, weight * rhs
+    tolerance = max(tolerance, gain * float(np.linalg.norm(residual)) / norm)
     restart = int(np.clip(1e8 // space.dofs, 50, 500))
     while np.linalg.norm(residual) > tolerance * norm:
         before = np.linalg.norm(residual)
@@ -72,6 +75,11 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
         unknowns = unknowns + (last[1] if np.array_equal(last[0], result) else precondition(result))
         residual = weight * rhs - apply(unknowns)
         after = np.linalg.norm(residual)
+        if not after <= tolerance * norm and not after < 0.1 * before:
+            # Over long times the temperature is large beside its variation, whose round-off then bounds the residual.
+            noise = np.linalg.norm(apply(unknowns * np.cos(np.arange(len(unknowns)) ** 2.0))) * np.finfo(float).eps
+            if after < min(10 * noise, 1e-3 * norm):
+                break
         if not after <= tolerance * norm and (len(history) >= MAX_ITERATIONS or not after < 0.9 * before):
             raise SolveFailed(
                 f"GMRES stopped at a relative residual of {after / norm:.1e} after {len(history)} iterations; "
@@ -124,15 +132,21 @@ def _heat_storage(space: Space) -> Callable[[Array], Array]:
         mine = mine[np.lexsort((mesh.level[mine], mesh.instants[mine, 0]))]
         reach = np.maximum.accumulate(mesh.instants[mine, 1])
         spans = mesh.times[mine[np.concatenate([[True], reach[1:] > reach[:-1]])]]  # the longest at each time
-        at = times[body[mesh.simplex[element]] == number]
-        span = np.clip(np.searchsorted(spans[:, 0], at) - 1, 0, None)
-        values = time(((at - spans[span, 0]) / np.diff(spans)[span, 0])[:, None])
-        numbers = np.arange(len(spans))[:, None] * time.degree + np.arange(time.size)
-        spreads.append(sparse.csr_array((values.ravel(), numbers[span].ravel(), np.arange(len(at) + 1) * time.size),
-                                        shape=(len(at), numbers.max() + 1))[:, 1:])  # fmt: skip
+        inside = body[mesh.simplex[element]] == number
+        span = np.searchsorted(spans[:, 0], mesh.times[element[inside], 0], side="right") - 1
+        values = time(((times[inside] - spans[span, 0]) / np.diff(spans)[span, 0])[:, None])
+        numbers = np.arange(len(spans))[:, None] * (time.degree + bool(space.jumps)) + np.arange(time.size)
+        spread = sparse.csr_array((values.ravel(), numbers[span].ravel(), np.arange(len(span) + 1) * time.size),
+                                  shape=(len(span), numbers.max() + 1))  # fmt: skip
         rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
-        entries = np.tile(volumes[number] * (time.mass @ time.derivatives[1]).ravel(), len(spans))
-        matrices.append(sparse.csc_array((entries, (rows.ravel(), columns.ravel())))[1:, 1:])
+        entries = np.tile((time.mass @ time.derivatives[1]).ravel(), len(spans))
+        derivative = sparse.csc_array((entries, (rows.ravel(), columns.ravel())))
+        if space.jumps:  # each is tested with the value after it
+            after = 1.0 * (np.arange(numbers.size) % time.size == 0)
+            derivative += sparse.diags_array([after, -after[1:]], offsets=[0, -1])
+        free = slice(int(space.jumps != Jumps.ALL), None)
+        spreads.append(spread[:, free])
+        matrices.append(volumes[number] * derivative[free, free])
     spread = sparse.csr_array(sparse.block_diag(spreads))[np.argsort(order)]
     factors = splu(sparse.block_diag(matrices, format="csc"))
     return lambda residual: spread @ factors.solve(spread.T @ residual)

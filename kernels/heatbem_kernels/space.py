@@ -5,6 +5,7 @@ A function is passed around in *broken* form: its values at each element's nodes
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from . import simplices
-from .arrays import Array, distinct, find, label_rows
+from .arrays import Array, distinct, label_rows
 from .basis import Basis, basis
 from .mesh import Mesh
 
@@ -30,6 +31,27 @@ class Shapes(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int]:
         return self.time.size, self.space.size
+
+    @property
+    def richer(self) -> "Shapes":
+        """One degree more in time and in space."""
+        return Shapes(basis(1, self.time.degree + 1), basis(self.space.dim, self.space.degree + 1))
+
+    def embedding(self, richer: "Shapes") -> Array:
+        """(value, richer value): the same polynomial by the nodes of higher degrees."""
+        return np.kron(self.time(richer.time.nodes), self.space(richer.space.nodes)).T
+
+    def raised(self, values: Array, richer: "Shapes") -> Array:
+        """A broken function by the nodes of higher degrees."""
+        if richer == self:
+            return values
+        return (values.reshape(len(values), -1) @ self.embedding(richer)).reshape(-1, *richer.sizes)
+
+    def lowered(self, tested: Array, richer: "Shapes") -> Array:
+        """Integrals against these shape functions, from those against richer ones."""
+        if richer == self:
+            return tested
+        return (tested.reshape(len(tested), -1) @ self.embedding(richer).T).reshape(-1, *self.sizes)
 
     def tested(self, mesh: Mesh, values: Array) -> Array:
         """The integrals of a broken function against each element's shape functions."""
@@ -53,8 +75,16 @@ class Shapes(NamedTuple):
     def restriction(self, outer: Array, inner: Array) -> Array:
         """(n, inner node, outer node): the shape functions of `outer` simplices at the nodes of `inner` ones."""
         local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
-        exact = np.round(local * 4096) / 4096  # bisection gives dyadic fractions
+        exact = np.round(local * 2**18) / 2**18  # bisection gives dyadic fractions
         return self.space(simplices.place(exact, self.space.nodes))
+
+
+class Jumps(IntEnum):
+    """When the functions may jump in time. The energy space allows that."""
+
+    NONE = 0
+    LATER = 1  # but not at t = 0, where they take a starting temperature
+    ALL = 2
 
 
 @dataclass(frozen=True)
@@ -63,6 +93,7 @@ class Space:
 
     mesh: Mesh
     shapes: Shapes
+    jumps: Jumps
     spread: sparse.csr_array  # (broken value, unknown)
     spread_initial: sparse.csr_array  # (broken value, free node at t = 0)
     position: Array  # for each unknown, a broken value that equals it
@@ -91,15 +122,17 @@ class Space:
         return (self.spread.T @ (broken @ self.spread)).tocsr()
 
 
-def continuous_space(mesh: Mesh, shapes: Shapes) -> Space:
+def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> Space:
     site = _sites(mesh, shapes.space)
-    spread, at_zero, position = _continuous_in_space(mesh, shapes, site)
-    hanging, constraint = _time_face_constraints(mesh, shapes, site, spread)
-    while constraint[:, hanging].nnz:  # a hanging node may hang on others
-        constraint = constraint @ constraint
-    spread = _without_round_off(spread @ constraint)
+    spread, at_zero, position = _continuous_in_space(mesh, shapes, site, jumps)
+    hanging, at_zero = np.zeros(len(position), bool), at_zero & (jumps != Jumps.ALL)
+    if not jumps:
+        hanging, constraint = _time_face_constraints(mesh, shapes, site, spread)
+        while constraint[:, hanging].nnz:  # a hanging node may hang on others
+            constraint = constraint @ constraint
+        spread = _without_round_off(spread @ constraint)
     unknown, initial = np.flatnonzero(~hanging & ~at_zero), np.flatnonzero(~hanging & at_zero)
-    return Space(mesh, shapes, spread[:, unknown], spread[:, initial], position[unknown], position[initial])
+    return Space(mesh, shapes, jumps, spread[:, unknown], spread[:, initial], position[unknown], position[initial])
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:
@@ -110,7 +143,7 @@ def _sites(mesh: Mesh, space: Basis) -> Array:
     return site.reshape(len(ends), -1)[mesh.columns.column]
 
 
-def _continuous_in_space(mesh: Mesh, shapes: Shapes, site: Array) -> tuple[sparse.csr_array, Array, Array]:
+def _continuous_in_space(mesh: Mesh, shapes: Shapes, site: Array, jumps: Jumps) -> tuple[sparse.csr_array, Array, Array]:
     """At a site, the longest interval there carries the nodes; shorter ones interpolate it in time.
 
     Returns the matrix from nodes to broken values, which nodes lie at t = 0, and a broken value of each.
@@ -125,7 +158,7 @@ def _continuous_in_space(mesh: Mesh, shapes: Shapes, site: Array) -> tuple[spars
     carrier = np.empty(len(order), np.int64)
     carrier[order] = np.cumsum(leads) - 1
 
-    joined = np.concatenate([[False], span[longest[1:], 0] == span[longest[:-1], 1]])
+    joined = np.concatenate([[False], span[longest[1:], 0] == span[longest[:-1], 1]]) & (not jumps)
     nodes = (np.cumsum(n_t - joined) - n_t)[:, None] + np.arange(n_t)
     at_zero = np.zeros(nodes[-1, -1] + 1, bool)
     at_zero[nodes[mesh.cell[element[longest]] == 0, 0]] = True
@@ -151,13 +184,11 @@ def _time_face_constraints(
     Returns which nodes hang, and the matrix that replaces them and keeps the others.
     """
     (n_t, n_x), count = shapes.sizes, spread.shape[1]
-    stride, parent = mesh.instants.max() + 1, mesh.forest.parent[mesh.simplex]
     hanging, matrix = np.zeros(count, bool), sparse.csr_array((count, count))
+    successions = mesh.successions()
     for mine, theirs in ((0, 1), (1, 0)):
-        faces = mesh.simplex * stride + mesh.instants[:, theirs]
-        order = np.argsort(faces)
-        match = find(faces[order], parent * stride + mesh.instants[:, mine])
-        fine, coarse = np.flatnonzero(match >= 0), order[match[match >= 0]]
+        inside = mesh.simplex[successions[theirs]] > mesh.simplex[successions[mine]]
+        fine, coarse = successions[theirs][inside], successions[mine][inside]
         pair, node = np.nonzero((site[fine][:, :, None] != site[coarse][:, None, :]).all(axis=2))
         number = spread.indices[spread.indptr[(fine[pair] * n_t + mine * (n_t - 1)) * n_x + node]]
         number, first = np.unique(number, return_index=True)

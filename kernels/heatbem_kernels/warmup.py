@@ -7,38 +7,44 @@ import filelock
 import numpy as np
 
 from .equation import Equation, Temperature
+from .estimators import Sizes, influence
+from .fast.balance import CROWD
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
 from .space import Shapes
 
-_done: set[str] = set()
+_done = threading.Event()
 _in_process = threading.Lock()
 
 
-def is_compiled(purpose: str) -> bool:
-    """Whether the code for "solving" or "probing" is ready."""
+def is_compiled() -> bool:
     folder = cache_folder()
-    return purpose in _done or folder is not None and (folder / purpose).exists()
+    return _done.is_set() or folder is not None and (folder / "compiled").exists()
 
 
-def compile_for(purpose: str) -> None:
-    if is_compiled(purpose):
+def compile_kernels() -> None:
+    if is_compiled():
         return
     folder = cache_folder()
     with _in_process, filelock.FileLock(folder / "lock") if folder else contextlib.nullcontext():
-        if is_compiled(purpose):
+        if is_compiled():
             return
-        # One set of machine code serves both dimensions and all degrees, so a tiny problem compiles it all.
-        vertices = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-        mesh = Mesh.tensor(vertices, np.array([[0, 1], [1, 2], [2, 0]]), np.arange(3), 1.0, 16)
-        initial = InitialState(lambda points: points[..., 0], 1.0, mesh.columns.corners, False)
-        equation, ones = Equation(Shapes.of(2, 1, 1), True, initial, 3.0), np.ones((len(mesh), 2, 2))
-        if purpose == "solving":
-            equation.residual_indicators(mesh, slice(None), ones, ones)
-        else:
-            Temperature(equation, mesh, ones, ones)(np.ones(1), np.full((1, 2), 0.25))
-        _done.add(purpose)
+        _exercise()
+        _done.set()
         with contextlib.suppress(OSError):
             if folder:
-                (folder / purpose).touch()
+                (folder / "compiled").touch()
+
+
+def _exercise() -> None:
+    """One set of machine code serves both dimensions and all degrees, so a tiny problem compiles it all."""
+    angles, ring = np.linspace(0, 2 * np.pi, 3 * CROWD[2], endpoint=False), np.arange(3 * CROWD[2])
+    vertices = 0.5 + 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])
+    mesh = Mesh.tensor(vertices, np.column_stack([ring, np.roll(ring, -1)]), ring, np.array([0.0, 1.0]))
+    initial = InitialState(lambda points: points[..., 0], 1.0, mesh.columns.corners, False)
+    equation, ones = Equation(Shapes.of(2, 1, 1), True, initial, 3.0), np.ones((len(mesh), 2, 2))
+    times, points = np.ones(1), np.full((1, 2), 0.25)
+    equation.right_hand_side(mesh, slice(None), ones)
+    Temperature(equation, mesh, ones, ones)(times, points)
+    influence(mesh, Sizes(ones[:, 0].copy(), ones[:, 0].copy(), mesh.durations, mesh.cell > 0), times, points)

@@ -4,7 +4,6 @@ import atexit
 import os
 import shutil
 import tempfile
-from dataclasses import replace
 from typing import Any
 
 from dask.delayed import Delayed
@@ -12,6 +11,7 @@ from dask.delayed import Delayed
 from .engine import graph, session, tasks
 from .engine.driver import Driver
 from .engine.executors import Executor, InProcess, OnCluster
+from .engine.goals import goals_of
 from .engine.job import Job
 from .errors import InputError
 from .problem.definition import Problem
@@ -50,11 +50,13 @@ def solve(problem: Problem | Location, store: Location | None = None, client: An
 def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> Delayed:
     """The whole Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`."""
     problem, place = _as_problem(problem), Store.at(store)
-    job, before = Job(place, session.checked_model(problem)), None
     if step or not layout.is_unused(place):
         run = open_run(store, problem)
-        job = replace(job, parts=run._root["parts"], h_h2_dofs=run._root["h_h2_dofs"])
-        before = run._figures(step - 1) if step else None
+        root, before = run._root, run._figures(step - 1) if step else None
+        model = session.checked_model(session.as_begun(problem, root))
+        job = Job(place, model, root["parts"], root["h_h2_dofs"], goals_of(root))
+    else:
+        job, before = Job(place, session.checked_model(problem)), None
     mesh = graph.Task(tasks.make_mesh, (layout.step_path(step), step), [])
     planned = graph.plan(job, step, len(tasks.next_mesh(job, step)), job.wants_h_h2(before))
     return graph.graph(job, step, {f"{layout.step_path(step)}/mesh": mesh, **planned})

@@ -28,6 +28,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--p-t", type=_count, help="polynomial degree in time")
     group.add_argument("--p-x", type=_count, help="polynomial degree in space")
     group.add_argument("--theta", type=float, help="share of the squared estimator to mark; 1 refines uniformly")
+    group.add_argument("--refinement", help="anisotropic, or parabolic as in the paper")
     group.add_argument("--formulation", help="direct or indirect")
     group.add_argument("--h-h2", action=argparse.BooleanOptionalAction, help="also compute the h-h/2 estimator")
     group.add_argument("--digits", type=float, help="accuracy of the integrals and of the compression")
@@ -35,6 +36,8 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 
 def _add_stop(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("stop (whichever comes first)")
+    group.add_argument("--accuracy", type=float, help="largest error of a temperature, in the problem's unit")
+    group.add_argument("--points", metavar="FILE.csv", help="ask for the accuracy only there; columns t,x,y[,z]")
     group.add_argument("--tolerance", type=float, help="estimator relative to the solution's change")
     group.add_argument("--max-dofs", type=_count, metavar="N", help="solve on no mesh with more unknowns")
     group.add_argument("--max-steps", type=_count, metavar="N", help="solve steps 0 to N-1")
@@ -76,6 +79,7 @@ def parser() -> argparse.ArgumentParser:
 
     probe = command("probe", "print temperatures at given times and points")
     probe.add_argument("--points", required=True, metavar="FILE.csv", help="with columns t,x,y[,z]")
+    probe.add_argument("--error", action="store_true", help="add each temperature's estimated error")
     probe.add_argument("--step", type=int, metavar="K", help="default: the last finished one")
 
     plot = command("plot", "draw convergence, mesh, temperature maps and histories")

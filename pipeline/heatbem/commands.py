@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from typing import Any
 from .errors import InputError
 
 log = logging.getLogger("heatbem")
-_METHOD = ("p_t", "p_x", "theta", "formulation", "h_h2", "digits")
-_STOP = ("tolerance", "max_dofs", "max_steps")
+_METHOD = ("p_t", "p_x", "theta", "formulation", "h_h2", "digits", "refinement")
+_STOP = ("tolerance", "max_dofs", "max_steps", "accuracy", "points")
 
 
 def _open(arguments: Namespace) -> Any:
@@ -79,10 +80,14 @@ def probe(arguments: Namespace) -> None:
 
     stored = _open(arguments)
     table = read_points(Path(arguments.points), stored._root["problem"]["geometry"]["dimension"])
-    temperatures = stored.probe(table[:, 0], table[:, 1:], arguments.step)
-    print(",".join([*"txyz"[: table.shape[1]], "temperature"]))
-    rows = zip(table.tolist(), temperatures.tolist(), strict=True)
-    sys.stdout.writelines(",".join(map(repr, [*row, value])) + "\n" for row, value in rows)
+    columns = dict(zip("txyz", table.T, strict=False))
+    columns["temperature"] = stored.probe(table[:, 0], table[:, 1:], arguments.step)
+    if arguments.error:
+        with warnings.catch_warnings(action="ignore"):  # the same points are outside
+            columns["error"] = stored.error(table[:, 0], table[:, 1:], arguments.step)
+    print(",".join(columns))
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    sys.stdout.writelines(",".join(map(repr, row)) + "\n" for row in rows)
 
 
 def plot(arguments: Namespace) -> None:

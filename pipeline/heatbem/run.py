@@ -48,8 +48,8 @@ class Run:
     def steps(self) -> list[dict[str, Any]]:
         """The figures of each finished step."""
         summaries = (layout.summary(self._store, step) for step in layout.started_steps(self._store))
-        names = (*layout.COLUMNS, "change", "iterations", "residual")
-        return [{name: figures[name] for name in names} for figures in summaries if figures]
+        names = (*layout.COLUMNS, "change", "iterations", "residual", "error")
+        return [{name: figures.get(name) for name in names} for figures in summaries if figures]
 
     @property
     def stopped(self) -> str | None:
@@ -74,6 +74,13 @@ class Run:
 
     def probe(self, t: Any, points: Any, step: int | None = None) -> Array:
         """Temperatures at `points` (..., d) and times `t`, broadcast together; NaN outside the domain."""
+        return self._at(t, points, step, "temperatures")
+
+    def error(self, t: Any, points: Any, step: int | None = None) -> Array:
+        """The estimated errors of those temperatures."""
+        return self._at(t, points, step, "errors")
+
+    def _at(self, t: Any, points: Any, step: int | None, what: str) -> Array:
         dim = self._root["problem"]["geometry"]["dimension"]
         try:
             points = np.asarray(points, float)
@@ -82,11 +89,11 @@ class Run:
             )
         except (TypeError, ValueError):
             raise InputError(f"points must have the shape (..., {dim}), and t must broadcast against (...)") from None
-        values = self._temperatures(times[..., 0].ravel(), points.reshape(-1, dim), step)
+        values = self._temperatures(times[..., 0].ravel(), points.reshape(-1, dim), step, what)
         if outside := int(np.isnan(values).sum()):
             warnings.warn(
                 f"{outside} of {len(values)} points lie outside the domain or its time span: nan",
-                stacklevel=2,
+                stacklevel=3,
             )
         return values.reshape(points.shape[:-1])
 
@@ -110,7 +117,8 @@ class Run:
         from .problem.options import Stop
         from .problem.values import section
 
-        further, executor = Stop.read(section(limits, Stop.__annotations__)), executor_for(client)
+        further = Stop.read(section(limits, Stop.__annotations__), self._root["problem"]["geometry"]["dimension"])
+        executor = executor_for(client)
         with session.resumed(self._store, self._model, further) as (job, stop):
             Driver(job, executor, stop).run()
         return self
@@ -134,7 +142,7 @@ class Run:
 
         return session.stored_model(self._store, self._root, self._problem)
 
-    def _temperatures(self, times: Array, points: Array, step: int | None = None) -> Array:
+    def _temperatures(self, times: Array, points: Array, step: int | None = None, what: str = "temperatures") -> Array:
         from dask.system import CPU_COUNT
 
         from .engine.field import TemperatureField
@@ -145,4 +153,4 @@ class Run:
             if step not in self._fields:
                 self._fields = {step: TemperatureField(self._store, self._model, self._root["baseline"], step)}
             chunks = np.array_split(np.arange(len(times)), max(len(times) // 5000, CPU_COUNT))
-            return np.concatenate(list(pool.map(lambda i: self._fields[step](times[i], points[i]), chunks)))
+            return np.concatenate(list(pool.map(lambda i: getattr(self._fields[step], what)(times[i], points[i]), chunks)))

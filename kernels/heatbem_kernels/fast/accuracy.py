@@ -3,6 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from ..arrays import Array
+
 
 class Accuracy(NamedTuple):
     digits: float
@@ -13,18 +17,22 @@ class Accuracy(NamedTuple):
         return int(self.digits + 2.5)
 
     @property
-    def panels(self) -> int:
-        """Dyadic panels below the smallest simplex: they resolve what is that much nearer to a point."""
-        return max(14, int(3 * self.digits))
-
-    @property
     def time_order(self) -> int:
-        """Moments in time of a cluster."""
-        return int(1.3 * self.digits + 0.3)
+        """Moments of a summed span that is its own length away."""
+        return int(1.3 * self.digits - 0.5)
+
+    def moments(self, gap: Array) -> Array:
+        """How many of them count, `gap` lengths away: the kernel is analytic up to the lag zero."""
+        ellipse = np.arccosh(1 + 2 * np.maximum(gap, 1)) / np.arccosh(3)
+        return np.maximum(np.ceil(self.time_order / ellipse - 0.01), 2).astype(np.int64)
 
     def reach(self, sigma: float) -> float:
         """The distance beyond which lags up to σ² carry nothing."""
         return 2 * sigma * math.sqrt(math.log(10) * self.digits)
+
+    def panel_reach(self, sigma: float) -> float:
+        """The same for the panel from σ to 2σ, whose top has little weight."""
+        return self.reach(1.8 * sigma)
 
     def skeleton(self, sigma: float) -> tuple[float, float]:
         """The rate of the Gaussian that picks a skeleton for lags from σ², and the pivot at which to stop."""

@@ -15,43 +15,24 @@ from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
 from ..integrals.elementary import decay
 from ..integrals.pairs import add
 from ..jit import jit
-from ..mesh import CELL_BITS
 from ..quadrature import simplex_gauss
 from ..space import Shapes
 from .accuracy import Accuracy
-from .rows import Rows, Samples
+from .rows import Samples
 from .search import close_pairs, merged
 
-_PIECE = 8.0  # the largest piece of a simplex under one rule, in units of σ
-
-
-class Groups(NamedTuple):
-    """The layout of moments: for each group, an array (row, component, time node, width), end to end."""
-
-    start: Array  # (group + 1,) first row
-    slot: Array  # (row,)
-    width: Array  # (group,)
-    offset: Array  # (group + 1,) in units of components · time nodes
-
-    @staticmethod
-    def of(start: Array, slot: Array, width: Array) -> "Groups":
-        return Groups(start, slot, width, starts(np.diff(start) * width))
-
-
-class Links(NamedTuple):
-    """Matrices (child's width, parent's width) that carry moments up and values down."""
-
-    ends: Array  # (link, 3): child, parent, where its matrix begins
-    halves: bool  # whether two slots of the child make one of the parent
+from .balance import BOX
+_WIDEST = 6  # the largest piece of a simplex under one rule is √2 to this power, in units of σ
 
 
 class Clusters(NamedTuple):
-    groups: Groups
+    """One side's clusters for one panel of lags. Their children are finer clusters and simplices."""
+
     points: Array  # (point, d), cluster by cluster
+    width: Array  # (cluster,) points
     boxes: Array  # (cluster, 2, d)
-    tag: Array  # (cluster,) 0 for real elements; ghosts are kept apart
-    from_finer: Links
-    from_rows: Links
+    guest: Array  # (cluster,) guests are kept apart from residents
+    ties: Array  # (tie, 3): child, cluster, and where its matrix (child's width, cluster's width) begins
     matrices: Array
 
 
@@ -64,97 +45,64 @@ class Candidates(NamedTuple):
     values: Array
 
 
-def row_candidates(
-    rows: Rows,
-    chosen: Array,
-    shapes: Shapes | Samples,
-    sigma: float,
-    accuracy: Accuracy,
-    wanted: Array,
-    reach: float,
+def column_candidates(
+    corners: Array, guest: Array, shapes: Shapes | Samples, sigma: float, accuracy: Accuracy, wanted: Array
 ) -> Candidates:
-    """The points of the `chosen` columns. A ghost keeps only what is within `reach` of the boxes `wanted`."""
-    d = rows.corners.shape[2]
+    """The points of these simplices. A guest keeps only what is within reach of the boxes `wanted`."""
+    d, chosen, reach = corners.shape[2], np.arange(len(corners)), accuracy.panel_reach(sigma)
     if isinstance(shapes, Samples):
         column, entry = np.divmod(np.arange(len(chosen) * len(shapes.nodes)), len(shapes.nodes))
-        points = simplices.place(rows.corners[chosen], shapes.nodes).reshape(-1, d)
-        return Candidates(points, chosen[column], entry, np.ones((len(points), 1)))
+        points, keep = simplices.place(corners, shapes.nodes).reshape(-1, d), ~guest[column]
+        keep[close_pairs(np.stack([points, points], axis=1), wanted, np.where(keep, 0, reach))[:, 0]] = True
+        return Candidates(points[keep], column[keep], entry[keep], np.ones((keep.sum(), 1)))
 
     found = [Candidates(np.empty((0, d)), chosen[:0], chosen[:0], np.empty((0, shapes.space.size)))]
     # A piece's corners carry their place in space, then their reference coordinates.
     reference = np.broadcast_to(np.eye(d, d - 1, -1), (len(chosen), d, d - 1))
-    column, pieces = chosen, np.concatenate([rows.corners[chosen], reference], axis=2)
+    column, pieces = chosen, np.concatenate([corners, reference], axis=2)
     while len(column):
-        keep = rows.rise[column] == 0
-        ghosts = np.flatnonzero(~keep)
-        keep[ghosts[close_pairs(simplices.bounds(pieces[ghosts, :, :d]), wanted, reach)[:, 0]]] = True
+        keep, guests = ~guest[column], np.flatnonzero(guest[column])
+        keep[guests[close_pairs(simplices.bounds(pieces[guests, :, :d]), wanted, reach)[:, 0]]] = True
         column, pieces = column[keep], pieces[keep]
         widths = simplices.diameters(pieces[..., :d]) / sigma
-        classes = np.ceil(2 * np.log2(widths)).astype(int)
-        for size in distinct(classes[widths <= _PIECE]):
+        classes = np.ceil(2 * np.log2(widths) - 1e-9).astype(int)
+        for size in distinct(classes[classes <= _WIDEST]):
             same = classes == size
             rule = simplex_gauss(d - 1, accuracy.piece_order(2 ** (size / 2), shapes.space.degree))
             nodes = simplices.place(pieces[same], rule.nodes).reshape(-1, 2 * d - 1)
             weights = np.outer(simplices.measures(pieces[same, :, :d]), rule.weights).reshape(-1, 1)
             child = np.repeat(column[same], len(rule.weights))
             found.append(Candidates(nodes[:, :d], child, 0 * child, weights * shapes.space(nodes[:, d:])))
-        column, pieces = column[widths > _PIECE], pieces[widths > _PIECE]
+        column, pieces = column[classes > _WIDEST], pieces[classes > _WIDEST]
         pieces = np.take_along_axis(pieces, simplices.longest_edge_first(pieces[..., :d])[..., None], axis=1)
         column, pieces = np.repeat(column, 2), simplices.split(pieces, pieces[:, :2].mean(axis=1))
         pieces = pieces.reshape(-1, d, 2 * d - 1)
     return Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
 
-class Children(NamedTuple):
-    """What a tier of clusters is built from."""
-
-    groups: Groups
-    tag: Array
-    candidates: Candidates
-    halves: bool = False
-
-    @staticmethod
-    def none(d: int) -> "Children":
-        empty = np.empty(0, np.int64)
-        nothing = Candidates(np.empty((0, d)), empty, empty, np.empty((0, 1)))
-        return Children(Groups.of(starts(empty), empty, empty), empty, nothing)
-
-    @staticmethod
-    def of_clusters(finer: Clusters, keep: Array, halves: bool) -> "Children":
-        cluster, entry = expand(0 * finer.groups.width, finer.groups.width)
-        kept = keep[cluster]
-        candidates = Candidates(finer.points[kept], cluster[kept], entry[kept], np.ones((kept.sum(), 1)))
-        return Children(finer.groups, finer.tag, candidates, halves)
+def skeleton_candidates(finer: Clusters) -> Candidates:
+    """The points of the residents' clusters."""
+    cluster, entry = expand(0 * finer.width, finer.width)
+    kept = ~finer.guest[cluster]
+    return Candidates(finer.points[kept], cluster[kept], entry[kept], np.ones((kept.sum(), 1)))
 
 
-def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -> Clusters:
-    """Gather finer clusters and columns into the clusters for lags from σ² on."""
-    a, b = finer.candidates, rows.candidates
-    d, shift = a.points.shape[1], len(finer.tag)
-    points, child = np.concatenate([a.points, b.points]), np.concatenate([a.child, b.child + shift])
-    tags, widths = (
-        np.concatenate([finer.tag, rows.tag]),
-        np.concatenate([finer.groups.width, rows.groups.width]),
-    )
-    values = np.zeros((len(points), b.values.shape[1]))
-    values[: len(a.child), :1], values[len(a.child) :] = a.values, b.values
+def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:
+    """Gather children with these `widths` into the clusters for lags from σ² on."""
+    points, child, entry = (np.concatenate([group[field] for group in groups]) for field in range(3))
+    span = np.concatenate([np.full(len(group.child), group.values.shape[1]) for group in groups])
+    most, d = span.max(initial=1), points.shape[1]
+    values = np.concatenate([np.pad(g.values[:, :most], ((0, 0), (0, max(most - g.values.shape[1], 0)))) for g in groups])
 
-    side = 2.0 ** round(math.log2((13 if d == 2 else 5.5) * sigma))  # powers of two, so that boxes nest
-    first, box = label_rows(np.column_stack([tags[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
-    order = np.argsort(box * len(tags) + child, kind="stable")
-    tag, points, child, box, values = (
-        tags[child[first]],
-        points[order],
-        child[order],
-        box[order],
-        values[order],
-    )
-    box_start, link_start = run_starts(box), run_starts(box * len(tags) + child)
-    link_child, link_box = child[link_start[:-1]], box[link_start[:-1]]
-    link_line = starts(widths[link_child])
-    box_line = link_line[run_starts(link_box)]
-    line = np.repeat(link_line[:-1], np.diff(link_start)) + np.concatenate([a.entry, b.entry])[order] - box_line[box]
-    span = np.where(child < shift, 1, values.shape[1])
+    side = sigma * BOX[d]  # powers of two, so that boxes nest
+    first, box = label_rows(np.column_stack([guest[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
+    order, of_guests = np.argsort(box * len(widths) + child, kind="stable"), guest[child[first]]
+    points, child, box, values, entry, span = (array[order] for array in (points, child, box, values, entry, span))
+    box_start, tie_start = run_starts(box), run_starts(box * len(widths) + child)
+    tie_child, tie_box = child[tie_start[:-1]], box[tie_start[:-1]]
+    tie_line = starts(widths[tie_child])
+    box_line = tie_line[run_starts(tie_box)]
+    line = np.repeat(tie_line[:-1], np.diff(tie_start)) + entry - box_line[box]
 
     skeletons, matrices, (rate, smallest) = [points[:0]], [np.empty(0)], accuracy.skeleton(sigma)
     for low, high, lines in zip(box_start[:-1], box_start[1:], np.diff(box_line), strict=True):
@@ -162,18 +110,9 @@ def cluster(finer: Children, rows: Children, sigma: float, accuracy: Accuracy) -
         skeletons.append(points[low + pivots])
         matrices.append(_stack(interpolation, line[low:high], span[low:high], values[low:high], lines).ravel())
     width = np.array([len(skeleton) for skeleton in skeletons[1:]], np.int64)
-    begins = starts(widths[link_child] * width[link_box])[:-1]
-
-    links, keys = [], []
-    for children, mine, base in ((finer, link_child < shift, 0), (rows, link_child >= shift, shift)):
-        ends = np.column_stack([link_child[mine] - base, link_box[mine], begins[mine]])
-        link, row = expand(children.groups.start[ends[:, 0]], np.diff(children.groups.start)[ends[:, 0]])
-        keys.append((ends[link, 1] << CELL_BITS) | (children.groups.slot[row] >> children.halves))
-        links.append(Links(ends, children.halves))
-    slots = distinct(np.concatenate(keys))
-    groups = Groups.of(run_starts(slots >> CELL_BITS), slots & ((1 << CELL_BITS) - 1), width)
+    ties = np.column_stack([tie_child, tie_box, starts(widths[tie_child] * width[tie_box])[:-1]])
     boxes = merged(np.stack([points, points], axis=1), box_start)
-    return Clusters(groups, np.concatenate(skeletons), boxes, tag, links[0], links[1], np.concatenate(matrices))
+    return Clusters(np.concatenate(skeletons), width, boxes, of_guests, ties, np.concatenate(matrices))
 
 
 @jit
@@ -222,7 +161,7 @@ def _subtract(row: Array, multiple: float, other: Array) -> None:
 
 @jit
 def _stack(interpolation: Array, line: Array, span: Array, values: Array, lines: int) -> Array:
-    """The link matrices of one cluster, one below the other."""
+    """The matrices of the ties of one cluster, one below the other."""
     stacked = np.zeros((lines, len(interpolation)))
     for p in range(len(line)):
         for j in range(span[p]):

@@ -1,181 +1,188 @@
-"""The far field: tiers of clusters, one for each dyadic range of lags."""
+"""The far field: from the sources' clusters to the targets', tier by tier.
 
+A source cluster's whole history is first folded into one line for each target line, with an entry for each of
+the panel's Gaussians. One matrix product then takes all those lines to a target cluster.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..operators import Operator
-from ..space import Shapes
-from . import timing
-from .accuracy import Accuracy
-from .clusters import Children, Clusters, Groups, Links, cluster, row_candidates
-from .rows import Rows, Samples
+from .. import simplices
+from ..arrays import Array, distinct, expand, find, starts
+from ..integrals.lags import LagGrid
+from ..jit import jit
+from ..quadrature import gauss
+from .links import Kinds, Links
+from .program import CLEAR, CONSTANT_A, GAUSSIANS, NO_CONSTANT, Instructions, Memory, Writer
+from .rows import SPAN_BITS, SPAN_MASK, Sheet
 from .search import close_pairs
-from .translate import combine, transfer, translate
+from .tiers import Ladder, Tier
 
 
-class Port(NamedTuple):
-    """Between a level's rows and the components that the clusters carry."""
+class Terms(NamedTuple):
+    """A few mixtures of a panel's Gaussians exp(-rate r²), which serve all its links. The panel is σ = 1 to 2."""
 
-    groups: Groups
-    matrices: Array  # (kind, row value, term · time node · space value); a term is a channel's derivative
-    kind: Array  # (column,)
-    coefficients: Array  # (column, component, term)
-
-    def inward(self, x: Array) -> Array:
-        terms = (x @ self.matrices[0]).reshape(len(x), self.coefficients.shape[2], -1)
-        return combine(self.coefficients, self.groups.start, terms).ravel()
-
-    def outward(self, values: Array) -> Array:
-        rows, coefficients = len(self.groups.slot), np.ascontiguousarray(self.coefficients.swapaxes(1, 2))
-        terms = combine(coefficients, self.groups.start, values.reshape(rows, coefficients.shape[2], -1))
-        if len(self.matrices) == 1:
-            return terms.reshape(rows, -1) @ self.matrices[0].T
-        y, kind = np.empty((rows, self.matrices.shape[1])), np.repeat(self.kind, np.diff(self.groups.start))
-        for index, matrix in enumerate(self.matrices):
-            y[kind == index] = terms.reshape(rows, -1)[kind == index] @ matrix.T
-        return y
+    rates: Array  # (q,)
+    mixtures: Array  # (term, q)
+    shares: Array  # (term, q): of each term in the heat kernel at the lag q
 
 
-def source_port(rows: Rows, operator: Operator, shapes: Shapes, in_time: list[Array]) -> Port:
-    """`in_time` takes each channel's time values to the clusters' time nodes."""
-    coefficients = operator.source(rows.corners).transpose(0, 2, 3, 1, 4)
-    count, e, c, channels, k = coefficients.shape
-    fields = np.eye(operator.fields)[[channel.field for channel in operator.channels]]
-    matrix = np.einsum("ham,hf,kjb->afbhkmj", np.array(in_time), fields, shapes.space.derivatives[:k])
-    matrix = matrix.reshape(1, np.prod(matrix.shape[:3]), -1)
-    coefficients = np.ascontiguousarray(coefficients.reshape(count, e * c, channels * k))
-    return Port(_groups(rows, shapes), matrix, np.zeros(count, np.int64), coefficients)
+@cache
+def _modes(lag_order: int, d: int) -> tuple[Array, Array, Array]:
+    """The rates, and the heat kernel at a panel's lags as (q, mode) times (mode, q) times the Gaussians."""
+    rates, distances = 0.25 / (2 - gauss(lag_order).nodes[:, 0]) ** 2, np.linspace(0, 20, 200)[:, None]
+    gaussians = np.exp(-rates * distances**2)
+    _, sizes, modes = np.linalg.svd(np.vstack([gaussians, 2 * rates * distances * gaussians]), full_matrices=False)
+    return rates, (rates[:, None] / np.pi) ** (d / 2) * modes.T * sizes, modes / sizes[:, None]
 
 
-def target_port(rows: Rows, operator: Operator, shapes: Shapes | Samples, in_time: list[Array], kind: Array) -> Port:
-    """`in_time` takes each kind of column's time values to the clusters' time nodes."""
-    coefficients = np.ascontiguousarray(operator.test(rows.corners))
-    in_space = np.eye(len(shapes.nodes))[None] if isinstance(shapes, Samples) else shapes.space.derivatives
-    matrices = np.einsum("sam,kjb->sabkmj", np.array(in_time), in_space[: coefficients.shape[2]])
-    matrices = matrices.reshape(len(in_time), matrices.shape[1] * matrices.shape[2], -1)
-    return Port(_groups(rows, shapes), matrices, kind, coefficients)
+def terms_for(weights: Array, d: int, digits: float) -> Terms:
+    """From the links' weights (entry, q). The smoother they are in the lag, the fewer terms they need."""
+    rates, into_modes, from_modes = _modes(weights.shape[1], d)
+    _, sizes, mixtures = np.linalg.svd(np.linalg.qr(weights, mode="r") @ into_modes, full_matrices=False)
+    mixtures = mixtures[sizes >= 10 ** (1 - digits) * sizes[0]]
+    return Terms(rates, mixtures @ from_modes, mixtures @ into_modes.T)
 
 
-def _groups(rows: Rows, shapes: Shapes | Samples) -> Groups:
-    return Groups.of(rows.start, rows.slot, np.full(len(rows.rise), shapes.sizes[1]))
-
-
-class Entry(NamedTuple):
-    """A level's rows on their way into a tier, before clustering."""
-
-    level: int  # the index among the operator's levels
-    rows: Rows
-    shapes: Shapes | Samples
-    port: Port
-    tag: Array
-    wanted: Array  # boxes around the other side's real elements
-    reach: float
-
-
-class Tier(NamedTuple):
-    """One side's clusters for one range of lags, with the level that joins there, if any."""
-
-    clusters: Clusters
-    level: int
-    port: Port | None
-
-
-def next_tier(finer: Tier | None, entry: Entry | None, halves: bool, sigma: float, accuracy: Accuracy, d: int) -> Tier:
-    below = rows = Children.none(d)
-    if finer is not None:  # the ghosts of a finer level end where a coarser level joins
-        below = Children.of_clusters(finer.clusters, (finer.clusters.tag == 0) | (entry is None), halves)
-    if entry is None or len(entry.tag) == 0:
-        return Tier(cluster(below, rows, sigma, accuracy), -1, None)
-    chosen = np.arange(len(entry.tag))
-    candidates = row_candidates(entry.rows, chosen, entry.shapes, sigma, accuracy, entry.wanted, entry.reach)
-    rows = Children(entry.port.groups, entry.tag, candidates)
-    return Tier(cluster(below, rows, sigma, accuracy), entry.level, entry.port)
-
-
-class Stage(NamedTuple):
-    """The interaction for one range of lags."""
-
-    sources: Tier
-    targets: Tier
-    pairs: Array
-    kernel: timing.Kernel
-
-    @staticmethod
-    def between(sources: Tier, targets: Tier, kernel: timing.Kernel, reach: float) -> "Stage":
-        a, b = targets.clusters, sources.clusters
-        pairs = close_pairs(a.boxes, b.boxes, reach)
-        pairs = pairs[(a.tag[pairs[:, 0]] == 0) | (b.tag[pairs[:, 1]] == 0)]
-        return Stage(sources, targets, pairs, kernel)
-
-
-class Chain(NamedTuple):
-    """Stages from short lags to long ones. Moments climb the sources; values descend the targets."""
-
-    stages: list[Stage]
-    nearest: int  # the smaller of the two slot offsets that interact
-    derivatives: int
-    components: int
-
-    def apply(self, x: list[Array], y: list[Array]) -> None:
-        """Add the far field of each level's source rows x to the target rows y."""
-        if not self.stages:
-            return
-        ins, outs = self.stages[0].kernel.right.shape[1], self.stages[0].kernel.left.shape[1] // 2
-        values, moments, finer = [], np.empty(0), None
-        for stage in self.stages:
-            moments = climb(stage.sources, finer, moments, x, self.derivatives * self.components, ins)
-            finer, a, b = stage.sources, stage.targets.clusters, stage.sources.clusters
-            values.append(np.zeros(a.groups.offset[-1] * self.components * outs))
-            if len(stage.pairs):
-                kinds = np.minimum(a.tag, len(stage.kernel.left) - 1)
-                translate(b.groups, b.points, moments, a.groups, a.points, values[-1], stage.pairs, kinds,
-                          stage.kernel, self.nearest, self.components)  # fmt: skip
-
-        splits = np.ascontiguousarray(timing.merges(outs).swapaxes(1, 2))
-        for index in reversed(range(len(self.stages))):
-            (clusters, level, port), above = self.stages[index].targets, values.pop()
-            if port is not None:
-                below = np.zeros(port.groups.offset[-1] * self.components * outs)
-                _carry(port.groups, below, clusters, above, clusters.from_rows, splits, self.components, False)
-                y[level] += port.outward(below)
-            if index:
-                groups = self.stages[index - 1].targets.clusters.groups
-                _carry(groups, values[-1], clusters, above, clusters.from_finer, splits, self.components, False)
-
-
-def climb(tier: Tier, finer: Tier | None, below: Array, x: list[Array], components: int, nodes: int) -> Array:
-    """The moments of a tier of sources, from those of the finer tier and from the rows that join."""
-    clusters, merges = tier.clusters, timing.merges(nodes)
-    moments = np.zeros(clusters.groups.offset[-1] * components * nodes)
-    if finer is not None:
-        _carry(finer.clusters.groups, below, clusters, moments, clusters.from_finer, merges, components, True)
-    if tier.port is not None:
-        joining = tier.port.inward(x[tier.level])
-        _carry(tier.port.groups, joining, clusters, moments, clusters.from_rows, merges, components, True)
-    return moments
-
-
-def _carry(
-    children: Groups,
-    below: Array,
-    parents: Clusters,
-    above: Array,
-    links: Links,
-    merges: Array,
-    components: int,
-    up: bool,
+def write_far_field(
+    writer: Writer, ladders: list[Ladder], tops: list[Array], links: Links, kinds: Kinds, grid: LagGrid
 ) -> None:
-    transfer(
-        children,
-        below,
-        parents.groups,
-        above,
-        links.ends,
-        links.halves,
-        parents.matrices,
-        merges,
-        components,
-        up,
-    )
+    """`ladders` and `tops` are the targets' and the sources'. A column is a resident from σ = 2**top on."""
+    spans, panels = (links.target, links.source), kinds.panels[links.kind]
+    bounds = [simplices.bounds(ladder.corners) for ladder in ladders]
+    count, translations = len(links.start) - 1, []
+    for exponent in range(min(top.min() for top in tops), grid.top - panels[:, 0].min()):
+        panel, sigma = grid.top - 1 - exponent, 2.0**exponent
+        reach = ladders[0].accuracy.panel_reach(sigma)
+        residents = [np.flatnonzero(top <= exponent) for top in tops]
+        now, ahead = (panels[:, 0] <= panel) & (panel < panels[:, 1]), panels[:, 0] <= panel
+        tiers = []
+        for mine, theirs in ((0, 1), (1, 0)):
+            sheet, other = ladders[mine].rows.sheet, ladders[theirs].rows.sheet
+            met = now & _flags(other.spans[other.rows_of(residents[theirs])[1]], count)[spans[theirs]]
+            brought = np.array([_flags(spans[mine][ahead], count), _flags(spans[mine][met], count)])
+            wide, wanted = np.flatnonzero(tops[mine] > exponent), bounds[theirs][residents[theirs]]
+            which, row = sheet.rows_of(wide)
+            wide = wide[distinct(which[brought[1, sheet.keys[row] & SPAN_MASK]])]
+            guests = wide[distinct(close_pairs(bounds[mine][wide], wanted, reach)[:, 0])]
+            tiers.append(ladders[mine].add(sigma, np.flatnonzero(tops[mine] == exponent), guests, wanted, brought))
+        active = Links(starts(np.bincount(links.target[now], minlength=count)), *(column[now] for column in links[1:]))
+        translations.append(_Translation(writer, tiers, ladders, active, kinds, grid, panel))
+    ladders[1].write(writer)
+    scratch = ladders[0].memory.reserve(max((translation.scratch for translation in translations), default=0))
+    for translation in translations:
+        translation.write(scratch)
+    ladders[0].write(writer)
+
+
+def _flags(chosen: Array, count: int) -> Array:
+    flags = np.zeros(count, bool)
+    flags[chosen] = True
+    return flags
+
+
+class _Translation:
+    """The instructions of one tier. The folded lines and the Gaussians of one source cluster share a scratch area."""
+
+    def __init__(
+        self, writer: Writer, tiers: list[Tier], ladders: list[Ladder],
+        links: Links, kinds: Kinds, grid: LagGrid, panel: int,
+    ):  # fmt: skip
+        self.writer, (self.targets, self.sources), self.kinds = writer, tiers, kinds
+        accuracy, d, sigma = ladders[0].accuracy, ladders[0].corners.shape[2], 2.0 ** (grid.top - 1 - panel)
+        self.derivatives, self.component = ladders[1].derivatives, np.arange(ladders[1].components)[:, None]
+        targets, sources = self.targets.clusters, self.sources.clusters
+        pairs = close_pairs(sources.boxes, targets.boxes, accuracy.panel_reach(sigma))
+        self.pairs = pairs[~(sources.guest[pairs[:, 0]] & targets.guest[pairs[:, 1]])]
+
+        pair, row = self.targets.sheet.rows_of(self.pairs[:, 1])
+        keys = distinct((self.pairs[pair, 0] << SPAN_BITS) | (self.targets.sheet.keys[row] & SPAN_MASK))
+        key, link = expand(links.start[keys & SPAN_MASK], np.diff(links.start)[keys & SPAN_MASK])
+        row = find(self.sources.sheet.keys, (keys[key] & ~SPAN_MASK) | links.source[link])
+        keys, self.source_row, self.kind = keys[key[row >= 0]], row[row >= 0], links.kind[link[row >= 0]]
+        weights, scale, begin = _on_panel(kinds, _flags(self.kind, len(kinds.tests)), panel, grid.order)
+        terms = terms_for(weights * scale[:, None] if len(weights) else np.ones((1, grid.order)), d, accuracy.digits)
+        self.rates, self.mixtures = terms.rates / sigma**2, terms.mixtures
+        width = len(self.mixtures) * self.sources.sheet.width
+        self.folded = Sheet.of(distinct(keys), ladders[0].rows.functions, width, len(self.component), Memory())
+        self.folded_row = find(self.folded.keys, keys)
+        self.sizes = np.diff(self.folded.line[self.folded.first]) * width * len(self.component)
+        self.gaussians = width.max(initial=0) * targets.width.max(initial=0)
+        self.scratch = self.gaussians + self.sizes.max(initial=0)
+        weights = _by_test(weights @ terms.shares.T / sigma**d, begin, kinds.trials)
+        self.weights = writer.constant(weights) + begin * len(self.mixtures)
+
+    def write(self, scratch: int) -> None:
+        if len(self.kind) == 0:
+            return
+        folded = self.folded._replace(base=np.full(len(self.sizes), scratch + self.gaussians))
+        groups = [self._clearing(folded), self._folding(folded), *self._crossing(folded, scratch)]
+        tables = [instructions.table() for instructions, _ in groups]
+        turns = [np.resize(turn, len(table)) for table, (_, turn) in zip(tables, groups, strict=True)]
+        self.writer.add(np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")])
+
+    def _turn(self, cluster: Array, pair: Array | int = -1) -> Array:
+        """The order of work: cluster by cluster, and within one pair by pair."""
+        return cluster * (len(self.pairs) + 1) + pair + 1
+
+    def _clearing(self, folded: Sheet) -> tuple[Instructions, Array]:
+        used = np.flatnonzero(self.sizes)
+        return Instructions(CLEAR, 0, self.sizes[used], 0, 0, 0, 0, folded.base[used], 0), self._turn(used)
+
+    def _folding(self, folded: Sheet) -> tuple[Instructions, Array]:
+        sheet, cluster = self.sources.sheet, folded.keys[self.folded_row] >> SPAN_BITS
+        lines, trials = self.kinds.tests[self.kind] * len(self.mixtures), self.kinds.trials[self.kind]
+        origin, into = sheet.address(self.source_row, self.component), folded.address(self.folded_row, self.component)
+        width, weights = sheet.width[cluster], self.weights[self.kind]
+        return Instructions(CONSTANT_A, lines, width, trials, weights, trials, origin, into, width), self._turn(cluster)
+
+    def _crossing(self, folded: Sheet, scratch: int) -> list[tuple[Instructions, Array]]:
+        (source, target), writer = self.pairs.T, self.writer
+        pair, row, target_row, lines = folded.shared(source, self.targets.sheet, target)
+        used, widths, points = distinct(pair), [], []
+        for clusters, chosen in ((self.sources.clusters, source[used]), (self.targets.clusters, target[used])):
+            padded = np.pad(clusters.points, ((0, 0), (0, 3 - clusters.points.shape[1])))
+            widths.append(clusters.width[chosen])
+            points.append(writer.constant(padded) + 3 * starts(clusters.width)[chosen])
+        terms = writer.constant(np.concatenate([[len(self.rates)], self.rates, self.mixtures.ravel()]))
+        gaussians = Instructions(
+            GAUSSIANS, widths[0], widths[1], len(self.mixtures), points[0], self.derivatives, points[1], scratch, terms
+        )
+        depth, width = folded.width[source[pair]], self.targets.sheet.width[target[pair]]
+        origin, into = folded.address(row, self.component), self.targets.sheet.address(target_row, self.component)
+        products = Instructions(NO_CONSTANT, lines, width, depth, origin, depth, scratch, into, width)
+        return [(gaussians, self._turn(source[used], used)), (products, self._turn(source[pair], pair))]
+
+
+@jit
+def _on_panel(kinds: Kinds, used: Array, panel: int, order: int) -> tuple[Array, Array, Array]:
+    """The used kinds' weights (kind · test · trial, q), one over each kind's largest, and where each kind begins."""
+    begin = np.zeros(len(used) + 1, np.int64)
+    for kind in range(len(used)):
+        begin[kind + 1] = begin[kind] + used[kind] * kinds.tests[kind] * kinds.trials[kind]
+    weights, scale = np.empty((begin[-1], order)), np.empty(begin[-1])
+    for kind in range(len(used)):
+        tests, trials, largest = kinds.tests[kind], kinds.trials[kind], 1e-300
+        origin = kinds.begin[kind] + (panel - kinds.panels[kind, 0]) * order * trials * tests
+        for q in range(order if used[kind] else 0):
+            for b in range(trials):
+                for a in range(tests):
+                    weight = kinds.weights[origin + (q * trials + b) * tests + a]
+                    weights[begin[kind] + a * trials + b, q], largest = weight, max(largest, abs(weight))
+        for entry in range(begin[kind], begin[kind + 1]):
+            scale[entry] = 1 / largest
+    return weights, scale, begin
+
+
+@jit
+def _by_test(weights: Array, begin: Array, trials: Array) -> Array:
+    """Each kind's (test, trial, term) as (test, term, trial)."""
+    terms, turned = weights.shape[1], np.empty(weights.size)
+    for kind in range(len(trials)):
+        for entry in range(begin[kind], begin[kind + 1]):
+            b = (entry - begin[kind]) % trials[kind]
+            for term in range(terms):
+                turned[(entry - b) * terms + term * trials[kind] + b] = weights[entry, term]
+    return turned

@@ -1,150 +1,229 @@
-"""The near field: dense blocks between simplices, shared by all times and by congruent pairs."""
+"""The near field: dense blocks Σ_q T_q ⊗ S_q between rows. Congruent links and congruent pairs share one."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import simplices
-from ..arrays import Array, run_starts
-from ..basis import Basis
-from ..integrals.pairs import Recipe, fingerprints, pair_blocks, pair_frames
-from ..integrals.point import rules
+from ..arrays import Array, run_starts, starts
+from ..integrals.blas import gemm
+from ..integrals.elementary import clear
+from ..integrals.lags import LagGrid
+from ..integrals.pairs import Extents, fingerprints, pair_frames, table_extents
 from ..jit import jit
-from ..operators import Operator
-from .rows import Rows
+from ..space import Shapes
+from .accuracy import Accuracy
+from .links import Kinds, Links
+from .program import CONSTANT_B, narrowed
+from .rows import Rows, own_lines
 from .search import close_pairs
+from .tables import Tables
 
-_CHUNK_BYTES = 1 << 23
-
-
-class Near(NamedTuple):
-    pairs: Array  # (pair, 2): target and source column, sorted by block
-    start: Array  # (block + 1,) first pair
-    blocks: Array  # (block, lag · source value, target value) for cells 0, 1, … apart
+_CHUNK_VALUES = 1 << 20  # of the blocks or the tables of one program
 
 
-def near_pairs(targets: Rows, chosen: Array, sources: Rows, reach: float) -> Near:
-    """The pairs of the `chosen` target columns and any source column that interact, grouped by congruence."""
-    pairs = close_pairs(simplices.bounds(targets.corners[chosen]), simplices.bounds(sources.corners), reach)
-    pairs[:, 0] = chosen[pairs[:, 0]]
-    pairs = pairs[(targets.rise[pairs[:, 0]] == 0) | (sources.rise[pairs[:, 1]] == 0)]
-    pairs = pairs[_coincide(pairs, targets.start, targets.slot, sources.start, sources.slot)]
-    if len(pairs) == 0:
-        return Near(pairs, run_starts(pairs), np.empty((0, 0, 0)))
-    quantum = 2.0**-33 * min(simplices.diameters(rows.corners).min() for rows in (targets, sources))
-    parts = np.array_split(pairs, len(pairs) // 50_000 + 1)
-    hashes = np.concatenate([fingerprints(pair_frames(targets.corners, sources.corners, p), quantum) for p in parts])
-    order = np.argsort(hashes, kind="stable")
-    return Near(pairs[order], run_starts(hashes[order]), np.empty((0, 0, 0)))
+class Pairs(NamedTuple):
+    """Pairs of columns within reach, grouped by congruence."""
+
+    columns: Array  # (pair, 2): target and source
+    start: Array  # (kind + 1,) first pair
+    prints: Array  # (kind,)
+    frames: Array
+    extents: Extents
 
 
-def near_blocks(
-    near: Near,
-    targets: Rows,
-    sources: Rows,
-    operator: Operator,
-    space: Basis,
-    recipe: Recipe,
-    times: tuple[int, ...],
-) -> Iterator[Near]:
-    """The blocks, a few megabytes at a time. `times` counts lags, a source's time values and a target's."""
-    tests, d = len(recipe.nodes) or space.size, space.dim + 1
-    axes = [0, 2] if d == 2 else [0, 1, 2]
-    step = max(_CHUNK_BYTES // (8 * operator.fields * space.size * tests * math.prod(times)), 1)
-    for first in range(0, len(near.start) - 1, step):
-        start = near.start[first : first + step + 1]
-        frames = pair_frames(targets.corners, sources.corners, near.pairs[start[:-1]])
-        flat = np.zeros((len(frames), 3, 3))
-        flat[:, 1, 0], flat[:, 2, :2] = frames[:, 3, 0], frames[:, 3, 1:]
-        test, source = operator.test(frames[:, :d][..., axes]), operator.source(flat[:, :d][..., axes])
-        coupling = np.ascontiguousarray((test.swapaxes(1, 2)[:, None, None] @ source).swapaxes(2, 3))
-        raw = np.zeros((len(frames), operator.fields, space.size * tests, math.prod(times)))
-        pair_blocks(frames, coupling, recipe, rules(space), raw)
-        blocks = raw.reshape(len(frames), operator.fields, space.size, tests, *times).transpose(0, 4, 5, 1, 2, 6, 3)
-        blocks = np.ascontiguousarray(blocks.reshape(len(frames), -1, times[2] * tests))
-        yield Near(near.pairs[start[0] : start[-1]], start - start[0], blocks)
+def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, tables: Tables) -> Pairs:
+    """From each side's corners, and log2 of the σ from which a simplex goes through clusters."""
+    reach = Accuracy(tables.digits).reach(1.0)
+    bounds = simplices.bounds(targets), simplices.bounds(sources)
+    pairs = close_pairs(*bounds, reach * 2.0**tops, reach * 2.0**source_tops)
+    top = np.minimum(tops[pairs[:, 0]], source_tops[pairs[:, 1]])
+    parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
+    prints = np.concatenate([fingerprints(pair_frames(targets, sources, pairs[part]), top[part]) for part in parts])
+    order = np.argsort(prints, kind="stable")
+    start = run_starts(prints[order])
+    examples = order[start[:-1]]
+    frames = pair_frames(targets, sources, pairs[examples])
+    return Pairs(pairs[order], start, prints[examples], frames, table_extents(frames, top[examples], tables.recipe))
 
 
-def apply_near(near: Near, targets: Rows, sources: Rows, x: Array, y: Array) -> None:
-    """Add the near field of source rows x (row, value) to target rows y."""
-    _apply(near.pairs, near.start, near.blocks, targets.start, targets.slot, sources.start, sources.slot, x, y)
+class _Ends(NamedTuple):
+    """One side's rows, for compiled code."""
+
+    first: Array  # (column + 1,)
+    span: Array
+    address: Array
+
+
+class Batch(NamedTuple):
+    """A few megabytes of the near field."""
+
+    table: Array  # its instructions
+    size: int  # of its blocks,
+    blocks: Callable[[], Array]  # which are computed on demand
+
+
+def near_batches(
+    pairs: Pairs, tables: Tables, targets: Rows, sources: Rows, inlet: int, links: Links, kinds: Kinds, grid: LagGrid
+) -> Iterator[Batch]:
+    """An own source row is read from the broken fields at `inlet`."""
+    assert isinstance(sources.shapes, Shapes)
+    operator, (n_t, n_x), sites = tables.operator, sources.shapes.sizes, targets.shapes.sizes[1]
+    reading = sources.sheet.address(np.arange(len(sources.sheet.keys)))
+    reading[sources.of_element] = inlet + np.arange(len(sources.mesh)) * n_t * operator.fields * n_x
+    ends = (
+        _Ends(targets.sheet.first, targets.sheet.spans, targets.sheet.address(np.arange(len(targets.sheet.keys)))),
+        _Ends(sources.sheet.first, sources.sheet.spans, reading),
+    )
+    inputs = np.where(kinds.own_length > 0, n_t * operator.fields, kinds.trials * len(operator.channels))
+    sizes = np.column_stack([inputs * n_x, kinds.tests * sites])
+    lags = (grid.top - pairs.extents.top[:, None]) * grid.order + np.outer(pairs.extents.count, [0, 1])
+    lags[pairs.extents.touching, 1] = grid.panels * grid.order
+    costs = tables.sizes(pairs.extents)
+    channels = np.array([[channel.field, channel.time_derivative] for channel in operator.channels])
+    continuations, in_time = grid.continuations(), own_lines(sources)
+
+    def computed(blocks: Array, size: int) -> Array:
+        needed, blocks[:, 0] = np.unique(blocks[:, 0], return_inverse=True)
+        extents, out = Extents(*(column[needed] for column in pairs.extents)), np.empty(size)
+        values, begin = tables.of(pairs.prints[needed], pairs.frames[needed], extents), starts(costs[needed])
+        _blocks(blocks, values, begin, extents, kinds, grid, continuations, channels, in_time, n_x, sites, out)
+        return out
+
+    kind, table = 0, np.empty((1 << 16, 9), np.int64)
+    while kind < len(lags):
+        following, count, blocks = _instructions(
+            pairs.columns, pairs.start, lags, costs, kind, *ends, links, kinds.panels * grid.order, sizes, table
+        )
+        if following == kind:
+            table = np.empty((4 * len(table), 9), np.int64)
+        elif count:
+            size = int(sizes[blocks[:, 1]].prod(axis=1).sum())
+            yield Batch(narrowed(table[:count].copy()), size, partial(computed, blocks.copy(), size))
+        kind = following
 
 
 @jit
-def _coincide(pairs: Array, target_start: Array, target_slot: Array, source_start: Array, source_slot: Array) -> Array:
-    """Whether the source column has a row in the slot of a target row, or in the one before."""
-    found = np.zeros(len(pairs), np.bool_)
-    for n in range(len(pairs)):
-        i, j = target_start[pairs[n, 0]], source_start[pairs[n, 1]]
-        while i < target_start[pairs[n, 0] + 1] and j < source_start[pairs[n, 1] + 1] and not found[n]:
-            lag = target_slot[i] - source_slot[j]
-            found[n] = 0 <= lag <= 1
-            i, j = i + (lag < 0), j + (lag > 1)
-    return found
+def _instructions(
+    pairs: Array, start: Array, lags: Array, costs: Array, first_kind: int, targets: _Ends, sources: _Ends,
+    links: Links, link_lags: Array, sizes: Array, table: Array,
+) -> tuple[int, int, Array]:  # fmt: skip
+    """Fill `table` for as many kinds of pairs as fit: the next kind, the count, and (block, 2) kinds of pair and link.
+
+    One instruction serves a run of rows that are evenly spaced on both sides.
+    """
+    row_of = np.full(len(links.start), -1)
+    block_kind, block_begin, latest = np.full(len(sizes), -1), np.full(len(sizes), -1), np.full(len(sizes), -1)
+    blocks, count, made, begin, spent = np.empty((len(table), 2), np.int64), 0, 0, 0, 0
+    for kind in range(first_kind, len(lags)):
+        count_before, made_before = count, made
+        if max(begin, spent) > _CHUNK_VALUES:
+            return kind, count, blocks[:made]
+        for pair in range(start[kind], start[kind + 1]):
+            target, source, first_of_pair = pairs[pair, 0], pairs[pair, 1], count
+            for row in range(sources.first[source], sources.first[source + 1]):
+                row_of[sources.span[row]] = row
+            for row in range(targets.first[target], targets.first[target + 1]):
+                for link in range(links.start[targets.span[row]], links.start[targets.span[row] + 1]):
+                    other, k = row_of[links.source[link]], links.kind[link]
+                    if other < 0 or max(link_lags[k, 0], lags[kind, 0]) >= min(link_lags[k, 1], lags[kind, 1]):
+                        continue
+                    a, c, ins, outs = sources.address[other], targets.address[row], sizes[k, 0], sizes[k, 1]
+                    if latest[k] >= first_of_pair and _extended(table, latest[k], a, c):
+                        continue
+                    if count == len(table):
+                        return kind, count_before, blocks[:made_before]
+                    if block_kind[k] != kind:
+                        blocks[made, 0], blocks[made, 1], block_kind[k], block_begin[k] = kind, k, kind, begin
+                        made, begin = made + 1, begin + ins * outs
+                    for column, value in enumerate((CONSTANT_B + 0 * k, 1 + 0 * k, outs, ins, a, ins)):
+                        table[count, column] = value
+                    table[count, 6], table[count, 7], table[count, 8] = block_begin[k], c, outs
+                    latest[k], count = count, count + 1
+            for row in range(sources.first[source], sources.first[source + 1]):
+                row_of[sources.span[row]] = -1
+        spent += costs[kind] if made > made_before else 0
+    return len(lags), count, blocks[:made]
 
 
 @jit
-def _apply(
-    pairs: Array, start: Array, blocks: Array, target_start: Array, target_slot: Array,
-    source_start: Array, source_slot: Array, x: Array, y: Array,
+def _extended(table: Array, index: int, a: int, c: int) -> bool:
+    """Add a row to an instruction, if it continues the run."""
+    m, from_a, from_c = table[index, 1], a - table[index, 4], c - table[index, 7]
+    if m == 1 and table[index, 3] <= from_a < 2**31 and table[index, 2] <= from_c < 2**31:
+        table[index, 5], table[index, 8] = from_a, from_c
+    elif from_a != m * table[index, 5] or from_c != m * table[index, 8]:
+        return False
+    table[index, 1] += 1
+    return True
+
+
+@jit
+def _blocks(
+    blocks: Array, tables: Array, table_begin: Array, extents: Extents, kinds: Kinds, grid: LagGrid,
+    continuations: Array, channels: Array, in_time: Array, n_x: int, sites: int, out: Array,
 ) -> None:  # fmt: skip
-    width = x.shape[1]
-    inputs, outputs, rows = np.empty((128, 2 * width)), np.empty((128, y.shape[1])), np.empty(128, np.int64)
-    matrix = np.zeros((2 * width, y.shape[1]))
+    """Fill `out` with the blocks ((trial, input, source shape), (test, site)), end to end.
+
+    A summed row's inputs are the channels. An own row's are the fields, by their nodal values.
+    """
+    order, entries, every = grid.order, n_x * sites, grid.panels * grid.order
+    whole, most = np.empty(len(channels) * every * entries), max(kinds.trials) * max(kinds.tests) * entries
+    product, fields, begin, current = np.empty(most), np.empty(len(channels) * most), 0, -1
     for block in range(len(blocks)):
-        count = 0
-        _expand(blocks[block], matrix)
-        for n in range(start[block], start[block + 1]):
-            j, end = source_start[pairs[n, 1]], source_start[pairs[n, 1] + 1]
-            for i in range(target_start[pairs[n, 0]], target_start[pairs[n, 0] + 1]):
-                slot = target_slot[i]
-                while j < end and source_slot[j] < slot - 1:
-                    j += 1
-                if j == end:
-                    break
-                if source_slot[j] > slot:
-                    continue
-                before = source_slot[j] < slot
-                now = min(j + before, end - 1)
-                use_now, use_before = 1.0 * (source_slot[now] == slot), 1.0 * before
-                for k in range(width):
-                    inputs[count, k] = use_now * x[now, k]
-                for k in range(width):
-                    inputs[count, np.uint64(width + k)] = use_before * x[j, k]
-                rows[count] = i
-                count += 1
-                if count == len(rows):
-                    _flush(matrix, inputs, outputs, rows, count, y)
-                    count = 0
-        if count:
-            _flush(matrix, inputs, outputs, rows, count, y)
+        pair, kind = blocks[block, 0], blocks[block, 1]
+        first, count = (grid.top - extents.top[pair]) * order, extents.count[pair]
+        table, origin = tables, table_begin[pair]
+        if extents.touching[pair]:
+            if pair != current:
+                _continue(tables[origin:], len(channels), first, count, entries, continuations, whole)
+            table, origin, count, current = whole, 0, every - first, pair
+        low, high = max(kinds.panels[kind, 0] * order, first), min(kinds.panels[kind, 1] * order, first + count)
+        trials, tests, length = kinds.trials[kind], kinds.tests[kind], kinds.own_length[kind]
+        inputs, values = (channels[:, 0].max() + 1, in_time.shape[3]) if length else (len(channels), trials)
+        size, rest = trials * tests, tests * entries
+        weights = kinds.begin[kind] + (low - kinds.panels[kind, 0] * order) * size
+        clear(fields, inputs * values * rest)
+        for h in range(len(channels)):
+            spatial = origin + (h * count + low - first) * entries
+            if length:
+                clear(product, size * entries)
+            into, place = (product, 0 * h) if length else (fields, h * size * entries)
+            gemm(np.int64(1), size, entries, high - low, kinds.weights, weights, size, table, spatial, entries,
+                 into, place, entries)  # fmt: skip
+            if length:
+                nodal = in_time[kinds.at_zero[kind], channels[h, 1]].ravel() / (length if channels[h, 1] else 1.0)
+                gemm(np.int64(1), values, rest, trials, nodal, 0 * h, values, product, 0 * h, rest,
+                     fields, channels[h, 0] * values * rest, rest)  # fmt: skip
+        _lay_out(fields, inputs, values, tests, n_x, sites, out[begin:])
+        begin += inputs * values * rest
 
 
 @jit
-def _expand(block: Array, matrix: Array) -> None:
-    """Lay the blocks of each lag out for the cells of a slot and of the one before: a Toeplitz matrix."""
-    outs = block.shape[1]
-    cells = matrix.shape[1] // outs
-    ins = len(block) // (2 * cells)
-    for source in range(2 * cells):
-        for target in range(source if source < cells else 0, cells):
-            lag = target - source + (2 * cells if source >= cells else 0)
-            for i in range(ins):
-                line, origin, first = (
-                    np.uint64(source * ins + i),
-                    np.uint64(lag * ins + i),
-                    np.uint64(target * outs),
-                )
-                for k in range(np.uint64(outs)):
-                    matrix[line, first + k] = block[origin, k]
+def _continue(table: Array, channels: int, first: int, count: int, entries: int, weights: Array, out: Array) -> None:
+    """The table of a pair that touches, with its last panel carried on to all the grid's shorter lags."""
+    every, order = weights.shape[1], weights.shape[2]
+    kept, last = count - order, first + count - order
+    clear(out, channels * (every - first) * entries)
+    for h in range(channels):
+        origin, into = h * count * entries, h * (every - first) * entries
+        for i in range(kept * entries):
+            out[np.uint64(into + i)] = table[np.uint64(origin + i)]
+        gemm(np.int64(0), every - last, entries, order, weights[last // order].ravel(), last * order, order,
+             table, origin + kept * entries, entries, out, into + kept * entries, entries)  # fmt: skip
 
 
 @jit
-def _flush(block: Array, inputs: Array, outputs: Array, rows: Array, count: int, y: Array) -> None:
-    np.dot(inputs[:count], block, outputs[:count])
-    for n in range(count):
-        row = rows[n]
-        for k in range(y.shape[1]):
-            y[row, k] += outputs[n, k]
+def _lay_out(values: Array, inputs: int, trials: int, tests: int, n_x: int, sites: int, out: Array) -> None:
+    """From (input, trial, test, source shape, site) to (trial, input, source shape, test, site)."""
+    origin = np.uint64(0)
+    for f in range(inputs):
+        for b in range(trials):
+            for a in range(tests):
+                for j in range(n_x):
+                    into = np.uint64((((b * inputs + f) * n_x + j) * tests + a) * sites)
+                    for i in range(np.uint64(sites)):
+                        out[into + i] = values[origin + i]
+                    origin += np.uint64(sites)

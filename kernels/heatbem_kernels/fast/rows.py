@@ -1,23 +1,27 @@
-"""What takes part in an operator at each time level: rows of equal length in time.
+"""The rows of the targets or the sources: one simplex during one span, and how elements become rows.
 
-A row is one simplex during one *slot*: 2**shift cells of the level. Its simplex's elements are either of
-that level (a leaf column), or longer ones cut in time (a ghost column), which is exact for polynomials.
-Ghosts exist only near finer elements of the other side. So every interaction is between equal
-intervals, and depends on the difference of their numbers alone.
+A row has a *line* for each Legendre polynomial of its span. A source's lines hold their coefficients, and a
+target's the integrals against them. If the sources jump in time, an own row has two more lines: impulses at its
+start and its end.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from numpy.polynomial import legendre
 
-from .. import simplices
-from ..arrays import Array, distinct, expand, find, label_rows, run_starts, starts
-from ..mesh import CELL_BITS, Columns
-from ..space import Shapes
-from .search import close_pairs, merged
+from ..arrays import Array, distinct, expand, find, label_rows, starts
+from ..basis import Basis
+from ..mesh import Mesh
+from ..operators import Operator
+from ..quadrature import gauss
+from ..space import Jumps, Shapes
+from .program import CONSTANT_A, CONSTANT_B, Instructions, Memory, Writer
+from .timeline import Timeline
 
-_CELL_MASK = (1 << CELL_BITS) - 1
+SPAN_BITS = 32
+SPAN_MASK = (1 << SPAN_BITS) - 1
 
 
 class Samples(NamedTuple):
@@ -30,101 +34,179 @@ class Samples(NamedTuple):
     def sizes(self) -> tuple[int, int]:
         return len(self.times), len(self.nodes)
 
-    def within(self, rise: int) -> Array:
-        """Where each time lies in its own cell, `rise` levels finer."""
-        return np.asarray(self.times * 2.0**rise % 1)
-
 
 class Side(NamedTuple):
     """The targets or the sources of an operator."""
 
-    columns: Columns
+    mesh: Mesh
     shapes: Shapes | Samples
+    jumps: Jumps = Jumps.NONE  # of the sources: each is an impulse of their time derivative
+
+
+class Sheet(NamedTuple):
+    """Where rows lie in memory. A group (a simplex or a cluster) has an array (component, line, width)."""
+
+    keys: Array  # (row,) sorted (group, span)
+    first: Array  # (group + 1,) first row
+    line: Array  # (row + 1,) first line, counted through
+    width: Array  # (group,)
+    base: Array  # (group,) address
+
+    @staticmethod
+    def of(keys: Array, functions: Array, width: Array, components: int, memory: Memory) -> "Sheet":
+        first = np.searchsorted(keys, np.arange(len(width) + 1) << SPAN_BITS)
+        line = starts(functions[keys & SPAN_MASK])
+        base = starts(np.diff(line[first]) * width * components)
+        return Sheet(keys, first, line, width, base[:-1] + memory.reserve(base[-1]))
+
+    @property
+    def spans(self) -> Array:
+        return self.keys & SPAN_MASK
+
+    def rows_of(self, groups: Array) -> tuple[Array, Array]:
+        """All rows of these groups: which group each is from, and the row."""
+        return expand(self.first[groups], self.first[groups + 1] - self.first[groups])
+
+    def address(self, rows: Array, component: Array | int = 0) -> Array:
+        group = self.keys[rows] >> SPAN_BITS
+        begin, end = self.line[self.first[group]], self.line[self.first[group + 1]]
+        return self.base[group] + (component * (end - begin) + self.line[rows] - begin) * self.width[group]
+
+    def shared(self, groups: Array, other: "Sheet", other_groups: Array) -> tuple[Array, Array, Array, Array]:
+        """For pairs of groups, the runs of rows that both have: which pair, first row here and there, and lines."""
+        pair, mine = self.rows_of(groups)
+        theirs = find(other.keys, (other_groups[pair] << SPAN_BITS) | (self.keys[mine] & SPAN_MASK))
+        pair, mine, theirs = pair[theirs >= 0], mine[theirs >= 0], theirs[theirs >= 0]
+        first, last = _runs(pair, mine - np.arange(len(mine)), theirs - np.arange(len(mine)))
+        return pair[first], mine[first], theirs[first], self.line[mine[last] + 1] - self.line[mine[first]]
+
+
+def _runs(*keys: Array) -> tuple[Array, Array]:
+    """The first and the last index of each run in which all keys stay the same."""
+    new = np.ones(len(keys[0]) + 1, bool)
+    new[1:-1] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+    bounds = np.flatnonzero(new)
+    return bounds[:-1], bounds[1:] - 1
 
 
 class Rows(NamedTuple):
-    corners: Array  # (column, d, d)
-    rise: Array  # (column,) levels from its elements to this one; positive for a ghost
-    start: Array  # (column + 1,) first row
-    slot: Array  # (row,) rising within a column
-    gather: sparse.csr_array  # (row · time value, element · time value)
+    """One side's rows, simplex by simplex."""
 
-    @property
-    def column(self) -> Array:
-        return np.repeat(np.arange(len(self.rise)), np.diff(self.start))
-
-
-def leaf_keys(columns: Columns, level: int, shift: int) -> Array:
-    """The rows of the elements of one level, as keys (column, slot)."""
-    return _slot_keys(columns, np.flatnonzero(columns.level == level), level - shift)
+    mesh: Mesh
+    shapes: Shapes | Samples
+    jumps: Jumps
+    functions: Array  # (span,) lines of a row
+    sheet: Sheet
+    of_element: Array  # its own row
+    summed_into: Array  # (span,) the next summed span around it that is used, or -1
 
 
-def _slot_keys(columns: Columns, chosen: Array, stage: int) -> Array:
-    owner, element = expand(columns.start[chosen], np.diff(columns.start)[chosen])
-    keys = (chosen[owner] << CELL_BITS) | (columns.cell[element] >> (columns.level[chosen] - stage)[owner])
-    return keys[run_starts(keys)[:-1]]
+def rows_of(side: Side, timeline: Timeline, used: Array, moments: int, channels: int, memory: Memory) -> Rows:
+    """Each element's own row, and the summed rows around it whose nodes are `used`."""
+    mesh, nodes = side.mesh, len(timeline.start)
+    used, parent = np.append(used, True), np.append(timeline.parent, -1)
+    around = np.concatenate([np.arange(nodes), timeline.parent])
+    while not used[around].all():
+        around = np.where(used[around], around, parent[around])
+    summed_into = np.where(around < 0, -1, nodes + around)
+
+    found = [(mesh.columns.column << SPAN_BITS) | timeline.nodes_of(mesh)]
+    while len(keys := found[-1][summed_into[found[-1] & SPAN_MASK] >= 0]):
+        found.append(distinct((keys & ~SPAN_MASK) | summed_into[keys & SPAN_MASK]))
+    functions = np.repeat([side.shapes.sizes[0] + 2 * bool(side.jumps), moments], nodes)
+    width = np.full(len(mesh.columns.corners), channels * side.shapes.sizes[1])
+    sheet = Sheet.of(distinct(np.concatenate(found)), functions, width, 1, memory)
+    return Rows(*side, functions, sheet, find(sheet.keys, found[0]), summed_into)
 
 
-class Occupied(NamedTuple):
-    """Where and when a side has elements finer than some level, coarsely."""
-
-    boxes: Array
-    start: Array
-    slot: Array
+def polynomials(shares: Array, count: int) -> Array:
+    """(..., count): the Legendre polynomials of the unit interval."""
+    return legendre.legvander(2 * shares - 1, count - 1)
 
 
-def occupied(columns: Columns, level: int, shift: int, width: float) -> Occupied:
-    finer = np.flatnonzero(columns.level > level)
-    corners = columns.corners[finer]
-    patch = label_rows(np.floor(corners.mean(axis=1) / width + 0.37).astype(np.int64))[1]
-    order = np.argsort(patch, kind="stable")
-    keys = _slot_keys(columns, finer, level - shift)
-    keys = distinct((patch[np.searchsorted(finer, keys >> CELL_BITS)] << CELL_BITS) | (keys & _CELL_MASK))
-    boxes = merged(simplices.bounds(corners[order]), run_starts(patch[order]))
-    return Occupied(boxes, run_starts(keys >> CELL_BITS), keys & _CELL_MASK)
+@cache
+def to_legendre(time: Basis) -> Array:
+    """(2, polynomial, node): the coefficients of a function with these nodal values, and of its derivative."""
+    return np.linalg.inv(polynomials(time.nodes[:, 0], time.size)) @ time.derivatives
 
 
-def ghost_keys(columns: Columns, keys: Array, other: Occupied, reach: float, lag: int, rise: int) -> Array:
-    """Cut those rows `keys` into 2**rise that meet `other`, in the same slot or `lag` slots on."""
-    present = distinct(keys >> CELL_BITS)
-    pairs = close_pairs(simplices.bounds(columns.corners[present]), other.boxes, reach)
-    owner, index = expand(other.start[pairs[:, 1]], np.diff(other.start)[pairs[:, 1]])
-    met = distinct((present[pairs[owner, 0]] << CELL_BITS) | other.slot[index])
-    kept = keys[(find(met, keys) >= 0) | (find(met, keys + lag) >= 0)]
-    return (((kept & ~_CELL_MASK) | ((kept & _CELL_MASK) << rise))[:, None] + np.arange(1 << rise)).ravel()
+def own_lines(rows: Rows) -> Array:
+    """(at t = 0, derivative, line, node): a source's own row from its nodal values, for an interval of length one."""
+    assert isinstance(rows.shapes, Shapes)
+    lines = np.zeros((2, 2, rows.functions[0], rows.shapes.time.size))
+    lines[:, :, : lines.shape[3]] = to_legendre(rows.shapes.time)
+    if rows.jumps:
+        lines[:, 1, -2, 0], lines[:, 1, -1, -1] = (1, rows.jumps == Jumps.ALL), -1
+    return lines
 
 
-def rows_of(side: Side, keys: Array, level: int, shift: int) -> tuple[Rows, Array]:
-    """The rows with these sorted keys, and the keys less those of rows that turn out empty."""
-    columns, n = side.columns, side.shapes.sizes[0]
-    row, part = np.divmod(np.arange(len(keys) << shift), 1 << shift)
-    column, cell = keys[row] >> CELL_BITS, ((keys[row] & _CELL_MASK) << shift) + part
-    rise = level - columns.level[column]
-    present = distinct(keys >> CELL_BITS)
-    owner, candidates = expand(columns.start[present], np.diff(columns.start)[present])
-    index = find((present[owner] << CELL_BITS) | columns.cell[candidates], (column << CELL_BITS) | (cell >> rise))
-    row, part, rise, cell, index = (values[index >= 0] for values in (row, part, rise, cell, index))
+def write_inlet(writer: Writer, rows: Rows, timeline: Timeline, operator: Operator, address: int) -> None:
+    """From broken fields (element, time, field, space) at `address` to all source rows (time, channel, space)."""
+    assert isinstance(rows.shapes, Shapes)
+    (n_t, n_x), mesh = rows.shapes.sizes, rows.mesh
+    derivative = np.array([channel.time_derivative for channel in operator.channels], int)
+    fields = np.eye(operator.fields)[[channel.field for channel in operator.channels]]
+    ins, outs = n_t * operator.fields * n_x, rows.functions[0] * len(fields) * n_x
+    at_zero = (mesh.cell == 0) & (rows.jumps == Jumps.LATER)
+    example, kind = label_rows(np.column_stack([np.floor(np.log2(mesh.durations) * 2.0**36 + 0.37), at_zero]))
+    lines = own_lines(rows)[1 * at_zero[example]][:, derivative] * (mesh.durations[example, None] ** -derivative)[..., None, None]
+    begin = writer.constant(np.einsum("khpa,hf,ij->kafiphj", lines, fields, np.eye(n_x)))
+    first, last = _runs(rows.of_element - np.arange(len(mesh)), kind, mesh.columns.column)
+    into, matrices = rows.sheet.address(rows.of_element[first]), begin + kind[first] * ins * outs
+    writer.add(Instructions(CONSTANT_B, last - first + 1, outs, ins, address + first * ins, ins, matrices, into, outs))
+    _write_sums(writer, rows, timeline, upward=True)
 
-    codes = (1 << rise) + (cell & ((1 << rise) - 1))
-    kinds = distinct(codes)
-    parts = (1 << np.log2(kinds).astype(np.int64))[:, None]
-    if isinstance(side.shapes, Samples):
-        tables = np.eye(n) * (np.floor(side.shapes.times * parts) == kinds[:, None] - parts)[:, None]
+
+def write_outlet(writer: Writer, rows: Rows, timeline: Timeline, address: int) -> None:
+    """From all target rows to the elements' values (element, time, space) at `address`."""
+    _write_sums(writer, rows, timeline, upward=False)
+    (n_t, n_x), mesh = rows.shapes.sizes, rows.mesh
+    in_time = to_legendre(rows.shapes.time)[0] if isinstance(rows.shapes, Shapes) else np.eye(n_t)
+    matrix, size = writer.constant(np.kron(in_time, np.eye(n_x))), n_t * n_x
+    first, last = _runs(rows.of_element - np.arange(len(mesh)), mesh.columns.column)
+    origin = rows.sheet.address(rows.of_element[first])
+    writer.add(Instructions(CONSTANT_B, last - first + 1, size, size, origin, size, matrix, address + first * size, size))
+
+
+def _write_sums(writer: Writer, rows: Rows, timeline: Timeline, upward: bool) -> None:
+    """Each row's moments go to the summed row around it; or, downward, that one's values go to the row."""
+    sheet, nodes, moments = rows.sheet, len(timeline.start), int(rows.functions[-1])
+    inner = np.flatnonzero(rows.summed_into[sheet.spans] >= 0)
+    if len(inner) == 0:
+        return
+    spans, span = np.unique(sheet.spans[inner], return_inverse=True)
+    small, large = spans % nodes, rows.summed_into[spans] - nodes
+    outer = find(sheet.keys, (sheet.keys[inner] & ~SPAN_MASK) | (nodes + large[span]))
+    lengths = timeline.end - timeline.start
+    place = np.column_stack([timeline.start[small] - timeline.start[large], lengths[small]]) / lengths[large, None]
+    first, kind = label_rows(np.column_stack([np.floor(place / place[:, 1:] * 2.0**33 + 0.37), spans < nodes,
+                                              np.floor(np.log2(place[:, 1]) * 2.0**33 + 0.37)]))  # fmt: skip
+    shares = _shares(place[first], spans[first] < nodes, rows)
+    if isinstance(rows.shapes, Samples):  # values are no integrals, so they keep the length of their polynomials
+        shares, kind = shares[kind] / np.where(spans < nodes, lengths[large], 1)[:, None, None], np.arange(len(spans))
+    size = shares[0].size
+    matrices = writer.constant(shares if upward else shares.swapaxes(1, 2)) + kind[span] * size
+    # A summed row is whole before it is passed on.
+    order = np.argsort((2 * timeline.depth[small] + (spans < nodes))[span] * (-1 if upward else 1), kind="stable")
+    lines, width, matrices = rows.functions[spans][span][order], sheet.width[0], matrices[order]
+    below, above = sheet.address(inner[order]), sheet.address(outer[order])
+    if upward:
+        writer.add(Instructions(CONSTANT_A, moments, width, lines, matrices, shares.shape[2], below, above, width))
     else:
-        time = side.shapes.time
-        tables = time(((kinds[:, None] - parts + time.nodes[:, 0]) / parts)[..., None])
-        tables[kinds == 1] = np.eye(n)
-    table, values, inputs = np.nonzero(tables)
-    counts, kind = np.bincount(table, minlength=len(kinds)), np.searchsorted(kinds, codes)
-    which, entry = expand(starts(counts)[kind], counts[kind])
+        writer.add(Instructions(CONSTANT_A, lines, width, moments, matrices, moments, above, below, width))
 
-    filled = np.zeros(len(keys), bool)
-    filled[row[which]] = True
-    keys, row = keys[filled], (np.cumsum(filled) - 1)[row]
-    shape = ((len(keys) << shift) * n, len(columns.cell) * n)
-    lines = starts(np.bincount(((row << shift) + part)[which] * n + values[entry], minlength=shape[0]))
-    weights = tables[table, values, inputs][entry]
-    gather = sparse.csr_array((weights, candidates[index][which] * n + inputs[entry], lines), shape=shape)
-    start = run_starts(keys >> CELL_BITS)
-    present = keys[start[:-1]] >> CELL_BITS
-    return Rows(columns.corners[present], level - columns.level[present], start, keys & _CELL_MASK, gather), keys
+
+def _shares(place: Array, own: Array, rows: Rows) -> Array:
+    """(kind, outer polynomial, inner line): the L2 projection from parts (start, length) of the unit interval."""
+    shapes, moments, lines = rows.shapes, int(rows.functions[-1]), rows.functions.max()
+    nodes, weights = gauss(moments)
+    norms, shares = 2 * np.arange(moments)[:, None] + 1, np.zeros((len(place), moments, lines))
+    outer = polynomials(place[:, :1] + place[:, 1:] * nodes[:, 0], moments).swapaxes(1, 2)
+    shares[..., :moments] = norms * place[:, 1, None, None] * (outer * weights) @ polynomials(nodes[:, 0], moments)
+    if isinstance(shapes, Samples):
+        values = polynomials(place[own, :1] + place[own, 1:] * shapes.times, moments)
+        shares[own, :, : len(shapes.times)] = norms * values.swapaxes(1, 2)
+    if rows.jumps:
+        values = polynomials(place[own, :1] + place[own, 1:] * [0, 1], moments) * place[own, 1, None, None]
+        shares[own, :, shapes.sizes[0] : shapes.sizes[0] + 2] = norms * values.swapaxes(1, 2)
+    return shares

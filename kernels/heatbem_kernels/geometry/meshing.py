@@ -107,6 +107,17 @@ def subdivided(surface: Surface, size: float) -> Surface:
     return Surface(np.concatenate(points), np.concatenate(triangles), np.concatenate(labels))
 
 
+def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
+    """An outline with further vertices, each at a `share` of the way along a `segment`."""
+    ends = surface.corners[segment]
+    vertices = np.concatenate([surface.vertices, ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])])
+    owner = np.concatenate([np.arange(len(surface.facet)), segment])
+    order = np.lexsort((np.append(np.zeros(len(surface.facet)), share), owner))
+    owner, first = owner[order], np.append(surface.simplices[:, 0], len(surface.vertices) + np.arange(len(share)))[order]
+    second = np.where(np.diff(owner, append=-1) == 0, np.roll(first, -1), surface.simplices[owner, 1])
+    return Surface(vertices, np.column_stack([first, second]), surface.facet[owner])
+
+
 def _cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
     """All vertices, the vertex numbers along each edge end to end, and where each edge's begin."""
     a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
@@ -143,7 +154,17 @@ def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Arra
     return points[0] + grid @ axes, triangles
 
 
-def default_sizes(
+def coarsest_width(surface: Surface, exterior: bool) -> float:
+    """h_x for a surface of size one that will be refined in each direction apart: coarse, but with no slivers."""
+    corners = surface.corners
+    if corners.shape[2] == 2:
+        return 0.5
+    area = simplices.measures(corners).sum()
+    thickness = np.inf if exterior else 2 * simplices.cone_volumes(corners).sum() / area
+    return float(max(min(0.7, 8 * thickness), np.sqrt(area / 100)))
+
+
+def parabolic_sizes(
     surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float
 ) -> tuple[float, float]:
     """h_x and h_t for a surface of size one and diffusivity one; `per_element` counts unknowns.

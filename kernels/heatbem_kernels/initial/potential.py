@@ -120,7 +120,7 @@ def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits:
         (np.flatnonzero(mesh.cell > 0), later.nodes[:, 0], later.weights, later.nodes[:, 0]),
     ]
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
-    times = np.concatenate([((mesh.cell[e, None] + s) * mesh.durations[e, None]).ravel() for e, s, _, _ in rules])
+    times = np.concatenate([mesh[e].times_at(s).ravel() for e, s, _, _ in rules])
     flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits)
     flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
     tested = np.empty((len(mesh), *shapes.sizes))

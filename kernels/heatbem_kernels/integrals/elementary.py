@@ -32,6 +32,12 @@ def _power_of_two(context: Any, shifted: Any) -> Any:
 
 
 @jit
+def clear(values: Array, count: int) -> None:
+    for i in range(count):
+        values[i] = 0.0
+
+
+@jit
 def decay(values: Array, count: int) -> None:
     """Replace the first `count` values x ≥ 0 by exp(-x), to round-off. numba's own exp does not vectorise."""
     for i in range(count):

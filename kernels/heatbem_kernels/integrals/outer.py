@@ -33,13 +33,35 @@ def separation(test: Triangle, shape: Point) -> float:
 
 
 @jit
+def finest_feature(test: Triangle, shape: Point, zero: float) -> float:
+    """The least distance above `zero` between corners, edges and faces of two simplices that touch.
+
+    To Gaussians much narrower than that, the pair is made of cones, and its integral is a polynomial in σ.
+    """
+    source = ((0.0, 0.0, 0.0), (shape[0], 0.0, 0.0), (shape[1], shape[2], 0.0) if shape[2] else (shape[0], 0.0, 0.0))
+    least = np.inf
+    for one, other in ((test, source), (source, test), (test, test), (source, source)):
+        for i in range(3):
+            for j in range(3 if shape[2] else 1):
+                a, b = other[j], other[(j + 1) % 3]
+                apart = to_segment(one[i], a, b)
+                crossing = between_segments(one[i], one[(i + 1) % 3], a, b) if shape[2] else 0.0
+                above = to_triangle(one[i], other[0], other[1], other[2]) if shape[2] else 0.0
+                for gap in (apart, crossing, above, length(minus(one[i], a)), length(minus(one[i], b))):
+                    least = min(least, gap) if gap > zero else least
+    return least
+
+
+@jit
 def at(test: Triangle, u: float, v: float) -> Point:
     return along(along(test[0], minus(test[1], test[0]), u), minus(test[2], test[0]), v)
 
 
 @jit
-def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degree: int, rule: Rules, out: Array) -> int:
-    """Fill `out` with nodes (ξ, 0, weight), halving towards the source's two ends; their number."""
+def segment_rule(
+    test: Triangle, shape: Point, narrowest: float, digits: float, degree: int, rule: Rules, out: Array
+) -> int:
+    """Fill `out` with nodes (ξ, 0, weight), halving towards the source's two ends down to the `narrowest` σ."""
     pieces, count = [(0.0, 1.0)], 0
     size = length(minus(test[1], test[0]))
     unit = min(size, shape[0])
@@ -47,8 +69,8 @@ def segment_rule(test: Triangle, shape: Point, steep: bool, digits: float, degre
         low, high = pieces.pop()
         start, end, part = at(test, low, 0.0), at(test, high, 0.0), (high - low) * size
         gap = min(to_segment((0.0, 0.0, 0.0), start, end), to_segment((shape[0], 0.0, 0.0), start, end)) / part
-        needed = digits + (0.9 if steep else 1.7) * min(math.log10(part / unit), 0.0)  # a small piece weighs little
-        if gap < 0.49 and needed > 2:
+        needed = digits + min(math.log10(part / unit), 0.0)  # a small piece weighs little
+        if gap < 0.49 and needed > 2 and part > 4 * narrowest:
             pieces.append((low, (low + high) / 2))
             pieces.append(((low + high) / 2, high))
             continue

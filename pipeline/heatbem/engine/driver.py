@@ -16,6 +16,7 @@ from . import graph, resources
 from .executors import Executor, Lost
 from .job import Job, new_attempt
 from .process import abandoned, blas
+from .solution import noise_share
 
 log = logging.getLogger("heatbem")
 Figures = dict[str, Any]
@@ -24,6 +25,7 @@ _ATTEMPTS = 4
 REASONS = {
     "tolerance": "the tolerance is met",
     "exact": "the estimator is zero to the accuracy of the integrals",
+    "digits": "the error is down to that of the integrals; for less, raise digits",
     "max_steps": "max_steps is reached",
     "max_dofs": "the next mesh would exceed max_dofs",
     "enough": "the size asked for is reached",
@@ -34,8 +36,8 @@ REASONS = {
 class Driver:
     def __init__(self, job: Job, executor: Executor, stop: Stop, label: str = ""):
         self.job, self.executor, self.store, self.label = job, executor, job.store, label
-        self.stop = stop.effective(job.model.physics.dim)
         self.root = self.store.attributes("")
+        self.stop = stop.effective(job.model.physics.dim, self.root["format_version"])
         self.checked = False
 
     def run(self, enough: float = math.inf) -> None:
@@ -54,7 +56,16 @@ class Driver:
                     break
                 last = self._persistently(self._solve_estimate_mark, step, size, last, begun)
         self._set_root(stopped=reason)
-        log.info("%sstopped after step %d: %s", self.label, step - 1, REASONS[reason])
+        log.info("%sstopped after step %d: %s%s", self.label, step - 1, REASONS[reason], self._verdict(last))
+
+    def _verdict(self, last: Figures | None) -> str:
+        if not last or last.get("error") is None:
+            return ""
+        goal, error = self.job.goals[-1], last["error"]
+        place = "at the points" if self.job.goal(last["step"]).points else "everywhere"
+        asked = goal.in_degrees(last["range"])
+        missed = f", not the ±{asked:.2g} asked for" if asked and error > asked else ""
+        return f"; temperatures are accurate to about ±{error:.2g} {place}{missed}"
 
     def _refine(self, step: int, max_dofs: int | None) -> Figures:
         path, refused = f"{layout.step_path(step)}/mesh", self.root.get("next_mesh") or {}
@@ -95,6 +106,12 @@ class Driver:
             return "exact"
         if stop.tolerance and estimate <= stop.tolerance * last["change"]:
             return "tolerance"
+        goal, error = self.job.goals[-1], last.get("error")
+        if error is not None and goal.is_judged_by(self.job.goal(last["step"]), self.job.wants_reference(last["step"])):
+            if error <= goal.in_degrees(last["range"]):
+                return "tolerance"
+            if goal.in_degrees(last["range"]) and error <= 2 * noise_share(self.job.model) * last["range"]:
+                return "digits"
         if stop.max_steps and last["step"] + 1 >= stop.max_steps:
             return "max_steps"
         return "" if last["refinable"] else "depth"
@@ -110,8 +127,10 @@ class Driver:
         solution, indicators = (self.store.attributes(f"{path}/{name}") for name in ("solution", "indicators"))
         return {
             "step": step,
-            **{name: size[name] for name in ("elements", "dofs", "refinable")},
+            **{name: size[name] for name in ("elements", "dofs")},
+            "refinable": size["refinable"] and self.store.attributes(f"{path}/marked")["count"] > 0,
             **{name: indicators[name] for name in ("eta", "oscillation", "l2_error")},
+            **{name: indicators.get(name) for name in ("error", "range")},
             "h_h2": self.store.attributes(f"{path}/h_h2/solution")["h_h2"] if h_h2 else None,
             **{name: solution[name] for name in ("change", "initial_energy", "iterations", "residual")},
             "block_bytes": resources.block_bytes(self.job, step, size["parts"]),
@@ -172,7 +191,8 @@ def progress(figures: Figures) -> str:
     estimate = math.hypot(figures["eta"], figures["oscillation"])
     relative = f"{estimate / figures['change']:.2e}" if figures["change"] else "-"
     extras = "".join(f"  {name} {figures[name]:.3e}" for name in ("h_h2", "l2_error") if figures[name] is not None)
+    error = "-" if figures["error"] is None else f"±{figures['error']:.2g}"
     return (
-        f"step {figures['step']:2d}: {figures['dofs']:9,} unknowns  eta {figures['eta']:.3e}"
+        f"step {figures['step']:2d}: {figures['dofs']:9,} unknowns  error {error:9}  eta {figures['eta']:.3e}"
         f"  relative {relative}{extras}  {figures['iterations']:3d} iterations  {figures['seconds']:.1f} s"
     )

@@ -33,7 +33,7 @@ class InProcess:
     """All cores of this process, as threads."""
 
     def check(self, job: Job) -> None:
-        if not is_compiled("solving"):
+        if not is_compiled():
             log.warning(COMPILING)
 
     def memory(self) -> float:
@@ -106,7 +106,7 @@ class OnCluster:
             except Exception:
                 reached = False
             fault = None if reached else f"cannot reach the store {url}; use a shared file system or S3"
-            return fault, is_compiled("solving")
+            return fault, is_compiled()
 
         with self._connected():
             reports = self.client.run(examine, job.store.url, job.store.options, job.code, on_error="ignore")

@@ -1,11 +1,12 @@
 """What every task of a run shares: the problem, the store, and how outputs are read and written."""
 
+import sys
 import threading
 import time
 import uuid
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,30 +19,38 @@ from heatbem_kernels.mesh import Mesh
 from ..problem.model import Model
 from ..settings import code_identity
 from ..store.layout import part_paths
-from ..store.meshes import MESH_ARRAYS, mesh_from
+from ..store.meshes import read_mesh
 from ..store.zarrstore import Store, Variables
-
-_RECENT_BYTES = 1 << 27
-
+from .goals import Goal
 
 class _Recent:
-    """The arrays that this process wrote or read last, which spares small steps most reads of the store."""
+    """The arrays that this process wrote or read last, which spares most reads of the store."""
 
     def __init__(self) -> None:
         self.lock, self.arrays = threading.Lock(), OrderedDict[tuple[str, str, str], Array]()
 
-    def keep(self, attempt: str, path: str, arrays: dict[str, Array]) -> None:
+    def keep(self, attempt: str, path: str, arrays: dict[str, Array], limit: int) -> None:
         with self.lock:
-            self.arrays.update({(attempt, path, name): a for name, a in arrays.items() if a.nbytes < _RECENT_BYTES / 4})
-            while len(self.arrays) > 200 or sum(array.nbytes for array in self.arrays.values()) > _RECENT_BYTES:
-                self.arrays.popitem(last=False)
+            self.arrays.update({(attempt, path, name): a for name, a in arrays.items() if a.nbytes < limit / 2})
+            size = sum(array.nbytes for array in self.arrays.values())
+            while len(self.arrays) > 300 or size > limit:
+                size -= self.arrays.popitem(last=False)[1].nbytes
 
-    def find(self, attempt: str, path: str, names: tuple[str, ...]) -> dict[str, Array]:
+    def find(self, attempt: str, path: str, names: tuple[str, ...], forget: bool = False) -> dict[str, Array]:
         with self.lock:
-            return {name: self.arrays[key] for name in names if (key := (attempt, path, name)) in self.arrays}
+            fetch = self.arrays.pop if forget else self.arrays.__getitem__
+            return {name: fetch(key) for name in names if (key := (attempt, path, name)) in self.arrays}
 
 
-_recent = _Recent()
+_recent, _blocks = _Recent(), _Recent()
+_RECENT_BYTES, _BLOCK_BYTES = 1 << 27, 1 << 33
+
+
+def is_worker() -> bool:
+    try:
+        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
+    except ValueError:
+        return False
 
 
 def new_attempt() -> str:
@@ -55,17 +64,27 @@ class Job:
     model: Model
     parts: int | None = None  # that a large step is cut into; None chooses by size
     h_h2_dofs: int | None = None  # h - h/2 ends with the first step of this many unknowns
+    goals: tuple[Goal, ...] = ()
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
 
-    @cached_property
-    def equation(self) -> Equation:
+    def goal(self, step: int) -> Goal:
+        return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
+
+    def wants_reference(self, step: int) -> bool:
+        return self.model.method.refinement == "anisotropic" or self.goal(step).is_accuracy
+
+    def equation(self, base: str) -> Equation:
+        """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""
         model, initial = self.model, None
         if model.physics.initial.variables:
-            initial = InitialState(
-                model.initial, model.initial_variation or 1.0, model.surface.corners, model.physics.exterior
-            )
-        return Equation(model.shapes, model.method.formulation == "direct", initial, model.method.digits)
+            variation = float(np.ptp(model.initial_range)) or 1.0
+            initial = InitialState(model.initial, variation, model.surface.corners, model.physics.exterior)
+        shapes = model.shapes.richer if self.has_reference(base) else model.shapes
+        return Equation(shapes, model.method.formulation == "direct", initial, model.digits, model.jumps)
+
+    def has_reference(self, base: str) -> bool:
+        return bool(self.store.attributes(f"{base}/mesh").get("reference"))
 
     def wants_h_h2(self, previous_step: dict[str, Any] | None) -> bool:
         ended = previous_step and self.h_h2_dofs is not None and previous_step["dofs"] >= self.h_h2_dofs
@@ -85,11 +104,16 @@ class Job:
         arrays = _recent.find(self.attempt, path, names)
         if len(arrays) < len(names):
             arrays = self.store.read(path, *names)
-            _recent.keep(self.attempt, path, arrays)
+            _recent.keep(self.attempt, path, arrays, _RECENT_BYTES)
         return arrays
 
+    def take(self, path: str, *names: str) -> dict[str, Array]:
+        """Read a block. One that was assembled in this process is handed over, once."""
+        arrays = _blocks.find(self.attempt, path, names, forget=True)
+        return arrays if len(arrays) == len(names) else self.store.read(path, *names)
+
     def mesh(self, base: str) -> Mesh:
-        return mesh_from(self.read(f"{base}/mesh", *MESH_ARRAYS), self.store.attributes(f"{base}/mesh")["scaled_step"])
+        return read_mesh(partial(self.read, f"{base}/mesh"), self.store.attributes(f"{base}/mesh"))
 
     def part_count(self, base: str) -> int:
         return int(self.store.attributes(f"{base}/mesh")["parts"])
@@ -103,9 +127,16 @@ class Job:
         """One array of a kind of output, over all parts."""
         return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.part_count(base))])
 
+    def density(self, base: str, name: str = "density") -> Array:
+        return self.read(f"{base}/solution", name)[name]
+
     def save(self, path: str, variables: Variables, attributes: dict[str, Any], begun: float) -> None:
         """Persist one output, with the time since its computation was `begun`."""
         self.store.write(
             path, variables, {**attributes, "seconds": time.perf_counter() - begun, "attempt": self.attempt}
         )
-        _recent.keep(self.attempt, path, {name: values for name, (_, values) in variables.items()})
+        arrays = {name: values for name, (_, values) in variables.items()}
+        if "encoding" not in attributes:
+            _recent.keep(self.attempt, path, arrays, _RECENT_BYTES)
+        elif not is_worker():  # on a cluster, another worker may be the one to load it
+            _blocks.keep(self.attempt, path, arrays, _BLOCK_BYTES)

@@ -3,12 +3,11 @@
 import contextlib
 import ctypes
 import functools
-import os
 import socket
 
 import threadpoolctl
 
-from heatbem_kernels.warmup import compile_for
+from heatbem_kernels.warmup import compile_kernels
 
 from ..errors import RunError
 from ..settings import code_identity
@@ -39,6 +38,5 @@ def prepare_process(job: Job) -> None:
         )
     # Tasks are the unit of parallelism. BLAS threads would oversubscribe, and change the round-off.
     blas().limit(limits=1)
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ:
-        keep_freed_memory()
-    compile_for("solving")
+    keep_freed_memory()
+    compile_kernels()

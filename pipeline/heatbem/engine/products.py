@@ -1,6 +1,5 @@
 """Products with an operator whose blocks stay where they were loaded."""
 
-import sys
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +17,7 @@ from heatbem_kernels.solver import Product
 
 from ..store.blocks import unpack
 from ..store.layout import part_paths
-from .job import Job
+from .job import Job, is_worker
 from .process import abandoned, prepare_process
 
 
@@ -35,8 +34,8 @@ class Block:
 
 def load_block(job: Job, path: str) -> Block:
     prepare_process(job)
-    arrays = job.read(path, "values", "indices", "layout")
-    return Block(unpack(arrays), sum(array.nbytes for array in arrays.values()))
+    attributes, shapes = job.store.attributes(path), job.equation(path.rsplit("/", 2)[0]).shapes
+    return Block(unpack(job.take(path, *attributes["checksums"]), attributes, shapes), attributes["bytes"])
 
 
 def multiply(block: Block, which: int, x: Array) -> Array:
@@ -47,15 +46,8 @@ def multiply(block: Block, which: int, x: Array) -> Array:
 def products(job: Job, base: str) -> Iterator[tuple[Product, Product]]:
     """W and V. The parts' rows are joined in a fixed order, so the result does not depend on who computes them."""
     paths = part_paths(base, "blocks", job.part_count(base))
-    with (_on_workers if len(paths) > 1 and _is_worker() else _in_threads)(job, paths) as product:
+    with (_on_workers if len(paths) > 1 and is_worker() else _in_threads)(job, paths) as product:
         yield partial(product, 0), partial(product, 1)
-
-
-def _is_worker() -> bool:
-    try:
-        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
-    except ValueError:
-        return False
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import logging
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from heatbem_kernels.space import continuous_space
 from ..errors import Damaged, InputError
 from ..problem import record
 from ..problem.definition import Problem
+from ..problem.first_mesh import first_mesh, first_sizes
 from ..problem.model import Model
 from ..problem.options import Method, Stop
 from ..problem.values import about, whole
@@ -20,6 +22,7 @@ from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
 from .driver import too_large_to_start
+from .goals import aimed_at, goals_of, with_points_inside
 from .job import Job
 
 log = logging.getLogger("heatbem")
@@ -29,12 +32,19 @@ def checked_model(problem: Problem) -> Model:
     model = Model(problem._physics, problem._method)
     with about(problem._name):
         model.check()
+        first_sizes(model)
     return model
+
+
+def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
+    """The problem with the default refinement of the release that began a store."""
+    names_none = root["format_version"] == 1 and "refinement" not in problem._method_entries
+    return problem.with_options(refinement="parabolic") if names_none else problem
 
 
 def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> None:
     found = record.differences(root["problem"], given["problem"]) + record.differences(
-        root["method"], given["method"], "method"
+        asdict(Method(**root["method"])), given["method"], "method"
     )
     if found:
         raise InputError(f"{store.url} holds another problem; it differs in {'; '.join(found)}. Choose another store")
@@ -43,10 +53,12 @@ def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> N
 @contextmanager
 def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Job, Stop]]:
     """Hold a store of this problem, new or not."""
+    problem = problem if layout.is_unused(store) else as_begun(problem, layout.read_root(store))
     model = checked_model(problem)
     attributes, arrays = record.record(model)
+    stop = with_points_inside(problem._stop, model)
     if layout.is_unused(store):
-        _require_room_to_start(model, problem._stop.effective(model.physics.dim), problem._name)
+        _require_room_to_start(model, stop.effective(model.physics.dim, layout.FORMAT), problem._name)
     else:
         require_same(store, layout.read_root(store), attributes)
     with hold(store):
@@ -71,22 +83,26 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
         if store.damage("problem"):
             store.write("problem", arrays, {})
         root["files"] = record.file_checksums(problem._files)
-        yield _ready(store, root, model, problem._stop)
+        yield _ready(store, root, model, stop)
 
 
 @contextmanager
 def resumed(store: Store, model: Model, further: Stop) -> Iterator[tuple[Job, Stop]]:
     """Hold a store, to go on with the problem that it records."""
     model.check()
+    further = with_points_inside(further, model)
     with hold(store):
         root = layout.read_root(store)
         now = record.file_checksums([Path(name) for name in root["files"]])
         for name in (name for name in now if now[name] != root["files"][name]):
             log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
         _announce(store)
-        kept = root["stop"]
-        if further.given():  # the limits that were reached give way; the others still hold
-            kept = {name: value for name, value in kept.items() if name != root.get("stopped")}
+        kept = dict(root["stop"])
+        if further.limits():  # the limits that were reached give way; the others still hold
+            reached = ("tolerance", "accuracy") if root.get("stopped") == "tolerance" else (root.get("stopped"),)
+            kept = {name: value for name, value in kept.items() if name not in reached}
+        if further.points is None:
+            kept["points"] = goals_of(root)[-1].read_points(store.read)
         yield _ready(store, root, model, Stop(**kept | further.given()))
 
 
@@ -103,7 +119,7 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
 
 
 def _require_room_to_start(model: Model, stop: Stop, name: str) -> None:
-    if stop.max_dofs and (dofs := continuous_space(model.initial_mesh(), model.shapes).dofs) > stop.max_dofs:
+    if stop.max_dofs and (dofs := continuous_space(first_mesh(model), model.shapes, model.jumps).dofs) > stop.max_dofs:
         with about(name):
             raise too_large_to_start(dofs, stop.max_dofs)
 
@@ -114,8 +130,11 @@ def _announce(store: Store) -> None:
 
 def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:
     store.sweep()
-    root = root | {"stop": stop.given()}
+    root = root | {"stop": stop.limits()}
+    goals = aimed_at(stop, store, root, model.physics.dim)
+    if goals != goals_of(root):
+        root["goals"] = [goal._asdict() for goal in goals]
     if not store.exists("") or root != store.attributes(""):
         store.set_attributes("", root)
     store.make_groups("steps")
-    return Job(store, model, root["parts"], root["h_h2_dofs"]), stop
+    return Job(store, model, root["parts"], root["h_h2_dofs"], goals), stop

@@ -7,133 +7,142 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels import cubature, solver
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.equation import Temperature
-from heatbem_kernels.marking import doerfler
+from heatbem_kernels import cubature
+from heatbem_kernels.estimators import directional_indicators
+from heatbem_kernels.marking import aimed_excess, bulk_excess, cuts_for, doerfler
 from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.refinement import Cuts, refined, refined_parabolically
+from heatbem_kernels.solver import SolveFailed
 from heatbem_kernels.space import continuous_space
-from heatbem_kernels.warmup import compile_for
+from heatbem_kernels.system import System
 
 from ..errors import RunError
+from ..problem.first_mesh import first_mesh
 from ..store import blocks
 from ..store.layout import step_path
 from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
 from .job import Job
 from .products import products
+from .solution import StepSolution
 
 Output = tuple[Variables, dict[str, Any]]
-_BROKEN, _ELEMENT = ("element", "time_node", "space_node"), ("element",)
+_ELEMENT, _DIRECTED = ("element",), ("element", "direction")
+_BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
 
 
 def next_mesh(job: Job, step: int) -> Mesh:
     if step == 0:
-        return job.model.initial_mesh()
+        return first_mesh(job.model)
     before = step_path(step - 1)
-    return job.mesh(before).refined(job.read(f"{before}/marked", "element")["element"])
+    mesh, marked = job.mesh(before), job.read(f"{before}/marked", "element")["element"]
+    if job.model.method.refinement == "parabolic":
+        return refined_parabolically(mesh, marked)
+    cuts = np.zeros((len(Cuts._fields), len(mesh)), np.int64)
+    cuts[:, marked] = job.read(f"{before}/marked", "cuts")["cuts"].T
+    return refined(mesh, Cuts(*cuts), not job.model.jumps)
 
 
-def described(job: Job, mesh: Mesh) -> Output:
+def described(job: Job, mesh: Mesh, reference: bool) -> Output:
     return mesh_variables(mesh, job.model), {
         "elements": len(mesh),
-        "dofs": continuous_space(mesh, job.model.shapes).dofs,
-        "columns": len(mesh.columns.level),
+        "dofs": continuous_space(mesh, job.model.shapes, job.model.jumps).dofs,
+        "columns": len(mesh.columns.corners),
         "parts": job.count_parts(len(mesh)),
-        "scaled_step": mesh.step,
-        "refinable": mesh.can_refine(),
+        "reference": reference,
+        "refinable": job.model.method.refinement == "anisotropic" or bool((mesh.spare_cuts() >= 2).all()),
     }
 
 
 def make_mesh(job: Job, base: str, step: int) -> Output:
-    return described(job, next_mesh(job, step))
+    return described(job, next_mesh(job, step), job.wants_reference(step))
 
 
 def halve_mesh(job: Job, base: str) -> Output:
-    return described(job, job.mesh(base.removesuffix("/h_h2")).halved())
+    return described(job, job.mesh(base.removesuffix("/h_h2")).halved(), reference=False)
 
 
 def project_flux(job: Job, base: str, index: int) -> Output:
-    values, errors = cubature.project(job.model.flux, job.mesh(base), job.part(base, index), job.model.shapes)
-    return {"values": (_BROKEN, values), "squared_error": (_ELEMENT, errors)}, {}
+    values, *errors = cubature.project(job.model.flux, job.mesh(base), job.part(base, index), job.equation(base).shapes)
+    return {"values": (_BROKEN, values), "squared_error": (_ELEMENT, errors[0]), "largest_error": (_ELEMENT, errors[1])}, {}
 
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
-    variables = blocks.pack(list(job.equation.operators(job.mesh(base), job.part(base, index))))
-    return variables, {
-        "encoding": blocks.ENCODING,
-        "bytes": sum(values.nbytes for _, values in variables.values()),
-    }
+    return blocks.pack(job.equation(base).operators(job.mesh(base), job.part(base, index)))
 
 
 def right_hand_side(job: Job, base: str, index: int) -> Output:
-    tested = job.equation.right_hand_side(job.mesh(base), job.part(base, index), job.joined(base, "flux", "values"))
-    return {"values": (_BROKEN, tested)}, {}
+    flux = job.joined(base, "flux", "values")
+    return {"values": (_BROKEN, job.equation(base).right_hand_side(job.mesh(base), job.part(base, index), flux))}, {}
 
 
 def solve(job: Job, base: str, coarser: str | None) -> Output:
-    """The Galerkin solution, started from the one in `coarser`."""
-    model, mesh = job.model, job.mesh(base)
-    space = continuous_space(mesh, model.shapes)
-    lifting = before = job.equation.lifting(space)
-    if coarser:
-        before = model.shapes.on_finer(job.mesh(coarser), density(job, coarser), mesh)
+    """The Galerkin solution, started from the one in `coarser`; and its reference, if the step has one."""
+    model, mesh, equation = job.model, job.mesh(base), job.equation(base)
+    before = model.shapes.on_finer(job.mesh(coarser), job.density(coarser), mesh) if coarser else None
     with products(job, base) as (w, v):
-        of_lifting = w(lifting) if lifting.any() else lifting
-        rhs, guess = (
-            space.gather(job.joined(base, "rhs", "values") - of_lifting),
-            (before - lifting).ravel()[space.position],
-        )
+        system = System(equation, w, v, job.joined(base, "rhs", "values"))
         try:
-            solution = solver.solve(space, w, v, rhs, guess, 10 ** -min(model.method.digits + 0.5, 10))
-        except solver.SolveFailed as error:
+            found = system.solved(continuous_space(mesh, model.shapes, model.jumps), before, 10 ** -min(equation.digits + 0.5, 10))
+            variables: Variables = {"density": (_BROKEN, found.u)}
+            if job.has_reference(base):
+                variables["reference"] = (_RICHER, system.reference(mesh, model.shapes, found.u))
+        except SolveFailed as error:
             raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
-        u = lifting + space.broken(solution.unknowns)
-        squares = {"change": solution.unknowns @ rhs, "initial_energy": np.vdot(of_lifting, lifting)}
-        if base.endswith("h_h2"):
-            squares["h_h2"] = np.vdot(w(u - before), u - before)
-    variables: Variables = {"density": (_BROKEN, u)}
-    if job.equation.direct:
-        variables["temperature"] = (_BROKEN, u + model.baseline)
+        squares = {"change": found.squared_change, "initial_energy": found.squared_start}
+        if before is not None and base.endswith("h_h2"):
+            squares["h_h2"] = float(np.vdot(w(found.u - before), found.u - before))
+    if equation.direct:
+        variables["temperature"] = (_BROKEN, found.u + model.baseline)
     norms = {name: _norm(square, model.energy_unit) for name, square in squares.items()}
-    return variables, {"iterations": solution.iterations, "residual": solution.residual, **norms}
+    return variables, {"iterations": found.iterations, "residual": found.residual, **norms}
 
 
 def estimate(job: Job, base: str, index: int) -> Output:
-    mesh, part, u, flux = (
-        job.mesh(base),
-        job.part(base, index),
-        density(job, base),
-        job.joined(base, "flux", "values"),
-    )
-    variables: Variables = {"squared_eta": (_ELEMENT, job.equation.residual_indicators(mesh, part, u, flux))}
-    if exact := job.model.exact:
-        if not job.equation.direct:
-            compile_for("probing")
-        trace = Temperature(job.equation, mesh, u, flux).trace(part)
-        variables["squared_l2_error"] = (_ELEMENT, cubature.squared_errors(exact, mesh, part, *trace))
+    model, part, solution = job.model, job.part(base, index), StepSolution(job, base)
+    mesh, u, variables = solution.mesh, job.density(base), Variables()
+    if job.has_reference(base):
+        found = directional_indicators(mesh[part], model.shapes, u[part], job.density(base, "reference")[part])
+        variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
+    if model.method.refinement == "parabolic":
+        squares = solution.equation.residual_indicators(mesh, part, solution.temperature.u, solution.temperature.flux)
+    else:
+        squares = found.directed_eta.sum(axis=1)
+    variables["squared_eta"] = (_ELEMENT, squares)
+    if model.exact:
+        squares = cubature.squared_errors(model.exact, mesh, part, *solution.temperature.trace(part))
+        variables["squared_l2_error"] = (_ELEMENT, squares)
     return variables, {}
 
 
-def collect_indicators(job: Job, base: str) -> Output:
-    model, flux_errors = job.model, job.joined(base, "flux", "squared_error")
-    squares = {
-        "eta": job.joined(base, "estimates", "squared_eta"),
-        "oscillation": job.equation.oscillation_indicators(job.mesh(base), density(job, base), flux_errors),
-    }
+def collect_indicators(job: Job, base: str, step: int) -> Output:
+    model, solution = job.model, StepSolution(job, base)
+    squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
     totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
-    return {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}, totals
+    totals["error"], urgency = solution.judged(job.goal(step).read_points(job.read))
+    variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
+    variables |= {"error": (_ELEMENT, solution.local_errors.max(axis=1)), "urgency": (_DIRECTED, urgency)}
+    return variables, totals | {"range": solution.range}
 
 
-def mark(job: Job, base: str) -> Output:
-    indicators = job.read(f"{base}/indicators", "eta", "oscillation")
-    marked = doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, job.model.method.theta)
-    return {"element": (("marked",), marked)}, {"count": len(marked)}
-
-
-def density(job: Job, base: str) -> Array:
-    return job.read(f"{base}/solution", "density")["density"]
+def mark(job: Job, base: str, step: int) -> Output:
+    method, goal = job.model.method, job.goal(step)
+    if method.refinement == "parabolic":
+        indicators = job.read(f"{base}/indicators", "eta", "oscillation")
+        marked = doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta)
+        return {"element": (("marked",), marked)}, {"count": len(marked)}
+    solution, totals = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
+    if goal.is_accuracy and method.theta < 1:
+        urgency = job.read(f"{base}/indicators", "urgency")["urgency"]
+        excess = aimed_excess(urgency, totals["error"], goal.in_degrees(totals["range"]), solution.mesh.dim)
+    else:
+        excess = bulk_excess(job.joined(base, "estimates", "directed_eta") + solution.oscillation, method.theta)
+    cuts = np.column_stack(cuts_for(solution.mesh, job.model.shapes, excess, solution.smoothness, solution.singular_ends))
+    if method.theta == 1:
+        cuts[:] = Cuts(1, solution.mesh.dim - 1, 0, 0, 0)
+    marked = np.flatnonzero(cuts.any(axis=1))
+    return {"element": (("marked",), marked), "cuts": (("marked", "cut"), cuts[marked])}, {"count": len(marked)}
 
 
 def _norm(square: float, unit: float) -> float:

@@ -20,7 +20,7 @@ from .expressions import Expression
 from .options import Method, Stop
 from .tables import read_series
 from .text import read_text
-from .values import about, is_number, positive, rows_of_numbers, section, shown
+from .values import about, file_at, is_number, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
 _TOP = ("end_time", "initial", "exact", "geometry", "material", "boundary", "method", "stop")
@@ -101,7 +101,8 @@ class Problem:
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
         problem._method = Method.read(problem._method_entries, self._physics.dim)
-        problem._stop = Stop.read(self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]})
+        limits = self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
+        problem._stop = Stop.read(limits, self._physics.dim)
         return problem
 
     def __repr__(self) -> str:
@@ -125,14 +126,14 @@ class Problem:
         with about("geometry"):
             geometry = geometries.read_geometry(tables["geometry"], folder)
         if "mesh" in tables["geometry"]:
-            self._files.append(geometries.file_at("mesh", tables["geometry"]["mesh"], folder))
+            self._files.append(file_at("mesh", tables["geometry"]["mesh"], folder))
         dim = geometry.surface.vertices.shape[1]
         with about("material"):
             material = _material(tables["material"])
         with about("method"):
             self._method_entries, self._method = tables["method"], Method.read(tables["method"], dim)
         with about("stop"):
-            self._stop = Stop.read(tables["stop"])
+            self._stop = Stop.read(tables["stop"], dim, folder)
         initial = read_datum("initial", top.get("initial", 0.0), dim)
         exact = read_datum("exact", top["exact"], dim) if "exact" in top else None
         boundary = self._boundary(top.get("boundary", ()), geometry, folder, end_time)
@@ -168,7 +169,7 @@ class Problem:
             if (np.diff(series[:, 0]) < 0).any():
                 raise InputError("the table's times fall; sort its rows by time")
         else:
-            self._files.append(geometries.file_at("table", value, folder))
+            self._files.append(file_at("table", value, folder))
             name, series = str(self._files[-1]), read_series(self._files[-1])
         if series[0, 0] > 1e-12 * end_time or series[-1, 0] < end_time * (1 - 1e-12):
             raise InputError(

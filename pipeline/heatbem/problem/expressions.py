@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from heatbem_kernels.arrays import Array
+
 from ..errors import InputError, unknown
 
 MAX_LENGTH, MAX_NESTING, MAX_CHAIN = 20_000, 50, 800
@@ -60,6 +62,16 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 _GENTLE = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.exp, np.sin, np.cos, np.sqrt, np.log)
 
+_COMPARISONS = [_OPERATORS[kind] for kind in (ast.Lt, ast.LtE, ast.Gt, ast.GtE)]
+_BRANCHES: dict[Callable[..., Any], Callable[..., Any]] = {
+    **{function: function for function in (*_COMPARISONS, np.floor, np.ceil)},
+    **dict.fromkeys((np.abs, np.sign), np.signbit),
+    np.mod: np.floor_divide,
+    _FUNCTIONS["min"][0]: lambda *values: np.argmin(np.broadcast_arrays(*values), axis=0),
+    _FUNCTIONS["max"][0]: lambda *values: np.argmax(np.broadcast_arrays(*values), axis=0),
+}
+"""For each function that jumps or kinks: which of its smooth branches the arguments are on."""
+
 Instruction = float | str | tuple[Callable[..., Any], int]
 """A number, a variable, or a function and how many values it takes from the stack."""
 
@@ -87,6 +99,23 @@ class Expression:
                 return False
             has_exp[-step[1] :] = [function is np.exp or any(has_exp[-step[1] :])]
         return True
+
+    def states(self, values: Mapping[str, Array]) -> Array:
+        """(sample, state): the branch of every jump or kink that depends on these variables alone."""
+        count = len(next(iter(values.values())))
+        stack: list[Any] = []
+        found = [np.zeros(count)]
+        with np.errstate(all="ignore"):
+            for step in self.program:
+                if not isinstance(step, tuple):
+                    stack.append(values.get(step) if isinstance(step, str) else step)
+                    continue
+                arguments = stack[-step[1] :]
+                known = all(argument is not None for argument in arguments)
+                if known and step[0] in _BRANCHES:
+                    found.append(np.broadcast_to(_BRANCHES[step[0]](*arguments), count))
+                stack[-step[1] :] = [step[0](*arguments) if known else None]
+        return np.nan_to_num(np.column_stack(found))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.text, self.allowed)

@@ -13,7 +13,7 @@ from heatbem_kernels.geometry.meshing import triangulate_face
 from heatbem_kernels.geometry.surface import WELD, GeometryError, Surface, oriented, weld, where
 
 from ..errors import InputError
-from .values import flag, is_number, positive, rows_of_numbers, shown
+from .values import file_at, flag, is_number, positive, rows_of_numbers, shown
 
 KEYS = ("polygon", "holes", "vertices", "faces", "mesh", "scale", "exterior")
 MAX_FACETS = 100_000
@@ -93,13 +93,6 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
     if not exterior:
         _refuse_stray_holes(loops)
     return Geometry(surface._replace(vertices=surface.vertices * scale), exterior, owner, groups)
-
-
-def file_at(name: str, value: Any, folder: Path) -> Path:
-    if not isinstance(value, str | Path):
-        raise InputError(f"{name} must be a file name, not {shown(value)}")
-    as_written = folder / value
-    return as_written if "\\" not in str(value) or as_written.exists() else folder / str(value).replace("\\", "/")
 
 
 def _loops(polygon: Any, holes: Any) -> list[Array]:

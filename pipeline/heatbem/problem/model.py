@@ -11,11 +11,9 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.cubature import BoundaryFunction, Scan
-from heatbem_kernels.geometry import meshing
-from heatbem_kernels.geometry.locate import contains
+from heatbem_kernels.geometry.locate import contains, settle
 from heatbem_kernels.geometry.surface import Surface
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.space import Shapes
+from heatbem_kernels.space import Jumps, Shapes
 
 from ..errors import InputError
 from .data import Datum, Table
@@ -23,7 +21,6 @@ from .definition import Physics
 from .expressions import Expression
 from .options import Method
 
-MAX_INITIAL_ELEMENTS = 1_000_000
 FOURIER_RANGE = (1e-9, 1e7)
 
 
@@ -71,6 +68,21 @@ class Model:
     def shapes(self) -> Shapes:
         return Shapes.of(self.physics.dim, self.method.p_t, self.method.p_x)
 
+    @property
+    def jumps(self) -> Jumps:
+        """Jumps in time keep errors from acting backwards, and conserve heat. At degree one they double the size."""
+        if self.method.refinement == "parabolic" or self.method.p_t == 1:
+            return Jumps.NONE
+        return Jumps.LATER if self.physics.initial.variables else Jumps.ALL
+
+    @cached_property
+    def digits(self) -> float:
+        """Of the integrals. In a slender body, the heat stored is a small difference between the two sides."""
+        if self.method.refinement == "parabolic" or self.physics.exterior or self.physics.dim == 3:
+            return self.method.digits
+        slenderness = simplices.measures(self.surface.corners).sum() / simplices.cone_volumes(self.surface.corners).sum()
+        return min(self.method.digits + max(round(np.log10(slenderness / 30) * 2) / 2, 0), 10)
+
     @cached_property
     def baseline(self) -> float:
         """One value of the starting temperature. If that is constant, nothing else is left of it."""
@@ -97,8 +109,22 @@ class Model:
         return self.end_time * scattered[:, :1, None], points, self.surface.facet[simplex]
 
     @cached_property
-    def initial_variation(self) -> float:
-        return float(np.ptp(self.initial(self.inner_samples(20_000)))) if self.physics.initial.variables else 0.0
+    def initial_range(self) -> tuple[float, float]:
+        values = self.initial(self.inner_samples(20_000)) if self.physics.initial.variables else np.zeros(1)
+        return float(values.min()), float(values.max())
+
+    @cached_property
+    def initial_jumps(self) -> bool:
+        """Whether the starting temperature jumps on the boundary, as halving many steps along it shows."""
+        if not self.physics.initial.variables:
+            return False
+        points, count = self.boundary_samples(max(4000, 2 * len(self.surface.facet)))[1][:, 0, 0], len(self.surface.facet)
+        a, b = points[:-count], points[count:]  # on the same simplex
+        for _ in range(30):
+            ends, middle = self.initial(np.array([a, b])), self.initial((a + b) / 2)
+            in_first = (abs(middle - ends[0]) > abs(middle - ends[1]))[:, None]
+            a, b = np.where(in_first, a, (a + b) / 2), np.where(in_first, (a + b) / 2, b)
+        return bool(abs(self.initial(a) - self.initial(b)).max() > 1e-5 * np.ptp(self.initial_range))
 
     @cached_property
     def _facet_normals(self) -> Array:
@@ -141,34 +167,25 @@ class Model:
         # A temperature has no pulses as narrow as a flux may have.
         return BoundaryFunction(lambda *at: self.on_boundary(datum, *at) - self.baseline, Scan(0.05, 0.2, 50_000))
 
-    def initial_sizes(self) -> tuple[float, int]:
-        """The first mesh's h_x and its number of time slabs."""
-        method, dim = self.method, self.physics.dim
+    def located(self, times: Array, points: Array) -> tuple[Array, Array, Array]:
+        """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary."""
+        times, points, corners = times / self.time_unit, self.scaled(points), self.surface.corners
+        valid = np.flatnonzero((times >= 0) & (times <= self.end_time * (1 + 1e-9)) & (abs(points) < 1e9).all(axis=1))
+        if len(valid) == 0:
+            return valid, times[valid], points[valid]
+        # Far from the origin, coordinates cannot name a boundary point more exactly than this.
+        tolerance = 1e-10 + 4e-16 * abs(self.origin).max() / self.length
+        points, touching = settle(corners, points[valid], tolerance)
+        inside = touching | contains(corners, self.physics.exterior, points)
+        return valid[inside], np.minimum(times[valid[inside]], self.end_time * (1 - 1e-14)), points[inside]
+
+    def check(self) -> None:
+        """Refuse, before any work, data that are not finite."""
         if not FOURIER_RANGE[0] <= self.end_time <= FOURIER_RANGE[1]:
             raise InputError(
                 f"the Fourier number, diffusivity · end_time / size², is {self.end_time:.2g}; the limits are "
                 f"{FOURIER_RANGE[0]:g} and {FOURIER_RANGE[1]:g}: check the units of end_time, material and scale"
             )
-        given, per_element = (
-            method.h_x and method.h_x / self.length,
-            method.p_t * method.p_x ** (dim - 1) / (dim - 1),
-        )
-        h_x, h_t = meshing.default_sizes(self.surface, self.end_time, self.physics.exterior, given, per_element)
-        slabs = int(meshing.parts(self.end_time, method.h_t / self.time_unit if method.h_t else h_t))
-        if (elements := slabs * meshing.estimated_simplices(self.surface, h_x)) > MAX_INITIAL_ELEMENTS:
-            raise InputError(
-                f"method: the initial mesh would have about {elements:.3g} elements; the limit is "
-                f"{MAX_INITIAL_ELEMENTS:,}: choose a larger h_x or h_t, and let refinement do the rest"
-            )
-        return h_x, slabs
-
-    def initial_mesh(self) -> Mesh:
-        h_x, slabs = self.initial_sizes()
-        return Mesh.tensor(*meshing.subdivided(self.surface, h_x), self.end_time, slabs)
-
-    def check(self) -> None:
-        """Refuse, before any work, a first mesh past the limit and data that are not finite."""
-        self.initial_sizes()
         self.initial(self.inner_samples(20_000 if self.physics.initial.variables else 1))
         times, points, facets = self.boundary_samples(20_000)
         times[:2, 0, 0] = self.end_time * np.array([1e-9, 1 - 1e-9])

@@ -1,15 +1,30 @@
 """The [method] and [stop] tables."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown
-from .values import flag, positive, shown, whole
+from heatbem_kernels.arrays import Array
 
-DEFAULT_DEGREES = {2: (2, 4), 3: (1, 2)}
-DEFAULT_TOLERANCE = {2: 1e-3, 3: 5e-2}
+from ..errors import InputError, unknown
+from .tables import read_points
+from .values import file_at, flag, positive, rows_of_numbers, shown, whole
+
+import os
+DEFAULT_DEGREES = {"anisotropic": {2: eval(os.environ.get("P2","(2, 3)")), 3: eval(os.environ.get("P3","(2, 2)"))}, "parabolic": {2: (2, 4), 3: (1, 2)}}
+DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
+"""The accuracy when no limit is given, as a share of the solution's temperature range."""
 DEFAULT_MAX_DOFS = 100_000
+_FORMAT_1_TOLERANCE = {2: 1e-3, 3: 5e-2}
 _HIGHEST_DEGREES = {2: (5, 9), 3: (3, 4)}
+
+
+def _choice(name: str, value: Any, first: str, second: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f'{name} must be "{first}" or "{second}", not {shown(value)}')
+    if value.lower() not in (first, second):
+        raise InputError(unknown(name, value, (first, second)))
+    return value.lower()
 
 
 @dataclass(frozen=True)
@@ -22,48 +37,60 @@ class Method:
     h_t: float | None
     h_h2: bool
     digits: float
+    refinement: str = "parabolic"  # for a store of format 1, which names none
 
     @staticmethod
     def read(entries: dict[str, Any], dim: int) -> "Method":
-        formulation = entries.get("formulation", "direct")
-        if not isinstance(formulation, str):
-            raise InputError(f'formulation must be "direct" or "indirect", not {shown(formulation)}')
-        if formulation.lower() not in ("direct", "indirect"):
-            raise InputError(unknown("formulation", formulation, ("direct", "indirect")))
-        p_t, p_x = (
-            whole(name, entries.get(name, default), most)
-            for name, default, most in zip(("p_t", "p_x"), DEFAULT_DEGREES[dim], _HIGHEST_DEGREES[dim], strict=True)
-        )
+        formulation = _choice("formulation", entries.get("formulation", "direct"), "direct", "indirect")
+        refinement = entries.get("refinement", "parabolic" if entries.get("theta") == 1 else "anisotropic")
+        refinement = _choice("refinement", refinement, "anisotropic", "parabolic")
+        limits = zip(("p_t", "p_x"), DEFAULT_DEGREES[refinement][dim], _HIGHEST_DEGREES[dim], strict=True)
+        p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
         # Enough digits to stay well below any error that these degrees can reach on one machine.
         order = min(p_x, 2 * p_t + 1)
-        digits = positive(
-            "digits", entries.get("digits", min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]), 10
-        )
+        digits = min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]
+        if refinement == "anisotropic":
+            digits = min(4.5 + order / 2, 10) if dim == 2 else float(os.environ.get("D3",4.5))
+        digits = positive("digits", entries.get("digits", digits), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
         theta, h_h2 = (
-            positive("theta", entries.get("theta", 0.5), 1),
+            positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.8), 1),
             flag("h_h2", entries.get("h_h2", False)),
         )
-        return Method(formulation.lower(), p_t, p_x, theta, h_x, h_t, h_h2, digits)
+        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stop:
-    """The limits that the user gave. With none, the default tolerance holds, within a default size."""
+    """The limits that the user gave, and the points (t, x, y[, z]) at which the accuracy is asked."""
 
     tolerance: float | None = None
     max_dofs: int | None = None
     max_steps: int | None = None
+    accuracy: float | None = None
+    points: Array | None = None
 
     @staticmethod
-    def read(entries: dict[str, Any]) -> "Stop":
-        checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole}
+    def read(entries: dict[str, Any], dim: int, folder: Path = Path()) -> "Stop":
+        checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole, "accuracy": positive}
+        checks["points"] = lambda name, value: (
+            read_points(file_at(name, value, folder), dim)
+            if isinstance(value, str | Path)
+            else rows_of_numbers(name, value, dim + 1, 1)
+        )
         return Stop(**{name: checks[name](name, value) for name, value in entries.items() if value is not None})
 
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
-    def effective(self, dim: int) -> "Stop":
-        return self if self.given() else Stop(DEFAULT_TOLERANCE[dim], DEFAULT_MAX_DOFS)
+    def limits(self) -> dict[str, Any]:
+        return {name: value for name, value in self.given().items() if name != "points"}
+
+    def effective(self, dim: int, format_version: int) -> "Stop":
+        """With no limit: the default size, and the default accuracy, or for a store of format 1 its tolerance."""
+        if self.limits():
+            return self
+        as_begun = format_version == 1 and self.points is None
+        return replace(self, max_dofs=DEFAULT_MAX_DOFS, tolerance=_FORMAT_1_TOLERANCE[dim] if as_begun else None)

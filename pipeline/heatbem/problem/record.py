@@ -33,13 +33,13 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
     boundary = []
     for index, condition in enumerate(physics.boundary):
         entry[condition.facets] = index
-        boundary.append({"on": _digest(condition.facets), condition.kind: _describe(model, condition.datum)})
+        boundary.append({"on": digest(condition.facets), condition.kind: _describe(model, condition.datum)})
         if isinstance(condition.datum.source, Table):
             arrays[f"table_{index}"] = ((f"row_{index}", "time_and_value"), condition.datum.source.series)
     arrays["boundary_entry"] = (("simplex",), entry[surface.facet])
     problem = {
         "end_time": physics.end_time,
-        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, "shape": _digest(*surface)},
+        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, "shape": digest(*surface)},
         "material": {"conductivity": physics.conductivity, "diffusivity": physics.diffusivity},
         "initial": _describe(model, physics.initial),
         "exact": physics.exact and _describe(model, physics.exact),
@@ -72,7 +72,7 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
     return Model(physics, Method(**attributes["method"]))
 
 
-def _digest(*arrays: Array) -> str:
+def digest(*arrays: Array) -> str:
     return "sha256:" + hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).hexdigest()[:16]
 
 
@@ -81,7 +81,7 @@ def _describe(model: Model, datum: Datum) -> Any:
     if isinstance(source, Expression):
         return source.text
     if isinstance(source, Table):
-        return {"table": _digest(source.series)}
+        return {"table": digest(source.series)}
     assert isinstance(source, Function)
     if datum is model.physics.initial:
         values = model.initial(model.inner_samples(_SAMPLES)) + model.baseline

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,10 @@ def rows_of_numbers(name: str, value: Any, width: int, least: int) -> Array:
     if not (abs(array.astype(float)) < 1e100).all():
         raise InputError(f"{name} must hold finite numbers only")
     return array.astype(float)
+
+
+def file_at(name: str, value: Any, folder: Path) -> Path:
+    if not isinstance(value, str | Path):
+        raise InputError(f"{name} must be a file name, not {shown(value)}")
+    as_written = folder / value
+    return as_written if "\\" not in str(value) or as_written.exists() else folder / str(value).replace("\\", "/")

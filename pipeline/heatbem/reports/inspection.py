@@ -36,7 +36,7 @@ def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
     head = (
         f"{problem['geometry']['dimension']}D, end_time {problem['end_time']:g}, {method['formulation']}, "
-        f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
+        f"{method.get('refinement', 'parabolic')}, p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
     )
     return f"{head}\n{as_table(steps, (*layout.COLUMNS[:-1], 'iterations', 'residual', 'seconds'))}"
 
@@ -63,7 +63,7 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     report["mesh"] = {name: size[name] for name in ("elements", "dofs", "parts")}
     report["mesh"] |= {name: [float(values.min()), float(values.max())] for name, values in spans.items()}
     if "indicators" in done:
-        indicators = store.read(f"{base}/indicators")
+        indicators = store.read(f"{base}/indicators", "eta", "oscillation")
         for element in np.argsort(-np.hypot(*indicators.values()), kind="stable")[:5].tolist():
             place = {
                 "time": mesh["time"][element].tolist(),

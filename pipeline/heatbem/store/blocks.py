@@ -1,68 +1,36 @@
-"""An operator block as three flat arrays: its numbers, its indices, and their layout as JSON text."""
+"""An operator block as flat arrays: the instructions and the constants of its two programs."""
 
-import json
-import math
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.fast import assembly, clusters, far, near, rows, timing
+from heatbem_kernels.fast.assembly import FastOperator
+from heatbem_kernels.fast.program import Instructions, Program
+from heatbem_kernels.space import Shapes
 
 from .zarrstore import Variables
 
-ENCODING = 1
+ENCODING = 2
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
-_RECORDS: dict[str, Any] = {
-    record.__name__: record
-    for record in (
-        assembly.FastOperator, assembly.Level, near.Near, rows.Rows, far.Chain, far.Stage, far.Tier, far.Port,
-        clusters.Clusters, clusters.Groups, clusters.Links, timing.Kernel,
-    )
-}  # fmt: skip
+
+_NAMES = (("indices", "values", "singles"), ("inverse_indices", "inverse_values", "inverse_singles"))
 
 
-def pack(operators: list[assembly.FastOperator]) -> Variables:
-    pools: dict[str, list[Array]] = {"values": [np.empty(0)], "indices": [np.empty(0, np.int64)]}
-    layout = np.frombuffer(json.dumps(_describe(operators, pools), separators=(",", ":")).encode(), np.uint8)
-    return {
-        "values": (("value",), np.concatenate(pools["values"])),
-        "indices": (("index",), np.concatenate(pools["indices"])),
-        "layout": (("character",), layout),
+def pack(operators: Sequence[FastOperator]) -> tuple[Variables, dict[str, Any]]:
+    """The arrays and attributes of W and its preconditioner."""
+    variables: Variables = {
+        name: ((f"{name}_entry",), values.ravel())
+        for names, operator in zip(_NAMES, operators, strict=True)
+        for name, values in zip(names, operator.program, strict=True)
     }
+    sizes = {"memory": [operator.memory for operator in operators], "elements": operators[0].elements}
+    return variables, {"encoding": ENCODING, "bytes": sum(values.nbytes for _, values in variables.values()), **sizes}
 
 
-def unpack(arrays: dict[str, Array]) -> list[assembly.FastOperator]:
-    pools = {name: arrays[name] for name in ("values", "indices")}
-    return list(_build(json.loads(arrays["layout"].tobytes()), pools))
-
-
-def _describe(item: Any, pools: dict[str, list[Array]]) -> Any:
-    """The item's layout; its arrays are appended to the pools."""
-    if isinstance(item, np.ndarray):
-        pool = "values" if item.dtype.kind == "f" else "indices"
-        pools[pool].append(item.ravel())
-        return {pool: item.shape}
-    if isinstance(item, sparse.csr_array):
-        return {"sparse": _describe([item.data, item.indices, item.indptr, *item.shape], pools)}
-    if isinstance(item, tuple):
-        return {type(item).__name__: _describe(list(item), pools)}
-    if isinstance(item, list):
-        return [_describe(part, pools) for part in item]
-    return item.item() if isinstance(item, np.generic) else item
-
-
-def _build(layout: Any, pools: dict[str, Array]) -> Any:
-    """The item that a layout describes; its arrays are taken off the front of the pools."""
-    if isinstance(layout, list):
-        return [_build(part, pools) for part in layout]
-    if not isinstance(layout, dict):
-        return layout
-    ((kind, content),) = layout.items()
-    if kind in pools:
-        taken, pools[kind] = np.split(pools[kind], [math.prod(content)])
-        return taken.reshape(content)
-    parts = _build(content, pools)
-    return sparse.csr_array(tuple(parts[:3]), shape=parts[3:]) if kind == "sparse" else _RECORDS[kind](*parts)
+def unpack(arrays: dict[str, Array], attributes: dict[str, Any], shapes: Shapes) -> list[FastOperator]:
+    programs = (
+        Program(arrays[table].reshape(-1, len(Instructions._fields)), arrays[values], arrays[singles])
+        for table, values, singles in _NAMES
+    )
+    return [FastOperator(*pair, attributes["elements"], shapes) for pair in zip(programs, attributes["memory"], strict=True)]

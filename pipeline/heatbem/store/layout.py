@@ -5,7 +5,7 @@ from typing import Any
 from ..errors import Damaged, InputError
 from .zarrstore import Store
 
-FORMAT = 1
+FORMAT = 2
 COLUMNS = ("step", "elements", "dofs", "eta", "oscillation", "h_h2", "l2_error", "seconds")
 
 

@@ -1,5 +1,8 @@
 """A mesh as arrays of a store."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from heatbem_kernels.arrays import Array
@@ -21,6 +24,7 @@ def mesh_variables(mesh: Mesh, model: Model) -> Variables:
             ("element", "simplex_level_cell"),
             np.column_stack([mesh.simplex, mesh.level, mesh.cell]),
         ),
+        "breaks": (("break",), mesh.breaks),
         "vertices": (("vertex", "axis"), forest.vertices),
         "simplices": (
             ("simplex", "corners_parent_facet"),
@@ -29,10 +33,11 @@ def mesh_variables(mesh: Mesh, model: Model) -> Variables:
     }
 
 
-MESH_ARRAYS = ("elements", "vertices", "simplices")
-
-
-def mesh_from(arrays: dict[str, Array], step: float) -> Mesh:
+def read_mesh(read: Callable[..., dict[str, Array]], attributes: dict[str, Any]) -> Mesh:
+    """From a function that reads the group's named arrays. Format 1 has equal slabs, and so no breaks."""
+    arrays = read(*{"elements", "vertices", "simplices", "breaks"} & set(attributes["checksums"]))
     table, (simplex, level, cell) = arrays["simplices"], np.ascontiguousarray(arrays["elements"].T)
     forest = Forest(arrays["vertices"], table[:, :-2].copy(), table[:, -2].copy(), table[:, -1].copy())
-    return Mesh(forest, simplex, level, cell, step)
+    if "breaks" not in arrays:
+        arrays["breaks"] = attributes["scaled_step"] * np.arange((cell >> level).max() + 2)
+    return Mesh(forest, simplex, level, cell, arrays["breaks"])

@@ -17,19 +17,16 @@ from typing import Any
 
 import fsspec
 import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec
-from zarr.storage import FsspecStore, LocalStore
 
 from heatbem_kernels.arrays import Array
 
 from ..errors import Damaged, InputError, RunError
 from ..settings import setting
+from .encoding import encoded
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """Arrays by name, each with the names of its dimensions."""
 
-_CHUNK_BYTES = 1 << 23
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -151,23 +148,12 @@ class Store:
 
     def write(self, path: str, variables: Variables, attributes: dict[str, Any]) -> None:
         self.make_groups(path.rpartition("/")[0])
-        self.remove(path)
-        checksums = {}
+        if self.names(path):
+            self.remove(path)
         for name, (dimensions, values) in variables.items():
-            rows = max(min(len(values), _CHUNK_BYTES // max(values[:1].nbytes, 1)), 1)
-            with self.access():
-                array = zarr.create_array(
-                    self._node(f"{path}/{name}", read_only=False),
-                    shape=values.shape,
-                    dtype=values.dtype,
-                    chunks=(rows, *values.shape[1:]),
-                    compressors=[Crc32cCodec()],
-                    # A lost chunk must not read as zeros, also in plain Zarr.
-                    fill_value=np.nan if values.dtype.kind == "f" else np.iinfo(values.dtype).min,
-                    dimension_names=dimensions,
-                )
-                array[...] = values
-            checksums[name] = _checksum(values, _header(values))
+            for key, content in encoded(values, dimensions):
+                self.put(f"{path}/{name}/{key}", content)
+        checksums = {name: _checksum(values, _header(values)) for name, (_, values) in variables.items()}
         self.set_attributes(path, {**attributes, "checksums": checksums})
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
@@ -194,18 +180,18 @@ class Store:
 
     @contextmanager
     def _reading(self, path: str) -> Iterator[Any]:
+        import zarr  # slow to import, and a small run reads nothing back
+        from zarr.storage import FsspecStore, LocalStore
+
         with self.access():
+            url = self / path
+            node = LocalStore(url, read_only=True) if self.is_local else FsspecStore.from_url(url, self.options, True)
             try:
-                yield zarr.open_array(self._node(path, read_only=True), mode="r", zarr_format=3)
+                yield zarr.open_array(node, mode="r", zarr_format=3)
             except Exception as error:  # a flipped bit can make a decoder raise anything
                 if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
                     raise
                 raise Damaged(f"{self / path} is damaged: a chunk is missing or fails its checksum") from None
-
-    def _node(self, path: str, read_only: bool) -> Any:
-        if self.is_local:
-            return LocalStore(self / path, read_only=read_only)
-        return FsspecStore.from_url(self / path, self.options, read_only=read_only)
 
 
 def _seal(attributes: dict[str, Any]) -> int:

@@ -1,0 +1,98 @@
+"""Is the error bar true? Seeded random problems with known solutions: python benchmarks/accuracy.py [FIRST [LAST]]
+
+Each is solved twice: to an accuracy everywhere, and to one at a few points. Its true error is the largest on about
+a thousand samples, or on those points. The references need the extra `bench`.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import heatbem
+from fem import FiniteElements, Hints, Resolution
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from exact import Known, beside_a_source, combined, heated_block, pulse, sample_outline, sample_times, star  # noqa: E402
+
+
+def loaded_polygon(random, fourier, exterior, prism=False):
+    """Pulses on parts of two edges of a polygon, or whole faces of its prism. Finite elements give the reference."""
+    outline, boundary, switches, cuts = star(random, 5 if prism else random.integers(5, 9)), [], [], []
+    for edge in random.choice(len(outline), 1 if prism else 2, replace=False).tolist():
+        a, b = outline[edge], outline[(edge + 1) % len(outline)]
+        on, off, flux = pulse(random, fourier)
+        if not prism and random.random() < 0.6:
+            cuts.append(tuple(a + random.uniform(0.2, 0.8) * (b - a)))
+            axis = abs(b - a).argmax()
+            flux += f" * ({'xy'[axis]} < {cuts[-1][axis]})"
+        boundary.append({"on": [edge], "heat_flux": f"{random.choice([1, 1, -0.5]) / np.sqrt(off - on)} * {flux}"})
+        switches += [on, off]
+    keys = {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}, "boundary": boundary}
+    times = sample_times(random, fourier, switches, 14, 1e-2)
+    shortest = np.diff(np.unique([0, *switches, *times])).min() / fourier
+    resolution = Resolution(0.12, 6, layers=7 if fourier < 0.01 else 5, skin=True, steps=3, first=min(1e-7, shortest / 30))
+
+    def temperature(rows):
+        plane = rows[:, :3]
+        return FiniteElements(keys, resolution, Hints(tuple(switches), tuple(cuts))).temperatures(plane)
+
+    points = sample_outline(random, outline, exterior, cuts, 20, min(np.sqrt(fourier), 0.2))
+    if not prism:
+        return Known(keys, combined(times, points), temperature)
+    count, ring = len(outline), np.arange(len(outline))
+    faces = [[i, (i + 1) % count, (i + 1) % count + count, i + count] for i in range(count)] + [ring, ring + count]
+    solid = {"vertices": [[*corner, z] for z in (0, 0.4) for corner in outline.tolist()], "faces": faces}
+    points = np.column_stack([points, random.choice([0, 0.13, 0.2, 0.4], len(points))])
+    return Known(keys | {"geometry": solid}, combined(times, points), temperature)
+
+
+KINDS = {
+    "rectangle": lambda random, fourier: heated_block(random, 2, fourier),
+    "polygon": lambda random, fourier: loaded_polygon(random, fourier, False),
+    "source": lambda random, fourier: beside_a_source(random, fourier, bool(random.integers(2))),
+    "exterior": lambda random, fourier: loaded_polygon(random, fourier, True),
+    "box": lambda random, fourier: heated_block(random, 3, fourier),
+    "prism": lambda random, fourier: loaded_polygon(random, fourier, False, prism=True),
+}
+ROUND = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
+
+
+def trial(seed):
+    """For both ways of asking: the true error over the accuracy, and the estimate over the true error."""
+    random, kind = np.random.default_rng(seed), ROUND[seed % len(ROUND)]
+    flat = kind not in ("box", "prism")
+    fourier = 10 ** random.uniform(-4 if flat else -2, 3)
+    keys, samples, temperature = KINDS[kind](random, fourier)
+    expected = temperature(samples)
+    share = 10 ** (random.uniform(-3.7, -2) if flat else random.uniform(-1.9, -1.3))
+    warm = np.flatnonzero(abs(expected) >= 0.01 * abs(expected).max())
+    chosen = np.append(random.choice(warm, 7), random.integers(len(samples), size=3))
+    for rows, options in ((slice(None), {}), (chosen, {"points": samples[chosen]})):
+        accuracy = share * np.ptp(np.append(expected[rows], 0))
+        with tempfile.TemporaryDirectory() as store:
+            begun = time.perf_counter()
+            run = heatbem.solve(heatbem.Problem(**keys), store, accuracy=accuracy, max_dofs=100_000, **options)
+            seconds, last, at = time.perf_counter() - begun, run.steps[-1], (samples[rows, 0], samples[rows, 1:])
+            errors = abs(run.probe(*at) - expected[rows])
+            bars = (errors / (run.error(*at) + accuracy / 40)).max()
+            print(
+                f"{seed:3d} {kind:9} Fo {fourier:7.1e} to {share:.1e} {'at points ' if options else 'everywhere'} "
+                f"{run.stopped:9} {last['step'] + 1:2d} steps {last['dofs']:6d} unknowns {seconds:5.1f} s  error/accuracy "
+                f"{errors.max() / accuracy:.2f}  estimate/error {last['error'] / errors.max():5.1f}  error/bar {bars:.2f}",
+                flush=True,
+            )
+        yield errors.max() / accuracy, last["error"] / errors.max(), bars
+
+
+if __name__ == "__main__":
+    first, last = (int(text) for text in [*sys.argv[1:], *("0", "49")[len(sys.argv) - 1 :]])
+    results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
+    for name, (errors, estimates, bars) in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
+        print(
+            f"{name}: {(errors > 1).sum()} of {len(errors)} exceed the accuracy, the worst is {errors.max():.2f} of it; "
+            f"the median estimate is {np.median(estimates):.1f} times the error; the worst point is {bars.max():.2f} "
+            "times its own bar"
+        )

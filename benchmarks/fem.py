@@ -1,0 +1,204 @@
+"""Finite elements (NGSolve) for heatbem's flux problems: the references of accuracy.py and the peer of race.py.
+
+It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, or a box.
+"""
+
+import ast
+import functools
+import itertools
+import math
+import operator
+from dataclasses import dataclass
+
+import ngsolve
+import numpy as np
+from netgen import occ
+
+ngsolve.ngsglobals.msg_level = 0
+
+# The L-stable SDIRK method of order four in Hairer and Wanner, Solving Ordinary Differential Equations II.
+STAGES = [
+    [1 / 4],
+    [1 / 2, 1 / 4],
+    [17 / 50, -1 / 25, 1 / 4],
+    [371 / 1360, -137 / 2720, 15 / 544, 1 / 4],
+    [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+]
+ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: lambda base, power: math.prod([base] * power),
+    ast.Mod: lambda a, b: a - b * ngsolve.floor(a / b),
+}
+
+
+@dataclass(frozen=True)
+class Resolution:
+    width: float  # of the largest element, as a share of the body's size
+    order: int
+    layers: int = 0  # of geometric refinement towards the vertices
+    skin: bool = False  # and towards the loaded edges
+    steps: int = 2  # time steps of each length; the length doubles after every switch
+    first: float = 1e-4  # the shortest and the longest of them, as shares of the time span
+    longest: float = 1.0
+    fine: float | None = None  # the width along the `track`
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user would tell the mesher and the time stepper."""
+
+    switches: tuple = ()  # times
+    cuts: tuple = ()  # points at which the flux jumps along an edge
+    track: tuple = ()  # the two ends of the way of a spot
+
+
+def coefficient(text, clock):
+    names = {"t": clock, "x": ngsolve.x, "y": ngsolve.y, "z": ngsolve.z, "pi": math.pi}
+    names |= {"exp": ngsolve.exp, "sin": ngsolve.sin, "abs": lambda a: ngsolve.IfPos(a, a, -a)}
+
+    def value(node):
+        match node:
+            case ast.Constant():
+                return node.value
+            case ast.Name():
+                return names[node.id]
+            case ast.UnaryOp():
+                return -value(node.operand)
+            case ast.Call():
+                return value(node.func)(*map(value, node.args))
+            case ast.Compare():  # only a < b < ...
+                sides = [value(side) for side in (node.left, *node.comparators)]
+                return math.prod(ngsolve.IfPos(ngsolve.CF(b - a), 1, 0) for a, b in itertools.pairwise(sides))
+        return ARITHMETIC[type(node.op)](value(node.left), value(node.right))
+
+    return ngsolve.CF(value(ast.parse(str(text).replace("^", "**"), mode="eval").body))
+
+
+def lies_between(point, a, b):
+    return math.dist(a, point) + math.dist(point, b) < math.dist(a, b) * (1 + 1e-10)
+
+
+def polygon_face(corners, cuts):
+    points = []
+    for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+        points += [a, *sorted((c for c in cuts if lies_between(c, a, b)), key=functools.partial(math.dist, a))]
+    if np.linalg.det(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)).sum() < 0:
+        points.reverse()
+    pen = occ.WorkPlane().MoveTo(*map(float, points[0]))
+    for point in points[1:]:
+        pen.LineTo(*map(float, point))
+    return pen.Close().Face()
+
+
+def plane_mesh(geometry, loaded, reach, resolution, hints):
+    """Edge i is named e{i}. An exterior ends `reach` beyond the body."""
+    loops = [np.array(loop) * geometry.get("scale", 1.0) for loop in (geometry["polygon"], *geometry.get("holes", []))]
+    size, faces = np.ptp(loops[0], axis=0).max(), [polygon_face(loop, hints.cuts + hints.track) for loop in loops]
+    largest = resolution.width * size
+    if geometry.get("exterior"):
+        faces.insert(0, occ.WorkPlane().Circle(*map(float, loops[0].mean(axis=0)), size + reach).Face())
+        largest = resolution.width * (size + reach)
+    shape = functools.reduce(operator.sub, faces)
+    ends = [pair for loop in loops for pair in zip(loop, np.roll(loop, -1, axis=0), strict=True)]
+    for edge in shape.edges:
+        middle = edge.Value(np.mean(edge.parameter_interval))
+        number = next((i for i, pair in enumerate(ends) if lies_between((middle.x, middle.y), *pair)), None)
+        edge.name = f"e{number}"
+        if number is not None:
+            on_track = hints.track and lies_between((middle.x, middle.y), *hints.track)
+            edge.maxh, edge.hpref = size * (resolution.fine if on_track else resolution.width), 0
+            edge.hpref = int(resolution.skin and (loaded is None or number in loaded))
+    shape.vertices.hpref = 1
+    mesh = ngsolve.Mesh(occ.OCCGeometry(shape, dim=2).GenerateMesh(maxh=largest, grading=0.5))
+    if resolution.layers:
+        mesh.RefineHP(resolution.layers, 0.25)
+    return mesh
+
+
+def box_mesh(geometry, resolution, hints):
+    """Face i is named e{i}."""
+    from netgen.meshing import MeshingParameters
+
+    vertices = np.array(geometry["vertices"]) * geometry.get("scale", 1.0)
+    shape, size = occ.Box(tuple(vertices.min(axis=0)), tuple(vertices.max(axis=0))), np.ptp(vertices, axis=0).max()
+    centres = vertices[geometry["faces"]].mean(axis=1)
+    for face in shape.faces:
+        face.name = f"e{np.linalg.norm(centres - [face.center.x, face.center.y, face.center.z], axis=1).argmin()}"
+    parameters = MeshingParameters(maxh=resolution.width * size, grading=0.6)
+    for point in np.linspace(*hints.track, 50):
+        parameters.RestrictH(*point, resolution.fine * size)
+    return ngsolve.Mesh(occ.OCCGeometry(shape).GenerateMesh(mp=parameters))
+
+
+def time_nodes(end, times, resolution, switches):
+    nodes = [0.0]
+    for following in sorted({*(time for time in switches if 0 < time < max(times)), max(times)}):
+        for count in itertools.count():
+            step = end * min(resolution.first * 2.0 ** min(count // resolution.steps, 60), resolution.longest)
+            stop = min([following, *(time for time in times if time > nodes[-1])])
+            nodes.append(stop if nodes[-1] + 1.001 * step >= stop else nodes[-1] + step)
+            if nodes[-1] == following:
+                break
+    return nodes
+
+
+class FiniteElements:
+    def __init__(self, problem, resolution, hints):
+        material, geometry, entries = problem.get("material", {}), problem["geometry"], problem["boundary"]
+        self.problem, self.resolution, self.hints, conductivity = problem, resolution, hints, material.get("conductivity", 1)
+        diffusivity = material.get("diffusivity") or conductivity / material.get("density", 1) / material.get("specific_heat", 1)
+        if "polygon" in geometry:
+            loaded = [edge for entry in entries for edge in entry.get("on", [])] or None
+            self.mesh = plane_mesh(geometry, loaded, 7 * math.sqrt(diffusivity * problem["end_time"]), resolution, hints)
+        else:
+            self.mesh = box_mesh(geometry, resolution, hints)
+        self.space, self.clock = ngsolve.H1(self.mesh, order=resolution.order), ngsolve.Parameter(0)
+        u, v = self.space.TnT()
+        forms = (conductivity * ngsolve.grad(u) * ngsolve.grad(v), conductivity / diffusivity * u * v)
+        self.stiffness, self.mass = (ngsolve.BilinearForm(f * ngsolve.dx, symmetric=True).Assemble().mat for f in forms)
+        self.load, self.tables = ngsolve.LinearForm(self.space), []
+        for entry in entries:
+            flux = entry.get("heat_flux", entry.get("normal_derivative"))
+            if isinstance(flux, dict):
+                self.tables.append((ngsolve.Parameter(0), np.array(flux["table"], float).T))
+            flux = self.tables[-1][0] if isinstance(flux, dict) else coefficient(flux, self.clock)
+            where = "|".join(f"e{number}" for number in entry.get("on", [r"\d+"]))
+            self.load += flux * v * ngsolve.ds(where, bonus_intorder=4)
+
+    def _load_at(self, time):
+        self.clock.Set(time)
+        for parameter, table in self.tables:
+            parameter.Set(float(np.interp(time, *table)))
+        return self.load.Assemble().vec
+
+    def steps(self, times):
+        """After each step: its end, and the rise of the temperature."""
+        u, inverses = ngsolve.GridFunction(self.space), {}
+        stored, known, loaded, *slopes = (u.vec.CreateVector() for _ in range(3 + len(STAGES)))
+        for start, end in itertools.pairwise(time_nodes(self.problem["end_time"], times, self.resolution, self.hints.switches)):
+            step = float(end - start)
+            if (key := f"{step:.8e}") not in inverses:
+                matrix = self.mass.CreateMatrix()
+                matrix.AsVector().data = self.mass.AsVector() + step * STAGES[0][0] * self.stiffness.AsVector()
+                inverses[key] = matrix, matrix.Inverse(self.space.FreeDofs(), inverse="sparsecholesky")
+            stored.data = self.mass * u.vec
+            for weights, slope in zip(STAGES, slopes, strict=True):
+                known.data = stored
+                for weight, earlier in zip(weights[:-1], slopes, strict=False):
+                    known.data += step * weight * earlier
+                load = self._load_at(start + step * sum(weights) * (1 - 1e-10))
+                loaded.data = known + step * weights[-1] * load
+                u.vec.data = inverses[key][1] * loaded
+                slope.data = 1 / (step * weights[-1]) * (self.mass * u.vec - known)
+            yield end, u
+
+    def temperatures(self, table):
+        """At the rows (t, x, y[, z]) of a table."""
+        places, values = self.mesh(*np.ascontiguousarray(table[:, 1:].T)), np.zeros(len(table))
+        for time, u in self.steps(sorted(set(table[:, 0]))):
+            if (now := table[:, 0] == time).any():
+                values[now] = u(places[now])[:, 0]
+        return values + self.problem.get("initial", 0.0)

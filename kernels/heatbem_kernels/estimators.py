@@ -1,0 +1,171 @@
+"""Error indicators in time and in space apart, from a *reference*: the solution at one degree more.
+
+Arrays (element, 2) hold the time direction first. None of this assumes anything of the aspect ratio.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, label_rows
+from .basis import Basis, basis
+from .integrals.point import distance, in_frame, shape_of
+from .jit import jit
+from .mesh import Mesh
+from .quadrature import lobatto
+from .space import Shapes
+
+SAFETY = 2.0
+"""The error over its difference to the reference. The reference has less than half the error even at a re-entrant
+corner, or where a flux is switched on; elsewhere it has far less."""
+
+
+class Indicators(NamedTuple):
+    directed_eta: Array  # (element, 2) squared, in the energy norm
+    tails: Array  # (element, 2) the largest value of the reference's highest degree
+    means: Array  # (element, 2) its root mean square
+    decay: Array  # (element, 2) that degree's size over the size of the one before
+    lean: Array  # (element, 2) from -1 if those two degrees are all at the start of a direction, to 1 at its end
+    difference: Array  # (element,) the largest between solution and reference
+
+
+@cache
+def _highest(own: Basis) -> Array:
+    """(2, node, node): the parts of a polynomial that have the highest degree and the one below, orthogonally."""
+    projections = []
+    for size in (basis(own.dim, degree).size if degree >= 0 else 0 for degree in own.degree - np.arange(3)):
+        lower = own.monomials(own.nodes)[:, :size]
+        projections.append(lower @ np.linalg.solve(lower.T @ own.mass @ lower, lower.T @ own.mass))
+    return -np.diff(projections, axis=0)
+
+
+def _parts(shapes: Shapes, values: Array, below: int) -> list[Array]:
+    """A broken function's part of the highest degree, or of one `below`, in each direction."""
+    return [_highest(shapes.time)[below] @ values, values @ _highest(shapes.space)[below].T]
+
+
+def _mean_squares(shapes: Shapes, parts: list[Array]) -> Array:
+    return np.column_stack([(shapes.time.mass @ part @ shapes.space.mass * part).sum(axis=(1, 2)) for part in parts])
+
+
+def _largest(shapes: Shapes, values: Array) -> Array:
+    times = lobatto(2 * shapes.time.degree + 1).nodes
+    nodes = basis(shapes.space.dim, 2 * shapes.space.degree).nodes
+    return abs(shapes.at(values, times, nodes)).max(axis=(1, 2))
+
+
+def widths(mesh: Mesh) -> Array:
+    """(element, 2): √h_t and h_x, but no farther than heat has spread."""
+    return np.column_stack([np.sqrt(mesh.durations), np.minimum(mesh.diameters, 4 * np.sqrt(mesh.times[:, 1]))])
+
+
+def directional_indicators(mesh: Mesh, shapes: Shapes, u: Array, reference: Array) -> Indicators:
+    """η_t² = 2 ‖(1 - Π_t) ũ‖² / √h_t and η_x² = (p_x + 1)² ‖(1 - Π_x) ũ‖² / h_x, and what else ũ tells."""
+    richer, parts, lower = shapes.richer, _parts(shapes.richer, reference, 0), _parts(shapes.richer, reference, 1)
+    squares = _mean_squares(richer, parts)
+    weights = np.column_stack([2 / np.sqrt(mesh.durations), (shapes.space.degree + 1) ** 2 / mesh.diameters])
+    ends = [abs(parts[0] + lower[0])[:, [0, -1]].max(axis=2), abs(parts[1] + lower[1])[:, :, [0, -1]].max(axis=1)]
+    decay = np.sqrt(squares / np.maximum(_mean_squares(richer, lower), 1e-300))
+    return Indicators(
+        squares * weights * mesh.measures[:, None],
+        np.column_stack([_largest(richer, part) for part in parts]),
+        np.sqrt(squares),
+        decay,
+        np.column_stack([(both[:, 1] - both[:, 0]) / (both.sum(axis=1) + 1e-300) for both in ends]),
+        _largest(richer, shapes.raised(u, richer) - reference),
+    )
+
+
+def smoothness(shapes: Shapes, decay: Array) -> Array:
+    """(element, 2): the α for which s^α has this `decay`, but at least the ½ of a flux that is switched on.
+
+    Its Legendre coefficients n + 1 and n, less their factors 2n + 1, have the ratio (n - α) / (n + 2 + α).
+    """
+    degrees = np.array([shapes.time.degree, shapes.space.degree])
+    ratio = decay * np.sqrt((2 * degrees + 1) / (2 * degrees + 3))
+    return np.maximum((degrees - ratio * (degrees + 2)) / (1 + ratio), 0.5)
+
+
+def jumps_at_start(mesh: Mesh, shapes: Shapes, u: Array, inherited: Array) -> Array:
+    """(element,): by how much u jumps at its start, beyond the error `inherited` from the element before.
+
+    The temperature does not jump. So this shows a spike that fades too fast for any polynomial to notice.
+    """
+    jumps, (earlier, later) = np.zeros(len(mesh)), mesh.successions()
+    is_inner = mesh.simplex[earlier] > mesh.simplex[later]  # children are numbered after their parents
+    inner, outer = np.where(is_inner, earlier, later), np.where(is_inner, later, earlier)
+    before, after = u[earlier, -1], u[later, 0]
+    first, pair = label_rows(np.column_stack([mesh.simplex[outer], mesh.simplex[inner]]))
+    restriction = shapes.restriction(mesh[outer[first]].corners, mesh[inner[first]].corners)[pair]
+    wide = np.einsum("nij,nj->ni", restriction, np.where(is_inner[:, None], after, before))
+    steps = abs(wide - np.where(is_inner[:, None], before, after)).max(axis=1)
+    np.maximum.at(jumps, later, steps - inherited[earlier])
+    return jumps
+
+
+def rough_directions(shapes: Shapes, flux: Array) -> Array:
+    """(element, 2): how much each direction is to blame for what a projected flux misses; the larger is one."""
+    sizes = np.sqrt(_mean_squares(shapes, _parts(shapes, flux, 0)) + _mean_squares(shapes, _parts(shapes, flux, 1)))
+    return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300)
+
+
+def missed_temperatures(mesh: Mesh, shapes: Shapes, largest: Array) -> Array:
+    """(element, 2): the temperature that a flux of the `largest` sizes makes, if it oscillates above these degrees."""
+    return largest * widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
+
+
+def from_residuals(mesh: Mesh, eta: Array) -> Array:
+    """(element,): the temperature that the residual makes on a parabolic element; a guide where no reference is."""
+    return eta * np.sqrt(mesh.diameters / mesh.measures)
+
+
+class Sizes(NamedTuple):
+    """What each element may pass on to points nearby. All are (element, 2)."""
+
+    hidden: Array  # the error that the reference has too
+    whole: Array  # the solution's error
+    at_start: Array  # (element,) the error at its start
+    carries: Array  # (element,) whether it lies at a singular place, whose error carries far
+
+
+def influence(mesh: Mesh, sizes: Sizes, times: Array, points: Array) -> tuple[Array, Array]:
+    """The largest hidden error that reaches each point, and (element, 2) the largest error that each sends to any."""
+    return _influence(mesh.columns.corners, mesh.columns.start, mesh.times, widths(mesh) ** 2, sizes, times, points)
+
+
+def fading(mesh: Mesh, time: float) -> Array:
+    """(element, 2): the share of an element's error that is left at a time."""
+    return 1 / (1 + _FADING * np.maximum(time - mesh.times[:, 1:], 0) / widths(mesh) ** 2)
+
+
+_FADING = 16.0  # an error has about four half waves on an element, and fades over one of them
+
+
+@jit
+def _influence(
+    corners: Array, start: Array, spans: Array, squared_widths: Array, sizes: Sizes, times: Array, points: Array
+) -> tuple[Array, Array]:
+    arriving, sent = np.zeros(len(times)), np.zeros(sizes.whole.shape)
+    for column in range(len(corners)):
+        shape = shape_of(corners[column])
+        for p in range(len(times)):
+            square = distance(in_frame(corners[column], points[p]), shape) ** 2
+            for e in range(start[column], start[column + 1]):
+                elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
+                if elapsed <= 0:
+                    break
+                away = square + max(elapsed - duration, 0.0)  # the parabolic distance, squared
+                reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
+                in_time = 1 / (1 + _FADING * away / squared_widths[e, 0])
+                in_space = 1 / (1 + _FADING * away / squared_widths[e, 1])
+                brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
+                early = sizes.at_start[e] / (1 + _FADING * elapsed / duration) / (1 + square / elapsed) ** 2
+                near = max(sizes.hidden[e, 0] * in_time**2, early * in_time), sizes.hidden[e, 1] * in_space**1.5 * brief
+                far = in_time * math.sqrt(in_time), brief * in_space ** (0.35 if sizes.carries[e] else 1.0)
+                for direction in range(2):
+                    arriving[p] = max(arriving[p], reached * near[direction])
+                    error = max(near[direction], far[direction] * sizes.whole[e, direction])
+                    sent[e, direction] = max(sent[e, direction], reached * error)
+    return arriving, sent

@@ -1,0 +1,108 @@
+"""The spatial tables S_q of one operator. A process keeps the latest, so a step computes those of new pairs only.
+
+A table is a function of its pair's rounded frame alone: no result depends on what was kept.
+"""
+
+import threading
+from collections import OrderedDict
+from functools import cache
+from itertools import compress
+
+import numpy as np
+
+from ..arrays import Array, starts
+from ..basis import Basis
+from ..integrals.pairs import Extents, Recipe, pair_tables
+from ..integrals.point import rules
+from ..operators import Operator
+from ..quadrature import gauss, lagrange
+from .accuracy import Accuracy
+
+KEPT_BYTES = 1 << 29
+
+
+class _Kept:
+    def __init__(self) -> None:
+        self.lock, self.bytes, self.tables = threading.Lock(), 0, OrderedDict[tuple[int, int], Array]()
+
+    def find(self, keys: list[tuple[int, int]]) -> list[Array | None]:
+        with self.lock:
+            found = [self.tables.get(key) for key in keys]
+            for key, table in zip(keys, found, strict=True):
+                if table is not None:
+                    self.tables.move_to_end(key)
+            return found
+
+    def keep(self, tables: dict[tuple[int, int], Array], limit: int) -> None:
+        with self.lock:
+            self.bytes += sum(table.nbytes + 300 for key, table in tables.items() if key not in self.tables)
+            self.tables.update(tables)
+            while self.bytes > limit:
+                self.bytes -= self.tables.popitem(last=False)[1].nbytes + 300
+
+
+_kept = _Kept()
+
+
+@cache
+def _last_panel(order: int, finely: bool) -> tuple[Array, Array]:
+    """Where to sample the panel that reaches to zero, and how to fit its nodes to the samples.
+
+    The rule on a triangle misses the thinnest layers of one narrow Gaussian, but not those of their integral over
+    the lags. So there the panel is sampled `finely`, and the fit keeps that integral.
+    """
+    nodes = 1 - gauss(order).nodes[:, 0]
+    if not finely:
+        return nodes, np.eye(order)
+    counts = [order, order - 2, 4, 3, 3, 3, 3]
+    edges = np.append(0.5 ** np.arange(len(counts)), 0.0)
+    sigmas = np.concatenate([edges[k] + np.diff(edges)[k] * gauss(n).nodes[:, 0] for k, n in enumerate(counts)])
+    weights = np.concatenate([-np.diff(edges)[k] * gauss(n).weights for k, n in enumerate(counts)])
+    values = lagrange(nodes, sigmas)
+    fit = np.linalg.solve(values.T * weights @ values, values.T * weights)
+    return sigmas, fit * sigmas / nodes[:, None]
+
+
+class Tables:
+    """`nodes` (n, d - 1) are the points at which values stand in for test functions, if any."""
+
+    def __init__(self, operator: Operator, space: Basis, nodes: Array | None, digits: float):
+        self.operator, self.space, self.digits, d = operator, space, float(digits), space.dim + 1
+        trial, kinds = space.coefficients @ space.derivatives, operator.test(np.eye(d)[None]).shape[2]
+        self.recipe = Recipe(
+            trial,
+            np.ascontiguousarray(trial[:kinds].swapaxes(1, 2).reshape(-1, space.size)),
+            np.zeros((0, 2)) if nodes is None else np.ascontiguousarray(np.pad(nodes, ((0, 0), (0, 3 - d)))),
+            gauss(Accuracy(digits).lag_order).nodes[:, 0].copy(),
+            self.digits,
+            *_last_panel(Accuracy(digits).lag_order, d == 3 and nodes is None and digits >= 3),
+        )
+        self.name = hash((operator, space, self.recipe.nodes.tobytes(), self.digits))
+
+    def sizes(self, extents: Extents) -> Array:
+        tests = len(self.recipe.nodes) or self.space.size
+        return extents.count * len(self.operator.channels) * self.space.size * tests
+
+    def of(self, prints: Array, frames: Array, extents: Extents) -> Array:
+        """The tables (channel, q, trial shape, test) of the pairs with these fingerprints, end to end."""
+        keys = [(self.name, fingerprint) for fingerprint in prints.tolist()]
+        found = _kept.find(keys)
+        if lacking := [index for index, table in enumerate(found) if table is None]:
+            new = Extents(*(column[lacking] for column in extents))
+            values, bounds = self.computed(frames[lacking], new), starts(self.sizes(new)).tolist()
+            made = {keys[index]: values[bounds[n] : bounds[n + 1]] for n, index in enumerate(lacking)}
+            # The table of two triangles that are apart is as quickly computed as stored.
+            dear = new.touching | (self.space.dim == 1)
+            _kept.keep({key: made[key].copy() for key in compress(made, dear)}, KEPT_BYTES)
+            found = [made.get(key, table) for key, table in zip(keys, found, strict=True)]
+        return np.concatenate([table for table in found if table is not None])
+
+    def computed(self, frames: Array, extents: Extents) -> Array:
+        d, flat = self.space.dim + 1, np.zeros((len(frames), 3, 3))
+        axes = [0, 2] if d == 2 else [0, 1, 2]
+        flat[:, 1, 0], flat[:, 2, :2] = frames[:, 3, 0], frames[:, 3, 1:]
+        test, source = self.operator.test(frames[:, :d][..., axes]), self.operator.source(flat[:, :d][..., axes])
+        coupling = np.ascontiguousarray((test.swapaxes(1, 2)[:, None, None] @ source).swapaxes(2, 3))
+        values = np.zeros(self.sizes(extents).sum())
+        pair_tables(frames, extents, coupling, self.recipe, rules(self.space), values)
+        return values

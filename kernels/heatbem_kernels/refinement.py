@@ -1,0 +1,92 @@
+"""From marks to the next mesh: the cuts asked for, then the closure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, overlapping
+from .mesh import Mesh
+
+# Between elements that share a corner. A much longer or wider one would tie the corner's values to its polynomial,
+# and no indicator would show it.
+_LEVELS_APART = 2
+_WIDTHS_APART = 4.01
+
+
+class Cuts(NamedTuple):
+    """How many bisections each element gets."""
+
+    in_time: Array
+    in_space: Array
+    to_start: Array  # in time, of the part at its start
+    to_first: Array  # of the part at a segment's first corner
+    to_second: Array
+
+
+def refined(mesh: Mesh, cuts: Cuts, continuous: bool) -> Mesh:
+    """The coarsest admissible mesh with these cuts, each direction on its own.
+
+    If its functions are `continuous` in time, a narrow element needs fairly narrow ones before and after it.
+    """
+    while any(counts.any() for counts in cuts):
+        begins, ends = mesh.times[:, 0], mesh.forest.simplices[mesh.simplex]
+        mesh, origin = mesh.bisected(cuts.in_time + cuts.to_start > 0, cuts.in_space + cuts.to_first + cuts.to_second > 0)
+        cuts = Cuts(*(np.maximum(counts[origin] - 1, 0) for counts in cuts))
+        cuts.to_start[mesh.times[:, 0] > begins[origin]] = 0
+        for corner, counts in enumerate(cuts[3:]):
+            counts[mesh.forest.simplices[mesh.simplex, corner] != ends[origin, corner]] = 0
+    while True:
+        in_time = -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
+        in_space = _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
+        in_space |= continuous and _wider_than_next(mesh, mesh.dim - 1)
+        if not (in_time.any() or in_space.any()):
+            return mesh.sorted()
+        mesh = mesh.bisected(in_time, in_space)[0]
+
+
+def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
+    """The coarsest admissible mesh in which the `marked` elements are halved in space and quartered in time.
+
+    The closure ties the directions in the same way, so every element keeps h_t / h_x².
+    """
+    wanted = np.zeros(len(mesh), np.int64)
+    wanted[marked] = mesh.level[marked] + 2
+    # A segment's bisection halves its diameter; a triangle needs two, each with half of the time cuts.
+    time_cuts, chosen = 2 if mesh.dim == 2 else 1, wanted > mesh.level
+    while chosen.any():
+        mesh, origin = mesh.bisected(time_cuts * chosen, chosen)
+        wanted = wanted[origin]
+        chosen = _hanging(mesh) if mesh.dim == 3 else -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
+        chosen |= _wider_than_next(mesh, 1)
+        if not chosen.any():
+            chosen = wanted > mesh.level
+    return mesh.sorted()
+
+
+def _least_around(mesh: Mesh, values: Array) -> Array:
+    """For each element, the least of the values of those that share a corner with it during its time."""
+    ends = mesh.forest.simplices[mesh.simplex]
+    spans = (ends[..., None] * (mesh.instants.max() + 1) + mesh.instants[:, None]).reshape(-1, 2)
+    order = np.lexsort((-spans[:, 1], spans[:, 0]))
+    spans, values = spans[order], np.repeat(values, mesh.dim)[order]
+    # Intervals are nested or apart, so the longest at each time heads a run of all that it holds.
+    first = np.flatnonzero(spans[:, 0] >= np.append(0, np.maximum.accumulate(spans[:-1, 1])))
+    within = np.minimum.reduceat(np.append(values, 0), np.searchsorted(spans[:, 0], spans.ravel()))[::2]
+    least = np.empty_like(values)
+    least[order] = np.minimum(within, np.repeat(values[first], np.diff(first, append=len(values))))
+    return least.reshape(ends.shape).min(axis=1)
+
+
+def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
+    """The elements next in time to one that has over so many `bisections` more."""
+    wide, pairs = np.zeros(len(mesh), bool), np.array(mesh.successions())
+    generations = mesh.forest.generations[mesh.simplex[pairs]]
+    wide[pairs[generations[::-1] > generations + bisections]] = True
+    return wide
+
+
+def _hanging(mesh: Mesh) -> Array:
+    """The triangles that at some time have another's vertex on an edge."""
+    every, spans = mesh.forest.simplices, np.repeat(mesh.instants, 3, axis=0)
+    middles = mesh.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[mesh.simplex]
+    return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, 3).any(axis=1)

@@ -1,0 +1,70 @@
+"""What each step aims at. The root keeps every goal that a run has had, so a mended step is the step that it was."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from heatbem_kernels.arrays import Array
+
+from ..errors import Damaged, InputError
+from ..problem.model import Model
+from ..problem.options import DEFAULT_SHARE, Stop
+from ..problem.record import digest
+from ..store import layout
+from ..store.zarrstore import Store
+
+log = logging.getLogger("heatbem")
+
+
+class Goal(NamedTuple):
+    step: int  # the first that has it
+    accuracy: float | None = None
+    share: float | None = None  # the accuracy, as a share of the temperature range
+    points: str | None = None  # the group of those at which it is asked
+
+    @property
+    def is_accuracy(self) -> bool:
+        """Whether it is about temperatures, and not about the energy norm."""
+        return bool(self.accuracy or self.share or self.points)
+
+    def in_degrees(self, temperature_range: float) -> float:
+        return self.accuracy or (self.share or 0.0) * temperature_range
+
+    def is_judged_by(self, earlier: "Goal", has_reference: bool) -> bool:
+        """Whether the error of a step with an `earlier` goal can show that this one is met."""
+        return has_reference and bool(self.accuracy or self.share) and earlier.points in (None, self.points)
+
+    def read_points(self, read: Callable[..., dict[str, Array]]) -> Array | None:
+        try:
+            return read(self.points, "values")["values"] if self.points else None
+        except Damaged as error:
+            raise InputError(f"{error}; it holds the points of the accuracy, so give `points` again") from None
+
+
+def goals_of(root: dict[str, Any]) -> tuple[Goal, ...]:
+    return tuple(Goal(**goal) for goal in root.get("goals", [{"step": 0}]))
+
+
+def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[Goal, ...]:
+    """The run's goals, with that of `stop` for the steps not yet begun. Its points are put into the store."""
+    following, points = max(layout.started_steps(store), default=-1) + 1, None
+    if stop.points is not None:
+        points = f"points/{digest(stop.points).removeprefix('sha256:')}"
+        if store.damage(points):
+            store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
+    by_default = not stop.limits() and not stop.effective(dim, root["format_version"]).tolerance
+    goal = Goal(following, stop.accuracy, DEFAULT_SHARE[dim] if by_default else None, points)
+    earlier = tuple(known for known in goals_of(root) if known.step < following)
+    return earlier if earlier and earlier[-1][1:] == goal[1:] else (*earlier, goal)
+
+
+def with_points_inside(stop: Stop, model: Model) -> Stop:
+    if stop.points is None:
+        return stop
+    inside = model.located(stop.points[:, 0], stop.points[:, 1:])[0]
+    if len(inside) == 0:
+        raise InputError("points: none lies in the domain and its time span; check their units, and `scale`")
+    if outside := len(stop.points) - len(inside):
+        log.warning("%d of %d points lie outside the domain or its time span, and are left out", outside, len(stop.points))
+    return replace(stop, points=stop.points[inside])

@@ -1,0 +1,51 @@
+"""The mesh of step 0."""
+
+import numpy as np
+
+from heatbem_kernels.geometry import meshing
+from heatbem_kernels.mesh import Mesh
+
+from ..errors import InputError
+from . import switches
+from .model import Model
+
+MAX_ELEMENTS = 1_000_000
+_SWITCHED_UNKNOWNS = 30_000  # that cuts at the data's switches may bring
+
+
+def first_sizes(model: Model) -> tuple[float, int]:
+    """Its h_x and its number of equal slabs; an error if that is past the limit."""
+    method, exterior = model.method, model.physics.exterior
+    h_x = method.h_x and method.h_x / model.length
+    if method.refinement == "parabolic":
+        h_x, h_t = meshing.parabolic_sizes(model.surface, model.end_time, exterior, h_x, _unknowns_per_element(model))
+    else:
+        h_x, h_t = h_x or meshing.coarsest_width(model.surface, exterior), model.end_time
+    slabs = int(meshing.parts(model.end_time, method.h_t / model.time_unit if method.h_t else h_t))
+    if (elements := slabs * meshing.estimated_simplices(model.surface, h_x)) > MAX_ELEMENTS:
+        raise InputError(
+            f"method: the initial mesh would have about {elements:.3g} elements; the limit is "
+            f"{MAX_ELEMENTS:,}: choose a larger h_x or h_t, and let refinement do the rest"
+        )
+    return h_x, slabs
+
+
+def first_mesh(model: Model) -> Mesh:
+    """Unless it must be parabolic, it is also cut where the data are known to switch."""
+    (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
+    breaks = np.linspace(0, model.end_time, slabs + 1)
+    if model.method.refinement == "parabolic":
+        return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks)
+    affordable = _SWITCHED_UNKNOWNS / _unknowns_per_element(model)
+    if physics.dim == 2:
+        data = [(physics.initial, surface.facet), *((entry.datum, entry.facets) for entry in physics.boundary)]
+        surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
+    surface = meshing.subdivided(surface, h_x)
+    most = max(int(affordable / len(surface.facet)), 2)
+    times = switches.in_time([entry.datum for entry in physics.boundary], physics.end_time, most) / model.time_unit
+    taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
+    return Mesh.tensor(*surface, np.union1d(breaks[~taken], times))
+
+
+def _unknowns_per_element(model: Model) -> float:
+    return model.method.p_t * model.method.p_x ** (model.physics.dim - 1) / (model.physics.dim - 1)

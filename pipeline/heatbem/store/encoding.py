@@ -1,0 +1,37 @@
+"""An array as the objects of Zarr's format 3. Zarr's own writer takes milliseconds an array, and a step has dozens."""
+
+import json
+from collections.abc import Iterator
+
+import google_crc32c
+import numpy as np
+
+from heatbem_kernels.arrays import Array
+
+_CHUNK_BYTES = 1 << 23
+
+
+def encoded(values: Array, dimensions: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:
+    """Keys and contents: the chunks, each with its checksum, then the metadata."""
+    chunks = -(-values.nbytes // _CHUNK_BYTES)
+    rows, is_float = max(-(-len(values) // max(chunks, 1)), 1), values.dtype.kind == "f"
+    lost = np.nan if is_float else int(np.iinfo(values.dtype).min)  # a lost chunk must not read as zeros
+    for index, first in enumerate(range(0, len(values), rows)):
+        chunk = values[first : first + rows]
+        if len(chunk) < rows:
+            chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), lost, chunk.dtype)])
+        content = chunk.astype(chunk.dtype.newbyteorder("<"), copy=False).tobytes()
+        yield f"c/{index}" + "/0" * (values.ndim - 1), content + google_crc32c.value(content).to_bytes(4, "little")
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": values.shape,
+        "data_type": values.dtype.name,
+        "dimension_names": dimensions,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": (rows, *values.shape[1:])}},
+        "chunk_key_encoding": {"name": "default"},
+        "fill_value": "NaN" if is_float else lost,
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "attributes": {},
+    }
+    yield "zarr.json", json.dumps(metadata).encode()
