@@ -54,7 +54,7 @@ def tables_on(grid, tables, tests, sources, pairs):
     count, lags = len(pairs), len(grid.sigmas)
     extents = Extents(np.full(count, grid.top), np.full(count, lags), np.full(count, True))
     values = tables.computed(pair_frames(tests, sources, pairs), extents)
-    return values.reshape(count, len(tables.operator.channels), lags, tables.space.size, -1)
+    return values.reshape(count, lags, len(tables.operator.channels), tables.space.size, -1).swapaxes(1, 2)
 
 
 def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0):

@@ -57,21 +57,20 @@ class Projection(NamedTuple):
     largest_error: Array
 
 
-def project(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes) -> Projection:
-    """The L2 projection on the elements `part`."""
-    mine = mesh[part]
-    resolved = list(_resolve(function, mesh, mine, shapes))
-    moments = np.zeros((len(mine), *shapes.sizes))
+def project(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Projection:
+    """The L2 projection, on any elements."""
+    resolved = list(_resolve(function, mesh, shapes))
+    moments = np.zeros((len(mesh), *shapes.sizes))
     for cells in resolved:
         tested = shapes.time(cells.times[..., None]).swapaxes(1, 2) @ (cells.weights * cells.values)
         np.add.at(moments, cells.element, tested @ shapes.space(cells.nodes))
     values = np.linalg.inv(shapes.time.mass) @ moments @ np.linalg.inv(shapes.space.mass)
-    return Projection(values, *_errors(iter(resolved), mine, shapes, values))
+    return Projection(values, *_errors(iter(resolved), mesh, shapes, values))
 
 
-def squared_errors(function: BoundaryFunction, mesh: Mesh, part: slice, shapes: Shapes, values: Array) -> Array:
-    """On each of the elements `part`, the squared L2 distance from a broken function on them."""
-    return _errors(_resolve(function, mesh, mesh[part], shapes), mesh[part], shapes, values)[0]
+def squared_errors(function: BoundaryFunction, mesh: Mesh, shapes: Shapes, values: Array) -> Array:
+    """On each element, the squared L2 distance from a broken function."""
+    return _errors(_resolve(function, mesh, shapes), mesh, shapes, values)[0]
 
 
 def _errors(resolved: Iterator[Cells], mesh: Mesh, shapes: Shapes, values: Array) -> tuple[Array, Array]:
@@ -92,13 +91,13 @@ def _rule(n: int) -> tuple[Rule, Array]:
     return Rule(np.clip(nodes, 1e-9, 1 - 1e-9), weights), top
 
 
-def _resolve(function: BoundaryFunction, whole: Mesh, mesh: Mesh, shapes: Shapes) -> Iterator[Cells]:
+def _resolve(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Iterator[Cells]:
     """Cover the elements with cells on which the function is resolved, halving across what is not."""
     d, extra = mesh.dim, 6 if mesh.dim == 2 else 3
     varies = [function.in_time] + [function.in_space] * (d - 1)
     degrees = [shapes.time.degree] + [shapes.space.degree] * (d - 1)
     orders = [degree + (extra + 1 if flag else d) for degree, flag in zip(degrees, varies, strict=True)]
-    element, low, size = _scan(function, whole, mesh, orders)
+    element, low, size = _scan(function, mesh, orders)
     chunk, budget = max(_POINTS // int(np.prod(orders)), 1), _SPLIT_POINTS // int(np.prod(orders))
     tolerance, corners, measures = (1e-7 if d == 2 else 5e-4), mesh.corners, mesh.measures
     begins, durations, facets = mesh.times[:, :1], mesh.durations[:, None], mesh.forest.facet[mesh.simplex]
@@ -146,9 +145,9 @@ def _tails(values: Array, orders: list[int], varies: list[bool]) -> Array:
     return tails
 
 
-def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]) -> tuple[Array, Array, Array]:
+def _scan(function: BoundaryFunction, mesh: Mesh, orders: list[int]) -> tuple[Array, Array, Array]:
     """First cells (element, low corner, sides), so fine that a short or narrow pulse covers a node."""
-    forest, d = whole.forest, whole.dim
+    forest, d = mesh.forest, mesh.dim
     roots = forest.parent < 0
     areas = np.bincount(forest.facet[roots], simplices.measures(forest.vertices[forest.simplices[roots]]))
     widths = areas ** (1 / (d - 1))
@@ -161,7 +160,7 @@ def _scan(function: BoundaryFunction, whole: Mesh, mesh: Mesh, orders: list[int]
         slabs = min(slabs, max(4 * function.scan.points / np.prod(orders) / roots.sum(), 1.0))
 
     facet = forest.facet[mesh.simplex]
-    in_time = np.ceil(mesh.durations / whole.breaks[-1] * slabs - 1e-9)
+    in_time = np.ceil(mesh.durations / mesh.breaks[-1] * slabs - 1e-9)
     in_space = np.ceil(mesh.diameters / widths[facet] * strips[facet] - 1e-9) if function.in_space else 0 * in_time
     counts = np.maximum(np.column_stack([in_time] + [in_space] * (d - 1)), 1).astype(np.int64)
     element, index = expand(np.zeros(len(mesh), np.int64), counts.prod(axis=1))

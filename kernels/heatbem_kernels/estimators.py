@@ -11,12 +11,14 @@ import numpy as np
 
 from .arrays import Array, label_rows
 from .basis import Basis, basis
+from .forecast import Forecast
 from .integrals.point import distance, in_frame, shape_of
 from .jit import jit
 from .mesh import Mesh
 from .quadrature import lobatto
 from .space import Shapes
 
+POINT_SAFETY = 3.0
 SAFETY = 2.0
 """The error over its difference to the reference. The reference has less than half the error even at a re-entrant
 corner, or where a flux is switched on; elsewhere it has far less."""
@@ -111,9 +113,9 @@ def rough_directions(shapes: Shapes, flux: Array) -> Array:
     return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300)
 
 
-def missed_temperatures(mesh: Mesh, shapes: Shapes, largest: Array) -> Array:
-    """(element, 2): the temperature that a flux of the `largest` sizes makes, if it oscillates above these degrees."""
-    return largest * widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
+def missed_temperatures(mesh: Mesh, shapes: Shapes, flux: Array, largest: Array) -> Array:
+    """(element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
+    return largest[:, None] * rough_directions(shapes, flux) * widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
 
 
 def from_residuals(mesh: Mesh, eta: Array) -> Array:
@@ -121,18 +123,12 @@ def from_residuals(mesh: Mesh, eta: Array) -> Array:
     return eta * np.sqrt(mesh.diameters / mesh.measures)
 
 
-class Sizes(NamedTuple):
-    """What each element may pass on to points nearby. All are (element, 2)."""
-
-    hidden: Array  # the error that the reference has too
-    whole: Array  # the solution's error
-    at_start: Array  # (element,) the error at its start
-    carries: Array  # (element,) whether it lies at a singular place, whose error carries far
-
-
-def influence(mesh: Mesh, sizes: Sizes, times: Array, points: Array) -> tuple[Array, Array]:
+def influence(mesh: Mesh, forecast: Forecast, times: Array, points: Array) -> tuple[Array, Array]:
     """The largest hidden error that reaches each point, and (element, 2) the largest error that each sends to any."""
-    return _influence(mesh.columns.corners, mesh.columns.start, mesh.times, widths(mesh) ** 2, sizes, times, points)
+    sizes = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data, forecast.at_start
+    carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
+    corners, start, _ = mesh.columns
+    return _influence(corners, start, mesh.times, widths(mesh) ** 2, *map(np.ascontiguousarray, sizes), carries, times, points)
 
 
 def fading(mesh: Mesh, time: float) -> Array:
@@ -145,9 +141,11 @@ _FADING = 16.0  # an error has about four half waves on an element, and fades ov
 
 @jit
 def _influence(
-    corners: Array, start: Array, spans: Array, squared_widths: Array, sizes: Sizes, times: Array, points: Array
-) -> tuple[Array, Array]:
-    arriving, sent = np.zeros(len(times)), np.zeros(sizes.whole.shape)
+    corners: Array, start: Array, spans: Array, squared_widths: Array,
+    hidden: Array, whole: Array, at_start: Array, carries: Array, times: Array, points: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The error of an element at a singular place `carries` far."""
+    arriving, sent = np.zeros(len(times)), np.zeros(whole.shape)
     for column in range(len(corners)):
         shape = shape_of(corners[column])
         for p in range(len(times)):
@@ -155,17 +153,17 @@ def _influence(
             for e in range(start[column], start[column + 1]):
                 elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
                 if elapsed <= 0:
-                    break
+                    continue
                 away = square + max(elapsed - duration, 0.0)  # the parabolic distance, squared
                 reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
                 in_time = 1 / (1 + _FADING * away / squared_widths[e, 0])
                 in_space = 1 / (1 + _FADING * away / squared_widths[e, 1])
                 brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
-                early = sizes.at_start[e] / (1 + _FADING * elapsed / duration) / (1 + square / elapsed) ** 2
-                near = max(sizes.hidden[e, 0] * in_time**2, early * in_time), sizes.hidden[e, 1] * in_space**1.5 * brief
-                far = in_time * math.sqrt(in_time), brief * in_space ** (0.35 if sizes.carries[e] else 1.0)
+                early = at_start[e] / (1 + _FADING * elapsed / duration) / (1 + square / elapsed) ** 2
+                near = max(hidden[e, 0] * in_time**2, early * in_time), hidden[e, 1] * in_space**1.5 * brief
+                far = in_time * math.sqrt(in_time), brief * in_space ** (0.35 if carries[e] else 1.0)
                 for direction in range(2):
                     arriving[p] = max(arriving[p], reached * near[direction])
-                    error = max(near[direction], far[direction] * sizes.whole[e, direction])
+                    error = max(near[direction], far[direction] * whole[e, direction])
                     sent[e, direction] = max(sent[e, direction], reached * error)
     return arriving, sent

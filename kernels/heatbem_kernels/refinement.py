@@ -1,6 +1,4 @@
-"""From marks to the next mesh: the cuts asked for, then the closure."""
-
-from typing import NamedTuple
+"""The closure: the further cuts that make a mesh admissible."""
 
 import numpy as np
 
@@ -13,28 +11,11 @@ _LEVELS_APART = 2
 _WIDTHS_APART = 4.01
 
 
-class Cuts(NamedTuple):
-    """How many bisections each element gets."""
-
-    in_time: Array
-    in_space: Array
-    to_start: Array  # in time, of the part at its start
-    to_first: Array  # of the part at a segment's first corner
-    to_second: Array
-
-
-def refined(mesh: Mesh, cuts: Cuts, continuous: bool) -> Mesh:
-    """The coarsest admissible mesh with these cuts, each direction on its own.
+def closed(mesh: Mesh, continuous: bool) -> Mesh:
+    """The coarsest admissible refinement of a mesh, each direction on its own.
 
     If its functions are `continuous` in time, a narrow element needs fairly narrow ones before and after it.
     """
-    while any(counts.any() for counts in cuts):
-        begins, ends = mesh.times[:, 0], mesh.forest.simplices[mesh.simplex]
-        mesh, origin = mesh.bisected(cuts.in_time + cuts.to_start > 0, cuts.in_space + cuts.to_first + cuts.to_second > 0)
-        cuts = Cuts(*(np.maximum(counts[origin] - 1, 0) for counts in cuts))
-        cuts.to_start[mesh.times[:, 0] > begins[origin]] = 0
-        for corner, counts in enumerate(cuts[3:]):
-            counts[mesh.forest.simplices[mesh.simplex, corner] != ends[origin, corner]] = 0
     while True:
         in_time = -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
         in_space = _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)

@@ -63,7 +63,7 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
     # From the right, so that GMRES sees the true residual. SciPy ends each cycle by computing it,
     # which leaves the correction in `last`.
     system = LinearOperator((space.dofs,) * 2, preconditioned, dtype=float)
-    unknowns, residual, history = guess, weight * rhs - apply(guess), list[float]()
+    unknowns, residual, history = guess, weight * rhs - (apply(guess) if guess.any() else 0), list[float]()
     if np.linalg.norm(residual) > norm:
         unknowns, residual = 0 * guess, weight * rhs
     tolerance = max(tolerance, gain * float(np.linalg.norm(residual)) / norm)

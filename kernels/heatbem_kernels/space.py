@@ -6,7 +6,7 @@ A function is passed around in *broken* form: its values at each element's nodes
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,21 +37,17 @@ class Shapes(NamedTuple):
         """One degree more in time and in space."""
         return Shapes(basis(1, self.time.degree + 1), basis(self.space.dim, self.space.degree + 1))
 
-    def embedding(self, richer: "Shapes") -> Array:
-        """(value, richer value): the same polynomial by the nodes of higher degrees."""
-        return np.kron(self.time(richer.time.nodes), self.space(richer.space.nodes)).T
-
     def raised(self, values: Array, richer: "Shapes") -> Array:
         """A broken function by the nodes of higher degrees."""
         if richer == self:
             return values
-        return (values.reshape(len(values), -1) @ self.embedding(richer)).reshape(-1, *richer.sizes)
+        return (values.reshape(len(values), -1) @ _embedding(self, richer)).reshape(-1, *richer.sizes)
 
     def lowered(self, tested: Array, richer: "Shapes") -> Array:
         """Integrals against these shape functions, from those against richer ones."""
         if richer == self:
             return tested
-        return (tested.reshape(len(tested), -1) @ self.embedding(richer).T).reshape(-1, *self.sizes)
+        return (tested.reshape(len(tested), -1) @ _embedding(self, richer).T).reshape(-1, *self.sizes)
 
     def tested(self, mesh: Mesh, values: Array) -> Array:
         """The integrals of a broken function against each element's shape functions."""
@@ -77,6 +73,12 @@ class Shapes(NamedTuple):
         local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
         exact = np.round(local * 2**18) / 2**18  # bisection gives dyadic fractions
         return self.space(simplices.place(exact, self.space.nodes))
+
+
+@cache
+def _embedding(shapes: Shapes, richer: Shapes) -> Array:
+    """(value, richer value): the same polynomial by the nodes of higher degrees."""
+    return np.kron(shapes.time(richer.time.nodes), shapes.space(richer.space.nodes)).T
 
 
 class Jumps(IntEnum):

@@ -10,9 +10,10 @@ from .arrays import Array
 from .equation import Equation
 from .mesh import Mesh
 from .solver import Product
-from .space import Shapes, Space, continuous_space
+from .space import Shapes, continuous_space
 
-_REFERENCE_GAIN = 0.01  # of the solution's residual: the reference serves only to tell their difference
+# With a reference, each solve need only gain on its guess: what the first leaves over shows in their difference.
+_GAIN, _FIRST_GAIN, _REFERENCE_GAIN = 1e-3, 1e-5, 0.02
 
 
 class Solved(NamedTuple):
@@ -30,22 +31,26 @@ class System:
     v: Product
     tested: Array  # the right-hand side against the equation's shape functions
 
-    def solved(self, space: Space, guess: Array | None, tolerance: float, gain: float = 0.0) -> Solved:
-        """To a residual of `tolerance` times the right-hand side, or of `gain` times the broken `guess`'s."""
-        shapes, richer, lifting = space.shapes, self.equation.shapes, self.equation.lifting(space)
-
-        def restricted(product: Product) -> Product:
-            return lambda x: shapes.lowered(product(shapes.raised(x, richer)), richer)
-
-        w, v = restricted(self.w), restricted(self.v)
-        of_lifting = w(lifting) if lifting.any() else lifting
-        rhs = space.gather(shapes.lowered(self.tested, richer) - of_lifting)
-        start = 0 * rhs if guess is None else (guess - lifting).ravel()[space.position]
-        unknowns, iterations, residual = solver.solve(space, w, v, rhs, start, tolerance, gain)
-        squares = float(unknowns @ rhs), float(np.vdot(of_lifting, lifting))
-        return Solved(lifting + space.broken(unknowns), iterations, residual, *squares)
+    def solved(self, mesh: Mesh, shapes: Shapes, guess: Array | None) -> Solved:
+        """At the degrees `shapes`, from a broken `guess`."""
+        gain = 0.0 if shapes == self.equation.shapes else _FIRST_GAIN if guess is None else _GAIN
+        return self._solved(mesh, shapes, guess, gain)
 
     def reference(self, mesh: Mesh, shapes: Shapes, u: Array) -> Array:
         """The solution at the equation's degrees, from the one at lower `shapes`."""
-        richer, tolerance = self.equation.shapes, 10 ** -min(self.equation.digits + 0.5, 10)
-        return self.solved(continuous_space(mesh, richer, self.equation.jumps), shapes.raised(u, richer), tolerance, _REFERENCE_GAIN).u
+        return self._solved(mesh, self.equation.shapes, shapes.raised(u, self.equation.shapes), _REFERENCE_GAIN).u
+
+    def _solved(self, mesh: Mesh, shapes: Shapes, guess: Array | None, gain: float) -> Solved:
+        equation, space = self.equation, continuous_space(mesh, shapes, self.equation.jumps)
+
+        def restricted(product: Product) -> Product:
+            return lambda x: shapes.lowered(product(shapes.raised(x, equation.shapes)), equation.shapes)
+
+        w, v, lifting = restricted(self.w), restricted(self.v), equation.lifting(space)
+        of_lifting = w(lifting) if lifting.any() else lifting
+        rhs = space.gather(shapes.lowered(self.tested, equation.shapes) - of_lifting)
+        start = 0 * rhs if guess is None else (guess - lifting).ravel()[space.position]
+        tolerance = 10 ** -min(equation.digits + 0.5, 10)
+        unknowns, iterations, residual = solver.solve(space, w, v, rhs, start, tolerance, gain)
+        squares = float(unknowns @ rhs), float(np.vdot(of_lifting, lifting))
+        return Solved(lifting + space.broken(unknowns), iterations, residual, *squares)

@@ -7,8 +7,9 @@ import filelock
 import numpy as np
 
 from .equation import Equation, Temperature
-from .estimators import Sizes, influence
+from .estimators import influence
 from .fast.balance import CROWD
+from .forecast import Forecast
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
@@ -47,4 +48,4 @@ def _exercise() -> None:
     times, points = np.ones(1), np.full((1, 2), 0.25)
     equation.right_hand_side(mesh, slice(None), ones)
     Temperature(equation, mesh, ones, ones)(times, points)
-    influence(mesh, Sizes(ones[:, 0].copy(), ones[:, 0].copy(), mesh.durations, mesh.cell > 0), times, points)
+    influence(mesh, Forecast.of_errors(ones[:, 0]), times, points)

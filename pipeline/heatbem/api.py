@@ -9,6 +9,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from .engine import graph, session, tasks
+from .engine.adaptation import next_mesh
 from .engine.driver import Driver
 from .engine.executors import Executor, InProcess, OnCluster
 from .engine.goals import goals_of
@@ -58,5 +59,5 @@ def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> D
     else:
         job, before = Job(place, session.checked_model(problem)), None
     mesh = graph.Task(tasks.make_mesh, (layout.step_path(step), step), [])
-    planned = graph.plan(job, step, len(tasks.next_mesh(job, step)), job.wants_h_h2(before))
+    planned = graph.plan(job, step, len(next_mesh(job, step)), job.wants_h_h2(before))
     return graph.graph(job, step, {f"{layout.step_path(step)}/mesh": mesh, **planned})

@@ -1,7 +1,7 @@
 """The one assembler: from an operator's description to the programs that apply it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, starts
+from ..arrays import Array
 from ..basis import anchored
 from ..integrals.lags import LagGrid
 from ..mesh import Mesh
@@ -17,16 +17,19 @@ from ..operators import Operator
 from ..space import Shapes
 from . import balance
 from .accuracy import Accuracy
+from .blocks import block_batches
 from .far import write_far_field
+from .folds import fold_batches
 from .links import weighed
-from .near import Batch, near_batches, near_pairs
-from .program import CONSTANT_B, SINGLE_B, Instructions, Memory, Program, Writer, narrowed
+from .near import Batch, Near, near_pairs, with_batches
+from .program import Memory, Program, Writer
 from .rows import Samples, Side, rows_of, write_inlet, write_outlet
 from .tables import Tables
 from .tiers import Ladder
 from .timeline import Presence, Timeline, links_between
 
 
+_ONCE_VALUES = 1 << 24  # of the tables that a single product holds at a time
 _SINGLE_DIGITS = 7  # up to these, near blocks are kept in single precision
 
 
@@ -54,26 +57,17 @@ class FastOperator:
 
 def assemble(operator: Operator, targets: Mesh, sources: Side, digits: float) -> FastOperator:
     """The Galerkin operator between broken polynomials, to be applied many times."""
-    writer, near, outlet, memory = _plan(operator, Side(targets, sources.shapes), sources, Accuracy(digits))
-    batches, is_single = list(near), digits <= _SINGLE_DIGITS
-    begin = starts(np.array([batch.size for batch in batches], np.int64))
-    blocks = np.empty(begin[-1], np.float32 if is_single else float)
-    for batch, first in zip(batches, begin, strict=False):
-        blocks[first : first + batch.size] = batch.blocks()
-    base = 0 if is_single else writer.constant(blocks)
-    for batch, first in zip(batches, begin, strict=False):
-        shift = Instructions((SINGLE_B - CONSTANT_B) * is_single, 0, 0, 0, 0, 0, base + first, 0, 0)
-        writer.add(narrowed(batch.table + shift.table()))
-    outlet(writer)
-    program = writer.program()._replace(singles=blocks) if is_single else writer.program()
-    return FastOperator(program, memory, len(targets), sources.shapes)
+    writer, near, outlet, memory = _plan(operator, Side(targets, sources.shapes), sources, Accuracy(digits), kept=True)
+    assert isinstance(sources.shapes, Shapes)
+    return FastOperator(with_batches(writer, near, digits <= _SINGLE_DIGITS, outlet), memory, len(targets), sources.shapes)
 
 
 def apply_once(operator: Operator, targets: Side, sources: Side, x: Array, digits: float) -> Array:
-    """One product, without keeping the near blocks. The targets may be point values."""
-    (first, near, outlet, memory), last = _plan(operator, targets, sources, Accuracy(digits)), Writer()
+    """One product, without keeping the near field. The targets may be point values."""
+    (first, near, outlet, memory), last = _plan(operator, targets, sources, Accuracy(digits), kept=False), Writer()
     outlet(last)
-    programs = chain([first.program()], (Program(batch.table, batch.blocks()) for batch in near), [last.program()])
+    batches = (with_batches(Writer(), [batch], False, None) for batch in near)
+    programs = chain([first.program()], batches, [last.program()])
     return _applied(programs, x, sources.shapes, np.zeros(memory), len(targets.mesh), targets.shapes)
 
 
@@ -105,12 +99,12 @@ class _Plan(NamedTuple):
     """A product, in the order of its work."""
 
     far: Writer  # from the input to the sources' rows, and through the clusters to the targets' rows
-    near: Iterator[Batch]
+    near: list[Batch]
     outlet: Callable[[Writer], None]  # writes the way from the targets' rows to the output
     memory: int
 
 
-def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy) -> _Plan:
+def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, kept: bool) -> _Plan:
     targets, sources = _anchored(targets), _anchored(sources)
     assert isinstance(sources.shapes, Shapes)
     sides, memory = (targets, sources), Memory()
@@ -141,5 +135,8 @@ def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy) 
     writer, ladders = Writer(), [Ladder(rows[index], operator, bool(index), accuracy, memory) for index in (0, 1)]
     write_inlet(writer, rows[1], timeline, operator, inlet)
     write_far_field(writer, ladders, tops, links, kinds, grid)
-    near = near_batches(pairs, tables, rows[0], rows[1], inlet, links, kinds, grid)
-    return _Plan(writer, near, partial(write_outlet, rows=rows[0], timeline=timeline, address=outlet), memory.size)
+    near = Near(pairs, tables, rows[0], rows[1], links, kinds, grid)
+    batches = list(block_batches(near, inlet))
+    if balance.folds_pay(near, batches, kept):
+        batches = list(fold_batches(near, memory, np.inf if kept else _ONCE_VALUES))
+    return _Plan(writer, batches, partial(write_outlet, rows=rows[0], timeline=timeline, address=outlet), memory.size)

@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from .. import simplices
 from ..arrays import Array
 from .accuracy import Accuracy
+from .near import Batch, Near
 
 import os
 CROWD = {2: int(os.environ.get("C2", 20)), 3: int(os.environ.get("C3", 10))}
@@ -33,3 +34,17 @@ def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: in
 def fewest_summed(moments: int, functions: int) -> float:
     """How many intervals, of so many time functions each, a span must hold for its moments to pay."""
     return FEW * moments / functions
+
+
+def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
+    """Whether folds are cheaper than these blocks, for an operator that is `kept` or applied once. In nanoseconds."""
+    products, storing = (15, 10.0) if kept else (1, 0.0)
+    pairs, sheet, sizes = near.pairs, near.targets.sheet, near.tables.sizes(near.pairs.extents)
+    applying = sum(150 * len(batch.table) + 0.12 * batch.table[:, 1:4].prod(axis=1, dtype=float).sum() for batch in blocks)
+    by_blocks = sum(batch.size for batch in blocks) * (4 + storing + 0.5 * products) + products * applying
+    rows, lines = (np.diff(counts)[pairs.columns[:, 0]] for counts in (sheet.first, sheet.line[sheet.first]))
+    applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 500 * rows.sum()
+    by_folds = sizes.sum() * (storing + 0.5 * products) + products * applying + 1000 * rows.sum() + 2e6
+    if os.environ.get("BV"): print("blocks %.0f folds %.0f"%(by_blocks/1e6,by_folds/1e6))
+    return bool(by_folds < by_blocks) if not FORCE else FORCE>0
+FORCE=int(os.environ.get("FORCE",0))

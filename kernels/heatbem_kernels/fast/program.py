@@ -72,17 +72,21 @@ class Writer:
     """Collects one program."""
 
     def __init__(self) -> None:
-        self.tables, self.pieces, self.addresses = [np.empty((0, 9), np.int32)], [np.empty(0)], Memory()
+        self.tables, self.pieces, self.addresses = [np.empty((0, 9), np.int32)], list[tuple[int, Array]](), Memory()
 
     def constant(self, values: Array) -> int:
-        self.pieces.append(values.ravel())
-        return self.addresses.reserve(values.size)
+        self.pieces.append((self.addresses.reserve(values.size), values))
+        return self.pieces[-1][0]
 
     def add(self, instructions: Instructions | Array) -> None:
         self.tables.append(narrowed(instructions.table() if isinstance(instructions, Instructions) else instructions))
 
     def program(self) -> Program:
-        return Program(np.concatenate(self.tables), np.concatenate(self.pieces))
+        """Constants that were only given addresses are left to be filled in."""
+        constants = np.empty(self.addresses.size)
+        for address, values in self.pieces:
+            constants[address : address + values.size] = values.ravel()
+        return Program(np.concatenate(self.tables), constants)
 
 
 def narrowed(table: Array) -> Array:
@@ -92,17 +96,17 @@ def narrowed(table: Array) -> Array:
 
 @jit
 def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
-    plain, doubled, current = np.empty(0), np.empty(0), -1
+    plain, doubled, low, high = np.empty(0), np.empty(0), 0, 0
     for row in range(len(table)):
         what, m, n, k = table[row, 0], np.int64(table[row, 1]), np.int64(table[row, 2]), np.int64(table[row, 3])
         a, a_stride, b = np.int64(table[row, 4]), np.int64(table[row, 5]), np.int64(table[row, 6])
         c, c_stride = np.int64(table[row, 7]), np.int64(table[row, 8])
         if what == SINGLE_B:
-            if b != current:
-                doubled, current = doubled if len(doubled) >= k * n else np.empty(k * n), b
+            if not low <= b <= high - k * n:  # the last matrix, or a part of it, often serves again
+                doubled, low, high = doubled if len(doubled) >= k * n else np.empty(k * n), b, b + k * n
                 for i in range(np.uint64(k * n)):
                     doubled[i] = singles[np.uint64(b) + i]
-            gemm(np.int64(0), m, n, k, memory, a, a_stride, doubled, 0 * b, n, memory, c, c_stride)
+            gemm(np.int64(0), m, n, k, memory, a, a_stride, doubled, b - low, n, memory, c, c_stride)
         elif what == CONSTANT_B:
             gemm(np.int64(0), m, n, k, memory, a, a_stride, constants, b, n, memory, c, c_stride)
         elif what == CONSTANT_A:

@@ -19,6 +19,8 @@ from ..quadrature import gauss, lagrange
 from .accuracy import Accuracy
 
 KEPT_BYTES = 1 << 29
+CHUNK_VALUES = 1 << 20
+"""Of the tables or the blocks that are computed at once."""
 
 
 class _Kept:
@@ -84,11 +86,11 @@ class Tables:
         return extents.count * len(self.operator.channels) * self.space.size * tests
 
     def of(self, prints: Array, frames: Array, extents: Extents) -> Array:
-        """The tables (channel, q, trial shape, test) of the pairs with these fingerprints, end to end."""
+        """The tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""
         keys = [(self.name, fingerprint) for fingerprint in prints.tolist()]
         found = _kept.find(keys)
         if lacking := [index for index, table in enumerate(found) if table is None]:
-            new = Extents(*(column[lacking] for column in extents))
+            new = extents.of(np.array(lacking))
             values, bounds = self.computed(frames[lacking], new), starts(self.sizes(new)).tolist()
             made = {keys[index]: values[bounds[n] : bounds[n + 1]] for n, index in enumerate(lacking)}
             # The table of two triangles that are apart is as quickly computed as stored.

@@ -37,6 +37,9 @@ class Extents(NamedTuple):
     count: Array  # of lags; later ones are zero, unless the pair touches
     touching: Array  # if so, the last panel reaches down to σ = 0
 
+    def of(self, chosen: Array) -> "Extents":
+        return Extents(*(column[chosen] for column in self))
+
 
 @jit
 def pair_frames(tests: Array, sources: Array, pairs: Array) -> Array:
@@ -122,7 +125,7 @@ def _to_rim(x: Point, shape: Point) -> float:
 
 @jit
 def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe, rule: Rules, out: Array) -> None:
-    """Fill `out` with each pair's table (channel, q, trial shape, test), end to end.
+    """Fill `out` with each pair's table (q, channel, trial shape, test), end to end.
 
     coupling[pair, channel, k_test, e, k_trial] says which derivatives of the test function, the kernel
     and the trial function make up the operator.
@@ -138,7 +141,7 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
 
     for n in range(len(frames)):
         (test, shape), count = _unpacked(frames[n]), extents.count[n]
-        mine = out[begin : begin + channels * count * size * tests].reshape(channels, count, size * tests)
+        mine = out[begin : begin + channels * count * size * tests].reshape(count, channels, size * tests)
         begin, strength = begin + mine.size, _strength(frames[n], coupling[n])
         if count == 0 or strength == 0:
             continue
@@ -169,11 +172,11 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
         for channel in range(channels):
             for entry in range(size * tests):
                 for q in range(regular):
-                    mine[channel, q, entry] = spatial[channel, entry, q]
+                    mine[q, channel, entry] = spatial[channel, entry, q]
             if regular < count:
                 samples, entries = used - regular, size * tests
                 gemm(np.int64(2), count - regular, entries, samples, recipe.last_fit.ravel(), 0 * used, samples,
-                     mixed, channel * entries * used + regular, used, mine[channel].ravel(), regular * entries, entries)  # fmt: skip
+                     mixed, channel * entries * used + regular, used, mine.ravel(), (regular * channels + channel) * entries, channels * entries)  # fmt: skip
 
 
 @jit

@@ -22,6 +22,7 @@ class Goal(NamedTuple):
     accuracy: float | None = None
     share: float | None = None  # the accuracy, as a share of the temperature range
     points: str | None = None  # the group of those at which it is asked
+    max_dofs: int | None = None  # which the first mesh heeds
 
     @property
     def is_accuracy(self) -> bool:
@@ -54,9 +55,9 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
     by_default = not stop.limits() and not stop.effective(dim, root["format_version"]).tolerance
-    goal = Goal(following, stop.accuracy, DEFAULT_SHARE[dim] if by_default else None, points)
+    goal = Goal(following, stop.accuracy, DEFAULT_SHARE[dim] if by_default else None, points, None if following else stop.max_dofs)
     earlier = tuple(known for known in goals_of(root) if known.step < following)
-    return earlier if earlier and earlier[-1][1:] == goal[1:] else (*earlier, goal)
+    return earlier if earlier and earlier[-1][1:4] == goal[1:4] else (*earlier, goal)
 
 
 def with_points_inside(stop: Stop, model: Model) -> Stop:

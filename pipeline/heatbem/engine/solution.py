@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from heatbem_kernels import estimators
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.equation import Temperature
-from heatbem_kernels.marking import singular_ends
+from heatbem_kernels.forecast import Forecast, singular_ends
+from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.space import Jumps
 
 from ..problem.model import Model
@@ -20,7 +22,28 @@ SETTLING = 1e-3
 
 def noise_share(model: Model) -> float:
     """The error of the integrals and of the compression, as a share of the temperature range."""
-    return float(10 ** (0.7 - model.method.digits))
+    return float(10 ** (0.5 - model.method.digits))
+
+
+class Aim(NamedTuple):
+    """Where the accuracy is asked."""
+
+    points: tuple[Array, Array] | None  # times and places; None for everywhere,
+    since: float  # from this time on
+
+    @staticmethod
+    def of(job: Job, step: int) -> "Aim":
+        model, points = job.model, job.goal(step).read_points(job.read)
+        if points is None:
+            return Aim(None, SETTLING * model.end_time * model.initial_jumps)
+        return Aim(model.located(points[:, 0], points[:, 1:])[1:], 0.0)
+
+    def urgency(self, mesh: Mesh, forecast: Forecast) -> Array:
+        """(element, 2): the error that each direction of each element causes there."""
+        if self.points is not None:
+            return estimators.influence(mesh, forecast, *self.points)[1]
+        errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [1, 0])) + forecast.from_data
+        return errors * estimators.fading(mesh, self.since)
 
 
 class StepSolution:
@@ -46,9 +69,8 @@ class StepSolution:
     def _misfits(self) -> Array:
         return self.equation.starting_misfits(self.mesh, self.temperature.u)
 
-    @cached_property
-    def _blame(self) -> Array:
-        return estimators.rough_directions(self.equation.shapes, self.temperature.flux)
+    def _indicator(self, name: str) -> Array:
+        return self.job.joined(self.base, "estimates", name)
 
     @cached_property
     def oscillation(self) -> Array:
@@ -56,53 +78,52 @@ class StepSolution:
         mesh, weights = self.mesh, np.outer(self.mesh.diameters, [0, 1])
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
         if self.model.method.refinement == "anisotropic":
-            weights = estimators.widths(mesh) * self._blame**2 / (self._blame**2).sum(axis=1, keepdims=True)
+            blame = estimators.rough_directions(self.equation.shapes, self.temperature.flux) ** 2
+            weights = estimators.widths(mesh) * blame / blame.sum(axis=1, keepdims=True)
         return weights * self.job.joined(self.base, "flux", "squared_error")[:, None] / 4 + start
 
-    @cached_property
-    def _from_data(self) -> Array:
-        """(element, 2): the errors that the reference shares, because its data miss as much."""
-        largest = self.job.joined(self.base, "flux", "largest_error")[:, None] * self._blame
-        missed = estimators.missed_temperatures(self.mesh, self.equation.shapes, largest)
-        return missed + np.outer(np.sqrt(self._misfits), [0, 2])
-
-    def _indicator(self, name: str) -> Array:
-        return self.job.joined(self.base, "estimates", name)
+    @property
+    def energies(self) -> Array:
+        """(element, 2): the directional indicators in the energy norm, with the oscillation."""
+        return np.sqrt(self._indicator("directed_eta") + self.oscillation)
 
     @cached_property
-    def smoothness(self) -> Array:
-        return estimators.smoothness(self.model.shapes, self._indicator("decay"))
-
-    @cached_property
-    def singular_ends(self) -> Array:
-        return singular_ends(self.mesh, self.model.shapes, self.smoothness, self._indicator("lean"))
-
-    @cached_property
-    def sizes(self) -> estimators.Sizes:
-        nowhere = np.zeros(len(self.mesh), bool)
+    def forecast(self) -> Forecast:
+        mesh, shapes = self.mesh, self.model.shapes
         if not self.has_reference:
             eta = np.sqrt(self._indicator("squared_eta") + self.oscillation.sum(axis=1))
-            errors = np.outer(estimators.from_residuals(self.mesh, eta), [1, 1])
-            return estimators.Sizes(errors, errors, 0.0 * nowhere, nowhere)
-        u, jumps = self.job.density(self.base), 0.0 * nowhere
-        if self.model.jumps:
-            jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, 2 * self._indicator("difference"))
-            if self.model.jumps == Jumps.ALL:
-                jumps[self.mesh.cell == 0] = abs(u[self.mesh.cell == 0, 0]).max(axis=1)
-        whole = 2 * self._indicator("means")
-        hidden = self._indicator("means") * np.minimum(self._indicator("decay"), 1)
-        carries = self.singular_ends[:, 1:].any(axis=1) if self.mesh.dim == 2 else self.smoothness[:, 1] < 1
-        return estimators.Sizes(hidden + self._from_data, whole + self._from_data, jumps, carries)
+            return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
+        decay, largest = self._indicator("decay"), self.job.joined(self.base, "flux", "largest_error")
+        missed = estimators.missed_temperatures(mesh, self.equation.shapes, self.temperature.flux, largest)
+        smoothness = estimators.smoothness(shapes, decay)
+        return Forecast(
+            errors=estimators.SAFETY * self._indicator("tails"),
+            means=self._indicator("means"),
+            hidden=self._indicator("means") * np.minimum(decay, 1),
+            at_start=self._jumps(),
+            from_data=missed + np.outer(np.sqrt(self._misfits), [0, 2]),
+            smoothness=smoothness,
+            singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
+        )
+
+    def _jumps(self) -> Array:
+        u, first = self.job.density(self.base), self.mesh.cell == 0
+        if not self.model.jumps:
+            return np.zeros(len(u))
+        inherited = estimators.SAFETY * self._indicator("difference")
+        jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited)
+        jumps[first] = abs(u[first, 0]).max(axis=1) if self.model.jumps == Jumps.ALL else 0
+        return jumps
 
     @cached_property
     def local_errors(self) -> Array:
         """(element, 2): the largest error on each element, as far as each direction is to blame."""
+        forecast = self.forecast
         if not self.has_reference:
-            return self.sizes.whole
-        tails = self._indicator("tails") + 1e-300
-        errors = estimators.SAFETY * self._indicator("difference")[:, None] * tails / tails.max(axis=1, keepdims=True)
-        errors[:, 0] = np.maximum(errors[:, 0], self.sizes.at_start)
-        return errors + self._from_data
+            return forecast.errors
+        blame = (forecast.errors + 1e-300) / (forecast.errors.max(axis=1, keepdims=True) + 1e-300)
+        errors = estimators.SAFETY * self._indicator("difference")[:, None] * blame
+        return np.maximum(errors, np.outer(forecast.at_start, [1, 0])) + forecast.from_data
 
     @cached_property
     def _difference(self) -> Temperature:
@@ -110,25 +131,16 @@ class StepSolution:
         return Temperature(replace(self.equation, initial=None), self.mesh, u, flux)
 
     def errors_at(self, times: Array, points: Array) -> Array:
-        return self._at(times, points)[0]
-
-    def _at(self, times: Array, points: Array) -> tuple[Array, Array]:
-        """The errors at points, and the elements' influence on them.
-
-        The difference to the reference may vanish at a point by chance, so the errors nearby count too.
-        """
-        nearby, influence = estimators.influence(self.mesh, self.sizes, times, points)
+        """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
+        errors = estimators.influence(self.mesh, self.forecast, times, points)[0]
         if self.has_reference:
-            nearby = np.maximum(nearby, estimators.SAFETY * abs(self._difference(times, points)))
+            errors = np.maximum(errors, estimators.POINT_SAFETY * abs(self._difference(times, points)))
         else:  # nothing tells what arrives from afar
-            nearby = np.maximum(nearby, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return nearby + noise_share(self.model) * self.range, influence
+            errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
+        return errors + noise_share(self.model) * self.range
 
-    def judged(self, points: Array | None) -> tuple[float, Array]:
-        """The largest error at the user's `points` or anywhere, and (element, 2) what a cut would do about it."""
-        if points is not None:
-            errors, sent = self._at(*self.model.located(points[:, 0], points[:, 1:])[1:])
-            return float(errors.max()), sent
-        left = estimators.fading(self.mesh, SETTLING * self.model.end_time * self.model.initial_jumps)
-        own = np.maximum(self._from_data + estimators.SAFETY * self._indicator("tails") if self.has_reference else self.sizes.whole, np.outer(self.sizes.at_start, [1, 0]))
-        return float((self.local_errors * left).max() + noise_share(self.model) * self.range), own * left
+    def largest_error(self, aim: Aim) -> float:
+        if aim.points is not None:
+            return float(self.errors_at(*aim.points).max())
+        errors = self.local_errors * estimators.fading(self.mesh, aim.since)
+        return float(errors.max() + noise_share(self.model) * self.range)

@@ -9,38 +9,23 @@ import numpy as np
 
 from heatbem_kernels import cubature
 from heatbem_kernels.estimators import directional_indicators
-from heatbem_kernels.marking import aimed_excess, bulk_excess, cuts_for, doerfler
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.refinement import Cuts, refined, refined_parabolically
 from heatbem_kernels.solver import SolveFailed
 from heatbem_kernels.space import continuous_space
 from heatbem_kernels.system import System
 
 from ..errors import RunError
-from ..problem.first_mesh import first_mesh
 from ..store import blocks
-from ..store.layout import step_path
 from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
+from .adaptation import marks, next_mesh
 from .job import Job
 from .products import products
-from .solution import StepSolution
+from .solution import Aim, StepSolution
 
 Output = tuple[Variables, dict[str, Any]]
 _ELEMENT, _DIRECTED = ("element",), ("element", "direction")
 _BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
-
-
-def next_mesh(job: Job, step: int) -> Mesh:
-    if step == 0:
-        return first_mesh(job.model)
-    before = step_path(step - 1)
-    mesh, marked = job.mesh(before), job.read(f"{before}/marked", "element")["element"]
-    if job.model.method.refinement == "parabolic":
-        return refined_parabolically(mesh, marked)
-    cuts = np.zeros((len(Cuts._fields), len(mesh)), np.int64)
-    cuts[:, marked] = job.read(f"{before}/marked", "cuts")["cuts"].T
-    return refined(mesh, Cuts(*cuts), not job.model.jumps)
 
 
 def described(job: Job, mesh: Mesh, reference: bool) -> Output:
@@ -63,7 +48,7 @@ def halve_mesh(job: Job, base: str) -> Output:
 
 
 def project_flux(job: Job, base: str, index: int) -> Output:
-    values, *errors = cubature.project(job.model.flux, job.mesh(base), job.part(base, index), job.equation(base).shapes)
+    values, *errors = cubature.project(job.model.flux, job.mesh(base)[job.part(base, index)], job.equation(base).shapes)
     return {"values": (_BROKEN, values), "squared_error": (_ELEMENT, errors[0]), "largest_error": (_ELEMENT, errors[1])}, {}
 
 
@@ -83,7 +68,7 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
     with products(job, base) as (w, v):
         system = System(equation, w, v, job.joined(base, "rhs", "values"))
         try:
-            found = system.solved(continuous_space(mesh, model.shapes, model.jumps), before, 10 ** -min(equation.digits + 0.5, 10))
+            found = system.solved(mesh, model.shapes, before)
             variables: Variables = {"density": (_BROKEN, found.u)}
             if job.has_reference(base):
                 variables["reference"] = (_RICHER, system.reference(mesh, model.shapes, found.u))
@@ -110,7 +95,7 @@ def estimate(job: Job, base: str, index: int) -> Output:
         squares = found.directed_eta.sum(axis=1)
     variables["squared_eta"] = (_ELEMENT, squares)
     if model.exact:
-        squares = cubature.squared_errors(model.exact, mesh, part, *solution.temperature.trace(part))
+        squares = cubature.squared_errors(model.exact, mesh[part], *solution.temperature.trace(part))
         variables["squared_l2_error"] = (_ELEMENT, squares)
     return variables, {}
 
@@ -120,29 +105,15 @@ def collect_indicators(job: Job, base: str, step: int) -> Output:
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
     totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
-    totals["error"], urgency = solution.judged(job.goal(step).read_points(job.read))
+    totals["error"] = solution.largest_error(Aim.of(job, step))
     variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
-    variables |= {"error": (_ELEMENT, solution.local_errors.max(axis=1)), "urgency": (_DIRECTED, urgency)}
+    variables["error"] = (_ELEMENT, solution.local_errors.max(axis=1))
     return variables, totals | {"range": solution.range}
 
 
 def mark(job: Job, base: str, step: int) -> Output:
-    method, goal = job.model.method, job.goal(step)
-    if method.refinement == "parabolic":
-        indicators = job.read(f"{base}/indicators", "eta", "oscillation")
-        marked = doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta)
-        return {"element": (("marked",), marked)}, {"count": len(marked)}
-    solution, totals = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
-    if goal.is_accuracy and method.theta < 1:
-        urgency = job.read(f"{base}/indicators", "urgency")["urgency"]
-        excess = aimed_excess(urgency, totals["error"], goal.in_degrees(totals["range"]), solution.mesh.dim)
-    else:
-        excess = bulk_excess(job.joined(base, "estimates", "directed_eta") + solution.oscillation, method.theta)
-    cuts = np.column_stack(cuts_for(solution.mesh, job.model.shapes, excess, solution.smoothness, solution.singular_ends))
-    if method.theta == 1:
-        cuts[:] = Cuts(1, solution.mesh.dim - 1, 0, 0, 0)
-    marked = np.flatnonzero(cuts.any(axis=1))
-    return {"element": (("marked",), marked), "cuts": (("marked", "cut"), cuts[marked])}, {"count": len(marked)}
+    marked, threshold = marks(job, step)
+    return {"element": (("marked",), marked)}, {"count": len(marked), "threshold": threshold}
 
 
 def _norm(square: float, unit: float) -> float:

@@ -18,7 +18,7 @@ def first_sizes(model: Model) -> tuple[float, int]:
     method, exterior = model.method, model.physics.exterior
     h_x = method.h_x and method.h_x / model.length
     if method.refinement == "parabolic":
-        h_x, h_t = meshing.parabolic_sizes(model.surface, model.end_time, exterior, h_x, _unknowns_per_element(model))
+        h_x, h_t = meshing.parabolic_sizes(model.surface, model.end_time, exterior, h_x, unknowns_per_element(model))
     else:
         h_x, h_t = h_x or meshing.coarsest_width(model.surface, exterior), model.end_time
     slabs = int(meshing.parts(model.end_time, method.h_t / model.time_unit if method.h_t else h_t))
@@ -36,7 +36,7 @@ def first_mesh(model: Model) -> Mesh:
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
         return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks)
-    affordable = _SWITCHED_UNKNOWNS / _unknowns_per_element(model)
+    affordable = _SWITCHED_UNKNOWNS / unknowns_per_element(model)
     if physics.dim == 2:
         data = [(physics.initial, surface.facet), *((entry.datum, entry.facets) for entry in physics.boundary)]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
@@ -47,5 +47,5 @@ def first_mesh(model: Model) -> Mesh:
     return Mesh.tensor(*surface, np.union1d(breaks[~taken], times))
 
 
-def _unknowns_per_element(model: Model) -> float:
+def unknowns_per_element(model: Model) -> float:
     return model.method.p_t * model.method.p_x ** (model.physics.dim - 1) / (model.physics.dim - 1)

@@ -11,7 +11,7 @@ from .tables import read_points
 from .values import file_at, flag, positive, rows_of_numbers, shown, whole
 
 import os
-DEFAULT_DEGREES = {"anisotropic": {2: eval(os.environ.get("P2","(2, 3)")), 3: eval(os.environ.get("P3","(2, 2)"))}, "parabolic": {2: (2, 4), 3: (1, 2)}}
+DEFAULT_DEGREES = {"anisotropic": {2: eval(os.environ.get("P2","(2, 3)")), 3: eval(os.environ.get("P3","(2, 3)"))}, "parabolic": {2: (2, 4), 3: (1, 2)}}
 DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
 """The accuracy when no limit is given, as a share of the solution's temperature range."""
 DEFAULT_MAX_DOFS = 100_000

@@ -1,0 +1,179 @@
+"""The near field without blocks, for meshes on which few links or pairs are alike.
+
+As in the far field, a source simplex's history is folded into lines (lag, channel, shape function) for each target
+span. Those meet each neighbour's table as it is. So only the tables are kept, whatever the time mesh.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, distinct, expand, find, starts
+from ..integrals.blas import gemm
+from ..jit import jit
+from .links import Kinds
+from .near import Batch, Near
+from .program import CLEAR, CONSTANT_A, CONSTANT_B, Instructions, Memory, narrowed
+from .rows import SPAN_BITS, SPAN_MASK
+from .tables import CHUNK_VALUES
+
+
+class _Uses(NamedTuple):
+    """Where a range of one table meets one target row.
+
+    Lags are numbered through the grid, and then on through one *last panel* for each panel that may reach to zero.
+    """
+
+    kind: Array  # of the pair
+    row: Array
+    fold: Array
+    low: Array
+    high: Array
+    skipped: Array  # of the table's own lags, before `low`
+
+
+class _Feeds(NamedTuple):
+    """The links into the folds. A fold is a key (source column, target span)."""
+
+    fold: Array
+    row: Array  # of the source
+    kind: Array
+
+
+def fold_batches(near: Near, memory: Memory, most: float) -> Iterator[Batch]:
+    """Each batch has some source simplices, whose tables have about `most` values."""
+    folds, feeds, uses = _meetings(near)
+    if len(uses.row) == 0:
+        return
+    layout, column = _Layout(near, folds, feeds, uses, memory), folds >> SPAN_BITS
+    sizes = near.tables.sizes(near.pairs.extents)
+    first_use = np.unique(uses.kind, return_index=True)[1]
+    batch = (np.cumsum(np.bincount(column[uses.fold[first_use]], sizes[uses.kind[first_use]], column[-1] + 1)) // most)[column]
+    for number in distinct(batch[uses.fold]):
+        mine = _Uses(*(field[batch[uses.fold] == number] for field in uses))
+        needed, kind = np.unique(mine.kind, return_inverse=True)
+        begin = starts(sizes[needed])
+        groups = [layout.clearing(distinct(mine.fold)), layout.folding(batch == number), layout.crossing(mine, begin[kind])]
+        tables, turns = zip(*groups, strict=True)
+        table = np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")]
+        yield Batch(narrowed(table), layout.weights, int(begin[-1]), partial(_fill, near, needed, begin))
+
+
+def _fill(near: Near, kinds: Array, begin: Array, out: Array) -> None:
+    cuts = distinct(np.append(np.searchsorted(begin[:-1], np.arange(0, begin[-1], CHUNK_VALUES)), len(kinds)))
+    for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+        out[begin[low] : begin[high]] = near.pairs.tables(near.tables, kinds[low:high])
+
+
+def _meetings(near: Near) -> tuple[Array, _Feeds, _Uses]:
+    (pairs, _, targets, sources, links, kinds, grid), extents = near, near.pairs.extents
+    pair, row = targets.sheet.rows_of(pairs.columns[:, 0])
+    keys = (pairs.columns[pair, 1] << SPAN_BITS) | (targets.sheet.keys[row] & SPAN_MASK)
+    folds, fold = np.unique(keys, return_inverse=True)
+    fed, link = expand(links.start[folds & SPAN_MASK], np.diff(links.start)[folds & SPAN_MASK])
+    source = find(sources.sheet.keys, (folds[fed] & ~SPAN_MASK) | links.source[link])
+    feeds = _Feeds(fed[source >= 0], source[source >= 0], links.kind[link[source >= 0]])
+    low, high = _ranges(feeds.fold, *(kinds.panels[feeds.kind].T * grid.order), len(folds))[:, fold]
+
+    kind = np.repeat(np.arange(len(pairs.prints)), np.diff(pairs.start))[pair]
+    first, touching = (grid.top - extents.top[kind]) * grid.order, extents.touching[kind]
+    end = first + extents.count[kind] - grid.order * touching
+    regular = _Uses(kind, row, fold, np.maximum(first, low), np.minimum(end, high), np.maximum(low - first, 0))
+    last_low = grid.panels * grid.order + end
+    last = _Uses(kind, row, fold, last_low, last_low + grid.order * (touching & (high > end)), end - first)
+    uses = _Uses(*map(np.concatenate, zip(regular, last, strict=True)))
+    return folds, feeds, _Uses(*(field[uses.low < uses.high] for field in uses))
+
+
+def _ranges(group: Array, low: Array, high: Array, count: int) -> Array:
+    """(2, group): the range around those of each group; empty if it has none."""
+    ranges = np.array([np.full(count, 1 << 30), np.zeros(count, np.int64)])
+    np.minimum.at(ranges[0], group, low)
+    np.maximum.at(ranges[1], group, high)
+    return ranges
+
+
+class _Layout:
+    """The folds of one source simplex at a time lie in a scratch area: (test, lag, channel, shape function) each.
+
+    A fold has two ranges of lags: of the grid, and of last panels. Its methods give instructions, and their turns.
+    """
+
+    def __init__(self, near: Near, folds: Array, feeds: _Feeds, uses: _Uses, memory: Memory):
+        self.near, self.column, self.feeds, grid = near, folds >> SPAN_BITS, feeds, near.grid
+        self.every, self.width = grid.panels * grid.order, int(near.sources.sheet.width[0])
+        self.low, high = _ranges(2 * uses.fold + (uses.low >= self.every), uses.low, uses.high, 2 * len(folds)).reshape(2, -1, 2)
+        self.lags = np.maximum(high - self.low, 0)
+        self.tests = _ranges(feeds.fold, feeds.kind, near.kinds.tests[feeds.kind], len(folds))[1]
+        self.stride = self.lags.sum(axis=1) * self.width
+        begin = starts(self.tests * self.stride)
+        begin = begin[:-1] - begin[np.searchsorted(self.column, self.column)]
+        self.begin = begin + memory.reserve((begin + self.tests * self.stride).max())
+        self.last = int(self.low[:, 1].min()), int(high[:, 1].max())
+        panels = (np.array(self.last) - self.every) // grid.order
+        continuations = np.ascontiguousarray(grid.continuations()[panels[0] : max(panels)].swapaxes(1, 2))
+        self.weights, self.weights_begin = _by_test(near.kinds, continuations, int(panels[0]))
+
+    def _address(self, fold: Array, lag: Array) -> Array:
+        is_last = 1 * (lag >= self.every)
+        return self.begin[fold] + (lag - self.low[fold, is_last] + is_last * self.lags[fold, 0]) * self.width
+
+    def _turn(self, fold: Array, stage: Array | int) -> Array:
+        return (self.column[fold] << 42) + stage
+
+    def clearing(self, folds: Array) -> tuple[Array, Array]:
+        sizes = self.tests[folds] * self.stride[folds]
+        return Instructions(CLEAR, 0, sizes, 0, 0, 0, 0, self.begin[folds], 0).table(), self._turn(folds, 0)
+
+    def folding(self, chosen: Array) -> tuple[Array, Array]:
+        kinds, order, tables, turns = self.near.kinds, self.near.grid.order, [], []
+        fold, row, kind = (field[chosen[self.feeds.fold]] for field in self.feeds)
+        (first, end), trials = kinds.panels[kind].T * order, kinds.trials[kind]
+        last_lags = max(self.last[1] - self.last[0], 0) * (end + self.every > self.last[0])
+        for part, (own_low, own_high, before) in enumerate(((first, end, 0), (self.last[0], self.every + end, end - first))):
+            low = np.maximum(self.low[fold, part], own_low)
+            lags = np.minimum(self.low[fold, part] + self.lags[fold, part], own_high) - low
+            feed, test = expand(0 * kind, kinds.tests[kind] * (lags > 0))
+            weights = self.weights_begin[kind] + (before + low - own_low) * trials
+            weights = weights[feed] + test * ((end - first + last_lags) * trials)[feed]
+            into = self._address(fold[feed], low[feed]) + test * self.stride[fold[feed]]
+            origin, depth = self.near.sources.sheet.address(row)[feed], trials[feed]
+            tables.append(Instructions(CONSTANT_A, lags[feed], self.width, depth, weights, depth, origin, into, self.width).table())
+            turns.append(self._turn(fold[feed], 1))
+        return np.concatenate(tables), np.concatenate(turns)
+
+    def crossing(self, uses: _Uses, table_begin: Array) -> tuple[Array, Array]:
+        sheet = self.near.targets.sheet
+        sites, depth = int(sheet.width[0]), (uses.high - uses.low) * self.width
+        origin, matrix = self._address(uses.fold, uses.low), table_begin + uses.skipped * self.width * sites
+        lines, stride, into = self.tests[uses.fold], self.stride[uses.fold], sheet.address(uses.row)
+        table = Instructions(CONSTANT_B, lines, sites, depth, origin, stride, matrix, into, sites).table()
+        return table, self._turn(uses.fold, 2 + matrix)
+
+
+@jit
+def _by_test(kinds: Kinds, continuations: Array, first_last: int) -> tuple[Array, Array]:
+    """Each kind's weights as (test, lag, trial), and where they begin.
+
+    If it reaches the panel `first_last`, its lags go on through the last panels, whose `continuations` are given.
+    """
+    (lasts, order, every), begin = continuations.shape, np.zeros(len(kinds.tests) + 1, np.int64)
+    for kind in range(len(kinds.tests)):
+        first, end = kinds.panels[kind, 0], kinds.panels[kind, 1]
+        lags = (end - first + lasts * (end > first_last)) * order
+        begin[kind + 1] = begin[kind] + lags * kinds.tests[kind] * kinds.trials[kind]
+    weights = np.zeros(begin[-1])
+    for kind in range(len(kinds.tests)):
+        first, end, tests, trials = kinds.panels[kind, 0], kinds.panels[kind, 1], kinds.tests[kind], kinds.trials[kind]
+        for a in range(tests):
+            into = begin[kind] + a * (begin[kind + 1] - begin[kind]) // tests
+            for entry in range((end - first) * order * trials):
+                weights[into + entry] = kinds.weights[kinds.begin[kind] + entry * tests + a]
+            for last in range(min(lasts, end - first_last)):
+                low = max(first, first_last + last)
+                gemm(np.int64(0), order, trials, (end - low) * order, continuations[last].ravel(), low * order, every,
+                     weights, into + (low - first) * order * trials, trials,
+                     weights, into + (end - first + last) * order * trials, trials)  # fmt: skip
+    return weights, begin

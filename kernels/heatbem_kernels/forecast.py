@@ -1,0 +1,102 @@
+"""Several levels of refinement at once: the errors of an element's parts are forecast from its own.
+
+Arrays (element, 2) hold the time direction first.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .mesh import Mesh
+from .space import Shapes
+
+_LEVEL = 0.15  # a lean this small does not tell an element's two ends apart
+_TRUST = 20  # a forecast serves for this much: a cut towards a singular end uses up little, any other more
+_WEAR = {2: [[10, 10], [2, 4]], 3: [[10, 7], [2, 7]]}
+_MOST_ROUNDS = 60
+
+
+class Forecast(NamedTuple):
+    """What is known of each element's error."""
+
+    errors: Array  # (element, 2) the solution's largest
+    means: Array  # (element, 2) its mean
+    hidden: Array  # (element, 2) the reference's mean
+    at_start: Array  # (element,) the error at its first instant
+    from_data: Array  # (element, 2) of both, because the projected data miss as much
+    smoothness: Array  # (element, 2) the α for which the solution looks like s^α at an end
+    singular: Array  # (element, 3) whether it is so at its start, and at the first and second corner
+
+    @staticmethod
+    def of_errors(errors: Array) -> "Forecast":
+        """With nothing else known."""
+        return Forecast(errors, errors, errors, 0 * errors[:, 0], 0 * errors, 0 * errors + np.inf, np.zeros((len(errors), 3), bool))
+
+    def scaled(self, factors: Array) -> "Forecast":
+        """With the errors that a solve has shown times `factors` (element, 2)."""
+        errors, means, hidden = (sizes * factors for sizes in self[:3])
+        return self._replace(errors=errors, means=means, hidden=hidden, at_start=self.at_start * factors[:, 0])
+
+    def of(self, elements: Array) -> "Forecast":
+        return Forecast(*(field[elements] for field in self))
+
+
+def singular_ends(mesh: Mesh, shapes: Shapes, smoothness: Array, lean: Array) -> Array:
+    """That can only be after a break in time, and at a vertex of the first mesh. Those are numbered first."""
+    rough, forest = smoothness < np.array([shapes.time.degree, shapes.space.degree]) - 0.5, mesh.forest
+    at_break = mesh.cell == (mesh.cell >> mesh.level) << mesh.level
+    at_vertex = (forest.simplices[mesh.simplex, :2] <= forest.simplices[forest.parent < 0].max()) & (mesh.dim == 2)
+    leaning = np.column_stack([lean < _LEVEL, lean[:, 1] > -_LEVEL])
+    return np.column_stack([at_break, at_vertex]) & rough[:, [0, 1, 1]] & leaning
+
+
+def cut_until(
+    mesh: Mesh,
+    shapes: Shapes,
+    forecast: Forecast,
+    excess: Callable[[Mesh, Forecast], Array],
+    missed: Callable[[Mesh], Array] | None,
+    most: float,
+) -> Mesh:
+    """Bisect in each direction while its `excess` (element, 2) is over one, up to about `most` elements.
+
+    `missed` measures the data's errors on new elements. It needs no solve, so it is trusted to any depth.
+    The mesh is not yet closed.
+    """
+    done, trust = list[Mesh](), np.full((len(mesh), 2), _TRUST)
+    for _ in range(_MOST_ROUNDS):
+        over = excess(mesh, forecast.scaled(trust > 0))
+        # The other direction's error may be a mere echo of a far larger one.
+        cuts = (over > np.maximum(over.max(axis=1, keepdims=True) / 4, 1)) & (mesh.spare_cuts() > 0)
+        chosen = cuts.any(axis=1)
+        if not chosen.any() or sum(map(len, done)) + len(mesh) > most:
+            break
+        done.append(mesh[~chosen])
+        parents = mesh[chosen]
+        mesh, origin = parents.bisected(*cuts[chosen].T)
+        parents, origin = parents[origin], np.flatnonzero(chosen)[origin]
+        forecast, wear = _of_parts(forecast.of(origin), parents, mesh, shapes)
+        trust = trust[origin] - wear
+        if missed:
+            forecast = forecast._replace(from_data=missed(mesh))
+    simplex, level, cell = (np.concatenate(arrays) for arrays in zip(*((m.simplex, m.level, m.cell) for m in [*done, mesh]), strict=True))
+    return Mesh(mesh.forest, simplex, level, cell, mesh.breaks)
+
+
+def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) -> tuple[Forecast, Array]:
+    """From the forecast for each part's parent: the part's own, and how much trust that uses up."""
+    orders, d = np.array([shapes.time.degree, shapes.space.degree]) + 1, parts.dim
+    cut = np.column_stack([parts.level > parents.level, parts.simplex != parents.simplex])
+    corners = [parts.forest.simplices[mesh.simplex, :2] for mesh in (parts, parents)]
+    singular = forecast.singular & np.column_stack([parts.times[:, 0] == parents.times[:, 0], corners[0] == corners[1]])
+    is_graded, was_graded = (np.column_stack([ends[:, 0], ends[:, 1:].any(axis=1)]) for ends in (singular, forecast.singular))
+    # A bisection gains only the smoothness at a singular end, and much beside it. A triangle needs two to halve.
+    smoothness = np.where(was_graded & ~is_graded, np.inf, forecast.smoothness)
+    gains = np.where(is_graded, np.maximum(smoothness, [0.5, 0.8]), np.minimum(smoothness + 1, orders)) / [1, d - 1]
+    left = 0.5 ** (gains * cut)
+    left[:, 1] *= np.where(cut[:, 0] & singular[:, 0] & (parts.cell == 0), 0.5**0.5, 1)  # all is smaller nearer t = 0
+    forecast = forecast.scaled(left)._replace(from_data=forecast.from_data * left, smoothness=smoothness, singular=singular)
+    forecast.at_start[parts.times[:, 0] > parents.times[:, 0]] = 0
+    return forecast, np.where(was_graded, _WEAR[d][1], _WEAR[d][0]) * cut
