@@ -4,8 +4,8 @@ BIN = .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/installed
-	$(BIN)/heatbem run kernel-square --max-dofs 5000 --store demo/kernel-square.zarr
-	$(BIN)/heatbem plot demo/kernel-square.zarr --out demo
+	$(BIN)/heatbem run steel-plate --store demo/steel-plate.zarr
+	$(BIN)/heatbem plot demo/steel-plate.zarr --out demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -33,7 +33,9 @@ def loaded_polygon(random, fourier, exterior, prism=False):
     keys = {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}, "boundary": boundary}
     times = sample_times(random, fourier, switches, 14, 1e-2)
     shortest = np.diff(np.unique([0, *switches, *times])).min() / fourier
-    resolution = Resolution(0.12, 6, layers=7 if fourier < 0.01 else 5, skin=True, steps=3, first=min(1e-7, shortest / 30))
+    resolution = Resolution(
+        0.12, 6, layers=7 if fourier < 0.01 else 5, skin=True, steps=3, first=min(1e-7, shortest / 30)
+    )
 
     def temperature(rows):
         plane = rows[:, :3]
@@ -80,8 +82,9 @@ def trial(seed):
             bars = (errors / (run.error(*at) + accuracy / 40)).max()
             print(
                 f"{seed:3d} {kind:9} Fo {fourier:7.1e} to {share:.1e} {'at points ' if options else 'everywhere'} "
-                f"{run.stopped:9} {last['step'] + 1:2d} steps {last['dofs']:6d} unknowns {seconds:5.1f} s  error/accuracy "
-                f"{errors.max() / accuracy:.2f}  estimate/error {last['error'] / errors.max():5.1f}  error/bar {bars:.2f}",
+                f"{run.stopped:9} {last['step'] + 1:2d} steps {last['dofs']:6d} unknowns {seconds:5.1f} s  "
+                f"error/accuracy {errors.max() / accuracy:.2f}  estimate/error {last['error'] / errors.max():5.1f}  "
+                f"error/bar {bars:.2f}",
                 flush=True,
             )
         yield errors.max() / accuracy, last["error"] / errors.max(), bars
@@ -92,7 +95,7 @@ if __name__ == "__main__":
     results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
     for name, (errors, estimates, bars) in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
         print(
-            f"{name}: {(errors > 1).sum()} of {len(errors)} exceed the accuracy, the worst is {errors.max():.2f} of it; "
-            f"the median estimate is {np.median(estimates):.1f} times the error; the worst point is {bars.max():.2f} "
-            "times its own bar"
+            f"{name}: {(errors > 1).sum()} of {len(errors)} exceed the accuracy, the worst is {errors.max():.2f}; "
+            f"the median estimate is {np.median(estimates):.1f} times the error; "
+            f"the worst point is {bars.max():.2f} times its own bar"
         )

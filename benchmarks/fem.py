@@ -148,11 +148,20 @@ def time_nodes(end, times, resolution, switches):
 class FiniteElements:
     def __init__(self, problem, resolution, hints):
         material, geometry, entries = problem.get("material", {}), problem["geometry"], problem["boundary"]
-        self.problem, self.resolution, self.hints, conductivity = problem, resolution, hints, material.get("conductivity", 1)
-        diffusivity = material.get("diffusivity") or conductivity / material.get("density", 1) / material.get("specific_heat", 1)
+        self.problem, self.resolution, self.hints, conductivity = (
+            problem,
+            resolution,
+            hints,
+            material.get("conductivity", 1),
+        )
+        diffusivity = material.get("diffusivity") or conductivity / material.get("density", 1) / material.get(
+            "specific_heat", 1
+        )
         if "polygon" in geometry:
             loaded = [edge for entry in entries for edge in entry.get("on", [])] or None
-            self.mesh = plane_mesh(geometry, loaded, 7 * math.sqrt(diffusivity * problem["end_time"]), resolution, hints)
+            self.mesh = plane_mesh(
+                geometry, loaded, 7 * math.sqrt(diffusivity * problem["end_time"]), resolution, hints
+            )
         else:
             self.mesh = box_mesh(geometry, resolution, hints)
         self.space, self.clock = ngsolve.H1(self.mesh, order=resolution.order), ngsolve.Parameter(0)
@@ -178,7 +187,9 @@ class FiniteElements:
         """After each step: its end, and the rise of the temperature."""
         u, inverses = ngsolve.GridFunction(self.space), {}
         stored, known, loaded, *slopes = (u.vec.CreateVector() for _ in range(3 + len(STAGES)))
-        for start, end in itertools.pairwise(time_nodes(self.problem["end_time"], times, self.resolution, self.hints.switches)):
+        for start, end in itertools.pairwise(
+            time_nodes(self.problem["end_time"], times, self.resolution, self.hints.switches)
+        ):
             step = float(end - start)
             if (key := f"{step:.8e}") not in inverses:
                 matrix = self.mass.CreateMatrix()

@@ -18,4 +18,3 @@ settings.load_profile("seeded")
 def compiled():
     """Once, so that the commands which tests start find numba's cache warm."""
     compile_kernels()
-    compile_kernels()

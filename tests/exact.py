@@ -31,7 +31,9 @@ def sample_outline(random, outline, exterior, special, count, spread):
     way = np.append(random.random(count), (near / ring.length + 0.03 * random.normal(size=count) ** 3) % 1)
     on_edges = shapely.get_coordinates(shapely.line_interpolate_point(ring, way, normalized=True))
     around = on_edges[:count] + spread * random.normal(size=(count, 2))
-    return np.concatenate([corners, on_edges, around[shapely.contains_xy(shapely.Polygon(ring), *around.T) != exterior]])
+    return np.concatenate(
+        [corners, on_edges, around[shapely.contains_xy(shapely.Polygon(ring), *around.T) != exterior]]
+    )
 
 
 def combined(times, points):
@@ -65,7 +67,9 @@ def heated_block(random, dim, fourier):
     patch = [np.sort(random.uniform(0, side, 2)) if random.random() < 0.8 else [0, side] for side in sides[:-1]]
     patch = [(low, max(high, min(low + 0.2 * side, side))) for (low, high), side in zip(patch, sides, strict=False)]
     on, off, in_time = pulse(random, fourier)
-    flux = " * ".join([in_time, *(f"({low} < {axis} < {high})" for axis, (low, high) in zip("xy", patch, strict=False))])
+    flux = " * ".join(
+        [in_time, *(f"({low} < {axis} < {high})" for axis, (low, high) in zip("xy", patch, strict=False))]
+    )
     outline = [[0, 0], [1, 0], [1, sides[-1]], [0, sides[-1]]]
     geometry = {"polygon": outline} if dim == 2 else box(high=sides)
     keys = {"end_time": fourier, "geometry": geometry, "boundary": [{"on": [0 if dim == 2 else 4], "heat_flux": flux}]}
@@ -100,10 +104,17 @@ def beside_a_source(random, fourier, exterior):
     ring, nearest = shapely.LinearRing(outline), min(np.sqrt(fourier), 0.1)
     while True:
         centre = random.uniform(-0.7, 0.7, 2).round(4)
-        if nearest < ring.distance(point := shapely.Point(centre)) < 3 * nearest and shapely.Polygon(ring).contains(point) == exterior:
+        if (
+            nearest < ring.distance(point := shapely.Point(centre)) < 3 * nearest
+            and shapely.Polygon(ring).contains(point) == exterior
+        ):
             break
     keys, exact = point_source(tuple(centre.tolist()))
-    keys = {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}, "boundary": keys["boundary"]}
+    keys = {
+        "end_time": fourier,
+        "geometry": {"polygon": outline.tolist(), "exterior": exterior},
+        "boundary": keys["boundary"],
+    }
     foot = shapely.get_coordinates(ring.interpolate(ring.project(point)))
     points = sample_outline(random, outline, exterior, foot, 30, nearest)
     times = sample_times(random, fourier, (), 30, min(0.01 * nearest**2 / fourier, 0.01))

@@ -16,12 +16,13 @@ from .integrals.point import distance, in_frame, shape_of
 from .jit import jit
 from .mesh import Mesh
 from .quadrature import lobatto
-from .space import Shapes
+from .space import Jumps, Shapes
+
+SAFETY = 2.0
+"""The largest error on an element, over the largest difference to the reference there."""
 
 POINT_SAFETY = 3.0
-SAFETY = 2.0
-"""The error over its difference to the reference. The reference has less than half the error even at a re-entrant
-corner, or where a flux is switched on; elsewhere it has far less."""
+"""The same at one point. At a re-entrant corner an error like p^(-4/3) falls by only a third with one more degree."""
 
 
 class Indicators(NamedTuple):
@@ -115,7 +116,12 @@ def rough_directions(shapes: Shapes, flux: Array) -> Array:
 
 def missed_temperatures(mesh: Mesh, shapes: Shapes, flux: Array, largest: Array) -> Array:
     """(element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
-    return largest[:, None] * rough_directions(shapes, flux) * widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
+    return (
+        largest[:, None]
+        * rough_directions(shapes, flux)
+        * widths(mesh)
+        / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
+    )
 
 
 def from_residuals(mesh: Mesh, eta: Array) -> Array:
@@ -123,12 +129,26 @@ def from_residuals(mesh: Mesh, eta: Array) -> Array:
     return eta * np.sqrt(mesh.diameters / mesh.measures)
 
 
-def influence(mesh: Mesh, forecast: Forecast, times: Array, points: Array) -> tuple[Array, Array]:
-    """The largest hidden error that reaches each point, and (element, 2) the largest error that each sends to any."""
+class Influence(NamedTuple):
+    hidden: Array  # (point,) the largest hidden error that reaches it
+    strongest: Array  # (point,) the largest error that any one element sends to it
+    sent: Array  # (element, 2) the largest that it sends to any point, as a multiple of that point's allowance
+
+
+def influence(
+    mesh: Mesh, forecast: Forecast, jumps: Jumps, times: Array, points: Array, allowances: Array | float = 1.0
+) -> Influence:
+    """A model of how the elements' errors fade on their way to points. Without `jumps`, they also act backwards."""
     sizes = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data, forecast.at_start
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
-    corners, start, _ = mesh.columns
-    return _influence(corners, start, mesh.times, widths(mesh) ** 2, *map(np.ascontiguousarray, sizes), carries, times, points)
+    elements = (
+        mesh.columns.corners,
+        mesh.columns.start,
+        mesh.times,
+        widths(mesh) ** 2,
+        *map(np.ascontiguousarray, sizes),
+    )
+    return Influence(*_influence(*elements, carries, not jumps, times, points, np.full(len(times), allowances, float)))
 
 
 def fading(mesh: Mesh, time: float) -> Array:
@@ -142,18 +162,20 @@ _FADING = 16.0  # an error has about four half waves on an element, and fades ov
 @jit
 def _influence(
     corners: Array, start: Array, spans: Array, squared_widths: Array,
-    hidden: Array, whole: Array, at_start: Array, carries: Array, times: Array, points: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+    hidden: Array, whole: Array, at_start: Array, carries: Array, backwards: bool,
+    times: Array, points: Array, allowances: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
     """The error of an element at a singular place `carries` far."""
-    arriving, sent = np.zeros(len(times)), np.zeros(whole.shape)
+    arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
     for column in range(len(corners)):
         shape = shape_of(corners[column])
         for p in range(len(times)):
             square = distance(in_frame(corners[column], points[p]), shape) ** 2
             for e in range(start[column], start[column + 1]):
                 elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
-                if elapsed <= 0:
+                if elapsed <= 0 and not backwards:
                     continue
+                elapsed = elapsed if elapsed > 0 else duration - elapsed
                 away = square + max(elapsed - duration, 0.0)  # the parabolic distance, squared
                 reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
                 in_time = 1 / (1 + _FADING * away / squared_widths[e, 0])
@@ -164,6 +186,7 @@ def _influence(
                 far = in_time * math.sqrt(in_time), brief * in_space ** (0.35 if carries[e] else 1.0)
                 for direction in range(2):
                     arriving[p] = max(arriving[p], reached * near[direction])
-                    error = max(near[direction], far[direction] * whole[e, direction])
-                    sent[e, direction] = max(sent[e, direction], reached * error)
-    return arriving, sent
+                    error = reached * max(near[direction], far[direction] * whole[e, direction])
+                    strongest[p] = max(strongest[p], error)
+                    sent[e, direction] = max(sent[e, direction], error / allowances[p])
+    return arriving, strongest, sent

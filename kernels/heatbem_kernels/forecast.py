@@ -32,7 +32,9 @@ class Forecast(NamedTuple):
     @staticmethod
     def of_errors(errors: Array) -> "Forecast":
         """With nothing else known."""
-        return Forecast(errors, errors, errors, 0 * errors[:, 0], 0 * errors, 0 * errors + np.inf, np.zeros((len(errors), 3), bool))
+        return Forecast(
+            errors, errors, errors, 0 * errors[:, 0], 0 * errors, 0 * errors + np.inf, np.zeros((len(errors), 3), bool)
+        )
 
     def scaled(self, factors: Array) -> "Forecast":
         """With the errors that a solve has shown times `factors` (element, 2)."""
@@ -81,7 +83,9 @@ def cut_until(
         trust = trust[origin] - wear
         if missed:
             forecast = forecast._replace(from_data=missed(mesh))
-    simplex, level, cell = (np.concatenate(arrays) for arrays in zip(*((m.simplex, m.level, m.cell) for m in [*done, mesh]), strict=True))
+    simplex, level, cell = (
+        np.concatenate(arrays) for arrays in zip(*((m.simplex, m.level, m.cell) for m in [*done, mesh]), strict=True)
+    )
     return Mesh(mesh.forest, simplex, level, cell, mesh.breaks)
 
 
@@ -91,12 +95,16 @@ def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) ->
     cut = np.column_stack([parts.level > parents.level, parts.simplex != parents.simplex])
     corners = [parts.forest.simplices[mesh.simplex, :2] for mesh in (parts, parents)]
     singular = forecast.singular & np.column_stack([parts.times[:, 0] == parents.times[:, 0], corners[0] == corners[1]])
-    is_graded, was_graded = (np.column_stack([ends[:, 0], ends[:, 1:].any(axis=1)]) for ends in (singular, forecast.singular))
+    is_graded, was_graded = (
+        np.column_stack([ends[:, 0], ends[:, 1:].any(axis=1)]) for ends in (singular, forecast.singular)
+    )
     # A bisection gains only the smoothness at a singular end, and much beside it. A triangle needs two to halve.
     smoothness = np.where(was_graded & ~is_graded, np.inf, forecast.smoothness)
     gains = np.where(is_graded, np.maximum(smoothness, [0.5, 0.8]), np.minimum(smoothness + 1, orders)) / [1, d - 1]
     left = 0.5 ** (gains * cut)
     left[:, 1] *= np.where(cut[:, 0] & singular[:, 0] & (parts.cell == 0), 0.5**0.5, 1)  # all is smaller nearer t = 0
-    forecast = forecast.scaled(left)._replace(from_data=forecast.from_data * left, smoothness=smoothness, singular=singular)
+    forecast = forecast.scaled(left)._replace(
+        from_data=forecast.from_data * left, smoothness=smoothness, singular=singular
+    )
     forecast.at_start[parts.times[:, 0] > parents.times[:, 0]] = 0
     return forecast, np.where(was_graded, _WEAR[d][1], _WEAR[d][0]) * cut

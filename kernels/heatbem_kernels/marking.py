@@ -7,9 +7,12 @@ from .arrays import Array
 TIE = 1e-4
 """Squared indicators this close, relatively, count as equal: round-off must not choose among mirror images."""
 
-_FEWEST = 0.1  # of the elements are marked, if their errors are at all comparable
-_AIM = float(__import__("os").environ.get("AIM",0.6))  # of the accuracy: the gain of a cut is only a forecast
-_LONGEST_STRIDE = eval(__import__("os").environ.get("ST","{2: 5.0, 3: 4.0}"))  # halvings of the error in one step
+_AIM = {
+    2: 0.3,
+    3: 0.45,
+}  # of the accuracy: the gain of a cut is only a forecast, and one more step costs more than a few more cuts
+_LONGEST_STRIDE = {2: 6.0, 3: 4.0}  # halvings of the error in one step
+_FEWEST, _DEEPEST = 0.12, 0.25  # that share of the elements is marked, down to that share of their allowance
 
 
 def doerfler(squares: Array, theta: float) -> Array:
@@ -31,11 +34,21 @@ def bulk_threshold(squares: Array, theta: float) -> float:
     return float(np.sqrt(squares.ravel()[doerfler(squares.ravel(), theta)].min() * (1 - TIE)))
 
 
-def aimed_threshold(urgency: Array, estimate: float, accuracy: float, dim: int) -> float:
-    """The `urgency` (element, 2) to get below, so that the error's `estimate` reaches the `accuracy` in few steps."""
+def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int) -> Array:
+    """For each place: the most that one element may add to its error, for the `estimates` to reach the `accuracy` soon.
+
+    What the elements add is only a model. So it is scaled to each place's estimate, by the `strongest` there.
+    """
     # Equal strides, so that the last step is not a small one on the largest mesh.
-    wanted = max(np.log2(max(estimate, 1e-300) / max(_AIM * accuracy, 1e-300)), 1.0)
-    stride = wanted / np.ceil(wanted / _LONGEST_STRIDE[dim])
-    # The urgency only models the estimate. Where the model is off, a step must still be worth its cost.
-    threshold = min(urgency.max(), np.sqrt(urgency.max() * max(estimate, 0.0))) / 2**stride
-    return float(min(threshold, max(np.quantile(urgency.max(axis=1), 1 - _FEWEST), threshold / 8)) * (1 - TIE))
+    largest = max(float(estimates.max()), 1e-300)
+    wanted = max(np.log2(largest / max(_AIM[dim] * accuracy, 1e-300)), 1.0)
+    aim = largest / 2 ** (wanted / np.ceil(wanted / _LONGEST_STRIDE[dim]))
+    scaled = np.clip(
+        strongest * aim / np.maximum(estimates, 1e-300), aim / 16, np.maximum(np.sqrt(strongest * aim), aim)
+    )
+    return np.minimum(scaled, np.where(estimates > aim, 0.7 * strongest, np.inf)) * (1 - TIE) + 1e-300
+
+
+def worthwhile(excess: Array) -> float:
+    """A factor on the allowances, such that a step marks enough elements to be worth its cost."""
+    return float(np.clip(np.quantile(excess.max(axis=1), 1 - _FEWEST), _DEEPEST, 1))

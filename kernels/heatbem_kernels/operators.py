@@ -27,6 +27,7 @@ class Operator(NamedTuple):
     channels: tuple[Channel, ...]
     source: Callable[[Array], Array]  # corners -> (n, channel, e, c, k), with 1 or 1 + d values of e
     test: Callable[[Array], Array]  # corners -> (n, c, k), with 1 or d values of k
+    symmetric: bool = False  # in space: whether test and source may change places
 
     @property
     def fields(self) -> int:
@@ -87,13 +88,13 @@ def _layers(corners: Array) -> Array:
     return source
 
 
-single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value)
+single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True)
 """V φ."""
 
 adjoint_double_layer = Operator((Channel(0),), _gradient, _normal)
 """N φ = n · ∇V φ."""
 
-hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal)
+hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True)
 """⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. A jump of u at t = 0 is left to `initial.py`."""
 
 hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)

@@ -18,7 +18,9 @@ def closed(mesh: Mesh, continuous: bool) -> Mesh:
     """
     while True:
         in_time = -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
-        in_space = _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
+        in_space = (
+            _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
+        )
         in_space |= continuous and _wider_than_next(mesh, mesh.dim - 1)
         if not (in_time.any() or in_space.any()):
             return mesh.sorted()
@@ -70,4 +72,4 @@ def _hanging(mesh: Mesh) -> Array:
     """The triangles that at some time have another's vertex on an edge."""
     every, spans = mesh.forest.simplices, np.repeat(mesh.instants, 3, axis=0)
     middles = mesh.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[mesh.simplex]
-    return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, 3).any(axis=1)
+    return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, 3).max(axis=1)

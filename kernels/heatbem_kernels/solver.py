@@ -15,8 +15,7 @@ from .space import Jumps, Space
 Product = Callable[[Array], Array]
 """From a broken function to its image's integrals against the shape functions."""
 
-import os
-PRECONDITIONER_DIGITS = float(os.environ.get("PD",2))
+PRECONDITIONER_DIGITS = 2.0
 MAX_ITERATIONS = 1500
 
 
@@ -30,7 +29,9 @@ class Solution(NamedTuple):
     residual: float  # the true one, relative to the right-hand side
 
 
-def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float, gain: float = 0) -> Solution:
+def solve(
+    space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float, gain: float = 0
+) -> Solution:
     """Solve W u = rhs, with the single-layer operator `v` as an inverse of opposite order.
 
     The residual must fall to `tolerance` times the right-hand side, or to `gain` times that of the guess.
@@ -54,6 +55,10 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
     def apply(unknowns: Array) -> Array:
         return weight * space.gather(w(space.broken(unknowns)))
 
+    def round_off(unknowns: Array) -> float:
+        """Over long times the temperature is large beside its variation, and its last bits bound the residual."""
+        return float(10 * np.finfo(float).eps * np.linalg.norm(apply(unknowns * np.cos(np.arange(len(rhs)) ** 2.0))))
+
     last: list[Array] = []
 
     def preconditioned(weighted: Array) -> Array:
@@ -75,12 +80,9 @@ def solve(space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolera
         unknowns = unknowns + (last[1] if np.array_equal(last[0], result) else precondition(result))
         residual = weight * rhs - apply(unknowns)
         after = np.linalg.norm(residual)
-        if not after <= tolerance * norm and not after < 0.1 * before:
-            # Over long times the temperature is large beside its variation, whose round-off then bounds the residual.
-            noise = np.linalg.norm(apply(unknowns * np.cos(np.arange(len(unknowns)) ** 2.0))) * np.finfo(float).eps
-            if after < min(10 * noise, 1e-3 * norm):
-                break
-        if not after <= tolerance * norm and (len(history) >= MAX_ITERATIONS or not after < 0.9 * before):
+        if after <= tolerance * norm or not after < 0.1 * before and after < min(round_off(unknowns), 1e-3 * norm):
+            break
+        if len(history) >= MAX_ITERATIONS or not after < 0.9 * before:
             raise SolveFailed(
                 f"GMRES stopped at a relative residual of {after / norm:.1e} after {len(history)} iterations; "
                 f"{tolerance:.1e} was needed"

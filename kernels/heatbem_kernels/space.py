@@ -145,7 +145,9 @@ def _sites(mesh: Mesh, space: Basis) -> Array:
     return site.reshape(len(ends), -1)[mesh.columns.column]
 
 
-def _continuous_in_space(mesh: Mesh, shapes: Shapes, site: Array, jumps: Jumps) -> tuple[sparse.csr_array, Array, Array]:
+def _continuous_in_space(
+    mesh: Mesh, shapes: Shapes, site: Array, jumps: Jumps
+) -> tuple[sparse.csr_array, Array, Array]:
     """At a site, the longest interval there carries the nodes; shorter ones interpolate it in time.
 
     Returns the matrix from nodes to broken values, which nodes lie at t = 0, and a broken value of each.

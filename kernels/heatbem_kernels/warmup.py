@@ -13,7 +13,7 @@ from .forecast import Forecast
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
-from .space import Shapes
+from .space import Jumps, Shapes
 
 _done = threading.Event()
 _in_process = threading.Lock()
@@ -39,13 +39,16 @@ def compile_kernels() -> None:
 
 
 def _exercise() -> None:
-    """One set of machine code serves both dimensions and all degrees, so a tiny problem compiles it all."""
-    angles, ring = np.linspace(0, 2 * np.pi, 3 * CROWD[2], endpoint=False), np.arange(3 * CROWD[2])
-    vertices = 0.5 + 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])
-    mesh = Mesh.tensor(vertices, np.column_stack([ring, np.roll(ring, -1)]), ring, np.array([0.0, 1.0]))
-    initial = InitialState(lambda points: points[..., 0], 1.0, mesh.columns.corners, False)
-    equation, ones = Equation(Shapes.of(2, 1, 1), True, initial, 3.0), np.ones((len(mesh), 2, 2))
+    """One set of machine code serves both dimensions and all degrees, so tiny problems compile it all."""
+    ring, initial = np.arange(4 * CROWD[2]), None
+    vertices = 0.5 + 0.5 * np.column_stack([np.cos(2 * np.pi * ring / len(ring)), np.sin(2 * np.pi * ring / len(ring))])
     times, points = np.ones(1), np.full((1, 2), 0.25)
-    equation.right_hand_side(mesh, slice(None), ones)
-    Temperature(equation, mesh, ones, ones)(times, points)
-    influence(mesh, Forecast.of_errors(ones[:, 0]), times, points)
+    # Equal slabs take the near field through blocks, and unequal ones at a higher degree through folds.
+    for breaks, degree in ((np.linspace(0, 1, 3), 1), (np.linspace(0, 1, 9) ** 4, 4)):
+        mesh = Mesh.tensor(vertices ** (0.9 + degree / 10), np.column_stack([ring, np.roll(ring, -1)]), ring, breaks)
+        initial = None if initial else InitialState(lambda at: at[..., 0], 1.0, mesh.columns.corners, False)
+        equation = Equation(Shapes.of(2, degree, degree), True, initial, 3.0)
+        ones = np.ones((len(mesh), *equation.shapes.sizes))
+        equation.right_hand_side(mesh, slice(None), ones)
+        Temperature(equation, mesh, ones, ones)(times, points)
+    influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Jumps.NONE, times, points)

@@ -32,6 +32,8 @@ def _print_result(done: Any) -> None:
     from .store.layout import COLUMNS
 
     print(as_table(done.steps[-1:], COLUMNS[:-1]))
+    if (error := done.steps[-1]["error"]) is not None:
+        print(f"estimated error ±{error:.2g}")
     print(f"stopped by {done.stopped}; results are in {done.store}")
 
 

@@ -153,4 +153,6 @@ class Run:
             if step not in self._fields:
                 self._fields = {step: TemperatureField(self._store, self._model, self._root["baseline"], step)}
             chunks = np.array_split(np.arange(len(times)), max(len(times) // 5000, CPU_COUNT))
-            return np.concatenate(list(pool.map(lambda i: getattr(self._fields[step], what)(times[i], points[i]), chunks)))
+            return np.concatenate(
+                list(pool.map(lambda i: getattr(self._fields[step], what)(times[i], points[i]), chunks))
+            )

@@ -28,7 +28,6 @@ from .tables import Tables
 from .tiers import Ladder
 from .timeline import Presence, Timeline, links_between
 
-
 _ONCE_VALUES = 1 << 24  # of the tables that a single product holds at a time
 _SINGLE_DIGITS = 7  # up to these, near blocks are kept in single precision
 
@@ -59,7 +58,9 @@ def assemble(operator: Operator, targets: Mesh, sources: Side, digits: float) ->
     """The Galerkin operator between broken polynomials, to be applied many times."""
     writer, near, outlet, memory = _plan(operator, Side(targets, sources.shapes), sources, Accuracy(digits), kept=True)
     assert isinstance(sources.shapes, Shapes)
-    return FastOperator(with_batches(writer, near, digits <= _SINGLE_DIGITS, outlet), memory, len(targets), sources.shapes)
+    return FastOperator(
+        with_batches(writer, near, digits <= _SINGLE_DIGITS, outlet), memory, len(targets), sources.shapes
+    )
 
 
 def apply_once(operator: Operator, targets: Side, sources: Side, x: Array, digits: float) -> Array:
@@ -79,7 +80,12 @@ def _anchored(side: Side) -> Side:
 
 
 def _applied(
-    programs: Iterable[Program], x: Array, shapes: Shapes | Samples, memory: Array, elements: int, tests: Shapes | Samples
+    programs: Iterable[Program],
+    x: Array,
+    shapes: Shapes | Samples,
+    memory: Array,
+    elements: int,
+    tests: Shapes | Samples,
 ) -> Array:
     assert isinstance(shapes, Shapes)
     from_nodal = anchored(shapes.space).from_nodal
@@ -128,7 +134,7 @@ def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, 
     tops = [balance.cluster_tops(mine, corners[1], accuracy, longest) for mine in corners]
     tables = Tables(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
     pairs = near_pairs(corners[0], tops[0], corners[1], tops[1], tables)
-    ends = pairs.extents.top - (pairs.extents.count + accuracy.lag_order - 1) // accuracy.lag_order
+    ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order
     grid = LagGrid.of(longest, min((ends + pairs.extents.touching).min(), *map(min, tops)), accuracy.lag_order)
     links, kinds = weighed(timeline, spans, rows[0], rows[1], grid, accuracy)
 

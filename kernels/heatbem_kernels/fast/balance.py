@@ -11,11 +11,8 @@ from ..arrays import Array
 from .accuracy import Accuracy
 from .near import Batch, Near
 
-import os
-CROWD = {2: int(os.environ.get("C2", 20)), 3: int(os.environ.get("C3", 10))}
-SMALL = {2: float(os.environ.get("S2", 1.0)), 3: float(os.environ.get("S3", 0.5))}
-BOX = {2: 16, 3: 8}
-FEW = float(os.environ.get("FEW", 3))
+CROWD = {2: 16, 3: 10}
+_SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
 
 def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int) -> Array:
@@ -27,24 +24,24 @@ def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: in
     if len(sources) <= 2 * CROWD[d]:
         return np.full(len(corners), longest)
     radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [CROWD[d]])[0][:, 0]
-    sigma = np.maximum(radius / accuracy.reach(1.0), SMALL[d] * (accuracy.digits / 4.5 if d == 3 else 1) * simplices.diameters(corners))
+    sigma = np.maximum(radius / accuracy.reach(1.0), _SMALL[d] * accuracy.digits * simplices.diameters(corners))
     return np.minimum(np.floor(np.log2(sigma) + 0.63).astype(np.int64), longest)
 
 
 def fewest_summed(moments: int, functions: int) -> float:
     """How many intervals, of so many time functions each, a span must hold for its moments to pay."""
-    return FEW * moments / functions
+    return 3 * moments / functions
 
 
 def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
     """Whether folds are cheaper than these blocks, for an operator that is `kept` or applied once. In nanoseconds."""
     products, storing = (15, 10.0) if kept else (1, 0.0)
     pairs, sheet, sizes = near.pairs, near.targets.sheet, near.tables.sizes(near.pairs.extents)
-    applying = sum(150 * len(batch.table) + 0.12 * batch.table[:, 1:4].prod(axis=1, dtype=float).sum() for batch in blocks)
+    applying = sum(
+        150 * len(batch.table) + 0.12 * batch.table[:, 1:4].prod(axis=1, dtype=float).sum() for batch in blocks
+    )
     by_blocks = sum(batch.size for batch in blocks) * (4 + storing + 0.5 * products) + products * applying
     rows, lines = (np.diff(counts)[pairs.columns[:, 0]] for counts in (sheet.first, sheet.line[sheet.first]))
     applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 500 * rows.sum()
     by_folds = sizes.sum() * (storing + 0.5 * products) + products * applying + 1000 * rows.sum() + 2e6
-    if os.environ.get("BV"): print("blocks %.0f folds %.0f"%(by_blocks/1e6,by_folds/1e6))
-    return bool(by_folds < by_blocks) if not FORCE else FORCE>0
-FORCE=int(os.environ.get("FORCE",0))
+    return bool(by_folds < by_blocks)

@@ -39,7 +39,7 @@ def block_batches(near: Near, inlet: int) -> Iterator[Batch]:
     )
     inputs = np.where(kinds.own_length > 0, n_t * operator.fields, kinds.trials * len(operator.channels))
     sizes = np.column_stack([inputs * n_x, kinds.tests * sites])
-    lags = (grid.top - pairs.extents.top[:, None]) * grid.order + np.outer(pairs.extents.count, [0, 1])
+    lags = (grid.top - pairs.extents.top[:, None]) * grid.order + np.outer(pairs.extents.lags, [0, 1])
     lags[pairs.extents.touching, 1] = grid.panels * grid.order
     costs = tables.sizes(pairs.extents)
     channels = np.array([[channel.field, channel.time_derivative] for channel in operator.channels])
@@ -134,7 +134,7 @@ def _blocks(
     product, fields, begin, current = np.empty(most), np.empty(len(channels) * most), 0, -1
     for block in range(len(blocks)):
         pair, kind = blocks[block, 0], blocks[block, 1]
-        first, count = (grid.top - extents.top[pair]) * order, extents.count[pair]
+        first, count = (grid.top - extents.top[pair]) * order, extents.lags[pair]
         table, origin = tables, table_begin[pair]
         if extents.touching[pair]:
             if pair != current:
@@ -151,8 +151,8 @@ def _blocks(
             if length:
                 clear(product, size * entries)
             into, place = (product, 0 * h) if length else (fields, h * size * entries)
-            gemm(np.int64(1), size, entries, high - low, kinds.weights, weights, size, table, spatial, len(channels) * entries,
-                 into, place, entries)  # fmt: skip
+            gemm(np.int64(1), size, entries, high - low, kinds.weights, weights, size,
+                 table, spatial, len(channels) * entries, into, place, entries)  # fmt: skip
             if length:
                 nodal = in_time[kinds.at_zero[kind], channels[h, 1]].ravel() / (length if channels[h, 1] else 1.0)
                 gemm(np.int64(1), values, rest, trials, nodal, 0 * h, values, product, 0 * h, rest,

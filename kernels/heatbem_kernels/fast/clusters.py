@@ -13,7 +13,6 @@ import numpy as np
 from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
 from ..integrals.elementary import decay
-from ..integrals.pairs import add
 from ..jit import jit
 from ..quadrature import simplex_gauss
 from ..space import Shapes
@@ -21,7 +20,6 @@ from .accuracy import Accuracy
 from .rows import Samples
 from .search import close_pairs, merged
 
-from .balance import BOX
 _WIDEST = 6  # the largest piece of a simplex under one rule is √2 to this power, in units of σ
 
 
@@ -92,9 +90,11 @@ def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float,
     points, child, entry = (np.concatenate([group[field] for group in groups]) for field in range(3))
     span = np.concatenate([np.full(len(group.child), group.values.shape[1]) for group in groups])
     most, d = span.max(initial=1), points.shape[1]
-    values = np.concatenate([np.pad(g.values[:, :most], ((0, 0), (0, max(most - g.values.shape[1], 0)))) for g in groups])
+    values = np.concatenate(
+        [np.pad(g.values[:, :most], ((0, 0), (0, max(most - g.values.shape[1], 0)))) for g in groups]
+    )
 
-    side = sigma * BOX[d]  # powers of two, so that boxes nest
+    side = sigma * (16 if d == 2 else 8)  # powers of two, so that boxes nest
     first, box = label_rows(np.column_stack([guest[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
     order, of_guests = np.argsort(box * len(widths) + child, kind="stable"), guest[child[first]]
     points, child, box, values, entry, span = (array[order] for array in (points, child, box, values, entry, span))
@@ -124,8 +124,9 @@ def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array
     while rank < n and left[pivot] > smallest:
         if rank == len(factor):
             grown = np.empty((min(n, 2 * rank), n))
-            grown.ravel()[:] = 0.0
-            add(grown.ravel(), factor.ravel())
+            for k in range(rank):
+                for i in range(n):
+                    grown[k, i] = factor[k, i]
             factor = grown
         row, scale = factor[rank], 1 / math.sqrt(left[pivot])
         for i in range(n):

@@ -139,7 +139,9 @@ def _evaluate(
             ends[pair] = (patches.panel[patch] + 1) * grid.order
             if patch < columns:
                 corners = patches.corners[patch]
-                ends[pair] = relevant(rates, distance(in_frame(corners, points[pairs[pair, 0]]), shape_of(corners)), digits)
+                ends[pair] = relevant(
+                    rates, distance(in_frame(corners, points[pairs[pair, 0]]), shape_of(corners)), digits
+                )
             deepest = max(deepest, ends[pair])
         history, spans = _history(times[instant], timeline, present, functions, grid, deepest, link_of)
 
@@ -150,13 +152,19 @@ def _evaluate(
                 high, following = max(high, ends[following]), following + 1
             skeleton = patches.points[:0]
             if patch >= columns:
-                skeleton = patches.points[patches.first_point[patch - columns] : patches.first_point[patch - columns + 1]]
+                skeleton = patches.points[
+                    patches.first_point[patch - columns] : patches.first_point[patch - columns + 1]
+                ]
             width = 2 * size if patch < columns else (1 + d) * len(skeleton)
-            low, high = _fold(history, patches, patch, functions, patches.panel[patch] * grid.order, high, width, folded)
+            low, high = _fold(
+                history, patches, patch, functions, patches.panel[patch] * grid.order, high, width, folded
+            )
             for pair in range(begin, following):
                 x, mine = points[pairs[pair, 0]], rates[low : min(high, ends[pair])]
                 if len(mine) and patch < columns:
-                    values[pairs[pair, 0]] += _of_simplex(x, patches.corners[patch], mine, folded, rule, digits, table, work)
+                    values[pairs[pair, 0]] += _of_simplex(
+                        x, patches.corners[patch], mine, folded, rule, digits, table, work
+                    )
                 elif len(mine):
                     values[pairs[pair, 0]] += _of_cluster(x, skeleton, mine, folded, table)
         for span in spans:
@@ -168,7 +176,7 @@ def _history(
     time: float, timeline: Timeline, present: Presence, functions: Array, grid: LagGrid, deepest: int, link_of: Array
 ) -> tuple[_History, list[int]]:
     """The links of an instant, for the lags before `deepest`; and their spans."""
-    nodes, todo = len(timeline.start), [np.argmin(timeline.depth)]
+    nodes, todo = len(timeline.start), [int(np.argmin(timeline.depth))]
     spans = todo[:0]
     while todo:
         node = todo.pop()

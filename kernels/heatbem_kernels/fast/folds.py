@@ -50,12 +50,18 @@ def fold_batches(near: Near, memory: Memory, most: float) -> Iterator[Batch]:
     layout, column = _Layout(near, folds, feeds, uses, memory), folds >> SPAN_BITS
     sizes = near.tables.sizes(near.pairs.extents)
     first_use = np.unique(uses.kind, return_index=True)[1]
-    batch = (np.cumsum(np.bincount(column[uses.fold[first_use]], sizes[uses.kind[first_use]], column[-1] + 1)) // most)[column]
+    batch = (np.cumsum(np.bincount(column[uses.fold[first_use]], sizes[uses.kind[first_use]], column[-1] + 1)) // most)[
+        column
+    ]
     for number in distinct(batch[uses.fold]):
         mine = _Uses(*(field[batch[uses.fold] == number] for field in uses))
         needed, kind = np.unique(mine.kind, return_inverse=True)
         begin = starts(sizes[needed])
-        groups = [layout.clearing(distinct(mine.fold)), layout.folding(batch == number), layout.crossing(mine, begin[kind])]
+        groups = [
+            layout.clearing(distinct(mine.fold)),
+            layout.folding(batch == number),
+            layout.crossing(mine, begin[kind]),
+        ]
         tables, turns = zip(*groups, strict=True)
         table = np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")]
         yield Batch(narrowed(table), layout.weights, int(begin[-1]), partial(_fill, near, needed, begin))
@@ -75,11 +81,12 @@ def _meetings(near: Near) -> tuple[Array, _Feeds, _Uses]:
     fed, link = expand(links.start[folds & SPAN_MASK], np.diff(links.start)[folds & SPAN_MASK])
     source = find(sources.sheet.keys, (folds[fed] & ~SPAN_MASK) | links.source[link])
     feeds = _Feeds(fed[source >= 0], source[source >= 0], links.kind[link[source >= 0]])
-    low, high = _ranges(feeds.fold, *(kinds.panels[feeds.kind].T * grid.order), len(folds))[:, fold]
+    lags = kinds.panels[feeds.kind] * grid.order
+    low, high = _ranges(feeds.fold, lags[:, 0], lags[:, 1], len(folds))[:, fold]
 
     kind = np.repeat(np.arange(len(pairs.prints)), np.diff(pairs.start))[pair]
     first, touching = (grid.top - extents.top[kind]) * grid.order, extents.touching[kind]
-    end = first + extents.count[kind] - grid.order * touching
+    end = first + extents.lags[kind] - grid.order * touching
     regular = _Uses(kind, row, fold, np.maximum(first, low), np.minimum(end, high), np.maximum(low - first, 0))
     last_low = grid.panels * grid.order + end
     last = _Uses(kind, row, fold, last_low, last_low + grid.order * (touching & (high > end)), end - first)
@@ -104,7 +111,9 @@ class _Layout:
     def __init__(self, near: Near, folds: Array, feeds: _Feeds, uses: _Uses, memory: Memory):
         self.near, self.column, self.feeds, grid = near, folds >> SPAN_BITS, feeds, near.grid
         self.every, self.width = grid.panels * grid.order, int(near.sources.sheet.width[0])
-        self.low, high = _ranges(2 * uses.fold + (uses.low >= self.every), uses.low, uses.high, 2 * len(folds)).reshape(2, -1, 2)
+        self.low, high = _ranges(2 * uses.fold + (uses.low >= self.every), uses.low, uses.high, 2 * len(folds)).reshape(
+            2, -1, 2
+        )
         self.lags = np.maximum(high - self.low, 0)
         self.tests = _ranges(feeds.fold, feeds.kind, near.kinds.tests[feeds.kind], len(folds))[1]
         self.stride = self.lags.sum(axis=1) * self.width
@@ -132,7 +141,9 @@ class _Layout:
         fold, row, kind = (field[chosen[self.feeds.fold]] for field in self.feeds)
         (first, end), trials = kinds.panels[kind].T * order, kinds.trials[kind]
         last_lags = max(self.last[1] - self.last[0], 0) * (end + self.every > self.last[0])
-        for part, (own_low, own_high, before) in enumerate(((first, end, 0), (self.last[0], self.every + end, end - first))):
+        for part, (own_low, own_high, before) in enumerate(
+            ((first, end, 0), (self.last[0], self.every + end, end - first))
+        ):
             low = np.maximum(self.low[fold, part], own_low)
             lags = np.minimum(self.low[fold, part] + self.lags[fold, part], own_high) - low
             feed, test = expand(0 * kind, kinds.tests[kind] * (lags > 0))
@@ -140,7 +151,11 @@ class _Layout:
             weights = weights[feed] + test * ((end - first + last_lags) * trials)[feed]
             into = self._address(fold[feed], low[feed]) + test * self.stride[fold[feed]]
             origin, depth = self.near.sources.sheet.address(row)[feed], trials[feed]
-            tables.append(Instructions(CONSTANT_A, lags[feed], self.width, depth, weights, depth, origin, into, self.width).table())
+            tables.append(
+                Instructions(
+                    CONSTANT_A, lags[feed], self.width, depth, weights, depth, origin, into, self.width
+                ).table()
+            )
             turns.append(self._turn(fold[feed], 1))
         return np.concatenate(tables), np.concatenate(turns)
 

@@ -72,7 +72,15 @@ def _weights(
             continue
         for a in range(len(times)):
             instant = np.zeros((len(out), trials[kind], 1))
-            lag_weights(grid, gap[kind] + times[a] * length[kind], 0.0, source_length[kind], panels[kind, 0], impulses[kind], instant)
+            lag_weights(
+                grid,
+                gap[kind] + times[a] * length[kind],
+                0.0,
+                source_length[kind],
+                panels[kind, 0],
+                impulses[kind],
+                instant,
+            )
             for q in range(len(out)):
                 for b in range(trials[kind]):
                     out[q, b, a] = instant[q, b, 0]

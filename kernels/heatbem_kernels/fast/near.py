@@ -23,11 +23,12 @@ class Pairs(NamedTuple):
     columns: Array  # (pair, 2): target and source
     start: Array  # (kind + 1,) first pair
     prints: Array  # (kind,)
+    turned: Array  # whether its table is the transpose of the one for these prints and frames
     frames: Array
     extents: Extents
 
     def tables(self, tables: Tables, kinds: Array) -> Array:
-        return tables.of(self.prints[kinds], self.frames[kinds], self.extents.of(kinds))
+        return tables.of(self.prints[kinds], self.turned[kinds], self.frames[kinds], self.extents.of(kinds))
 
 
 def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, tables: Tables) -> Pairs:
@@ -36,13 +37,23 @@ def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, 
     bounds = simplices.bounds(targets), simplices.bounds(sources)
     pairs = close_pairs(*bounds, reach * 2.0**tops, reach * 2.0**source_tops)
     top = np.minimum(tops[pairs[:, 0]], source_tops[pairs[:, 1]])
-    parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
-    prints = np.concatenate([fingerprints(pair_frames(targets, sources, pairs[part]), top[part]) for part in parts])
-    order = np.argsort(prints, kind="stable")
-    start = run_starts(prints[order])
+    corners, ordered = np.concatenate([targets, sources]), pairs + [0, len(targets)]
+    prints, turned = _prints(corners, ordered, top), np.zeros(len(pairs), bool)
+    if tables.symmetric:  # one table serves both ways round; it is quickest with the smaller simplex as the test
+        others, sizes = _prints(corners, ordered[:, ::-1], top), simplices.measures(corners)[ordered]
+        turned = np.where(np.isclose(sizes[:, 0], sizes[:, 1], atol=0), others < prints, sizes[:, 1] < sizes[:, 0])
+        prints, ordered = np.where(turned, others, prints), np.where(turned[:, None], ordered[:, ::-1], ordered)
+    order = np.lexsort((turned, prints))
+    start = run_starts(prints[order] ^ turned[order])
     examples = order[start[:-1]]
-    frames = pair_frames(targets, sources, pairs[examples])
-    return Pairs(pairs[order], start, prints[examples], frames, table_extents(frames, top[examples], tables.recipe))
+    frames = pair_frames(corners, corners, ordered[examples])
+    extents = table_extents(frames, top[examples], tables.recipe)
+    return Pairs(pairs[order], start, prints[examples], turned[examples], frames, extents)
+
+
+def _prints(corners: Array, pairs: Array, top: Array) -> Array:
+    parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
+    return np.concatenate([fingerprints(pair_frames(corners, corners, pairs[part]), top[part]) for part in parts])
 
 
 class Near(NamedTuple):
@@ -75,7 +86,9 @@ def with_batches(writer: Writer, batches: list[Batch], single: bool, after: Call
         columns = Instructions(*batch.table.T)
         in_bulk, weighted = columns.what == CONSTANT_B, columns.what == CONSTANT_A
         what = np.where(in_bulk & single, SINGLE_B, columns.what)
-        writer.add(columns._replace(what=what, a=columns.a + weighted * weights_first, b=columns.b + in_bulk * (base + first)))
+        writer.add(
+            columns._replace(what=what, a=columns.a + weighted * weights_first, b=columns.b + in_bulk * (base + first))
+        )
     if not single:
         writer.addresses.reserve(begin[-1])
     if after:

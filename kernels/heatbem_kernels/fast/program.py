@@ -96,7 +96,7 @@ def narrowed(table: Array) -> Array:
 
 @jit
 def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
-    plain, doubled, low, high = np.empty(0), np.empty(0), 0, 0
+    plain, doubled, low, high = np.empty(0), np.empty(0), np.int64(0), np.int64(0)
     for row in range(len(table)):
         what, m, n, k = table[row, 0], np.int64(table[row, 1]), np.int64(table[row, 2]), np.int64(table[row, 3])
         a, a_stride, b = np.int64(table[row, 4]), np.int64(table[row, 5]), np.int64(table[row, 6])
@@ -124,7 +124,9 @@ def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
                 plain = np.empty(2 * count * size)
             _gaussians(sources, targets, constants[c_stride + 1 : c_stride + 1 + count], a_stride, plain)
             clear(memory[c:], k * size)
-            gemm(np.int64(0), k, size, count, constants, c_stride + 1 + count, count, plain, 0 * c, size, memory, c, size)
+            gemm(
+                np.int64(0), k, size, count, constants, c_stride + 1 + count, count, plain, 0 * c, size, memory, c, size
+            )
 
 
 @jit

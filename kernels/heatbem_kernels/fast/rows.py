@@ -149,7 +149,10 @@ def write_inlet(writer: Writer, rows: Rows, timeline: Timeline, operator: Operat
     ins, outs = n_t * operator.fields * n_x, rows.functions[0] * len(fields) * n_x
     at_zero = (mesh.cell == 0) & (rows.jumps == Jumps.LATER)
     example, kind = label_rows(np.column_stack([np.floor(np.log2(mesh.durations) * 2.0**36 + 0.37), at_zero]))
-    lines = own_lines(rows)[1 * at_zero[example]][:, derivative] * (mesh.durations[example, None] ** -derivative)[..., None, None]
+    lines = (
+        own_lines(rows)[1 * at_zero[example]][:, derivative]
+        * (mesh.durations[example, None] ** -derivative)[..., None, None]
+    )
     begin = writer.constant(np.einsum("khpa,hf,ij->kafiphj", lines, fields, np.eye(n_x)))
     first, last = _runs(rows.of_element - np.arange(len(mesh)), kind, mesh.columns.column)
     into, matrices = rows.sheet.address(rows.of_element[first]), begin + kind[first] * ins * outs
@@ -165,7 +168,9 @@ def write_outlet(writer: Writer, rows: Rows, timeline: Timeline, address: int) -
     matrix, size = writer.constant(np.kron(in_time, np.eye(n_x))), n_t * n_x
     first, last = _runs(rows.of_element - np.arange(len(mesh)), mesh.columns.column)
     origin = rows.sheet.address(rows.of_element[first])
-    writer.add(Instructions(CONSTANT_B, last - first + 1, size, size, origin, size, matrix, address + first * size, size))
+    writer.add(
+        Instructions(CONSTANT_B, last - first + 1, size, size, origin, size, matrix, address + first * size, size)
+    )
 
 
 def _write_sums(writer: Writer, rows: Rows, timeline: Timeline, upward: bool) -> None:

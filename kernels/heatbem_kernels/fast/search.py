@@ -33,7 +33,9 @@ def _gap_squared(boxes: Array, i: int, others: Array, j: int) -> float:
 
 
 @jit
-def _close_pairs(boxes: Array, others: Array, runs: Array, limits: Array, other_limits: Array, run_limits: Array) -> Array:
+def _close_pairs(
+    boxes: Array, others: Array, runs: Array, limits: Array, other_limits: Array, run_limits: Array
+) -> Array:
     pairs, count = np.empty((0, 2), np.int64), 0
     for filling in (False, True):
         pairs, count = np.empty((count, 2), np.int64), 0

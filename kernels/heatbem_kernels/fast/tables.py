@@ -6,7 +6,7 @@ A table is a function of its pair's rounded frame alone: no result depends on wh
 import threading
 from collections import OrderedDict
 from functools import cache
-from itertools import compress
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from ..operators import Operator
 from ..quadrature import gauss, lagrange
 from .accuracy import Accuracy
 
-KEPT_BYTES = 1 << 29
+_SINGLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
+KEPT_BYTES = 1 << 30
 CHUNK_VALUES = 1 << 20
 """Of the tables or the blocks that are computed at once."""
 
@@ -27,19 +28,18 @@ class _Kept:
     def __init__(self) -> None:
         self.lock, self.bytes, self.tables = threading.Lock(), 0, OrderedDict[tuple[int, int], Array]()
 
-    def find(self, keys: list[tuple[int, int]]) -> list[Array | None]:
+    def find(self, keys: list[tuple[int, int]]) -> dict[tuple[int, int], Array]:
         with self.lock:
-            found = [self.tables.get(key) for key in keys]
-            for key, table in zip(keys, found, strict=True):
-                if table is not None:
-                    self.tables.move_to_end(key)
+            found = {key: self.tables[key] for key in keys if key in self.tables}
+            for key in found:
+                self.tables.move_to_end(key)
             return found
 
-    def keep(self, tables: dict[tuple[int, int], Array], limit: int) -> None:
+    def keep(self, tables: dict[tuple[int, int], Array]) -> None:
         with self.lock:
             self.bytes += sum(table.nbytes + 300 for key, table in tables.items() if key not in self.tables)
             self.tables.update(tables)
-            while self.bytes > limit:
+            while self.bytes > KEPT_BYTES:
                 self.bytes -= self.tables.popitem(last=False)[1].nbytes + 300
 
 
@@ -79,25 +79,31 @@ class Tables:
             self.digits,
             *_last_panel(Accuracy(digits).lag_order, d == 3 and nodes is None and digits >= 3),
         )
+        self.symmetric = operator.symmetric and nodes is None
         self.name = hash((operator, space, self.recipe.nodes.tobytes(), self.digits))
 
     def sizes(self, extents: Extents) -> Array:
         tests = len(self.recipe.nodes) or self.space.size
-        return extents.count * len(self.operator.channels) * self.space.size * tests
+        return extents.lags * len(self.operator.channels) * self.space.size * tests
 
-    def of(self, prints: Array, frames: Array, extents: Extents) -> Array:
+    def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
         """The tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""
         keys = [(self.name, fingerprint) for fingerprint in prints.tolist()]
         found = _kept.find(keys)
-        if lacking := [index for index, table in enumerate(found) if table is None]:
-            new = extents.of(np.array(lacking))
-            values, bounds = self.computed(frames[lacking], new), starts(self.sizes(new)).tolist()
-            made = {keys[index]: values[bounds[n] : bounds[n + 1]] for n, index in enumerate(lacking)}
-            # The table of two triangles that are apart is as quickly computed as stored.
-            dear = new.touching | (self.space.dim == 1)
-            _kept.keep({key: made[key].copy() for key in compress(made, dear)}, KEPT_BYTES)
-            found = [made.get(key, table) for key, table in zip(keys, found, strict=True)]
-        return np.concatenate([table for table in found if table is not None])
+        if lacking := {key: index for index, key in enumerate(keys) if key not in found}:
+            chosen, kind = np.array(list(lacking.values())), np.float32 if self.digits <= _SINGLE_DIGITS else float
+            values, bounds = self.computed(frames[chosen], extents.of(chosen)), starts(self.sizes(extents.of(chosen)))
+            made = {
+                key: values[low:high].astype(kind) for key, (low, high) in zip(lacking, pairwise(bounds), strict=True)
+            }
+            _kept.keep(made)
+            found |= made
+        size = self.space.size
+        tables = (
+            found[key].reshape(-1, size, size).mT if turn else found[key]
+            for key, turn in zip(keys, turned, strict=True)
+        )
+        return np.concatenate(list(tables), axis=None, dtype=float)
 
     def computed(self, frames: Array, extents: Extents) -> Array:
         d, flat = self.space.dim + 1, np.zeros((len(frames), 3, 3))

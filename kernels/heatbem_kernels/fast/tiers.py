@@ -94,7 +94,9 @@ class Ladder:
         places = sheet.address(first), split.address(split.first[columns], np.arange(self.components)[:, None])
         return self._carry(lines, narrow, wide, begin.reshape(self.components, -1), *places)
 
-    def _carry(self, lines: Array, narrow: Array, wide: Array, matrix: Array, below: Array, above: Array) -> Instructions:
+    def _carry(
+        self, lines: Array, narrow: Array, wide: Array, matrix: Array, below: Array, above: Array
+    ) -> Instructions:
         if self.is_source:
             return Instructions(CONSTANT_B, lines, wide, narrow, below, narrow, matrix, above, wide)
         return Instructions(TRANSPOSED_B, lines, narrow, wide, above, wide, matrix, below, narrow)

@@ -64,7 +64,9 @@ def panel_range(grid: LagGrid, shortest: float, longest: float) -> tuple[int, in
 
 
 @jit
-def lag_weights(grid: LagGrid, gap: float, length: float, trial_length: float, first: int, impulses: bool, out: Array) -> None:
+def lag_weights(
+    grid: LagGrid, gap: float, length: float, trial_length: float, first: int, impulses: bool, out: Array
+) -> None:
     """Add T to out[q, trial, test], which holds whole panels from the `first` on.
 
     The test interval begins `gap` after the end of the trial interval. One of no `length` is an instant.
@@ -95,7 +97,9 @@ def lag_weights(grid: LagGrid, gap: float, length: float, trial_length: float, f
                     since = sigma * sigma - (gap + (1 - end) * trial_length)
                     _legendre(since / length, tests, scratch, 1)
                     for a in range(tests):
-                        products[(j * trials + trials - 2 + end) * tests + a] = (0 < since < length) * trial_length * scratch[1, a]
+                        products[(j * trials + trials - 2 + end) * tests + a] = (
+                            (0 < since < length) * trial_length * scratch[1, a]
+                        )
                 place, factor = (upper - sigma) / (upper - lower), 2 * (high - low) * grid.rules[points, j, 1]
                 for k in range(order):
                     shares[j * order + k] = factor * scales[k] * (upper - (upper - lower) * nodes[k])

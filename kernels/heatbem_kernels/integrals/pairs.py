@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..jit import jit
 from .blas import gemm
-from .elementary import Point, cross, length, minus, to_segment
+from .elementary import Point, clear, cross, length, minus, to_segment
 from .outer import MAX_NODES, Triangle, at, finest_feature, segment_rule, separation, triangle_rule
 from .point import Rules, diameter, distance, in_frame, point_integrals, relevant, shape_of, workspace
 
@@ -34,7 +34,7 @@ class Extents(NamedTuple):
     """The lags of each pair's table: dyadic panels from σ = 2**top downwards."""
 
     top: Array
-    count: Array  # of lags; later ones are zero, unless the pair touches
+    lags: Array  # how many; later ones are zero, unless the pair touches
     touching: Array  # if so, the last panel reaches down to σ = 0
 
     def of(self, chosen: Array) -> "Extents":
@@ -131,7 +131,7 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
     and the trial function make up the operator.
     """
     channels, kinds, derivatives = coupling.shape[1], coupling.shape[2], coupling.shape[3]
-    size, lags = len(rule.exponents), max(extents.count) + len(recipe.last_sigmas)
+    size, lags = len(rule.exponents), max(extents.lags) + len(recipe.last_sigmas)
     rows, tests = derivatives * size, len(recipe.nodes) if len(recipe.nodes) else size
     every_rate, scales = np.empty(lags), np.empty((derivatives, lags))
     work, nodes = workspace(rule, lags), np.empty((MAX_NODES, 3))
@@ -140,7 +140,7 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
     mixed, begin = np.empty(channels * size * tests * lags), 0
 
     for n in range(len(frames)):
-        (test, shape), count = _unpacked(frames[n]), extents.count[n]
+        (test, shape), count = _unpacked(frames[n]), extents.lags[n]
         mine = out[begin : begin + channels * count * size * tests].reshape(count, channels, size * tests)
         begin, strength = begin + mine.size, _strength(frames[n], coupling[n])
         if count == 0 or strength == 0:
@@ -176,7 +176,8 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
             if regular < count:
                 samples, entries = used - regular, size * tests
                 gemm(np.int64(2), count - regular, entries, samples, recipe.last_fit.ravel(), 0 * used, samples,
-                     mixed, channel * entries * used + regular, used, mine.ravel(), (regular * channels + channel) * entries, channels * entries)  # fmt: skip
+                     mixed, channel * entries * used + regular, used,
+                     mine.ravel(), (regular * channels + channel) * entries, channels * entries)  # fmt: skip
 
 
 @jit
@@ -191,12 +192,6 @@ def _mix(coupling: Array, trial: Array, mixer: Array) -> None:
                     for j in range(coupling.shape[3]):
                         total += coupling[channel, term // derivatives, term % derivatives, j] * trial[j, m, b]
                     mixer[channel, b, term * size + m] = total
-
-
-@jit
-def add(total: Array, term: Array) -> None:
-    for i in range(len(term)):
-        total[i] += term[i]
 
 
 @jit
@@ -235,18 +230,32 @@ def _tested(
         steep = rows > len(rule.exponents)
         count = triangle_rule(test, shape, 0.5 / math.sqrt(rates[0]), steep, digits, degree, rule, nodes)
         measure = length(cross(minus(test[1], test[0]), minus(test[2], test[0]))) / 2
-    total = table.ravel()
-    for i in range(len(total)):
-        total[i] = 0.0
+    moments, size, width = spare[: len(rule.exponents) * rows * used], len(rule.exponents), rows * used
+    monomials, powers = np.empty((32, size)), np.ones((2, degree + 1))
+    clear(moments, len(moments))
     for first in range(0, count, 32):
         chunk = min(32, count - first)
-        inner, values = batch[: chunk * rows * used], np.zeros((functions, chunk))
         for i in range(chunk):
             u, v, weight = nodes[first + i, 0], nodes[first + i, 1], nodes[first + i, 2] * measure
-            point_integrals(at(test, u, v), shape, rates, digits, rule, inner.reshape(chunk, rows, used)[i], work)
-            for m in range(len(rule.exponents)):
-                monomial = weight * (2 * u - 1) ** rule.exponents[m, 0] * (2 * v - 1) ** rule.exponents[m, 1]
-                for j in range(functions):
-                    values[j, i] += recipe.test[j, m] * monomial
-        np.dot(values, inner.reshape(chunk, rows * used), spare[: len(total)].reshape(functions, rows * used))
-        add(total, spare[: len(total)])
+            inner = batch[i * width : (i + 1) * width].reshape(rows, used)
+            point_integrals(at(test, u, v), shape, rates, digits, rule, inner, work)
+            for k in range(degree):
+                powers[0, k + 1], powers[1, k + 1] = powers[0, k] * (2 * u - 1), powers[1, k] * (2 * v - 1)
+            for m in range(size):
+                monomials[i, m] = weight * powers[0, rule.exponents[m, 0]] * powers[1, rule.exponents[m, 1]]
+        gemm(
+            np.int64(1),
+            size,
+            width,
+            chunk,
+            monomials.ravel(),
+            0 * size,
+            size,
+            batch,
+            0 * size,
+            width,
+            moments,
+            0 * size,
+            width,
+        )
+    np.dot(recipe.test, moments.reshape(size, width), table.reshape(functions, width))

@@ -121,7 +121,7 @@ def point_integrals(x: Point, shape: Point, rates: Array, digits: float, rule: R
     order = gauss_order(gap, digits, rule.exponents[-1, 0] + rule.exponents[-1, 1])
     first, nodes = rule.start[order], rule.start[order + 1] - rule.start[order]
     gaussians = work[: nodes * count].reshape(nodes, count)
-    factors = work[nodes * count : nodes * (count + len(out))].reshape(len(out), nodes)
+    factors = work[nodes * count : nodes * (count + len(out))].reshape(nodes, len(out))
     for j in range(nodes):
         u, v = rule.regular[first + j, 0], rule.regular[first + j, 1]
         dx, dy = a * u + b * v - x[0], c * v - x[1]
@@ -129,15 +129,12 @@ def point_integrals(x: Point, shape: Point, rates: Array, digits: float, rule: R
         for q in range(count):
             gaussians[j, q] = square * rates[q]
         weight = rule.regular[first + j, 2] * (a * c / 2 if c else a)
-        for m in range(size):
-            value = weight * rule.monomials[first + j, m]
-            factors[m, j] = value
-            if len(out) > size:
-                factors[size + m, j] = value * dx
-                factors[2 * size + m, j] = value * dy
-                factors[len(out) - size + m, j] = -value * x[2]
+        for e in range(len(out) // size):
+            factor = weight * (1.0 if e == 0 else -x[2] if (e + 1) * size == len(out) else dx if e == 1 else dy)
+            for m in range(size):
+                factors[j, np.uint64(e * size + m)] = factor * rule.monomials[first + j, m]
     decay(work, nodes * count)
-    np.dot(factors, gaussians, out)
+    np.dot(factors.T, gaussians, out)
 
 
 @jit

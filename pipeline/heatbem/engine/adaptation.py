@@ -1,11 +1,12 @@
 """Marking and refining: from one step's solution to the next step's mesh."""
 
+from functools import partial
+
 import numpy as np
 
-from heatbem_kernels import cubature, estimators
+from heatbem_kernels import cubature, estimators, marking
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.forecast import Forecast, cut_until
-from heatbem_kernels.marking import aimed_threshold, bulk_threshold, doerfler
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
 
@@ -18,41 +19,47 @@ _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and
 _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
 
 
-def marks(job: Job, step: int) -> tuple[Array, float | None]:
-    """The elements to refine. If time and space are refined apart, also the level to bring their indicators to."""
+def marks(job: Job, step: int) -> tuple[Array, Array]:
+    """The elements to refine. If time and space are refined apart, also the allowances to bring their errors to."""
     method, goal, base = job.model.method, job.goal(step), step_path(step)
     if method.refinement == "parabolic" or method.theta == 1:
         indicators = job.read(f"{base}/indicators", "eta", "oscillation")
-        return doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta), None
-    solution, totals = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
+        return marking.doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta), np.empty(0)
+    solution = StepSolution(job, base)
+    mesh = solution.mesh
     if goal.is_accuracy:
-        urgency = Aim.of(job, step).urgency(solution.mesh, solution.forecast)
-        noise = noise_share(job.model) * totals["range"]  # no cut lowers that
-        accuracy = max(goal.in_degrees(totals["range"]) - noise, noise / 2)
-        threshold = aimed_threshold(urgency, totals["error"] - noise, accuracy, solution.mesh.dim)
+        aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
+        span = job.store.attributes(f"{base}/indicators")["range"]
+        noise = noise_share(job.model) * span  # no cut lowers that
+        accuracy = max(goal.in_degrees(span) - noise, noise / 2)
+        allowed = marking.allowances(errors - noise, aim.strongest(mesh, solution.forecast), accuracy, mesh.dim)
+        excess = aim.excess(mesh, solution.forecast, allowed)
+        allowed, excess = allowed * marking.worthwhile(excess), excess / marking.worthwhile(excess)
     else:
-        urgency = solution.energies
-        threshold = bulk_threshold(urgency**2, method.theta)
-    return np.flatnonzero(((urgency > threshold) & (solution.mesh.spare_cuts() > 0)).any(axis=1)), threshold
+        allowed = np.array([marking.bulk_threshold(solution.energies**2, method.theta) or 1e-300])
+        excess = solution.energies / allowed
+    return np.flatnonzero(((excess > 1) & (mesh.spare_cuts() > 0)).any(axis=1)), allowed
 
 
 def next_mesh(job: Job, step: int) -> Mesh:
     if step == 0:
-        return _fitted_to_data(job, first_mesh(job.model))
+        return _fitted_to_data(job, first_mesh(job.model, job.goal(0).max_dofs))
     model, before = job.model, step_path(step - 1)
     if model.method.refinement == "parabolic":
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
         return job.mesh(before).halved()
-    solution, threshold = StepSolution(job, before), job.store.attributes(f"{before}/marked")["threshold"] or 1e-300
+    solution, allowed = StepSolution(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
     if job.goal(step - 1).is_accuracy:
-        aim, data = Aim.of(job, step - 1), _Data(job)
-        is_rough = aim.urgency(mesh, Forecast.of_errors(0 * forecast.errors)._replace(from_data=forecast.from_data)).max() > threshold
-        mesh = cut_until(mesh, model.shapes, forecast, lambda *at: aim.urgency(*at) / threshold, data.missed if is_rough else None, most)
+        excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)
+        is_rough = excess(mesh, forecast.scaled(np.zeros((1, 2)))).max() > 1
+        mesh = cut_until(mesh, model.shapes, forecast, excess, _Data(job).missed if is_rough else None, most)
     else:
-        forecast = Forecast.of_errors(solution.energies)._replace(smoothness=forecast.smoothness, singular=forecast.singular)
-        mesh = cut_until(mesh, model.shapes, forecast, lambda _, known: known.errors / threshold, None, most)
+        forecast = Forecast.of_errors(solution.energies)._replace(
+            smoothness=forecast.smoothness, singular=forecast.singular
+        )
+        mesh = cut_until(mesh, model.shapes, forecast, lambda _, known: known.errors / allowed, None, most)
     return closed(mesh, not model.jumps)
 
 
@@ -81,7 +88,7 @@ def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
 
     def excess(elements: Mesh, known: Forecast) -> Array:
         enough = max(goal.in_degrees(max(data.rise, np.ptp(model.initial_range))), 1e-3 * data.rise, 1e-300)
-        return aim.urgency(elements, known) / (float(__import__("os").environ.get("FD",2)) * enough)
+        return aim.excess(elements, known, np.array([2 * enough]))
 
     # The closure and the unknowns on the elements' sides may well make four times as many.
     most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 8) / unknowns_per_element(model)

@@ -56,16 +56,21 @@ class Driver:
                     break
                 last = self._persistently(self._solve_estimate_mark, step, size, last, begun)
         self._set_root(stopped=reason)
-        log.info("%sstopped after step %d: %s%s", self.label, step - 1, REASONS[reason], self._verdict(last))
+        assert last is not None
+        self._announce(reason, last)
 
-    def _verdict(self, last: Figures | None) -> str:
-        if not last or last.get("error") is None:
-            return ""
-        goal, error = self.job.goals[-1], last["error"]
-        place = "at the points" if self.job.goal(last["step"]).points else "everywhere"
-        asked = goal.in_degrees(last["range"])
-        missed = f", not the ±{asked:.2g} asked for" if asked and error > asked else ""
-        return f"; temperatures are accurate to about ±{error:.2g} {place}{missed}"
+    def _announce(self, reason: str, last: Figures) -> None:
+        text, error = f"{self.label}stopped after step {last['step']}: {REASONS[reason]}", last.get("error")
+        if error is None:
+            log.info("%s", text)
+            return
+        text += f"; temperatures are accurate to about ±{error:.2g} "
+        text += "at the points" if self.job.goal(last["step"]).points else "everywhere"
+        asked = self.job.goals[-1].in_degrees(last["range"])
+        if 0 < asked < error and reason != "exact":
+            log.warning("%s, not to the ±%.2g asked for", text, asked)
+        else:
+            log.info("%s", text)
 
     def _refine(self, step: int, max_dofs: int | None) -> Figures:
         path, refused = f"{layout.step_path(step)}/mesh", self.root.get("next_mesh") or {}

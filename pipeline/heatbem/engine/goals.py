@@ -55,7 +55,13 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
     by_default = not stop.limits() and not stop.effective(dim, root["format_version"]).tolerance
-    goal = Goal(following, stop.accuracy, DEFAULT_SHARE[dim] if by_default else None, points, None if following else stop.max_dofs)
+    goal = Goal(
+        following,
+        stop.accuracy,
+        DEFAULT_SHARE[dim] if by_default else None,
+        points,
+        None if following else stop.max_dofs,
+    )
     earlier = tuple(known for known in goals_of(root) if known.step < following)
     return earlier if earlier and earlier[-1][1:4] == goal[1:4] else (*earlier, goal)
 
@@ -67,5 +73,7 @@ def with_points_inside(stop: Stop, model: Model) -> Stop:
     if len(inside) == 0:
         raise InputError("points: none lies in the domain and its time span; check their units, and `scale`")
     if outside := len(stop.points) - len(inside):
-        log.warning("%d of %d points lie outside the domain or its time span, and are left out", outside, len(stop.points))
+        log.warning(
+            "%d of %d points lie outside the domain or its time span, and are left out", outside, len(stop.points)
+        )
     return replace(stop, points=stop.points[inside])

@@ -31,7 +31,9 @@ def plan(job: Job, step: int, elements: int, h_h2: bool) -> dict[str, Task]:
     estimates = part_paths(base, "estimates", parts)
     for index, path in enumerate(estimates):
         planned[path] = Task(tasks.estimate, (base, index), [f"{base}/solution", *part_paths(base, "flux", parts)])
-    planned[f"{base}/indicators"] = Task(tasks.collect_indicators, (base, step), estimates + planned[estimates[0]].needs)
+    planned[f"{base}/indicators"] = Task(
+        tasks.collect_indicators, (base, step), estimates + planned[estimates[0]].needs
+    )
     planned[f"{base}/marked"] = Task(tasks.mark, (base, step), [f"{base}/indicators"])
     if h_h2:
         planned[f"{fine}/mesh"] = Task(tasks.halve_mesh, (fine,), [f"{base}/mesh"])

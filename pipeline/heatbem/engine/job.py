@@ -23,6 +23,7 @@ from ..store.meshes import read_mesh
 from ..store.zarrstore import Store, Variables
 from .goals import Goal
 
+
 class _Recent:
     """The arrays that this process wrote or read last, which spares most reads of the store."""
 
@@ -93,7 +94,7 @@ class Job:
     def count_parts(self, elements: int) -> int:
         """By the mesh alone, never by the workers at hand, so that the numbers do not depend on those."""
         work = elements * int(np.prod(self.model.shapes.sizes)) * (1 if self.model.physics.dim == 2 else 4)
-        if work < int(__import__("os").environ.get("WK",4000)):
+        if work < 4_000:
             return 1
         # Every part repeats the sources' moments, so more parts than cores cost time.
         return (

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.utils import parse_bytes
 
+from heatbem_kernels.fast.tables import KEPT_BYTES
+
 from ..errors import RunError
 from ..settings import setting
 from ..store.layout import part_paths, step_path
@@ -24,7 +26,8 @@ class Needs(NamedTuple):
 
 def project(job: Job, step: int, size: dict[str, Any], h_h2: bool) -> Needs:
     """Blocks grow at most like the mesh, so the previous step's bound this one's."""
-    dim, functions = job.model.physics.dim, int(np.prod(job.model.shapes.sizes))
+    shapes = job.model.shapes.richer if size.get("reference") else job.model.shapes
+    dim, functions = job.model.physics.dim, int(np.prod(shapes.sizes))
     blocks = size["columns"] * functions * _BLOCK_PER_COLUMN[dim] + size["elements"] * functions * 30
     if step:
         before = job.store.attributes(step_path(step - 1))
@@ -33,7 +36,7 @@ def project(job: Job, step: int, size: dict[str, Any], h_h2: bool) -> Needs:
     values = size["elements"] * functions
     solves, operators = (1 + 2**dim, 2 * dim - 1) if h_h2 else (1, 1)
     return Needs(
-        _PROCESS + solves * values * _MEMORY_PER_VALUE[dim] + 2 * operators * blocks,
+        _PROCESS + solves * values * _MEMORY_PER_VALUE[dim] + 2 * operators * blocks + min(blocks, KEPT_BYTES),
         solves * values * _DISK_PER_VALUE + operators * blocks,
     )
 

@@ -37,9 +37,12 @@ def checked_model(problem: Problem) -> Model:
 
 
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
-    """The problem with the default refinement of the release that began a store."""
-    names_none = root["format_version"] == 1 and "refinement" not in problem._method_entries
-    return problem.with_options(refinement="parabolic") if names_none else problem
+    """A problem that names no refinement takes that of the store, which may be from before the default changed."""
+    return _by_default(problem, Method(**root["method"]).refinement)
+
+
+def _by_default(problem: Problem, refinement: str) -> Problem:
+    return problem if "refinement" in problem._method_entries else problem.with_options(refinement=refinement)
 
 
 def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> None:
@@ -53,13 +56,11 @@ def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> N
 @contextmanager
 def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Job, Stop]]:
     """Hold a store of this problem, new or not."""
-    problem = problem if layout.is_unused(store) else as_begun(problem, layout.read_root(store))
+    is_new = layout.is_unused(store)
+    problem = _within_max_dofs(problem) if is_new else as_begun(problem, layout.read_root(store))
     model = checked_model(problem)
-    attributes, arrays = record.record(model)
-    stop = with_points_inside(problem._stop, model)
-    if layout.is_unused(store):
-        _require_room_to_start(model, stop.effective(model.physics.dim, layout.FORMAT), problem._name)
-    else:
+    (attributes, arrays), stop = record.record(model), with_points_inside(problem._stop, model)
+    if not is_new:
         require_same(store, layout.read_root(store), attributes)
     with hold(store):
         if layout.is_unused(store):
@@ -118,10 +119,20 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
         raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
 
 
-def _require_room_to_start(model: Model, stop: Stop, name: str) -> None:
-    if stop.max_dofs and (dofs := continuous_space(first_mesh(model), model.shapes, model.jumps).dofs) > stop.max_dofs:
-        with about(name):
-            raise too_large_to_start(dofs, stop.max_dofs)
+def _within_max_dofs(problem: Problem) -> Problem:
+    """The problem, if its first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
+    most, counts = problem._stop.effective(problem._physics.dim, layout.FORMAT).max_dofs, []
+    if most is None:
+        return problem
+    for candidate in (problem, _by_default(problem, "parabolic")):
+        model = checked_model(candidate)
+        counts.append(continuous_space(first_mesh(model, problem._stop.max_dofs), model.shapes, model.jumps).dofs)
+        if counts[-1] <= most:
+            if candidate is not problem:
+                log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
+            return candidate
+    with about(problem._name):
+        raise too_large_to_start(min(counts), most)
 
 
 def _announce(store: Store) -> None:

@@ -30,20 +30,27 @@ class Aim(NamedTuple):
 
     points: tuple[Array, Array] | None  # times and places; None for everywhere,
     since: float  # from this time on
+    jumps: Jumps
 
     @staticmethod
     def of(job: Job, step: int) -> "Aim":
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
-            return Aim(None, SETTLING * model.end_time * model.initial_jumps)
-        return Aim(model.located(points[:, 0], points[:, 1:])[1:], 0.0)
+            return Aim(None, SETTLING * model.end_time * model.initial_jumps, model.jumps)
+        return Aim(model.located(points[:, 0], points[:, 1:])[1:], 0.0, model.jumps)
 
-    def urgency(self, mesh: Mesh, forecast: Forecast) -> Array:
-        """(element, 2): the error that each direction of each element causes there."""
+    def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
+        """(element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
-            return estimators.influence(mesh, forecast, *self.points)[1]
+            return estimators.influence(mesh, forecast, self.jumps, *self.points, allowances).sent
         errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [1, 0])) + forecast.from_data
-        return errors * estimators.fading(mesh, self.since)
+        return errors * estimators.fading(mesh, self.since) / allowances[0]
+
+    def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
+        """(place,): the largest error that one element causes."""
+        if self.points is not None:
+            return estimators.influence(mesh, forecast, self.jumps, *self.points).strongest
+        return self.excess(mesh, forecast, np.ones(1)).max()[None]
 
 
 class StepSolution:
@@ -132,15 +139,17 @@ class StepSolution:
 
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
-        errors = estimators.influence(self.mesh, self.forecast, times, points)[0]
+        nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
+        errors = np.maximum(nearby.hidden, nearby.strongest / 2)
         if self.has_reference:
             errors = np.maximum(errors, estimators.POINT_SAFETY * abs(self._difference(times, points)))
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return errors + noise_share(self.model) * self.range
 
-    def largest_error(self, aim: Aim) -> float:
+    def errors_for(self, aim: Aim) -> Array:
+        """(place,): at each of its points, or the largest anywhere."""
         if aim.points is not None:
-            return float(self.errors_at(*aim.points).max())
+            return self.errors_at(*aim.points)
         errors = self.local_errors * estimators.fading(self.mesh, aim.since)
-        return float(errors.max() + noise_share(self.model) * self.range)
+        return errors.max()[None] + noise_share(self.model) * self.range

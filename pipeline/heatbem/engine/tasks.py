@@ -29,13 +29,15 @@ _BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "referenc
 
 
 def described(job: Job, mesh: Mesh, reference: bool) -> Output:
+    parabolic = job.model.method.refinement == "parabolic"
     return mesh_variables(mesh, job.model), {
         "elements": len(mesh),
         "dofs": continuous_space(mesh, job.model.shapes, job.model.jumps).dofs,
         "columns": len(mesh.columns.corners),
         "parts": job.count_parts(len(mesh)),
+        **({"scaled_step": float(mesh.breaks[1])} if parabolic else {}),
         "reference": reference,
-        "refinable": job.model.method.refinement == "anisotropic" or bool((mesh.spare_cuts() >= 2).all()),
+        "refinable": not parabolic or bool((mesh.spare_cuts() >= 2).all()),
     }
 
 
@@ -49,7 +51,11 @@ def halve_mesh(job: Job, base: str) -> Output:
 
 def project_flux(job: Job, base: str, index: int) -> Output:
     values, *errors = cubature.project(job.model.flux, job.mesh(base)[job.part(base, index)], job.equation(base).shapes)
-    return {"values": (_BROKEN, values), "squared_error": (_ELEMENT, errors[0]), "largest_error": (_ELEMENT, errors[1])}, {}
+    return {
+        "values": (_BROKEN, values),
+        "squared_error": (_ELEMENT, errors[0]),
+        "largest_error": (_ELEMENT, errors[1]),
+    }, {}
 
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
@@ -105,15 +111,16 @@ def collect_indicators(job: Job, base: str, step: int) -> Output:
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
     totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
-    totals["error"] = solution.largest_error(Aim.of(job, step))
+    errors = solution.errors_for(Aim.of(job, step))
     variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
     variables["error"] = (_ELEMENT, solution.local_errors.max(axis=1))
-    return variables, totals | {"range": solution.range}
+    variables["goal_error"] = (("place",), errors)
+    return variables, totals | {"error": float(errors.max()), "range": solution.range}
 
 
 def mark(job: Job, base: str, step: int) -> Output:
-    marked, threshold = marks(job, step)
-    return {"element": (("marked",), marked)}, {"count": len(marked), "threshold": threshold}
+    marked, allowances = marks(job, step)
+    return {"element": (("marked",), marked), "allowance": (("place",), allowances)}, {"count": len(marked)}
 
 
 def _norm(square: float, unit: float) -> float:

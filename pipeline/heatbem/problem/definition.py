@@ -100,7 +100,7 @@ class Problem:
         """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
-        problem._method = Method.read(problem._method_entries, self._physics.dim)
+        problem._method = Method.read(problem._method_entries, self._physics.dim, len(self._physics.surface.facet))
         limits = self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
         problem._stop = Stop.read(limits, self._physics.dim)
         return problem
@@ -131,7 +131,10 @@ class Problem:
         with about("material"):
             material = _material(tables["material"])
         with about("method"):
-            self._method_entries, self._method = tables["method"], Method.read(tables["method"], dim)
+            self._method_entries, self._method = (
+                tables["method"],
+                Method.read(tables["method"], dim, len(geometry.surface.facet)),
+            )
         with about("stop"):
             self._stop = Stop.read(tables["stop"], dim, folder)
         initial = read_datum("initial", top.get("initial", 0.0), dim)

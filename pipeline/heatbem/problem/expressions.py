@@ -63,7 +63,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _GENTLE = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.exp, np.sin, np.cos, np.sqrt, np.log)
 
 _COMPARISONS = [_OPERATORS[kind] for kind in (ast.Lt, ast.LtE, ast.Gt, ast.GtE)]
-_BRANCHES: dict[Callable[..., Any], Callable[..., Any]] = {
+_BRANCHES: dict[Any, Any] = {
     **{function: function for function in (*_COMPARISONS, np.floor, np.ceil)},
     **dict.fromkeys((np.abs, np.sign), np.signbit),
     np.mod: np.floor_divide,

@@ -4,6 +4,7 @@ import numpy as np
 
 from heatbem_kernels.geometry import meshing
 from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.refinement import closed
 
 from ..errors import InputError
 from . import switches
@@ -30,21 +31,21 @@ def first_sizes(model: Model) -> tuple[float, int]:
     return h_x, slabs
 
 
-def first_mesh(model: Model) -> Mesh:
+def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
     """Unless it must be parabolic, it is also cut where the data are known to switch."""
     (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
         return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks)
-    affordable = _SWITCHED_UNKNOWNS / unknowns_per_element(model)
+    affordable = min(_SWITCHED_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
     if physics.dim == 2:
         data = [(physics.initial, surface.facet), *((entry.datum, entry.facets) for entry in physics.boundary)]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
     surface = meshing.subdivided(surface, h_x)
-    most = max(int(affordable / len(surface.facet)), 2)
+    most = int(affordable / len(surface.facet))
     times = switches.in_time([entry.datum for entry in physics.boundary], physics.end_time, most) / model.time_unit
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
-    return Mesh.tensor(*surface, np.union1d(breaks[~taken], times))
+    return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times)), not model.jumps)
 
 
 def unknowns_per_element(model: Model) -> float:

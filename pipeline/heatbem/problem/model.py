@@ -80,7 +80,9 @@ class Model:
         """Of the integrals. In a slender body, the heat stored is a small difference between the two sides."""
         if self.method.refinement == "parabolic" or self.physics.exterior or self.physics.dim == 3:
             return self.method.digits
-        slenderness = simplices.measures(self.surface.corners).sum() / simplices.cone_volumes(self.surface.corners).sum()
+        slenderness = (
+            simplices.measures(self.surface.corners).sum() / simplices.cone_volumes(self.surface.corners).sum()
+        )
         return min(self.method.digits + max(round(np.log10(slenderness / 30) * 2) / 2, 0), 10)
 
     @cached_property
@@ -118,7 +120,10 @@ class Model:
         """Whether the starting temperature jumps on the boundary, as halving many steps along it shows."""
         if not self.physics.initial.variables:
             return False
-        points, count = self.boundary_samples(max(4000, 2 * len(self.surface.facet)))[1][:, 0, 0], len(self.surface.facet)
+        points, count = (
+            self.boundary_samples(max(4000, 2 * len(self.surface.facet)))[1][:, 0, 0],
+            len(self.surface.facet),
+        )
         a, b = points[:-count], points[count:]  # on the same simplex
         for _ in range(30):
             ends, middle = self.initial(np.array([a, b])), self.initial((a + b) / 2)

@@ -10,8 +10,6 @@ from ..errors import InputError, unknown
 from .tables import read_points
 from .values import file_at, flag, positive, rows_of_numbers, shown, whole
 
-import os
-DEFAULT_DEGREES = {"anisotropic": {2: eval(os.environ.get("P2","(2, 3)")), 3: eval(os.environ.get("P3","(2, 3)"))}, "parabolic": {2: (2, 4), 3: (1, 2)}}
 DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
 """The accuracy when no limit is given, as a share of the solution's temperature range."""
 DEFAULT_MAX_DOFS = 100_000
@@ -27,6 +25,20 @@ def _choice(name: str, value: Any, first: str, second: str) -> str:
     return value.lower()
 
 
+def _default_degrees(refinement: str, dim: int, simplices: int) -> tuple[int, int]:
+    if refinement == "parabolic":
+        return (2, 4) if dim == 2 else (1, 2)
+    # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
+    return 2, 3 if dim == 2 or simplices <= 150 else 2 if simplices <= 1000 else 1
+
+
+def _default_digits(refinement: str, dim: int, order: int) -> float:
+    """Enough to stay well below any error that this order can reach on one machine."""
+    if refinement == "parabolic":
+        return min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]
+    return 4.5 + order / 2 if dim == 2 else (4, 4.5, 4.5, 5)[order - 1]
+
+
 @dataclass(frozen=True)
 class Method:
     formulation: str
@@ -40,18 +52,15 @@ class Method:
     refinement: str = "parabolic"  # for a store of format 1, which names none
 
     @staticmethod
-    def read(entries: dict[str, Any], dim: int) -> "Method":
+    def read(entries: dict[str, Any], dim: int, simplices: int) -> "Method":
+        """For a boundary of so many segments or triangles."""
         formulation = _choice("formulation", entries.get("formulation", "direct"), "direct", "indirect")
         refinement = entries.get("refinement", "parabolic" if entries.get("theta") == 1 else "anisotropic")
         refinement = _choice("refinement", refinement, "anisotropic", "parabolic")
-        limits = zip(("p_t", "p_x"), DEFAULT_DEGREES[refinement][dim], _HIGHEST_DEGREES[dim], strict=True)
+        defaults = _default_degrees(refinement, dim, simplices)
+        limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
-        # Enough digits to stay well below any error that these degrees can reach on one machine.
-        order = min(p_x, 2 * p_t + 1)
-        digits = min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]
-        if refinement == "anisotropic":
-            digits = min(4.5 + order / 2, 10) if dim == 2 else float(os.environ.get("D3",4.5))
-        digits = positive("digits", entries.get("digits", digits), 10)
+        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1))), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))

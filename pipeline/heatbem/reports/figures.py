@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CURVES = {
+    "error": ("estimated error of a temperature", "C3"),
     "eta": ("η", "C0"),
     "oscillation": ("oscillation", "C4"),
     "h_h2": ("h − h/2", "C1"),

@@ -36,7 +36,8 @@ def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
     head = (
         f"{problem['geometry']['dimension']}D, end_time {problem['end_time']:g}, {method['formulation']}, "
-        f"{method.get('refinement', 'parabolic')}, p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
+        f"{method.get('refinement', 'parabolic')}, "
+        f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
     )
     return f"{head}\n{as_table(steps, (*layout.COLUMNS[:-1], 'iterations', 'residual', 'seconds'))}"
 

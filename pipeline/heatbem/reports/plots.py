@@ -62,11 +62,11 @@ def _convergence(steps: list[dict[str, Any]], model: Model) -> Any:
         keep = values > 1e-6 * steps[-1]["eta"]  # an oscillation of mere round-off would flatten the rest
         if keep.any():
             axes.loglog(dofs[keep], values[keep], "o-", color=colour, label=label, markersize=4)
-        if name in rates and len(dofs) > 1:
+        if name in rates and len(dofs) > 1 and method.refinement == "parabolic":
             span = np.array([np.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
             slope = 0.6 * values[-1] * (span / dofs[-1]) ** -float(rates[name])
             axes.loglog(span, slope, ":", color=colour, label=f"slope −{rates[name]} (smooth solution)")
-    axes.set(xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, θ = {method.theta:g}")
+    axes.set(xlabel="unknowns", title=f"Convergence: p_t = {method.p_t}, p_x = {method.p_x}, {method.refinement}")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     if axes.lines:

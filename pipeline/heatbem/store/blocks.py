@@ -33,4 +33,6 @@ def unpack(arrays: dict[str, Array], attributes: dict[str, Any], shapes: Shapes)
         Program(arrays[table].reshape(-1, len(Instructions._fields)), arrays[values], arrays[singles])
         for table, values, singles in _NAMES
     )
-    return [FastOperator(*pair, attributes["elements"], shapes) for pair in zip(programs, attributes["memory"], strict=True)]
+    return [
+        FastOperator(*pair, attributes["elements"], shapes) for pair in zip(programs, attributes["memory"], strict=True)
+    ]
