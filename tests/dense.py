@@ -10,6 +10,7 @@ from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.lags import LagGrid
 from heatbem_kernels.integrals.pairs import Extents, pair_frames
 from heatbem_kernels.quadrature import gauss, lagrange
+from heatbem_kernels.space import Jumps
 
 
 def weights_of(grid, w, breaks, degree):
@@ -57,7 +58,14 @@ def tables_on(grid, tables, tests, sources, pairs):
     return values.reshape(count, lags, len(tables.operator.channels), tables.space.size, -1).swapaxes(1, 2)
 
 
-def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0):
+def impulse_weights(grid, time, shift, length):
+    """T (q, test) for an impulse `shift` before the start of the test interval."""
+    return weights_of(
+        grid, lambda lag: time((lag - shift)[:, None] / length), shift + np.array([0, length]), time.degree
+    )
+
+
+def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, jumps=Jumps.NONE):
     """(target element, time, space, source element, time, field, space)."""
     columns, space = mesh.columns, shapes.space
     tables, count = Tables(operator, space, samples and samples.nodes, digits), len(columns.corners)
@@ -83,6 +91,10 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0):
                 in_time[i, j, h] = (
                     weights @ shapes.time.derivatives[1] / (d - c) if channel.time_derivative else weights
                 )
+                if channel.time_derivative and jumps:
+                    starts = c > 0 or jumps == Jumps.ALL
+                    in_time[i, j, h, :, :, 0] += starts * impulse_weights(grid, shapes.time, a - c, b - a)
+                    in_time[i, j, h, :, :, -1] -= impulse_weights(grid, shapes.time, a - d, b - a)
 
     matrix = np.zeros((len(mesh), n_t, n_x, len(mesh), shapes.time.size, operator.fields, space.size))
     for column in range(count):

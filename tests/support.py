@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import erfc
 
 from heatbem import Problem
+from heatbem.problem import first_mesh as first_meshes
 from heatbem.problem.model import Model
+from heatbem_kernels.refinement import closed, refined_parabolically
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
 LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}
@@ -30,15 +32,27 @@ def box(low=(0, 0, 0), high=(1, 1, 1)):
 
 
 def first_mesh(geometry, end_time=1.0, **method):
-    problem = Problem(end_time, geometry, method=method)
-    return Model(problem._physics, problem._method).initial_mesh()
+    problem = Problem(end_time, geometry, method={"refinement": "parabolic"} | method)
+    return first_meshes.first_mesh(Model(problem._physics, problem._method))
 
 
 def graded(mesh, rounds, seed, count=2):
     """Refine a few of the finest elements, again and again."""
     random = np.random.default_rng(seed)
     for _ in range(rounds):
-        mesh = mesh.refined(np.argsort(-mesh.level + 1.5 * random.random(len(mesh)))[:count])
+        mesh = refined_parabolically(mesh, np.argsort(-mesh.level + 1.5 * random.random(len(mesh)))[:count])
+    return mesh
+
+
+def stretched(mesh, rounds, seed, continuous=False):
+    """Grade a few elements in time alone, and a few in space alone: aspect ratios of all kinds."""
+    random = np.random.default_rng(seed)
+    for _ in range(rounds):
+        shortest, narrowest = (
+            np.argsort(sizes * random.uniform(1, 3, len(mesh))) for sizes in (mesh.durations, mesh.diameters)
+        )
+        in_time, in_space = (np.isin(np.arange(len(mesh)), order[:2]) for order in (shortest, narrowest))
+        mesh = closed(mesh.bisected(2 * in_time, in_space)[0], continuous)
     return mesh
 
 

@@ -24,7 +24,7 @@ from support import COMMAND, command
 # Large enough for two blocks, so that products run on the workers.
 RUNS = {
     "flux-lshape": {"p_x": 3, "theta": 0.99, "max_steps": 3, "h_h2": True},
-    "kernel-cube": {"p_x": 2, "max_steps": 2},
+    "kernel-cube": {"p_x": 2, "accuracy": 0.01, "max_steps": 2},
 }
 
 

@@ -1,5 +1,7 @@
 """The compressed operators against dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,28 +11,27 @@ from heatbem.store import blocks
 from heatbem_kernels import operators, simplices, solver
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.fast import balance
-from heatbem_kernels.fast.assembly import apply_once
+from heatbem_kernels.fast.assembly import apply_once, assemble
 from heatbem_kernels.fast.rows import Samples, Side
 from heatbem_kernels.quadrature import gauss, simplex_graded
 from heatbem_kernels.quadrature import graded as graded_rule
-from heatbem_kernels.space import Shapes, continuous_space
-from support import LSHAPE, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded
+from heatbem_kernels.refinement import closed
+from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, stretched
 
 
 def compare(geometry, p_t, p_x, rounds=3):
     """The relative differences of the solutions and of the estimators, at the default accuracy."""
     mesh = graded(first_mesh(geometry, 0.5, h_x=0.5, h_t=0.5 / 16), rounds, seed=1)
-    shapes, digits = Shapes.of(2, p_t, p_x), Method.read({"p_t": p_t, "p_x": p_x}, 2).digits
+    shapes, digits = Shapes.of(2, p_t, p_x), Method.read({"p_t": p_t, "p_x": p_x, "theta": 1}, 2, 4).digits
     space, equation = continuous_space(mesh, shapes), Equation(shapes, True, None, digits)
     flux = np.broadcast_to(
         1 + simplices.place(mesh.corners, shapes.space.nodes)[:, None, :, 0], (len(mesh), *shapes.sizes)
     ).copy()
 
     parts = [slice(0, len(mesh) // 3), slice(len(mesh) // 3, len(mesh))]
-    stored = [
-        blocks.unpack({name: a for name, (_, a) in blocks.pack(list(equation.operators(mesh, part))).items()})
-        for part in parts
-    ]
+    packed = [blocks.pack(equation.operators(mesh, part)) for part in parts]
+    stored = [blocks.unpack({name: a for name, (_, a) in arrays.items()}, sizes, shapes) for arrays, sizes in packed]
     w, v = (lambda x, which=which: np.concatenate([block[which](x) for block in stored]) for which in (0, 1))
     rhs = space.gather(np.concatenate([equation.right_hand_side(mesh, part, flux) for part in parts]))
     u = space.broken(solver.solve(space, w, v, rhs, 0 * rhs, 10 ** -(digits + 0.5)).unknowns)
@@ -66,20 +67,49 @@ def products():
     return {}
 
 
-@pytest.mark.parametrize(("shift", "bands"), [(0, 0), (2, 0), (0, 2), (1, 1)])
+@pytest.fixture(params=["blocks", "folds", "moments and blocks", "clusters and blocks", "moments, clusters and folds"])
+def split(request, monkeypatch):
+    """Forces each way through the operator."""
+    monkeypatch.setattr(balance, "folds_pay", lambda *_: "folds" in request.param)
+    monkeypatch.setattr(balance, "fewest_summed", lambda *_: 2 if "moments" in request.param else np.inf)
+    monkeypatch.setattr(balance, "CROWD", dict.fromkeys((2, 3), 1 if "clusters" in request.param else 10**6))
+
+
+def assert_as_dense(operator, mesh, shapes, samples, digits, jumps, products):
+    x = np.random.default_rng(0).normal(size=(len(mesh), shapes.time.size, operator.fields, shapes.space.size))
+    if (key := (len(mesh), operator, jumps)) not in products:
+        products[key] = np.tensordot(dense_matrix(operator, mesh, shapes, samples, digits + 1.5, jumps), x, 4)
+    found = apply_once(operator, Side(mesh, samples or shapes), Side(mesh, shapes, jumps), x, digits)
+    assert abs(found - products[key]).max() < 10 ** (1 - digits) * abs(products[key]).max()
+
+
 @pytest.mark.parametrize(("geometry", "digits"), [(SQUARE, 7.0), (TETRAHEDRON, 4.5)])
-def test_no_split_between_near_and_far_changes_the_result(geometry, digits, shift, bands, monkeypatch, products):
-    monkeypatch.setattr(balance, "slot_shift", lambda *_: shift)
-    monkeypatch.setattr(balance, "band_count", lambda *_: bands)
+def test_no_split_between_near_and_far_changes_the_result(geometry, digits, split, products):
     mesh = graded(first_mesh(geometry, 0.5, h_x=2, h_t=0.1), 3 if geometry is SQUARE else 1, seed=2, count=1)
-    shapes = Shapes.of(mesh.dim, 1, 2)
     samples = Samples(np.array([0.11, 0.57, 0.93]), simplex_graded(mesh.dim - 1, 2).nodes)
     for operator, at in ((operators.hypersingular, None), (operators.hypersingular_plus_adjoint, samples)):
-        x = np.random.default_rng(0).normal(size=(len(mesh), 2, operator.fields, shapes.space.size))
-        if (mesh.dim, operator) not in products:
-            products[mesh.dim, operator] = np.tensordot(
-                dense_matrix(operator, mesh, shapes, at, digits + 1.5, 10), x, 4
-            )
-        expected = products[mesh.dim, operator]
-        found = apply_once(operator, Side(mesh.columns, at or shapes), mesh.columns, shapes, x, digits)
-        assert abs(found - expected).max() < 10 ** (1 - digits) * abs(expected).max()
+        assert_as_dense(operator, mesh, Shapes.of(mesh.dim, 1, 2), at, digits, Jumps.NONE, products)
+
+
+@pytest.mark.parametrize("jumps", list(Jumps))
+def test_any_aspect_ratio_on_unequal_slabs(jumps, split, products):
+    mesh = first_mesh(SKEW, 0.5, h_x=2, h_t=0.125)
+    mesh = stretched(replace(mesh, breaks=np.array([0, 0.013, 0.2, 0.21, 0.5])), 7, seed=3)
+    stretch = mesh.durations / mesh.diameters**2
+    assert stretch.min() < 1e-4 and stretch.max() > 1e3
+    for operator in (operators.hypersingular, operators.adjoint_double_layer)[: 1 if jumps else 2]:
+        assert_as_dense(operator, mesh, Shapes.of(2, 2, 2), None, 7.0, jumps, products)
+
+
+def test_the_operators_size_is_near_linear_on_a_graded_mesh():
+    """Twice the levels towards an instant and towards a corner make four times the elements; dense would be 16."""
+
+    def cost(levels):
+        mesh = first_mesh(LSHAPE, 1, h_x=2, h_t=1)
+        for _ in range(levels):
+            at_corner = (abs(mesh.corners - 0.5).sum(axis=2) == 0).any(axis=1)
+            mesh = closed(mesh.bisected(mesh.cell == 0, at_corner)[0], False)
+        table = assemble(operators.hypersingular, mesh, Side(mesh, Shapes.of(2, 2, 3), Jumps.ALL), 5.0).program.table
+        return table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
+
+    assert cost(24) < 2 * cost(12)

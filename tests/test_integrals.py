@@ -4,13 +4,14 @@ import mpmath
 import numpy as np
 import pytest
 
+from dense import weights_of
 from heatbem_kernels import operators, simplices
 from heatbem_kernels.basis import basis
-from heatbem_kernels.fast.near import Near, near_blocks
-from heatbem_kernels.fast.rows import Rows
+from heatbem_kernels.fast.rows import to_legendre
+from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.closed_form import double_time_integral, single_time_integral
-from heatbem_kernels.integrals.lags import LagGrid, galerkin_weights, point_weights
-from heatbem_kernels.integrals.pairs import Recipe
+from heatbem_kernels.integrals.lags import LagGrid, lag_weights
+from heatbem_kernels.integrals.pairs import pair_frames, table_extents
 from heatbem_kernels.quadrature import simplex_gauss
 
 # In units of the step: the test interval, the trial interval, and the distance over √step.
@@ -72,17 +73,19 @@ def test_closed_forms_against_mpmath(d, m, i, j, step):
 @pytest.mark.parametrize("step", [0.5, 2.0**-30])
 @pytest.mark.parametrize(("d", "m", "degree"), [(2, 1, 1), (2, 0, 3), (3, 1, 2), (3, 0, 1)])
 def test_lag_weights_agree_with_the_closed_forms(d, m, degree, step):
-    time = basis(1, degree)
-    monomial = time.nodes[:, 0] ** degree
+    monomial = to_legendre(basis(1, degree))[0] @ basis(1, degree).nodes[:, 0] ** degree
     for test, trial, distance in CASES:
         test, trial, r = tuple(np.multiply(test, step)), tuple(np.multiply(trial, step)), distance * step**0.5
-        lengths, grid = (test[1] - test[0], trial[1] - trial[0]), LagGrid(np.sqrt(test[1]), 24, 16)
+        top, length = int(np.ceil(np.log2(test[1]) / 2)), trial[1] - trial[0]
+        grid = LagGrid.of(top, top - 24, 16)
         lags = grid.sigmas**2
         kernel = lags ** (m - 1) * np.exp(-(r**2) / (4 * lags)) / (4 * np.pi * lags) ** (d / 2)
-        tuned = kernel @ (galerkin_weights(grid, time, time, test[0] - trial[0], lengths) @ monomial @ monomial)
+        galerkin, instant = np.zeros((len(lags), degree + 1, degree + 1)), np.zeros((len(lags), degree + 1, 1))
+        lag_weights(grid, test[0] - trial[1], test[1] - test[0], length, 0, False, galerkin)
+        tuned = kernel @ (galerkin @ monomial @ monomial)
         assert tuned == pytest.approx(double_time_integral(test, trial, degree, degree, r, d, m), rel=1e-8, abs=0)
-        unit = LagGrid(grid.top / np.sqrt(lengths[1]), 24, 16)
-        tuned = lengths[1] * kernel @ point_weights(unit, time, (test[1] - trial[0]) / lengths[1]) @ monomial
+        lag_weights(grid, test[1] - trial[1], 0.0, length, 0, False, instant)
+        tuned = kernel @ instant[:, :, 0] @ monomial
         assert tuned == pytest.approx(single_time_integral(test[1], trial, degree, r, d, m), rel=1e-8, abs=0)
 
 
@@ -143,16 +146,13 @@ PAIRS = {
 def test_singular_triangle_pairs(name, swapped):
     """Over all lags the heat kernel integrates to Laplace's, for which the inner integral is known."""
     test, source = np.array([BASE, PAIRS[name]])[:: -1 if swapped else 1]
-    grid, space = LagGrid(2.0**22, 42, 7), basis(2, 1)
-    weights = grid.weights(lambda lag: np.ones((len(lag), 1)), np.array([0, grid.top**2]), 0)[None]
-    trial, found = space.coefficients @ space.derivatives, []
-    recipe = Recipe(grid.sigmas, weights, np.zeros(1, int), trial, trial[0].T.copy(), np.zeros((0, 2)), 5.0)
+    frames, found = pair_frames(test[None], source[None], np.zeros((1, 2), int)), []
     for operator in (operators.single_layer, operators.adjoint_double_layer):
-        sides = [Rows(corners[None], *[None] * 4) for corners in (test, source)]
-        (near,) = near_blocks(
-            Near(np.zeros((1, 2), int), np.arange(2), None), *sides, operator, space, recipe, (1, 1, 1)
-        )
-        found.append(near.blocks.sum())
+        tables = Tables(operator, basis(2, 1), None, 5.0)
+        extents, order = table_extents(frames, np.array([22]), tables.recipe), len(tables.recipe.lag_nodes)
+        panels = extents.lags[0] // order - 1 if extents.touching[0] else 60
+        weights = weights_of(LagGrid.of(22, 22 - panels, order), np.ones_like, np.array([0, 4.0**22]), 0)
+        found.append(weights[: extents.lags[0]] @ tables.computed(frames, extents).reshape(-1, 9).sum(axis=1))
     expected = brute_force(test, source)
     assert found[0] == pytest.approx(expected[0], rel=2e-4)
     assert found[1] == pytest.approx(expected[1], abs=2e-4 * min(simplices.measures(np.array([test, source]))))

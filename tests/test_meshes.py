@@ -1,5 +1,6 @@
 """Properties of meshes, spaces and marking, on random refinements."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,20 +13,22 @@ from heatbem_kernels import simplices
 from heatbem_kernels.marking import doerfler
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.quadrature import lobatto, simplex_gauss, simplex_graded
-from heatbem_kernels.space import Shapes, continuous_space
-from support import LSHAPE, SQUARE, first_mesh, graded
+from heatbem_kernels.refinement import closed, refined_parabolically
+from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from support import LSHAPE, SQUARE, first_mesh, graded, stretched
 
 seeds = st.integers(0, 10**6)
 
 
-def random_mesh(dim, seed):
+def random_mesh(dim, seed, refine=graded):
     """In 3D the triangulation is arbitrary, so neighbours' refinement edges do not match."""
     if dim == 2:
-        return graded(first_mesh(LSHAPE, h_x=1.5, h_t=0.4), 1 + seed % 4, seed)
+        return refine(first_mesh(LSHAPE, h_x=1.5, h_t=0.4), 1 + seed % 4, seed)
     points = np.random.default_rng(seed).normal(size=(5 + seed % 3, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     triangles = ConvexHull(points).simplices.astype(np.int64)
-    return graded(Mesh.tensor(points, triangles, np.arange(len(triangles)), 1.0, 2), 1 + seed % 3, seed, count=1)
+    mesh = Mesh.tensor(points, triangles, np.arange(len(triangles)), np.array([0, 0.5, 1]))
+    return graded(mesh, 1 + seed % 3, seed, count=1) if refine is graded else refine(mesh, 2 + seed % 4, seed)
 
 
 def barycentric(corners, points):
@@ -68,11 +71,11 @@ def test_the_papers_mesh_conditions(dim, seed):
     ]
     if dim == 3:
         assert mesh.measures / mesh.durations**2 == pytest.approx(
-            simplices.measures(roots)[mesh.forest.facet[mesh.simplex]] / mesh.step
+            simplices.measures(roots)[mesh.forest.facet[mesh.simplex]] / mesh.breaks[1]
         )
         assert (mesh.diameters**2 * 2.0**mesh.level <= 3 * root_diameter**2).all()
     else:
-        assert mesh.diameters**2 / mesh.durations == pytest.approx(root_diameter**2 / mesh.step)
+        assert mesh.diameters**2 / mesh.durations == pytest.approx(root_diameter**2 / mesh.breaks[1])
     # (v): elements that touch at all have comparable sizes.
     assert rise[(inside > 0) & (overlap >= 0)].max() <= (4 if dim == 2 else 7)
 
@@ -81,7 +84,7 @@ def test_the_papers_mesh_conditions(dim, seed):
 def test_marked_elements_are_quartered_in_time(dim, seed):
     mesh = random_mesh(dim, seed % 2 * 12)
     marked = np.random.default_rng(seed).choice(len(mesh), 3)
-    finer = mesh.refined(marked)
+    finer = refined_parabolically(mesh, marked)
     origin = mesh.containing(finer)
     assert (finer.level >= mesh.level[origin] + 2 * np.isin(origin, marked)).all()
     assert np.bincount(origin, finer.measures) == pytest.approx(mesh.measures)
@@ -89,16 +92,44 @@ def test_marked_elements_are_quartered_in_time(dim, seed):
 
 
 def test_the_closure_is_minimal():
-    mesh = first_mesh(SQUARE, h_x=0.5, h_t=0.5).refined([0])
+    mesh = refined_parabolically(first_mesh(SQUARE, h_x=0.5, h_t=0.5), [0])
     assert len(mesh) == 16 + 7
     first = np.flatnonzero((mesh.level == 2) & (mesh.cell == 0))[:1]  # it touches one coarse element, along an edge
-    assert len(mesh.refined(first)) == len(mesh) + 2 * 7
+    assert len(refined_parabolically(mesh, first)) == len(mesh) + 2 * 7
 
 
+@given(st.sampled_from([2, 3]), seeds, st.booleans())
+def test_meshes_refined_apart_are_admissible(dim, seed, continuous):
+    mesh = random_mesh(dim, seed, partial(stretched, continuous=continuous))
+    roots = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
+    assert mesh.measures.sum() == pytest.approx(simplices.measures(roots).sum() * mesh.breaks[-1])
+    (inside, overlap), ends = touching(mesh), mesh.forest.simplices[mesh.simplex]
+    for instant in range(mesh.instants.max()):
+        now = ends[(mesh.instants[:, 0] <= instant) & (instant < mesh.instants[:, 1])]
+        faces = np.concatenate([np.sort(now[:, list(face)]) for face in combinations(range(dim), dim - 1)])
+        assert set(np.unique(faces, axis=0, return_counts=True)[1]) == {2}
+    beside = (inside > 0) & (overlap > 0)
+    assert abs(np.subtract.outer(mesh.level, mesh.level))[beside].max() <= 2
+    assert dim == 3 or np.divide.outer(mesh.diameters, mesh.diameters)[beside].max() < 4.02
+    follows = ((inside == dim) | (dim == inside.T)) & (mesh.instants[:, 1, None] == mesh.instants[:, 0])
+    assert sorted(zip(*mesh.successions(), strict=True)) == sorted(zip(*np.nonzero(follows), strict=True))
+    assert len(closed(mesh, continuous)) == len(mesh)
+
+
+@given(st.sampled_from([2, 3]), seeds)
+def test_a_space_that_jumps_holds_the_continuous_one_and_every_step_in_time(dim, seed):
+    mesh, shapes = random_mesh(dim, seed, stretched), Shapes.of(dim, 2, 2)
+    continuous, space = continuous_space(mesh, shapes), continuous_space(mesh, shapes, Jumps.ALL)
+    u = continuous.broken(np.random.default_rng(seed).normal(size=continuous.dofs))
+    u += np.searchsorted(mesh.breaks, mesh.times.mean(axis=1))[:, None, None]
+    assert space.broken(u.ravel()[space.position]) == pytest.approx(u)
+
+
+@pytest.mark.parametrize("refine", [graded, stretched])
 @given(st.sampled_from([(2, 1, 1), (2, 2, 3), (2, 3, 7), (3, 1, 1), (3, 2, 2), (3, 2, 3)]), seeds, st.booleans())
-def test_spaces_are_continuous_and_hold_all_polynomials(degrees, seed, halved):
+def test_spaces_are_continuous_and_hold_all_polynomials(refine, degrees, seed, halved):
     dim, p_t, p_x = degrees
-    mesh, shapes = random_mesh(dim, seed // 12 * 12 + seed % 2), Shapes.of(*degrees)
+    mesh, shapes = random_mesh(dim, seed // 12 * 12 + seed % 2, refine), Shapes.of(*degrees)
     mesh = mesh.halved() if halved else mesh
     space, random = continuous_space(mesh, shapes), np.random.default_rng(seed)
     assert space.spread.sum(axis=1) + space.spread_initial.sum(axis=1) == pytest.approx(1)

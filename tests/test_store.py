@@ -19,8 +19,9 @@ from heatbem.engine import tasks
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
 from heatbem_kernels import solver
-from support import SQUARE, slab
+from support import SQUARE, UNIT_FLUX, slab
 
+FORMAT_1_DOFS = [16, 55, 98, 137, 307, 633, 990, 1339, 4240, 6534]  # from the release that wrote the fixture
 OPTIONS = {"p_x": 1, "h_h2": True, "max_steps": 3}
 
 
@@ -53,7 +54,7 @@ def contents(folder):
 @pytest.mark.filterwarnings("error")
 def test_it_opens_in_plain_zarr_and_xarray(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["format_version"] == 1
+    assert root.attrs["format_version"] == 2
     assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
         root["steps/002"].members()
     ).keys()
@@ -77,7 +78,7 @@ def test_an_interrupted_step_keeps_its_finished_tasks(reference, tmp_path, monke
 
     solve("kernel-square", tmp_path, **OPTIONS | {"max_steps": 2})
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(tasks, "doerfler", fail)
+        patch.setattr(tasks, "marks", fail)
         solve("kernel-square", tmp_path, **OPTIONS)
     assert not open_run(tmp_path).explain(2)["finished"]
     with Executed() as executed:
@@ -158,7 +159,7 @@ def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes/thesis.txt").write_text("mine")
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 2
+    metadata["attributes"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(metadata))
     before = contents(tmp_path)
     for place, words in (
@@ -225,3 +226,39 @@ def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=2e-2)
     assert len(run.resume(max_steps=5).steps) == 5
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
+    assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS[:5]
+    assert zarr.open_group(tmp_path, mode="r").attrs["format_version"] == 1
+
+
+def test_a_store_of_format_1_goes_on_as_it_began(tmp_path):
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-1.zip").extractall(tmp_path)
+    method, exact = {"p_t": 1, "p_x": 1, "h_x": 0.5, "h_t": 0.5, "h_h2": True}, slab(1, 0.3) + slab(1, 0)
+    assert abs(open_run(tmp_path).probe(1, [0.3, 0]) - exact) < open_run(tmp_path).error(1, [0.3, 0])
+    run = solve(Problem(1, SQUARE, boundary=UNIT_FLUX, method=method), tmp_path, max_steps=3)  # names no refinement
+    assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS[:3]
+    assert run.resume(accuracy=0.02, points=[[1, 0.3, 0]]).stopped == "tolerance"
+    assert abs(run.probe(1, [0.3, 0]) - exact) < 0.02
+    assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS[: len(run.steps)]
+
+
+def test_a_store_of_format_2_opens_resumes_and_probes(tmp_path):
+    """The fixture is the unit square under `t < 0.3`, to 0.05 at two points, pruned and cut off in its last step."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-2.zip").extractall(tmp_path)
+    run, place = open_run(tmp_path), np.array([0.3, 0.0])
+    exact = (slab(0.31, place) - slab(0.01, place)).sum()
+    assert (len(run.steps), run.stopped) == (1, None)
+    assert abs(run.probe(0.31, place) - exact) < run.error(0.31, place)
+    assert run.resume().stopped == "tolerance"
+    assert abs(run.probe(0.31, place) - exact) < 0.05
+    assert abs(run.resume(accuracy=1e-3).probe(0.31, place) - exact) < 1e-3
+
+
+def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):
+    problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": "t < 0.3"})
+    solve(problem, tmp_path / "a", accuracy=0.01, points=[[0.31, 0, 0]])
+    first = open_run(tmp_path / "a").resume(accuracy=0.01, points=[[0.001, 0.5, 0]]).resume(accuracy=1e-3)
+    mended = Path(shutil.copytree(first.store, tmp_path / "b"))
+    for group in [*mended.glob("steps/*/marked"), *mended.glob("steps/*/mesh"), *mended.glob("steps/*/indicators")]:
+        shutil.rmtree(group)
+    assert len(open_run(mended)._root["goals"]) > 1
+    assert difference(open_run(mended).resume(), first) == 0

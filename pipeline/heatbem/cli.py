@@ -153,6 +153,7 @@ def main() -> None:
     try:
         getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
+        gc.freeze()  # or the interpreter's exit spends a third of a second on searching the libraries for garbage
     except InputError as error:
         _leave(2, f"heatbem: {error}")
     except HeatbemError as error:
