@@ -1,4 +1,4 @@
-"""Whole commands in 2D: python benchmarks/commands.py [first-run demo examples probe reproduce]"""
+"""Whole commands in 2D: python benchmarks/commands.py [first-run paper examples probe reproduce]"""
 
 import shutil
 from pathlib import Path
@@ -17,13 +17,13 @@ def first_run(folder):
     print(f"--help: {heatbem_command('--help')}\ninspect: {heatbem_command('inspect', folder / 's')}")
 
 
-def demo(folder):
+def paper(folder):
     run = heatbem_command("run", "kernel-square", "--p-x", 1, "--max-dofs", 9000, "--store", folder)
     print(f"kernel-square (1,1) to {heatbem.open_run(folder).steps[-1]['dofs']} unknowns: {run}")
 
 
 def examples(folder):
-    for name in ("steel-plate", "cooling-channels", "buried-pipe"):
+    for name in ("steel-plate", "cooling-channels", "buried-pipe", "bracket"):
         run = heatbem_command("run", name, "--store", folder / name)
         print(f"{name}, {heatbem.open_run(folder / name).steps[-1]['dofs']} unknowns: {run}", flush=True)
 
@@ -46,4 +46,4 @@ def reproduce(folder):
 
 
 if __name__ == "__main__":
-    run_chosen({"first-run": first_run, "demo": demo, "examples": examples, "probe": probe, "reproduce": reproduce})
+    run_chosen({"first-run": first_run, "paper": paper, "examples": examples, "probe": probe, "reproduce": reproduce})

@@ -1,13 +1,15 @@
 """The numerical kernels on one core: python benchmarks/kernels.py [assembly products]"""
 
 import time
+from functools import partial
 
 import numpy as np
 import threadpoolctl
 
 import heatbem
 from heatbem.engine.job import Job
-from heatbem_kernels.fast.near import apply_near
+from heatbem_kernels.fast import program
+from heatbem_kernels.refinement import refined_parabolically
 from heatbem_kernels.space import continuous_space
 from measure import run_chosen
 
@@ -24,8 +26,8 @@ def timed(action):
 
 def last_mesh(name, **options):
     run = heatbem.solve(name, **options)
-    job = Job(run._store, run._model)
-    return job.equation, job.mesh(f"steps/{run.steps[-1]['step']:03d}")
+    job, base = Job(run._store, run._model), f"steps/{run.steps[-1]['step']:03d}"
+    return job.equation(base), job.mesh(base)
 
 
 def assembly(_):
@@ -36,40 +38,16 @@ def assembly(_):
         print(f"{len(mesh)} elements, {options}: {1e6 * seconds / pairs:.3f} µs per causal pair, for W and V")
 
 
-def near_flops(operator):
-    total = 0
-    for targets, sources, fields in operator.levels:
-        slots = np.split(sources.slot, sources.start[1:-1])
-        for target, source in (pair for near in fields for pair in near.pairs):
-            mine = targets.slot[targets.start[target] : targets.start[target + 1]]
-            total += np.count_nonzero(np.isin(mine, slots[source]) | np.isin(mine - 1, slots[source]))
-    return total * 4 * ((operator.times * operator.sites) << operator.shift) ** 2
-
-
-def far_flops(operator):
-    """Of the translations' main products, on a uniform mesh, where every pair of clusters meets in every slot."""
-    total = 0
-    for chain in operator.chains:
-        for sources, targets, pairs, kernel in chain.stages:
-            a, b = targets.clusters.groups, sources.clusters.groups
-            entries = (a.width[pairs[:, 0]] * b.width[pairs[:, 1]]) @ (np.diff(b.start)[pairs[:, 1]] - 2)
-            total += 2 * entries * chain.components * len(kernel.right)
-    return total
-
-
 def products(_):
     equation, mesh = last_mesh("flux-square", p_x=1, theta=1, max_steps=4)
-    mesh = mesh.refined(np.arange(len(mesh)))
+    mesh = refined_parabolically(mesh, np.arange(len(mesh)))
     (w, v), x = equation.operators(mesh, slice(None)), np.ones((len(mesh), 2, 2))
-    rows, results = w.begin(x)
-    level = w.levels[0]
-    near = timed(lambda: [apply_near(part, level.targets, level.sources, rows[0], results[0]) for part in level.near])[
-        1
-    ]
-    far = timed(lambda: w.finish(rows, results))[1]
     print(f"{len(mesh)} elements: W {timed(lambda: w(x))[1]:.3f} s, V {timed(lambda: v(x))[1]:.3f} s")
-    print(f"near field {near:.3f} s at {near_flops(w) / near / 1e9:.1f} GFLOP/s")
-    print(f"far field {far:.3f} s at {far_flops(w) / far / 1e9:.1f} GFLOP/s, counting its translations alone")
+    for name, what in (("near field", program.SINGLE_B), ("crossing between clusters", program.NO_CONSTANT)):
+        part = w.program._replace(table=w.program.table[w.program.table[:, 0] == what])
+        seconds = timed(partial(part.run, np.ones(w.memory)))[1]
+        operations = 2 * part.table[:, 1:4].prod(axis=1, dtype=float).sum()
+        print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
     first = equation.operators(mesh, slice(0, len(mesh) // 128))[0]
     print(f"a block of 1/128 of the rows of W: {timed(lambda: first(x))[1]:.3f} s")
     print(f"building the space: {timed(lambda: continuous_space(mesh, equation.shapes))[1]:.3f} s")

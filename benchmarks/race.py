@@ -1,130 +1,159 @@
-"""Time to a given L2(Σ) error, against scikit-fem: python benchmarks/race.py [kernel-square flux-square]
+"""Seconds to an accuracy, against finite elements (NGSolve): python benchmarks/race.py [CASE ... flux-square]
 
-Both sides run warm, in this process, and show their best setting for each error. Finite elements get
-hand-graded meshes and steps, and only their final solve is timed. heatbem's time is for all adaptive steps,
-its store and its error integrals included.
+Both sides run warm, in this process, and the quickest of a few repeats counts. NGSolve gets hindsight: it is told where
+the data switch, its resolution is searched for against the expected values, and only its final solve is timed, with
+its meshing, on one core. heatbem gets its defaults and both cores, and its time is for all steps and its store.
 """
 
 import itertools
+import sys
+import tempfile
 import time
-from functools import partial
+from dataclasses import replace
 
+import ngsolve
 import numpy as np
-import skfem
-from scipy.sparse import coo_matrix
-from scipy.sparse.linalg import splu
 from scipy.special import erfc
-from skfem.models import laplace, mass
 
 import heatbem
-from measure import run_chosen
+from engineering import cases
+from fem import FiniteElements, Hints, Resolution
+from heatbem_kernels.fast import tables
+from measure import matrix_product_gflops
 
-TARGETS = (1e-4, 1e-5, 1e-6)
-PATIENCE = 20.0  # seconds after which a setting takes no further step
-DEGREES = ((1, 3), (2, 4), (2, 5), (3, 5), (4, 7))
+ORDINARY = ("patch", "channels", "flash", "sheet", "borehole")
+RACES = {  # the hints, and a resolution that is surely fine enough
+    "patch": (Hints((10,), ((0.0375, 0.02), (0.0625, 0.02))), Resolution(0.2, 4, 2, True, first=1e-3)),
+    "channels": (Hints((2.5, 10, 15)), Resolution(0.2, 4, 2, first=1e-2)),
+    "flash": (Hints((1e-3,)), Resolution(0.25, 4, 3, True, first=2.5e-6)),
+    "sheet": (Hints(), Resolution(0.05, 4, 1, first=1e-3)),
+    "borehole": (Hints(), Resolution(0.3, 4, 1, first=1e-5)),
+    "moving-spot": (
+        Hints(track=((0.0195, 0.0), (0.0405, 0.0))),
+        Resolution(0.2, 4, first=1.25e-3, longest=1 / 320, fine=3e-3),
+    ),
+    "laser-3d": (
+        Hints(track=((0.013, 0.0, 0.0), (0.015, 0.0, 0.0))),
+        Resolution(0.5, 3, first=0.025, longest=0.1, fine=7e-3),
+    ),
+    "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
+}
+SQUARE = {
+    "end_time": 1,
+    "geometry": {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]},
+    "boundary": [{"normal_derivative": 1}],
+}
+L2_TARGET = 1e-6
 
 
-def kernel(t, x, y):
-    return np.exp(-((x - 0.5) ** 2 + (y + 0.25) ** 2) / (4 * t)) / (4 * np.pi * t)
+def timed(action, repeats=3):
+    """The result, and the least time; a slow action is not repeated."""
+    best = np.inf
+    for _ in range(repeats):
+        begun = time.perf_counter()
+        result = action()
+        best = min(best, time.perf_counter() - begun)
+        if best > 3:
+            break
+    return result, best
 
 
-def kernel_flux(t, x, y, nx, ny):
-    return -((x - 0.5) * nx + (y + 0.25) * ny) / (2 * t) * kernel(t, x, y)
+COARSENINGS = (
+    lambda r: replace(r, order=max(r.order - 1, 1)),
+    lambda r: replace(r, width=min(1.6 * r.width, 1)),
+    lambda r: replace(r, first=min(4 * r.first, r.longest)),
+    lambda r: replace(r, layers=max(r.layers - 1, 0)),
+    lambda r: replace(r, skin=False),
+    lambda r: replace(r, steps=max(r.steps // 2, 1)),
+    lambda r: replace(r, longest=min(1.5 * r.longest, 1)),
+    lambda r: replace(r, fine=r.fine and 1.3 * r.fine),
+    lambda r: replace(r, fine=r.fine and 2 * r.fine, order=r.order + bool(r.fine)),
+)
+
+
+def tuned(trial, resolution):
+    """Coarsen for as long as that pays. `trial` gives the seconds, and whether the result is accurate."""
+    (seconds, accurate), before = trial(resolution), np.inf
+    assert accurate, "the starting resolution is too coarse"
+    while seconds < 0.95 * before:
+        before = seconds
+        for coarsen in COARSENINGS:
+            if coarsen(resolution) != resolution and (found := trial(coarsen(resolution)))[1] and found[0] < seconds:
+                resolution, seconds = coarsen(resolution), found[0]
+    return seconds, resolution
+
+
+def solved(problem, **options):
+    tables._kept.__init__()  # no table of an earlier repeat
+    with tempfile.TemporaryDirectory() as store:
+        return heatbem.solve(problem, store, **options).steps
+
+
+def race_case(name):
+    case, (hints, resolution) = cases()[name], RACES[name]
+
+    def trial(resolution):
+        found, seconds = timed(lambda: FiniteElements(case.keys, resolution, hints).temperatures(case.points), 2)
+        return seconds, abs(found - case.expected).max() <= case.accuracy
+
+    ours = timed(lambda: solved(case.file, accuracy=case.accuracy, points=case.points))[1]
+    return ours, *tuned(trial, resolution)
 
 
 def slab(t, x):
-    """By images for short times, and by cosines for long ones."""
+    """Under unit flux through both faces: by images for short times, and by cosines for long ones."""
     z = abs(x[..., None] - np.arange(-1, 3)) / (2 * np.sqrt(t))[..., None]
     images = 2 * np.sqrt(t) * (np.exp(-(z**2)) / np.sqrt(np.pi) - z * erfc(z)).sum(axis=-1)
     modes = sum(np.exp(-((2 * np.pi * n) ** 2) * t) * np.cos(2 * np.pi * n * x) / (np.pi * n) ** 2 for n in (1, 2, 3))
     return np.where(t < 0.04, images, 2 * t + x * x - x + 1 / 6 - modes)
 
 
-def heated(t, x, y):
-    return slab(np.asarray(t), x) + slab(np.asarray(t), y)
+def race_square():
+    """To an L2(Σ) error. Finite elements are judged only at the ends of their steps. No check is timed."""
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    s = (nodes + 1) / 2
+    x, weights = s**3 / (s**3 + (1 - s) ** 3), 1.5 * weights * (s * (1 - s)) ** 2 / (s**3 + (1 - s) ** 3) ** 2
 
+    def trial(resolution):
+        seconds = timed(lambda: list(FiniteElements(SQUARE, resolution, Hints()).steps([1.0])), 2)[1]
+        elements, square, before = FiniteElements(SQUARE, resolution, Hints()), 0.0, 0.0
+        places = elements.mesh(x, 0 * x)
+        for t, u in elements.steps([1.0]):
+            errors = u(places)[:, 0] - slab(np.asarray(t), x) - slab(np.asarray(t), 0 * x)
+            square, before = square + 4 * (t - before) * weights @ errors**2, t
+        return seconds, np.sqrt(square) <= L2_TARGET
 
-def finite_elements(name, degree, cells, steps):
-    """Crank–Nicolson, with `steps` steps in each time range [2^-k-1, 2^-k] and one factorisation for each."""
-    begun, s = time.perf_counter(), np.linspace(0, 1, cells + 1)
-    if name == "kernel-square":
-        exact, flux, ranges = kernel, kernel_flux, 9
-        mesh = skfem.MeshTri.init_tensor(
-            0.5 + np.sinh(2 * (2 * s - 1)) / np.sinh(2) / 2, np.expm1(2.5 * s) / np.expm1(2.5)
+    best = np.inf
+    for p_t, p_x in ((3, 5), (4, 6), (5, 8)):
+        options = {"p_t": p_t, "p_x": p_x, "theta": 0.999, "h_x": 1}
+        checked = heatbem.Problem(**SQUARE, exact=lambda t, x, y: slab(t, x) + slab(t, y))
+        steps = next(
+            count
+            for count in itertools.count(1)
+            if solved(checked, max_steps=count, **options)[-1]["l2_error"] <= L2_TARGET
         )
-    else:
-        exact, flux, ranges = heated, lambda t, x, *_: 1 + 0 * x, int(7 + 2 * np.log2(cells))
-        mesh = skfem.MeshTri.init_tensor(*[s**2 / (s**2 + (1 - s) ** 2)] * 2)
-    element = {3: skfem.ElementTriP3, 4: skfem.ElementTriP4}[degree]()
-    inside, rim = skfem.Basis(mesh, element), skfem.FacetBasis(mesh, element, intorder=2 * degree + 2)
-    stiffness, storage = laplace.assemble(inside), mass.assemble(inside)
-    (x, y), normals, weights = rim.global_coordinates().value.reshape(2, -1), rim.normals.reshape(2, -1), rim.dx.ravel()
-    points = np.tile(np.arange(len(x)), rim.Nbfun)
-    values = np.concatenate([function[0].value.ravel() for function in rim.basis])
-    trace = coo_matrix(
-        (values, (points, np.repeat(rim.element_dofs.ravel(), rim.dx.shape[1]))), (len(x), inside.N)
-    ).tocsr()
-    tested = (trace.T.multiply(weights)).tocsr()
-
-    u, times, traces = np.zeros(inside.N), [0.0], [np.zeros(len(x))]
-    for start, end in itertools.pairwise([0, *0.5 ** np.arange(ranges, -1, -1)]):
-        count = steps if name == "kernel-square" else max(int(steps * min(8 * end, 1 / (8 * end)) ** 0.4), 2)
-        step = (end - start) / count
-        forward = storage - step / 2 * stiffness
-        backward = splu((storage + step / 2 * stiffness).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        for t in start + step * np.arange(count):
-            u = backward.solve(forward @ u + step * (tested @ flux(t + step / 2, x, y, *normals)))
-            times.append(t + step)
-            traces.append(trace @ u)
-    seconds, times, traces, square = time.perf_counter() - begun, np.array(times)[:, None], np.array(traces), 0.0
-    for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
-        at, found = (a[:-1] + (node + 1) / 2 * np.diff(a, axis=0) for a in (times, traces))
-        square += weight / 2 * np.diff(times[:, 0]) @ (found - exact(at, x, y)) ** 2 @ weights
-    return seconds, np.sqrt(square)
-
-
-def finite_element_results(name):
-    for degree, cells in itertools.product((3, 4), (4, 6, 8, 12, 16)):
-        before = np.inf
-        for steps in (8, 16, 32, 64, 128, 256, 512, 1024, 2048):
-            seconds, error = finite_elements(name, degree, cells, steps)
-            yield seconds, error, f"P{degree}, {cells}² cells, {steps} steps a range"
-            if steps >= 128 and error > 0.8 * before or error < TARGETS[-1] or seconds > PATIENCE / 8:
-                break
-            before = error
-
-
-def heatbem_results(name, folder):
-    square = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
-    if name == "kernel-square":
-        problem = heatbem.Problem.from_file(name)
-    else:
-        problem = heatbem.Problem(1, square, exact=heated, boundary={"normal_derivative": 1})
-    for p_t, p_x in DEGREES:
-        options, times = {"p_t": p_t, "p_x": p_x, "theta": 0.9, "h_x": 1, "h_t": 0.125}, {}
-        for steps in range(1, 40):
-            done = heatbem.solve(problem, folder / f"{p_t}-{p_x}", max_steps=steps, **options).steps
-            seconds, error = sum(step["seconds"] for step in done), done[-1]["l2_error"]
-            yield seconds, error, f"p_t = {p_t}, p_x = {p_x}, {done[-1]['dofs']} unknowns"
-            times |= {target: round(seconds, 1) for target in TARGETS if error <= target and target not in times}
-            if error <= TARGETS[-1] or seconds > PATIENCE:
-                break
-        print(f"  degrees ({p_t}, {p_x}): seconds to {times}", flush=True)
-
-
-def race(name, folder):
-    heatbem.solve("flux-square", max_steps=1)
-    for side, results in (
-        ("heatbem", list(heatbem_results(name, folder))),
-        ("scikit-fem", list(finite_element_results(name))),
-    ):
-        for target in TARGETS:
-            best = min((result for result in results if result[1] <= target), default=None)
-            print(
-                f"{side} to {target:g}: "
-                + (f"{best[0]:.2f} s ({best[2]}; error {best[1]:.1e})" if best else "not reached")
-            )
+        best = min(
+            best,
+            timed(lambda steps=steps, options=options: solved(heatbem.Problem(**SQUARE), max_steps=steps, **options))[
+                1
+            ],
+        )
+    return best, *tuned(trial, RACES["flux-square"][1])
 
 
 if __name__ == "__main__":
-    run_chosen({name: partial(race, name) for name in ("kernel-square", "flux-square")})
+    ngsolve.SetNumThreads(1)
+    solved(cases()["patch"].file, max_steps=2)
+    print(f"a matrix product runs at {matrix_product_gflops():.0f} GFLOP/s on one core")
+    ratios = {}
+    for name in sys.argv[1:] or RACES:
+        ours, theirs, resolution = race_square() if name == "flux-square" else race_case(name)
+        ratios[name] = ours / theirs
+        print(
+            f"{name:12} heatbem {ours:5.2f} s  NGSolve {theirs:6.3f} s  ratio {ratios[name]:5.1f}  {resolution}",
+            flush=True,
+        )
+    if set(ORDINARY) <= set(ratios):
+        print(
+            f"geometric mean over {', '.join(ORDINARY)}: {np.exp(np.mean(np.log([ratios[n] for n in ORDINARY]))):.1f}"
+        )

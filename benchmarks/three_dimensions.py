@@ -26,7 +26,7 @@ def exact_norm():
 
 def cube(folder):
     """With the default degrees and mesh. Each line is a whole command, from nothing."""
-    for steps in (2, 4, 5, 6):
+    for steps in (1, 2, 4, 6):
         done = heatbem_command("run", "kernel-cube", "--max-steps", steps, "--store", folder / str(steps))
         last = heatbem.open_run(folder / str(steps)).steps[-1]
         error = last["l2_error"] / exact_norm()
@@ -51,7 +51,9 @@ def rates(_):
 def adaptivity(_):
     for name, problem in (("unit cube", heatbem.Problem(0.5, CUBE, boundary={"heat_flux": 1})), ("Fichera", "fichera")):
         for theta in (1, 0.5):
-            steps = heatbem.solve(problem, p_t=1, p_x=2, h_x=2, h_t=0.5, theta=theta, max_dofs=7000).steps
+            steps = heatbem.solve(
+                problem, p_t=1, p_x=2, h_x=2, h_t=0.5, theta=theta, refinement="parabolic", max_dofs=7000
+            ).steps
             print(
                 f"{name}, theta {theta}:", ", ".join(f"{step['dofs']}: {step['eta']:.3f}" for step in steps), flush=True
             )
@@ -63,7 +65,7 @@ def sizes(folder):
         (folder / "p.toml").write_text(
             example_text("kernel-cube") + f"[method]\nh_x = {2 / cells}\nh_t = {2 / cells**2}\n"
         )
-        growth(folder / str(cells), (folder / "p.toml", "--p-x", 1), [0])
+        growth(folder / str(cells), (folder / "p.toml", "--p-x", 1, "--refinement", "parabolic"), [0])
 
 
 def surface(folder):

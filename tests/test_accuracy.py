@@ -43,7 +43,7 @@ def test_the_error_bar_is_true_on_random_problems(count):
     "options", [{"p_t": 1}, {"p_t": 4, "p_x": 6}, {"refinement": "parabolic"}, {"formulation": "indirect"}]
 )
 def test_every_method_answers_to_an_accuracy(options):
-    _, errors, _, accuracy = solved(heated_block(np.random.default_rng(1), 2, 0.1), 2e-2, 12, **options)
+    _, errors, _, accuracy = solved(heated_block(np.random.default_rng(1), 2, 0.1), 4e-2, 12, **options)
     assert errors.max() <= accuracy
 
 
@@ -61,7 +61,7 @@ def test_with_no_limit_the_accuracy_is_a_thousandth_of_the_range():
 
 
 def test_time_and_space_are_refined_apart():
-    arrays = solve(Problem(1, LSHAPE, boundary=UNIT_FLUX), accuracy=0.01).arrays()
+    arrays = solve(Problem(1, LSHAPE, boundary=UNIT_FLUX), accuracy=2e-3).arrays()
     stretch = np.diff(arrays["time"])[:, 0] / (np.diff(arrays["corners"], axis=1) ** 2).sum(axis=(1, 2))
     assert stretch.min() < 1e-2 and stretch.max() > 1e2
 

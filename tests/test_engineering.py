@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import erf
 
 from heatbem import Problem, solve
-from heatbem_kernels.quadrature import gauss, graded, product
+from heatbem_kernels.quadrature import gauss, graded, lobatto, product
 from support import LSHAPE, SKEW, SQUARE, STRIP, UNIT_FLUX, point_source, rate, slab
 
 STEEL = {"conductivity": 45.0, "density": 7850.0, "specific_heat": 470.0}
@@ -20,18 +20,18 @@ def rectangle_rule(low, high, n=10):
 def test_steel_slab_agrees_with_the_classical_series():
     geometry = {"polygon": [[0, 0], [0, 50], [100, 50], [100, 0]], "scale": 1e-3}  # clockwise
     problem = Problem(60, geometry, initial=20, material=STEEL, boundary={"on": [3], "heat_flux": 5e4})
-    run = solve(problem, tolerance=2e-3)
+    run = solve(problem, accuracy=0.01)
     t, y = np.meshgrid([1, 10, 33, 60], [0, 1e-3, 0.02, 0.05])
     fourier, n = 45 / (7850 * 470) * t / 0.05**2, np.arange(1, 200)[:, None, None]
     series = (np.exp(-((n * np.pi) ** 2) * fourier) * np.cos(n * np.pi * y / 0.05) / n**2).sum(axis=0)
     rise = 5e4 * 0.05 / 45 * (fourier + 1 / 3 - y / 0.05 + (y / 0.05) ** 2 / 2 - 2 / np.pi**2 * series)
     for x in (0, 0.037):
-        assert abs(run.probe(t, np.stack([0 * y + x, y], axis=-1)) - 20 - rise).max() < 1e-3 * rise.max()
+        assert abs(run.probe(t, np.stack([0 * y + x, y], axis=-1)) - 20 - rise).max() < 0.01
 
 
 @pytest.mark.parametrize(("fourier", "geometry"), [(1e-4, SQUARE), (1e3, SQUARE), (0.1, STRIP)])
-def test_tolerance_needs_no_tuning(fourier, geometry):
-    run = solve(Problem(fourier, geometry, boundary=UNIT_FLUX), tolerance=3e-2)
+@pytest.mark.parametrize("refinement", ["anisotropic", "parabolic"])
+def test_no_limit_needs_tuning(fourier, geometry, refinement):
     height = geometry["polygon"][2][1]
     points = np.array([[0, 0], [0.3, 0], [0.005, 0.5], [0.5, 0.5]]) * [1, height]
 
@@ -39,8 +39,11 @@ def test_tolerance_needs_no_tuning(fourier, geometry):
         return slab(t, x) if t < 2 else 2 * t + x * x - x + 1 / 6
 
     exact = profile(fourier, points[:, 0]) + height * profile(fourier / height**2, points[:, 1] / height)
+    share = 1e-2 if refinement == "parabolic" else 1e-4
+    limit = {"tolerance": 3e-2} if refinement == "parabolic" else {"accuracy": share * exact.max()}
+    run = solve(Problem(fourier, geometry, boundary=UNIT_FLUX), refinement=refinement, **limit)
     assert run.stopped == "tolerance"
-    assert abs(run.probe(fourier, points) - exact).max() < 1e-2 * exact.max()
+    assert abs(run.probe(fourier, points) - exact).max() < share * exact.max()
 
 
 def test_insulated_body_stays_at_its_temperature():
@@ -58,10 +61,10 @@ def test_steady_state_ends_at_once():
 @pytest.mark.parametrize("formulation", ["direct", "indirect"])
 def test_cosine_decays_at_the_smooth_rate(formulation):
     problem = Problem(0.25, SQUARE, initial="cos(pi*x)", exact="exp(-pi^2*t) * cos(pi*x)")
-    run = solve(problem, p_t=1, p_x=3, h_x=0.5, h_t=0.0625, theta=1, max_steps=3, formulation=formulation)
+    run = solve(problem, p_t=1, p_x=3, h_x=0.5, h_t=0.0625, theta=1, max_steps=4, formulation=formulation)
     if formulation == "direct":  # the indirect density is singular in the corners, whatever the data
-        assert rate(run.steps, "l2_error") == pytest.approx(4 / 3, abs=0.15)
-        assert rate(run.steps, "eta") == pytest.approx(7 / 6, abs=0.15)
+        assert rate(run.steps, "l2_error") == pytest.approx(4 / 3, abs=0.1)
+        assert rate(run.steps, "eta") == pytest.approx(7 / 6, abs=0.1)
     t, x = np.array([[0], [1e-7], [0.01], [0.25]]), np.array([0, 0.2, 0.9])
     error = run.probe(t, np.column_stack([x, [0.3, 0, 0.6]])) - np.exp(-(np.pi**2) * t) * np.cos(np.pi * x)
     assert abs(error).max() < (2e-4 if formulation == "direct" else 3e-3)
@@ -77,7 +80,7 @@ def test_starting_temperature_is_never_asked_for_outside_the_body():
 
 
 def test_discontinuous_starting_temperature():
-    run = solve(Problem(0.05, SQUARE, initial="100 * (x < 0.4)"), tolerance=2e-2)
+    run = solve(Problem(0.05, SQUARE, initial="100 * (x < 0.4)"), accuracy=0.2)
     x, n = np.array([0, 0.35, 0.6, 1]), np.arange(1, 60)[:, None]
     exact = 40 + (
         200 / (n * np.pi) * np.sin(0.4 * n * np.pi) * np.cos(n * np.pi * x) * np.exp(-0.05 * (n * np.pi) ** 2)
@@ -91,13 +94,16 @@ def test_heat_in_equals_heat_stored_around_a_hole():
         {"on": [4, 5, 6, 7], "heat_flux": {"table": [[0, 0], [0.5, 4], [2, 1]]}},
         {"on": 0, "heat_flux": -1},
     ]
+    rules = [rectangle_rule((i, j), (i + 1, j + 1)) for i in range(3) for j in range(3) if (i, j) != (1, 1)]
     run = solve(
         Problem(2, geometry, material={"conductivity": 2, "density": 3, "specific_heat": 2}, boundary=boundary),
-        tolerance=1e-2,
+        accuracy=2.5e-5,
+        p_t=3,
+        p_x=5,
+        points=[[2, *point] for points, _ in rules for point in points],
     )
-    rules = [rectangle_rule((i, j), (i + 1, j + 1)) for i in range(3) for j in range(3) if (i, j) != (1, 1)]
     stored = 6 * sum(run.probe(2, points) @ weights for points, weights in rules)
-    assert stored == pytest.approx(4 * (1 + 3.75) - 3 * 2, rel=1e-3)
+    assert stored == pytest.approx(4 * (1 + 3.75) - 3 * 2, rel=1e-4)  # above capacity · area · accuracy
     with pytest.warns(UserWarning, match="outside"):
         assert np.isnan(run.probe([1, 1, 2.1], [[1.5, 1.5], [-1e-6, 1], [0.5, 0.5]])).all()
 
@@ -117,27 +123,33 @@ SHORT, NARROW = "1000 * (0.3141 < t < 0.3151)", "100 * (0.6137 < x < 0.6237)"
         (lambda t: 1000.0 * (abs(t - 0.777) < 5e-4), 1.0),
     ],
 )
-def test_a_pulse_is_seen_on_the_first_mesh(flux, heat):
-    run = solve(Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux}), tolerance=0.5, max_steps=1, p_t=1, p_x=1)
+@pytest.mark.parametrize("refinement", ["anisotropic", "parabolic"])
+def test_a_pulse_is_seen_on_the_first_mesh(flux, heat, refinement):
+    problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux}, method={"refinement": refinement})
+    run = solve(problem, tolerance=0.5 if refinement == "parabolic" else 0.1, max_steps=1, p_t=1, p_x=1)
     elements, projected = run.arrays(), run._store.read("steps/000/flux/000")["values"]
     areas = np.diff(elements["time"])[:, 0] * np.linalg.norm(np.diff(elements["corners"], axis=1)[:, 0], axis=1)
+    weights = lobatto(projected.shape[1]).weights
     assert run.stopped == "max_steps"
-    assert projected.mean(axis=(1, 2)) @ areas == pytest.approx(heat, rel=1e-3)
+    assert projected @ weights @ weights @ areas == pytest.approx(heat, rel=1e-3)
 
 
-def test_a_short_pulse_is_resolved():
-    run = solve(Problem(1, SQUARE, boundary={"on": [0], "heat_flux": SHORT}), tolerance=0.05, p_t=2, p_x=2)
-    during, after = 2000 * np.sqrt(5e-4 / np.pi) * np.array([1, np.sqrt(3) - 1])  # as on a half-plane
+@pytest.mark.parametrize("flux", [SHORT, lambda t: 1000.0 * (t > 0.3141) * (t < 0.3151)])
+def test_a_short_pulse_is_resolved_also_on_its_cusp(flux):
+    times, places = np.array([0.3, 0.3146, 0.3151, 0.3156, 1]), np.tile([0.5, 0], (5, 1))
+    problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux})
+    run = solve(problem, accuracy=0.02, points=np.column_stack([times, places]))
+    during, cusp, after = 2000 * np.sqrt(5e-4 / np.pi) * np.array([1, np.sqrt(2), np.sqrt(3) - 1])  # as on a half-plane
     assert run.stopped == "tolerance"
-    assert run.probe([0.3, 0.3146, 0.3156, 1], [0.5, 0]) == pytest.approx([0, during, after, 1], rel=5e-3, abs=0.01)
+    assert run.probe(times, places) == pytest.approx(
+        [0, during, cusp, after, 1 + 2 * np.exp(-0.6854 * np.pi**2)], abs=0.02
+    )
 
 
 def test_a_narrow_pulse_is_resolved():
-    run = solve(Problem(0.01, SQUARE, boundary={"on": [0], "heat_flux": NARROW}), max_dofs=8000, p_t=1, p_x=2)
-    on_a_half_plane = quad(lambda t: 100 * erf(0.005 / (2 * np.sqrt(t))) / np.sqrt(np.pi * t), 0, 0.01, points=[1e-5])[
-        0
-    ]
-    assert run.probe(0.01, [0.6187, 0]) == pytest.approx(on_a_half_plane, rel=0.02)
+    run = solve(Problem(0.01, SQUARE, boundary={"on": [0], "heat_flux": NARROW}), accuracy=2e-3)
+    on_a_half_plane = quad(lambda t: 100 * erf(0.005 / (2 * np.sqrt(t))) / np.sqrt(np.pi * t), 0, 0.01, points=[1e-5])
+    assert run.probe(0.01, [0.6187, 0]) == pytest.approx(on_a_half_plane[0], abs=2e-3)
 
 
 @pytest.mark.parametrize("delay", [0, 0.05])
@@ -150,10 +162,10 @@ def test_exterior_point_source_converges_at_the_expected_rate(delay):
         h_x=0.25,
         h_t=1 / 64,
         theta=1,
-        max_steps=3,
+        max_steps=4,
     )
-    assert rate(run.steps, "eta") == pytest.approx(1 / 2, abs=0.15)
-    assert rate(run.steps, "l2_error") == pytest.approx(2 / 3, abs=0.15)
+    assert rate(run.steps, "eta") == pytest.approx(1 / 2, abs=0.1)
+    assert rate(run.steps, "l2_error") == pytest.approx(2 / 3, abs=0.1)
     points = np.array([[1.5, 0.2], [-0.3, -0.3], [0, 0], [40, 0]])
     assert run.probe(0.2, points) == pytest.approx(exact(0.2, points), abs=3e-4)
 

@@ -94,7 +94,7 @@ def test_no_split_between_near_and_far_changes_the_result(geometry, digits, spli
 @pytest.mark.parametrize("jumps", list(Jumps))
 def test_any_aspect_ratio_on_unequal_slabs(jumps, split, products):
     mesh = first_mesh(SKEW, 0.5, h_x=2, h_t=0.125)
-    mesh = stretched(replace(mesh, breaks=np.array([0, 0.013, 0.2, 0.21, 0.5])), 7, seed=3)
+    mesh = stretched(replace(mesh, breaks=np.array([0, 0.013, 0.2, 0.21, 0.5])), 9, seed=3)
     stretch = mesh.durations / mesh.diameters**2
     assert stretch.min() < 1e-4 and stretch.max() > 1e3
     for operator in (operators.hypersingular, operators.adjoint_double_layer)[: 1 if jumps else 2]:

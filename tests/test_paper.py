@@ -49,10 +49,10 @@ def test_rates_on_a_polygon_without_a_right_angle(p_t, p_x):
         h_x=0.5,
         h_t=0.03125 if p_x == 1 else 0.125,
         theta=1,
-        max_steps=3,
+        max_steps=3 if p_x == 1 else 4,
     ).steps
-    assert rate(steps, "eta") == pytest.approx((p_x + 0.5) / 3, abs=0.15)
-    assert rate(steps, "l2_error") == pytest.approx((p_x + 1) / 3, abs=0.2)
+    assert rate(steps, "eta") == pytest.approx((p_x + 0.5) / 3, abs=0.1)
+    assert rate(steps, "l2_error") == pytest.approx((p_x + 1) / 3, abs=0.1)
 
 
 def test_reproduce_is_resumable_and_draws_four_figures(tmp_path):

@@ -26,12 +26,13 @@ def test_rates_on_a_smooth_solution(p_x, expected):
 
 @pytest.mark.parametrize("formulation", ["direct", "indirect"])
 def test_unit_cube_under_unit_flux(formulation):
-    run = solve(Problem(0.5, box(), initial=20, boundary=UNIT_FLUX), max_dofs=3000, formulation=formulation)
     points = np.array([[0.5, 0.5, 0.5], [0.3, 0.6, 1e-12], [0.5, 0.5, 0], [1, 1, 0.3], [0, 0, 0], [1e-7, 2e-7, 1e-7]])
-    for t in (0.2, 0.5):
-        assert run.probe(t, points) - 20 == pytest.approx(
-            slab(t, points).sum(axis=1), rel=1e-2 if formulation == "direct" else 3e-2
-        )
+    times, points = np.repeat([0.2, 0.5], len(points)), np.tile(points, (2, 1))
+    exact, problem = slab(times[:, None], points).sum(axis=1), Problem(0.5, box(), initial=20, boundary=UNIT_FLUX)
+    accuracy = (1e-3 if formulation == "direct" else 1e-2) * exact.min()
+    run = solve(problem, accuracy=accuracy, points=np.column_stack([times, points]), formulation=formulation, digits=5)
+    assert run.stopped == "tolerance"
+    assert run.probe(times, points) - 20 == pytest.approx(exact, abs=accuracy)
 
 
 def test_cavity_and_exterior():

@@ -18,11 +18,12 @@ from .mesh import Mesh
 from .quadrature import lobatto
 from .space import Jumps, Shapes
 
-SAFETY = 2.0
-"""The largest error on an element, over the largest difference to the reference there."""
-
 POINT_SAFETY = 3.0
-"""The same at one point. At a re-entrant corner an error like p^(-4/3) falls by only a third with one more degree."""
+"""The error at a point over its difference to the reference. At a re-entrant corner, an error like p^(-4/3) falls by
+only a third with one more degree."""
+
+JUMP_SHARE = 0.9
+"""Of the boundary solution's error, the share that reaches the temperature: ½ on a flat side, and 0.9 in a wedge."""
 
 
 class Indicators(NamedTuple):

@@ -43,7 +43,9 @@ class Aim(NamedTuple):
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
             return estimators.influence(mesh, forecast, self.jumps, *self.points, allowances).sent
-        errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [1, 0])) + forecast.from_data
+        errors = (
+            np.maximum(forecast.errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
+        )
         return errors * estimators.fading(mesh, self.since) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
@@ -104,7 +106,7 @@ class StepSolution:
         missed = estimators.missed_temperatures(mesh, self.equation.shapes, self.temperature.flux, largest)
         smoothness = estimators.smoothness(shapes, decay)
         return Forecast(
-            errors=estimators.SAFETY * self._indicator("tails"),
+            errors=self._saturation * self._indicator("tails"),
             means=self._indicator("means"),
             hidden=self._indicator("means") * np.minimum(decay, 1),
             at_start=self._jumps(),
@@ -113,11 +115,16 @@ class StepSolution:
             singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
         )
 
+    @property
+    def _saturation(self) -> Array:
+        """(element, 2): the error over the difference to the reference, which is all of it where degrees decay fast."""
+        return 1 + np.minimum(self._indicator("decay"), 1)
+
     def _jumps(self) -> Array:
         u, first = self.job.density(self.base), self.mesh.cell == 0
         if not self.model.jumps:
             return np.zeros(len(u))
-        inherited = estimators.SAFETY * self._indicator("difference")
+        inherited = 2 * self._indicator("difference")
         jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited)
         jumps[first] = abs(u[first, 0]).max(axis=1) if self.model.jumps == Jumps.ALL else 0
         return jumps
@@ -129,8 +136,8 @@ class StepSolution:
         if not self.has_reference:
             return forecast.errors
         blame = (forecast.errors + 1e-300) / (forecast.errors.max(axis=1, keepdims=True) + 1e-300)
-        errors = estimators.SAFETY * self._indicator("difference")[:, None] * blame
-        return np.maximum(errors, np.outer(forecast.at_start, [1, 0])) + forecast.from_data
+        errors = self._indicator("difference")[:, None] * blame * self._saturation
+        return np.maximum(errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
 
     @cached_property
     def _difference(self) -> Temperature:
