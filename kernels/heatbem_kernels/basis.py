@@ -43,7 +43,7 @@ class Basis:
         values = powers[self.exponents[:, 0], ..., 0]
         if self.dim == 2:
             values *= powers[self.exponents[:, 1], ..., 1]
-        return np.moveaxis(values, 0, -1)
+        return values.transpose(*range(1, values.ndim), 0)
 
     @cached_property
     def coefficients(self) -> Array:

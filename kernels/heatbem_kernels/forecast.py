@@ -13,8 +13,8 @@ from .mesh import Mesh
 from .space import Shapes
 
 _LEVEL = 0.15  # a lean this small does not tell an element's two ends apart
-_TRUST = 20  # a forecast serves for this much: a cut towards a singular end uses up little, any other more
-_WEAR = {2: [[10, 10], [2, 4]], 3: [[10, 7], [2, 7]]}
+# How many cuts in time and in space a forecast serves for, by dimension.
+_EVEN_CUTS, _GRADED_CUTS = {2: [2, 2], 3: [2, 3]}, {2: [10, 5], 3: [10, 3]}
 _MOST_ROUNDS = 60
 
 
@@ -67,9 +67,9 @@ def cut_until(
     `missed` measures the data's errors on new elements. It needs no solve, so it is trusted to any depth.
     The mesh is not yet closed.
     """
-    done, trust = list[Mesh](), np.full((len(mesh), 2), _TRUST)
+    done, trust = list[Mesh](), np.ones((len(mesh), 2))
     for _ in range(_MOST_ROUNDS):
-        over = excess(mesh, forecast.scaled(trust > 0))
+        over = excess(mesh, forecast.scaled(trust > 1e-9))
         # The other direction's error may be a mere echo of a far larger one.
         cuts = (over > np.maximum(over.max(axis=1, keepdims=True) / 4, 1)) & (mesh.spare_cuts() > 0)
         chosen = cuts.any(axis=1)
@@ -90,7 +90,7 @@ def cut_until(
 
 
 def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) -> tuple[Forecast, Array]:
-    """From the forecast for each part's parent: the part's own, and how much trust that uses up."""
+    """From the forecast for each part's parent: the part's own, and the share of trust that this uses up."""
     orders, d = np.array([shapes.time.degree, shapes.space.degree]) + 1, parts.dim
     cut = np.column_stack([parts.level > parents.level, parts.simplex != parents.simplex])
     corners = [parts.forest.simplices[mesh.simplex, :2] for mesh in (parts, parents)]
@@ -107,4 +107,4 @@ def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) ->
         from_data=forecast.from_data * left, smoothness=smoothness, singular=singular
     )
     forecast.at_start[parts.times[:, 0] > parents.times[:, 0]] = 0
-    return forecast, np.where(was_graded, _WEAR[d][1], _WEAR[d][0]) * cut
+    return forecast, cut / np.where(was_graded, _GRADED_CUTS[d], _EVEN_CUTS[d])

@@ -7,10 +7,8 @@ from .arrays import Array
 TIE = 1e-4
 """Squared indicators this close, relatively, count as equal: round-off must not choose among mirror images."""
 
-_AIM = {
-    2: 0.3,
-    3: 0.45,
-}  # of the accuracy: the gain of a cut is only a forecast, and one more step costs more than a few more cuts
+# A cut's gain is only a forecast, and one more step costs more than a few more cuts. So aim below the accuracy.
+_AIM = {2: 0.3, 3: 0.45}
 _LONGEST_STRIDE = {2: 6.0, 3: 4.0}  # halvings of the error in one step
 _FEWEST, _DEEPEST = 0.12, 0.25  # that share of the elements is marked, down to that share of their allowance
 

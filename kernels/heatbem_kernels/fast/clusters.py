@@ -89,10 +89,9 @@ def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float,
     """Gather children with these `widths` into the clusters for lags from σ² on."""
     points, child, entry = (np.concatenate([group[field] for group in groups]) for field in range(3))
     span = np.concatenate([np.full(len(group.child), group.values.shape[1]) for group in groups])
-    most, d = span.max(initial=1), points.shape[1]
-    values = np.concatenate(
-        [np.pad(g.values[:, :most], ((0, 0), (0, max(most - g.values.shape[1], 0)))) for g in groups]
-    )
+    d, values = points.shape[1], np.zeros((len(points), max(group.values.shape[1] for group in groups)))
+    for group, first in zip(groups, starts(np.array([len(group.child) for group in groups])), strict=False):
+        values[first : first + len(group.child), : group.values.shape[1]] = group.values
 
     side = sigma * (16 if d == 2 else 8)  # powers of two, so that boxes nest
     first, box = label_rows(np.column_stack([guest[child], np.floor((points + 0.61803) / side).astype(np.int64)]))

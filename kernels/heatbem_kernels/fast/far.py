@@ -143,7 +143,7 @@ class _Translation:
         pair, row, target_row, lines = folded.shared(source, self.targets.sheet, target)
         used, widths, points = distinct(pair), [], []
         for clusters, chosen in ((self.sources.clusters, source[used]), (self.targets.clusters, target[used])):
-            padded = np.pad(clusters.points, ((0, 0), (0, 3 - clusters.points.shape[1])))
+            padded = clusters.points @ np.eye(clusters.points.shape[1], 3)
             widths.append(clusters.width[chosen])
             points.append(writer.constant(padded) + 3 * starts(clusters.width)[chosen])
         terms = writer.constant(np.concatenate([[len(self.rates)], self.rates, self.mixtures.ravel()]))

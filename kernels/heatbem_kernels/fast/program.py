@@ -41,9 +41,8 @@ class Instructions(NamedTuple):
 
     def table(self) -> Array:
         """(instruction, 9), with the columns broadcast together."""
-        columns = np.broadcast_arrays(*self)
-        table = np.empty((*columns[0].shape, len(self)), np.int64)
-        for index, column in enumerate(columns):
+        table = np.empty((*np.broadcast(*self).shape, len(self)), np.int64)
+        for index, column in enumerate(self):
             table[..., index] = column
         return table.reshape(-1, len(self))
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import dask.config
 import numpy as np
 
 from ..api import executor_for
@@ -14,7 +15,7 @@ from ..engine.driver import Driver
 from ..engine.session import started
 from ..problem.definition import Problem
 from ..run import open_run
-from ..settings import shipped
+from ..settings import setting, shipped
 from ..store import layout
 from ..store.zarrstore import Store
 from .figures import CURVES, curve, new_figure, output_folder, saved
@@ -87,8 +88,10 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
         return open_run(store.url).steps
 
     # Two at a time: a small step cannot keep several cores busy. The longest go first.
+    # Without a cluster, more parts would then only repeat the sources' work.
+    parts = setting("parts") or (1 if client is None else None)
     order = sorted(table, key=lambda series: (series.refinement == "uniform", -table[series][-1]["dofs"]))
-    with ThreadPoolExecutor(2) as pool:
+    with dask.config.set({"heatbem.parts": parts}), ThreadPoolExecutor(2) as pool:
         results = dict(zip(order, pool.map(run, order), strict=True))
     for problem in sorted({series.problem for series in table}):
         log.info("drew %s", saved(_figure(problem, results, table), out / f"{problem}.png"))
