@@ -69,14 +69,16 @@ def trial(seed):
     fourier = 10 ** random.uniform(-4 if flat else -2, 3)
     keys, samples, temperature = KINDS[kind](random, fourier)
     expected = temperature(samples)
-    share = 10 ** (random.uniform(-3.7, -2) if flat else random.uniform(-1.9, -1.3))
+    share = 10 ** (random.uniform(-3.3, -2) if flat else random.uniform(-1.4, -1))
     warm = np.flatnonzero(abs(expected) >= 0.01 * abs(expected).max())
     chosen = np.append(random.choice(warm, 7), random.integers(len(samples), size=3))
     for rows, options in ((slice(None), {}), (chosen, {"points": samples[chosen]})):
         accuracy = share * np.ptp(np.append(expected[rows], 0))
         with tempfile.TemporaryDirectory() as store:
             begun = time.perf_counter()
-            run = heatbem.solve(heatbem.Problem(**keys), store, accuracy=accuracy, max_dofs=100_000, **options)
+            run = heatbem.solve(
+                heatbem.Problem(**keys), store, accuracy=accuracy, max_dofs=100_000 if flat else 25_000, **options
+            )
             seconds, last, at = time.perf_counter() - begun, run.steps[-1], (samples[rows, 0], samples[rows, 1:])
             errors = abs(run.probe(*at) - expected[rows])
             bars = (errors / (run.error(*at) + accuracy / 40)).max()

@@ -7,8 +7,9 @@ from .arrays import Array
 TIE = 1e-4
 """Squared indicators this close, relatively, count as equal: round-off must not choose among mirror images."""
 
-# A cut's gain is only a forecast, and one more step costs more than a few more cuts. So aim below the accuracy.
-_AIM = {2: 0.3, 3: 0.45}
+# A cut's gain is only a forecast, and one more step costs more than a few more cuts. So aim below the accuracy,
+# the more so at points, where the forecast rests on a model.
+_AIM, _AIM_AT_POINTS = 0.6, {2: 0.3, 3: 0.45}
 _LONGEST_STRIDE = {2: 6.0, 3: 4.0}  # halvings of the error in one step
 _FEWEST, _DEEPEST = 0.12, 0.25  # that share of the elements is marked, down to that share of their allowance
 
@@ -32,14 +33,14 @@ def bulk_threshold(squares: Array, theta: float) -> float:
     return float(np.sqrt(squares.ravel()[doerfler(squares.ravel(), theta)].min() * (1 - TIE)))
 
 
-def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int) -> Array:
+def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, at_points: bool) -> Array:
     """For each place: the most that one element may add to its error, for the `estimates` to reach the `accuracy` soon.
 
     What the elements add is only a model. So it is scaled to each place's estimate, by the `strongest` there.
     """
     # Equal strides, so that the last step is not a small one on the largest mesh.
     largest = max(float(estimates.max()), 1e-300)
-    wanted = max(np.log2(largest / max(_AIM[dim] * accuracy, 1e-300)), 1.0)
+    wanted = max(np.log2(largest / max((_AIM_AT_POINTS[dim] if at_points else _AIM) * accuracy, 1e-300)), 1.0)
     aim = largest / 2 ** (wanted / np.ceil(wanted / _LONGEST_STRIDE[dim]))
     scaled = np.clip(
         strongest * aim / np.maximum(estimates, 1e-300), aim / 16, np.maximum(np.sqrt(strongest * aim), aim)

@@ -32,9 +32,11 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
         span = job.store.attributes(f"{base}/indicators")["range"]
         noise = noise_share(job.model) * span  # no cut lowers that
         accuracy = max(goal.in_degrees(span) - noise, noise / 2)
-        allowed = marking.allowances(errors - noise, aim.strongest(mesh, solution.forecast), accuracy, mesh.dim)
+        strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
+        allowed = marking.allowances(errors - noise, strongest, accuracy, mesh.dim, at_points)
         excess = aim.excess(mesh, solution.forecast, allowed)
-        allowed, excess = allowed * marking.worthwhile(excess), excess / marking.worthwhile(excess)
+        factor = marking.worthwhile(excess) if at_points else 1.0
+        allowed, excess = allowed * factor, excess / factor
     else:
         allowed = np.array([marking.bulk_threshold(solution.energies**2, method.theta) or 1e-300])
         excess = solution.energies / allowed
