@@ -63,7 +63,7 @@ ROUND = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "
 
 
 def trial(seed):
-    """For both ways of asking: the true error over the accuracy, and the estimate over the true error."""
+    """For both ways of asking: error over accuracy, estimate over error, the worst point, and whether it is met."""
     random, kind = np.random.default_rng(seed), ROUND[seed % len(ROUND)]
     flat = kind not in ("box", "prism")
     fourier = 10 ** random.uniform(-4 if flat else -2, 3)
@@ -89,15 +89,16 @@ def trial(seed):
                 f"error/bar {bars:.2f}",
                 flush=True,
             )
-        yield errors.max() / accuracy, last["error"] / errors.max(), bars
+        yield errors.max() / accuracy, last["error"] / errors.max(), bars, run.stopped == "tolerance"
 
 
 if __name__ == "__main__":
-    first, last = (int(text) for text in [*sys.argv[1:], *("0", "49")[len(sys.argv) - 1 :]])
+    first, last = (int(text) for text in [*sys.argv[1:], *("0", "39")[len(sys.argv) - 1 :]])
     results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
-    for name, (errors, estimates, bars) in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
+    for name, table in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
+        errors, estimates, bars, met = table
         print(
-            f"{name}: {(errors > 1).sum()} of {len(errors)} exceed the accuracy, the worst is {errors.max():.2f}; "
-            f"the median estimate is {np.median(estimates):.1f} times the error; "
-            f"the worst point is {bars.max():.2f} times its own bar"
+            f"{name}: {int(met.sum())} of {len(met)} report the accuracy as met, and the worst of those has "
+            f"{(errors * met).max():.2f} of it; the estimate is {estimates.min():.1f} times the error at least, and "
+            f"{np.median(estimates):.1f} in the median; the worst point has {bars.max():.1f} times its own bar"
         )

@@ -80,6 +80,13 @@ def test_points_spare_the_rest_and_a_new_goal_is_met_too(tmp_path):
     assert early.probe(1e-4, [0, 0]) == pytest.approx(2 * slab(1e-4, 0), abs=1e-3)
 
 
+def test_a_goal_that_needed_no_cut_does_not_end_the_next(tmp_path):
+    run = solve(Problem(1, SQUARE, boundary={"heat_flux": "t > 0.5"}), tmp_path, accuracy=1e-3, points=[[0.4, 0, 0]])
+    assert (len(run.steps), run.probe(0.4, [0, 0])) == (1, 0)
+    assert run.resume(points=[[0.501, 0, 0]]).stopped == "tolerance"
+    assert run.probe(0.501, [0, 0]) == pytest.approx(2 * slab(1e-3, 0), abs=1e-3)
+
+
 def test_a_run_that_falls_short_says_so(caplog):
     with caplog.at_level(logging.INFO, "heatbem"):
         assert solve(Problem(1, SQUARE, boundary=UNIT_FLUX), accuracy=1e-3, max_steps=1).stopped == "max_steps"

@@ -50,31 +50,36 @@ def write_far_field(
     writer: Writer, ladders: list[Ladder], tops: list[Array], links: Links, kinds: Kinds, grid: LagGrid
 ) -> None:
     """`ladders` and `tops` are the targets' and the sources'. A column is a resident from σ = 2**top on."""
-    spans, panels = (links.target, links.source), kinds.panels[links.kind]
-    bounds = [simplices.bounds(ladder.corners) for ladder in ladders]
-    count, translations = len(links.start) - 1, []
+    panels, translations = kinds.panels[links.kind], []
     for exponent in range(min(top.min() for top in tops), grid.top - panels[:, 0].min()):
-        panel, sigma = grid.top - 1 - exponent, 2.0**exponent
-        reach = ladders[0].accuracy.panel_reach(sigma)
-        residents = [np.flatnonzero(top <= exponent) for top in tops]
+        panel = grid.top - 1 - exponent
         now, ahead = (panels[:, 0] <= panel) & (panel < panels[:, 1]), panels[:, 0] <= panel
-        tiers = []
-        for mine, theirs in ((0, 1), (1, 0)):
-            sheet, other = ladders[mine].rows.sheet, ladders[theirs].rows.sheet
-            met = now & _flags(other.spans[other.rows_of(residents[theirs])[1]], count)[spans[theirs]]
-            brought = np.array([_flags(spans[mine][ahead], count), _flags(spans[mine][met], count)])
-            wide, wanted = np.flatnonzero(tops[mine] > exponent), bounds[theirs][residents[theirs]]
-            which, row = sheet.rows_of(wide)
-            wide = wide[distinct(which[brought[1, sheet.keys[row] & SPAN_MASK]])]
-            guests = wide[distinct(close_pairs(bounds[mine][wide], wanted, reach)[:, 0])]
-            tiers.append(ladders[mine].add(sigma, np.flatnonzero(tops[mine] == exponent), guests, wanted, brought))
-        active = Links(starts(np.bincount(links.target[now], minlength=count)), *(column[now] for column in links[1:]))
+        tiers = [_next_tier(side, ladders, tops, exponent, links, now, ahead) for side in (0, 1)]
+        start = starts(np.bincount(links.target[now], minlength=len(links.start) - 1))
+        active = Links(start, *(column[now] for column in links[1:]))
         translations.append(_Translation(writer, tiers, ladders, active, kinds, grid, panel))
     ladders[1].write(writer)
     scratch = ladders[0].memory.reserve(max((translation.scratch for translation in translations), default=0))
     for translation in translations:
         translation.write(scratch)
     ladders[0].write(writer)
+
+
+def _next_tier(
+    side: int, ladders: list[Ladder], tops: list[Array], exponent: int, links: Links, now: Array, ahead: Array
+) -> Tier:
+    """Residents bring the rows of the links that have lags here or `ahead`; guests those that meet a resident `now`."""
+    ladder, other, count = ladders[side], ladders[1 - side], len(links.start) - 1
+    (mine, theirs), sigma = (links.source, links.target) if side else (links.target, links.source), 2.0**exponent
+    residents, sheet = np.flatnonzero(tops[1 - side] <= exponent), ladder.rows.sheet
+    met = now & _flags(other.rows.sheet.spans[other.rows.sheet.rows_of(residents)[1]], count)[theirs]
+    brought = np.array([_flags(mine[ahead], count), _flags(mine[met], count)])
+
+    wide, wanted = np.flatnonzero(tops[side] > exponent), simplices.bounds(other.corners[residents])
+    which, row = sheet.rows_of(wide)
+    wide = wide[distinct(which[brought[1, sheet.keys[row] & SPAN_MASK]])]
+    near = close_pairs(simplices.bounds(ladder.corners[wide]), wanted, ladder.accuracy.panel_reach(sigma))
+    return ladder.add(sigma, np.flatnonzero(tops[side] == exponent), wide[distinct(near[:, 0])], wanted, brought)
 
 
 def _flags(chosen: Array, count: int) -> Array:

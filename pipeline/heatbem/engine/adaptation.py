@@ -9,6 +9,7 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.forecast import Forecast, cut_until
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
+from heatbem_kernels.space import continuous_space
 
 from ..problem.first_mesh import first_mesh, unknowns_per_element
 from ..store.layout import step_path
@@ -92,6 +93,7 @@ def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
         enough = max(goal.in_degrees(max(data.rise, np.ptp(model.initial_range))), 1e-3 * data.rise, 1e-300)
         return aim.excess(elements, known, np.array([2 * enough]))
 
-    # The closure and the unknowns on the elements' sides may well make four times as many.
-    most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 8) / unknowns_per_element(model)
-    return closed(cut_until(mesh, model.shapes, forecast, excess, data.missed, most), not model.jumps)
+    # The last cuts and the closure add more than that.
+    most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
+    fitted = closed(cut_until(mesh, model.shapes, forecast, excess, data.missed, most), not model.jumps)
+    return fitted if continuous_space(fitted, model.shapes, model.jumps).dofs <= (goal.max_dofs or np.inf) else mesh

@@ -64,7 +64,8 @@ class Driver:
         if error is None:
             log.info("%s", text)
             return
-        text += f"; temperatures are accurate to about ±{error:.2g} "
+        how = "about" if self.job.wants_reference(last["step"]) else "very roughly"
+        text += f"; temperatures are accurate to {how} ±{error:.2g} "
         text += "at the points" if self.job.goal(last["step"]).points else "everywhere"
         asked = self.job.goals[-1].in_degrees(last["range"])
         if 0 < asked < error and reason != "exact":
@@ -119,7 +120,8 @@ class Driver:
                 return "digits"
         if stop.max_steps and last["step"] + 1 >= stop.max_steps:
             return "max_steps"
-        return "" if last["refinable"] else "depth"
+        has_new_goal = goal.step > last["step"] and self.job.model.method.refinement == "anisotropic"
+        return "" if last["refinable"] or has_new_goal else "depth"
 
     def _too_large(self, step: int, size: Figures) -> str:
         if step == 0:

@@ -54,13 +54,14 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         points = f"points/{digest(stop.points).removeprefix('sha256:')}"
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
-    by_default = not stop.limits() and not stop.effective(dim, root["format_version"]).tolerance
+    effective = stop.effective(dim, root["format_version"])
+    by_default = not stop.limits() and not effective.tolerance
     goal = Goal(
         following,
         stop.accuracy,
         DEFAULT_SHARE[dim] if by_default else None,
         points,
-        None if following else stop.max_dofs,
+        None if following else effective.max_dofs,
     )
     earlier = tuple(known for known in goals_of(root) if known.step < following)
     return earlier if earlier and earlier[-1][1:4] == goal[1:4] else (*earlier, goal)

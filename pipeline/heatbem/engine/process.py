@@ -24,7 +24,7 @@ def blas() -> threadpoolctl.ThreadpoolController:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """Dask's nanny has glibc hand every freed array back at once. Faulting them in again doubles a product's time."""
+    """glibc hands large freed arrays back at once, and under Dask's nanny all. Faulting them in again is slow."""
     with contextlib.suppress(OSError, AttributeError):
         trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL("libc.so.6").mallopt
         mallopt(trim_threshold, 1 << 28)

@@ -126,7 +126,7 @@ def _within_max_dofs(problem: Problem) -> Problem:
         return problem
     for candidate in (problem, _by_default(problem, "parabolic")):
         model = checked_model(candidate)
-        counts.append(continuous_space(first_mesh(model, problem._stop.max_dofs), model.shapes, model.jumps).dofs)
+        counts.append(continuous_space(first_mesh(model, most), model.shapes, model.jumps).dofs)
         if counts[-1] <= most:
             if candidate is not problem:
                 log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
