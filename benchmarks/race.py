@@ -22,7 +22,7 @@ from heatbem_kernels.fast import tables
 from measure import matrix_product_gflops
 
 ORDINARY = ("patch", "channels", "flash", "sheet", "borehole")
-RACES = {  # the hints, and a resolution that is surely fine enough
+RACES = {  # the hints, and a resolution to start from
     "patch": (Hints((10,), ((0.0375, 0.02), (0.0625, 0.02))), Resolution(0.2, 4, 2, True, first=1e-3)),
     "channels": (Hints((2.5, 10, 15)), Resolution(0.2, 4, 2, first=1e-2)),
     "flash": (Hints((1e-3,)), Resolution(0.25, 4, 3, True, first=2.5e-6)),
@@ -72,9 +72,16 @@ COARSENINGS = (
 
 
 def tuned(trial, resolution):
-    """Coarsen for as long as that pays. `trial` gives the seconds, and whether the result is accurate."""
+    """Refine until it is accurate, then coarsen for as long as that pays. `trial` gives (seconds, accurate)."""
     (seconds, accurate), before = trial(resolution), np.inf
-    assert accurate, "the starting resolution is too coarse"
+    while not accurate:
+        r = resolution
+        assert r.order < 9, "no resolution is fine enough"
+        resolution = replace(r, order=r.order + 1, layers=r.layers + bool(r.layers), first=r.first / 2)
+        resolution = (
+            replace(resolution, longest=r.longest / 2) if r.longest < 1 else replace(resolution, steps=2 * r.steps)
+        )
+        seconds, accurate = trial(resolution)
     while seconds < 0.95 * before:
         before = seconds
         for coarsen in COARSENINGS:
