@@ -119,18 +119,18 @@ def plane_mesh(geometry, loaded, reach, resolution, hints):
 
 
 def box_mesh(geometry, resolution, hints):
-    """Face i is named e{i}."""
-    from netgen.meshing import MeshingParameters
-
+    """Face i is named e{i}. A small box around the track is meshed finely."""
     vertices = np.array(geometry["vertices"]) * geometry.get("scale", 1.0)
-    shape, size = occ.Box(tuple(vertices.min(axis=0)), tuple(vertices.max(axis=0))), np.ptp(vertices, axis=0).max()
-    centres = vertices[geometry["faces"]].mean(axis=1)
+    whole, size = occ.Box(tuple(vertices.min(axis=0)), tuple(vertices.max(axis=0))), np.ptp(vertices, axis=0).max()
+    inner = whole * occ.Box(
+        *(tuple(np.add(end, sign * 0.03 * size)) for end, sign in zip(hints.track, (-1, 1), strict=True))
+    )
+    inner.maxh = resolution.fine * size
+    shape, sides = occ.Glue([whole - inner, inner]), vertices[geometry["faces"]]
     for face in shape.faces:
-        face.name = f"e{np.linalg.norm(centres - [face.center.x, face.center.y, face.center.z], axis=1).argmin()}"
-    parameters = MeshingParameters(maxh=resolution.width * size, grading=0.6)
-    for point in np.linspace(*hints.track, 50):
-        parameters.RestrictH(*point, resolution.fine * size)
-    return ngsolve.Mesh(occ.OCCGeometry(shape).GenerateMesh(mp=parameters))
+        centre = np.array([face.center.x, face.center.y, face.center.z])
+        face.name = f"e{next(iter(np.flatnonzero((abs(sides - centre).max(axis=1) < 1e-9 * size).any(axis=1))), None)}"
+    return ngsolve.Mesh(occ.OCCGeometry(shape).GenerateMesh(maxh=resolution.width * size, grading=0.4))
 
 
 def time_nodes(end, times, resolution, switches):

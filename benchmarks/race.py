@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 
 import ngsolve
 import numpy as np
@@ -34,7 +35,7 @@ RACES = {  # the hints, and a resolution to start from
     ),
     "laser-3d": (
         Hints(track=((0.013, 0.0, 0.0), (0.015, 0.0, 0.0))),
-        Resolution(0.5, 3, first=0.025, longest=0.1, fine=7e-3),
+        Resolution(1, 3, steps=1, first=0.05, longest=0.1, fine=0.012),
     ),
     "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
 }
@@ -130,21 +131,14 @@ def race_square():
             square, before = square + 4 * (t - before) * weights @ errors**2, t
         return seconds, np.sqrt(square) <= L2_TARGET
 
-    best = np.inf
-    for p_t, p_x in ((3, 5), (4, 6), (5, 8)):
-        options = {"p_t": p_t, "p_x": p_x, "theta": 0.999, "h_x": 1}
-        checked = heatbem.Problem(**SQUARE, exact=lambda t, x, y: slab(t, x) + slab(t, y))
-        steps = next(
-            count
-            for count in itertools.count(1)
-            if solved(checked, max_steps=count, **options)[-1]["l2_error"] <= L2_TARGET
-        )
-        best = min(
-            best,
-            timed(lambda steps=steps, options=options: solved(heatbem.Problem(**SQUARE), max_steps=steps, **options))[
-                1
-            ],
-        )
+    best, checked = np.inf, heatbem.Problem(**SQUARE, exact=lambda t, x, y: slab(t, x) + slab(t, y))
+    for p_t, p_x, theta in ((3, 5, 0.99), (3, 5, 0.999), (4, 6, 0.999)):
+        options = {"p_t": p_t, "p_x": p_x, "theta": theta, "h_x": 1}
+        reached = [
+            step["step"] for step in solved(checked, max_dofs=25_000, **options) if step["l2_error"] <= L2_TARGET
+        ]
+        if reached:
+            best = min(best, timed(partial(solved, heatbem.Problem(**SQUARE), max_steps=reached[0] + 1, **options))[1])
     return best, *tuned(trial, RACES["flux-square"][1])
 
 

@@ -1,3 +1,4 @@
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,3 +19,11 @@ settings.load_profile("seeded")
 def compiled():
     """Once, so that the commands which tests start find numba's cache warm."""
     compile_kernels()
+
+
+@pytest.fixture(autouse=True)
+def small_stores(request):
+    """Where only the numbers are tested, gigabytes of blocks need not reach the disk."""
+    numerical = request.module.__name__ in ("test_accuracy", "test_engineering", "test_paper", "test_three_dimensions")
+    with dask.config.set({"heatbem.keep-blocks": False} if numerical else {}):
+        yield

@@ -61,7 +61,8 @@ def test_with_no_limit_the_accuracy_is_a_thousandth_of_the_range():
 
 
 def test_time_and_space_are_refined_apart():
-    arrays = solve(Problem(1, LSHAPE, boundary=UNIT_FLUX), accuracy=2e-3).arrays()
+    """One edge is heated, because a symmetric load does not excite the corner's strongest singularity."""
+    arrays = solve(Problem(1, LSHAPE, boundary=UNIT_FLUX | {"on": [2]}), accuracy=2e-3).arrays()
     stretch = np.diff(arrays["time"])[:, 0] / (np.diff(arrays["corners"], axis=1) ** 2).sum(axis=(1, 2))
     assert stretch.min() < 1e-2 and stretch.max() > 1e2
 
