@@ -114,9 +114,10 @@ class Driver:
             return "tolerance"
         goal, error = self.job.goals[-1], last.get("error")
         if error is not None and goal.is_judged_by(self.job.goal(last["step"]), self.job.wants_reference(last["step"])):
-            if error <= goal.in_degrees(last["range"]):
+            asked, floor = goal.in_degrees(last["range"]), noise_share(self.job.model) * last["range"]
+            if error <= asked:
                 return "tolerance"
-            if goal.in_degrees(last["range"]) and error <= 2 * noise_share(self.job.model) * last["range"]:
+            if asked < 1.25 * floor and error <= 2 * floor:  # the estimate includes the floor
                 return "digits"
         if stop.max_steps and last["step"] + 1 >= stop.max_steps:
             return "max_steps"
