@@ -14,7 +14,7 @@ from ..store.layout import part_paths, step_path
 from .job import Job
 
 _PROCESS = 400e6  # the libraries and the compiled code
-_MEMORY_PER_VALUE = {2: 900, 3: 2_500}  # working memory for each nodal value; see benchmarks/scaling.py
+_MEMORY_PER_VALUE = {2: 1_500, 3: 2_500}  # working memory for each nodal value; see benchmarks/scaling.py
 _DISK_PER_VALUE = 80
 _BLOCK_PER_COLUMN = {2: 4_000, 3: 25_000}  # times the number of shape functions, when no step has measured it
 
