@@ -5,7 +5,6 @@ the data switch, its resolution is searched for against the expected values, and
 its meshing, on one core. heatbem gets its defaults and both cores, and its time is for all steps and its store.
 """
 
-import itertools
 import sys
 import tempfile
 import time
