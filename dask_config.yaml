@@ -2,8 +2,9 @@
 # or dask.config.set. docs/cluster.md explains each.
 heatbem:
   keep-blocks: true       # false drops a step's operator blocks once it is finished
+  progress: true          # false shows nothing within a step
   parts: null             # blocks that a large step is cut into; null chooses by size
-  memory-limit: null      # such as 16GB; null asks the machine or the workers
+  memory-limit: null      # such as 16GB or 50%; null asks the machine or the workers
   disk-limit: null        # for the whole store; null asks the file system
   worker-timeout: 60s     # how long to wait while a cluster has no worker
   storage-options: {}     # for fsspec, when the store is a URL

@@ -26,7 +26,7 @@ def timed(action):
 
 def last_mesh(name, **options):
     run = heatbem.solve(name, **options)
-    job, base = Job(run._store, run._model), f"steps/{run.steps[-1]['step']:03d}"
+    job, base = Job(run._results.store, run._results.model), f"steps/{run.steps[-1]['step']:03d}"
     return job.equation(base), job.mesh(base)
 
 

@@ -127,7 +127,7 @@ SHORT, NARROW = "1000 * (0.3141 < t < 0.3151)", "100 * (0.6137 < x < 0.6237)"
 def test_a_pulse_is_seen_on_the_first_mesh(flux, heat, refinement):
     problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux}, method={"refinement": refinement})
     run = solve(problem, tolerance=0.5 if refinement == "parabolic" else 0.1, max_steps=1, p_t=1, p_x=1)
-    elements, projected = run.arrays(), run._store.read("steps/000/flux/000")["values"]
+    elements, projected = run.arrays(), run._results.store.read("steps/000/flux/000")["values"]
     areas = np.diff(elements["time"])[:, 0] * np.linalg.norm(np.diff(elements["corners"], axis=1)[:, 0], axis=1)
     weights = lobatto(projected.shape[1]).weights
     assert run.stopped == "max_steps"

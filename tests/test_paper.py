@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from heatbem import Problem, solve
-from heatbem.reports.reproduction import Series, published, ratios
+from heatbem.reproduction import Series, published, ratios
 from heatbem.settings import shipped
 from support import SKEW, command, point_source, rate
 

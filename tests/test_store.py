@@ -263,5 +263,5 @@ def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):
     mended = Path(shutil.copytree(first.store, tmp_path / "b"))
     for group in [*mended.glob("steps/*/marked"), *mended.glob("steps/*/mesh"), *mended.glob("steps/*/indicators")]:
         shutil.rmtree(group)
-    assert len(open_run(mended)._root["goals"]) > 1
+    assert len(open_run(mended)._results.root["goals"]) > 1
     assert difference(open_run(mended).resume(), first) == 0

@@ -34,6 +34,8 @@ class Basis:
 
     @cached_property
     def nodes(self) -> Array:
+        if self.degree == 0:
+            return np.full((1, self.dim), 1 / (self.dim + 1))
         return lobatto(self.degree + 1).nodes if self.dim == 1 else self.lattice[:, 1:] / self.degree
 
     def monomials(self, at: Array) -> Array:

@@ -1,26 +1,30 @@
 """Adaptive integration of users' functions over the elements of a mesh."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from . import simplices
-from .arrays import Array, expand
+from .arrays import Array, expand, label_rows
+from .basis import basis
 from .mesh import Mesh
-from .quadrature import Rule, collapse, lobatto, product
+from .quadrature import Rule, collapse, gauss, lobatto, product
+from .resolving import Boxes, Look, Search, tails
 from .space import Shapes
 
-_POINTS = 200_000  # evaluated at once
 _SPLIT_POINTS = 8_000_000  # spent on resolving jumps and peaks, in one batch
+_MOST_BROKEN = 300_000  # boxes that a function of time and place gets for its breaks
+
+Evaluate = Callable[[Array, Array, Array], Array]
+"""Of times (n, a, 1), points (n, 1, b, d) and facets (n,)."""
 
 
 class Scan(NamedTuple):
-    """How closely to look for pulses."""
+    """How closely to sample a function of which nothing else is known."""
 
-    duration: float  # of the shortest, as a share of the time span
+    duration: float  # of the shortest pulse, as a share of the time span
     width: float  # of the narrowest, as a share of a facet's width
     points: int  # about the most to spend over the whole boundary; past it, narrow ones are given up first
 
@@ -28,142 +32,174 @@ class Scan(NamedTuple):
 class BoundaryFunction(NamedTuple):
     """A function on the space-time boundary, and what is known of it."""
 
-    evaluate: Callable[[Array, Array, Array], Array]  # times (n, a, 1), points (n, 1, b, d), facets (n,)
-    scan: Scan
+    evaluate: Evaluate
     in_time: bool = True  # whether it may vary
-    in_space: bool = True
+    in_space: bool = True  # within a facet
+    by_facet: bool = True
+    hidden: Evaluate | None = None  # from the corners of boxes: (n, axis), as in a `Look`
+    scan: Scan | None = None
+    breaks: Array = np.empty(0)  # times at which it may jump or kink, sorted
+    round_off: float = 1e-14  # of a place, as a share of the body's size
 
 
-class Cells(NamedTuple):
-    """Boxes within elements, with the function's values at their nodes."""
+class Samples(NamedTuple):
+    """The function's values at the nodes of boxes."""
 
     element: Array
-    times: Array  # (cell, a) reference coordinates in the element
-    nodes: Array  # (cell, b, d - 1)
-    weights: Array  # (cell, a, b) shares of the element's measure
-    values: Array  # (cell, a, b)
+    times: Array  # (box, a) reference coordinates in the element
+    nodes: Array  # (box, b, d - 1)
+    weights: Array  # (box, a, b) shares of the element's measure
+    values: Array  # (box, a, b)
 
     def polynomial(self, shapes: Shapes, values: Array) -> Array:
         """A broken function at the nodes."""
         return shapes.time(self.times[..., None]) @ values[self.element] @ shapes.space(self.nodes).swapaxes(1, 2)
-
-    def sums(self, integrand: Array, elements: int) -> Array:
-        return np.bincount(self.element, (self.weights * integrand).sum(axis=(1, 2)), elements)
 
 
 class Projection(NamedTuple):
     values: Array  # broken
     squared_error: Array  # (element,) in L2
     largest_error: Array
+    unsure: bool  # whether the function may hide more than was found
 
 
 def project(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Projection:
-    """The L2 projection, on any elements."""
-    resolved = list(_resolve(function, mesh, shapes))
-    moments = np.zeros((len(mesh), *shapes.sizes))
-    for cells in resolved:
-        tested = shapes.time(cells.times[..., None]).swapaxes(1, 2) @ (cells.weights * cells.values)
-        np.add.at(moments, cells.element, tested @ shapes.space(cells.nodes))
-    values = np.linalg.inv(shapes.time.mass) @ moments @ np.linalg.inv(shapes.space.mass)
-    return Projection(values, *_errors(iter(resolved), mesh, shapes, values))
+    """The L2 projection, on any elements. Those that the function cannot tell apart share theirs."""
+    place = mesh.simplex if function.in_space else mesh.forest.facet[mesh.simplex] * function.by_facet
+    first, same = label_rows(np.column_stack([place, mesh.level * function.in_time, mesh.cell * function.in_time]))
+    own = Shapes(*(basis(full.dim, full.degree * varies) for full, varies in zip(shapes, function[1:3], strict=True)))
+    search, boxes = _search(function, mesh[first], own)
+    resolved = [look.samples for _, look in search.resolved(boxes)]
+    moments = np.zeros((len(first), *own.sizes))
+    for samples in resolved:
+        tested = own.time(samples.times[..., None]).swapaxes(1, 2) @ (samples.weights * samples.values)
+        np.add.at(moments, samples.element, tested @ own.space(samples.nodes))
+    values = np.linalg.inv(own.time.mass) @ moments @ np.linalg.inv(own.space.mass)
+    means, largest = _errors(iter(resolved), own, values)
+    values = np.broadcast_to(values, (len(first), *shapes.sizes))
+    return Projection(values[same], means[same] * mesh.measures, largest[same], search.unsure)
 
 
-def squared_errors(function: BoundaryFunction, mesh: Mesh, shapes: Shapes, values: Array) -> Array:
-    """On each element, the squared L2 distance from a broken function."""
-    return _errors(_resolve(function, mesh, shapes), mesh, shapes, values)[0]
+def mean_squared_errors(function: BoundaryFunction, mesh: Mesh, shapes: Shapes, values: Array) -> Array:
+    """On each element, the mean of the squared distance from a broken function."""
+    search, boxes = _search(function, mesh, shapes)
+    return _errors((look.samples for _, look in search.resolved(boxes)), shapes, values)[0]
 
 
-def _errors(resolved: Iterator[Cells], mesh: Mesh, shapes: Shapes, values: Array) -> tuple[Array, Array]:
-    means, largest = np.zeros(len(mesh)), np.zeros(len(mesh))
-    for cells in resolved:
-        squares = (cells.values - cells.polynomial(shapes, values)) ** 2
-        means += cells.sums(squares, len(mesh))
-        np.maximum.at(largest, cells.element, squares.max(axis=(1, 2)))
-    return means * mesh.measures, np.sqrt(largest)
+def _errors(resolved: Iterator[Samples], shapes: Shapes, values: Array) -> tuple[Array, Array]:
+    """On each element: the mean square, and the largest."""
+    means, largest = np.zeros(len(values)), np.zeros(len(values))
+    for samples in resolved:
+        squares = (samples.values - samples.polynomial(shapes, values)) ** 2
+        means += np.bincount(samples.element, (samples.weights * squares).sum(axis=(1, 2)), len(values))
+        np.maximum.at(largest, samples.element, squares.max(axis=(1, 2)))
+    return means, np.sqrt(largest)
+
+
+def _orders(function: BoundaryFunction, shapes: Shapes) -> tuple[int, ...]:
+    """Nodes along each axis, time first."""
+    d = shapes.space.dim + 1
+    in_time, in_space = (
+        own.degree + (7 if d == 2 else 4) if varies else own.degree + d if own.degree else 1
+        for own, varies in zip(shapes, function[1:3], strict=True)
+    )
+    return in_time, *[in_space] * (d - 1)
 
 
 @cache
-def _rule(n: int) -> tuple[Rule, Array]:
-    """A rule that sees a jump anywhere in its interval, and the map to the two top Legendre coefficients."""
-    nodes, weights = lobatto(n)
-    top = np.linalg.inv(legendre.legvander(2 * nodes[:, 0] - 1, n - 1))[-2:]
-    # Just inside the ends: data may jump or be undefined at them.
-    return Rule(np.clip(nodes, 1e-9, 1 - 1e-9), weights), top
+def _rule(orders: tuple[int, ...]) -> Rule:
+    """It has nodes at the ends, and so sees a jump anywhere."""
+    return product(*[lobatto(n) if n > 1 else gauss(1) for n in orders])
 
 
-def _resolve(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Iterator[Cells]:
-    """Cover the elements with cells on which the function is resolved, halving across what is not."""
-    d, extra = mesh.dim, 6 if mesh.dim == 2 else 3
-    varies = [function.in_time] + [function.in_space] * (d - 1)
-    degrees = [shapes.time.degree] + [shapes.space.degree] * (d - 1)
-    orders = [degree + (extra + 1 if flag else d) for degree, flag in zip(degrees, varies, strict=True)]
-    element, low, size = _scan(function, mesh, orders)
-    chunk, budget = max(_POINTS // int(np.prod(orders)), 1), _SPLIT_POINTS // int(np.prod(orders))
-    tolerance, corners, measures = (1e-7 if d == 2 else 5e-4), mesh.corners, mesh.measures
-    begins, durations, facets = mesh.times[:, :1], mesh.durations[:, None], mesh.forest.facet[mesh.simplex]
-    in_time, in_space = _rule(orders[0])[0], product(*[_rule(n)[0] for n in orders[1:]])
-    settled = np.zeros(len(mesh))  # the mean of |function| over the cells already given out
+def _search(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tuple[Search, Boxes]:
+    """And its first boxes."""
+    orders, span = _orders(function, shapes), mesh.breaks[-1]
+    extents = np.column_stack([mesh.durations / span, *[mesh.diameters] * (mesh.dim - 1)])
 
-    while len(element):
-        batches, tails = [], []
-        for first in range(0, len(element), chunk):
-            e, lo, side = (values[first : first + chunk] for values in (element, low, size))
-            times = lo[:, :1] + side[:, :1] * in_time.nodes[:, 0]
-            nodes, density = collapse(lo[:, None, 1:] + side[:, None, 1:] * in_space.nodes)
-            weights = np.outer(side.prod(axis=1), in_time.weights)[:, :, None] * (density * in_space.weights)[:, None]
-            points = simplices.place(corners[e], nodes)[:, None]
-            values = function.evaluate((begins[e] + durations[e] * times)[:, :, None], points, facets[e])
-            batches.append(Cells(e, times, nodes, weights, np.broadcast_to(values, weights.shape)))
-            tails.append(_tails(batches[-1].values, orders, varies))
-        tail = np.concatenate(tails)
-        means = settled + sum(cells.sums(abs(cells.values), len(mesh)) for cells in batches)
-        scale = np.maximum(means, means @ measures / measures.sum())[element]
-        axis = tail.argmax(axis=1)
-        excess = tail.max(axis=1) * size.prod(axis=1) - tolerance * scale
-        rough = np.flatnonzero((excess > 0) & (size[np.arange(len(size)), axis] > 2.0**-28))
-        rough = np.sort(rough[np.argsort(-excess[rough], kind="stable")[: budget // 8]])
-        budget -= 2 * len(rough)
+    def potency(boxes: Boxes) -> Array:
+        """A flux warms by as much as the lesser of its width and of the depth that it reaches."""
+        sides = boxes.size * extents[boxes.owner]
+        return np.minimum(np.sqrt(sides[:, 0] * span), sides[:, 1:].min(axis=1)) / min(np.sqrt(span), 1)
 
-        done = np.ones(len(element), bool)
-        done[rough] = False
-        for index, cells in enumerate(batches):
-            keep = done[index * chunk : (index + 1) * chunk]
-            cells = cells if keep.all() else Cells(*(field[keep] for field in cells))
-            settled += cells.sums(abs(cells.values), len(mesh)) if len(rough) else 0
-            yield cells
-        half = size[rough] * np.eye(d)[axis[rough]] / 2
-        element, size = np.tile(element[rough], 2), np.tile(size[rough] - half, (2, 1))
-        low = np.concatenate([low[rough], low[rough] + half])
+    look, tolerance = partial(_look, function, mesh, orders), 1e-7 if mesh.dim == 2 else 5e-4
+    search = Search(look, int(np.prod(orders)), mesh.measures, extents, tolerance, _SPLIT_POINTS, potency=potency)
+    boxes = _between_breaks(function, mesh)
+    if function.scan:
+        slabs, strips = _scanned(function, orders, mesh)
+        density = np.column_stack(
+            [0 * mesh.durations + slabs, *[strips[mesh.forest.facet[mesh.simplex]]] * (mesh.dim - 1)]
+        )
+        boxes = boxes.divided(boxes.size * (extents * density)[boxes.owner])
+    return search, boxes
 
 
-def _tails(values: Array, orders: list[int], varies: list[bool]) -> Array:
-    """(cell, axis): how far the values are from a lower degree along each axis."""
-    tails = np.zeros((len(values), len(orders)))
-    for axis in np.flatnonzero(varies):
-        top = np.tensordot(values.reshape(-1, *orders), _rule(orders[axis])[1], axes=(int(axis) + 1, 1))
-        tails[:, axis] = abs(top).reshape(len(values), -1).max(axis=1)
-    return tails
+def _look(function: BoundaryFunction, mesh: Mesh, orders: tuple[int, ...], boxes: Boxes) -> Look:
+    element, in_time, in_space = boxes.owner, _rule(orders[:1]), _rule(orders[1:])
+    corners, facets = mesh.columns.corners[mesh.columns.column[element]], mesh.forest.facet[mesh.simplex[element]]
+    durations, round_off = mesh.durations[element], function.round_off / mesh.diameters[element]
+    inner = boxes.inner(np.column_stack([1e-14 * mesh.times[element, 1] / durations, *[round_off] * (mesh.dim - 1)]))
+
+    def local(within: Boxes, times: Array, nodes: Array) -> tuple[Array, Array, Array]:
+        """In the element: reference times, reference nodes, and the density of those."""
+        low, size = within.low, within.size
+        return low[:, :1] + size[:, :1] * times[:, 0], *collapse(low[:, None, 1:] + size[:, None, 1:] * nodes)
+
+    def called(evaluate: Evaluate, times: Array, nodes: Array) -> Array:
+        times, nodes, _ = local(inner, times, nodes)
+        times = mesh.times[element, :1] + durations[:, None] * times
+        return evaluate(times[:, :, None], simplices.place(corners, nodes)[:, None], facets)
+
+    times, nodes, density = local(boxes, in_time.nodes, in_space.nodes)
+    weights = np.outer(boxes.size.prod(axis=1), in_time.weights)[:, :, None] * (density * in_space.weights)[:, None]
+    values = np.broadcast_to(called(function.evaluate, in_time.nodes, in_space.nodes), weights.shape)
+    varies = [function.in_time] + [function.in_space] * (mesh.dim - 1)
+    tail = tails(values, [_rule((n,)).nodes[:, 0] for n in orders]) * varies
+    hidden = (
+        called(function.hidden, _rule((2,)).nodes, _rule((2,) * (mesh.dim - 1)).nodes) if function.hidden else 0 * tail
+    )
+    return Look(tail, hidden, (weights * abs(values)).sum(axis=(1, 2)), Samples(element, times, nodes, weights, values))
 
 
-def _scan(function: BoundaryFunction, mesh: Mesh, orders: list[int]) -> tuple[Array, Array, Array]:
-    """First cells (element, low corner, sides), so fine that a short or narrow pulse covers a node."""
-    forest, d = mesh.forest, mesh.dim
+def _between_breaks(function: BoundaryFunction, mesh: Mesh) -> Boxes:
+    breaks, (begins, ends) = function.breaks, mesh.times.T
+    first = np.searchsorted(breaks, begins + 1e-14 * ends, side="right")
+    counts = np.maximum(np.searchsorted(breaks, ends * (1 - 1e-14)) - first, 0)
+    if not counts.any() or function.hidden and counts.sum() > _MOST_BROKEN:
+        return Boxes.whole(len(mesh), mesh.dim)
+    element, index = expand(first, counts + 1)
+    edges = np.concatenate([[0], breaks, [np.inf]])[index[:, None] + [0, 1]]
+    edges = (edges - begins[element, None]) / mesh.durations[element, None]
+    edges[index == first[element], 0], edges[index == (first + counts)[element], 1] = 0, 1
+    boxes = Boxes.whole(len(element), mesh.dim)
+    boxes.low[:, 0], boxes.size[:, 0] = edges[:, 0], edges[:, 1] - edges[:, 0]
+    return boxes._replace(owner=element)
+
+
+def _gap(order: int) -> float:
+    """Between Lobatto nodes, at most, as a share of their interval."""
+    return 1.05 * np.pi / (2 * order - 1)
+
+
+def _scanned(function: BoundaryFunction, orders: tuple[int, ...], mesh: Mesh) -> tuple[float, Array]:
+    """Boxes so fine that a pulse covers a node: how many in the time span, and in a unit of length on each facet."""
+    assert function.scan
+    forest, k, scan = mesh.forest, mesh.dim - 1, function.scan
     roots = forest.parent < 0
     areas = np.bincount(forest.facet[roots], simplices.measures(forest.vertices[forest.simplices[roots]]))
-    widths = areas ** (1 / (d - 1))
-    # Lobatto nodes are at most π / (2n - 1) of their interval apart.
-    slabs = np.pi / (2 * orders[0] - 1) / function.scan.duration * 1.05 if function.in_time else 1.0
-    strips = np.full(len(areas), np.pi / (2 * orders[1] - 1) / function.scan.width * 1.05 if function.in_space else 1.0)
-    affordable = function.scan.points / np.prod(orders) / slabs / (d - 1) ** 2  # a square is two long triangles
-    if (strips ** (d - 1)).sum() > affordable:
-        strips = np.minimum(strips, widths * (affordable / areas.sum()) ** (1 / (d - 1)))
-        slabs = min(slabs, max(4 * function.scan.points / np.prod(orders) / roots.sum(), 1.0))
+    slabs = _gap(orders[0]) / scan.duration if function.in_time else 1.0
+    strips = _gap(orders[1]) / scan.width / areas ** (1 / k) * function.in_space
+    affordable = scan.points / np.prod(orders) / slabs / k**2  # a square is two long triangles
+    if (areas * strips**k).sum() > affordable:
+        strips = np.minimum(strips, (affordable / areas.sum()) ** (1 / k))
+    if function.in_space or function.by_facet:
+        slabs = min(slabs, max(4 * scan.points / np.prod(orders) / roots.sum(), 1.0))
+    return slabs, strips
 
-    facet = forest.facet[mesh.simplex]
-    in_time = np.ceil(mesh.durations / mesh.breaks[-1] * slabs - 1e-9)
-    in_space = np.ceil(mesh.diameters / widths[facet] * strips[facet] - 1e-9) if function.in_space else 0 * in_time
-    counts = np.maximum(np.column_stack([in_time] + [in_space] * (d - 1)), 1).astype(np.int64)
-    element, index = expand(np.zeros(len(mesh), np.int64), counts.prod(axis=1))
-    strides = np.cumprod(counts, axis=1) // counts
-    size = 1 / counts[element]
-    return element, index[:, None] // strides[element] % counts[element] * size, size
+
+def scan_spacing(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tuple[float, float]:
+    """The largest gaps that a scan leaves on these elements, as shares of the time span and of the body's size."""
+    orders = _orders(function, shapes)
+    slabs, strips = _scanned(function, orders, mesh)
+    widths = np.minimum(mesh.diameters, 1 / np.maximum(strips[mesh.forest.facet[mesh.simplex]], 1e-300))
+    return _gap(orders[0]) / slabs, _gap(orders[1]) * float(widths.max())

@@ -9,6 +9,8 @@ import numpy as np
 
 from . import operators, simplices
 from .arrays import Array, morton_order
+from .basis import basis
+from .cubature import mean_squared_errors
 from .fast.assembly import FastOperator, apply_once, assemble
 from .fast.field import Field, layer_field
 from .fast.rows import Samples, Side
@@ -86,9 +88,8 @@ class Equation:
         """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements."""
         squares, first = np.zeros(len(mesh)), np.flatnonzero(mesh.cell == 0)
         if self.initial and len(first):
-            rule = simplex_gauss(mesh.dim - 1, self.shapes.space.degree + 4)
-            start = self.initial.temperature(simplices.place(mesh[first].corners, rule.nodes))
-            squares[first] = (start - u[first, 0] @ self.shapes.space(rule.nodes).T) ** 2 @ rule.weights
+            at_start = self.shapes._replace(time=basis(1, 0))
+            squares[first] = mean_squared_errors(self.initial.trace, mesh[first], at_start, u[first, :1])
         return squares
 
 

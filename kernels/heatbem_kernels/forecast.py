@@ -83,10 +83,7 @@ def cut_until(
         trust = trust[origin] - wear
         if missed:
             forecast = forecast._replace(from_data=missed(mesh))
-    simplex, level, cell = (
-        np.concatenate(arrays) for arrays in zip(*((m.simplex, m.level, m.cell) for m in [*done, mesh]), strict=True)
-    )
-    return Mesh(mesh.forest, simplex, level, cell, mesh.breaks)
+    return Mesh.joined([*done, mesh])
 
 
 def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) -> tuple[Forecast, Array]:

@@ -111,6 +111,14 @@ class Mesh:
         simplex, cell = np.divmod(np.arange(len(corners) * slabs), slabs)
         return Mesh(forest, simplex, np.zeros_like(cell), cell, breaks).sorted()
 
+    @staticmethod
+    def joined(pieces: list["Mesh"]) -> "Mesh":
+        """The elements of all, in the last one's forest, which must have grown from the others'."""
+        arrays = {
+            name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("simplex", "level", "cell")
+        }
+        return Mesh(pieces[-1].forest, breaks=pieces[-1].breaks, **arrays)
+
     def __len__(self) -> int:
         return len(self.cell)
 

@@ -15,6 +15,9 @@ from .space import Jumps, Space
 Product = Callable[[Array], Array]
 """From a broken function to its image's integrals against the shape functions."""
 
+Watch = Callable[[int, float], None]
+"""Is told each iteration's number and relative residual."""
+
 PRECONDITIONER_DIGITS = 2.0
 MAX_ITERATIONS = 1500
 
@@ -30,7 +33,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float, gain: float = 0
+    space: Space, w: Product, v: Product, rhs: Array, guess: Array, tolerance: float, gain: float, watch: Watch
 ) -> Solution:
     """Solve W u = rhs, with the single-layer operator `v` as an inverse of opposite order.
 
@@ -73,10 +76,15 @@ def solve(
         unknowns, residual = 0 * guess, weight * rhs
     tolerance = max(tolerance, gain * float(np.linalg.norm(residual)) / norm)
     restart = int(np.clip(1e8 // space.dofs, 50, 500))
+
+    def count(share: float) -> None:
+        history.append(share)
+        watch(len(history), float(share * before / norm))
+
     while np.linalg.norm(residual) > tolerance * norm:
         before = np.linalg.norm(residual)
         result = gmres(system, residual, rtol=0, atol=0.9 * tolerance * norm, restart=restart, maxiter=1,
-                       callback=history.append, callback_type="pr_norm")[0]  # fmt: skip
+                       callback=count, callback_type="pr_norm")[0]  # fmt: skip
         unknowns = unknowns + (last[1] if np.array_equal(last[0], result) else precondition(result))
         residual = weight * rhs - apply(unknowns)
         after = np.linalg.norm(residual)

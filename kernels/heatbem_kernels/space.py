@@ -137,6 +137,11 @@ def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> S
     return Space(mesh, shapes, jumps, spread[:, unknown], spread[:, initial], position[unknown], position[initial])
 
 
+def has_at_most(most: float, mesh: Mesh, shapes: Shapes, jumps: Jumps) -> bool:
+    """Whether the space has no more unknowns. It is built only if that is in doubt."""
+    return bool(len(mesh) * np.prod(shapes.sizes) <= most) or continuous_space(mesh, shapes, jumps).dofs <= most
+
+
 def _sites(mesh: Mesh, space: Basis) -> Array:
     """(element, space node): numbers for the nodes in space, equal where simplices share a vertex or edge."""
     ends = mesh.forest.simplices[mesh.simplex[mesh.columns.start[:-1]]]

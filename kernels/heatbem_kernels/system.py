@@ -9,8 +9,8 @@ from . import solver
 from .arrays import Array
 from .equation import Equation
 from .mesh import Mesh
-from .solver import Product
-from .space import Shapes, continuous_space
+from .solver import Product, Watch
+from .space import Shapes, Space, continuous_space
 
 # With a reference, each solve need only gain on its guess: what the first leaves over shows in their difference.
 _GAIN, _FIRST_GAIN, _REFERENCE_GAIN = 1e-3, 1e-5, 0.02
@@ -30,18 +30,20 @@ class System:
     w: Product
     v: Product
     tested: Array  # the right-hand side against the equation's shape functions
+    watch: Watch
 
-    def solved(self, mesh: Mesh, shapes: Shapes, guess: Array | None) -> Solved:
-        """At the degrees `shapes`, from a broken `guess`."""
-        gain = 0.0 if shapes == self.equation.shapes else _FIRST_GAIN if guess is None else _GAIN
-        return self._solved(mesh, shapes, guess, gain)
+    def solved(self, space: Space, guess: Array | None) -> Solved:
+        """From a broken `guess`."""
+        gain = 0.0 if space.shapes == self.equation.shapes else _FIRST_GAIN if guess is None else _GAIN
+        return self._solved(space, guess, gain)
 
     def reference(self, mesh: Mesh, shapes: Shapes, u: Array) -> Array:
         """The solution at the equation's degrees, from the one at lower `shapes`."""
-        return self._solved(mesh, self.equation.shapes, shapes.raised(u, self.equation.shapes), _REFERENCE_GAIN).u
+        space = continuous_space(mesh, self.equation.shapes, self.equation.jumps)
+        return self._solved(space, shapes.raised(u, space.shapes), _REFERENCE_GAIN).u
 
-    def _solved(self, mesh: Mesh, shapes: Shapes, guess: Array | None, gain: float) -> Solved:
-        equation, space = self.equation, continuous_space(mesh, shapes, self.equation.jumps)
+    def _solved(self, space: Space, guess: Array | None, gain: float) -> Solved:
+        equation, shapes = self.equation, space.shapes
 
         def restricted(product: Product) -> Product:
             return lambda x: shapes.lowered(product(shapes.raised(x, equation.shapes)), equation.shapes)
@@ -51,6 +53,6 @@ class System:
         rhs = space.gather(shapes.lowered(self.tested, equation.shapes) - of_lifting)
         start = 0 * rhs if guess is None else (guess - lifting).ravel()[space.position]
         tolerance = 10 ** -min(equation.digits + 0.5, 10)
-        unknowns, iterations, residual = solver.solve(space, w, v, rhs, start, tolerance, gain)
+        unknowns, iterations, residual = solver.solve(space, w, v, rhs, start, tolerance, gain, self.watch)
         squares = float(unknowns @ rhs), float(np.vdot(of_lifting, lifting))
         return Solved(lifting + space.broken(unknowns), iterations, residual, *squares)

@@ -1,15 +1,21 @@
 """Compiling ahead, once for each machine: numba's cache has no lock of its own."""
 
 import contextlib
+import functools
+import hashlib
 import threading
+from pathlib import Path
 
 import filelock
 import numpy as np
+from numba.core.registry import cpu_target
 
+from .cubature import BoundaryFunction
 from .equation import Equation, Temperature
 from .estimators import influence
 from .fast.balance import CROWD
 from .forecast import Forecast
+from .initial.charges import VolumeFunction
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
@@ -19,23 +25,35 @@ _done = threading.Event()
 _in_process = threading.Lock()
 
 
+@functools.cache
+def _marker() -> Path | None:
+    """Machines that share a home folder may differ in their processors, and numba compiles for each."""
+    if (folder := cache_folder()) is None:
+        return None
+    target = repr(cpu_target.target_context.codegen().magic_tuple())
+    return folder / f"compiled-{hashlib.sha256(target.encode()).hexdigest()[:12]}"
+
+
 def is_compiled() -> bool:
-    folder = cache_folder()
-    return _done.is_set() or folder is not None and (folder / "compiled").exists()
+    return _done.is_set() or (marker := _marker()) is not None and marker.exists()
 
 
 def compile_kernels() -> None:
     if is_compiled():
         return
-    folder = cache_folder()
-    with _in_process, filelock.FileLock(folder / "lock") if folder else contextlib.nullcontext():
-        if is_compiled():
-            return
-        _exercise()
-        _done.set()
-        with contextlib.suppress(OSError):
-            if folder:
-                (folder / "compiled").touch()
+    marker = _marker()
+    try:
+        with _in_process, filelock.FileLock(marker.with_name("lock")) if marker else contextlib.nullcontext():
+            if is_compiled():
+                return
+            _exercise()
+            _done.set()
+            with contextlib.suppress(OSError):
+                if marker:
+                    marker.touch()
+    except OSError as error:
+        error.filename = error.filename or str(cache_folder())  # a failed write names no file
+        raise
 
 
 def _exercise() -> None:
@@ -46,7 +64,8 @@ def _exercise() -> None:
     # Equal slabs take the near field through blocks, and unequal ones at a higher degree through folds.
     for breaks, degree in ((np.linspace(0, 1, 3), 1), (np.linspace(0, 1, 9) ** 4, 4)):
         mesh = Mesh.tensor(vertices ** (0.9 + degree / 10), np.column_stack([ring, np.roll(ring, -1)]), ring, breaks)
-        initial = None if initial else InitialState(lambda at: at[..., 0], 1.0, mesh.columns.corners, False)
+        start = VolumeFunction(lambda at: at[..., 0]), BoundaryFunction(lambda _, at, __: at[..., 0])
+        initial = None if initial else InitialState(*start, mesh.columns.corners, False)
         equation = Equation(Shapes.of(2, degree, degree), True, initial, 3.0)
         ones = np.ones((len(mesh), *equation.shapes.sizes))
         equation.right_hand_side(mesh, slice(None), ones)

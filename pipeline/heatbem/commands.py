@@ -1,7 +1,6 @@
 """What each command does. Each imports only what it needs: start-up time counts."""
 
 import json
-import logging
 import sys
 import warnings
 from argparse import Namespace
@@ -9,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError
+from .progress import Progress
 
-log = logging.getLogger("heatbem")
 _METHOD = ("p_t", "p_x", "theta", "formulation", "h_h2", "digits", "refinement")
 _STOP = ("tolerance", "max_dofs", "max_steps", "accuracy", "points")
 
@@ -21,10 +20,17 @@ def _open(arguments: Namespace) -> Any:
     return open_run(arguments.store)
 
 
-def _cluster(arguments: Namespace) -> Any:
-    from .engine.executors import connect
+def _results(arguments: Namespace) -> Any:
+    from .results.stored import Results
+    from .store.zarrstore import Store
 
-    return connect(arguments.workers, arguments.scheduler, arguments.scheduler_file)
+    return Results(Store.at(arguments.store))
+
+
+def _cluster(arguments: Namespace) -> Any:
+    from .engine.connection import Cluster
+
+    return Cluster(arguments.workers, arguments.scheduler, arguments.scheduler_file)
 
 
 def _print_result(done: Any) -> None:
@@ -40,53 +46,46 @@ def _print_result(done: Any) -> None:
 def run(arguments: Namespace) -> None:
     from .problem.definition import Problem
 
-    options = {name: getattr(arguments, name) for name in _METHOD + _STOP}
-    problem = Problem.from_file(arguments.problem).with_options(**options)
+    with Progress("reading the problem"):
+        options = {name: getattr(arguments, name) for name in _METHOD + _STOP}
+        problem = Problem.from_file(arguments.problem).with_options(**options)
     if arguments.store is None:
         arguments.store = f"{Path(arguments.problem).stem}.zarr"
 
-    from .api import executor_for
-    from .engine.driver import Driver
-    from .engine.session import started
-    from .store.zarrstore import Store
+    from .api import solve
 
-    with started(problem, Store.at(arguments.store)) as (job, stop), _cluster(arguments) as client:
-        Driver(job, executor_for(client), stop).run()
-    _print_result(_open(arguments))
+    _print_result(solve(problem, arguments.store, _cluster(arguments)))
 
 
 def resume(arguments: Namespace) -> None:
-    stored = _open(arguments)
-    with _cluster(arguments) as client:
-        _print_result(stored.resume(client, **{name: getattr(arguments, name) for name in _STOP}))
+    _print_result(_open(arguments).resume(_cluster(arguments), **{name: getattr(arguments, name) for name in _STOP}))
 
 
 def inspect(arguments: Namespace) -> None:
     from .reports import inspection
 
-    stored = _open(arguments)
+    results, step = _results(arguments), arguments.step
     if arguments.csv:
-        print(inspection.as_csv(stored.steps if arguments.step is None else [stored._figures(arguments.step)]))
-    elif arguments.step is not None:
-        report = stored.explain(arguments.step)
+        print(inspection.as_csv(results.steps if step is None else [results.figures(step)]))
+    elif step is not None:
+        report = inspection.explain(results.store, step)
         print(json.dumps(report, indent=1) if arguments.json else inspection.as_text(report))
-    elif arguments.json:
-        names = ("format_version", "package_version", "problem", "method", "stop", "stopped")
-        print(json.dumps({**{name: stored._root.get(name) for name in names}, "steps": stored.steps}, indent=1))
     else:
-        print(inspection.overview(stored._root, stored.steps))
+        print(json.dumps(inspection.summary(results), indent=1) if arguments.json else inspection.overview(results))
 
 
 def probe(arguments: Namespace) -> None:
     from .problem.tables import read_points
 
     stored = _open(arguments)
-    table = read_points(Path(arguments.points), stored._root["problem"]["geometry"]["dimension"])
+    table = read_points(Path(arguments.points), _results(arguments).dimension)
     columns = dict(zip("txyz", table.T, strict=False))
     columns["temperature"] = stored.probe(table[:, 0], table[:, 1:], arguments.step)
     if arguments.error:
         with warnings.catch_warnings(action="ignore"):  # the same points are outside
             columns["error"] = stored.error(table[:, 0], table[:, 1:], arguments.step)
+    for text in stored.warnings:
+        warnings.warn(text, stacklevel=1)
     print(",".join(columns))
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     sys.stdout.writelines(",".join(map(repr, row)) + "\n" for row in rows)
@@ -110,9 +109,9 @@ def prune(arguments: Namespace) -> None:
 
 
 def reproduce(arguments: Namespace) -> None:
-    from .reports.reproduction import reproduce_paper
+    from .reproduction import reproduce_paper
 
-    with _cluster(arguments) as client:
+    with _cluster(arguments).client() as client:
         print(reproduce_paper(Path(arguments.out), arguments.max_dofs, client))
 
 

@@ -20,6 +20,10 @@ class Damaged(RunError):
     """A part of a store is missing or fails its checksum."""
 
 
+class Superseded(RunError):
+    """Another driver holds the store now."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """A message for an unknown name, with the nearest known one."""
     known = list(known)

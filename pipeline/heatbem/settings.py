@@ -1,5 +1,6 @@
 """The package's version, its shipped files, and its defaults in Dask's configuration."""
 
+import contextlib
 import functools
 import hashlib
 import sys
@@ -8,8 +9,11 @@ from typing import Any
 
 import dask.config
 import yaml
+from dask.utils import parse_bytes, parse_timedelta
 
 import heatbem_kernels
+
+from .errors import InputError
 
 VERSION = "0.1.0"
 
@@ -22,6 +26,36 @@ def shipped(name: str) -> Path:
 
 def setting(name: str) -> Any:
     return dask.config.get(f"heatbem.{name}")
+
+
+def _refusal(name: str, wanted: str) -> InputError:
+    return InputError(f"the Dask setting heatbem.{name} must be {wanted}, not {setting(name)!r}")
+
+
+def switch(name: str) -> bool:
+    value = setting(name)
+    if not isinstance(value, str):
+        return bool(value)
+    if value.strip().lower() not in ("true", "yes", "y", "on", "false", "no", "n", "off", ""):
+        raise _refusal(name, "true or false")
+    return value.strip().lower() in ("true", "yes", "y", "on")
+
+
+def amount(name: str, whole: float) -> float | None:
+    """In bytes. A percentage is of the `whole`."""
+    if not (value := setting(name)):
+        return None
+    text = str(value).strip()
+    with contextlib.suppress(ValueError, OverflowError):
+        if (count := whole * float(text[:-1]) / 100 if text.endswith("%") else parse_bytes(text)) > 0:
+            return count
+    raise _refusal(name, "a size such as 16GB or 50%")
+
+
+def seconds(name: str) -> float:
+    with contextlib.suppress(ValueError, KeyError, TypeError, IndexError):
+        return float(parse_timedelta(setting(name)))
+    raise _refusal(name, "a duration such as 60s or 2h")
 
 
 @functools.cache

@@ -15,10 +15,10 @@ from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
 from ..integrals.elementary import decay
 from ..jit import jit
 from ..quadrature import simplex_gauss
+from ..search import close_pairs, merged
 from ..space import Shapes
 from .accuracy import Accuracy
 from .rows import Samples
-from .search import close_pairs, merged
 
 _WIDEST = 6  # the largest piece of a simplex under one rule is √2 to this power, in units of σ
 

@@ -14,10 +14,10 @@ from ..arrays import Array, distinct, expand, find, starts
 from ..integrals.lags import LagGrid
 from ..jit import jit
 from ..quadrature import gauss
+from ..search import close_pairs
 from .links import Kinds, Links
 from .program import CLEAR, CONSTANT_A, GAUSSIANS, NO_CONSTANT, Instructions, Memory, Writer
 from .rows import SPAN_BITS, SPAN_MASK, Sheet
-from .search import close_pairs
 from .tiers import Ladder, Tier
 
 

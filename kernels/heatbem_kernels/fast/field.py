@@ -18,13 +18,13 @@ from ..integrals.point import Rules, distance, in_frame, point_integrals, releva
 from ..jit import jit
 from ..mesh import Mesh
 from ..operators import representation
+from ..search import close_pairs
 from ..space import Shapes
 from . import balance
 from .accuracy import Accuracy
 from .assembly import longest_lag
 from .program import Memory, Writer
 from .rows import Side, rows_of, write_inlet
-from .search import close_pairs
 from .tiers import Ladder
 from .timeline import Presence, Timeline
 

@@ -9,11 +9,11 @@ from .. import simplices
 from ..arrays import Array, run_starts, starts
 from ..integrals.lags import LagGrid
 from ..integrals.pairs import Extents, fingerprints, pair_frames, table_extents
+from ..search import close_pairs
 from .accuracy import Accuracy
 from .links import Kinds, Links
 from .program import CONSTANT_A, CONSTANT_B, SINGLE_B, Instructions, Program, Writer
 from .rows import Rows
-from .search import close_pairs
 from .tables import Tables
 
 

@@ -18,7 +18,7 @@ from ..operators import Operator
 from ..quadrature import gauss, lagrange
 from .accuracy import Accuracy
 
-_SINGLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
+_SINGLE_TABLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
 KEPT_BYTES = 1 << 30
 CHUNK_VALUES = 1 << 20
 """Of the tables or the blocks that are computed at once."""
@@ -91,7 +91,10 @@ class Tables:
         keys = [(self.name, fingerprint) for fingerprint in prints.tolist()]
         found = _kept.find(keys)
         if lacking := {key: index for index, key in enumerate(keys) if key not in found}:
-            chosen, kind = np.array(list(lacking.values())), np.float32 if self.digits <= _SINGLE_DIGITS else float
+            chosen, kind = (
+                np.array(list(lacking.values())),
+                np.float32 if self.digits <= _SINGLE_TABLE_DIGITS else float,
+            )
             values, bounds = self.computed(frames[chosen], extents.of(chosen)), starts(self.sizes(extents.of(chosen)))
             made = {
                 key: values[low:high].astype(kind) for key, (low, high) in zip(lacking, pairwise(bounds), strict=True)

@@ -5,7 +5,7 @@ import shapely
 
 from .. import simplices
 from ..arrays import Array
-from ..fast.search import close_pairs
+from ..search import close_pairs
 from .surface import solid_angles
 
 _SLIDE, _SINK = 1e-9, 1e-11

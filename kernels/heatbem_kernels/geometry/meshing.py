@@ -47,14 +47,17 @@ def triangulate_face(points: Array, name: str) -> Array:
     """Triangles (n, 3) that cover a planar polygon in space."""
     if len(points) == 3:
         return np.array([[0, 1, 2]])
-    arms = points - points[0]
-    normal, size = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0), np.ptp(points, axis=0).max()
+    unit = 2.0 ** (
+        40 * round(np.log2(np.ptp(points, axis=0).max()) / 40)
+    )  # one, unless squares of areas would overflow
+    arms = (points - points[0]) / unit
+    normal, size = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0), np.ptp(arms, axis=0).max()
     if np.linalg.norm(normal) <= 1e-12 * size**2:
         raise GeometryError(f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices")
     normal /= np.linalg.norm(normal)
     if abs(arms @ normal).max() > 1e-6 * size:
         raise GeometryError(f"{name} at {where(points[0])} is not planar: split it into triangles")
-    outline = _in_plane(points, normal, arms[np.linalg.norm(arms, axis=1).argmax()])[0]
+    outline = _in_plane(arms, normal, arms[np.linalg.norm(arms, axis=1).argmax()])[0]
     if len(np.unique(outline, axis=0)) < len(outline) or not shapely.Polygon(outline).is_valid:
         raise GeometryError(f"{name} at {where(points[0])} crosses itself: reorder its vertices")
     return _triangles_of(_bulged(outline))

@@ -147,17 +147,21 @@ def _refuse_pinches(surface: Surface, a: Array, b: Array, parallel: Array) -> No
 
 def _refuse_crossing_edges(surface: Surface, corners: Array) -> None:
     lines = shapely.linestrings(corners)
-    i, j = shapely.STRtree(lines).query(lines, predicate="dwithin", distance=WELD)
-    shared = surface.simplices[i][:, :, None] == surface.simplices[j][:, None, :]
-    free_end = shapely.points(corners[i, shared[:, 0].any(axis=1).astype(int)])
-    wrong = (i != j) & (~shared.any(axis=(1, 2)) | shapely.dwithin(free_end, lines[j], WELD))
-    if wrong.any():
-        i, j = i[wrong][0], j[wrong][0]
-        at = shapely.get_coordinates(shapely.shortest_line(lines[i], lines[j]))[0]
-        raise GeometryError(
-            f"the outline intersects itself: edges {surface.facet[i]} and {surface.facet[j]} cross or touch at "
-            f"{where(at * surface.size + surface.vertices.min(axis=0))}; reorder or move the vertices"
-        )
+    tree = shapely.STRtree(lines)
+    # Edges may all cross each other. Batches from all over the outline meet a tangle early, wherever it is.
+    for first in range(stride := len(lines) // 32 + 1):
+        i, j = tree.query(lines[first::stride], predicate="dwithin", distance=WELD)
+        i = first + stride * i
+        shared = surface.simplices[i][:, :, None] == surface.simplices[j][:, None, :]
+        free_end = shapely.points(corners[i, shared[:, 0].any(axis=1).astype(int)])
+        wrong = (i != j) & (~shared.any(axis=(1, 2)) | shapely.dwithin(free_end, lines[j], WELD))
+        if wrong.any():
+            i, j = i[wrong][0], j[wrong][0]
+            at = shapely.get_coordinates(shapely.shortest_line(lines[i], lines[j]))[0]
+            raise GeometryError(
+                f"the outline intersects itself: edges {surface.facet[i]} and {surface.facet[j]} cross or touch at "
+                f"{where(at * surface.size + surface.vertices.min(axis=0))}; reorder or move the vertices"
+            )
 
 
 def _refuse_crossing_faces(surface: Surface, corners: Array) -> None:

@@ -9,30 +9,34 @@ By Gauss's theorem, subtracting U₀(x) changes nothing but the round-off. If U�
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import simplices
 from ..arrays import Array, distinct
+from ..cubature import BoundaryFunction
 from ..fast.accuracy import Accuracy
-from ..fast.search import close_pairs, merged
 from ..integrals.elementary import decay
 from ..jit import jit
 from ..mesh import Mesh
 from ..quadrature import gauss, lagrange, simplex_gauss
+from ..search import close_pairs, merged
 from ..space import Shapes
-from .cells import Cloud, cloud, simplex_cells, volume_cells
+from .cells import simplex_cells, volume_cells
+from .charges import Cloud, VolumeFunction, cloud
 
 _SIDE = 8.0  # of a cell, in units of the smallest σ it serves
 
 
 class InitialState(NamedTuple):
-    temperature: Callable[[Array], Array]  # of points (..., d)
-    variation: float  # its typical range
+    function: VolumeFunction
+    trace: BoundaryFunction
     boundary: Array  # corners of the region's surface
     exterior: bool
+
+    def temperature(self, points: Array) -> Array:
+        return self.function.evaluate(points)
 
     def cells(self, points: Array, reach: float) -> Array:
         everything = np.concatenate([points, self.boundary[:, 0]])
@@ -43,16 +47,8 @@ class InitialState(NamedTuple):
         """The charges for Gaussians of widths `sigmas` (point, q), the pairs (point, cell), and the rates."""
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
         wanted = merged(boxes, np.append(np.arange(0, len(points), 4), len(points)))
-        order, tolerance = accuracy.piece_order(_SIDE, 2), self.variation * 10 ** (2 - accuracy.digits)
-        charges = cloud(
-            cells,
-            self.temperature,
-            _SIDE * sigmas.min(),
-            order,
-            wanted,
-            reach,
-            min(tolerance, 1e-3 * self.variation),
-        )
+        order, tolerance = accuracy.piece_order(_SIDE, 2), min(10 ** (2 - accuracy.digits), 1e-3)
+        charges = cloud(cells, self.function, _SIDE * sigmas.min(), order, wanted, reach, tolerance)
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
 
 

@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from heatbem_kernels import cubature, estimators, marking
+from heatbem_kernels import estimators, marking
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.forecast import Forecast, cut_until
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.space import continuous_space
+from heatbem_kernels.space import has_at_most
 
-from ..problem.first_mesh import first_mesh, unknowns_per_element
+from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
 from ..store.layout import step_path
 from .job import Job
 from .solution import Aim, StepSolution, noise_share
@@ -75,25 +75,31 @@ class _Data:
     def missed(self, mesh: Mesh) -> Array:
         """Also notes the largest `rise` of the temperature that one element's heat alone would make."""
         shapes = self.model.shapes.richer
-        flux = cubature.project(self.model.flux, mesh, shapes)
-        means = abs(shapes.tested(mesh, flux.values).sum(axis=(1, 2))) / mesh.measures
+        flux, _, largest_error, _ = self.model.projected_flux(mesh, shapes)
+        means = abs(shapes.tested(mesh, flux).sum(axis=(1, 2))) / mesh.measures
         self.rise = max(self.rise, float((means * estimators.widths(mesh).min(axis=1)).max()))
-        return estimators.missed_temperatures(mesh, shapes, flux.values, flux.largest_error)
+        return estimators.missed_temperatures(mesh, shapes, flux, largest_error)
 
 
 def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
     """A solve would tell nothing new before the mesh roughly resolves a narrow spot or a short pulse."""
     model, goal = job.model, job.goal(0)
-    if model.method.refinement == "parabolic" or model.method.theta == 1 or not (goal.accuracy or goal.share):
+    if model.method.refinement == "parabolic" or model.method.theta == 1:
         return mesh
-    aim, data = Aim.of(job, 0), _Data(job)
+    # The last cuts and the closure add more than that.
+    most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
+    fitted = graded_to_spots(model, mesh, len(mesh) + most)
+    if goal.accuracy or goal.share:
+        fitted = _fitted_to_flux(job, fitted, most)
+    return fitted if has_at_most(goal.max_dofs or np.inf, fitted, model.shapes, model.jumps) else mesh
+
+
+def _fitted_to_flux(job: Job, mesh: Mesh, most: float) -> Mesh:
+    model, goal, aim, data = job.model, job.goal(0), Aim.of(job, 0), _Data(job)
     forecast = Forecast.of_errors(np.zeros((len(mesh), 2)))._replace(from_data=data.missed(mesh))
 
     def excess(elements: Mesh, known: Forecast) -> Array:
-        enough = max(goal.in_degrees(max(data.rise, np.ptp(model.initial_range))), 1e-3 * data.rise, 1e-300)
+        enough = max(goal.in_degrees(max(data.rise, np.ptp(model.start.range))), 1e-3 * data.rise, 1e-300)
         return aim.excess(elements, known, np.array([2 * enough]))
 
-    # The last cuts and the closure add more than that.
-    most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
-    fitted = closed(cut_until(mesh, model.shapes, forecast, excess, data.missed, most), not model.jumps)
-    return fitted if continuous_space(fitted, model.shapes, model.jumps).dofs <= (goal.max_dofs or np.inf) else mesh
+    return closed(cut_until(mesh, model.shapes, forecast, excess, data.missed, most), not model.jumps)

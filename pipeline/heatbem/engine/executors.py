@@ -1,28 +1,29 @@
 """Where graphs run: in this process, or on a Dask cluster."""
 
 import logging
-import os
-import socket
+import math
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask.threaded
-import psutil
 from dask.delayed import Delayed
-from dask.utils import parse_timedelta
 
 from heatbem_kernels.warmup import is_compiled
 
-from ..errors import InputError, RunError
-from ..settings import setting
+from ..errors import HeatbemError, InputError, RunError
+from ..settings import seconds, setting
+from .connection import Cluster
 from .job import Job
+from .machine import memory_pool
+from .process import TOPIC, hear
+from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
-COMPILING = "compiling the numerical kernels; this takes under a minute, and only the first time"
+COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 
 
 class Lost(RunError):
@@ -36,20 +37,68 @@ class InProcess:
         if not is_compiled():
             log.warning(COMPILING)
 
-    def memory(self) -> float:
-        limit = float(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
-        for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                limit = min(limit, int(Path(file).read_text()))
-        return limit
+    def memory(self) -> Memory:
+        return Memory(memory_pool()[1], [])
 
-    def compute(self, graph: Delayed) -> Any:
+    def compute(self, job: Job, graph: Delayed) -> Any:
         return dask.threaded.get(dict(graph.dask), graph.key)
 
 
 class OnCluster:
     def __init__(self, client: Any):
         self.client = client
+        self._pools: dict[str, tuple[str, float]] = {}  # by worker
+        self._paused_since: dict[str, float] = {}
+
+    def check(self, job: Job) -> None:
+        """Before any work: the scheduler and every worker have this heatbem, and the workers see this store."""
+        largest = max(worker["memory_limit"] or math.inf for worker in self._await_workers(paused_too=True).values())
+        if largest < IDLE_PROCESS and not setting("memory-limit"):
+            raise RunError(
+                f"the workers may use {in_words(largest)} of memory each, and need {in_words(IDLE_PROCESS)} before any "
+                "work; start them with a higher --memory-limit, then resume"
+            )
+        if not self._examine(job):
+            log.warning(COMPILING)
+        self.client.subscribe_topic(TOPIC, lambda event: hear(event[1]))
+
+    def memory(self) -> Memory:
+        """Workers on one machine share its memory, whatever their own limits add up to."""
+        limits = {address: worker["memory_limit"] or math.inf for address, worker in self._await_workers().items()}
+        if newcomers := [address for address in limits if address not in self._pools]:
+            with self._connected():
+                self._pools |= self.client.run(memory_pool, workers=newcomers, on_error="ignore")
+        allowed, present = defaultdict[str, float](float), defaultdict[str, float](float)
+        for address, limit in limits.items():
+            pool, size = self._pools.get(address, (address, math.inf))
+            allowed[pool], present[pool] = allowed[pool] + limit, max(present[pool], size)
+        return Memory(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
+
+    def compute(self, job: Job, graph: Delayed) -> Any:
+        from distributed import KilledWorker, wait
+
+        self._workers()
+        future = self.client.compute(graph, optimize_graph=False)
+        try:
+            while not future.done():
+                with suppress(TimeoutError):
+                    wait(future, timeout=2)
+                    break
+                self._await_workers()
+                self._watch_paused()
+            return future.result()
+        except (HeatbemError, MemoryError):
+            raise
+        except Exception as error:
+            self._await_workers()
+            self._examine(job)  # a worker that joined late may be the cause
+            if isinstance(error, KilledWorker):
+                raise Lost("the cluster lost a task with each worker that ran it; they may lack memory") from None
+            if isinstance(error, CancelledError | OSError):
+                raise Lost(f"the cluster lost a task ({type(error).__name__}: {str(error)[:200]})") from None
+            raise
+        finally:
+            future.release()
 
     def _workers(self) -> dict[str, Any]:
         if self.client.status != "running":
@@ -66,123 +115,93 @@ class OnCluster:
                 f"the connection to the Dask scheduler was lost ({error}); start it again, then resume"
             ) from None
 
-    def _await_workers(self) -> dict[str, Any]:
-        patience, begun, told = parse_timedelta(setting("worker-timeout")), time.monotonic(), -10.0
-        while not (workers := self._workers()):
-            waited = time.monotonic() - begun
-            if waited > patience:
+    def _await_workers(self, paused_too: bool = False) -> dict[str, Any]:
+        """Those that take tasks. A paused one that still computes may well go on, so it counts until that ends."""
+        patience, begun, told = seconds("worker-timeout"), time.monotonic(), -10.0
+        while True:
+            every = self._workers()
+            if ready := {address: worker for address, worker in every.items() if paused_too or not _is_stuck(worker)}:
+                return ready
+            lack = "only workers that are paused for lack of memory" if every else "no workers"
+            mend = "start them with a higher --memory-limit" if every else "start some with `dask worker`"
+            if (waited := time.monotonic() - begun) > patience:
                 raise RunError(
-                    f"the cluster has had no workers for {patience:g} s; start some with `dask worker`, or raise "
-                    "the Dask setting heatbem.worker-timeout, then resume"
+                    f"the cluster has had {lack} for {patience:g} s; {mend}, or raise the Dask setting "
+                    "heatbem.worker-timeout, then resume"
                 )
             if waited - told >= 10:
-                log.warning("the cluster has no workers; waiting up to %.0f s for one", patience - waited)
+                log.warning("the cluster has %s; waiting up to %.0f s", lack, patience - waited)
                 told = waited
             time.sleep(0.2)
-        return workers
 
-    def check(self, job: Job) -> None:
-        """Before any work: every worker has this heatbem and sees this store."""
-        self._await_workers()
-        run_id = job.store.attributes("")["id"]
+    def _watch_paused(self) -> None:
+        """Without work stealing, a paused worker keeps the tasks that it was given."""
+        now, stuck = time.monotonic(), [address for address, worker in self._workers().items() if _is_stuck(worker)]
+        self._paused_since = {address: self._paused_since.get(address, now) for address in stuck}
+        if overdue := [address for address in stuck if now - self._paused_since[address] > seconds("worker-timeout")]:
+            with self._connected():
+                holding = [address for address, keys in self.client.processing(overdue).items() if keys]
+            if holding:
+                raise RunError(
+                    f"worker {holding[0]} holds tasks, but is paused for lack of memory; stop it or give it a higher "
+                    "--memory-limit, then resume"
+                )
 
-        # A nested function travels by value, so it runs where heatbem is missing or different.
-        def examine(url: str, options: dict[str, Any], code: str) -> tuple[str | None, bool]:
-            try:
-                from heatbem.settings import code_identity
-
-                if code_identity() != code:
-                    return (
-                        f"has heatbem {code_identity()}, but the driver has {code}; install the same on both",
-                        True,
-                    )
-                from heatbem.store.zarrstore import Store
-                from heatbem_kernels.warmup import is_compiled
-            except ImportError as error:
-                return f"cannot import this heatbem ({error}); install it there", True
-            try:
-                store = Store(url, options)
-                reached = store.attributes("")["id"] == run_id and (not store.is_local or os.access(url, os.W_OK))
-            except Exception:
-                reached = False
-            fault = None if reached else f"cannot reach the store {url}; use a shared file system or S3"
-            return fault, is_compiled()
-
+    def _examine(self, job: Job) -> bool:
+        """Name each process that cannot serve. If all can: whether the workers have the compiled code."""
+        examine, store = _examination(), job.store
         with self._connected():
-            reports = self.client.run(examine, job.store.url, job.store.options, job.code, on_error="ignore")
-        if faults := [f"worker {address} {fault}" for address, (fault, _) in sorted(reports.items()) if fault]:
+            reports = {"the scheduler": self.client.run_on_scheduler(examine, None)}
+            found = self.client.run(examine, (job.code, store.url, store.options, job.identity), on_error="ignore")
+        reports |= {f"worker {address}": report for address, report in sorted(found.items())}
+        if faults := [f"{name} {fault}" for name, (fault, _) in reports.items() if fault]:
             raise InputError("\n".join(faults))
-        if not all(compiled for _, compiled in reports.values()):
-            log.warning(COMPILING)
+        return all(compiled for _, compiled in reports.values())
 
-    def memory(self) -> float:
-        return float(sum(worker["memory_limit"] or float("inf") for worker in self._await_workers().values()))
 
-    def compute(self, graph: Delayed) -> Any:
-        from distributed import KilledWorker, wait
+def _is_stuck(worker: dict[str, Any]) -> bool:
+    return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
 
-        self._workers()
-        future = self.client.compute(graph, optimize_graph=False)
+
+def _examination() -> Callable[..., tuple[str | None, bool]]:
+    # A nested function travels by value, so it runs where heatbem is missing or different.
+    def examine(run: tuple[str, str, dict[str, Any], str] | None) -> tuple[str | None, bool]:
+        """A fault, and whether the code is compiled. A scheduler, which gets no `run`, only has to read graphs."""
+        import os
+
         try:
-            while not future.done():
-                with suppress(TimeoutError):
-                    wait(future, timeout=2)
-                    break
-                self._await_workers()
-            return future.result()
-        except (CancelledError, KilledWorker, OSError) as error:
-            self._await_workers()
-            raise Lost(f"the cluster lost a task ({type(error).__name__}); its workers may lack memory") from None
-        finally:
-            future.release()
+            from heatbem.settings import code_identity
+
+            if run and code_identity() != run[0]:
+                return f"has heatbem {code_identity()}, but the driver has {run[0]}; install the same on both", True
+            from heatbem.engine.graph import Plan  # noqa: F401
+            from heatbem.store.zarrstore import Store
+            from heatbem_kernels.warmup import is_compiled
+        except ImportError as error:
+            return f"cannot import this heatbem ({error}); install it there", True
+        if run is None:
+            return None, True
+        store = Store(*run[1:3])
+        try:
+            reached = store.attributes("")["id"] == run[3] and (not store.is_local or os.access(store.url, os.W_OK))
+        except Exception:
+            reached = False
+        return None if reached else f"cannot reach the store {store.url}; use a shared file system or S3", is_compiled()
+
+    return examine
 
 
 Executor = InProcess | OnCluster
 
 
+def executor_for(client: Any) -> AbstractContextManager[Executor]:
+    """For None, a `distributed.Client`, or a `Cluster` that is connected on entering."""
+    if not (client is None or isinstance(client, Cluster) or hasattr(client, "scheduler_info")):
+        raise InputError(f"client must be a distributed.Client or None, not {client!r}")
+    return _executor(client.client() if isinstance(client, Cluster) else nullcontext(client))
+
+
 @contextmanager
-def connect(workers: int | None, scheduler: str | None, scheduler_file: str | None) -> Iterator[Any]:
-    """The client that the command line's flags ask for, or None to work in this process."""
-    if not (workers or scheduler or scheduler_file):
-        yield None
-        return
-    from distributed import Client, LocalCluster
-
-    for name in list(logging.root.manager.loggerDict):  # failures are reported in our own words
-        if name.startswith(("distributed", "tornado", "asyncio")):
-            logging.getLogger(name).disabled = True
-    if workers:
-        port = 0  # any free one, unless Dask's usual port is free
-        with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", 8787))
-            port = 8787
-        cluster = LocalCluster(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=f"127.0.0.1:{port}",
-            memory_limit=int(InProcess().memory()), silence_logs=logging.CRITICAL,
-        )  # fmt: skip
-        with cluster, Client(cluster) as client:
-            log.info("local cluster of %d worker(s); dashboard at %s", workers, client.dashboard_link)
-            yield client
-        return
-    if scheduler_file:
-        _await_file(Path(scheduler_file))
-    try:
-        client = Client(scheduler, scheduler_file=scheduler_file, timeout=10)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {scheduler or scheduler_file} ({error}); start `dask scheduler`"
-        ) from None
-    try:
-        yield client
-    finally:
-        with suppress(Exception):  # the scheduler may be gone
-            client.close(timeout=2)
-
-
-def _await_file(file: Path) -> None:
-    """A scheduler started by the same batch script may need a moment to write its file."""
-    deadline = time.monotonic() + 10
-    while not (file.is_file() and file.stat().st_size):
-        if time.monotonic() > deadline:
-            raise InputError(f"there is no scheduler file {file}; start `dask scheduler --scheduler-file {file}`")
-        time.sleep(0.2)
+def _executor(connection: AbstractContextManager[Any]) -> Iterator[Executor]:
+    with connection as client:
+        yield InProcess() if client is None else OnCluster(client)

@@ -29,6 +29,9 @@ class Goal(NamedTuple):
         """Whether it is about temperatures, and not about the energy norm."""
         return bool(self.accuracy or self.share or self.points)
 
+    def asks_as(self, other: "Goal") -> bool:
+        return (self.accuracy, self.share, self.points) == (other.accuracy, other.share, other.points)
+
     def in_degrees(self, temperature_range: float) -> float:
         return self.accuracy or (self.share or 0.0) * temperature_range
 
@@ -64,7 +67,7 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         None if following else effective.max_dofs,
     )
     earlier = tuple(known for known in goals_of(root) if known.step < following)
-    return earlier if earlier and earlier[-1][1:4] == goal[1:4] else (*earlier, goal)
+    return earlier if earlier and earlier[-1].asks_as(goal) else (*earlier, goal)
 
 
 def with_points_inside(stop: Stop, model: Model) -> Stop:

@@ -13,11 +13,12 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.equation import Equation
-from heatbem_kernels.initial.potential import InitialState
 from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.space import Space, continuous_space
 
 from ..problem.model import Model
 from ..settings import code_identity
+from ..store.figures import Figures, Size
 from ..store.layout import part_paths
 from ..store.meshes import read_mesh
 from ..store.zarrstore import Store, Variables
@@ -44,6 +45,7 @@ class _Recent:
 
 
 _recent, _blocks = _Recent(), _Recent()
+_spaces: dict[tuple[str, str], Space] = {}
 _RECENT_BYTES, _BLOCK_BYTES = 1 << 27, 1 << 33
 
 
@@ -66,6 +68,7 @@ class Job:
     parts: int | None = None  # that a large step is cut into; None chooses by size
     h_h2_dofs: int | None = None  # h - h/2 ends with the first step of this many unknowns
     goals: tuple[Goal, ...] = ()
+    identity: str = ""  # of the store, by which a worker knows that it sees the same one
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
 
@@ -77,18 +80,15 @@ class Job:
 
     def equation(self, base: str) -> Equation:
         """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""
-        model, initial = self.model, None
-        if model.physics.initial.variables:
-            variation = float(np.ptp(model.initial_range)) or 1.0
-            initial = InitialState(model.initial, variation, model.surface.corners, model.physics.exterior)
+        model = self.model
         shapes = model.shapes.richer if self.has_reference(base) else model.shapes
-        return Equation(shapes, model.method.formulation == "direct", initial, model.digits, model.jumps)
+        return Equation(shapes, model.method.formulation == "direct", model.start.state, model.digits, model.jumps)
 
     def has_reference(self, base: str) -> bool:
-        return bool(self.store.attributes(f"{base}/mesh").get("reference"))
+        return self.size(base).reference
 
-    def wants_h_h2(self, previous_step: dict[str, Any] | None) -> bool:
-        ended = previous_step and self.h_h2_dofs is not None and previous_step["dofs"] >= self.h_h2_dofs
+    def wants_h_h2(self, previous_step: Figures | None) -> bool:
+        ended = previous_step and self.h_h2_dofs is not None and previous_step.dofs >= self.h_h2_dofs
         return self.model.method.h_h2 and not ended
 
     def count_parts(self, elements: int) -> int:
@@ -116,28 +116,41 @@ class Job:
     def mesh(self, base: str) -> Mesh:
         return read_mesh(partial(self.read, f"{base}/mesh"), self.store.attributes(f"{base}/mesh"))
 
-    def part_count(self, base: str) -> int:
-        return int(self.store.attributes(f"{base}/mesh")["parts"])
+    def size(self, base: str) -> Size:
+        return Size.of(self.store.attributes(f"{base}/mesh"))
+
+    def space(self, base: str, mesh: Mesh, keep: bool = False) -> Space:
+        """On that mesh. The task that counts its unknowns may `keep` it for the solve, if that is in this process."""
+        space = _spaces.pop((self.attempt, base), None)
+        if space is None or keep:
+            space = continuous_space(mesh, self.model.shapes, self.model.jumps)
+        if keep:
+            for key in list(_spaces)[:-3]:
+                _spaces.pop(key, None)
+            _spaces[self.attempt, base] = space
+        return space
 
     def part(self, base: str, index: int) -> slice:
         """The elements of one part: a patch of the surface, over all times."""
-        size = self.store.attributes(f"{base}/mesh")
-        return slice(size["elements"] * index // size["parts"], size["elements"] * (index + 1) // size["parts"])
+        size = self.size(base)
+        return slice(size.elements * index // size.parts, size.elements * (index + 1) // size.parts)
 
     def joined(self, base: str, kind: str, name: str) -> Array:
         """One array of a kind of output, over all parts."""
-        return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.part_count(base))])
+        return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.size(base).parts)])
 
     def density(self, base: str, name: str = "density") -> Array:
         return self.read(f"{base}/solution", name)[name]
 
-    def save(self, path: str, variables: Variables, attributes: dict[str, Any], begun: float) -> None:
+    def save(
+        self, path: str, variables: Variables, attributes: dict[str, Any], begun: float, is_cache: bool = False
+    ) -> None:
         """Persist one output, with the time since its computation was `begun`."""
         self.store.write(
             path, variables, {**attributes, "seconds": time.perf_counter() - begun, "attempt": self.attempt}
         )
         arrays = {name: values for name, (_, values) in variables.items()}
-        if "encoding" not in attributes:
+        if not is_cache:
             _recent.keep(self.attempt, path, arrays, _RECENT_BYTES)
         elif not is_worker():  # on a cluster, another worker may be the one to load it
             _blocks.keep(self.attempt, path, arrays, _BLOCK_BYTES)

@@ -1,42 +1,138 @@
-"""What a process must do before it runs a task."""
+"""What a process does around each task: it checks itself, prepares, and tells the driver."""
 
-import contextlib
 import ctypes
 import functools
 import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import threadpoolctl
 
-from heatbem_kernels.warmup import compile_kernels
+from heatbem_kernels.warmup import compile_kernels, is_compiled
 
 from ..errors import RunError
+from ..progress import Event, Progress
 from ..settings import code_identity
-from .job import Job
+from .job import Job, is_worker
 
-abandoned: set[str] = set()
-"""The attempts whose driver in this process has stopped. Threads cannot be killed, so their solves look here."""
+TOPIC = "heatbem-progress"
+_drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
+_abandoned: set[str] = set()
+_reached: set[str] = set()  # the attempts whose store this worker has seen
 
 
-@functools.cache
-def blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+@contextmanager
+def attended(job: Job, progress: Progress) -> Iterator[None]:
+    """While the driver waits for tasks. Threads cannot be killed, so if it gives up, their solves are told."""
+    _drivers[job.attempt] = progress
+    try:
+        yield
+    except BaseException:
+        _abandoned.add(job.attempt)
+        raise
+    finally:
+        del _drivers[job.attempt]
+
+
+def is_abandoned(job: Job) -> bool:
+    return job.attempt in _abandoned
+
+
+def tell(job: Job, event: Event) -> None:
+    if is_worker():
+        sys.modules["distributed"].get_worker().log_event(TOPIC, [job.attempt, *event])
+    else:
+        hear([job.attempt, *event])
+
+
+def hear(message: list[Any]) -> None:
+    if progress := _drivers.get(message[0]):
+        progress.note(Event(*message[1:]))
+
+
+class _Blas:
+    """Tasks are the unit of parallelism. BLAS threads would oversubscribe, and change the round-off."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    @functools.cached_property
+    def controller(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        """The limit is the whole process's, so the last to leave lifts it."""
+        with self.lock:
+            if self.users == 0:
+                self.limit = self.controller.limit(limits=1)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limit.restore_original_limits()
+
+
+one_blas_thread = _Blas()
 
 
 @functools.cache
 def keep_freed_memory() -> None:
     """glibc hands large freed arrays back at once, and under Dask's nanny all. Faulting them in again is slow."""
-    with contextlib.suppress(OSError, AttributeError):
+    with suppress(OSError, AttributeError):
         trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL("libc.so.6").mallopt
         mallopt(trim_threshold, 1 << 28)
         mallopt(mmap_threshold, 1 << 25)
 
 
-def prepare_process(job: Job) -> None:
-    if job.code != code_identity():  # a worker that joined after the driver's check
-        raise RunError(
-            f"a worker on {socket.gethostname()} has heatbem {code_identity()}, but the driver has {job.code}"
-        )
-    # Tasks are the unit of parallelism. BLAS threads would oversubscribe, and change the round-off.
-    blas().limit(limits=1)
+@contextmanager
+def failures_named(doing: str) -> Iterator[None]:
+    """A failure of the operating system, with its cause and place. One of the network is the cluster's to retry."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or isinstance(error, ConnectionError | TimeoutError):
+            raise
+        place = f" at {error.filename}" if error.filename else ""
+        raise RunError(f"{doing} failed on {socket.gethostname()}: {error.strerror}{place}") from None
+
+
+@contextmanager
+def prepared(job: Job, doing: str) -> Iterator[None]:
+    _check_worker(job)
     keep_freed_memory()
-    compile_kernels()
+    with one_blas_thread():
+        if not is_compiled():
+            tell(job, Event(began="compiling"))
+            with failures_named("compiling"):
+                compile_kernels()
+            tell(job, Event(ended="compiling"))
+        with failures_named(doing):
+            yield
+
+
+@contextmanager
+def working(job: Job, phase: str) -> Iterator[None]:
+    """Around one task of a step."""
+    with prepared(job, f"a task ({phase})"):
+        tell(job, Event(began=phase))
+        yield
+    tell(job, Event(ended=phase, finished=True))
+
+
+def _check_worker(job: Job) -> None:
+    """It may have joined after the driver's check."""
+    if not is_worker() or job.attempt in _reached:
+        return
+    name = f"worker {sys.modules['distributed'].get_worker().address} on {socket.gethostname()}"
+    if job.code != code_identity():
+        raise RunError(f"{name} has heatbem {code_identity()}, but the driver has {job.code}")
+    if job.identity and (job.store.unchecked_attributes("") or {}).get("id") != job.identity:
+        raise RunError(f"{name} cannot reach the store {job.store.url}; use a shared file system or S3")
+    _reached.add(job.attempt)

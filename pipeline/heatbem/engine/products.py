@@ -18,7 +18,7 @@ from heatbem_kernels.solver import Product
 from ..store.blocks import unpack
 from ..store.layout import part_paths
 from .job import Job, is_worker
-from .process import abandoned, prepare_process
+from .process import is_abandoned, one_blas_thread, prepared
 
 
 @dataclass
@@ -33,19 +33,20 @@ class Block:
 
 
 def load_block(job: Job, path: str) -> Block:
-    prepare_process(job)
-    attributes, shapes = job.store.attributes(path), job.equation(path.rsplit("/", 2)[0]).shapes
-    return Block(unpack(job.take(path, *attributes["checksums"]), attributes, shapes), attributes["bytes"])
+    with prepared(job, "loading a block"):
+        attributes, shapes = job.store.attributes(path), job.equation(path.rsplit("/", 2)[0]).shapes
+        return Block(unpack(job.take(path, *attributes["checksums"]), attributes, shapes), attributes["bytes"])
 
 
 def multiply(block: Block, which: int, x: Array) -> Array:
-    return block.operators[which](x)
+    with one_blas_thread():
+        return block.operators[which](x)
 
 
 @contextmanager
 def products(job: Job, base: str) -> Iterator[tuple[Product, Product]]:
     """W and V. The parts' rows are joined in a fixed order, so the result does not depend on who computes them."""
-    paths = part_paths(base, "blocks", job.part_count(base))
+    paths = part_paths(base, "blocks", job.size(base).parts)
     with (_on_workers if len(paths) > 1 and is_worker() else _in_threads)(job, paths) as product:
         yield partial(product, 0), partial(product, 1)
 
@@ -56,7 +57,7 @@ def _in_threads(job: Job, paths: list[str]) -> Iterator[Any]:
         blocks = list(pool.map(partial(load_block, job), paths))
 
         def product(which: int, x: Array) -> Array:
-            if job.attempt in abandoned:
+            if is_abandoned(job):
                 raise InterruptedError
             if len(blocks) == 1:
                 return multiply(blocks[0], which, x)
@@ -72,7 +73,8 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
 
     worker, solve = get_worker(), thread_state.key
     with worker_client() as client:
-        workers, tag = sorted(client.nthreads()), uuid.uuid4().hex[:8]
+        every, tag = client.sync(client.scheduler.identity, n_workers=-1)["workers"], uuid.uuid4().hex[:8]
+        workers = sorted(address for address in every if every[address]["status"] == "running") or [worker.address]
         homes = [
             {"workers": [workers[index % len(workers)]], "allow_other_workers": True} for index in range(len(paths))
         ]

@@ -5,25 +5,24 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from heatbem_kernels.space import continuous_space
+from heatbem_kernels.space import continuous_space, has_at_most
 
 from ..errors import Damaged, InputError
-from ..problem import record
+from ..problem import cautions, record
 from ..problem.definition import Problem
 from ..problem.first_mesh import first_mesh, first_sizes
 from ..problem.model import Model
 from ..problem.options import Method, Stop
-from ..problem.values import about, whole
-from ..settings import VERSION, setting
+from ..problem.values import about, section, whole
+from ..settings import VERSION, amount, setting, switch
 from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
-from .driver import too_large_to_start
 from .goals import aimed_at, goals_of, with_points_inside
 from .job import Job
+from .steps import too_large_to_start
 
 log = logging.getLogger("heatbem")
 
@@ -56,13 +55,13 @@ def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> N
 @contextmanager
 def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Job, Stop]]:
     """Hold a store of this problem, new or not."""
+    _check_settings()
     is_new = layout.is_unused(store)
-    problem = _within_max_dofs(problem) if is_new else as_begun(problem, layout.read_root(store))
-    model = checked_model(problem)
+    model = _within_max_dofs(problem) if is_new else checked_model(as_begun(problem, layout.read_root(store)))
     (attributes, arrays), stop = record.record(model), with_points_inside(problem._stop, model)
     if not is_new:
         require_same(store, layout.read_root(store), attributes)
-    with hold(store):
+    with hold(store) as store:
         if layout.is_unused(store):
             parts = setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
             root = {
@@ -73,7 +72,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
             }
             root |= {
                 "id": uuid.uuid4().hex,
-                "baseline": model.baseline,
+                "baseline": model.start.baseline,
                 "parts": parts,
                 "h_h2_dofs": h_h2_dofs,
             }
@@ -88,14 +87,14 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
 
 
 @contextmanager
-def resumed(store: Store, model: Model, further: Stop) -> Iterator[tuple[Job, Stop]]:
-    """Hold a store, to go on with the problem that it records."""
+def resumed(store: Store, model: Model, limits: dict[str, Any]) -> Iterator[tuple[Job, Stop]]:
+    """Hold a store, to go on with the problem that it records. `limits` are further keys of [stop]."""
+    _check_settings()
     model.check()
-    further = with_points_inside(further, model)
-    with hold(store):
+    further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics.dim), model)
+    with hold(store) as store:
         root = layout.read_root(store)
-        now = record.file_checksums([Path(name) for name in root["files"]])
-        for name in (name for name in now if now[name] != root["files"][name]):
+        for name in record.changed_files(root["files"]):
             log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
         _announce(store)
         kept = dict(root["stop"])
@@ -119,20 +118,29 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
         raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
 
 
-def _within_max_dofs(problem: Problem) -> Problem:
-    """The problem, if its first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
+def _within_max_dofs(problem: Problem) -> Model:
+    """Its model, if the first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
     most, counts = problem._stop.effective(problem._physics.dim, layout.FORMAT).max_dofs, []
-    if most is None:
-        return problem
     for candidate in (problem, _by_default(problem, "parabolic")):
         model = checked_model(candidate)
-        counts.append(continuous_space(first_mesh(model, most), model.shapes, model.jumps).dofs)
-        if counts[-1] <= most:
+        if most is None or has_at_most(most, mesh := first_mesh(model, most), model.shapes, model.jumps):
             if candidate is not problem:
                 log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
-            return candidate
+            return model
+        counts.append(continuous_space(mesh, model.shapes, model.jumps).dofs)
     with about(problem._name):
-        raise too_large_to_start(min(counts), most)
+        raise too_large_to_start(min(counts), most or 0)
+
+
+def job_of(store: Store, root: dict[str, Any], model: Model) -> Job:
+    return Job(store, model, root["parts"], root["h_h2_dofs"], goals_of(root), root["id"])
+
+
+def _check_settings() -> None:
+    """Before the store is touched."""
+    switch("keep-blocks")
+    for name in ("memory-limit", "disk-limit"):
+        amount(name, 1.0)
 
 
 def _announce(store: Store) -> None:
@@ -140,6 +148,8 @@ def _announce(store: Store) -> None:
 
 
 def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:
+    for text in cautions.misread(model):
+        log.warning("warning: %s", text)
     store.sweep()
     root = root | {"stop": stop.limits()}
     goals = aimed_at(stop, store, root, model.physics.dim)
@@ -148,4 +158,4 @@ def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tupl
     if not store.exists("") or root != store.attributes(""):
         store.set_attributes("", root)
     store.make_groups("steps")
-    return Job(store, model, root["parts"], root["h_h2_dofs"], goals), stop
+    return job_of(store, root, model), stop

@@ -36,7 +36,7 @@ class Aim(NamedTuple):
     def of(job: Job, step: int) -> "Aim":
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
-            return Aim(None, SETTLING * model.end_time * model.initial_jumps, model.jumps)
+            return Aim(None, SETTLING * model.end_time * model.start.jumps, model.jumps)
         return Aim(model.located(points[:, 0], points[:, 1:])[1:], 0.0, model.jumps)
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
@@ -72,7 +72,7 @@ class StepSolution:
         if not self.equation.direct:
             telling = [values.max(axis=(1, 2)).argmax(), values.min(axis=(1, 2)).argmin()]
             values = self.temperature.trace(np.union1d(telling, np.linspace(0, len(values) - 1, 20).astype(int)))[1]
-        return float(np.ptp([values.min(), values.max(), *self.model.initial_range]))
+        return float(np.ptp([values.min(), values.max(), *self.model.start.range]))
 
     @cached_property
     def _misfits(self) -> Array:

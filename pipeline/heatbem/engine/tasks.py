@@ -3,6 +3,7 @@
 `base` is the step's group, or the group `h_h2` within it, which repeats the solve on the halved mesh.
 """
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ from heatbem_kernels import cubature
 from heatbem_kernels.estimators import directional_indicators
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.solver import SolveFailed
-from heatbem_kernels.space import continuous_space
 from heatbem_kernels.system import System
 
 from ..errors import RunError
+from ..progress import Event
 from ..store import blocks
+from ..store.figures import Size
 from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
 from .adaptation import marks, next_mesh
 from .job import Job
+from .process import tell
 from .products import products
 from .solution import Aim, StepSolution
 
@@ -28,34 +31,33 @@ _ELEMENT, _DIRECTED = ("element",), ("element", "direction")
 _BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
 
 
-def described(job: Job, mesh: Mesh, reference: bool) -> Output:
-    parabolic = job.model.method.refinement == "parabolic"
-    return mesh_variables(mesh, job.model), {
-        "elements": len(mesh),
-        "dofs": continuous_space(mesh, job.model.shapes, job.model.jumps).dofs,
-        "columns": len(mesh.columns.corners),
-        "parts": job.count_parts(len(mesh)),
-        **({"scaled_step": float(mesh.breaks[1])} if parabolic else {}),
-        "reference": reference,
-        "refinable": not parabolic or bool((mesh.spare_cuts() >= 2).all()),
-    }
+def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
+    model, parabolic = job.model, job.model.method.refinement == "parabolic"
+    size = Size(
+        elements=len(mesh),
+        dofs=job.space(base, mesh, keep=True).dofs,
+        columns=len(mesh.columns.corners),
+        parts=job.count_parts(len(mesh)),
+        refinable=not parabolic or bool((mesh.spare_cuts() >= 2).all()),
+        reference=reference,
+    )
+    variables = mesh_variables(mesh, mesh.times * model.time_unit, model.unscaled(mesh.corners))
+    return variables, asdict(size) | ({"scaled_step": float(mesh.breaks[1])} if parabolic else {})
 
 
 def make_mesh(job: Job, base: str, step: int) -> Output:
-    return described(job, next_mesh(job, step), job.wants_reference(step))
+    return _described(job, base, next_mesh(job, step), job.wants_reference(step))
 
 
 def halve_mesh(job: Job, base: str) -> Output:
-    return described(job, job.mesh(base.removesuffix("/h_h2")).halved(), reference=False)
+    return _described(job, base, job.mesh(base.removesuffix("/h_h2")).halved(), reference=False)
 
 
 def project_flux(job: Job, base: str, index: int) -> Output:
-    values, *errors = cubature.project(job.model.flux, job.mesh(base)[job.part(base, index)], job.equation(base).shapes)
-    return {
-        "values": (_BROKEN, values),
-        "squared_error": (_ELEMENT, errors[0]),
-        "largest_error": (_ELEMENT, errors[1]),
-    }, {}
+    mesh, shapes = job.mesh(base)[job.part(base, index)], job.equation(base).shapes
+    values, squared, largest, unsure = job.model.projected_flux(mesh, shapes)
+    errors: Variables = {"squared_error": (_ELEMENT, squared), "largest_error": (_ELEMENT, largest)}
+    return {"values": (_BROKEN, values), **errors}, {"unsure": unsure}
 
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
@@ -71,10 +73,14 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
     """The Galerkin solution, started from the one in `coarser`; and its reference, if the step has one."""
     model, mesh, equation = job.model, job.mesh(base), job.equation(base)
     before = model.shapes.on_finer(job.mesh(coarser), job.density(coarser), mesh) if coarser else None
+
+    def watch(iteration: int, residual: float) -> None:
+        tell(job, Event(iteration=iteration, residual=residual))
+
     with products(job, base) as (w, v):
-        system = System(equation, w, v, job.joined(base, "rhs", "values"))
+        system = System(equation, w, v, job.joined(base, "rhs", "values"), watch)
         try:
-            found = system.solved(mesh, model.shapes, before)
+            found = system.solved(job.space(base, mesh), before)
             variables: Variables = {"density": (_BROKEN, found.u)}
             if job.has_reference(base):
                 variables["reference"] = (_RICHER, system.reference(mesh, model.shapes, found.u))
@@ -84,7 +90,7 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
         if before is not None and base.endswith("h_h2"):
             squares["h_h2"] = float(np.vdot(w(found.u - before), found.u - before))
     if equation.direct:
-        variables["temperature"] = (_BROKEN, found.u + model.baseline)
+        variables["temperature"] = (_BROKEN, found.u + model.start.baseline)
     norms = {name: _norm(square, model.energy_unit) for name, square in squares.items()}
     return variables, {"iterations": found.iterations, "residual": found.residual, **norms}
 
@@ -95,14 +101,14 @@ def estimate(job: Job, base: str, index: int) -> Output:
     if job.has_reference(base):
         found = directional_indicators(mesh[part], model.shapes, u[part], job.density(base, "reference")[part])
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
-    if model.method.refinement == "parabolic":
+    if model.method.refinement == "parabolic":  # with or without a reference; an anisotropic step always has one
         squares = solution.equation.residual_indicators(mesh, part, solution.temperature.u, solution.temperature.flux)
     else:
-        squares = found.directed_eta.sum(axis=1)
+        squares = variables["directed_eta"][1].sum(axis=1)
     variables["squared_eta"] = (_ELEMENT, squares)
     if model.exact:
-        squares = cubature.squared_errors(model.exact, mesh[part], *solution.temperature.trace(part))
-        variables["squared_l2_error"] = (_ELEMENT, squares)
+        squares = cubature.mean_squared_errors(model.exact, mesh[part], *solution.temperature.trace(part))
+        variables["squared_l2_error"] = (_ELEMENT, squares * mesh.measures[part])
     return variables, {}
 
 

@@ -1,6 +1,7 @@
 """A datum of the problem, whether it came as a number, a formula, a table or a Python callable."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,10 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import where
 
 from ..errors import HeatbemError, InputError
+from . import bounds
 from .expressions import Expression
+
+_VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
 
 
 @dataclass(frozen=True)
@@ -26,24 +30,20 @@ class Table:
 
 
 class Function:
-    """A user's callable. It gets flat arrays: by name if its parameters are variables, else t, x, y, z in order."""
+    """A user's callable, which gets flat arrays. Variables bind by name; other parameters take the rest in order."""
 
     def __init__(self, function: Callable[..., Any], allowed: tuple[str, ...]):
         self.function = function
-        try:
-            parameters = list(inspect.signature(function).parameters.values())
-        except (TypeError, ValueError):
-            parameters = []
-        required = [p.name for p in parameters if p.default is p.empty]
-        named = bool(required) and set(required) <= set(allowed)
-        self.by_name = named and all(p.kind != p.POSITIONAL_ONLY for p in parameters)
-        self.order = required if named else [name for name in allowed if len(name) == 1]
-        self.variables = frozenset(self.order)
+        self.positional, self.keywords = _binding(function, allowed)
+        self.order = [*self.positional, *self.keywords.values()]
+        self.variables = frozenset(self.order) & frozenset(allowed)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        arrays = np.broadcast_arrays(*[values[name] for name in self.order])
-        flat = {name: array.flatten() for name, array in zip(self.order, arrays, strict=True)}
-        result = self.function(**flat) if self.by_name else self.function(*flat.values())
+        arrays = np.broadcast_arrays(*[values[name] for name in self.order], 0.0)
+        flat = {name: array.flatten() for name, array in zip(self.order, arrays, strict=False)}
+        result = self.function(
+            *(flat[name] for name in self.positional), **{key: flat[name] for key, name in self.keywords.items()}
+        )
         return np.broadcast_to(np.asarray(result, float), arrays[0].size).reshape(arrays[0].shape)
 
     def constants(self) -> list[float]:
@@ -58,6 +58,57 @@ class Function:
                 value for value in (*outer.nonlocals.values(), *outer.globals.values()) if isinstance(value, float)
             ]
         return sorted({float(value) for value in found if isinstance(value, int | float) and abs(value) < 1e308})
+
+
+def _binding(function: Callable[..., Any], allowed: tuple[str, ...]) -> tuple[list[str], dict[str, str]]:
+    """The variables to pass in order, and those to pass by keyword."""
+    plain = [name for name in allowed if len(name) == 1]
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return plain, {}
+    named: dict[str, str] = {}
+    for parameter in parameters:
+        name, required = parameter.name, parameter.default is parameter.empty
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if (
+            required
+            and name.lower() in _VARIABLES
+            and (name.islower() or all(p.name != name.lower() for p in parameters))
+        ):
+            if name.lower() in ("nx", "ny", "nz") and "nx" not in allowed:
+                raise InputError(f"the callable has the parameter {name!r}, but only boundary data have a normal")
+            named[name] = name.lower()
+        elif name in allowed and name not in getattr(function, "keywords", {}):
+            named[name] = name
+    rest = [name for name in plain if name not in named.values()]
+    positional, keywords = list[str](), dict[str, str]()
+    in_order = True  # until a parameter is left at its default
+    has_others = any(p.name not in named and p.default is p.empty and p.kind != p.VAR_KEYWORD for p in parameters)
+    has_others |= not named
+    for parameter in parameters:
+        by_position = in_order and parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        if parameter.kind == parameter.VAR_POSITIONAL:
+            positional, rest = positional + rest * in_order, []
+        elif parameter.name in named and not by_position:
+            keywords[parameter.name] = named[parameter.name]
+        elif parameter.name in named:
+            positional.append(named[parameter.name])
+        elif by_position and rest and has_others:
+            positional.append(rest.pop(0))
+        else:
+            in_order = False
+    if meaningless := [name for name, variable in named.items() if variable not in allowed]:
+        warnings.warn(
+            f"a callable has the parameter {meaningless[0]!r}, which has no meaning there and is 0", stacklevel=2
+        )
+    if len(rest) > len(meaningless) and len(positional) > len(named) - len(keywords):
+        raise InputError(
+            f"the callable's parameters must be named from {', '.join(allowed)}, or be {len(plain)} that stand for "
+            f"{', '.join(plain)} in this order"
+        )
+    return positional, keywords
 
 
 @dataclass(frozen=True)
@@ -82,15 +133,21 @@ class Datum:
     def variables(self) -> frozenset[str]:
         return self.source.variables
 
+    def hidden(
+        self, shape: tuple[int, ...], times: Array | float, points: Array, normals: Array | None = None
+    ) -> Array:
+        """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`."""
+        assert isinstance(self.source, Expression)
+        return bounds.hidden(self.source, _by_name(times, points, normals), shape)
+
+    def unchecked(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.source(_by_name(times, points, normals)), float)
+
     def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         """Finite values, in a shape that broadcasts against the arguments."""
-        values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0}
-        values.update(zip("xyz", np.moveaxis(points, -1, 0), strict=False))
-        if normals is not None:
-            values.update(zip(("nx", "ny", "nz"), np.moveaxis(normals, -1, 0), strict=False))
         try:
-            with np.errstate(all="ignore"):
-                result = np.asarray(self.source(values), float)
+            result = self.unchecked(times, points, normals)
         except HeatbemError as error:
             raise InputError(f"{self.name}: {error}") from None
         except MemoryError:
@@ -107,3 +164,11 @@ class Datum:
                 "be finite and below 1e100 everywhere: guard it, for instance with where(condition, value, 0)"
             )
         return result
+
+
+def _by_name(times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:
+    values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0}
+    values.update(zip("xyz", np.moveaxis(points, -1, 0), strict=False))
+    if normals is not None:
+        values.update(zip(("nx", "ny", "nz"), np.moveaxis(normals, -1, 0), strict=False))
+    return values

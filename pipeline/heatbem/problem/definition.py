@@ -176,8 +176,8 @@ class Problem:
             name, series = str(self._files[-1]), read_series(self._files[-1])
         if series[0, 0] > 1e-12 * end_time or series[-1, 0] < end_time * (1 - 1e-12):
             raise InputError(
-                f"{name} covers t from {series[0, 0]:g} to {series[-1, 0]:g}, not the time span from 0 to "
-                f"{end_time:g}; add rows, or shorten end_time"
+                f"{name} covers t from {series[0, 0]:.15g} to {series[-1, 0]:.15g}, not the time span from 0 to "
+                f"{end_time:.15g}; add rows, or shorten end_time"
             )
         return Table(series)
 

@@ -23,57 +23,40 @@ def _as_number(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: 1.0 * function(*values)
 
 
-_ONE_ARGUMENT = [
-    "exp",
-    "log",
-    "log10",
-    "sqrt",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-]
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
-    **{prefix + name: (getattr(np, "arc" + name), 1) for name in ("sin", "cos", "tan") for prefix in ("a", "arc")},
-    "atan2": (np.arctan2, 2),
-    "hypot": (np.hypot, 2),
-    "erf": (special.erf, 1),
-    "erfc": (special.erfc, 1),
-    "min": (lambda *values: functools.reduce(np.minimum, values), None),
-    "max": (lambda *values: functools.reduce(np.maximum, values), None),
-    "where": (np.where, 3),
+_ONE_ARGUMENT = "exp log log10 sqrt sin cos tan sinh cosh tanh abs sign floor ceil asin acos atan erf erfc"
+_ARGUMENTS: dict[str, int | None] = {
+    **dict.fromkeys([*_ONE_ARGUMENT.split(), "arcsin", "arccos", "arctan"], 1),
+    **{"atan2": 2, "hypot": 2, "min": None, "max": None, "where": 3},
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Mod: np.mod,
-    ast.Pow: lambda base, power: np.square(base) if np.ndim(power) == 0 and power == 2 else np.power(base, power),
-    ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: _as_number(np.logical_not),
-    ast.Lt: _as_number(np.less), ast.LtE: _as_number(np.less_equal), ast.Eq: _as_number(np.equal),
-    ast.Gt: _as_number(np.greater), ast.GtE: _as_number(np.greater_equal), ast.NotEq: _as_number(np.not_equal),
-    ast.And: _as_number(np.logical_and), ast.BitAnd: _as_number(np.logical_and),
-    ast.Or: _as_number(np.logical_or), ast.BitOr: _as_number(np.logical_or),
+_OPERATORS = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**", ast.USub: "neg",
+    ast.UAdd: "pos", ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.Gt: ">", ast.GtE: ">=", ast.NotEq: "!=",
+    ast.Not: "not", ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or",
+}  # fmt: skip
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(special if "erf" in name else np, name) for name in _ONE_ARGUMENT.split()},
+    "atan2": np.arctan2, "hypot": np.hypot, "where": np.where,
+    "min": lambda *values: functools.reduce(np.minimum, values),
+    "max": lambda *values: functools.reduce(np.maximum, values),
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod,
+    "neg": np.negative, "pos": np.positive,
+    "**": lambda base, power: np.square(base) if np.ndim(power) == 0 and power == 2 else np.power(base, power),
+    "<": _as_number(np.less), "<=": _as_number(np.less_equal), "==": _as_number(np.equal),
+    ">": _as_number(np.greater), ">=": _as_number(np.greater_equal), "!=": _as_number(np.not_equal),
+    "not": _as_number(np.logical_not), "and": _as_number(np.logical_and), "or": _as_number(np.logical_or),
 }  # fmt: skip
 
-_GENTLE = (np.add, np.subtract, np.multiply, np.divide, np.negative, np.exp, np.sin, np.cos, np.sqrt, np.log)
-
-_COMPARISONS = [_OPERATORS[kind] for kind in (ast.Lt, ast.LtE, ast.Gt, ast.GtE)]
-_BRANCHES: dict[Any, Any] = {
-    **{function: function for function in (*_COMPARISONS, np.floor, np.ceil)},
-    **dict.fromkeys((np.abs, np.sign), np.signbit),
-    np.mod: np.floor_divide,
-    _FUNCTIONS["min"][0]: lambda *values: np.argmin(np.broadcast_arrays(*values), axis=0),
-    _FUNCTIONS["max"][0]: lambda *values: np.argmax(np.broadcast_arrays(*values), axis=0),
+_BRANCHES: dict[str, Callable[..., Any]] = {
+    **{name: FUNCTIONS[name] for name in ("<", "<=", ">", ">=", "floor", "ceil")},
+    **dict.fromkeys(("abs", "sign"), np.signbit),
+    "%": np.floor_divide,
+    "min": lambda *values: np.argmin(np.broadcast_arrays(*values), axis=0),
+    "max": lambda *values: np.argmax(np.broadcast_arrays(*values), axis=0),
 }
 """For each function that jumps or kinks: which of its smooth branches the arguments are on."""
 
-Instruction = float | str | tuple[Callable[..., Any], int]
-"""A number, a variable, or a function and how many values it takes from the stack."""
+Instruction = float | str | tuple[str, int]
+"""A number, a variable, or one of the `FUNCTIONS` and how many values it takes from the stack."""
 
 
 class Expression:
@@ -81,24 +64,6 @@ class Expression:
         self.text, self.allowed = text, allowed
         self.program = _compile(text, allowed)
         self.variables = frozenset(step for step in self.program if isinstance(step, str))
-
-    @functools.cached_property
-    def is_gentle(self) -> bool:
-        """Whether it can have no pulse with sharp edges. A Gaussian's tails show from afar; a box does not."""
-        has_exp: list[bool] = []  # for each value on the stack
-        for index, step in enumerate(self.program):
-            if not isinstance(step, tuple):
-                has_exp.append(False)
-                continue
-            function, before = step[0], self.program[index - 1]
-            if function is _OPERATORS[ast.Pow]:
-                gentle = isinstance(before, float) and before <= 3
-            else:
-                gentle = function in _GENTLE and not (function is np.divide and has_exp[-1])
-            if not gentle:
-                return False
-            has_exp[-step[1] :] = [function is np.exp or any(has_exp[-step[1] :])]
-        return True
 
     def states(self, values: Mapping[str, Array]) -> Array:
         """(sample, state): the branch of every jump or kink that depends on these variables alone."""
@@ -114,7 +79,7 @@ class Expression:
                 known = all(argument is not None for argument in arguments)
                 if known and step[0] in _BRANCHES:
                     found.append(np.broadcast_to(_BRANCHES[step[0]](*arguments), count))
-                stack[-step[1] :] = [step[0](*arguments) if known else None]
+                stack[-step[1] :] = [FUNCTIONS[step[0]](*arguments) if known else None]
         return np.nan_to_num(np.column_stack(found))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -124,7 +89,7 @@ class Expression:
         stack: list[Any] = []
         for step in self.program:
             if isinstance(step, tuple):
-                stack[-step[1] :] = [step[0](*stack[-step[1] :])]
+                stack[-step[1] :] = [FUNCTIONS[step[0]](*stack[-step[1] :])]
             else:
                 stack.append(values[step] if isinstance(step, str) else step)
         return stack[0]
@@ -185,14 +150,14 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
                 raise InputError("put brackets around comparisons that are joined by & or |")
             return (_OPERATORS[type(op)], 2), [left, right]
         case ast.Compare(left=left, ops=[op, *more], comparators=[right, *rest]) if more:
-            return (np.multiply, 2), [ast.Compare(left, [op], [right]), ast.Compare(right, more, rest)]
+            return ("*", 2), [ast.Compare(left, [op], [right]), ast.Compare(right, more, rest)]
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            if name not in _FUNCTIONS:
-                raise InputError(unknown("function", name, _FUNCTIONS))
-            function, count = _FUNCTIONS[name]
+            if name not in _ARGUMENTS:
+                raise InputError(unknown("function", name, _ARGUMENTS))
+            count = _ARGUMENTS[name]
             if len(arguments) != (count or max(len(arguments), 2)):
                 raise InputError(f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}")
-            return (function, len(arguments)), arguments
+            return (name.replace("arc", "a"), len(arguments)), arguments
         case ast.Tuple():
             raise InputError("a comma outside a function's brackets: write decimals with a point")
     raise InputError("the expression may hold only numbers, variables, arithmetic, comparisons and known functions")

@@ -43,9 +43,21 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
     surface = meshing.subdivided(surface, h_x)
     most = int(affordable / len(surface.facet))
-    times = switches.in_time([entry.datum for entry in physics.boundary], physics.end_time, most) / model.time_unit
+    times = switches.in_time([load.switches for load in model.loads], physics.end_time, most) / model.time_unit
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
     return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times)), not model.jumps)
+
+
+def graded_to_spots(model: Model, mesh: Mesh, most: float) -> Mesh:
+    """Fine enough to notice each hot spot of the starting temperature, up to about `most` elements."""
+    done, open_ones = list[Mesh](), mesh
+    while (cuts := model.start.cuts_for_spots(open_ones) & (open_ones.spare_cuts() > 0)).any():
+        if sum(map(len, done)) + len(open_ones) > most:
+            break
+        chosen = cuts[:, 0] | cuts[:, 1]
+        done.append(open_ones[~chosen])
+        open_ones = open_ones[chosen].bisected(2 * cuts[chosen, 0], cuts[chosen, 1])[0]
+    return closed(Mesh.joined([*done, open_ones]), not model.jumps) if done else mesh
 
 
 def unknowns_per_element(model: Model) -> float:

@@ -13,6 +13,8 @@ from heatbem_kernels.geometry.meshing import triangulate_face
 from heatbem_kernels.geometry.surface import WELD, GeometryError, Surface, oriented, weld, where
 
 from ..errors import InputError
+from .meshfiles.boundary import read_boundary
+from .meshfiles.slivers import without_slivers
 from .values import file_at, flag, is_number, positive, rows_of_numbers, shown
 
 KEYS = ("polygon", "holes", "vertices", "faces", "mesh", "scale", "exterior")
@@ -24,7 +26,8 @@ class Geometry:
     surface: Surface
     exterior: bool
     owner: Array  # for each facet, the edge or face as the user counts them
-    groups: dict[str, list[int]]  # of a mesh file
+    named: dict[str, list[int]]  # the groups of a mesh file
+    numbered: dict[int, list[int]]
 
     def select(self, on: Any) -> Array:
         """The facets that a boundary entry's `on` names."""
@@ -40,13 +43,16 @@ class Geometry:
         name = item.strip() if isinstance(item, str) else str(int(item))
         if name.lower() == "all":
             return np.arange(count)
-        matches = [name] if name in self.groups else [group for group in self.groups if group.lower() == name.lower()]
+        groups = self.named | {str(number): members for number, members in self.numbered.items()}
+        if not isinstance(item, str) and not self.numbered and not groups.get(name):
+            groups = {}  # names alone leave the numbers to the edges or faces
+        matches = [name] if name in groups else [group for group in groups if group.lower() == name.lower()]
         if len(matches) == 1:
-            if not self.groups[matches[0]]:
+            if not groups[matches[0]]:
                 raise InputError(f"the group {name!r} has no {what} on the boundary")
-            return self.groups[matches[0]]
-        if self.groups:
-            raise InputError(f"unknown group {name!r}; the mesh has: {', '.join(sorted(self.groups))[:300]}")
+            return groups[matches[0]]
+        if groups:
+            raise InputError(f"unknown group {name!r}; the mesh has: {', '.join(sorted(groups))[:300]}")
         if isinstance(item, str):
             raise InputError(f'unknown group {name!r}; this geometry has no groups: use "all" or {what} numbers')
         if not 0 <= item < count:
@@ -67,7 +73,8 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
         positive("scale", entries.get("scale", 1)),
         flag("exterior", entries.get("exterior", False)),
     )
-    groups: dict[str, list[int]] = {}
+    named: dict[str, list[int]] = {}
+    numbered: dict[int, list[int]] = {}
     loops: list[Array] = []
     if "polygon" in entries:
         loops = _loops(entries["polygon"], entries.get("holes", []))
@@ -79,9 +86,8 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
         points = rows_of_numbers("vertices", entries["vertices"], 3, 4)
         pieces = _faces(entries["faces"], weld(points))
     else:
-        from .meshfiles import read_boundary  # meshio is slow to import
-
-        points, pieces, groups = read_boundary(file_at("mesh", entries["mesh"], folder))
+        points, faces, named, numbered = read_boundary(file_at("mesh", entries["mesh"], folder))
+        pieces = without_slivers(points, faces) if points.shape[1] == 3 else faces
     if len(pieces) > MAX_FACETS:
         raise InputError(f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it")
 
@@ -90,9 +96,11 @@ def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
         surface = oriented(surface, exterior)
     except GeometryError as error:
         raise InputError(f"{entries['mesh']}: {error}" if "mesh" in entries else str(error)) from None
+    if not 1e-150 < surface.size * scale < 1e150:
+        raise InputError(f"with its scale, the body has the size {surface.size * scale:.1e}; check the units of both")
     if not exterior:
         _refuse_stray_holes(loops)
-    return Geometry(surface._replace(vertices=surface.vertices * scale), exterior, owner, groups)
+    return Geometry(surface._replace(vertices=surface.vertices * scale), exterior, owner, named, numbered)
 
 
 def _loops(polygon: Any, holes: Any) -> list[Array]:
@@ -143,7 +151,7 @@ def _facets(points: Array, pieces: Sequence[Any], must_be_planar: bool) -> tuple
     """Simplices for the edges or faces. A mesh file's warped face becomes several flat facets."""
     simplices, facets, owner = [], [], list[int]()
     for index, piece in enumerate(pieces):
-        parts = [[piece]]
+        parts = [[piece]] if piece else []
         if len(piece) > 3:
             try:
                 parts = [np.array(piece)[triangulate_face(points[list(piece)], f"face {index}")].tolist()]

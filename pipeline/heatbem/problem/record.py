@@ -1,5 +1,6 @@
 """A problem as a store records it, and how two records differ."""
 
+import contextlib
 import hashlib
 import zlib
 from dataclasses import asdict
@@ -84,12 +85,12 @@ def _describe(model: Model, datum: Datum) -> Any:
         return {"table": digest(source.series)}
     assert isinstance(source, Function)
     if datum is model.physics.initial:
-        values = model.initial(model.inner_samples(_SAMPLES)) + model.baseline
+        values = model.start(model.inner_samples(_SAMPLES)) + model.start.baseline
     else:
         times, points, facets = model.boundary_samples(_SAMPLES)
         named = [condition.facets for condition in model.physics.boundary if condition.datum is datum]
         mine = np.isin(facets, named[0] if named else facets)
-        values = model.on_boundary(datum, times[mine], points[mine], facets[mine]).ravel()
+        values = datum(*model.arguments(times[mine], points[mine], facets[mine])).ravel()
     # Positive weights keep the sums from cancelling, so they compare across machines.
     weights = np.outer(np.sqrt([2, 3, 5, 7]), np.arange(len(values))) % 1
     sums = np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])
@@ -138,5 +139,16 @@ def _brief(value: Any) -> str:
 
 
 def file_checksums(files: list[Path]) -> dict[str, int]:
-    """Of the files that a problem was read from, as far as they are still there."""
-    return {str(file.resolve()): zlib.crc32(file.read_bytes()) for file in files if file.is_file()}
+    """Of the files that a problem was read from, as far as they can still be read."""
+    return {str(file.resolve()): checksum for file in files if (checksum := _file_checksum(file)) is not None}
+
+
+def changed_files(checksums: dict[str, int]) -> list[str]:
+    """A run needs none of its files again, so one that is gone or unreadable does not count."""
+    return [name for name, checksum in checksums.items() if _file_checksum(Path(name)) not in (None, checksum)]
+
+
+def _file_checksum(file: Path) -> int | None:
+    with contextlib.suppress(OSError):
+        return zlib.crc32(file.read_bytes()) if file.is_file() else None
+    return None

@@ -1,7 +1,6 @@
 """Where the data jump or kink, as far as their formulas and tables tell. The first mesh is cut there."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import shapely
@@ -10,23 +9,20 @@ from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
-from .data import Datum, Table
+from .data import Datum
 from .expressions import Expression
 
-_SAMPLES = 4096
+_SAMPLES, _SAMPLES_OF_CALLABLES = 4096, 110_000
 
 
-def in_time(data: list[Datum], end_time: float, most: int) -> Array:
-    """At `most` so many times within the span. A datum with more switches than are left brings none."""
+Sampled = Callable[[Array], Array]
+"""From times (n,) to a datum's values (place, n)."""
+
+
+def in_time(data: list[list[Array]], end_time: float, most: int) -> Array:
+    """At `most` so many times within the span. Each datum brings the first of its sets for which there is room."""
     found = np.empty(0)
-    for source in (datum.source for datum in data):
-        candidates = []
-        if isinstance(source, Table):
-            times = source.series[:, 0]
-            jumps = times[1:][np.diff(times) == 0]
-            candidates = [np.append(jumps, _corners(source.series, end_time)), jumps]
-        elif isinstance(source, Expression):
-            candidates = [_changes(partial(_states_at, source), np.linspace(0, end_time, _SAMPLES), most)]
+    for candidates in data:
         for times in candidates:
             joined = _distinct(np.append(found, times[(times > 0) & (times < end_time)]), end_time, 1e-9)
             if len(joined) <= most:
@@ -35,8 +31,32 @@ def in_time(data: list[Datum], end_time: float, most: int) -> Array:
     return found
 
 
-def _states_at(source: Expression, times: Array) -> Array:
-    return source.states({"t": times})
+def of_table(series: Array, end_time: float) -> list[Array]:
+    """Its jumps with its main corners, and its jumps alone."""
+    jumps = series[1:, 0][np.diff(series[:, 0]) == 0]
+    return [np.append(jumps, _corners(series, end_time)), jumps]
+
+
+def of_expression(source: Expression, end_time: float, most: int) -> Array:
+    if source.states({"t": np.zeros(1)}).shape[1] == 1:  # nothing in it switches
+        return np.empty(0)
+    return _changes(lambda times: source.states({"t": times}), np.linspace(0, end_time, _SAMPLES), most)
+
+
+def of_samples(values: Sampled, end_time: float, most: int) -> Array:
+    """The jumps that stand out from the steps around them; nothing if there are over `most`."""
+    times = np.linspace(1e-9, 1 - 1e-9, _SAMPLES_OF_CALLABLES) * end_time
+    sampled = values(times)
+    steps = np.pad(abs(np.diff(sampled)).max(axis=0), 2, "reflect")
+    jumps = np.flatnonzero(steps[2:-2] > 10 * np.maximum(steps[:-4], steps[4:]) + 1e-9 * abs(sampled).max())
+    if not 0 < len(jumps) <= most:
+        return np.empty(0)
+    low, high = times[jumps], times[jumps + 1]
+    for _ in range(45):
+        middle = values((low + high) / 2)
+        is_before = abs(middle - sampled[:, jumps]).max(axis=0) < abs(middle - sampled[:, jumps + 1]).max(axis=0)
+        low, high = np.where(is_before, (low + high) / 2, low), np.where(is_before, high, (low + high) / 2)
+    return high
 
 
 def along_outline(data: list[tuple[Datum, Array]], outline: Surface, most: int) -> tuple[Array, Array]:

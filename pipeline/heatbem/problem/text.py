@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 
+MESH_MEGABYTES = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

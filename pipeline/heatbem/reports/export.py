@@ -1,22 +1,20 @@
 """A time series for ParaView: one .pvd file that lists a .vtu file for each time."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 
 from ..errors import InputError
+from ..results.stored import Results
 from .figures import output_folder
 from .sampling import volume_grid
 
-if TYPE_CHECKING:
-    from ..run import Run
 
-
-def export_run(run: "Run", out: Path, times: Any) -> Path:
-    model, step = run._model, run._figures(None)["step"]
+def export_run(results: Results, out: Path, times: Any) -> Path:
+    model, field = results.model, results.field()
     end, d = model.physics.end_time, model.physics.dim
     times = np.linspace(0, end, 11) if times is None else np.unique(np.asarray(times, float))
     if len(times) == 0 or not ((times >= 0) & (times <= end)).all():
@@ -32,7 +30,7 @@ def export_run(run: "Run", out: Path, times: Any) -> Path:
     for index, time in enumerate(times.tolist()):
         name, values = (
             f"temperature_{index:03d}.vtu",
-            run._temperatures(np.full(len(points), time), grid.points, step),
+            field.temperatures(np.full(len(points), time), grid.points),
         )
         meshio.write(out / name, meshio.Mesh(points, cells, point_data={"temperature": values}))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)

@@ -1,22 +1,29 @@
 """What `heatbem inspect` prints."""
 
 from collections import defaultdict
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..errors import Damaged, InputError
+from ..results.stored import Results
 from ..store import layout
+from ..store.figures import Figures
 from ..store.zarrstore import Store
 
 _KINDS = ("mesh", "flux", "blocks", "rhs", "solution", "estimates", "indicators", "marked")
 _IN_PARTS = ("flux", "blocks", "rhs", "estimates")
 
 
-def as_csv(steps: list[dict[str, Any]]) -> str:
-    rows = [
-        ",".join("" if figures[name] is None else repr(figures[name]) for name in layout.COLUMNS) for figures in steps
-    ]
+def as_rows(steps: list[Figures]) -> list[dict[str, Any]]:
+    """The figures that are public."""
+    names = (*layout.COLUMNS, "change", "iterations", "residual", "error")
+    return [{name: getattr(figures, name) for name in names} for figures in steps]
+
+
+def as_csv(steps: list[Figures]) -> str:
+    rows = [",".join("" if row[name] is None else repr(row[name]) for name in layout.COLUMNS) for row in as_rows(steps)]
     return "\n".join([",".join(layout.COLUMNS), *rows])
 
 
@@ -31,7 +38,13 @@ def as_table(rows: list[dict[str, Any]], names: tuple[str, ...]) -> str:
     return "\n".join("  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in table)
 
 
-def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
+def summary(results: Results) -> dict[str, Any]:
+    root, names = results.root, ("format_version", "package_version", "problem", "method", "stop", "stopped")
+    return {**{name: root.get(name) for name in names}, "steps": as_rows(results.steps), "warnings": results.warnings}
+
+
+def overview(results: Results) -> str:
+    root, steps = results.root, as_rows(results.steps)
     method, problem = root["method"], root["problem"]
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
     head = (
@@ -39,7 +52,8 @@ def overview(root: dict[str, Any], steps: list[dict[str, Any]]) -> str:
         f"{method.get('refinement', 'parabolic')}, "
         f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
     )
-    return f"{head}\n{as_table(steps, (*layout.COLUMNS[:-1], 'iterations', 'residual', 'seconds'))}"
+    table = as_table(steps, (*layout.COLUMNS[:-1], "iterations", "residual", "seconds"))
+    return "\n".join([head, table, *(f"warning: {text}" for text in results.warnings)])
 
 
 def explain(store: Store, step: int) -> dict[str, Any]:
@@ -53,7 +67,12 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     seconds: dict[str, float] = defaultdict(float)
     for output in outputs:
         seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0
-    report: dict[str, Any] = {"step": step, "finished": bool(figures), "figures": figures, "mesh": None}
+    report: dict[str, Any] = {
+        "step": step,
+        "finished": bool(figures),
+        "figures": figures and asdict(figures),
+        "mesh": None,
+    }
     report |= {"outputs": outputs, "task_seconds": dict(seconds), "largest_indicators": []}
     done = {output["name"] for output in outputs if output["state"] == "done"}
     if "mesh" not in done:

@@ -3,7 +3,7 @@
 import logging
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -17,23 +17,22 @@ from heatbem_kernels.geometry.surface import where
 
 from ..problem.data import Absent
 from ..problem.model import Model
+from ..results.stored import Results
 from .figures import CURVES, curve, new_figure, output_folder, saved
+from .inspection import as_rows
 from .sampling import skin, view_box, volume_grid
-
-if TYPE_CHECKING:
-    from ..run import Run
 
 log = logging.getLogger("heatbem")
 _MOMENTS = np.array([0.05, 0.2, 0.5, 1.0])  # of the time span
 _VIEWS = ((25, -55), (-25, 125))  # elevation and azimuth: from above, and from the opposite side
 
 
-def plot_run(run: "Run", out: Path) -> list[Path]:
-    model, step = run._model, run._figures(None)["step"]
+def plot_run(results: Results, out: Path) -> list[Path]:
+    model, step = results.model, results.figures().step
     output_folder(out)
-    arrays, flat = run.arrays(step), model.physics.dim == 2
+    arrays, flat = results.arrays(step), model.physics.dim == 2
     paths = [
-        saved(_convergence(run.steps, model), out / "convergence.png"),
+        saved(_convergence(as_rows(results.steps), model), out / "convergence.png"),
         saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
     ]
     if isinstance(model.physics.initial.source, Absent):
@@ -41,9 +40,8 @@ def plot_run(run: "Run", out: Path) -> list[Path]:
         return paths
 
     def temperature(times: Array, points: Array) -> Array:
-        return run._temperatures(np.repeat(times, len(points)), np.tile(points, (len(times), 1)), step).reshape(
-            len(times), -1
-        )
+        values = results.field(step).temperatures(np.repeat(times, len(points)), np.tile(points, (len(times), 1)))
+        return values.reshape(len(times), -1)
 
     times = model.physics.end_time * _MOMENTS
     figure, points, values = (_maps_2d if flat else _maps_3d)(model, times, temperature)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..errors import Damaged, InputError
+from .figures import Figures
 from .zarrstore import Store
 
 FORMAT = 2
@@ -49,12 +50,12 @@ def started_steps(store: Store) -> list[int]:
     return sorted(int(name) for name in store.names("steps") if name.isdigit())
 
 
-def summary(store: Store, step: int) -> dict[str, Any] | None:
+def summary(store: Store, step: int) -> Figures | None:
     """A finished step's figures; None if it is not finished."""
     unchecked = store.unchecked_attributes(step_path(step))
     if unchecked == {} or unchecked is None and not store.exists(step_path(step)):
         return None
-    return store.attributes(step_path(step))
+    return Figures.of(store.attributes(step_path(step)))
 
 
 def drop_blocks(store: Store, step: int) -> int:

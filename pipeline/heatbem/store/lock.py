@@ -1,7 +1,8 @@
 """One driver per store.
 
 On a file system the hold is a lock of the operating system, which ends with its process. Object storage
-has no such thing: there the holder renews a lease, and a lease that stands still is taken over.
+has no such thing: there the holder renews a lease, and a lease that stands still is taken over. Both are
+conditional writes, so of two drivers only one succeeds; and every writer checks whose lease it is.
 """
 
 import getpass
@@ -13,6 +14,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -21,9 +23,9 @@ import filelock
 import psutil
 
 from ..errors import InputError, RunError
-from .zarrstore import Store
+from .zarrstore import HOLDER, Store
 
-_LOCK, _HOLDER = "driver/heatbem.lock", "driver/holder.json"
+_LOCK = "driver/heatbem.lock"
 _RENEWAL, _PATIENCE = 2.0, 15.0
 
 # Zarr lists no files within an array, so the lock's folder poses as an empty one.
@@ -35,7 +37,8 @@ _EMPTY_ARRAY = {
 
 
 @contextmanager
-def hold(store: Store) -> Iterator[None]:
+def hold(store: Store) -> Iterator[Store]:
+    """The store to write to, for as long as this driver holds it."""
     user = "an unknown user"
     with suppress(KeyError, OSError):
         user = getpass.getuser()
@@ -51,16 +54,16 @@ def hold(store: Store) -> Iterator[None]:
         if store.get("driver/zarr.json") != json.dumps(_EMPTY_ARRAY).encode():
             store.put("driver/zarr.json", json.dumps(_EMPTY_ARRAY).encode())
         try:
-            yield
+            yield store if store.is_local else replace(store, lease=str(me["token"]))
         finally:
             with suppress(RunError, OSError):
                 if (_holder(store) or {}).get("token") == me["token"]:
-                    store.files.rm_file(store / _HOLDER)
+                    store.files.rm_file(store / HOLDER)
 
 
 def _holder(store: Store) -> dict[str, Any] | None:
     with suppress(ValueError, TypeError):
-        return dict(json.loads(store.get(_HOLDER) or b""))
+        return dict(json.loads(store.get(HOLDER) or b""))
     return None
 
 
@@ -83,7 +86,7 @@ def _file_lock(store: Store, me: dict[str, Any]) -> Iterator[None]:
         if not lock.is_locked:
             raise _refusal(store)
         with suppress(RunError):  # on a full disk, `prune` must still get in
-            store.put(_HOLDER, json.dumps(me).encode())
+            store.put(HOLDER, json.dumps(me).encode())
         yield
     finally:
         lock.release()
@@ -104,13 +107,38 @@ def _is_alive(store: Store, holder: dict[str, Any]) -> bool:
     return False
 
 
+def _version(store: Store) -> str | None:
+    with store.access(), suppress(FileNotFoundError):
+        return str(store.files.info(store / HOLDER)["ETag"])
+    return None
+
+
+def _claim(store: Store, holder: dict[str, Any], version: str | None) -> bool:
+    """Write the holder, unless the object has changed since that `version`."""
+    bucket, _, key = (store / HOLDER).removeprefix("s3://").partition("/")
+    request = {"Bucket": bucket, "Key": key, "Body": json.dumps(holder).encode()}
+    with store.access():
+        try:
+            store.files.call_s3("put_object", **request, **{"IfMatch": version} if version else {"IfNoneMatch": "*"})
+        except OSError as error:
+            code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+            if code in ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"):
+                return False
+            if code != "NotImplemented":
+                raise
+            store.files.call_s3("put_object", **request)
+    return True
+
+
 @contextmanager
 def _lease(store: Store, me: dict[str, Any]) -> Iterator[None]:
+    version = _version(store)
     if (holder := _holder(store)) and _is_alive(store, holder):
         raise _refusal(store)
     store.put(_LOCK, b"")
-    store.put(_HOLDER, json.dumps(me).encode())
-    time.sleep(0.5)  # of two drivers that start together, the later writer stays
+    if not _claim(store, me, version) and not _claim(store, me, None):  # the holder may have left meanwhile
+        raise _refusal(store)
+    time.sleep(0.5)  # on a server that ignores conditions, the later of two writers stays
     if (_holder(store) or {}).get("token") != me["token"]:
         raise _refusal(store)
     released = threading.Event()
@@ -118,8 +146,8 @@ def _lease(store: Store, me: dict[str, Any]) -> Iterator[None]:
     def renew() -> None:
         while not released.wait(_RENEWAL):
             with suppress(RunError):
-                if (_holder(store) or {}).get("token") == me["token"]:
-                    store.put(_HOLDER, json.dumps({**me, "renewed": time.time()}).encode())
+                if (version := _version(store)) and (_holder(store) or {}).get("token") == me["token"]:
+                    _claim(store, {**me, "renewed": time.time()}, version)
 
     thread = threading.Thread(target=renew, name="heatbem-lease", daemon=True)
     thread.start()

@@ -8,16 +8,16 @@ import numpy as np
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.mesh import Forest, Mesh
 
-from ..problem.model import Model
 from .zarrstore import Variables
 
 
-def mesh_variables(mesh: Mesh, model: Model) -> Variables:
+def mesh_variables(mesh: Mesh, times: Array, corners: Array) -> Variables:
+    """With its `times` and `corners` in the user's units."""
     forest = mesh.forest
     return {
         # In the user's units, for readers of the store:
-        "time": (("element", "end"), mesh.times * model.time_unit),
-        "corners": (("element", "corner", "axis"), model.unscaled(mesh.corners)),
+        "time": (("element", "end"), times),
+        "corners": (("element", "corner", "axis"), corners),
         "facet": (("element",), forest.facet[mesh.simplex]),
         # Scaled and exact, for heatbem:
         "elements": (

@@ -7,6 +7,7 @@ checksums and is sealed by a checksum of its own. So that file is the mark of co
 import errno
 import json
 import os
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -20,20 +21,23 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 
-from ..errors import Damaged, InputError, RunError
+from ..errors import Damaged, InputError, RunError, Superseded
 from ..settings import setting
 from .encoding import encoded
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """Arrays by name, each with the names of its dimensions."""
 
+HOLDER = "driver/holder.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_confirmed: dict[str, float] = {}  # when this process last saw that a lease still held
 
 
 @dataclass(frozen=True)
 class Store:
     url: str  # an absolute path, or a URL that fsspec knows
     options: dict[str, Any] = field(default_factory=dict, repr=False)
+    lease: str | None = None  # on S3, the token of the driver for which this process writes
 
     @staticmethod
     def at(location: str | os.PathLike[str]) -> "Store":
@@ -70,8 +74,8 @@ class Store:
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _NO_ROOM:
                 raise RunError(f"the disk is full at {self.url} ({error.strerror}); make room, then resume") from None
-            if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
-                raise RunError(f"cannot access the store {self.url}: {error}") from None
+            if _is_outage(error):
+                raise RunError(f"cannot access the store {self.url}: {error or type(error).__name__}") from None
             raise
 
     def names(self, path: str = "") -> list[str]:
@@ -86,8 +90,9 @@ class Store:
 
     def exists(self, path: str) -> bool:
         """Whether a group or array claims to be there."""
-        with self.access():
-            return bool(self.files.exists(self / f"{path}/zarr.json".lstrip("/")))
+        with self.access(), suppress(FileNotFoundError, NotADirectoryError):  # fsspec's `exists` hides other errors
+            return bool(self.files.info(self / f"{path}/zarr.json".lstrip("/")))
+        return False
 
     def get(self, key: str) -> bytes | None:
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):
@@ -95,25 +100,33 @@ class Store:
         return None
 
     def put(self, key: str, content: bytes) -> None:
-        """Write one object, all or nothing."""
+        """Write one object, all or nothing. What cannot be recomputed also survives a loss of power."""
+        self._confirm_lease()
         with self.access():
-            if not self.is_local:
+            if self.is_local:
+                _replace_file(Path(self / key), content, durably=not key.startswith(("steps/", "driver/")))
+            else:
                 self.files.pipe_file(self / key, content)
-                return
-            target = Path(self / key)
-            partial = target.with_suffix(f".{uuid.uuid4().hex}.partial")
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                partial.write_bytes(content)
-                partial.replace(target)
-            finally:
-                partial.unlink(missing_ok=True)
 
     def remove(self, path: str) -> None:
         """Delete a group, its mark of completion first."""
-        for target in (f"{path}/zarr.json", path):
-            with self.access(), suppress(FileNotFoundError):
-                self.files.rm(self / target, recursive=True)
+        self._confirm_lease()
+        with self.access():
+            with suppress(FileNotFoundError):
+                self.files.rm_file(self / f"{path}/zarr.json")
+            if not self.is_local:  # fsspec's `rm` would take the store's name for a pattern
+                for key in self.files.find(self / path):
+                    self.files.rm_file(key)
+                return
+            with suppress(FileNotFoundError):
+                self.files.rm(self / path, recursive=True)
+
+    def _confirm_lease(self) -> None:
+        """By the wall clock, which also counts the time for which the machine slept."""
+        if self.lease and not 0 <= (now := time.time()) - _confirmed.get(self.lease, 0) < 1:
+            if self.lease.encode() not in (self.get(HOLDER) or b""):
+                raise Superseded(f"another driver has taken over {self.url}, so this one stops; nothing is lost")
+            _confirmed[self.lease] = now
 
     def sweep(self) -> None:
         """Delete the temporary files that killed writers left."""
@@ -184,14 +197,45 @@ class Store:
         from zarr.storage import FsspecStore, LocalStore
 
         with self.access():
-            url = self / path
-            node = LocalStore(url, read_only=True) if self.is_local else FsspecStore.from_url(url, self.options, True)
+            node: Any = LocalStore(self / path, read_only=True) if self.is_local else None
+            if node is None:  # `from_url` would parse the store's name
+                files = fsspec.filesystem("s3", **self.options | {"asynchronous": True})
+                node = FsspecStore(files, True, (self / path).removeprefix("s3://"))
+            array = None
             try:
-                yield zarr.open_array(node, mode="r", zarr_format=3)
-            except Exception as error:  # a flipped bit can make a decoder raise anything
-                if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+                yield (array := zarr.open_array(node, mode="r", zarr_format=3))
+            except Exception as error:  # a flipped bit can make a decoder raise anything, or a shape enormous
+                lacks_memory = isinstance(error, MemoryError) and (array is None or array.nbytes <= self.size(path))
+                if lacks_memory or _is_outage(error) and not isinstance(error, FileNotFoundError):
                     raise
                 raise Damaged(f"{self / path} is damaged: a chunk is missing or fails its checksum") from None
+
+
+def _is_outage(error: Exception) -> bool:
+    """Whether it is a failure to reach the storage, and so says nothing of what is stored."""
+    libraries = ("botocore", "aiobotocore", "aiohttp", "urllib3", "fsspec")
+    return isinstance(error, OSError) or type(error).__module__.startswith(libraries)
+
+
+def _replace_file(target: Path, content: bytes, durably: bool) -> None:
+    partial = target.with_suffix(f".{uuid.uuid4().hex}.partial")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            if durably:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+    if durably:
+        with suppress(OSError):  # not every system can sync a folder
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
 
 
 def _seal(attributes: dict[str, Any]) -> int:

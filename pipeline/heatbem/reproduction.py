@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import dask.config
 import numpy as np
 
-from ..api import executor_for
-from ..engine.driver import Driver
-from ..engine.session import started
-from ..problem.definition import Problem
-from ..run import open_run
-from ..settings import setting, shipped
-from ..store import layout
-from ..store.zarrstore import Store
-from .figures import CURVES, curve, new_figure, output_folder, saved
-from .inspection import as_table
+from .engine import driver
+from .engine.session import started
+from .problem.definition import Problem
+from .reports.figures import CURVES, curve, new_figure, output_folder, saved
+from .reports.inspection import as_table
+from .run import open_run
+from .settings import setting, shipped
+from .store import layout
+from .store.zarrstore import Store
 
 log = logging.getLogger("heatbem")
 Steps = list[dict[str, Any]]
@@ -83,8 +82,8 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
             h_h2=True,
             max_dofs=max_dofs or 10**9,
         )
-        with started(problem, store, h_h2_dofs=int(curve(theirs, "h_h2")[0][-1])) as (job, stop):
-            Driver(job, executor_for(client), stop, f"{series.name}: ").run(enough=theirs[-1]["dofs"])
+        session = started(problem, store, h_h2_dofs=int(curve(theirs, "h_h2")[0][-1]))
+        driver.run(session, client, f"{series.name}: ", enough=theirs[-1]["dofs"])
         return open_run(store.url).steps
 
     # Two at a time: a small step cannot keep several cores busy. The longest go first.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..jit import jit
+from .arrays import Array
+from .jit import jit
 
 _RUN = 32
 

@@ -1,0 +1,22 @@
+"""How much memory this process may use."""
+
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+
+def memory_pool(groups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> tuple[str, float]:
+    """A name for the memory that it shares with its neighbours, and the bytes: what is free, or the smallest limit."""
+    pools = [(float(psutil.virtual_memory().available + psutil.Process().memory_info().rss), "")]
+    paths = ["/"]
+    with suppress(OSError):
+        entries = (line.split(":", 2) for line in own.read_text().splitlines())
+        paths += [path for _, controllers, path in entries if not controllers or "memory" in controllers.split(",")]
+    for group in {group.relative_to("/") for path in map(Path, paths) for group in (path, *path.parents)}:
+        for file in (groups / group / "memory.max", groups / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                pools.append((float(int(file.read_text())), str(group)))
+    size, name = min(pools)
+    return f"{socket.gethostname()}/{name}", size

@@ -1,0 +1,62 @@
+"""What a run says after each step, and at its end."""
+
+import logging
+
+from ..problem import cautions
+from ..store.figures import Figures
+from ..store.layout import part_paths, step_path
+from .job import Job
+
+log = logging.getLogger("heatbem")
+REASONS = {
+    "tolerance": "the tolerance is met",
+    "exact": "the estimator is zero to the accuracy of the integrals",
+    "unsure": "the error is small as far as the data were found, but the run cannot be sure of those",
+    "digits": "the error is down to that of the integrals; for less, raise digits",
+    "max_steps": "max_steps is reached",
+    "max_dofs": "the next mesh would exceed max_dofs",
+    "enough": "the size asked for is reached",
+    "depth": "the mesh cannot be refined further in double precision",
+}
+
+
+def step_line(figures: Figures) -> str:
+    relative = f"{figures.estimate / figures.change:.2e}" if figures.change else "-"
+    optional = {"h_h2": figures.h_h2, "l2_error": figures.l2_error}
+    extras = "".join(f"  {name} {value:.3e}" for name, value in optional.items() if value is not None)
+    error = "-" if figures.error is None else f"±{figures.error:.2g}"
+    return (
+        f"step {figures.step:2d}: {figures.dofs:9,} unknowns  error {error:9}  eta {figures.eta:.3e}"
+        f"  relative {relative}{extras}  {figures.iterations:3d} iterations  {figures.seconds:.1f} s"
+    )
+
+
+def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
+    """The reason to record, and the warnings that belong beside the result."""
+    unsure, model = _unsure_data(job, last), job.model
+    sampled = cautions.sampled(model, job.mesh(step_path(last.step))) if cautions.is_sampled(model) else []
+    warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)
+    return "unsure" if unsure and reason in ("exact", "tolerance", "digits", "depth") else reason, warnings
+
+
+def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[str]) -> None:
+    text, level = f"{label}stopped after step {last.step}: {REASONS[reason]}", logging.INFO
+    if last.error is not None:
+        how = "about" if job.wants_reference(last.step) else "very roughly"
+        where = "at the points" if job.goal(last.step).points else "everywhere"
+        text += f"; temperatures are accurate to {how} ±{last.error:.2g} {where}"
+        if 0 < (asked := job.goals[-1].in_degrees(last.range)) < last.error and reason != "exact":
+            text, level = f"{text}, not to the ±{asked:.2g} asked for", logging.WARNING
+    log.log(level, "%s", text)
+    for warning in warnings:
+        log.warning("warning: %s", warning)
+
+
+def _unsure_data(job: Job, last: Figures) -> list[str]:
+    """The names of those data in which the last step may have missed something."""
+    base, start = step_path(last.step), job.model.start
+    parts = part_paths(base, "flux", job.size(base).parts)
+    names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
+    if start.survey.unsure or start.cuts_for_spots(job.mesh(step_path(0))).any():
+        names.append("initial")
+    return sorted(set(names))

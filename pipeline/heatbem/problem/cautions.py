@@ -1,0 +1,54 @@
+"""What a user must be told about the data, since no error bar covers it."""
+
+import re
+
+from heatbem_kernels.cubature import scan_spacing
+from heatbem_kernels.mesh import Mesh
+
+from .data import Function
+from .expressions import Expression
+from .model import Model
+
+
+def misread(model: Model) -> list[str]:
+    """Names are in any letter case, so a temperature T cannot be refused."""
+    return [
+        f"{datum.name}: T is read as the time t, not as the temperature. For a flux that depends on the temperature, "
+        "use `convection` or `emissivity`; if the time is meant, write t"
+        for datum in (load.datum for load in model.loads)
+        if isinstance(datum.source, Expression) and re.search(r"(?<![\w.])T\b", datum.source.text)
+    ]
+
+
+def is_sampled(model: Model) -> bool:
+    """Whether some of the data are callables."""
+    return any(
+        isinstance(datum.source, Function) for datum in (model.start.datum, *(load.datum for load in model.loads))
+    )
+
+
+def sampled(model: Model, mesh: Mesh) -> list[str]:
+    """What the search of each callable has left out, on the last mesh."""
+    gaps = {}
+    if isinstance(model.start.datum.source, Function):
+        gaps["initial"] = [f"a spot narrower than {model.length / (50 if mesh.dim == 2 else 10):.1g}"]
+    for load in (load for load in model.loads if load.function.scan):
+        duration, width = scan_spacing(load.function, mesh[load.elements(mesh)], model.shapes)
+        gaps[load.datum.name] = [
+            f"a pulse shorter than {duration * model.physics.end_time:.1g}"
+        ] * load.function.in_time
+        gaps[load.datum.name] += [f"a spot narrower than {width * model.length:.1g}"] * load.function.in_space
+    return [
+        f"{name} is a callable, which can only be sampled: {' or '.join(missed)} may have been missed. An expression "
+        "or a table is searched in full"
+        for name, missed in gaps.items()
+        if missed
+    ]
+
+
+def unsure(names: list[str]) -> list[str]:
+    return [
+        f"cannot be sure that all of {name} was found: it may have a pulse, spot or strip too fine to search out, so "
+        "the temperatures and their error bar may be wrong. Widen it, or give it an edge or a face of its own"
+        for name in names
+    ]

@@ -1,0 +1,70 @@
+"""A run's figures, arrays and temperatures. A `step` of None means the last finished one."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from heatbem_kernels.arrays import Array
+
+from ..errors import InputError
+from ..store import layout
+from ..store.figures import Figures
+from ..store.zarrstore import Store
+
+if TYPE_CHECKING:
+    from ..problem.definition import Problem
+    from ..problem.model import Model
+    from .field import TemperatureField
+
+# What needs numba or SciPy is imported where it is used, so that looking at a run is quick.
+
+
+class Results:
+    def __init__(self, store: Store, problem: "Problem | None" = None):
+        self.store, self.problem = store, problem
+        self.dimension: int = self.root["problem"]["geometry"]["dimension"]
+        self._fields: dict[int, TemperatureField] = {}
+
+    @property
+    def root(self) -> dict[str, Any]:
+        """As it is now: the run may be going on."""
+        return layout.read_root(self.store)
+
+    @property
+    def steps(self) -> list[Figures]:
+        summaries = (layout.summary(self.store, step) for step in layout.started_steps(self.store))
+        return [figures for figures in summaries if figures]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.root.get("warnings") or []
+
+    def figures(self, step: int | None = None) -> Figures:
+        finished = {figures.step: figures for figures in self.steps}
+        if not finished:
+            raise InputError(f"{self.store.url} has no finished step yet; wait for the run, or resume it")
+        if step is not None and step not in finished:
+            raise InputError(f"{self.store.url} has no finished step {step}; it has steps 0 to {max(finished)}")
+        return finished[max(finished) if step is None else step]
+
+    def arrays(self, step: int | None = None) -> dict[str, Array]:
+        path = layout.step_path(self.figures(step).step)
+        return {
+            **self.store.read(f"{path}/mesh", "time", "corners", "facet"),
+            **self.store.read(f"{path}/solution"),
+            **self.store.read(f"{path}/indicators"),
+            "marked": self.store.read(f"{path}/marked")["element"],
+        }
+
+    @cached_property
+    def model(self) -> "Model":
+        from ..engine.session import stored_model
+
+        return stored_model(self.store, self.root, self.problem)
+
+    def field(self, step: int | None = None) -> "TemperatureField":
+        from .field import TemperatureField
+
+        step = self.figures(step).step
+        if step not in self._fields:
+            self._fields = {step: TemperatureField(self.store, self.model, self.root["baseline"], step)}
+        return self._fields[step]

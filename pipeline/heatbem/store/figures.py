@@ -1,0 +1,52 @@
+"""What a store says of a step in its attributes."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class _Record:
+    @classmethod
+    def of(cls, attributes: dict[str, Any]) -> Self:
+        """What an older format lacks gets its default."""
+        return cls(**{field.name: attributes[field.name] for field in fields(cls) if field.name in attributes})
+
+
+@dataclass(frozen=True)
+class Size(_Record):
+    """Of a mesh."""
+
+    elements: int
+    dofs: int
+    columns: int
+    parts: int
+    refinable: bool
+    reference: bool = False  # whether it is also solved at one degree more
+
+
+@dataclass(frozen=True)
+class Figures(_Record):
+    """Of a finished step. docs/commands.md explains them."""
+
+    step: int
+    elements: int
+    dofs: int
+    refinable: bool
+    eta: float
+    oscillation: float
+    l2_error: float | None
+    h_h2: float | None
+    change: float
+    initial_energy: float
+    iterations: int
+    residual: float
+    block_bytes: int
+    seconds: float
+    error: float | None = None
+    range: float = 0.0  # of the temperature
+
+    @property
+    def estimate(self) -> float:
+        """Of the error in the energy norm."""
+        return math.hypot(self.eta, self.oscillation)
