@@ -96,7 +96,7 @@ def problem(seed):
 
 
 def trial(seed):
-    """ "found" is within 2% of the heat, "unsure" says that it cannot be sure, and "missed" and "exact" are faults."""
+    """The outcome "found" is within 2% of the heat, and "unsure" warns. "missed" and "exact" are faults."""
     keys, centre, words = problem(seed)
     with tempfile.TemporaryDirectory() as store, dask.config.set({"heatbem.keep-blocks": False}):
         begun = time.perf_counter()
@@ -106,7 +106,8 @@ def trial(seed):
         outcome = "found" if abs(rise - 1) < 0.02 else "unsure" if run.warnings else "missed"
         outcome = "exact" if run.stopped == "exact" else outcome
         note = "(and unsure)" if outcome == "found" and run.warnings else ""
-        print(f"{seed:3d} {words} {run.steps[0]['dofs']:6d} unknowns {time.perf_counter() - begun:5.1f} s  rise {rise:.4f} {outcome} {note}", flush=True)
+        cost = f"{run.steps[0]['dofs']:6d} unknowns {time.perf_counter() - begun:5.1f} s"
+        print(f"{seed:3d} {words} {cost}  rise {rise:.4f} {outcome} {note}", flush=True)
     return outcome
 
 

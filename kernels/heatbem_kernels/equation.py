@@ -10,7 +10,7 @@ import numpy as np
 from . import operators, simplices
 from .arrays import Array, morton_order
 from .basis import basis
-from .cubature import mean_squared_errors
+from .cubature import Projection, mean_squared_errors, project
 from .fast.assembly import FastOperator, apply_once, assemble
 from .fast.field import Field, layer_field
 from .fast.rows import Samples, Side
@@ -49,7 +49,16 @@ class Equation:
             f -= apply_once(operators.adjoint_double_layer, targets, Side(mesh, self.shapes), flux, self.digits)
         if self.initial:
             f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
+        if self.initial and self.jumps:  # W then has the jump from zero at t = 0, which that includes too
+            start, sources = np.zeros(flux.shape), Side(mesh, self.shapes, Jumps.ALONE)
+            start[mesh.cell == 0] = self.projected_start(mesh).values
+            f += apply_once(operators.time_term, Side(mine, self.shapes), sources, start, self.digits)
         return f
+
+    def projected_start(self, mesh: Mesh) -> Projection:
+        """U₀ on the elements that begin at t = 0."""
+        assert self.initial
+        return project(self.initial.trace, mesh[mesh.cell == 0], self.shapes)
 
     def lifting(self, space: Space) -> Array:
         """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
@@ -85,9 +94,14 @@ class Equation:
         return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
 
     def starting_misfits(self, mesh: Mesh, u: Array) -> Array:
-        """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements."""
+        """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements.
+
+        If u_h may jump there, U₀ enters by its projection, and the misfit is that of the projection.
+        """
         squares, first = np.zeros(len(mesh)), np.flatnonzero(mesh.cell == 0)
-        if self.initial and len(first):
+        if self.initial and self.jumps:
+            squares[first] = self.projected_start(mesh).squared_error / mesh.measures[first]
+        elif self.initial:
             at_start = self.shapes._replace(time=basis(1, 0))
             squares[first] = mean_squared_errors(self.initial.trace, mesh[first], at_start, u[first, :1])
         return squares

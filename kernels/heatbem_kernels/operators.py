@@ -95,7 +95,10 @@ adjoint_double_layer = Operator((Channel(0),), _gradient, _normal)
 """N φ = n · ∇V φ."""
 
 hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True)
-"""⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. A jump of u at t = 0 is left to `initial.py`."""
+"""⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Side`."""
+
+time_term = Operator((Channel(0, True),), lambda corners: _normal(corners)[:, None, None], _normal, symmetric=True)
+"""⟨V (n ∂_t u), n v⟩."""
 
 hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)
 """W u + N φ at points, with the exact tangential derivative."""

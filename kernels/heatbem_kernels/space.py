@@ -85,8 +85,8 @@ class Jumps(IntEnum):
     """When the functions may jump in time. The energy space allows that."""
 
     NONE = 0
-    LATER = 1  # but not at t = 0, where they take a starting temperature
-    ALL = 2
+    ALL = 1
+    ALONE = 2  # for an operator's sources: of their time derivative, only the jump at each element's start counts
 
 
 @dataclass(frozen=True)

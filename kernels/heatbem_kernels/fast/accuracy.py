@@ -40,9 +40,13 @@ class Accuracy(NamedTuple):
         narrowing = 1.5 ** max(self.digits - 8, 0)
         return narrowing / (4 * sigma**2), max(10 ** (2 - 2 * self.digits), 1e-14)
 
-    def piece_order(self, width: float, degree: int) -> int:
-        """Gauss points a direction for a Gaussian times a polynomial, on a piece `width` times σ across."""
+    def terms(self, width: float) -> int:
+        """Of a polynomial that stands for a Gaussian on a piece `width` times σ across."""
         terms = 1
         while 2 * (width / 5.66) ** terms / math.sqrt(math.factorial(terms)) > 10**-self.digits:
             terms += 1
-        return (terms + degree + 1) // 2
+        return terms
+
+    def piece_order(self, width: float, degree: int) -> int:
+        """Gauss points a direction for that Gaussian times a polynomial."""
+        return (self.terms(width) + degree + 1) // 2

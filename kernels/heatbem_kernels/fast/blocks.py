@@ -142,7 +142,7 @@ def _blocks(
             table, origin, count, current = whole, 0, every - first, pair
         low, high = max(kinds.panels[kind, 0] * order, first), min(kinds.panels[kind, 1] * order, first + count)
         trials, tests, length = kinds.trials[kind], kinds.tests[kind], kinds.own_length[kind]
-        inputs, values = (channels[:, 0].max() + 1, in_time.shape[3]) if length else (len(channels), trials)
+        inputs, values = (channels[:, 0].max() + 1, in_time.shape[2]) if length else (len(channels), trials)
         size, rest = trials * tests, tests * entries
         weights = kinds.begin[kind] + (low - kinds.panels[kind, 0] * order) * size
         clear(fields, inputs * values * rest)
@@ -154,7 +154,7 @@ def _blocks(
             gemm(np.int64(1), size, entries, high - low, kinds.weights, weights, size,
                  table, spatial, len(channels) * entries, into, place, entries)  # fmt: skip
             if length:
-                nodal = in_time[kinds.at_zero[kind], channels[h, 1]].ravel() / (length if channels[h, 1] else 1.0)
+                nodal = in_time[channels[h, 1]].ravel() / (length if channels[h, 1] else 1.0)
                 gemm(np.int64(1), values, rest, trials, nodal, 0 * h, values, product, 0 * h, rest,
                      fields, channels[h, 0] * values * rest, rest)  # fmt: skip
         _lay_out(fields, inputs, values, tests, n_x, sites, out[begin:])

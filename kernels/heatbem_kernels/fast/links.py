@@ -7,7 +7,6 @@ import numpy as np
 from ..arrays import Array, label_rows, starts
 from ..integrals.lags import LagGrid, lag_weights, panel_range
 from ..jit import jit
-from ..space import Jumps
 from .accuracy import Accuracy
 from .rows import Rows, Samples
 from .timeline import Timeline
@@ -25,7 +24,6 @@ class Kinds(NamedTuple):
     trials: Array  # how many of the source span's time functions count
     tests: Array
     own_length: Array  # of an own source span; 0 for a summed one
-    at_zero: Array  # whether the source begins at t = 0, if that makes a difference
     begin: Array  # (kind + 1,) in `weights`
     weights: Array  # for each kind (q, trial, test)
 
@@ -38,8 +36,7 @@ def weighed(
     i, j, lengths = target % nodes, source % nodes, timeline.end - timeline.start
     gap = timeline.start[i] - timeline.end[j]
     shape = np.column_stack([np.log2(lengths[i]), np.log2(lengths[j]), gap / np.minimum(lengths[i], lengths[j])])
-    flags = np.column_stack([target < nodes, source < nodes, (timeline.start[j] == 0) & (sources.jumps == Jumps.LATER)])
-    first, kind = label_rows(np.column_stack([np.floor(shape * 2.0**33 + 0.37), flags]))
+    first, kind = label_rows(np.column_stack([np.floor(shape * 2.0**33 + 0.37), target < nodes, source < nodes]))
     links = Links(starts(np.bincount(target, minlength=2 * nodes)), target, source, kind)
 
     target, source, gap = target[first], source[first], gap[first]
@@ -51,7 +48,7 @@ def weighed(
     sampled = (target < nodes) & (len(times) > 0)
     impulses = (source < nodes) & bool(sources.jumps)
     panels, begin, weights = _weights(grid, gap, length, source_length, trials, tests, impulses, sampled, times.copy())
-    return links, Kinds(panels, trials, tests, source_length * (source < nodes), 1 * flags[first, 2], begin, weights)
+    return links, Kinds(panels, trials, tests, source_length * (source < nodes), begin, weights)
 
 
 @jit

@@ -131,12 +131,12 @@ def to_legendre(time: Basis) -> Array:
 
 
 def own_lines(rows: Rows) -> Array:
-    """(at t = 0, derivative, line, node): a source's own row from its nodal values, for an interval of length one."""
+    """(derivative, line, node): a source's own row from its nodal values, for an interval of length one."""
     assert isinstance(rows.shapes, Shapes)
-    lines = np.zeros((2, 2, rows.functions[0], rows.shapes.time.size))
-    lines[:, :, : lines.shape[3]] = to_legendre(rows.shapes.time)
+    lines, whole = np.zeros((2, rows.functions[0], rows.shapes.time.size)), float(rows.jumps != Jumps.ALONE)
+    lines[:, : lines.shape[2]] = whole * to_legendre(rows.shapes.time)
     if rows.jumps:
-        lines[:, 1, -2, 0], lines[:, 1, -1, -1] = (1, rows.jumps == Jumps.ALL), -1
+        lines[1, -2, 0], lines[1, -1, -1] = 1, -whole
     return lines
 
 
@@ -147,12 +147,8 @@ def write_inlet(writer: Writer, rows: Rows, timeline: Timeline, operator: Operat
     derivative = np.array([channel.time_derivative for channel in operator.channels], int)
     fields = np.eye(operator.fields)[[channel.field for channel in operator.channels]]
     ins, outs = n_t * operator.fields * n_x, rows.functions[0] * len(fields) * n_x
-    at_zero = (mesh.cell == 0) & (rows.jumps == Jumps.LATER)
-    example, kind = label_rows(np.column_stack([np.floor(np.log2(mesh.durations) * 2.0**36 + 0.37), at_zero]))
-    lines = (
-        own_lines(rows)[1 * at_zero[example]][:, derivative]
-        * (mesh.durations[example, None] ** -derivative)[..., None, None]
-    )
+    example, kind = label_rows(np.floor(np.log2(mesh.durations) * 2.0**36 + 0.37)[:, None])
+    lines = own_lines(rows)[derivative] * (mesh.durations[example, None] ** -derivative)[..., None, None]
     begin = writer.constant(np.einsum("khpa,hf,ij->kafiphj", lines, fields, np.eye(n_x)))
     first, last = _runs(rows.of_element - np.arange(len(mesh)), kind, mesh.columns.column)
     into, matrices = rows.sheet.address(rows.of_element[first]), begin + kind[first] * ins * outs

@@ -5,11 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import Array, morton_order
 from ..quadrature import gauss, lagrange
 from ..resolving import Boxes, Look, Search, tails
-from ..search import close_pairs
 from . import cells as geometry
 
 _REFINED_POINTS = 2_000_000  # spent on resolving rough data, in one cloud
@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 class Cloud(NamedTuple):
     """The charges for Gaussians of one width."""
 
-    origin: Array  # (cell,) the given cell that each is part of
+    normals: Array  # (cell, d) of the surface; zero in the volume
     boxes: Array
     nodes: Array  # (cell, d, node)
     weights: Array  # (cell, node)
@@ -39,13 +39,16 @@ class Cloud(NamedTuple):
 
 
 def cloud(
-    cells: Array, function: VolumeFunction, side: float, order: int, wanted: Array, reach: float, tolerance: float
-) -> Cloud:
-    """Charges on pieces of `cells` no longer than `side`, within `reach` of the boxes `wanted`."""
-    origin, done, nodes = np.arange(len(cells)), [], [gauss(order).nodes[:, 0]] * (cells.ndim - 2)
+    cells: Array, normals: Array, function: VolumeFunction,
+    side: float, order: int, wanted: Array, reach: float, tolerance: float,
+) -> Cloud:  # fmt: skip
+    """Charges on pieces of `cells` no longer than `side`, within `reach` of the points `wanted`."""
+    done, nodes = [], [gauss(order).nodes[:, 0]] * (cells.ndim - 2)
+    tree = cKDTree(wanted)
     while len(cells):
-        near = np.unique(close_pairs(geometry.boxes(cells), wanted, reach)[:, 0])
-        cells, origin = cells[near], origin[near]
+        low, high = geometry.boxes(cells).swapaxes(0, 1)
+        near = tree.query((low + high) / 2, eps=0.1)[0] <= 1.1 * (reach + np.linalg.norm(high - low, axis=1) / 2)
+        cells, normals = cells[near], normals[near]
         lengths = geometry.lengths(cells)
         # A Gauss rule has twice the degree that rough data can use, so such cells are made shorter.
         small = lengths.max(axis=1, initial=0) <= side
@@ -54,13 +57,16 @@ def cloud(
             roughness = tails(function.evaluate(geometry.nodes(cells[doubtful], order)), nodes).max(axis=1)
             hidden = function.hidden(cells[doubtful]).max(axis=1) if function.hidden else 0
             small[doubtful] = np.maximum(roughness, hidden) <= 1e3 * tolerance * function.typical
-        done.append((cells[small], origin[small]))
+        done.append((cells[small], normals[small]))
         chosen = [~small & (lengths.argmax(axis=1) == axis) for axis in range(lengths.shape[1])]
-        origin = np.concatenate([np.tile(origin[mine], 2) for mine in chosen])
+        normals = np.concatenate([np.tile(normals[mine], (2, 1)) for mine in chosen])
         cells = np.concatenate(
             [half for axis, mine in enumerate(chosen) for half in geometry.halves(cells[mine], axis)]
         )
-    cells, origin = map(np.concatenate, zip(*done, strict=True))
+    cells, normals = map(np.concatenate, zip(*done, strict=True))
+    if len(cells):
+        in_order = morton_order(geometry.boxes(cells)[:, 0])  # for the search of pairs
+        cells, normals = cells[in_order], normals[in_order]
     weights = geometry.weights(cells, order)
     charges = np.zeros(weights.shape)
     if len(cells):
@@ -68,7 +74,7 @@ def cloud(
         for boxes, look in search.resolved(first):
             add_moments(charges, boxes, look.samples.weights * look.samples.values, order)
     nodes_last = np.ascontiguousarray(geometry.nodes(cells, order).swapaxes(1, 2))
-    return Cloud(origin, geometry.boxes(cells), nodes_last, weights, charges)
+    return Cloud(normals, geometry.boxes(cells), nodes_last, weights, charges)
 
 
 def searching(

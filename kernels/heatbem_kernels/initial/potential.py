@@ -1,6 +1,6 @@
 """The initial potential M̃₀U₀, and its share of the right-hand side.
 
-W is assembled from ∂_t u, which leaves out the jump of u from 0 to U₀ at t = 0. That jump's term and
+In W, the jump of u from 0 to U₀ at t = 0 is an impulse of ∂_t u. That jump's term and
 M₁U₀ both grow like t^(-1/2). Their sum is bounded, and is what is computed here:
 
     F(t, x) = n(x) · ( ∫_Ω ∇G(t, x - y) (U₀(y) - U₀(x)) dy + ∫_Γ G(t, x - y) n(y) (U₀(y) - U₀(x)) dy ).
@@ -21,12 +21,18 @@ from ..integrals.elementary import decay
 from ..jit import jit
 from ..mesh import Mesh
 from ..quadrature import gauss, lagrange, simplex_gauss
-from ..search import close_pairs, merged
+from ..search import close_pairs
 from ..space import Shapes
 from .cells import simplex_cells, volume_cells
 from .charges import Cloud, VolumeFunction, cloud
+from .gathering import gathered
 
-_SIDE = 8.0  # of a cell, in units of the smallest σ it serves
+_SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
+
+
+def rough_tolerance(digits: float) -> float:
+    """The relative error of the integrals of a starting temperature that jumps. A smooth one has all digits."""
+    return min(10 ** (2 - digits), 1e-3)
 
 
 class InitialState(NamedTuple):
@@ -43,12 +49,24 @@ class InitialState(NamedTuple):
         box = np.array([everything.min(axis=0) - reach, everything.max(axis=0) + reach])
         return volume_cells(self.boundary, box if self.exterior else None)
 
-    def sums(self, cells: Array, points: Array, sigmas: Array, accuracy: Accuracy) -> tuple[Cloud, Array, Array]:
-        """The charges for Gaussians of widths `sigmas` (point, q), the pairs (point, cell), and the rates."""
+    def sums(
+        self, volume: Array | None, points: Array, sigmas: Array, accuracy: Accuracy
+    ) -> tuple[Cloud, Array, Array]:
+        """The charges of the `volume`'s cells, or else of the surface, for Gaussians of widths `sigmas` (point, q).
+
+        Also the pairs (point, cell), and the rates.
+        """
+        cells = simplex_cells(self.boundary) if volume is None else volume
+        normals = simplices.normals(self.boundary) if volume is None else np.zeros((len(cells), points.shape[1]))
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
-        wanted = merged(boxes, np.append(np.arange(0, len(points), 4), len(points)))
-        order, tolerance = accuracy.piece_order(_SIDE, 2), min(10 ** (2 - accuracy.digits), 1e-3)
-        charges = cloud(cells, self.function, _SIDE * sigmas.min(), order, wanted, reach, tolerance)
+        order, tolerance = accuracy.piece_order(_SIDE, 2), rough_tolerance(accuracy.digits)
+        charges = cloud(cells, normals, self.function, _SIDE * sigmas.min(), order, points, reach, tolerance)
+        # Away from a hot spot, there is nothing to sum. A point's own temperature acts through the weights.
+        nothing = 10 ** (-3 - accuracy.digits) * self.function.typical
+        if abs(self.temperature(points)).max() <= nothing:
+            warm = abs(charges.charges).sum(axis=1) > nothing * charges.weights.sum(axis=1)
+            charges = Cloud(*(field[warm] for field in charges))
+        charges = gathered(charges, _CUBE * sigmas.min(), accuracy.terms(_CUBE) + 1)
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
 
 
@@ -87,8 +105,8 @@ def initial_flux(
         charges, pairs, rates = state.sums(volume, x, widths, accuracy)
         table = _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits))
         table *= 2 * rates
-        charges, pairs, rates = state.sums(simplex_cells(state.boundary), x, widths, accuracy)
-        alignment = (simplices.normals(state.boundary)[charges.origin[pairs[:, 1]]] * n[pairs[:, 0]]).sum(axis=1)
+        charges, pairs, rates = state.sums(None, x, widths, accuracy)
+        alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
         table += _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits))
 
         table = table.reshape(len(columns), len(nodes), -1)

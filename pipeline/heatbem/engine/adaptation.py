@@ -14,7 +14,7 @@ from heatbem_kernels.space import has_at_most
 from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
 from ..store.layout import step_path
 from .job import Job
-from .solution import Aim, StepSolution, noise_share
+from .solution import Aim, StepSolution
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more
 _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
@@ -30,9 +30,8 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
-        span = job.store.attributes(f"{base}/indicators")["range"]
-        noise = noise_share(job.model) * span  # no cut lowers that
-        accuracy = max(goal.in_degrees(span) - noise, noise / 2)
+        noise = solution.noise(aim.points)  # no cut lowers that
+        accuracy = max(goal.in_degrees(solution.range) - noise.max(), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
         allowed = marking.allowances(errors - noise, strongest, accuracy, mesh.dim, at_points)
         excess = aim.excess(mesh, solution.forecast, allowed)

@@ -10,6 +10,7 @@ from heatbem_kernels import estimators
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.equation import Temperature
 from heatbem_kernels.forecast import Forecast, singular_ends
+from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.space import Jumps
 
@@ -68,11 +69,24 @@ class StepSolution:
     @cached_property
     def range(self) -> float:
         """Of the temperature. Its extremes are on the boundary or at the start."""
+        return float(np.ptp([*self._on_boundary, *self.model.start.range]))
+
+    @cached_property
+    def _on_boundary(self) -> tuple[float, float]:
         values = self.job.density(self.base)
         if not self.equation.direct:
             telling = [values.max(axis=(1, 2)).argmax(), values.min(axis=(1, 2)).argmin()]
             values = self.temperature.trace(np.union1d(telling, np.linspace(0, len(values) - 1, 20).astype(int)))[1]
-        return float(np.ptp([values.min(), values.max(), *self.model.start.range]))
+        return values.min(), values.max()
+
+    def noise(self, points: tuple[Array, Array] | None) -> Array:
+        """(place,): the error of the integrals. That of a hot spot fades as the spot does."""
+        start, digits = self.model.start.state, self.model.digits
+        if points is None or start is None or self.model.start.survey.plain:
+            return np.full(len(points[0]) if points else 1, noise_share(self.model) * self.range)
+        spread = abs(Temperature(self.equation, self.mesh, 0 * self.temperature.u, 0 * self.temperature.flux)(*points))
+        sizes = np.ptp([0, *self._on_boundary]) + start.function.typical
+        return noise_share(self.model) * sizes + rough_tolerance(digits) * spread
 
     @cached_property
     def _misfits(self) -> Array:
@@ -126,7 +140,11 @@ class StepSolution:
             return np.zeros(len(u))
         inherited = 2 * self._indicator("difference")
         jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited)
-        jumps[first] = abs(u[first, 0]).max(axis=1) if self.model.jumps == Jumps.ALL else 0
+        start = self.temperature.u[first, 0]
+        if self.equation.initial:  # as far as the error is not one in space
+            start = abs(start - self.equation.projected_start(self.mesh).values[:, 0])
+            start = np.maximum(start - 2 * self._indicator("tails")[first, 1:], 0)
+        jumps[first] = abs(start).max(axis=1)
         return jumps
 
     @cached_property
@@ -152,11 +170,11 @@ class StepSolution:
             errors = np.maximum(errors, estimators.POINT_SAFETY * abs(self._difference(times, points)))
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return errors + noise_share(self.model) * self.range
+        return errors + self.noise((times, points))
 
     def errors_for(self, aim: Aim) -> Array:
         """(place,): at each of its points, or the largest anywhere."""
         if aim.points is not None:
             return self.errors_at(*aim.points)
         errors = self.local_errors * estimators.fading(self.mesh, aim.since)
-        return errors.max()[None] + noise_share(self.model) * self.range
+        return errors.max()[None] + self.noise(None)

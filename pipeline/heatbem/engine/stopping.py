@@ -7,7 +7,6 @@ from ..problem import cautions
 from ..problem.options import Stop
 from ..store.figures import Figures
 from .job import Job
-from .solution import noise_share
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Limits:
         if self.stop.tolerance and last.estimate <= self.stop.tolerance * last.change:
             return "tolerance"
         if last.error is not None and goal.is_judged_by(job.goal(last.step), job.wants_reference(last.step)):
-            asked, floor = goal.in_degrees(last.range), noise_share(job.model) * last.range
+            asked, floor = goal.in_degrees(last.range), last.noise
             if last.error <= asked:
                 return "tolerance"
             if asked < 1.25 * floor and last.error <= 2 * floor:  # the estimate includes the floor

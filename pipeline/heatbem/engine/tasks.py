@@ -117,11 +117,15 @@ def collect_indicators(job: Job, base: str, step: int) -> Output:
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
     totals: dict[str, Any] = {name: _norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and _norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
-    errors = solution.errors_for(Aim.of(job, step))
+    errors = solution.errors_for(aim := Aim.of(job, step))
     variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
     variables["error"] = (_ELEMENT, solution.local_errors.max(axis=1))
     variables["goal_error"] = (("place",), errors)
-    return variables, totals | {"error": float(errors.max()), "range": solution.range}
+    return variables, totals | {
+        "error": float(errors.max()),
+        "range": solution.range,
+        "noise": float(solution.noise(aim.points).max()),
+    }
 
 
 def mark(job: Job, base: str, step: int) -> Output:

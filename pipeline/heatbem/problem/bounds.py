@@ -44,8 +44,8 @@ class _Linear(NamedTuple):
     constant: bool
 
 
-def hidden(expression: Expression, corners: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
-    """(box, axis), from the variables at the boxes' corners, which broadcast to `shape`: (box, 2, …, 2)."""
+def enclosure(expression: Expression, corners: Mapping[str, Any], shape: tuple[int, ...]) -> Bounds:
+    """From the variables at the boxes' corners, which broadcast to `shape`: (box, 2, …, 2)."""
     stack: list[_Linear | Bounds] = []
     with np.errstate(all="ignore"):
         for step in expression.program:
@@ -54,7 +54,7 @@ def hidden(expression: Expression, corners: Mapping[str, Any], shape: tuple[int,
                 stack.append(_Linear(corners[str(step)] if is_name else step, str(step) not in ("t", "x", "y", "z")))
             else:
                 stack[-step[1] :] = [_applied(step[0], stack[-step[1] :], shape)]
-        return _bounded(stack[0], shape).hidden
+        return _bounded(stack[0], shape)
 
 
 def _applied(name: str, arguments: list[Any], shape: tuple[int, ...]) -> _Linear | Bounds:

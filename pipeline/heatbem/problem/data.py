@@ -138,7 +138,7 @@ class Datum:
     ) -> Array:
         """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`."""
         assert isinstance(self.source, Expression)
-        return bounds.hidden(self.source, _by_name(times, points, normals), shape)
+        return bounds.enclosure(self.source, _by_name(times, points, normals), shape).hidden
 
     def unchecked(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ class Model(Scaled):
         """Jumps in time keep errors from acting backwards, and conserve heat. At degree one they double the size."""
         if self.method.refinement == "parabolic" or self.method.p_t == 1:
             return Jumps.NONE
-        return Jumps.LATER if self.physics.initial.variables else Jumps.ALL
+        return Jumps.ALL
 
     @cached_property
     def digits(self) -> float:

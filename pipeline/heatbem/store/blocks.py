@@ -10,7 +10,7 @@ from heatbem_kernels.space import Shapes
 
 from .zarrstore import Variables
 
-ENCODING = 2
+ENCODING = 3
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
 

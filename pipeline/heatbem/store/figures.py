@@ -45,6 +45,7 @@ class Figures(_Record):
     seconds: float
     error: float | None = None
     range: float = 0.0  # of the temperature
+    noise: float = 0.0  # the part of the error that is the integrals', which no cut lowers
 
     @property
     def estimate(self) -> float:

@@ -15,9 +15,16 @@ from ..text import MESH_MEGABYTES, read_bytes
 from .abaqus import read_abaqus
 from .cells import DIMENSIONS, Cell, Cells, Unreadable, sides
 from .ply import read_ply
-from .polygons import read_obj, read_off, read_stl
+from .polygons import read_obj, read_off, read_stl, read_wkt
 
-_READERS = {".stl": read_stl, ".obj": read_obj, ".off": read_off, ".ply": read_ply, ".inp": read_abaqus}
+_READERS = {
+    ".stl": read_stl,
+    ".obj": read_obj,
+    ".off": read_off,
+    ".ply": read_ply,
+    ".inp": read_abaqus,
+    ".wkt": read_wkt,
+}
 _MOST_REGIONS = 100  # more numbers than these label cells, not materials
 
 
@@ -126,7 +133,7 @@ def _warn_of_regions(cells: Cells, dim: int, path: Path) -> None:
     visible = {name: members for name, members in cells.named.items() if not name.startswith("_")}
     for groups in (visible, cells.numbered):
         regions = [str(name) for name, members in groups.items() if 0 < len(solid.intersection(members)) < len(solid)]
-        if 1 < len(regions) <= _MOST_REGIONS:
+        if 1 < len(regions) <= min(_MOST_REGIONS, max(len(solid) - 1, 2)):
             names = ", ".join(regions)[:200]
             warnings.warn(f"{path} has several regions ({names}); all of them get the one [material]", stacklevel=2)
             return

@@ -1,4 +1,4 @@
-"""STL, OBJ and OFF."""
+"""STL, OBJ, OFF and WKT."""
 
 import re
 from pathlib import Path
@@ -82,4 +82,16 @@ def read_off(content: bytes, path: Path) -> Cells:
     cells = Cells([numbers(row[:3]) for row in rows[:count]])
     for size, *row in rows[count : count + faces]:
         cells.add("polygon", tuple(int(row[corner]) for corner in range(int(size))))
+    return cells
+
+
+def read_wkt(content: bytes, path: Path) -> Cells:
+    """A TIN. On a cut one, meshio's pattern takes exponential time."""
+    cells, points, text = Cells(), list[list[float]](), decode(content, path)
+    if not text.lstrip().upper().startswith("TIN") or text.count("(") != text.count(")"):
+        raise Unreadable("it is no TIN, or is cut short")
+    for ring in re.findall(r"\(([^()]+)\)", text):
+        points += [numbers(corner.split()[:3]) for corner in ring.split(",")[:3]]
+        cells.add("triangle", tuple(range(len(points) - 3, len(points))))
+    cells.points = points
     return cells
