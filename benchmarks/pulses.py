@@ -100,8 +100,8 @@ def trial(seed):
     keys, centre, words = problem(seed)
     with tempfile.TemporaryDirectory() as store, dask.config.set({"heatbem.keep-blocks": False}):
         begun = time.perf_counter()
-        many = len(keys["geometry"].get("polygon") or keys["geometry"]["faces"]) > 200
-        run = heatbem.solve(heatbem.Problem(**keys), store, max_steps=1, **{"p_x": 1} if many else {})
+        costly = "faces" in keys["geometry"] or len(keys["geometry"]["polygon"]) > 200
+        run = heatbem.solve(heatbem.Problem(**keys), store, max_steps=1, **{"p_x": 1} if costly else {})
         rise = float(run.probe(END, centre))
         outcome = "found" if abs(rise - 1) < 0.02 else "unsure" if run.warnings else "missed"
         outcome = "exact" if run.stopped == "exact" else outcome

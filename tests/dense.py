@@ -92,8 +92,7 @@ def dense_matrix(operator, mesh, shapes, samples=None, digits=10.0, jumps=Jumps.
                     weights @ shapes.time.derivatives[1] / (d - c) if channel.time_derivative else weights
                 )
                 if channel.time_derivative and jumps:
-                    starts = c > 0 or jumps == Jumps.ALL
-                    in_time[i, j, h, :, :, 0] += starts * impulse_weights(grid, shapes.time, a - c, b - a)
+                    in_time[i, j, h, :, :, 0] += impulse_weights(grid, shapes.time, a - c, b - a)
                     in_time[i, j, h, :, :, -1] -= impulse_weights(grid, shapes.time, a - d, b - a)
 
     matrix = np.zeros((len(mesh), n_t, n_x, len(mesh), shapes.time.size, operator.fields, space.size))

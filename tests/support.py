@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 
 import numpy as np
 from scipy.special import erfc
@@ -64,13 +65,13 @@ def slab(t, x):
 
 def point_source(centre, delay=0.0):
     """The keys of a problem whose solution is the heat kernel about `centre`, and that solution."""
-    axes, time = "xyz"[: len(centre)], f"(t + {delay})"
+    axes, age = "xyz"[: len(centre)], f"(t + {delay})"
     square = " + ".join(f"({axis} - {value})^2" for axis, value in zip(axes, centre, strict=True))
     slope = " + ".join(f"({axis} - {value}) * n{axis}" for axis, value in zip(axes, centre, strict=True))
-    kernel = f"exp(-({square}) / (4 * {time})) / (4 * pi * {time})^{len(centre) / 2}"
-    keys = {"exact": kernel, "boundary": {"normal_derivative": f"-({slope}) / (2 * {time}) * {kernel}"}}
+    kernel = f"exp(-({square}) / (4 * {age})) / (4 * pi * {age})^{len(centre) / 2}"
+    keys = {"exact": kernel, "boundary": {"normal_derivative": f"-({slope}) / (2 * {age}) * {kernel}"}}
     if delay:
-        keys["initial"] = kernel.replace(time, str(delay))
+        keys["initial"] = kernel.replace(age, str(delay))
 
     def exact(t, points):
         return np.exp(-((np.asarray(points) - centre) ** 2).sum(axis=-1) / (4 * (t + delay))) / (
@@ -91,3 +92,10 @@ def command(*arguments, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

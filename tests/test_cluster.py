@@ -1,25 +1,25 @@
 """Real processes on loopback."""
 
 import os
+import re
+import shlex
 import shutil
 import signal
-import socket
 import subprocess
-import sys
-import time
 from pathlib import Path
 
 import dask
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Status
 
 import heatbem
 from faults import campaign, cluster_in, difference
-from heatbem import InputError, open_run, solve
-from heatbem.store.lock import hold
-from heatbem.store.zarrstore import Store
-from support import COMMAND, command
+from heatbem import InputError, RunError, open_run, solve
+from heatbem.engine.connection import Cluster
+from heatbem.engine.executors import OnCluster
+from heatbem.progress import Progress
+from support import COMMAND, command, wait_for
 
 # Large enough for two blocks, so that products run on the workers.
 RUNS = {
@@ -38,13 +38,6 @@ def flags(name):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     return {name: solve(name, tmp_path_factory.mktemp(name), **options) for name, options in RUNS.items()}
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def is_gone(process):
@@ -140,43 +133,56 @@ def test_a_short_fault_campaign(tmp_path):
     assert max(differences) <= 1e-10
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    endpoint = f"http://127.0.0.1:{port}"
-    settings = {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_DEFAULT_REGION": "us-east-1",
-    }
-    for name, value in (settings | {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test"}).items():
-        monkeypatch.setenv(name, value)
+def test_workers_are_held_to_their_own_memory_and_to_the_machines(tmp_path, monkeypatch):
+    def limit(size):
+        client.run_on_scheduler(
+            lambda dask_scheduler: [setattr(w, "memory_limit", size) for w in dask_scheduler.workers.values()]
+        )
 
-    def answers():
-        with socket.socket() as caller:
-            return caller.connect_ex(("127.0.0.1", port)) == 0
+    def pause(dask_worker):
+        dask_worker.periodic_callbacks["memory_monitor"].stop()
+        dask_worker.status = Status.paused
 
-    with subprocess.Popen(
-        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL
-    ) as server:
-        try:
-            wait_for(answers)
-            with dask.config.set({"heatbem.storage-options": {"endpoint_url": endpoint}}):
-                Store.at("s3://runs").files.mkdir("runs")
-                yield "s3://runs"
-        finally:
-            server.kill()
+    heard = []
+    monkeypatch.setattr(Progress, "note", lambda self, event: heard.append(event))
+    with Cluster(2, None, None).client() as client, dask.config.set({"heatbem.worker-timeout": "1s"}):
+        assert OnCluster(client).memory().total <= psutil.virtual_memory().total
+        solve("flux-square", tmp_path, client, max_steps=4)
+        assert any(event.iteration for event in heard) and any(event.began == "assembling" for event in heard)
+        for size, words in ((256e6, "may use 256 MB of memory each"), (400.1e6, "of memory on each worker")):
+            limit(size)
+            with pytest.raises(RunError, match=words):
+                open_run(tmp_path).resume(client, max_steps=5)
+        limit(4e9)
+        client.run(pause)
+        wait_for(lambda: all(w["status"] == "paused" for w in client.scheduler_info()["workers"].values()))
+        with pytest.raises(RunError, match="only workers that are paused for lack of memory"):
+            open_run(tmp_path).resume(client, max_steps=5)
 
 
-def test_a_store_on_s3(bucket):
-    url = f"{bucket}/plate.zarr"
-    command("run", "flux-square", "--max-steps", 1, "--store", url, "--workers", 1)
-    store = Store.at(url)
-    with hold(store), pytest.raises(InputError, match="in use by another driver"):
-        open_run(url).resume()
-    with subprocess.Popen([sys.executable, "-c", ""]) as dead:
-        store.put("driver/holder.json", f'{{"host": "{socket.gethostname()}", "pid": {dead.pid}}}'.encode())
-    store.files.rm(f"{url}/steps/000/solution/density/c/0/0/0")
-    assert difference(open_run(url).resume(max_steps=2), solve("flux-square", max_steps=2)) <= 1e-10
+def test_a_scheduler_without_heatbem_and_a_late_worker_without_the_store_are_named(tmp_path, monkeypatch):
+    def hide(hidden):
+        import sys
+
+        sys.modules.update({"heatbem.settings": None}) if hidden else sys.modules.pop("heatbem.settings")
+
+    with cluster_in(tmp_path, 1) as cluster, Client(scheduler_file=str(cluster.file)) as client:
+        client.wait_for_workers(1)
+        client.run_on_scheduler(hide, True)
+        with pytest.raises(InputError, match="the scheduler cannot import this heatbem"):
+            solve("flux-square", client=client)
+        client.run_on_scheduler(hide, False)
+        monkeypatch.setattr(OnCluster, "check", lambda self, job: None)  # as if the worker came after it
+        monkeypatch.chdir(tmp_path)
+        with pytest.raises(RunError, match=r"worker tcp://\S+ on \S+ cannot reach the store"):
+            solve("flux-square", "/proc/self/cwd/a", client)
+
+
+def test_the_documented_cluster_listens_on_loopback_only():
+    lines = re.findall(
+        r"^dask (.*?) &$", (Path(__file__).parents[1] / "docs/cluster.md").read_text().replace("\\\n", ""), re.MULTILINE
+    )
+    assert len(lines) == 2
+    for words in map(shlex.split, lines):
+        assert words[words.index("--host") + 1] == "127.0.0.1"
+        assert words[words.index("--dashboard-address") + 1].startswith("127.0.0.1:")

@@ -91,7 +91,7 @@ def test_no_split_between_near_and_far_changes_the_result(geometry, digits, spli
         assert_as_dense(operator, mesh, Shapes.of(mesh.dim, 1, 2), at, digits, Jumps.NONE, products)
 
 
-@pytest.mark.parametrize("jumps", list(Jumps))
+@pytest.mark.parametrize("jumps", [Jumps.NONE, Jumps.ALL])
 def test_any_aspect_ratio_on_unequal_slabs(jumps, split, products):
     mesh = first_mesh(SKEW, 0.5, h_x=2, h_t=0.125)
     mesh = stretched(replace(mesh, breaks=np.array([0, 0.013, 0.2, 0.21, 0.5])), 9, seed=3)

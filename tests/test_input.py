@@ -1,8 +1,11 @@
 """Problem files, formulas, tables and mesh files."""
 
+import re
+
 import meshio
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -46,6 +49,7 @@ ENTRY = FILE + "[[boundary]]\n"
         (ENTRY + f'heat_flux = "{"-" * 9000}1"', "nested"),
         (ENTRY + f'heat_flux = "{"1+" * 20000}1"', "limit is 20,000"),
         (ENTRY + "heat_flux = { table = [[0, 1], [0.5, 1]] }", "not the time span"),
+        (ENTRY + "heat_flux = { table = [[1700000000, 1], [1700000120, 1]] }", "from 1700000000 to 1700000120"),
         (ENTRY + 'heat_flux = { table = "absent.csv" }', "cannot read .*absent.csv"),
         (FILE + "#" * 5_000_001, "limit of 5 MB"),
     ],
@@ -134,6 +138,59 @@ def test_doubtful_tables_are_not_guessed_at(tmp_path, text, words):
     (tmp_path / "q.csv").write_text(text)
     with pytest.raises(InputError, match=words):
         read_series(tmp_path / "q.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "units"),
+    [
+        ("t/min,flux/kW", ["min", "kW"]),
+        ("t_min,flux_kW", ["min", "kW"]),
+        ("time in min,flux in kW/m2", ["min", "kW/m2"]),
+        ("t [s] flux [kW/m2]", ["kW/m2"]),
+        ("t,flux\nh,W/cm²", ["h", "W/cm²"]),
+        ("Time,Heat flux\n,kW/m2", ["kW/m2"]),
+        ("hours,q", ["hours"]),
+        ("time in s,flux in W/m2", []),
+        ("A test of 3 h, in a rig\nt_s,flux_in", []),
+    ],
+)
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_unit_is_pointed_out_however_it_is_written(tmp_path, recwarn, header, units, separator):
+    (tmp_path / "q.csv").write_text(header + "\n0,1\n2,3\n".replace(",", separator))
+    assert read_series(tmp_path / "q.csv").tolist() == [[0, 1], [2, 3]]
+    named = [re.search("the unit '(.*)', which is not converted", str(warning.message))[1] for warning in recwarn]
+    assert named == units or separator == " " and "rig" in header
+
+
+@pytest.mark.filterwarnings("ignore:.*not converted")
+@pytest.mark.parametrize("header", ["flux,time_h", "q,Time in s", "Heat flux,x", "load,elapsed time"])
+def test_the_columns_of_a_table_are_read_by_name(tmp_path, header):
+    (tmp_path / "q.csv").write_text(header + "\n5,0\n7,1\n")
+    assert read_series(tmp_path / "q.csv").tolist() == [[0, 5], [1, 7]]
+
+
+def test_labels_are_not_comments_and_a_total_is_pointed_out(tmp_path):
+    (tmp_path / "p.csv").write_text("sensor,t,x,y\n#1,1,0,0\n# gone,2,0,0\nb,3,0,0\n#2,4,0,0\nTotal,8,0,0\n")
+    with pytest.warns(UserWarning, match="line 6: the row 'Total' is read as data"):
+        assert read_points(tmp_path / "p.csv", 2)[:, 0].tolist() == [1, 3, 4, 8]
+    (tmp_path / "p.csv").write_text("t,x,y\n#1,0,0\n2,0,0\n#3,0,0\n")
+    assert read_points(tmp_path / "p.csv", 2).tolist() == [[2, 0, 0]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("size", "scale"), [(1e99, 1e99), (1e-99, 1e-99), (1e99, 1), (1e-70, 1e-70)])
+def test_absurd_sizes_get_a_message(size, scale):
+    for geometry in ({"polygon": size * np.array(SQUARE["polygon"])}, box(high=[size] * 3)):
+        with pytest.raises(InputError, match="check the units"):
+            solve(Problem(1, geometry | {"scale": scale}, boundary={"heat_flux": 1}))
+
+
+def test_a_tangle_is_refused_without_trying_all_pairs(monkeypatch):
+    found, query = [], shapely.STRtree.query
+    monkeypatch.setattr(shapely.STRtree, "query", lambda *a, **k: found.append(query(*a, **k)) or found[-1])
+    with pytest.raises(InputError, match="intersects itself"):
+        Problem(1, {"polygon": np.random.default_rng(0).random((5000, 2))})
+    assert sum(pairs.shape[1] for pairs in found) < 40 * 5000
 
 
 def test_points_are_read_by_column_name(tmp_path):

@@ -1,6 +1,7 @@
 """Stores: their format, resuming, and damage."""
 
 import json
+import os
 import shutil
 import zipfile
 from collections import Counter
@@ -265,3 +266,49 @@ def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):
         shutil.rmtree(group)
     assert len(open_run(mended)._results.root["goals"]) > 1
     assert difference(open_run(mended).resume(), first) == 0
+
+
+def test_a_lack_of_memory_is_not_damage_but_an_enormous_shape_is(store, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    before = contents(store)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(zarr.Array, "__getitem__", exhausted)
+        open_run(store).resume()
+    assert contents(store) == before
+    file = store / "steps/002/solution/density/zarr.json"
+    file.write_text(file.read_text().replace('"shape": [', '"shape": [999999999999'))
+    with pytest.raises(RunError, match="density is damaged"):
+        open_run(store).arrays()
+
+
+def test_what_cannot_be_recomputed_is_on_the_disk_before_it_replaces_the_old(store, monkeypatch):
+    synced, replaced, fsync, replace = set(), {}, os.fsync, Path.replace
+
+    def replacing(partial, target):
+        replaced[target] = partial.stat().st_ino in synced
+        return replace(partial, target)
+
+    monkeypatch.setattr(os, "fsync", lambda file: (synced.add(os.fstat(file).st_ino), fsync(file)))
+    monkeypatch.setattr(Path, "replace", replacing)
+    open_run(store).resume(max_steps=4)
+    assert replaced[store / "zarr.json"] and store.stat().st_ino in synced
+
+
+def test_it_resumes_wherever_its_files_have_gone(tmp_path, monkeypatch):
+    def forbidden(file):
+        if file.suffix == ".toml":
+            raise PermissionError(13, "Permission denied")
+        return read(file)
+
+    (project := tmp_path / "project").mkdir()
+    (project / "p.toml").write_text(
+        "end_time = 1\n[geometry]\npolygon = [[0, 0], [1, 0], [0, 1]]\n[[boundary]]\nheat_flux = 1"
+    )
+    solve(project / "p.toml", project / "store", max_steps=1)
+    project.symlink_to(project.rename(tmp_path / "moved"))
+    assert len(open_run(project / "store").resume(max_steps=2).steps) == 2
+    read = Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", forbidden)
+    assert len(open_run(project / "store").resume(max_steps=3).steps) == 3

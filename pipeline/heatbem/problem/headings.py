@@ -10,7 +10,7 @@ _OTHER_UNIT = re.compile(
     r"""(?<![^\W_])(
         (?:[kmµμ]W|btu|k?cal|W(?=\s?/\s?(?:[cm]m|in|ft)))(?:\s?[/_·*]?\s?\(?(?:[cm]?m|in|ft|hr?|s)\^?-?[2²]?\)?(?![a-z]))*
         | (?:K|°?C)/(?:[cmk]m|in|ft)
-        | (?<!\s)in$ | ^in$ | (?<=[^\W_][\s/_\[(])a(?=[\])]?$)
+        | (?<=^[xyz][/_])in$ | (?<=\s/\s)in$ | (?<=[^\W_][\s/_\[(])a(?=[\])]?$)
         | [mµμun]s | msecs? | milliseconds? | mins? | minute[ns]? | h | hrs? | hours? | std | stunden | d | days? | tage
         | weeks? | months? | yrs? | years? | jahre
         | [mckµμun]m | (?:milli|centi|kilo)met(?:er|re)s? | inch(?:es)? | ft | feet

@@ -1,0 +1,90 @@
+"""Settings, memory, threads and the compile cache."""
+
+import errno
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import pytest
+import threadpoolctl
+
+from heatbem import InputError, RunError, solve
+from heatbem.engine import tasks
+from heatbem.engine.machine import memory_pool
+from heatbem_kernels import warmup
+from heatbem_kernels.jit import cache_folder
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_smallest_limit_above_the_process_counts(tmp_path, version):
+    top, name = (tmp_path, "memory.max") if version == 2 else (tmp_path / "memory", "memory.limit_in_bytes")
+    (top / "slurm/job/step").mkdir(parents=True)
+    for group, limit in (("slurm", 5000), ("slurm/job", 1000), ("slurm/job/step", "max")):
+        (top / group / name).write_text(f"{limit}\n")
+    (tmp_path / "own").write_text("0::/slurm/job/step\n" if version == 2 else "3:cpu:/\n4:memory:/slurm/job/step\n")
+    pool, size = memory_pool(tmp_path, tmp_path / "own")
+    assert size == 1000 and pool.endswith("slurm/job")
+
+
+def test_settings_are_understood(tmp_path):
+    with dask.config.set({"heatbem.memory-limit": "90%", "heatbem.keep-blocks": "no"}):
+        solve("flux-square", tmp_path, max_steps=1)
+    assert not list(tmp_path.rglob("blocks"))
+    with dask.config.set({"heatbem.memory-limit": "0.01%"}), pytest.raises(RunError, match="cannot fit"):
+        solve("flux-square", tmp_path, max_steps=2)
+
+
+@pytest.mark.parametrize("name", ["memory-limit", "disk-limit", "keep-blocks", "progress", "parts"])
+def test_or_refused(name, tmp_path):
+    with dask.config.set({f"heatbem.{name}": "lots"}), pytest.raises(InputError, match=f"heatbem.{name} must be"):
+        solve("flux-square", tmp_path)
+
+
+def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
+    """The first to begin is the first to end."""
+    begun, ended, marks = [threading.Event(), threading.Event()], threading.Event(), tasks.marks
+
+    def mark(job, step):
+        second = job.model.method.p_x == 2
+        begun[second].set()
+        (ended if second else begun[1]).wait(60)
+        return marks(job, step)
+
+    monkeypatch.setattr(tasks, "marks", mark)
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = threadpoolctl.threadpool_info()
+        first = pool.submit(solve, "flux-square", p_x=1, max_steps=1)
+        begun[0].wait(60)
+        second = pool.submit(solve, "flux-square", p_x=2, max_steps=1)
+        first.result()
+        ended.set()
+        second.result()
+        assert threadpoolctl.threadpool_info() == before
+
+
+def test_another_processor_is_not_taken_for_compiled():
+    def is_compiled(**environment):
+        script = "from heatbem_kernels.warmup import is_compiled; print(is_compiled())"
+        return subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment, text=True).strip()
+
+    assert (is_compiled(), is_compiled(NUMBA_CPU_NAME="generic")) == ("True", "False")
+
+
+def test_a_failure_of_the_system_is_named_with_its_path(monkeypatch, tmp_path):
+    def fail(*_):
+        raise OSError(errno.EMFILE, "Too many open files", "/some/file")
+
+    def fill():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="marking.*Too many open files at /some/file"):
+        patch.setattr(tasks, "marks", fail)
+        solve("flux-square")
+    monkeypatch.setattr(warmup, "_done", threading.Event())
+    monkeypatch.setattr(warmup, "_marker", lambda: tmp_path / "compiled")
+    monkeypatch.setattr(warmup, "_exercise", fill)
+    with pytest.raises(RunError, match=f"compiling failed .*: No space left on device at {cache_folder()}"):
+        solve("flux-square")
