@@ -2,7 +2,7 @@
 
 Each seeded problem is a regular polygon or a faceted ball, of 4 to 10,000 facets, with one feature of a width from
 10⁻⁶ to 10⁻² of the span or the size. It carries a known heat, and the body's temperature is even by the end, so one
-step tells whether all of it arrived.
+step tells whether all of it arrived. For time, spots within a ball get only 2,000 unknowns.
 """
 
 import logging
@@ -101,7 +101,8 @@ def trial(seed):
     with tempfile.TemporaryDirectory() as store, dask.config.set({"heatbem.keep-blocks": False}):
         begun = time.perf_counter()
         costly = "faces" in keys["geometry"] or len(keys["geometry"]["polygon"]) > 200
-        run = heatbem.solve(heatbem.Problem(**keys), store, max_steps=1, **{"p_x": 1} if costly else {})
+        limits = {"max_steps": 1} | ({"max_dofs": 2000} if "faces" in keys["geometry"] and "initial" in keys else {})
+        run = heatbem.solve(heatbem.Problem(**keys), store, **limits, **{"p_x": 1} if costly else {})
         rise = float(run.probe(END, centre))
         outcome = "found" if abs(rise - 1) < 0.02 else "unsure" if run.warnings else "missed"
         outcome = "exact" if run.stopped == "exact" else outcome

@@ -3,6 +3,7 @@
 import logging
 
 from ..problem import cautions
+from ..problem.first_mesh import misses_spots
 from ..store.figures import Figures
 from ..store.layout import part_paths, step_path
 from .job import Job
@@ -57,6 +58,6 @@ def _unsure_data(job: Job, last: Figures) -> list[str]:
     base, start = step_path(last.step), job.model.start
     parts = part_paths(base, "flux", job.size(base).parts)
     names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
-    if start.survey.unsure or start.cuts_for_spots(job.mesh(step_path(0))).any():
+    if start.survey.unsure or misses_spots(job.model, job.mesh(step_path(0))):
         names.append("initial")
     return sorted(set(names))

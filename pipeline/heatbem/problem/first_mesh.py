@@ -1,5 +1,8 @@
 """The mesh of step 0."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from heatbem_kernels.geometry import meshing
@@ -48,16 +51,27 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
     return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times)), not model.jumps)
 
 
+def _towards_spots(model: Model, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
+    """Round by round: the elements that would notice each hot spot near them, and the parts of the others."""
+    while (cuts := model.start.cuts_for_spots(mesh) & (mesh.spare_cuts() > 0)).any():
+        chosen = cuts[:, 0] | cuts[:, 1]
+        fine, mesh = mesh[~chosen], mesh[chosen].bisected(2 * cuts[chosen, 0], cuts[chosen, 1])[0]
+        yield fine, mesh
+
+
 def graded_to_spots(model: Model, mesh: Mesh, most: float) -> Mesh:
     """Fine enough to notice each hot spot of the starting temperature, up to about `most` elements."""
-    done, open_ones = list[Mesh](), mesh
-    while (cuts := model.start.cuts_for_spots(open_ones) & (open_ones.spare_cuts() > 0)).any():
-        if sum(map(len, done)) + len(open_ones) > most:
+    done, rest = list[Mesh](), mesh
+    for fine, rest in _towards_spots(model, mesh):
+        done.append(fine)
+        if sum(map(len, done)) + len(rest) > most:
             break
-        chosen = cuts[:, 0] | cuts[:, 1]
-        done.append(open_ones[~chosen])
-        open_ones = open_ones[chosen].bisected(2 * cuts[chosen, 0], cuts[chosen, 1])[0]
-    return closed(Mesh.joined([*done, open_ones]), not model.jumps) if done else mesh
+    return closed(Mesh.joined([*done, rest]), not model.jumps) if done else mesh
+
+
+def misses_spots(model: Model, mesh: Mesh) -> bool:
+    """A round or two may be for a mere step that clips the rim of an element's surroundings."""
+    return len(list(islice(_towards_spots(model, mesh), 3))) == 3
 
 
 def unknowns_per_element(model: Model) -> float:

@@ -100,13 +100,14 @@ class Sheet(NamedTuple):
 def read_sheet(path: Path) -> Sheet:
     rows, delimiter = _cells(path)
     first = _first_data_row(rows, delimiter)
-    above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1]
+    above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1 and not _is_struck_out(row)]
     header = above[-1] if above else []
     if len(above) > 1 and all(map(is_unit, header)) and not all(map(is_unit, above[-2])):
         header = [Heading.joined(name, unit) for name, unit in zip(above[-2], header, strict=False)]
     body = [(number, row) for number, row in rows[first:] if not _is_comment(row, rows[first][1]) and row not in above]
     # A header that is not divided as the rows are cannot be matched with the columns.
     loose = [] if body and len(header) == len(body[0][1]) else [" ".join(row) for _, row in rows[:first][-2:]]
+    loose += [cell for _, row in rows[:first][-1:] if row not in above for cell in row if is_unit(cell.strip(",;"))]
     if not body:
         return Sheet(path, header, body, delimiter, loose)
     used = sorted({column for _, row in body for column, cell in enumerate(row) if cell})
@@ -118,6 +119,10 @@ def read_sheet(path: Path) -> Sheet:
     header = [header[column] if column < len(header) else "" for column in used] if header else []
     body = [(number, [row[column] for column in used if column < len(row)]) for number, row in body]
     return Sheet(path, header, body, delimiter, loose)
+
+
+def _is_struck_out(row: list[str]) -> bool:
+    return all(_NUMBER.fullmatch(cell.lstrip("# ")) for cell in row) and row[0].startswith("#")
 
 
 def _is_comment(row: list[str], first: list[str]) -> bool:
