@@ -45,7 +45,7 @@ def test_the_bounds_hold_every_value(texts, seed):
         return {"t": low[0] + size[0] * shares[:, None], "x": low[1] + size[1] * shares}
 
     for expression in (Expression(text, ("t", "x")) for text in texts):
-        found = bounds.enclosure(expression, grid(2), (40, 2, 2))
+        found = bounds.enclosure(expression, grid(2), (40, 2, 2), {})
         with np.errstate(all="raise", under="ignore"):
             try:
                 values = np.broadcast_to(expression(grid(9)), (40, 9, 9)).reshape(40, -1)
@@ -60,9 +60,9 @@ def heat(problem, **options):
     problem = problem.with_options(**options)
     model = Model(problem._physics, problem._method)
     mesh = first_mesh(model, 1)  # with no room for cuts at the switches
-    values, _, _, unsure = model.projected_flux(mesh, model.shapes)
-    assert not unsure
-    return model.shapes.tested(mesh, values).sum()
+    projected = model.projected(mesh, model.shapes)
+    assert not projected.unsure
+    return model.shapes.tested(mesh, projected.data.flux).sum()
 
 
 @given(st.floats(0.05, 0.9), st.floats(-6, -2), st.sampled_from(["t", "x"]), st.integers(0, 5))

@@ -15,10 +15,10 @@ from .fast.assembly import FastOperator, apply_once, assemble
 from .fast.field import Field, layer_field
 from .fast.rows import Samples, Side
 from .geometry.locate import settle
-from .initial.potential import InitialState, initial_flux, initial_potential, tested_initial_flux
+from .initial.potential import InitialState, initial_flux, initial_potential, tested_initial
 from .mesh import Mesh
+from .preconditioners import PRECONDITIONER_DIGITS
 from .quadrature import gauss, graded, simplex_gauss, simplex_graded
-from .solver import PRECONDITIONER_DIGITS
 from .space import Jumps, Shapes, Space
 
 _DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters would cost more than it saves
@@ -32,7 +32,7 @@ class Equation:
     digits: float
     jumps: Jumps = Jumps.NONE
 
-    def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, FastOperator]:
+    def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, ...]:
         """The rows of W, and of its preconditioner V, that belong to the elements `part`."""
         targets = mesh[part]
         return (
@@ -48,7 +48,7 @@ class Equation:
             targets = Side(mine, self.shapes)
             f -= apply_once(operators.adjoint_double_layer, targets, Side(mesh, self.shapes), flux, self.digits)
         if self.initial:
-            f -= tested_initial_flux(self.initial, mine, self.shapes, self.digits)
+            f -= tested_initial(self.initial, mine, self.shapes, self.digits)
         if self.initial and self.jumps:  # W then has the jump from zero at t = 0, which that includes too
             start, sources = np.zeros(flux.shape), Side(mesh, self.shapes, Jumps.ALONE)
             start[mesh.cell == 0] = self.projected_start(mesh).values
@@ -59,6 +59,9 @@ class Equation:
         """U₀ on the elements that begin at t = 0."""
         assert self.initial
         return project(self.initial.trace, mesh[mesh.cell == 0], self.shapes)
+
+    def unknowns(self, space: Space) -> int:
+        return space.dofs
 
     def lifting(self, space: Space) -> Array:
         """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
@@ -115,6 +118,7 @@ class Temperature:
     mesh: Mesh
     u: Array
     flux: Array
+    far: float = 0.0  # the temperature far away, if that is not zero
     _fields: dict[bool, Field] = field(default_factory=dict)
 
     def layers(self, times: Array, points: Array) -> Array:
@@ -133,7 +137,7 @@ class Temperature:
         later = np.flatnonzero(started)
         if len(later):
             later = later[morton_order(points[later])]
-            values[later] = self.layers(times[later], points[later])
+            values[later] = self.far + self.layers(times[later], points[later])
             if initial:
                 values[later] += initial_potential(initial, times[later], points[later], self.equation.digits)
         return values

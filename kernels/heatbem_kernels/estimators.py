@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import Array, label_rows
 from .basis import Basis, basis
+from .conditions import Conditions
 from .forecast import Forecast
 from .integrals.point import distance, in_frame, shape_of
 from .jit import jit
@@ -24,6 +25,9 @@ only a third with one more degree."""
 
 JUMP_SHARE = 0.9
 """Of the boundary solution's error, the share that reaches the temperature: ½ on a flat side, and 0.9 in a wedge."""
+
+
+_DEFECT = 1.0
 
 
 class Indicators(NamedTuple):
@@ -47,7 +51,7 @@ def _highest(own: Basis) -> Array:
 
 def _parts(shapes: Shapes, values: Array, below: int) -> list[Array]:
     """A broken function's part of the highest degree, or of one `below`, in each direction."""
-    return [_highest(shapes.time)[below] @ values, values @ _highest(shapes.space)[below].T]
+    return [bool(shapes.time.degree) * _highest(shapes.time)[below] @ values, values @ _highest(shapes.space)[below].T]
 
 
 def _mean_squares(shapes: Shapes, parts: list[Array]) -> Array:
@@ -55,13 +59,15 @@ def _mean_squares(shapes: Shapes, parts: list[Array]) -> Array:
 
 
 def _largest(shapes: Shapes, values: Array) -> Array:
-    times = lobatto(2 * shapes.time.degree + 1).nodes
+    times = lobatto(max(2 * shapes.time.degree + 1, 2)).nodes
     nodes = basis(shapes.space.dim, 2 * shapes.space.degree).nodes
     return abs(shapes.at(values, times, nodes)).max(axis=(1, 2))
 
 
 def widths(mesh: Mesh) -> Array:
     """(element, 2): √h_t and h_x, but no farther than heat has spread."""
+    if mesh.is_steady:
+        return np.outer(mesh.diameters, [1, 1])
     return np.column_stack([np.sqrt(mesh.durations), np.minimum(mesh.diameters, 4 * np.sqrt(mesh.times[:, 1]))])
 
 
@@ -79,6 +85,21 @@ def directional_indicators(mesh: Mesh, shapes: Shapes, u: Array, reference: Arra
         decay,
         np.column_stack([(both[:, 1] - both[:, 0]) / (both.sum(axis=1) + 1e-300) for both in ends]),
         _largest(richer, shapes.raised(u, richer) - reference),
+    )
+
+
+def with_flux(of_u: Indicators, mesh: Mesh, shapes: Shapes, flux: Array, defect: Array) -> Indicators:
+    """Where the flux is unknown too. The `defect` has the size of its error, and the reference `flux` the shape."""
+    none = np.zeros((len(mesh), *shapes.sizes))
+    size, shape = (directional_indicators(mesh, shapes, none, values) for values in (defect, flux))
+    leads = size.tails > of_u.tails
+    return Indicators(
+        of_u.directed_eta + 4 * size.directed_eta,
+        of_u.tails + _DEFECT * size.tails,
+        of_u.means + _DEFECT * size.means,
+        np.where(leads, shape.decay, of_u.decay),
+        np.where(leads, shape.lean, of_u.lean),
+        of_u.difference + _DEFECT * size.difference,
     )
 
 
@@ -112,17 +133,31 @@ def jumps_at_start(mesh: Mesh, shapes: Shapes, u: Array, inherited: Array) -> Ar
 def rough_directions(shapes: Shapes, flux: Array) -> Array:
     """(element, 2): how much each direction is to blame for what a projected flux misses; the larger is one."""
     sizes = np.sqrt(_mean_squares(shapes, _parts(shapes, flux, 0)) + _mean_squares(shapes, _parts(shapes, flux, 1)))
-    return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300)
+    return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300) * [bool(shapes.time.degree), 1]
+
+
+def _warming(mesh: Mesh, shapes: Shapes) -> Array:
+    """(element, 2): the temperature that a unit flux makes, if it is orthogonal to that direction's polynomials."""
+    return widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
 
 
 def missed_temperatures(mesh: Mesh, shapes: Shapes, flux: Array, largest: Array) -> Array:
     """(element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
-    return (
-        largest[:, None]
-        * rough_directions(shapes, flux)
-        * widths(mesh)
-        / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
+    return largest[:, None] * rough_directions(shapes, flux) * _warming(mesh, shapes)
+
+
+def missed_by_conditions(mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, zero: float) -> Array:
+    """(element, 2, 2): the same of all data. The second is for each degree by which u differs from the ambient."""
+    q, h, e, a, g = (
+        size[:, None] * rough_directions(shapes, values) for values, size in zip(data, largest, strict=True)
     )
+    tops = Conditions(
+        *(abs(values).max(axis=(1, 2))[:, None] + size[:, None] for values, size in zip(data, largest, strict=True))
+    )
+    radiating = 4 * (zero + tops.ambient) ** 3
+    slope, warming = tops.convection + radiating * tops.emissivity, _warming(mesh, shapes)
+    warming = warming / (1 + warming * np.maximum(data.convection.min(axis=(1, 2)), 0)[:, None])
+    return np.stack([g + warming * (q + slope * a), warming * (h + radiating * e)], axis=1)
 
 
 def from_residuals(mesh: Mesh, eta: Array) -> Array:
@@ -152,9 +187,9 @@ def influence(
     return Influence(*_influence(*elements, carries, not jumps, times, points, np.full(len(times), allowances, float)))
 
 
-def fading(mesh: Mesh, time: float) -> Array:
-    """(element, 2): the share of an element's error that is left at a time."""
-    return 1 / (1 + _FADING * np.maximum(time - mesh.times[:, 1:], 0) / widths(mesh) ** 2)
+def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
+    """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
+    return 1 / (1 + _FADING * np.maximum(waits, gaps**2)[:, None] / widths(mesh) ** 2)
 
 
 _FADING = 16.0  # an error has about four half waves on an element, and fades over one of them

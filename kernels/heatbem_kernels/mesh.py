@@ -13,6 +13,10 @@ from .arrays import Array, distinct, expand, find, morton_order, run_starts
 CELL_BITS = 40
 """A time cell's number has at most this many bits, so that it shares an int64 with a simplex's."""
 
+FOREVER = 2.0**34
+"""A steady state is one element of this length and of degree zero in time. Its kernel is the integral of the heat
+kernel over all lags, to a share of 1 / FOREVER in a body and of 1 / √FOREVER outside one in space."""
+
 _NARROWEST = 1e-8  # of the body's size; a few halvings more, and coordinates no longer give a direction
 
 
@@ -129,6 +133,10 @@ class Mesh:
     def dim(self) -> int:
         return int(self.forest.vertices.shape[1])
 
+    @property
+    def is_steady(self) -> bool:
+        return bool(self.breaks[-1] == FOREVER)
+
     @cached_property
     def columns(self) -> Columns:
         start = run_starts(self.simplex)
@@ -170,7 +178,9 @@ class Mesh:
         numbered = CELL_BITS - (len(self.breaks) - 1).bit_length() - self.level
         told_apart = np.log2(self.durations / self.times[:, 1]) + 44
         halvings = np.log2(self.diameters / _NARROWEST)
-        spare = np.column_stack([np.minimum(numbered, told_apart) - 3, halvings * (self.dim - 1)])
+        spare = np.column_stack(
+            [(np.minimum(numbered, told_apart) - 3) * (not self.is_steady), halvings * (self.dim - 1)]
+        )
         return np.maximum(spare, 0).astype(np.int64)
 
     def bisected(self, in_time: Array, in_space: Array) -> tuple["Mesh", Array]:
@@ -187,7 +197,7 @@ class Mesh:
         """Every element halved in diameter and in time: the mesh of the h - h/2 estimator."""
         mesh = self
         for bisection in range(self.dim - 1):
-            mesh = mesh.bisected(np.full(len(mesh), bisection == 0), np.full(len(mesh), True))[0]
+            mesh = mesh.bisected(np.full(len(mesh), bisection == 0 and not self.is_steady), np.full(len(mesh), True))[0]
         return mesh.sorted()
 
     def containing(self, finer: "Mesh") -> Array:

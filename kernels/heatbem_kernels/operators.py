@@ -28,6 +28,7 @@ class Operator(NamedTuple):
     source: Callable[[Array], Array]  # corners -> (n, channel, e, c, k), with 1 or 1 + d values of e
     test: Callable[[Array], Array]  # corners -> (n, c, k), with 1 or d values of k
     symmetric: bool = False  # in space: whether test and source may change places
+    transpose_of: "Operator | None" = None  # in space; that one's tables then serve
 
     @property
     def fields(self) -> int:
@@ -93,6 +94,12 @@ single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, 
 
 adjoint_double_layer = Operator((Channel(0),), _gradient, _normal)
 """N φ = n · ∇V φ."""
+
+double_layer = Operator((Channel(0),), lambda corners: -_layers(corners)[:, :1], _value)
+"""K u = ∫ ∂G/∂n(y) u."""
+
+transposed_double_layer = adjoint_double_layer._replace(transpose_of=double_layer)
+"""N again, for where K is assembled too."""
 
 hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True)
 """⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Side`."""

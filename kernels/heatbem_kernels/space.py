@@ -4,7 +4,8 @@ A function is passed around in *broken* form: its values at each element's nodes
 (element, time node, space node). A space is a sparse matrix from its free nodes to that form.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -34,8 +35,8 @@ class Shapes(NamedTuple):
 
     @property
     def richer(self) -> "Shapes":
-        """One degree more in time and in space."""
-        return Shapes(basis(1, self.time.degree + 1), basis(self.space.dim, self.space.degree + 1))
+        """One degree more in space, and in time unless the state is steady."""
+        return Shapes(basis(1, self.time.degree + bool(self.time.degree)), basis(self.space.dim, self.space.degree + 1))
 
     def raised(self, values: Array, richer: "Shapes") -> Array:
         """A broken function by the nodes of higher degrees."""
@@ -51,8 +52,17 @@ class Shapes(NamedTuple):
 
     def tested(self, mesh: Mesh, values: Array) -> Array:
         """The integrals of a broken function against each element's shape functions."""
-        flat = values.reshape(len(mesh), -1) @ np.kron(self.time.mass, self.space.mass)
+        flat = values.reshape(len(mesh), -1) @ _mass(self)
         return (flat * mesh.measures[:, None]).reshape(values.shape)
+
+    def untested(self, mesh: Mesh, tested: Array) -> Array:
+        """The broken function that has these integrals."""
+        flat = tested.reshape(len(mesh), -1) @ _inverse_mass(self)
+        return (flat / mesh.measures[:, None]).reshape(tested.shape)
+
+    def restricted(self, product: Callable[[Array], Array], richer: "Shapes") -> Callable[[Array], Array]:
+        """A Galerkin operator on these polynomials, from the one on richer ones."""
+        return lambda values: self.lowered(product(self.raised(values, richer)), richer)
 
     def at(self, values: Array, times: Array, nodes: Array) -> Array:
         """A broken function at the same reference times (n, 1) and nodes (m, d - 1) of every element."""
@@ -73,6 +83,16 @@ class Shapes(NamedTuple):
         local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
         exact = np.round(local * 2**18) / 2**18  # bisection gives dyadic fractions
         return self.space(simplices.place(exact, self.space.nodes))
+
+
+@cache
+def _mass(shapes: Shapes) -> Array:
+    return np.kron(shapes.time.mass, shapes.space.mass)
+
+
+@cache
+def _inverse_mass(shapes: Shapes) -> Array:
+    return np.linalg.inv(_mass(shapes))
 
 
 @cache
@@ -105,6 +125,15 @@ class Space:
     def dofs(self) -> int:
         return len(self.position)
 
+    @property
+    def elements(self) -> Array:
+        """For each unknown, an element that has it."""
+        return self.position // np.prod(self.shapes.sizes)
+
+    def only(self, unknowns: Array) -> "Space":
+        """The functions that are zero at all other nodes."""
+        return replace(self, spread=self.spread[:, unknowns], position=self.position[unknowns])
+
     def broken(self, unknowns: Array) -> Array:
         return (self.spread @ unknowns).reshape(-1, *self.shapes.sizes)
 
@@ -118,9 +147,12 @@ class Space:
 
     @cached_property
     def mass(self) -> sparse.csr_array:
-        local = np.kron(self.shapes.time.mass, self.shapes.space.mass)
-        index = np.arange(len(self.mesh) + 1)
-        broken = sparse.bsr_array((self.mesh.measures[:, None, None] * local, index[:-1], index)).tocsr()
+        return self.mass_on(np.ones(len(self.mesh), bool))
+
+    def mass_on(self, elements: Array) -> sparse.csr_array:
+        """Over only these elements, given as flags."""
+        index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * elements
+        broken = sparse.bsr_array((measures[:, None, None] * _mass(self.shapes), index[:-1], index)).tocsr()
         return (self.spread.T @ (broken @ self.spread)).tocsr()
 
 
@@ -135,11 +167,6 @@ def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> S
         spread = _without_round_off(spread @ constraint)
     unknown, initial = np.flatnonzero(~hanging & ~at_zero), np.flatnonzero(~hanging & at_zero)
     return Space(mesh, shapes, jumps, spread[:, unknown], spread[:, initial], position[unknown], position[initial])
-
-
-def has_at_most(most: float, mesh: Mesh, shapes: Shapes, jumps: Jumps) -> bool:
-    """Whether the space has no more unknowns. It is built only if that is in doubt."""
-    return bool(len(mesh) * np.prod(shapes.sizes) <= most) or continuous_space(mesh, shapes, jumps).dofs <= most
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:
@@ -181,7 +208,7 @@ def _continuous_in_space(
     tables = shapes.time((((kinds - parts)[:, None] + shapes.time.nodes[:, 0]) / parts[:, None])[..., None])
     weights = tables[np.searchsorted(kinds, codes)].reshape(-1, n_x, n_t, n_t).transpose(0, 2, 1, 3)
     columns = np.broadcast_to(nodes[carrier].reshape(-1, 1, n_x, n_t), weights.shape)
-    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, n_t)))
+    matrix = sparse.csr_array((weights.ravel(), columns.flatten(), np.arange(0, weights.size + 1, n_t)))
     return _without_round_off(matrix), at_zero, position
 
 

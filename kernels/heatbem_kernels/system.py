@@ -1,11 +1,11 @@
-"""One mesh's Galerkin system, solved at the degrees of its operator or at lower ones."""
+"""One mesh's Galerkin system for a given flux, solved at the degrees of its operator or at lower ones."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from . import solver
+from . import preconditioners, solver
 from .arrays import Array
 from .equation import Equation
 from .mesh import Mesh
@@ -13,7 +13,7 @@ from .solver import Product, Watch
 from .space import Shapes, Space, continuous_space
 
 # With a reference, each solve need only gain on its guess: what the first leaves over shows in their difference.
-_GAIN, _FIRST_GAIN, _REFERENCE_GAIN = 1e-3, 1e-5, 0.02
+GAIN, FIRST_GAIN, REFERENCE_GAIN = 1e-3, 1e-5, 0.02
 
 
 class Solved(NamedTuple):
@@ -34,25 +34,30 @@ class System:
 
     def solved(self, space: Space, guess: Array | None) -> Solved:
         """From a broken `guess`."""
-        gain = 0.0 if space.shapes == self.equation.shapes else _FIRST_GAIN if guess is None else _GAIN
+        gain = 0.0 if space.shapes == self.equation.shapes else FIRST_GAIN if guess is None else GAIN
         return self._solved(space, guess, gain)
 
     def reference(self, mesh: Mesh, shapes: Shapes, u: Array) -> Array:
         """The solution at the equation's degrees, from the one at lower `shapes`."""
         space = continuous_space(mesh, self.equation.shapes, self.equation.jumps)
-        return self._solved(space, shapes.raised(u, space.shapes), _REFERENCE_GAIN).u
+        return self._solved(space, shapes.raised(u, space.shapes), REFERENCE_GAIN).u
 
     def _solved(self, space: Space, guess: Array | None, gain: float) -> Solved:
         equation, shapes = self.equation, space.shapes
-
-        def restricted(product: Product) -> Product:
-            return lambda x: shapes.lowered(product(shapes.raised(x, equation.shapes)), equation.shapes)
-
-        w, v, lifting = restricted(self.w), restricted(self.v), equation.lifting(space)
+        w, v = (shapes.restricted(product, equation.shapes) for product in (self.w, self.v))
+        lifting = equation.lifting(space)
         of_lifting = w(lifting) if lifting.any() else lifting
         rhs = space.gather(shapes.lowered(self.tested, equation.shapes) - of_lifting)
         start = 0 * rhs if guess is None else (guess - lifting).ravel()[space.position]
         tolerance = 10 ** -min(equation.digits + 0.5, 10)
-        unknowns, iterations, residual = solver.solve(space, w, v, rhs, start, tolerance, gain, self.watch)
+        # The residual's norm is ‖h^½ r‖, the estimator's: small elements then count as they do in the error.
+        sizes = np.minimum(space.mesh.diameters, np.sqrt(space.mesh.durations))[space.elements]
+        linear = solver.Linear(
+            lambda unknowns: space.gather(w(space.broken(unknowns))),
+            preconditioners.inverse_hypersingular(space, v),
+            rhs,
+            np.sqrt(sizes / space.mass.diagonal()),
+        )
+        unknowns, iterations, residual, _ = solver.solve(linear, start, tolerance, gain, self.watch)
         squares = float(unknowns @ rhs), float(np.vdot(of_lifting, lifting))
         return Solved(lifting + space.broken(unknowns), iterations, residual, *squares)

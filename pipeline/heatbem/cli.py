@@ -71,6 +71,10 @@ def parser() -> argparse.ArgumentParser:
     for sub in (run, resume):
         _add_stop(sub)
 
+    show = command("show", "check a problem, and list and draw its edges or faces", of_store=False)
+    show.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
+    show.add_argument("--out", metavar="FILE", help="a .png, .svg or .pdf (default: the problem's name with .png)")
+
     inspect = command("inspect", "show a run's steps, or explain one")
     inspect.add_argument("--step", type=int, metavar="K", help="explain this step, finished or not")
     form = inspect.add_mutually_exclusive_group()
@@ -80,6 +84,7 @@ def parser() -> argparse.ArgumentParser:
     probe = command("probe", "print temperatures at given times and points")
     probe.add_argument("--points", required=True, metavar="FILE.csv", help="with columns t,x,y[,z]")
     probe.add_argument("--error", action="store_true", help="add each temperature's estimated error")
+    probe.add_argument("--flux", action="store_true", help="add the heat flux -k grad U, as qx,qy[,qz]")
     probe.add_argument("--step", type=int, metavar="K", help="default: the last finished one")
 
     plot = command("plot", "draw convergence, mesh, temperature maps and histories")

@@ -57,6 +57,15 @@ def run(arguments: Namespace) -> None:
     _print_result(solve(problem, arguments.store, _cluster(arguments)))
 
 
+def show(arguments: Namespace) -> None:
+    from .problem.definition import Problem
+    from .reports.showing import show_problem
+
+    with Progress("reading the problem"):
+        problem = Problem.from_file(arguments.problem)
+    print(show_problem(problem, Path(arguments.out or f"{Path(arguments.problem).stem}.png")))
+
+
 def resume(arguments: Namespace) -> None:
     _print_result(_open(arguments).resume(_cluster(arguments), **{name: getattr(arguments, name) for name in _STOP}))
 
@@ -75,15 +84,22 @@ def inspect(arguments: Namespace) -> None:
 
 
 def probe(arguments: Namespace) -> None:
+    import numpy as np
+
     from .problem.tables import read_points
 
     stored = _open(arguments)
-    table = read_points(Path(arguments.points), _results(arguments).dimension)
-    columns = dict(zip("txyz", table.T, strict=False))
-    columns["temperature"] = stored.probe(table[:, 0], table[:, 1:], arguments.step)
-    if arguments.error:
-        with warnings.catch_warnings(action="ignore"):  # the same points are outside
-            columns["error"] = stored.error(table[:, 0], table[:, 1:], arguments.step)
+    results = _results(arguments)
+    table = read_points(Path(arguments.points), results.dimension, results.steady)
+    at, columns = (table[:, 0], table[:, 1:], arguments.step), dict(zip("txyz", table.T, strict=False))
+    if results.steady and np.isnan(table[:, 0]).all():
+        del columns["t"]
+    columns["temperature"] = stored.probe(*at)
+    with warnings.catch_warnings(action="ignore"):  # the same points are outside
+        if arguments.error:
+            columns["error"] = stored.error(*at)
+        if arguments.flux:
+            columns.update(zip(("qx", "qy", "qz"), stored.flux(*at).T, strict=False))
     for text in stored.warnings:
         warnings.warn(text, stacklevel=1)
     print(",".join(columns))

@@ -64,7 +64,10 @@ class Run:
         return explain(self._results.store, step)
 
     def probe(self, t: Any, points: Any, step: int | None = None) -> Array:
-        """Temperatures at `points` (..., d) and times `t`, broadcast together; NaN outside the domain."""
+        """Temperatures at `points` (..., d) and times `t`, broadcast together; NaN outside the domain.
+
+        In a steady state, `t` is ignored and may be None.
+        """
         shape, *places = _flattened(t, points, self._results.dimension)
         return _noting_outside(self._results.field(step).temperatures(*places)).reshape(shape)
 
@@ -72,6 +75,11 @@ class Run:
         """The estimated errors of those temperatures."""
         shape, *places = _flattened(t, points, self._results.dimension)
         return _noting_outside(self._results.field(step).errors(*places)).reshape(shape)
+
+    def flux(self, t: Any, points: Any, step: int | None = None) -> Array:
+        """The heat flux -k ∇U there, with the shape (..., d)."""
+        shape, *places = _flattened(t, points, self._results.dimension)
+        return _noting_outside(self._results.field(step).fluxes(*places)).reshape(*shape, self._results.dimension)
 
     def plot(self, out: str | os.PathLike[str]) -> list[Path]:
         """Draw the convergence, the mesh, temperature maps and histories into a folder."""
@@ -109,6 +117,6 @@ def _flattened(t: Any, points: Any, dim: int) -> tuple[tuple[int, ...], Array, A
 
 
 def _noting_outside(values: Array) -> Array:
-    if outside := int(np.isnan(values).sum()):
+    if outside := int(np.isnan(values).any(axis=tuple(range(1, values.ndim))).sum()):
         warnings.warn(f"{outside} of {len(values)} points lie outside the domain or its time span: nan", stacklevel=3)
     return values

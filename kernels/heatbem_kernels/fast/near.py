@@ -38,7 +38,8 @@ def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, 
     pairs = close_pairs(*bounds, reach * 2.0**tops, reach * 2.0**source_tops)
     top = np.minimum(tops[pairs[:, 0]], source_tops[pairs[:, 1]])
     corners, ordered = np.concatenate([targets, sources]), pairs + [0, len(targets)]
-    prints, turned = _prints(corners, ordered, top), np.zeros(len(pairs), bool)
+    ordered = ordered[:, ::-1] if tables.transposed else ordered
+    prints, turned = _prints(corners, ordered, top), np.full(len(pairs), tables.transposed)
     if tables.symmetric:  # one table serves both ways round; it is quickest with the smaller simplex as the test
         others, sizes = _prints(corners, ordered[:, ::-1], top), simplices.measures(corners)[ordered]
         turned = np.where(np.isclose(sizes[:, 0], sizes[:, 1], atol=0), others < prints, sizes[:, 1] < sizes[:, 0])
@@ -46,14 +47,16 @@ def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, 
     order = np.lexsort((turned, prints))
     start = run_starts(prints[order] ^ turned[order])
     examples = order[start[:-1]]
-    frames = pair_frames(corners, corners, ordered[examples])
+    frames = pair_frames(corners, corners, np.ascontiguousarray(ordered[examples]))
     extents = table_extents(frames, top[examples], tables.recipe)
     return Pairs(pairs[order], start, prints[examples], turned[examples], frames, extents)
 
 
 def _prints(corners: Array, pairs: Array, top: Array) -> Array:
     parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
-    return np.concatenate([fingerprints(pair_frames(corners, corners, pairs[part]), top[part]) for part in parts])
+    return np.concatenate(
+        [fingerprints(pair_frames(corners, corners, pairs[part].copy()), top[part]) for part in parts]
+    )
 
 
 class Near(NamedTuple):

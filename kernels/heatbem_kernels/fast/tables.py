@@ -69,6 +69,7 @@ class Tables:
     """`nodes` (n, d - 1) are the points at which values stand in for test functions, if any."""
 
     def __init__(self, operator: Operator, space: Basis, nodes: Array | None, digits: float):
+        self.transposed, operator = bool(operator.transpose_of), operator.transpose_of or operator
         self.operator, self.space, self.digits, d = operator, space, float(digits), space.dim + 1
         trial, kinds = space.coefficients @ space.derivatives, operator.test(np.eye(d)[None]).shape[2]
         self.recipe = Recipe(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import shapely
+from scipy.spatial import cKDTree
 
 from .. import simplices
 from ..arrays import Array
@@ -28,7 +29,7 @@ def settle(corners: Array, points: Array, tolerance: float) -> tuple[Array, Arra
     onto a face and then sinks a hundredth as far, which keeps it inside even at a sharp edge.
     """
     point, simplex = close_pairs(np.stack([points, points], axis=1), simplices.bounds(corners), tolerance).T
-    feet = _nearest(corners[simplex], points[point])
+    feet = nearest(corners[simplex], points[point])
     gaps = np.linalg.norm(feet - points[point], axis=1)
     order = np.lexsort((gaps, point))
     best = order[np.unique(point[order], return_index=True)[1]]
@@ -42,7 +43,7 @@ def settle(corners: Array, points: Array, tolerance: float) -> tuple[Array, Arra
     return moved, touching
 
 
-def _nearest(corners: Array, points: Array) -> Array:
+def nearest(corners: Array, points: Array) -> Array:
     """The point of each simplex that is nearest to each point."""
     edges = np.roll(corners, 1, axis=1) - corners
     along = ((points[:, None] - corners) * edges).sum(axis=2) / (edges**2).sum(axis=2)
@@ -51,3 +52,17 @@ def _nearest(corners: Array, points: Array) -> Array:
     local = np.einsum("nkd,nd->nk", simplices.gradients(corners), points - corners[:, 0])
     above = (local >= 0).all(axis=1) & (local.sum(axis=1) <= 1)
     return np.where(above[:, None], simplices.place(corners, local[:, None])[:, 0], feet)
+
+
+def on_surface(corners: Array, points: Array) -> Array:
+    """The nearest point of the surface to each point."""
+    centres = corners.mean(axis=1)
+    reach = cKDTree(centres).query(points)[0] * (1 + 1e-9)
+    found = np.empty(points.shape)
+    for chunk in np.array_split(np.arange(len(points)), len(points) * len(corners) // 5_000_000 + 1):
+        boxes = np.stack([points[chunk], points[chunk]], axis=1)
+        point, simplex = close_pairs(boxes, simplices.bounds(corners), reach[chunk] + 1e-12).T
+        candidates = nearest(corners[simplex], points[chunk][point])
+        order = np.lexsort((np.linalg.norm(candidates - points[chunk][point], axis=1), point))
+        found[chunk] = candidates[order[np.unique(point[order], return_index=True)[1]]]
+    return found

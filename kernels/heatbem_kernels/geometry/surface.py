@@ -189,3 +189,25 @@ def _refuse_crossing_faces(surface: Surface, corners: Array) -> None:
                 f"the surface intersects itself: faces {surface.facet[i[pair]]} and {surface.facet[j[pair]]} "
                 f"cross or touch at {at}; merge the parts into one closed surface"
             )
+
+
+def regions(surface: Surface) -> Array:
+    """For each facet of an oriented surface, the bounded part of the solved region that it borders, or else -1."""
+    corners = (surface.corners - surface.vertices.min(axis=0)) / surface.size
+    closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))[
+        surface.simplices[:, 0]
+    ]
+    volumes, probes = (
+        np.bincount(closed, simplices.cone_volumes(corners)),
+        corners[np.unique(closed, return_index=True)[1]].mean(axis=1),
+    )
+    region = np.where(volumes > 0, np.arange(len(volumes)), -1)
+    for outer in np.argsort(-volumes)[
+        : (volumes > 0).sum() * (volumes < 0).any()
+    ]:  # the smallest around a cavity is last
+        region[volumes < 0] = np.where(
+            solid_angles(corners[closed == outer], probes[volumes < 0]) > 0.5, outer, region[volumes < 0]
+        )
+    of_facet = np.empty(surface.facet.max() + 1, np.int64)
+    of_facet[surface.facet] = region[closed]
+    return of_facet

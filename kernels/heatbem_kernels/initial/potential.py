@@ -76,20 +76,16 @@ def initial_potential(state: InitialState, times: Array, points: Array, digits: 
     cells, bands = state.cells(points, accuracy.reach(sigmas.max())), np.floor(np.log2(sigmas)).astype(int)
     for band in distinct(bands):
         mine = np.flatnonzero(bands == band)
-        charges, pairs, rates = state.sums(cells, points[mine], sigmas[mine, None], accuracy)
-        zeros = np.zeros((len(mine), points.shape[1] + 1))
-        values[mine] = _gauss_sums(points[mine], zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(digits))[
-            :, 0
-        ]
+        values[mine] = _potential(state, cells, points[mine], sigmas[mine, None], accuracy)[:, 0]
     return values
 
 
 def initial_flux(
-    state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float
+    state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float, of_flux: bool = True
 ) -> Array:
-    """F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0.
+    """F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0; or else M₀U₀.
 
-    F is smooth in √t on dyadic panels, so it is computed at a few nodes of each and interpolated.
+    Both are smooth in √t on dyadic panels, so they are computed at a few nodes of each and interpolated.
     """
     accuracy, d = Accuracy(digits), corners.shape[2]
     sigmas, panel_nodes = np.sqrt(times), gauss(accuracy.lag_order).nodes[:, 0]
@@ -100,15 +96,10 @@ def initial_flux(
         samples = np.flatnonzero(bands == band)
         columns = distinct(column[samples])
         x, n = points[columns].reshape(-1, d), np.repeat(normals[columns], len(nodes), axis=0)
-        widths, here = np.tile(2.0**band * (1 + panel_nodes), (len(x), 1)), state.temperature(x)[:, None]
-
-        charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-        table = _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], float(digits))
-        table *= 2 * rates
-        charges, pairs, rates = state.sums(None, x, widths, accuracy)
-        alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
-        table += _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], float(digits))
-
+        widths = np.tile(2.0**band * (1 + panel_nodes), (len(x), 1))
+        table = (
+            _flux(state, volume, x, n, widths, accuracy) if of_flux else _potential(state, volume, x, widths, accuracy)
+        )
         table = table.reshape(len(columns), len(nodes), -1)
         for chunk in np.array_split(samples, len(samples) // 20_000 + 1):
             weights = lagrange(panel_nodes, sigmas[chunk] / 2.0**band - 1)
@@ -116,8 +107,24 @@ def initial_flux(
     return values
 
 
-def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float) -> Array:
-    """The integrals of F against each element's shape functions."""
+def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accuracy: Accuracy) -> Array:
+    """(point, q): M̃₀U₀ at the times widths²."""
+    (charges, pairs, rates), zeros = state.sums(volume, x, widths, accuracy), np.zeros((len(x), x.shape[1] + 1))
+    return _gauss_sums(x, zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(accuracy.digits))
+
+
+def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
+    """The same of F, for the normals n."""
+    here, digits = state.temperature(x)[:, None], float(accuracy.digits)
+    charges, pairs, rates = state.sums(volume, x, widths, accuracy)
+    table = 2 * rates * _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], digits)
+    charges, pairs, rates = state.sums(None, x, widths, accuracy)
+    alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
+    return table + _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], digits)
+
+
+def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float, of_flux: bool = True) -> Array:
+    """The integrals of F, or else of M₀U₀, against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
     in_space, later = (
         simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)),
@@ -135,7 +142,7 @@ def tested_initial_flux(state: InitialState, mesh: Mesh, shapes: Shapes, digits:
     ]
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
     times = np.concatenate([mesh[e].times_at(s).ravel() for e, s, _, _ in rules])
-    flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits)
+    flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits, of_flux)
     flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
     tested = np.empty((len(mesh), *shapes.sizes))
     parts = np.split(flux, [len(rules[0][0]) * len(first_times)])

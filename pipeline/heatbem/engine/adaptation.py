@@ -9,12 +9,11 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.forecast import Forecast, cut_until
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.space import has_at_most
 
 from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
 from ..store.layout import step_path
 from .job import Job
-from .solution import Aim, StepSolution
+from .solution import Aim, StepSolution, missed_by_data
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more
 _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
@@ -30,7 +29,7 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
-        noise = solution.noise(aim.points)  # no cut lowers that
+        noise = solution.noise(aim.points) + solution.facet_errors(aim.points)  # no cut lowers that
         accuracy = max(goal.in_degrees(solution.range) - noise.max(), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
         allowed = marking.allowances(errors - noise, strongest, accuracy, mesh.dim, at_points)
@@ -44,9 +43,9 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
 
 
 def next_mesh(job: Job, step: int) -> Mesh:
-    if step == 0:
-        return _fitted_to_data(job, first_mesh(job.model, job.goal(0).max_dofs))
     model, before = job.model, step_path(step - 1)
+    if step == 0 or job.size(before).sides != model.physics.geometry.sides:
+        return _fitted_to_data(job, step, first_mesh(model, job.goal(step).max_dofs))
     if model.method.refinement == "parabolic":
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
@@ -56,7 +55,9 @@ def next_mesh(job: Job, step: int) -> Mesh:
     if job.goal(step - 1).is_accuracy:
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)
         is_rough = excess(mesh, forecast.scaled(np.zeros((1, 2)))).max() > 1
-        mesh = cut_until(mesh, model.shapes, forecast, excess, _Data(job).missed if is_rough else None, most)
+        mesh = cut_until(
+            mesh, model.shapes, forecast, excess, _Data(job, solution.range).missed if is_rough else None, most
+        )
     else:
         forecast = Forecast.of_errors(solution.energies)._replace(
             smoothness=forecast.smoothness, singular=forecast.singular
@@ -66,35 +67,36 @@ def next_mesh(job: Job, step: int) -> Mesh:
 
 
 class _Data:
-    """Measures the flux on new elements."""
+    """Measures the boundary's data on new elements."""
 
-    def __init__(self, job: Job):
-        self.model, self.rise = job.model, 0.0
+    def __init__(self, job: Job, rise: float):
+        self.model, self.rise = job.model, rise
 
     def missed(self, mesh: Mesh) -> Array:
-        """Also notes the largest `rise` of the temperature that one element's heat alone would make."""
-        shapes = self.model.shapes.richer
-        flux, _, largest_error, _ = self.model.projected_flux(mesh, shapes)
-        means = abs(shapes.tested(mesh, flux).sum(axis=(1, 2))) / mesh.measures
-        self.rise = max(self.rise, float((means * estimators.widths(mesh).min(axis=1)).max()))
-        return estimators.missed_temperatures(mesh, shapes, flux, largest_error)
+        """Also notes the largest `rise` of the temperature that one element's data alone would make."""
+        model, shapes = self.model, self.model.shapes.richer
+        (data, _, largest, _), widths = model.projected(mesh, shapes), estimators.widths(mesh).min(axis=1)
+        q, h, e, a, g = (abs(shapes.tested(mesh, values).sum(axis=(1, 2))) / mesh.measures for values in data)
+        slopes = (h + 4 * e * (model.zero + a) ** 3) * widths
+        self.rise = max(self.rise, float(((q * widths + slopes * a) / (1 + slopes) + g).max()))
+        return missed_by_data(model, mesh, shapes, data, largest, self.rise)
 
 
-def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
+def _fitted_to_data(job: Job, step: int, mesh: Mesh) -> Mesh:
     """A solve would tell nothing new before the mesh roughly resolves a narrow spot or a short pulse."""
-    model, goal = job.model, job.goal(0)
+    model, goal = job.model, job.goal(step)
     if model.method.refinement == "parabolic" or model.method.theta == 1:
         return mesh
     # The last cuts and the closure add more than that.
     most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
     fitted = graded_to_spots(model, mesh, len(mesh) + most)
     if goal.accuracy or goal.share:
-        fitted = _fitted_to_flux(job, fitted, most)
-    return fitted if has_at_most(goal.max_dofs or np.inf, fitted, model.shapes, model.jumps) else mesh
+        fitted = _fitted_to_loads(job, step, fitted, most)
+    return fitted if model.has_at_most(goal.max_dofs or np.inf, fitted) else mesh
 
 
-def _fitted_to_flux(job: Job, mesh: Mesh, most: float) -> Mesh:
-    model, goal, aim, data = job.model, job.goal(0), Aim.of(job, 0), _Data(job)
+def _fitted_to_loads(job: Job, step: int, mesh: Mesh, most: float) -> Mesh:
+    model, goal, aim, data = job.model, job.goal(step), Aim.of(job, step), _Data(job, 0.0)
     forecast = Forecast.of_errors(np.zeros((len(mesh), 2)))._replace(from_data=data.missed(mesh))
 
     def excess(elements: Mesh, known: Forecast) -> Array:

@@ -5,13 +5,14 @@ import threading
 import time
 import uuid
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.space import Space, continuous_space
@@ -72,17 +73,25 @@ class Job:
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
 
+    def faceted(self, sides: int) -> "Job":
+        """For the steps in which circles and spheres have so many sides."""
+        return replace(self, model=self.model.faceted(sides))
+
+    def at(self, base: str) -> "Job":
+        """For the step whose mesh is there."""
+        return self.faceted(self.size(base).sides) if self.model.physics.geometry.rounds else self
+
     def goal(self, step: int) -> Goal:
         return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
 
     def wants_reference(self, step: int) -> bool:
-        return self.model.method.refinement == "anisotropic" or self.goal(step).is_accuracy
+        return (
+            self.model.method.refinement == "anisotropic" or self.model.physics.is_mixed or self.goal(step).is_accuracy
+        )
 
     def equation(self, base: str) -> Equation:
         """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""
-        model = self.model
-        shapes = model.shapes.richer if self.has_reference(base) else model.shapes
-        return Equation(shapes, model.method.formulation == "direct", model.start.state, model.digits, model.jumps)
+        return self.model.equation(self.model.shapes.richer if self.has_reference(base) else self.model.shapes)
 
     def has_reference(self, base: str) -> bool:
         return self.size(base).reference
@@ -94,6 +103,7 @@ class Job:
     def count_parts(self, elements: int) -> int:
         """By the mesh alone, never by the workers at hand, so that the numbers do not depend on those."""
         work = elements * int(np.prod(self.model.shapes.sizes)) * (1 if self.model.physics.dim == 2 else 4)
+        work *= 3 if self.model.physics.is_mixed else 1  # it has four operators
         if work < 4_000:
             return 1
         # Every part repeats the sources' moments, so more parts than cores cost time.
@@ -138,6 +148,12 @@ class Job:
     def joined(self, base: str, kind: str, name: str) -> Array:
         """One array of a kind of output, over all parts."""
         return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.size(base).parts)])
+
+    def conditions(self, base: str, suffix: str = "") -> Conditions:
+        """The projected data, or with the suffix "_error" the most that they miss."""
+        flux, given = self.joined(base, "flux", "largest_error" if suffix else "values"), self.model.exchange_keys
+        rest = (self.joined(base, "flux", key + suffix) if key in given else 0 * flux for key in Conditions._fields[1:])
+        return Conditions(flux, *rest)
 
     def density(self, base: str, name: str = "density") -> Array:
         return self.read(f"{base}/solution", name)[name]

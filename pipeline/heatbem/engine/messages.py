@@ -34,6 +34,7 @@ def step_line(figures: Figures) -> str:
 
 def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
     """The reason to record, and the warnings that belong beside the result."""
+    job = job.at(step_path(last.step))
     unsure, model = _unsure_data(job, last), job.model
     sampled = cautions.sampled(model, job.mesh(step_path(last.step))) if cautions.is_sampled(model) else []
     warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)
@@ -58,6 +59,7 @@ def _unsure_data(job: Job, last: Figures) -> list[str]:
     base, start = step_path(last.step), job.model.start
     parts = part_paths(base, "flux", job.size(base).parts)
     names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
-    if start.survey.unsure or misses_spots(job.model, job.mesh(step_path(0))):
+    first = next(path for path in map(step_path, range(last.step + 1)) if job.size(path).sides == job.size(base).sides)
+    if start.survey.unsure or misses_spots(job.model, job.mesh(first)):
         names.append("initial")
     return sorted(set(names))

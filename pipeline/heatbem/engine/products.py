@@ -23,7 +23,7 @@ from .process import is_abandoned, one_blas_thread, prepared
 
 @dataclass
 class Block:
-    """The rows of W and of V that belong to one part."""
+    """The rows of each operator that belong to one part."""
 
     operators: list[FastOperator]
     nbytes: int
@@ -44,11 +44,11 @@ def multiply(block: Block, which: int, x: Array) -> Array:
 
 
 @contextmanager
-def products(job: Job, base: str) -> Iterator[tuple[Product, Product]]:
-    """W and V. The parts' rows are joined in a fixed order, so the result does not depend on who computes them."""
+def products(job: Job, base: str) -> Iterator[list[Product]]:
+    """Of each operator. The parts' rows are joined in a fixed order, so who computes them makes no difference."""
     paths = part_paths(base, "blocks", job.size(base).parts)
     with (_on_workers if len(paths) > 1 and is_worker() else _in_threads)(job, paths) as product:
-        yield partial(product, 0), partial(product, 1)
+        yield [partial(product, which) for which in range(len(job.store.attributes(paths[0])["memory"]))]
 
 
 @contextmanager
@@ -86,7 +86,7 @@ def _on_workers(job: Job, paths: list[str]) -> Iterator[Any]:
         def product(which: int, x: Array) -> Array:
             if worker.state.tasks[solve].state == "cancelled":  # the driver has gone
                 raise InterruptedError
-            name = f"multiply_{'WV'[which]}-{uuid.uuid4().hex[:8]}"
+            name = f"multiply_{'WVKN'[which]}-{uuid.uuid4().hex[:8]}"
             # Through the scheduler once, then from worker to worker; as a task, it survives a worker's death.
             vector = client.submit(np.asarray, x, key=f"vector-{uuid.uuid4().hex[:8]}") if len(blocks) > 2 else x
             rows = [

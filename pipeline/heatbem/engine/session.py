@@ -7,10 +7,8 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from heatbem_kernels.space import continuous_space, has_at_most
-
 from ..errors import Damaged, InputError
-from ..problem import cautions, record
+from ..problem import cautions, plausibility, record
 from ..problem.definition import Problem
 from ..problem.first_mesh import first_mesh, first_sizes
 from ..problem.model import Model
@@ -30,7 +28,7 @@ log = logging.getLogger("heatbem")
 def checked_model(problem: Problem) -> Model:
     model = Model(problem._physics, problem._method)
     with about(problem._name):
-        model.check()
+        plausibility.check(model)
         first_sizes(model)
     return model
 
@@ -72,7 +70,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
             }
             root |= {
                 "id": uuid.uuid4().hex,
-                "baseline": model.start.baseline,
+                "baseline": model.baseline,
                 "parts": parts,
                 "h_h2_dofs": h_h2_dofs,
             }
@@ -82,6 +80,8 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
             _announce(store)
         if store.damage("problem"):
             store.write("problem", arrays, {})
+        if root["format_version"] > 2:  # names label results, and may change
+            root["boundary_names"] = attributes["boundary_names"]
         root["files"] = record.file_checksums(problem._files)
         yield _ready(store, root, model, stop)
 
@@ -90,8 +90,8 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
 def resumed(store: Store, model: Model, limits: dict[str, Any]) -> Iterator[tuple[Job, Stop]]:
     """Hold a store, to go on with the problem that it records. `limits` are further keys of [stop]."""
     _check_settings()
-    model.check()
-    further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics.dim), model)
+    plausibility.check(model)
+    further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics), model)
     with hold(store) as store:
         root = layout.read_root(store)
         for name in record.changed_files(root["files"]):
@@ -109,7 +109,7 @@ def resumed(store: Store, model: Model, limits: dict[str, Any]) -> Iterator[tupl
 def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) -> Model:
     """The store's problem, with the callables of `problem` if that is given."""
     if problem is not None:
-        model = Model(problem._physics, Method(**root["method"]))
+        model = Model(problem._physics, Method(**root["method"]), root["baseline"])
         require_same(store, root, record.record(model)[0])
         return model
     try:
@@ -123,11 +123,11 @@ def _within_max_dofs(problem: Problem) -> Model:
     most, counts = problem._stop.effective(problem._physics.dim, layout.FORMAT).max_dofs, []
     for candidate in (problem, _by_default(problem, "parabolic")):
         model = checked_model(candidate)
-        if most is None or has_at_most(most, mesh := first_mesh(model, most), model.shapes, model.jumps):
+        if most is None or model.has_at_most(most, mesh := first_mesh(model, most)):
             if candidate is not problem:
                 log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
             return model
-        counts.append(continuous_space(mesh, model.shapes, model.jumps).dofs)
+        counts.append(model.unknowns(mesh))
     with about(problem._name):
         raise too_large_to_start(min(counts), most or 0)
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from heatbem_kernels import estimators
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.equation import Temperature
 from heatbem_kernels.forecast import Forecast, singular_ends
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.space import Jumps
+from heatbem_kernels.mixed import MixedEquation
+from heatbem_kernels.space import Jumps, Shapes
 
+from ..problem.jumps import Discontinuities
 from ..problem.model import Model
+from . import faceting
 from .job import Job
-
-SETTLING = 1e-3
-"""The share of the time span after a jump of the starting temperature in which no accuracy is promised."""
 
 
 def noise_share(model: Model) -> float:
@@ -26,19 +27,29 @@ def noise_share(model: Model) -> float:
     return float(10 ** (0.5 - model.method.digits))
 
 
+def missed_by_data(
+    model: Model, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
+) -> Array:
+    """(element, 2): the temperature that projected data miss, in a solution of this range."""
+    if not model.physics.is_mixed:
+        return estimators.missed_temperatures(mesh, shapes, data.flux, largest.flux)
+    missed = estimators.missed_by_conditions(mesh, shapes, data, largest, model.zero)
+    return missed[:, 0] + missed[:, 1] * (span + abs(data.ambient).max(axis=(1, 2)))[:, None]
+
+
 class Aim(NamedTuple):
     """Where the accuracy is asked."""
 
     points: tuple[Array, Array] | None  # times and places; None for everywhere,
-    since: float  # from this time on
+    spared: Discontinuities | None  # but just after and around these
     jumps: Jumps
 
     @staticmethod
     def of(job: Job, step: int) -> "Aim":
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
-            return Aim(None, SETTLING * model.end_time * model.start.jumps, model.jumps)
-        return Aim(model.located(points[:, 0], points[:, 1:])[1:], 0.0, model.jumps)
+            return Aim(None, model.discontinuities, model.jumps)
+        return Aim(model.located(points[:, 0], points[:, 1:])[1:], None, model.jumps)
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
@@ -47,7 +58,12 @@ class Aim(NamedTuple):
         errors = (
             np.maximum(forecast.errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
         )
-        return errors * estimators.fading(mesh, self.since) / allowances[0]
+        return errors * self.fading(mesh) / allowances[0]
+
+    def fading(self, mesh: Mesh) -> Array:
+        """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
+        assert self.spared
+        return estimators.fading(mesh, self.spared.waits(mesh), self.spared.gaps(mesh))
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
         """(place,): the largest error that one element causes."""
@@ -64,12 +80,21 @@ class StepSolution:
     @cached_property
     def temperature(self) -> Temperature:
         u = self.model.shapes.raised(self.job.density(self.base), self.equation.shapes)
-        return Temperature(self.equation, self.mesh, u, self.job.joined(self.base, "flux", "values"))
+        if not self.model.physics.is_mixed:
+            return Temperature(self.equation, self.mesh, u, self.job.joined(self.base, "flux", "values"))
+        flux = self.model.shapes.raised(self.job.density(self.base, "flux"), self.equation.shapes)
+        return Temperature(self.equation, self.mesh, u, flux, self._far("far"))
+
+    def _far(self, name: str) -> float:
+        return float(self.job.store.attributes(f"{self.base}/solution")[name])
 
     @cached_property
     def range(self) -> float:
         """Of the temperature. Its extremes are on the boundary or at the start."""
-        return float(np.ptp([*self._on_boundary, *self.model.start.range]))
+        is_closed = self.model.physics.steady and not self.model.physics.exterior
+        return float(
+            np.ptp([*self._on_boundary, *(() if is_closed else np.add(self.model.start.range, self.temperature.far))])
+        )
 
     @cached_property
     def _on_boundary(self) -> tuple[float, float]:
@@ -83,10 +108,35 @@ class StepSolution:
         """(place,): the error of the integrals. That of a hot spot fades as the spot does."""
         start, digits = self.model.start.state, self.model.digits
         if points is None or start is None or self.model.start.survey.plain:
-            return np.full(len(points[0]) if points else 1, noise_share(self.model) * self.range)
+            return np.full(
+                len(points[0]) if points else 1, noise_share(self.model) * max(self.range, *np.abs(self._on_boundary))
+            )
         spread = abs(Temperature(self.equation, self.mesh, 0 * self.temperature.u, 0 * self.temperature.flux)(*points))
         sizes = np.ptp([0, *self._on_boundary]) + start.function.typical
         return noise_share(self.model) * sizes + rough_tolerance(digits) * spread
+
+    def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
+        """(place,): the error of circles' and spheres' facets, which no cut lowers."""
+        return faceting.facet_errors(self.model, self.temperature, self.range, points and points[1])
+
+    @cached_property
+    def finite_energy(self) -> Array:
+        """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
+        return estimators.fading(self.mesh, 0 * self.mesh.durations, self.model.discontinuities.gaps(self.mesh)) ** 2
+
+    @cached_property
+    def _is_fixed(self) -> Array:
+        mesh, equation = self.mesh, self.equation
+        return equation.fixed[mesh.forest.facet[mesh.simplex]] if isinstance(equation, MixedEquation) else mesh.cell < 0
+
+    @cached_property
+    def _missed(self) -> Array:
+        """(element, 2): the temperature that the projected data miss."""
+        data, largest = self.job.conditions(self.base), self.job.conditions(self.base, "_error")
+        missed = missed_by_data(self.model, self.mesh, self.equation.shapes, data, largest, self.range)
+        if (fixed := self._is_fixed).any():  # and that a continuous function must miss
+            missed[fixed, 1] += abs(data.temperature - self.job.density(self.base, "reference"))[fixed].max(axis=(1, 2))
+        return missed
 
     @cached_property
     def _misfits(self) -> Array:
@@ -100,6 +150,8 @@ class StepSolution:
         """(element, 2), squared: ¼ h ‖φ - φ_h‖², and h ‖U₀ - u_h(0)‖² on the faces at t = 0."""
         mesh, weights = self.mesh, np.outer(self.mesh.diameters, [0, 1])
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
+        if self.model.physics.is_mixed:
+            return self._missed**2 * self.finite_energy * mesh.measures[:, None] / estimators.widths(mesh) + start
         if self.model.method.refinement == "anisotropic":
             blame = estimators.rough_directions(self.equation.shapes, self.temperature.flux) ** 2
             weights = estimators.widths(mesh) * blame / blame.sum(axis=1, keepdims=True)
@@ -116,15 +168,14 @@ class StepSolution:
         if not self.has_reference:
             eta = np.sqrt(self._indicator("squared_eta") + self.oscillation.sum(axis=1))
             return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
-        decay, largest = self._indicator("decay"), self.job.joined(self.base, "flux", "largest_error")
-        missed = estimators.missed_temperatures(mesh, self.equation.shapes, self.temperature.flux, largest)
+        decay = self._indicator("decay")
         smoothness = estimators.smoothness(shapes, decay)
         return Forecast(
             errors=self._saturation * self._indicator("tails"),
             means=self._indicator("means"),
             hidden=self._indicator("means") * np.minimum(decay, 1),
             at_start=self._jumps(),
-            from_data=missed + np.outer(np.sqrt(self._misfits), [0, 2]),
+            from_data=self._missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
             singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
         )
@@ -136,7 +187,7 @@ class StepSolution:
 
     def _jumps(self) -> Array:
         u, first = self.job.density(self.base), self.mesh.cell == 0
-        if not self.model.jumps:
+        if not self.model.jumps or self.mesh.is_steady:
             return np.zeros(len(u))
         inherited = 2 * self._indicator("difference")
         jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited)
@@ -145,7 +196,7 @@ class StepSolution:
             start = abs(start - self.equation.projected_start(self.mesh).values[:, 0])
             start = np.maximum(start - 2 * self._indicator("tails")[first, 1:], 0)
         jumps[first] = abs(start).max(axis=1)
-        return jumps
+        return jumps * ~self._is_fixed  # a given temperature may well jump
 
     @cached_property
     def local_errors(self) -> Array:
@@ -159,8 +210,12 @@ class StepSolution:
 
     @cached_property
     def _difference(self) -> Temperature:
-        u, flux = self.job.density(self.base, "reference") - self.temperature.u, 0 * self.temperature.flux
-        return Temperature(replace(self.equation, initial=None), self.mesh, u, flux)
+        own, equation = self.temperature, replace(self.equation, initial=None)
+        u = self.job.density(self.base, "reference") - own.u
+        if not self.model.physics.is_mixed:
+            return Temperature(equation, self.mesh, u, 0 * own.flux)
+        flux = self.job.density(self.base, "reference_flux") - own.flux
+        return Temperature(equation, self.mesh, u, flux, self._far("reference_far") - own.far)
 
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
@@ -170,11 +225,11 @@ class StepSolution:
             errors = np.maximum(errors, estimators.POINT_SAFETY * abs(self._difference(times, points)))
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return errors + self.noise((times, points))
+        return errors + self.noise((times, points)) + self.facet_errors((times, points))
 
     def errors_for(self, aim: Aim) -> Array:
         """(place,): at each of its points, or the largest anywhere."""
         if aim.points is not None:
             return self.errors_at(*aim.points)
-        errors = self.local_errors * estimators.fading(self.mesh, aim.since)
-        return errors.max()[None] + self.noise(None)
+        errors = self.local_errors * aim.fading(self.mesh)
+        return errors.max()[None] + self.noise(None) + self.facet_errors(None)

@@ -17,6 +17,7 @@ from ..store.blocks import ENCODING
 from ..store.figures import Figures, Size
 from . import graph, resources
 from .executors import Executor, Lost
+from .faceting import sides_for
 from .graph import Plan, Tasks
 from .job import Job, new_attempt
 from .messages import step_line
@@ -71,7 +72,7 @@ class Steps:
         return None
 
     def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
-        return Plan(self.job, step, size, self.job.wants_h_h2(last))
+        return Plan(self.job.faceted(size.sides), step, size, self.job.wants_h_h2(last))
 
     def finish(self, plan: Plan, tasks: Tasks) -> Figures:
         """Run, as one graph, those of the tasks whose outputs are not there."""
@@ -82,7 +83,7 @@ class Steps:
             if not figures:
                 resources.require(plan, self.executor.memory())
             self.progress.begin(title, len(wanted))
-            self._compute(graph.graph(self.job, plan.step, wanted))
+            self._compute(graph.graph(plan.job, plan.step, wanted))
         if not figures:
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
@@ -133,7 +134,9 @@ class Steps:
             "step": plan.step,
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
-            "refinable": plan.size.refinable and marked["count"] > 0,
+            "refinable": plan.size.refinable
+            and marked["count"] > 0
+            or sides_for(self.job, plan.step + 1) > plan.size.sides,
             "h_h2": self.store.attributes(f"{plan.base}/h_h2/solution")["h_h2"] if plan.h_h2 else None,
             "block_bytes": resources.block_bytes(plan),
             "seconds": time.perf_counter() - self._begun,

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels import cubature
-from heatbem_kernels.estimators import directional_indicators
+from heatbem_kernels.estimators import directional_indicators, with_flux
 from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.mixed import MixedEquation
 from heatbem_kernels.solver import SolveFailed
-from heatbem_kernels.system import System
 
 from ..errors import RunError
 from ..progress import Event
@@ -20,6 +20,7 @@ from ..store import blocks
 from ..store.figures import Size
 from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
+from . import faceting, solving
 from .adaptation import marks, next_mesh
 from .job import Job
 from .process import tell
@@ -35,17 +36,19 @@ def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
     model, parabolic = job.model, job.model.method.refinement == "parabolic"
     size = Size(
         elements=len(mesh),
-        dofs=job.space(base, mesh, keep=True).dofs,
+        dofs=model.equation(model.shapes).unknowns(job.space(base, mesh, keep=True)),
         columns=len(mesh.columns.corners),
         parts=job.count_parts(len(mesh)),
         refinable=not parabolic or bool((mesh.spare_cuts() >= 2).all()),
         reference=reference,
+        sides=model.physics.geometry.sides,
     )
-    variables = mesh_variables(mesh, mesh.times * model.time_unit, model.unscaled(mesh.corners))
+    variables = mesh_variables(mesh, mesh.times * model.time_unit * (not mesh.is_steady), model.unscaled(mesh.corners))
     return variables, asdict(size) | ({"scaled_step": float(mesh.breaks[1])} if parabolic else {})
 
 
 def make_mesh(job: Job, base: str, step: int) -> Output:
+    job = job.faceted(faceting.sides_for(job, step))
     return _described(job, base, next_mesh(job, step), job.wants_reference(step))
 
 
@@ -54,10 +57,17 @@ def halve_mesh(job: Job, base: str) -> Output:
 
 
 def project_flux(job: Job, base: str, index: int) -> Output:
-    mesh, shapes = job.mesh(base)[job.part(base, index)], job.equation(base).shapes
-    values, squared, largest, unsure = job.model.projected_flux(mesh, shapes)
-    errors: Variables = {"squared_error": (_ELEMENT, squared), "largest_error": (_ELEMENT, largest)}
-    return {"values": (_BROKEN, values), **errors}, {"unsure": unsure}
+    """And the boundary's other data."""
+    found = job.model.projected(job.mesh(base)[job.part(base, index)], job.equation(base).shapes)
+    variables: Variables = {
+        "values": (_BROKEN, found.data.flux),
+        "squared_error": (_ELEMENT, found.squared_errors.flux),
+        "largest_error": (_ELEMENT, found.largest_errors.flux),
+    }
+    for key in job.model.exchange_keys:
+        variables[key] = _BROKEN, getattr(found.data, key)
+        variables[f"{key}_error"] = _ELEMENT, getattr(found.largest_errors, key)
+    return variables, {"unsure": found.unsure}
 
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
@@ -65,34 +75,43 @@ def assemble_block(job: Job, base: str, index: int) -> Output:
 
 
 def right_hand_side(job: Job, base: str, index: int) -> Output:
-    flux = job.joined(base, "flux", "values")
-    return {"values": (_BROKEN, job.equation(base).right_hand_side(job.mesh(base), job.part(base, index), flux))}, {}
+    equation, mesh, part = job.equation(base), job.mesh(base), job.part(base, index)
+    variables: Variables = {
+        "values": (_BROKEN, equation.right_hand_side(mesh, part, job.joined(base, "flux", "values")))
+    }
+    if isinstance(equation, MixedEquation):
+        variables["initial_trace"] = _BROKEN, equation.initial_trace(mesh[part])
+    return variables, {}
 
 
 def solve(job: Job, base: str, coarser: str | None) -> Output:
     """The Galerkin solution, started from the one in `coarser`; and its reference, if the step has one."""
-    model, mesh, equation = job.model, job.mesh(base), job.equation(base)
-    before = model.shapes.on_finer(job.mesh(coarser), job.density(coarser), mesh) if coarser else None
+    model, mesh = job.model, job.mesh(base)
+    coarser = coarser if coarser and job.size(coarser).sides == job.size(base).sides else None
 
     def watch(iteration: int, residual: float) -> None:
         tell(job, Event(iteration=iteration, residual=residual))
 
-    with products(job, base) as (w, v):
-        system = System(equation, w, v, job.joined(base, "rhs", "values"), watch)
-        try:
-            found = system.solved(job.space(base, mesh), before)
-            variables: Variables = {"density": (_BROKEN, found.u)}
-            if job.has_reference(base):
-                variables["reference"] = (_RICHER, system.reference(mesh, model.shapes, found.u))
-        except SolveFailed as error:
-            raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
-        squares = {"change": found.squared_change, "initial_energy": found.squared_start}
-        if before is not None and base.endswith("h_h2"):
-            squares["h_h2"] = float(np.vdot(w(found.u - before), found.u - before))
-    if equation.direct:
-        variables["temperature"] = (_BROKEN, found.u + model.start.baseline)
-    norms = {name: _norm(square, model.energy_unit) for name, square in squares.items()}
-    return variables, {"iterations": found.iterations, "residual": found.residual, **norms}
+    try:
+        with products(job, base) as operators:
+            solved = solving.with_unknown_flux if model.physics.is_mixed else solving.with_given_flux
+            arrays, references, squares, attributes = solved(job, base, coarser, operators, watch)
+    except SolveFailed as error:
+        raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
+    if "flux" in arrays:
+        flux = arrays["flux"]
+    else:
+        own = job.equation(base).shapes
+        flux = model.shapes.untested(
+            mesh, model.shapes.lowered(own.tested(mesh, job.joined(base, "flux", "values")), own)
+        )
+    per_flux = model.physics.conductivity / model.length / model.stretches[mesh.forest.facet[mesh.simplex]]
+    arrays["heat_flux"] = per_flux[:, None, None] * flux
+    if model.method.formulation == "direct":
+        arrays["temperature"] = arrays["density"] + model.baseline
+    variables: Variables = {name: (_BROKEN, values) for name, values in arrays.items()}
+    variables |= {name: (_RICHER, values) for name, values in references.items()}
+    return variables, attributes | {name: _norm(square, model.energy_unit) for name, square in squares.items()}
 
 
 def estimate(job: Job, base: str, index: int) -> Output:
@@ -100,8 +119,12 @@ def estimate(job: Job, base: str, index: int) -> Output:
     mesh, u, variables = solution.mesh, job.density(base), Variables()
     if job.has_reference(base):
         found = directional_indicators(mesh[part], model.shapes, u[part], job.density(base, "reference")[part])
+        if model.physics.is_mixed:
+            flux, defect = (job.density(base, name)[part] for name in ("reference_flux", "defect"))
+            found = with_flux(found, mesh[part], model.shapes, flux, defect)
+            found = found._replace(directed_eta=found.directed_eta * solution.finite_energy[part])
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
-    if model.method.refinement == "parabolic":  # with or without a reference; an anisotropic step always has one
+    if model.method.refinement == "parabolic" and not model.physics.is_mixed:  # all other steps have a reference
         squares = solution.equation.residual_indicators(mesh, part, solution.temperature.u, solution.temperature.flux)
     else:
         squares = variables["directed_eta"][1].sum(axis=1)
@@ -125,6 +148,7 @@ def collect_indicators(job: Job, base: str, step: int) -> Output:
         "error": float(errors.max()),
         "range": solution.range,
         "noise": float(solution.noise(aim.points).max()),
+        "facet_error": float(solution.facet_errors(aim.points).max()),
     }
 
 

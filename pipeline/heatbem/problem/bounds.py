@@ -44,14 +44,24 @@ class _Linear(NamedTuple):
     constant: bool
 
 
-def enclosure(expression: Expression, corners: Mapping[str, Any], shape: tuple[int, ...]) -> Bounds:
-    """From the variables at the boxes' corners, which broadcast to `shape`: (box, 2, …, 2)."""
+def enclosure(
+    expression: Expression, corners: Mapping[str, Any], shape: tuple[int, ...], slack: Mapping[str, Array]
+) -> Bounds:
+    """From the variables at the boxes' corners, which broadcast to `shape`: (box, 2, …, 2).
+
+    A variable may go beyond those by its `slack` (box,).
+    """
     stack: list[_Linear | Bounds] = []
     with np.errstate(all="ignore"):
         for step in expression.program:
-            if not isinstance(step, tuple):
-                is_name = isinstance(step, str)
-                stack.append(_Linear(corners[str(step)] if is_name else step, str(step) not in ("t", "x", "y", "z")))
+            if isinstance(step, str) and step in slack:
+                low, high, spread, none = _bounded(_Linear(corners[step], False), shape)
+                margin, in_space = slack[step][:, None], np.arange(len(shape) - 1) > 0
+                stack.append(_made(low - margin, high + margin, spread + margin * in_space, none))
+            elif not isinstance(step, tuple):
+                stack.append(
+                    _Linear(corners[step] if isinstance(step, str) else step, step not in ("t", "x", "y", "z"))
+                )
             else:
                 stack[-step[1] :] = [_applied(step[0], stack[-step[1] :], shape)]
         return _bounded(stack[0], shape)

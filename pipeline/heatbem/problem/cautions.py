@@ -30,13 +30,11 @@ def is_sampled(model: Model) -> bool:
 def sampled(model: Model, mesh: Mesh) -> list[str]:
     """What the search of each callable has left out, on the last mesh."""
     gaps = {}
-    if isinstance(model.start.datum.source, Function):
+    if isinstance(model.start.datum.source, Function) and model.start.varies:
         gaps["initial"] = [f"a spot narrower than {model.length / (50 if mesh.dim == 2 else 10):.1g}"]
     for load in (load for load in model.loads if load.function.scan):
         duration, width = scan_spacing(load.function, mesh[load.elements(mesh)], model.shapes)
-        gaps[load.datum.name] = [
-            f"a pulse shorter than {duration * model.physics.end_time:.1g}"
-        ] * load.function.in_time
+        gaps[load.datum.name] = [f"a pulse shorter than {duration * model.span:.1g}"] * load.function.in_time
         gaps[load.datum.name] += [f"a spot narrower than {width * model.length:.1g}"] * load.function.in_space
     return [
         f"{name} is a callable, which can only be sampled: {' or '.join(missed)} may have been missed. An expression "

@@ -14,6 +14,7 @@ from heatbem_kernels.geometry.surface import where
 from ..errors import HeatbemError, InputError
 from . import bounds
 from .expressions import Expression
+from .values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
 
@@ -134,11 +135,16 @@ class Datum:
         return self.source.variables
 
     def hidden(
-        self, shape: tuple[int, ...], times: Array | float, points: Array, normals: Array | None = None
-    ) -> Array:
-        """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`."""
+        self, shape: tuple[int, ...], times: Array | float, points: Array,
+        normals: Array | None = None, bends: tuple[Array, Array] | None = None,
+    ) -> Array:  # fmt: skip
+        """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`.
+
+        `bends` are how far places and normals may go beyond those of the corners.
+        """
         assert isinstance(self.source, Expression)
-        return bounds.enclosure(self.source, _by_name(times, points, normals), shape).hidden
+        slack = {name: bends[len(name) - 1] for name in _VARIABLES[1:]} if bends else {}
+        return bounds.enclosure(self.source, _by_name(times, points, normals), shape, slack).hidden
 
     def unchecked(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
@@ -164,6 +170,24 @@ class Datum:
                 "be finite and below 1e100 everywhere: guard it, for instance with where(condition, value, 0)"
             )
         return result
+
+
+def read_datum(name: str, value: Any, dim: int) -> Datum:
+    space = tuple("xyz"[:dim])
+    allowed = space if name in ("initial", "where") else ("t", *space)
+    allowed += tuple(f"n{axis}" for axis in space) if name.startswith(("boundary", "where")) else ()
+    with about(name):
+        if isinstance(value, Table | Absent):
+            return Datum(name, value)
+        if is_number(value):
+            if not abs(value) < 1e100:
+                raise InputError(f"must be finite, not {shown(value)}")
+            value = repr(float(value))
+        if isinstance(value, str):
+            return Datum(name, Expression(value, allowed))
+        if callable(value):
+            return Datum(name, Function(value, allowed))
+        raise InputError(f"must be a number or an expression in quotes, not {shown(value)}")
 
 
 def _by_name(times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:

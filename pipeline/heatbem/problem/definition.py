@@ -5,57 +5,32 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.surface import Surface
-
 from ..errors import InputError
 from ..examples import example_path
+from . import conditions
 from . import geometry as geometries
-from .data import Absent, Datum, Function, Table
-from .expressions import Expression
+from .data import Table, read_datum
 from .options import Method, Stop
+from .physics import ABSOLUTE_ZERO, Physics
 from .tables import read_series
 from .text import read_text
-from .values import about, file_at, is_number, positive, rows_of_numbers, section, shown
+from .values import about, file_at, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
-_TOP = ("end_time", "initial", "exact", "geometry", "material", "boundary", "method", "stop")
+_TOP = ("end_time", "initial", "exact", "temperature_unit", "geometry", "material", "boundary", "method", "stop")
 _KEYS = {
     "geometry": geometries.KEYS,
     "material": ("conductivity", "density", "specific_heat", "diffusivity"),
-    "boundary": ("on", "heat_flux", "normal_derivative"),
+    "boundary": conditions.KEYS,
     "method": tuple(field.name for field in fields(Method)),
     "stop": tuple(field.name for field in fields(Stop)),
 }
 _HOMES = {key: f"under [{table}]" for table, keys in _KEYS.items() for key in keys}
-_HOMES |= dict.fromkeys(_TOP[:3], "at the top, above the first [table]")
-
-
-class Condition(NamedTuple):
-    facets: Array
-    kind: str  # "heat_flux" or "normal_derivative"
-    datum: Datum
-
-
-class Physics(NamedTuple):
-    """All that decides the temperature, in the user's units."""
-
-    end_time: float
-    surface: Surface
-    exterior: bool
-    conductivity: float
-    diffusivity: float
-    initial: Datum
-    exact: Datum | None
-    boundary: list[Condition]
-
-    @property
-    def dim(self) -> int:
-        return int(self.surface.vertices.shape[1])
+_HOMES |= dict.fromkeys(_TOP[:4], "at the top, above the first [table]")
 
 
 class Problem:
@@ -63,17 +38,18 @@ class Problem:
 
     def __init__(
         self,
-        end_time: float,
+        end_time: float | str,
         geometry: Mapping[str, Any],
         *,
         initial: Any = 0.0,
         exact: Any = None,
+        temperature_unit: str | None = None,
         material: Mapping[str, Any] | None = None,
         boundary: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
         method: Mapping[str, Any] | None = None,
         stop: Mapping[str, Any] | None = None,
     ):
-        values = (end_time, initial, exact, geometry, material, boundary, method, stop)
+        values = (end_time, initial, exact, temperature_unit, geometry, material, boundary, method, stop)
         self._read(dict(zip(_TOP, values, strict=True)), Path())
 
     @staticmethod
@@ -100,13 +76,13 @@ class Problem:
         """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
-        problem._method = Method.read(problem._method_entries, self._physics.dim, len(self._physics.surface.facet))
+        problem._method = Method.read(problem._method_entries, self._physics)
         limits = self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
-        problem._stop = Stop.read(limits, self._physics.dim)
+        problem._stop = Stop.read(limits, self._physics)
         return problem
 
     def __repr__(self) -> str:
-        return f"<heatbem.Problem {self._name!r}: {self._physics.dim}D, end_time {self._physics.end_time:g}>"
+        return f"<heatbem.Problem {self._name!r}: {self._physics.dim}D, end_time {self._physics.end_time or 'steady'}>"
 
     def _read(self, given: Mapping[str, Any], folder: Path) -> None:
         top = section(given, _TOP, _HOMES)
@@ -116,57 +92,41 @@ class Problem:
                 tables[name] = section(top.get(name, {}), _KEYS[name], _HOMES)
         for key, example in (
             ("end_time", "end_time = 60.0"),
-            ("geometry", "[geometry] with polygon, vertices or mesh"),
+            ("geometry", "[geometry] with polygon, circle, sphere, vertices or mesh"),
         ):
             if key not in top:
                 raise InputError(f"{key} is missing; add {example}")
         self._name = "problem"
         self._files: list[Path] = []
-        end_time = positive("end_time", top["end_time"])
+        if isinstance(end_time := top["end_time"], str) and end_time.strip().lower() != "steady":
+            raise InputError(f'end_time must be a positive number or "steady", not {shown(end_time)}')
+        end_time = None if isinstance(end_time, str) else positive("end_time", end_time)
         with about("geometry"):
             geometry = geometries.read_geometry(tables["geometry"], folder)
         if "mesh" in tables["geometry"]:
             self._files.append(file_at("mesh", tables["geometry"]["mesh"], folder))
-        dim = geometry.surface.vertices.shape[1]
         with about("material"):
             material = _material(tables["material"])
-        with about("method"):
-            self._method_entries, self._method = (
-                tables["method"],
-                Method.read(tables["method"], dim, len(geometry.surface.facet)),
-            )
-        with about("stop"):
-            self._stop = Stop.read(tables["stop"], dim, folder)
-        initial = read_datum("initial", top.get("initial", 0.0), dim)
-        exact = read_datum("exact", top["exact"], dim) if "exact" in top else None
-        boundary = self._boundary(top.get("boundary", ()), geometry, folder, end_time)
-        self._physics = Physics(end_time, geometry.surface, geometry.exterior, *material, initial, exact, boundary)
-
-    def _boundary(self, entries: Any, geometry: geometries.Geometry, folder: Path, end_time: float) -> list[Condition]:
-        entries = entries if isinstance(entries, list | tuple) else [entries]
-        conditions, taken = [], np.full(len(geometry.owner), -1)
-        dim = geometry.surface.vertices.shape[1]
-        for index, given in enumerate(entries):
+        initial = read_datum("initial", top.get("initial", 0.0), geometry.dim)
+        exact = read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None
+        listed, entries = top.get("boundary", ()), []
+        for index, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed]):
             with about(f"boundary[{index}]"):
-                entry = section(given, _KEYS["boundary"], _HOMES)
-                kinds = [key for key in entry if key != "on"]
-                if len(kinds) != 1:
-                    raise InputError("give either heat_flux or normal_derivative")
-                with about("on"):
-                    facets = geometry.select(entry.get("on", "all"))
-                if len(shared := facets[taken[facets] >= 0]):
-                    raise InputError(
-                        f"it overlaps boundary[{taken[shared[0]]}] on {'edge' if dim == 2 else 'face'} "
-                        f"{geometry.owner[shared[0]]}; name each part in one entry only"
-                    )
-            taken[facets], name, value = index, f"boundary[{index}].{kinds[0]}", entry[kinds[0]]
-            if isinstance(value, Mapping):
-                with about(name):
-                    value = self._table(section(value, ["table"]).get("table"), folder, end_time)
-            conditions.append(Condition(facets, kinds[0], read_datum(name, value, dim)))
-        return conditions
+                entries.append(section(entry, _KEYS["boundary"], _HOMES))
+        boundary = conditions.read_conditions(entries, geometry, lambda value: self._table(value, folder, end_time))
+        self._physics = Physics(
+            end_time, geometry, *material, initial, exact, boundary, _unit(top.get("temperature_unit"))
+        )
+        _refuse_conflicts(self._physics)
+        with about("method"):
+            self._method_entries, self._method = tables["method"], Method.read(tables["method"], self._physics)
+        with about("stop"):
+            self._stop = Stop.read(tables["stop"], self._physics, folder)
 
-    def _table(self, value: Any, folder: Path, end_time: float) -> Table:
+    def _table(self, value: Any, folder: Path, end_time: float | None) -> Table:
+        value = section(value, ["table"]).get("table")
+        if end_time is None:
+            raise InputError('a table runs over time, but end_time is "steady"; give a value that lasts')
         if isinstance(value, list | tuple | np.ndarray):
             name, series = "the table", rows_of_numbers("table", value, 2, 2)
             if (np.diff(series[:, 0]) < 0).any():
@@ -182,22 +142,24 @@ class Problem:
         return Table(series)
 
 
-def read_datum(name: str, value: Any, dim: int) -> Datum:
-    space = tuple("xyz"[:dim])
-    allowed = space if name == "initial" else ("t", *space)
-    allowed += tuple(f"n{axis}" for axis in space) if name.startswith("boundary") else ()
-    with about(name):
-        if isinstance(value, Table | Absent):
-            return Datum(name, value)
-        if is_number(value):
-            if not abs(value) < 1e100:
-                raise InputError(f"must be finite, not {shown(value)}")
-            value = repr(float(value))
-        if isinstance(value, str):
-            return Datum(name, Expression(value, allowed))
-        if callable(value):
-            return Datum(name, Function(value, allowed))
-        raise InputError(f"must be a number or an expression in quotes, not {shown(value)}")
+def _unit(value: Any) -> str | None:
+    if value is None:
+        return None
+    unit = {"celsius": "C", "kelvin": "K"}.get(text := str(value).strip().lstrip("°").lower(), text.upper())
+    if unit not in ABSOLUTE_ZERO:
+        raise InputError(f'temperature_unit must be "C" or "K", not {shown(value)}')
+    return unit
+
+
+def _refuse_conflicts(physics: Physics) -> None:
+    data = [datum for entry in physics.boundary for datum in entry.data.values()]
+    if physics.temperature_unit is None and any("emissivity" in entry.data for entry in physics.boundary):
+        raise InputError('radiation needs to know absolute zero: add temperature_unit = "C" or "K" at the top')
+    for datum in filter(None, [*data, physics.exact]) if physics.steady else ():
+        if "t" in datum.variables:
+            raise InputError(f'{datum.name} depends on the time, but end_time is "steady"; give a value that lasts')
+    if physics.steady and physics.exterior and physics.initial.variables:
+        raise InputError("initial is the temperature far away in a steady exterior, and must be a number")
 
 
 def _material(entries: dict[str, Any]) -> tuple[float, float]:

@@ -25,7 +25,8 @@ def first_sizes(model: Model) -> tuple[float, int]:
         h_x, h_t = meshing.parabolic_sizes(model.surface, model.end_time, exterior, h_x, unknowns_per_element(model))
     else:
         h_x, h_t = h_x or meshing.coarsest_width(model.surface, exterior), model.end_time
-    slabs = int(meshing.parts(model.end_time, method.h_t / model.time_unit if method.h_t else h_t))
+    h_t = method.h_t / model.time_unit if method.h_t and not model.physics.steady else h_t
+    slabs = int(meshing.parts(model.end_time, h_t))
     if (elements := slabs * meshing.estimated_simplices(model.surface, h_x)) > MAX_ELEMENTS:
         raise InputError(
             f"method: the initial mesh would have about {elements:.3g} elements; the limit is "
@@ -42,11 +43,11 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
         return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks)
     affordable = min(_SWITCHED_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
     if physics.dim == 2:
-        data = [(physics.initial, surface.facet), *((entry.datum, entry.facets) for entry in physics.boundary)]
+        data = [(physics.initial, surface.facet), *((load.datum, load.facets) for load in model.loads)]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
     surface = meshing.subdivided(surface, h_x)
     most = int(affordable / len(surface.facet))
-    times = switches.in_time([load.switches for load in model.loads], physics.end_time, most) / model.time_unit
+    times = switches.in_time([load.switches for load in model.loads], model.span, most) / model.time_unit
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
     return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times)), not model.jumps)
 
@@ -75,4 +76,5 @@ def misses_spots(model: Model, mesh: Mesh) -> bool:
 
 
 def unknowns_per_element(model: Model) -> float:
-    return model.method.p_t * model.method.p_x ** (model.physics.dim - 1) / (model.physics.dim - 1)
+    k, shapes = model.physics.dim - 1, model.shapes
+    return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.physics.is_mixed * int(np.prod(shapes.sizes))

@@ -1,24 +1,30 @@
-"""The [geometry] table: from any of its three forms to one oriented surface."""
+"""The [geometry] table: from any of its forms to one oriented surface."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
+from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.meshing import triangulate_face
-from heatbem_kernels.geometry.surface import WELD, GeometryError, Surface, oriented, weld, where
+from heatbem_kernels.geometry.rounds import Round
+from heatbem_kernels.geometry.surface import GeometryError, Surface, oriented
 
 from ..errors import InputError
+from . import outlines
 from .meshfiles.boundary import read_boundary
 from .meshfiles.slivers import without_slivers
-from .values import file_at, flag, is_number, positive, rows_of_numbers, shown
+from .outlines import Drawn
+from .values import file_at, flag, is_number, positive, shown
 
-KEYS = ("polygon", "holes", "vertices", "faces", "mesh", "scale", "exterior")
+_FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
+KEYS = (*_FORMS, "holes", "extrude", "faces", "scale", "exterior")
 MAX_FACETS = 100_000
+FEWEST_SIDES, MOST_SIDES = 12, {2: 4096, 3: 96}  # around a circle or a sphere, by the problem's dimension
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,46 @@ class Geometry:
     surface: Surface
     exterior: bool
     owner: Array  # for each facet, the edge or face as the user counts them
-    named: dict[str, list[int]]  # the groups of a mesh file
-    numbered: dict[int, list[int]]
+    named: dict[str, list[int]] = field(default_factory=dict)  # the groups of a mesh file
+    numbered: dict[int, list[int]] = field(default_factory=dict)
+    # If it has circles or spheres: those, how many sides each has here, and the table that draws it with others.
+    rounds: list[Round] = field(default_factory=list)
+    sides: int = 0
+    table: dict[str, Any] | None = None
+
+    @property
+    def dim(self) -> int:
+        return int(self.surface.vertices.shape[1])
+
+    @property
+    def part(self) -> str:
+        return "edge" if self.dim == 2 else "face"
+
+    def faceted(self, sides: int) -> "Geometry":
+        assert self.table
+        return read_geometry(self.table, Path(), sides)
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array, Array]:
+        """Of each edge or face, as the user counts them: the centre, the mean normal, and the length or area."""
+        corners, owner = self.surface.corners, self.owner[self.surface.facet]
+        measures = simplices.measures(corners)
+        sums = np.zeros((owner.max() + 1, 2 * self.dim + 1))
+        np.add.at(
+            sums,
+            owner,
+            np.column_stack([corners.mean(axis=1), simplices.normals(corners), np.ones(len(owner))])
+            * measures[:, None],
+        )
+        means, sizes = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300), sums[:, -1]
+        for shape in self.rounds:
+            sizes[self.owner[shape.facets[0]]] *= shape.stretch(self.surface)
+        # So that `x == 0.02` holds on the face that the user drew there.
+        units = np.repeat([10.0 ** np.floor(np.log10(self.surface.size) - 12), 1e-12], self.dim)
+        tidy = np.array(
+            [[float(f"{value:.13g}") for value in row] for row in (np.round(means / units) * units + 0.0).tolist()]
+        )
+        return tidy[:, : self.dim], tidy[:, self.dim :], sizes
 
     def select(self, on: Any) -> Array:
         """The facets that a boundary entry's `on` names."""
@@ -37,7 +81,7 @@ class Geometry:
         return np.flatnonzero(np.isin(self.owner, np.concatenate([self._named(item) for item in items])))
 
     def _named(self, item: Any) -> Any:
-        count, what = self.owner.max() + 1, "edge" if self.surface.vertices.shape[1] == 2 else "face"
+        count, what = self.owner.max() + 1, self.part
         if not isinstance(item, str) and not (is_number(item) and abs(item) < 1e15 and item == int(item)):
             raise InputError(f'must be "all", {what} numbers or group names, not {shown(item)}')
         name = item.strip() if isinstance(item, str) else str(int(item))
@@ -60,91 +104,78 @@ class Geometry:
         return [int(item)]
 
 
-def read_geometry(entries: dict[str, Any], folder: Path) -> Geometry:
-    forms = [key for key in ("polygon", "vertices", "mesh") if key in entries]
-    if (
-        len(forms) != 1
-        or ("faces" in entries) != ("vertices" in entries)
-        or "holes" in entries
-        and forms != ["polygon"]
-    ):
-        raise InputError("give exactly one of: polygon (and holes); vertices and faces; mesh")
-    scale, exterior = (
-        positive("scale", entries.get("scale", 1)),
-        flag("exterior", entries.get("exterior", False)),
-    )
-    named: dict[str, list[int]] = {}
-    numbered: dict[int, list[int]] = {}
-    loops: list[Array] = []
-    if "polygon" in entries:
-        loops = _loops(entries["polygon"], entries.get("holes", []))
-        points, ends = np.concatenate(loops), np.cumsum([len(loop) for loop in loops])
-        following = np.arange(len(points)) + 1
-        following[ends - 1] -= np.diff(ends, prepend=0)
-        pieces: Sequence[Any] = list(enumerate(following.tolist()))
+def read_geometry(entries: dict[str, Any], folder: Path, sides: int = FEWEST_SIDES) -> Geometry:
+    """Circles get as many more `sides` as they need to stay clear of their neighbours."""
+    forms, is_flat = [key for key in _FORMS if key in entries], "polygon" in entries or "circle" in entries
+    if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and not is_flat:
+        raise InputError("give exactly one of: polygon or circle (and holes); sphere; vertices and faces; mesh")
+    scale, exterior = positive("scale", entries.get("scale", 1)), flag("exterior", entries.get("exterior", False))
+    groups: tuple[Any, ...] = ({}, {})
+    if is_flat:
+        drawn, sides = _outline(entries, exterior, sides)
+    elif "sphere" in entries:
+        drawn = outlines.sphere(entries["sphere"], sides)
     elif "vertices" in entries:
-        points = rows_of_numbers("vertices", entries["vertices"], 3, 4)
-        pieces = _faces(entries["faces"], weld(points))
+        drawn = outlines.polyhedron(entries["vertices"], entries["faces"])
     else:
-        points, faces, named, numbered = read_boundary(file_at("mesh", entries["mesh"], folder))
-        pieces = without_slivers(points, faces) if points.shape[1] == 3 else faces
-    if len(pieces) > MAX_FACETS:
-        raise InputError(f"the boundary has {len(pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it")
-
-    surface, owner = _facets(points, pieces, must_be_planar="mesh" not in entries)
-    try:
-        surface = oriented(surface, exterior)
-    except GeometryError as error:
-        raise InputError(f"{entries['mesh']}: {error}" if "mesh" in entries else str(error)) from None
+        boundary = read_boundary(file_at("mesh", entries["mesh"], folder))
+        pieces = without_slivers(*boundary[:2]) if boundary.points.shape[1] == 3 else boundary.pieces
+        drawn, groups = Drawn(boundary.points, pieces, list(range(len(pieces))), []), boundary[2:]
+    if "extrude" in entries:
+        if drawn.points.shape[1] == 3:
+            raise InputError("extrude needs a flat shape: a polygon, a circle or a mesh in a plane")
+        _checked(drawn, exterior, None)
+        drawn = outlines.extruded(drawn, entries["extrude"])
+    surface, owner = _checked(drawn, exterior, entries.get("mesh"))
     if not 1e-150 < surface.size * scale < 1e150:
         raise InputError(f"with its scale, the body has the size {surface.size * scale:.1e}; check the units of both")
-    if not exterior:
-        _refuse_stray_holes(loops)
-    return Geometry(surface._replace(vertices=surface.vertices * scale), exterior, owner, named, numbered)
+    surface = surface._replace(vertices=surface.vertices * scale)
+    if not drawn.balls:
+        return Geometry(surface, exterior, owner, *groups)
+    rounds = [
+        Round.of(surface, ball.centre * scale, ball.radius * scale, np.flatnonzero(owner == ball.number))
+        for ball in drawn.balls
+    ]
+    return Geometry(surface, exterior, owner, rounds=rounds, sides=sides, table=_plain(entries))
 
 
-def _loops(polygon: Any, holes: Any) -> list[Array]:
-    if not isinstance(holes, list | tuple | np.ndarray):
-        raise InputError(f"holes must be a list of polygons, not {shown(holes)}")
-    loops = []
-    for name, value in [
-        ("polygon", polygon),
-        *((f"holes[{index}]", hole) for index, hole in enumerate(holes)),
-    ]:
-        loop = rows_of_numbers(name, value, 2, 3)
-        closed = abs(loop[0] - loop[-1]).max() <= WELD * np.ptp(loop, axis=0).max()
-        loops.append(loop[:-1] if closed else loop)
-        if len(loops[-1]) < 3:
-            raise InputError(f"{name} is degenerate: it needs three distinct vertices")
-    return loops
+def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn, int]:
+    while True:
+        drawn, loops = outlines.outline(entries, sides)
+        try:
+            if len(loops) > 1:
+                _checked(drawn, exterior, None)
+        except InputError:
+            if not drawn.balls or sides > 500:
+                raise
+            sides *= 2
+            continue
+        if not exterior:
+            outlines.refuse_stray_holes(loops)
+        return drawn, sides
 
 
-def _refuse_stray_holes(loops: list[Array]) -> None:
-    shapes = np.array([shapely.Polygon(loop) for loop in loops], object)
-    if len(loops) < 2:
-        return
-    hole, around = shapely.STRtree(shapes).query(shapely.points([loop[0] for loop in loops]), predicate="within")
-    for index in range(1, len(loops)):
-        within = around[hole == index].tolist()
-        if within != [0]:
-            fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
-            raise InputError(f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body")
+def _checked(drawn: Drawn, exterior: bool, file: Any) -> tuple[Surface, Array]:
+    """The oriented surface, and the owner of each facet."""
+    if len(drawn.pieces) > MAX_FACETS:
+        raise InputError(
+            f"the boundary has {len(drawn.pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it"
+        )
+    surface, piece = _facets(drawn.points, drawn.pieces, must_be_planar=file is None)
+    owner = np.array(drawn.numbers)[piece]
+    try:  # its messages name the user's numbers
+        return oriented(surface._replace(facet=owner[surface.facet]), exterior)._replace(facet=surface.facet), owner
+    except GeometryError as error:
+        raise InputError(f"{file}: {error}" if file else str(error)) from None
 
 
-def _faces(faces: Any, same: Array) -> list[tuple[int, ...]]:
-    if not isinstance(faces, list | tuple | np.ndarray) or len(faces) == 0:
-        raise InputError(f"faces must be a list of lists of vertex numbers, not {shown(faces)}")
-    pieces = []
-    for index, face in enumerate(faces):
-        listed = isinstance(face, list | tuple | np.ndarray)
-        if not listed or not all(is_number(v) and 0 <= v < len(same) and v == int(v) for v in face):
-            raise InputError(f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}")
-        piece = same[np.array(face, int)].tolist()
-        piece = piece[:-1] if piece[:1] == piece[-1:] else piece
-        if len(set(piece)) < max(len(piece), 3):
-            raise InputError(f"faces[{index}] is degenerate: it needs three or more vertices, all distinct")
-        pieces.append(tuple(piece))
-    return pieces
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    if hasattr(value, "items"):
+        return {str(key).lower(): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(entry) for entry in value]
+    return bool(value) if isinstance(value, bool | np.bool_) else float(value)
 
 
 def _facets(points: Array, pieces: Sequence[Any], must_be_planar: bool) -> tuple[Surface, Array]:

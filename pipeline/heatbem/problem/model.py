@@ -2,38 +2,62 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from heatbem_kernels import cubature, simplices
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.cubature import BoundaryFunction
+from heatbem_kernels.equation import Equation
+from heatbem_kernels.geometry.rounds import within
+from heatbem_kernels.geometry.surface import regions
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.space import Jumps, Shapes
+from heatbem_kernels.mixed import MixedEquation
+from heatbem_kernels.space import Jumps, Shapes, continuous_space
 
-from ..errors import InputError
+from .jumps import Discontinuities, discontinuities
 from .loads import Load, boundary_function
 from .options import Method
+from .physics import ABSOLUTE_ZERO
 from .scaling import Scaled
 from .start import Start
 
-FOURIER_RANGE = (1e-9, 1e7)
+
+class Projected(NamedTuple):
+    data: Conditions
+    squared_errors: Conditions  # (element,) each
+    largest_errors: Conditions
+    unsure: list[str]  # the names of the data that may hide more than was found
 
 
 @dataclass(frozen=True)
 class Model(Scaled):
     method: Method
+    recorded_baseline: float | None = None
+
+    def faceted(self, sides: int) -> "Model":
+        """With so many sides around each circle and sphere. Its scaled units are its own."""
+        if sides == self.physics.geometry.sides:
+            return self
+        if sides not in self._faceted:
+            self._faceted[sides] = Model(self.physics.faceted(sides), self.method, self.baseline)
+        return self._faceted[sides]
+
+    @cached_property
+    def _faceted(self) -> dict[int, "Model"]:
+        return {}
 
     @property
     def shapes(self) -> Shapes:
-        return Shapes.of(self.physics.dim, self.method.p_t, self.method.p_x)
+        return Shapes.of(self.physics.dim, 0 if self.physics.steady else self.method.p_t, self.method.p_x)
 
     @property
     def jumps(self) -> Jumps:
         """Jumps in time keep errors from acting backwards, and conserve heat. At degree one they double the size."""
-        if self.method.refinement == "parabolic" or self.method.p_t == 1:
-            return Jumps.NONE
-        return Jumps.ALL
+        is_continuous = self.method.refinement == "parabolic" or self.method.p_t == 1
+        return Jumps.NONE if is_continuous and not self.physics.is_mixed else Jumps.ALL
 
     @cached_property
     def digits(self) -> float:
@@ -46,46 +70,87 @@ class Model(Scaled):
         return min(self.method.digits + max(round(np.log10(slenderness / 30) * 2) / 2, 0), 10)
 
     @cached_property
+    def baseline(self) -> float:
+        """One value of the starting temperature, or of one that a steady state is tied to."""
+        physics, corner = self.physics, within(self.physics.geometry.rounds, self.physics.surface.vertices[:1])
+        if self.recorded_baseline is not None:
+            return self.recorded_baseline
+        for key in ("temperature", "ambient") if physics.steady and not self._far_is_initial else ():
+            for entry in (entry for entry in physics.boundary if key in entry.data):
+                return float(entry.data[key](*self.arguments(*self.boundary_samples(1, entry.facets))).ravel()[0])
+        return float(physics.initial(0.0, corner).ravel()[0])
+
+    @cached_property
+    def regions(self) -> Array:
+        return regions(self.surface)
+
+    def _flagged(self, *keys: str) -> Array:
+        """(facet,): whether it has one of these keys."""
+        flags = np.zeros(self.surface.facet.max() + 1, bool)
+        for entry in self.physics.boundary:
+            flags[entry.facets] = any(key in entry.data for key in keys)
+        return flags
+
+    @property
+    def _far_is_initial(self) -> bool:
+        """In the plane, a steady state that is tied to any temperature takes the far one with it."""
+        is_tied = self._flagged("temperature", "ambient")[self.regions < 0].any()
+        return self.physics.exterior and not (self.physics.steady and self.physics.dim == 2 and is_tied)
+
+    @cached_property
     def start(self) -> Start:
-        return Start(self)
+        return Start(self, self.baseline)
 
     @cached_property
     def loads(self) -> list[Load]:
-        """φ = ∂U/∂n, where it is not zero."""
-        factors = {"heat_flux": self.length / self.physics.conductivity, "normal_derivative": self.length}
-        return [Load.of(self, entry.datum, entry.facets, factors[entry.kind]) for entry in self.physics.boundary]
+        entries = self.physics.boundary
+        return [Load.of(self, *datum, entry.facets, self.baseline) for entry in entries for datum in entry.data.items()]
 
-    def projected_flux(self, mesh: Mesh, shapes: Shapes) -> tuple[Array, Array, Array, list[str]]:
-        """As in a `Projection`, but with the names of the data that are unsure."""
-        arrays, unsure = (np.zeros((len(mesh), *shapes.sizes)), np.zeros(len(mesh)), np.zeros(len(mesh))), []
+    @property
+    def exchange_keys(self) -> list[str]:
+        """The kinds of data that it has besides the flux."""
+        return sorted({load.key for load in self.loads} - {"flux"})
+
+    @cached_property
+    def discontinuities(self) -> Discontinuities:
+        return discontinuities(self, self.start, [load for load in self.loads if load.key == "temperature"])
+
+    @property
+    def zero(self) -> float:
+        """The absolute temperature of the baseline, if that matters."""
+        return self.baseline - ABSOLUTE_ZERO[self.physics.temperature_unit or "K"]
+
+    def equation(self, shapes: Shapes) -> Equation:
+        common = shapes, self.method.formulation == "direct", self.start.state, self.digits, self.jumps
+        if not self.physics.is_mixed:
+            return Equation(*common)
+        fixed, open_ended = self._flagged("temperature"), self.physics.exterior and not self._far_is_initial
+        floating = np.where(np.isin(self.regions, self.regions[fixed]), -1, self.regions)
+        return MixedEquation(*common, fixed=fixed, floating=floating, open_ended=open_ended, zero=self.zero)
+
+    def unknowns(self, mesh: Mesh) -> int:
+        return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
+
+    def has_at_most(self, unknowns: float, mesh: Mesh) -> bool:
+        """The space is built only if that is in doubt."""
+        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.physics.is_mixed)
+        return values <= unknowns or self.unknowns(mesh) <= unknowns
+
+    def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:
+        forms = (len(mesh), *shapes.sizes), len(mesh), len(mesh)
+        arrays, unsure = [Conditions(*(np.zeros(form) for _ in Conditions._fields)) for form in forms], []
         for load in self.loads:
             if len(mine := load.elements(mesh)):
                 projection = cubature.project(load.function, mesh[mine], shapes)
                 for whole, part in zip(arrays, projection[:3], strict=True):
-                    whole[mine] = part
+                    getattr(whole, load.key)[mine] = part
                 unsure += [load.datum.name] * projection.unsure
-        return *arrays, unsure
+        return Projected(arrays[0], arrays[1], arrays[2], unsure)
 
     @property
     def exact(self) -> BoundaryFunction | None:
         if self.physics.exact is None:
             return None
         # A temperature has no pulses as narrow as a flux may have.
-        function = boundary_function(self, self.physics.exact, 1.0, -self.start.baseline)
+        function = boundary_function(self, self.physics.exact, None, -self.baseline)
         return function._replace(hidden=None, scan=cubature.Scan(0.05, 0.2, 50_000))
-
-    def check(self) -> None:
-        """Refuse, before any work, data that are not finite."""
-        if not FOURIER_RANGE[0] <= self.end_time <= FOURIER_RANGE[1]:
-            raise InputError(
-                f"the Fourier number, diffusivity · end_time / size², is {self.end_time:.2g}; the limits are "
-                f"{FOURIER_RANGE[0]:g} and {FOURIER_RANGE[1]:g}: check the units of end_time, material and scale"
-            )
-        self.start.check()
-        times, points, facets = self.boundary_samples(20_000)
-        times[:2, 0, 0] = self.end_time * np.array([1e-9, 1 - 1e-9])
-        for load in self.loads:
-            if (mine := np.isin(facets, load.facets)).any():
-                load.function.evaluate(times[mine], points[mine], facets[mine])
-        if self.exact:
-            self.exact.evaluate(times, points, facets)

@@ -1,12 +1,16 @@
 """The [method] and [stop] tables."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heatbem_kernels.arrays import Array
 
 from ..errors import InputError, unknown
+from .physics import Physics
 from .tables import read_points
 from .values import file_at, flag, positive, rows_of_numbers, shown, whole
 
@@ -25,9 +29,12 @@ def _choice(name: str, value: Any, first: str, second: str) -> str:
     return value.lower()
 
 
-def _default_degrees(refinement: str, dim: int, simplices: int) -> tuple[int, int]:
+def _default_degrees(refinement: str, physics: Physics) -> tuple[int, int]:
+    dim, simplices, geometry = physics.dim, len(physics.surface.facet), physics.geometry
     if refinement == "parabolic":
         return (2, 4) if dim == 2 else (1, 2)
+    if geometry.rounds and (dim == 3 or len(geometry.rounds) > geometry.owner.max()):
+        return 2, 1 if len(geometry.rounds) > geometry.owner.max() else 2  # facets are no better than degree one
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
     return 2, 3 if dim == 2 or simplices <= 150 else 2 if simplices <= 1000 else 1
 
@@ -52,12 +59,16 @@ class Method:
     refinement: str = "parabolic"  # for a store of format 1, which names none
 
     @staticmethod
-    def read(entries: dict[str, Any], dim: int, simplices: int) -> "Method":
-        """For a boundary of so many segments or triangles."""
+    def read(entries: dict[str, Any], physics: Physics) -> "Method":
+        dim = physics.dim
         formulation = _choice("formulation", entries.get("formulation", "direct"), "direct", "indirect")
         refinement = entries.get("refinement", "parabolic" if entries.get("theta") == 1 else "anisotropic")
         refinement = _choice("refinement", refinement, "anisotropic", "parabolic")
-        defaults = _default_degrees(refinement, dim, simplices)
+        if physics.steady:  # there is no time to tie to space
+            refinement = "anisotropic"
+        if physics.is_mixed and formulation != "direct":
+            raise InputError('fixed temperatures, convection, radiation and steady states need formulation = "direct"')
+        defaults = _default_degrees(refinement, physics)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
         digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1))), 10)
@@ -71,6 +82,15 @@ class Method:
         return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement)
 
 
+def _points(name: str, value: Any, physics: Physics, folder: Path) -> Array:
+    if isinstance(value, str | Path):
+        return np.nan_to_num(read_points(file_at(name, value, folder), physics.dim, physics.steady))
+    with contextlib.suppress(InputError):
+        if physics.steady:
+            return np.pad(rows_of_numbers(name, value, physics.dim, 1), ((0, 0), (1, 0)))
+    return rows_of_numbers(name, value, physics.dim + 1, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Stop:
     """The limits that the user gave, and the points (t, x, y[, z]) at which the accuracy is asked."""
@@ -82,13 +102,9 @@ class Stop:
     points: Array | None = None
 
     @staticmethod
-    def read(entries: dict[str, Any], dim: int, folder: Path = Path()) -> "Stop":
+    def read(entries: dict[str, Any], physics: Physics, folder: Path = Path()) -> "Stop":
         checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole, "accuracy": positive}
-        checks["points"] = lambda name, value: (
-            read_points(file_at(name, value, folder), dim)
-            if isinstance(value, str | Path)
-            else rows_of_numbers(name, value, dim + 1, 1)
-        )
+        checks["points"] = lambda name, value: _points(name, value, physics, folder)
         return Stop(**{name: checks[name](name, value) for name, value in entries.items() if value is not None})
 
     def given(self) -> dict[str, Any]:

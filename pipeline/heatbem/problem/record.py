@@ -13,17 +13,19 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
 from ..store.zarrstore import Variables
-from .data import Absent, Datum, Function, Table
-from .definition import Condition, Physics, read_datum
+from .conditions import DATA, FLUXES, Condition
+from .data import Absent, Datum, Function, Table, read_datum
 from .expressions import Expression
+from .geometry import Geometry, read_geometry
 from .model import Model
 from .options import Method
+from .physics import Physics
 
 _SAMPLES = 100_000
 
 
 def record(model: Model) -> tuple[dict[str, Any], Variables]:
-    """The root's `problem` and `method` attributes, and the arrays of the group `problem`."""
+    """The root's attributes that state the problem, and the arrays of the group `problem`."""
     physics, surface = model.physics, model.physics.surface
     entry = np.full(surface.facet.max() + 1, -1)
     arrays: Variables = {
@@ -34,43 +36,59 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
     boundary = []
     for index, condition in enumerate(physics.boundary):
         entry[condition.facets] = index
-        boundary.append({"on": digest(condition.facets), condition.kind: _describe(model, condition.datum)})
-        if isinstance(condition.datum.source, Table):
-            arrays[f"table_{index}"] = ((f"row_{index}", "time_and_value"), condition.datum.source.series)
+        described = {key: _describe(model, datum) for key, datum in condition.data.items()}
+        boundary.append({"on": digest(condition.facets), **described})
+        for key, datum in condition.data.items():
+            if isinstance(datum.source, Table):
+                name = _table_name(index, key)
+                arrays[name] = ((name.replace("table", "row"), "time_and_value"), datum.source.series)
     arrays["boundary_entry"] = (("simplex",), entry[surface.facet])
+    geometry = physics.geometry
+    # The last bits of a circle's vertices depend on the machine.
+    shape = {"drawn": geometry.table} if geometry.table else {"shape": digest(*surface)}
     problem = {
-        "end_time": physics.end_time,
-        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, "shape": digest(*surface)},
+        "end_time": physics.end_time or "steady",
+        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, **shape},
         "material": {"conductivity": physics.conductivity, "diffusivity": physics.diffusivity},
         "initial": _describe(model, physics.initial),
         "exact": physics.exact and _describe(model, physics.exact),
         "boundary": boundary,
     }
-    return {"problem": problem, "method": asdict(model.method)}, arrays
+    if any("emissivity" in condition.data for condition in physics.boundary):
+        problem["temperature_unit"] = physics.temperature_unit
+    names = [condition.name for condition in physics.boundary]
+    return {"problem": problem, "method": asdict(model.method), "boundary_names": names}, arrays
+
+
+def _table_name(index: int, key: str) -> str:
+    return f"table_{index}" if key in FLUXES else f"table_{index}_{key}"
 
 
 def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    problem, surface = (
-        attributes["problem"],
-        Surface(arrays["vertices"], arrays["simplices"], arrays["facet"]),
-    )
+    problem, surface = attributes["problem"], Surface(arrays["vertices"], arrays["simplices"], arrays["facet"])
+    if "drawn" in problem["geometry"]:
+        geometry = read_geometry(problem["geometry"]["drawn"], Path())
+    else:
+        geometry = Geometry(surface, problem["geometry"]["exterior"], np.arange(surface.facet.max() + 1))
 
     def datum(name: str, value: Any, table: str = "") -> Datum:
         if isinstance(value, dict):
             value = Table(arrays[table]) if "table" in value else Absent()
-        return read_datum(name, value, surface.vertices.shape[1])
+        return read_datum(name, value, geometry.dim)
 
-    boundary = []
+    boundary, names = [], dict(enumerate(attributes.get("boundary_names", [])))
     for index, entry in enumerate(problem["boundary"]):
-        kind = "heat_flux" if "heat_flux" in entry else "normal_derivative"
+        data = {
+            key: datum(f"boundary[{index}].{key}", entry[key], _table_name(index, key)) for key in DATA if key in entry
+        }
         facets = np.unique(surface.facet[arrays["boundary_entry"] == index])
-        boundary.append(Condition(facets, kind, datum(f"boundary[{index}].{kind}", entry[kind], f"table_{index}")))
+        boundary.append(Condition(names.get(index, f"boundary-{index}"), facets, data))
     material, exact = problem["material"], problem["exact"] and datum("exact", problem["exact"])
     physics = Physics(
-        problem["end_time"], surface, problem["geometry"]["exterior"], material["conductivity"],
-        material["diffusivity"], datum("initial", problem["initial"]), exact, boundary,
+        None if problem["end_time"] == "steady" else problem["end_time"], geometry, material["conductivity"],
+        material["diffusivity"], datum("initial", problem["initial"]), exact, boundary, problem.get("temperature_unit"),
     )  # fmt: skip
-    return Model(physics, Method(**attributes["method"]))
+    return Model(physics, Method(**attributes["method"]), attributes["baseline"])
 
 
 def digest(*arrays: Array) -> str:
@@ -85,10 +103,14 @@ def _describe(model: Model, datum: Datum) -> Any:
         return {"table": digest(source.series)}
     assert isinstance(source, Function)
     if datum is model.physics.initial:
-        values = model.start(model.inner_samples(_SAMPLES)) + model.start.baseline
+        values = model.start(model.inner_samples(_SAMPLES)) + model.baseline
     else:
         times, points, facets = model.boundary_samples(_SAMPLES)
-        named = [condition.facets for condition in model.physics.boundary if condition.datum is datum]
+        named = [
+            condition.facets
+            for condition in model.physics.boundary
+            if any(own is datum for own in condition.data.values())
+        ]
         mine = np.isin(facets, named[0] if named else facets)
         values = datum(*model.arguments(times[mine], points[mine], facets[mine])).ravel()
     # Positive weights keep the sums from cancelling, so they compare across machines.

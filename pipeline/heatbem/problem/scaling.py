@@ -8,9 +8,13 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains, settle
+from heatbem_kernels.geometry.rounds import onto_facets
 from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.mesh import FOREVER
 
-from .definition import Physics
+from .physics import Physics
+
+_ROUNDED = 1e-6  # of the size: a point on a circle has the digits that its user typed
 
 
 @dataclass(frozen=True)
@@ -33,16 +37,25 @@ class Scaled:
 
     @property
     def end_time(self) -> float:
-        return self.physics.end_time / self.time_unit
+        return self.physics.end_time / self.time_unit if self.physics.end_time else FOREVER
+
+    @property
+    def span(self) -> float:
+        """In the user's units; zero for a steady state."""
+        return self.physics.end_time or 0.0
 
     @property
     def energy_unit(self) -> float:
-        """Of the estimators and the energy norm."""
-        return float(self.length ** (self.physics.dim / 2))
+        """Of the estimators and the energy norm. The norms of a steady state are over space alone."""
+        return float(
+            self.length ** (self.physics.dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
+        )
 
     @property
     def l2_unit(self) -> float:
-        return float(np.sqrt(self.length ** (self.physics.dim - 1) * self.time_unit))
+        return float(
+            np.sqrt(self.length ** (self.physics.dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit))
+        )
 
     def scaled(self, points: Array) -> Array:
         return (points - self.origin) / self.length
@@ -67,9 +80,16 @@ class Scaled:
         inside = contains(self.surface.corners, self.physics.exterior, points)
         return np.concatenate([points[inside], self.surface.vertices, self.boundary_samples(count)[1][:, 0, 0]])
 
-    def boundary_samples(self, count: int) -> tuple[Array, Array, Array]:
-        """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`."""
-        scattered, simplex = _scattered(count, self.physics.dim), np.arange(count) % len(self.surface.facet)
+    def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:
+        """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`.
+
+        If `facets` are given, each of those gets a few.
+        """
+        chosen = np.arange(len(self.surface.facet))
+        if facets is not None:
+            chosen = chosen[np.isin(self.surface.facet, facets)]
+            count = max(count, 3 * len(chosen))
+        scattered, simplex = _scattered(count, self.physics.dim), chosen[np.arange(count) % len(chosen)]
         nodes = scattered[:, 1:]
         nodes = np.where(nodes.sum(axis=1, keepdims=True) > 1, 1 - nodes, nodes)
         points = simplices.place(self.surface.corners[simplex], nodes[:, None])[:, None]
@@ -82,16 +102,41 @@ class Scaled:
         return normals
 
     def arguments(self, times: Array, points: Array, facets: Array) -> tuple[Array, Array, Array]:
-        """What a datum takes, from what a `BoundaryFunction` gets."""
-        return times * self.time_unit, self.unscaled(points), self._facet_normals[facets][:, None, None]
+        """What a datum takes, from what a `BoundaryFunction` gets. On a round shape, those are its true ones."""
+        points, normals = self.unscaled(points), self._facet_normals[facets][:, None, None]
+        for shape in self.physics.geometry.rounds:
+            if (mine := np.isin(facets, shape.facets)[:, None, None, None]).any():
+                distances, directions = shape.polar(points)
+                points = points + mine * (shape.radius - distances) * directions
+                normals = np.where(mine, shape.side * directions, normals)
+        return times * self.time_unit, points, normals
+
+    @cached_property
+    def stretches(self) -> Array:
+        """(facet,): the area that each stands for, over its own."""
+        stretches = np.ones(self.surface.facet.max() + 1)
+        for shape in self.physics.geometry.rounds:
+            stretches[shape.facets] = shape.stretch(self.physics.surface)
+        return stretches
+
+    @cached_property
+    def radii(self) -> Array:
+        """(facet,): of its curvature, in the user's units."""
+        radii = np.full(self.surface.facet.max() + 1, np.inf)
+        for shape in self.physics.geometry.rounds:
+            radii[shape.facets] = shape.radius
+        return radii
 
     def located(self, times: Array, points: Array) -> tuple[Array, Array, Array]:
         """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary."""
-        times, points, corners = times / self.time_unit, self.scaled(points), self.surface.corners
+        if rounds := self.physics.geometry.rounds:
+            points = onto_facets(rounds, np.where(abs(points) < 1e100, points, 1e100))
+        times = np.full(len(times), FOREVER) if self.physics.steady else times / self.time_unit
+        points, corners = self.scaled(points), self.surface.corners
         valid = np.flatnonzero((times >= 0) & (times <= self.end_time * (1 + 1e-9)) & (abs(points) < 1e9).all(axis=1))
         if len(valid) == 0:
             return valid, times[valid], points[valid]
-        points, touching = settle(corners, points[valid], 1e-10 + self.round_off)
+        points, touching = settle(corners, points[valid], (_ROUNDED if rounds else 1e-10) + self.round_off)
         inside = touching | contains(corners, self.physics.exterior, points)
         return valid[inside], np.minimum(times[valid[inside]], self.end_time * (1 - 1e-14)), points[inside]
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.initial import features
 from heatbem_kernels.initial.charges import VolumeFunction
 from heatbem_kernels.initial.potential import InitialState
@@ -16,24 +17,21 @@ from .scaling import Scaled
 
 
 class Start:
-    def __init__(self, body: Scaled):
-        self.body, self.datum = body, body.physics.initial
-        self.varies, self._is_bounded = bool(self.datum.variables), isinstance(self.datum.source, Expression)
-
-    @cached_property
-    def baseline(self) -> float:
-        """One of its values. If it is constant, nothing else is left of it."""
-        return float(self.datum(0.0, self.body.physics.surface.vertices[:1]).ravel()[0])
+    def __init__(self, body: Scaled, baseline: float):
+        self.body, self.datum, self.baseline = body, body.physics.initial, baseline
+        self.varies = bool(self.datum.variables) and not body.physics.steady
+        self._is_bounded = isinstance(self.datum.source, Expression)
 
     def __call__(self, points: Array) -> Array:
-        return np.broadcast_to(self.datum(0.0, self.body.unscaled(points)) - self.baseline, points.shape[:-1])
+        places = within(self.body.physics.geometry.rounds, self.body.unscaled(points))
+        return np.broadcast_to(self.datum(0.0, places) - self.baseline, points.shape[:-1])
 
     def _hidden(self, cells: Array) -> Array:
         return self.datum.hidden(cells.shape[:-1], 0.0, self.body.unscaled(cells))
 
     def _state(self, typical: float) -> InitialState:
         function = VolumeFunction(self, self._hidden if self._is_bounded else None, typical, self.body.round_off)
-        trace = boundary_function(self.body, self.datum, 1.0, -self.baseline)._replace(in_time=False, scan=None)
+        trace = boundary_function(self.body, self.datum, None, -self.baseline)._replace(in_time=False, scan=None)
         return InitialState(function, trace, self.body.surface.corners, self.body.physics.exterior)
 
     @property
@@ -57,10 +55,6 @@ class Start:
     def range(self) -> tuple[float, float]:
         return self.survey.low, self.survey.high
 
-    def check(self) -> None:
-        """Looking it over refuses values that are not finite."""
-        _ = self.baseline, self.survey
-
     def cuts_for_spots(self, mesh: Mesh) -> Array:
         """(element, 2): where the mesh is too coarse to notice a hot spot near it."""
         if not self._is_bounded or self.survey.plain:
@@ -71,19 +65,5 @@ class Start:
             return np.broadcast_to(values, points.shape[:-1])
 
         function = VolumeFunction(anywhere, self._hidden, self.survey.typical, self.body.round_off)
-        within = np.array([0 * self.body.origin - self._reach, self.body.surface.vertices.max(axis=0) + self._reach])
-        return features.cuts_for_spots(function, mesh, within, 1e-4 * float(np.ptp(self.range)))
-
-    @cached_property
-    def jumps(self) -> bool:
-        """Whether it jumps on the boundary, as halving many steps along it shows."""
-        if not self.varies:
-            return False
-        count = len(self.body.surface.facet)
-        points = self.body.boundary_samples(max(4000, 2 * count))[1][:, 0, 0]
-        a, b = points[:-count], points[count:]  # on the same simplex
-        for _ in range(30):
-            ends, middle = self(np.array([a, b])), self((a + b) / 2)
-            in_first = (abs(middle - ends[0]) > abs(middle - ends[1]))[:, None]
-            a, b = np.where(in_first, a, (a + b) / 2), np.where(in_first, (a + b) / 2, b)
-        return bool(abs(self(a) - self(b)).max() > 1e-5 * np.ptp(self.range))
+        box = np.array([0 * self.body.origin - self._reach, self.body.surface.vertices.max(axis=0) + self._reach])
+        return features.cuts_for_spots(function, mesh, box, 1e-4 * float(np.ptp(self.range)))

@@ -193,19 +193,27 @@ def read_series(path: Path) -> Array:
     return series
 
 
-def read_points(path: Path, dim: int) -> Array:
-    """(row, 1 + dim): t, x, y[, z]."""
-    sheet, wanted = read_sheet(path), list("txyz"[: dim + 1])
+def read_points(path: Path, dim: int, steady: bool = False) -> Array:
+    """(row, 1 + dim): t, x, y[, z]. For a `steady` state t may be left out, and is then NaN."""
+    sheet = read_sheet(path)
     found = {name: sheet.column(name) for name in "txyz"}
-    if not any(found.values()) and sheet.rows and all(sum(map(bool, row)) == dim + 1 for _, row in sheet.rows):
+    widths = {sum(map(bool, row)) for _, row in sheet.rows}
+    if steady and not found["t"] and (any(found.values()) or widths == {dim}):
+        return np.pad(_coordinates(sheet, list("xyz"[:dim]), found), ((0, 0), (1, 0)), constant_values=np.nan)
+    return _coordinates(sheet, list("txyz"[: dim + 1]), found)
+
+
+def _coordinates(sheet: Sheet, wanted: list[str], found: dict[str, list[int]]) -> Array:
+    path = sheet.path
+    if not any(found.values()) and sheet.rows and all(sum(map(bool, row)) == len(wanted) for _, row in sheet.rows):
         if sheet.header and sheet.delimiter != " " and all(heading.name for heading in sheet.headings):
             raise InputError(f"{path}: the header is {','.join(sheet.header)[:80]!r}; it must name {','.join(wanted)}")
-        return sheet._replace(header=[]).numbers(list(range(dim + 1)))
+        return sheet._replace(header=[]).numbers(list(range(len(wanted))))
     for name in wanted:
         if len(found[name]) != 1:
             fault = "more than one column" if found[name] else "no column"
             raise InputError(f"{path} has {fault} {name!r}; the header must name {','.join(wanted)}")
     heights = [index for index in found["z"] if sheet.headings[index].name == "z"]
-    if dim == 2 and heights and sheet.numbers(heights[:1]).any():
+    if "z" not in wanted and heights and sheet.numbers(heights[:1]).any():
         raise InputError(f"{path} has a column z, but the problem is two-dimensional; remove it")
     return sheet.numbers([found[name][0] for name in wanted])

@@ -14,9 +14,9 @@ from .sampling import volume_grid
 
 
 def export_run(results: Results, out: Path, times: Any) -> Path:
-    model, field = results.model, results.field()
-    end, d = model.physics.end_time, model.physics.dim
-    times = np.linspace(0, end, 11) if times is None else np.unique(np.asarray(times, float))
+    model, field = results.model_of(), results.field()
+    end, d = model.span, model.physics.dim
+    times = np.unique(np.linspace(0, end, 11) if times is None or model.physics.steady else np.asarray(times, float))
     if len(times) == 0 or not ((times >= 0) & (times <= end)).all():
         raise InputError(f"the times to export must lie between 0 and end_time = {end:g}")
     output_folder(out)
@@ -28,11 +28,9 @@ def export_run(results: Results, out: Path, times: Any) -> Path:
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(times.tolist()):
-        name, values = (
-            f"temperature_{index:03d}.vtu",
-            field.temperatures(np.full(len(points), time), grid.points),
-        )
-        meshio.write(out / name, meshio.Mesh(points, cells, point_data={"temperature": values}))
+        name, at = f"temperature_{index:03d}.vtu", (np.full(len(points), time), grid.points)
+        data = {"temperature": field.temperatures(*at), "heat_flux": np.pad(field.fluxes(*at), ((0, 0), (0, 3 - d)))}
+        meshio.write(out / name, meshio.Mesh(points, cells, point_data=data))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
     ElementTree.ElementTree(series).write(out / "temperature.pvd", encoding="utf-8", xml_declaration=True)
     return out / "temperature.pvd"

@@ -47,8 +47,9 @@ def overview(results: Results) -> str:
     root, steps = results.root, as_rows(results.steps)
     method, problem = root["method"], root["problem"]
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
+    span = "steady" if results.steady else f"end_time {problem['end_time']:g}"
     head = (
-        f"{problem['geometry']['dimension']}D, end_time {problem['end_time']:g}, {method['formulation']}, "
+        f"{problem['geometry']['dimension']}D, {span}, {method['formulation']}, "
         f"{method.get('refinement', 'parabolic')}, "
         f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
     )

@@ -9,6 +9,7 @@ from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.meshing import subdivided
+from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.geometry.surface import Surface
 
 from ..problem.model import Model
@@ -28,7 +29,11 @@ def view_box(model: Model) -> Array:
 def skin(model: Model, spacing: float) -> Surface:
     """The boundary, finely cut and in the user's units."""
     surface = subdivided(model.surface, spacing)
-    return surface._replace(vertices=model.unscaled(surface.vertices))
+    return surface._replace(vertices=_on_true_shape(model, surface.vertices))
+
+
+def _on_true_shape(model: Model, points: Array) -> Array:
+    return within(model.physics.geometry.rounds, model.unscaled(points))
 
 
 def volume_grid(model: Model, count: int) -> Grid:
@@ -54,4 +59,6 @@ def volume_grid(model: Model, count: int) -> Grid:
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     cells = cells[abs(volumes) > 1e-9 * spacing**d]
-    return Grid(model.unscaled(points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))])
+    return Grid(
+        _on_true_shape(model, points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))]
+    )

@@ -7,7 +7,7 @@ from heatbem_kernels.arrays import Array
 
 from ..errors import InputError
 from ..store import layout
-from ..store.figures import Figures
+from ..store.figures import Figures, Size
 from ..store.zarrstore import Store
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ class Results:
     def __init__(self, store: Store, problem: "Problem | None" = None):
         self.store, self.problem = store, problem
         self.dimension: int = self.root["problem"]["geometry"]["dimension"]
+        self.steady: bool = self.root["problem"]["end_time"] == "steady"
         self._fields: dict[int, TemperatureField] = {}
 
     @property
@@ -61,10 +62,15 @@ class Results:
 
         return stored_model(self.store, self.root, self.problem)
 
+    def model_of(self, step: int | None = None) -> "Model":
+        """With the facets that circles and spheres have in that step."""
+        mesh = self.store.attributes(f"{layout.step_path(self.figures(step).step)}/mesh")
+        return self.model.faceted(Size.of(mesh).sides)
+
     def field(self, step: int | None = None) -> "TemperatureField":
         from .field import TemperatureField
 
         step = self.figures(step).step
         if step not in self._fields:
-            self._fields = {step: TemperatureField(self.store, self.model, self.root["baseline"], step)}
+            self._fields = {step: TemperatureField(self.store, self.model, step)}
         return self._fields[step]

@@ -1,4 +1,4 @@
-"""An operator block as flat arrays: the instructions and the constants of its two programs."""
+"""An operator block as flat arrays: the instructions and the constants of its programs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,14 +14,14 @@ ENCODING = 3
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
 
-_NAMES = (("indices", "values", "singles"), ("inverse_indices", "inverse_values", "inverse_singles"))
+_NAMES = [(f"{prefix}indices", f"{prefix}values", f"{prefix}singles") for prefix in ("", "inverse_", "k_", "n_")]
 
 
 def pack(operators: Sequence[FastOperator]) -> tuple[Variables, dict[str, Any]]:
-    """The arrays and attributes of W and its preconditioner."""
+    """The arrays and attributes of W and V, and of K and N if the equation has them."""
     variables: Variables = {
         name: ((f"{name}_entry",), values.ravel())
-        for names, operator in zip(_NAMES, operators, strict=True)
+        for names, operator in zip(_NAMES, operators, strict=False)
         for name, values in zip(names, operator.program, strict=True)
     }
     sizes = {"memory": [operator.memory for operator in operators], "elements": operators[0].elements}
@@ -31,7 +31,7 @@ def pack(operators: Sequence[FastOperator]) -> tuple[Variables, dict[str, Any]]:
 def unpack(arrays: dict[str, Array], attributes: dict[str, Any], shapes: Shapes) -> list[FastOperator]:
     programs = (
         Program(arrays[table].reshape(-1, len(Instructions._fields)), arrays[values], arrays[singles])
-        for table, values, singles in _NAMES
+        for table, values, singles in _NAMES[: len(attributes["memory"])]
     )
     return [
         FastOperator(*pair, attributes["elements"], shapes) for pair in zip(programs, attributes["memory"], strict=True)

@@ -23,6 +23,7 @@ class Size(_Record):
     parts: int
     refinable: bool
     reference: bool = False  # whether it is also solved at one degree more
+    sides: int = 0  # of each circle or sphere
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from ..errors import Damaged, InputError
 from .figures import Figures
 from .zarrstore import Store
 
-FORMAT = 2
+FORMAT = 3
 COLUMNS = ("step", "elements", "dofs", "eta", "oscillation", "h_h2", "l2_error", "seconds")
 
 

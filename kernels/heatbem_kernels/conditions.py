@@ -1,0 +1,83 @@
+"""Boundary conditions on the elements of a mesh: the inflow φ = q + h (a - u) + e ((a + z)⁴ - (u + z)⁴), or u = g."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .mesh import Mesh
+from .quadrature import Rule, gauss, simplex_gauss
+from .space import Shapes
+
+
+class Conditions(NamedTuple):
+    """Broken functions, each zero where it is not given."""
+
+    flux: Array  # q
+    convection: Array  # h
+    emissivity: Array  # e, with all its constant factors
+    ambient: Array  # a
+    temperature: Array  # g
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """The part of the inflow that depends on u, by quadrature on the elements that have any."""
+
+    mesh: Mesh
+    shapes: Shapes
+    conditions: Conditions
+    zero: float  # z: the absolute temperature at u = 0
+
+    @cached_property
+    def elements(self) -> Array:
+        return np.flatnonzero(self.conditions.convection.any(axis=(1, 2)) | self.conditions.emissivity.any(axis=(1, 2)))
+
+    @property
+    def radiates(self) -> bool:
+        return bool(self.conditions.emissivity.any())
+
+    @cached_property
+    def _rule(self) -> Rule:
+        """(node, shape function) values, and (node,) weights."""
+        in_time, in_space = (
+            gauss(self.shapes.time.degree + 2),
+            simplex_gauss(self.mesh.dim - 1, self.shapes.space.degree + 2),
+        )
+        values = np.kron(self.shapes.time(in_time.nodes), self.shapes.space(in_space.nodes))
+        return Rule(values, np.kron(in_time.weights, in_space.weights))
+
+    def at_nodes(self, broken: Array) -> Array:
+        return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T
+
+    def tested(self, values: Array) -> Array:
+        """The integrals of values at the nodes against the shape functions of all elements."""
+        tested = np.zeros((len(self.mesh), *self.shapes.sizes))
+        integrals = (values * self._rule.weights * self.mesh.measures[self.elements, None]) @ self._rule.nodes
+        tested[self.elements] = integrals.reshape(-1, *self.shapes.sizes)
+        return tested
+
+    def means(self, values: Array) -> Array:
+        """(element,), of values at the nodes."""
+        return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))
+
+    def linearised(self, u: Array, cold: bool) -> tuple[Array, Array]:
+        """At the nodes: b and s, such that the inflow is b - s u near this u.
+
+        From a `cold` start, the tangent would overshoot by far. So the slope is that of where u is heading.
+        """
+        q, h, e, a = map(self.at_nodes, self.conditions[:4])
+        h, e = np.maximum(h, 0), np.maximum(e, 0)  # a projection may overshoot
+        if not self.radiates:
+            return h * a, h
+        u = self.at_nodes(u)
+        own, other = u + self.zero, np.maximum(a + self.zero, 0)
+        level = abs(own)
+        if cold:
+            level = np.maximum(level, (other**4 + np.maximum(q, 0) / np.maximum(e, 1e-3 * e.max())) ** 0.25)
+            level = np.maximum(level, 0.3 * level.max())
+        # With an odd power, the inflow falls with u even below absolute zero, so there is one solution.
+        slope = 4 * e * level**3
+        return h * a + e * (other**4 - abs(own) ** 3 * own) + slope * u, h + slope

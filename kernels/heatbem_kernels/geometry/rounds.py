@@ -1,0 +1,98 @@
+"""Circles and spheres, and the facets that stand for them. Those enclose the same area or volume."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from .. import simplices
+from ..arrays import Array
+from .surface import Surface, weld
+
+_ICOSAHEDRAL = 5.4  # edges of an icosahedron along a great circle
+
+
+def circle(sides: int) -> Array:
+    """The vertices for the unit circle."""
+    angles = 2 * np.pi * np.arange(sides) / sides
+    return np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.sinc(2 / sides))
+
+
+def sphere(sides: int) -> tuple[Array, Array]:
+    """Vertices and triangles for the unit sphere, with about so many edges around it. Most have 119 images."""
+    golden, cuts = (1 + np.sqrt(5)) / 2, max(int(np.ceil(sides / _ICOSAHEDRAL - 0.25)), 1)
+    corners = np.array(
+        [np.roll([0, a, b * golden], k) for a, b in itertools.product((-1, 1), repeat=2) for k in range(3)]
+    )
+    weights = np.array([(i, j, cuts - i - j) for i in range(cuts + 1) for j in range(cuts + 1 - i)]) / cuts
+    # Equal angles, not equal chords, keep the triangles of one size.
+    points = (np.sin(weights * np.arctan(2)) @ corners[ConvexHull(corners).simplices]).reshape(-1, 3)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    hull = ConvexHull(points := points[np.unique(weld(points))])
+    return points * (4 * np.pi / 3 / hull.volume) ** (1 / 3), hull.simplices.astype(np.int64)
+
+
+class Round(NamedTuple):
+    """A circle, the cylinder over one, or a sphere: it is round in the first len(centre) coordinates."""
+
+    centre: Array
+    radius: float
+    facets: Array
+    planes: Array  # (simplex, k): n / (n · x), from the centre
+    side: float  # 1 if the solved region is within it, or -1
+    angle: float  # half of what an edge spans
+
+    @staticmethod
+    def of(surface: Surface, centre: Array, radius: float, facets: Array) -> "Round":
+        corners, k = surface.corners[np.isin(surface.facet, facets)], len(centre)
+        normals, arms = simplices.normals(corners)[:, :k], corners[..., :k] - centre
+        offsets = (normals * arms[:, 0]).sum(axis=1)
+        angle = np.linalg.norm(arms - np.roll(arms, 1, axis=1), axis=2).max() / (2 * radius)
+        return Round(centre, radius, facets, normals / offsets[:, None], float(np.sign(offsets[0])), float(angle))
+
+    def polar(self, points: Array) -> tuple[Array, Array]:
+        """Distances (..., 1) from the centre or the axis, and directions (..., d)."""
+        arms = np.zeros(points.shape)
+        arms[..., : len(self.centre)] = points[..., : len(self.centre)] - self.centre
+        distances = np.linalg.norm(arms, axis=-1, keepdims=True)
+        return distances, arms / np.maximum(distances, 1e-300)
+
+    def stretch(self, surface: Surface) -> float:
+        """Its true area over that of its facets."""
+        measures = simplices.measures(surface.corners[np.isin(surface.facet, self.facets)])
+        # Both enclose the same volume, which is the sum of the cones to the centre.
+        return float(measures @ (1 / np.linalg.norm(self.planes, axis=1)) / self.radius / measures.sum())
+
+    def ripple(self, points: Array) -> Array:
+        """(point,): the share of what single facets do to the temperature that is left at these points."""
+        return np.exp(-np.pi * abs(self.polar(points)[0][:, 0] - self.radius) / (self.radius * self.angle))
+
+
+def onto_facets(rounds: list[Round], points: Array) -> Array:
+    """Points (n, d) of the true shape, moved so that they keep their depth below the facets."""
+    shifts, weights = np.zeros(points.shape), np.full((len(points), 1), 1e-300)
+    for shape in rounds:
+        (distances, directions), ripple = shape.polar(points), shape.ripple(points)
+        near = np.flatnonzero(ripple > 1e-6)
+        for chunk in np.array_split(near, len(near) * len(shape.planes) // 5_000_000 + 1):
+            reach = 1 / np.maximum(directions[chunk, : len(shape.centre)] @ shape.planes.T, 1e-300).max(
+                axis=1, keepdims=True
+            )
+            weight = (
+                1 / (abs(distances[chunk] / shape.radius - 1) + 1e-15) ** 2
+            )  # in a thin tube, the nearer wall leads
+            shifts[chunk] += (
+                weight * (reach - shape.radius) * ripple[chunk, None] * directions[chunk] * (distances[chunk] > 0)
+            )
+            weights[chunk] += weight
+    return points + shifts / weights
+
+
+def within(rounds: list[Round], points: Array) -> Array:
+    """Points (..., d) of the faceted region, with those that are beyond the true shape moved just inside it."""
+    for shape in rounds:
+        distances, directions = shape.polar(points)
+        beyond = shape.side * (distances - shape.radius * (1 - shape.side * 1e-14))
+        points = points - shape.side * beyond * ((beyond > 0) & (beyond < shape.radius * shape.angle**2)) * directions
+    return points

@@ -1,0 +1,114 @@
+"""The shapes that a problem file draws itself: outlines with holes, their prisms, spheres and polyhedra."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.geometry import rounds
+from heatbem_kernels.geometry.surface import WELD, weld, where
+
+from ..errors import InputError
+from .values import about, is_number, positive, rows_of_numbers, section, shown
+
+
+class Ball(NamedTuple):
+    """A circle or a sphere, before `scale`."""
+
+    centre: Array
+    radius: float
+    number: int  # of the edge or face that it is
+
+
+class Drawn(NamedTuple):
+    points: Array
+    pieces: list[tuple[int, ...]]  # flat edges or faces
+    numbers: list[int]  # for each piece, the edge or face as the user counts them
+    balls: list[Ball]
+
+
+def _ball(name: str, value: Any, dim: int, number: int) -> Ball:
+    with about(name):
+        entries = section(value, ("centre", "center", "radius"))
+        centre = entries.get("centre", entries.get("center", [0] * dim))
+        if np.ndim(np.array(centre, object)) != 1 or len(centre) != dim:
+            raise InputError(f"centre must be a list of {dim} numbers, not {shown(centre)}")
+        return Ball(rows_of_numbers("centre", [centre], dim, 1)[0], positive("radius", entries.get("radius")), number)
+
+
+def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Array]]:
+    """A polygon or a circle, with its holes; and their loops."""
+    holes, first = entries.get("holes", []), "polygon" if "polygon" in entries else "circle"
+    if not isinstance(holes, list | tuple | np.ndarray):
+        raise InputError(f"holes must be a list of polygons and circles, not {shown(holes)}")
+    loops, numbers, balls = [], list[int](), []
+    for name, value in [(first, entries[first]), *((f"holes[{index}]", hole) for index, hole in enumerate(holes))]:
+        following = numbers[-1] + 1 if numbers else 0
+        if name == "circle" or name != "polygon" and hasattr(value, "items"):
+            balls.append(ball := _ball(name, value, 2, following))
+            loops.append(ball.centre + ball.radius * rounds.circle(sides))
+            numbers += [following] * sides
+            continue
+        loop = rows_of_numbers(name, value, 2, 3)
+        closed = abs(loop[0] - loop[-1]).max() <= WELD * np.ptp(loop, axis=0).max()
+        loops.append(loop[:-1] if closed else loop)
+        if len(loops[-1]) < 3:
+            raise InputError(f"{name} is degenerate: it needs three distinct vertices")
+        numbers += range(following, following + len(loops[-1]))
+    ends, after = np.cumsum([len(loop) for loop in loops]), np.arange(len(numbers)) + 1
+    after[ends - 1] -= np.diff(ends, prepend=0)
+    return Drawn(np.concatenate(loops), list(enumerate(after.tolist())), numbers, balls), loops
+
+
+def refuse_stray_holes(loops: list[Array]) -> None:
+    shapes = np.array([shapely.Polygon(loop) for loop in loops], object)
+    if len(loops) < 2:
+        return
+    hole, around = shapely.STRtree(shapes).query(shapely.points([loop[0] for loop in loops]), predicate="within")
+    for index in range(1, len(loops)):
+        within = around[hole == index].tolist()
+        if within != [0]:
+            fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
+            raise InputError(f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body")
+
+
+def extruded(flat: Drawn, span: Any) -> Drawn:
+    """The prism over a checked outline: its edges become faces, and then come the bottom and the top."""
+    if np.ndim(np.array(span, object)) != 1 or len(span) != 2 or not all(map(is_number, span)) or span[0] == span[1]:
+        raise InputError(f"extrude must be two different heights, such as [0, 40], not {shown(span)}")
+    count, heights = len(flat.points), np.sort(rows_of_numbers("extrude", [span], 2, 1)[0])
+    number, lids = {tuple(point): index for index, point in enumerate(flat.points.tolist())}, []
+    for area in shapely.get_parts(shapely.build_area(shapely.multilinestrings(flat.points[flat.pieces]))):
+        # A face has one loop, so one with holes is cut into triangles.
+        parts = shapely.get_parts(shapely.constrained_delaunay_triangles(area)) if area.interiors else [area]
+        lids += [tuple(number[point] for point in part.exterior.coords[:-1]) for part in parts]
+    walls, bottom = [(a, b, b + count, a + count) for a, b in flat.pieces], max(flat.numbers) + 1
+    return Drawn(
+        np.concatenate([np.column_stack([flat.points, np.full(count, height)]) for height in heights]),
+        [*walls, *lids, *(tuple(corner + count for corner in lid) for lid in lids)],
+        [*flat.numbers, *[bottom] * len(lids), *[bottom + 1] * len(lids)],
+        flat.balls,
+    )
+
+
+def sphere(value: Any, sides: int) -> Drawn:
+    ball, (points, triangles) = _ball("sphere", value, 3, 0), rounds.sphere(sides)
+    return Drawn(ball.centre + ball.radius * points, list(map(tuple, triangles.tolist())), [0] * len(triangles), [ball])
+
+
+def polyhedron(vertices: Any, faces: Any) -> Drawn:
+    same = weld(points := rows_of_numbers("vertices", vertices, 3, 4))
+    if not isinstance(faces, list | tuple | np.ndarray) or len(faces) == 0:
+        raise InputError(f"faces must be a list of lists of vertex numbers, not {shown(faces)}")
+    pieces = []
+    for index, face in enumerate(faces):
+        listed = isinstance(face, list | tuple | np.ndarray)
+        if not listed or not all(is_number(v) and 0 <= v < len(same) and v == int(v) for v in face):
+            raise InputError(f"faces[{index}] must list vertex numbers from 0 to {len(same) - 1}, not {shown(face)}")
+        piece = same[np.array(face, int)].tolist()
+        piece = piece[:-1] if piece[:1] == piece[-1:] else piece
+        if len(set(piece)) < max(len(piece), 3):
+            raise InputError(f"faces[{index}] is degenerate: it needs three or more vertices, all distinct")
+        pieces.append(tuple(piece))
+    return Drawn(points, pieces, list(range(len(pieces))), [])
