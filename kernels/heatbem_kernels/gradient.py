@@ -16,7 +16,7 @@ def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     """(point, d), at times ≥ 0 and points inside the region."""
     mesh, d = temperature.mesh, points.shape[1]
     feet = on_surface(mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]], points)
-    element, depths = _element_at(mesh, times, feet), np.linalg.norm(points - feet, axis=1)
+    element, depths = element_at(mesh, times, feet), np.linalg.norm(points - feet, axis=1)
     spread = np.sqrt(np.where(times > 0, times, np.inf))
     widths = np.minimum(np.minimum(mesh.diameters, np.sqrt(mesh.durations))[element], spread)
     found, deep = np.empty(points.shape), depths > _SKIN * widths
@@ -30,7 +30,7 @@ def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     return found
 
 
-def _element_at(mesh: Mesh, times: Array, feet: Array) -> Array:
+def element_at(mesh: Mesh, times: Array, feet: Array) -> Array:
     """One that holds each point of the boundary, up to that time."""
     columns = mesh.columns
     point, column = close_pairs(np.stack([feet, feet], axis=1), simplices.bounds(columns.corners), 1e-9).T

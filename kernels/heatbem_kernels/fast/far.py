@@ -97,7 +97,8 @@ class _Translation:
     ):  # fmt: skip
         self.writer, (self.targets, self.sources), self.kinds = writer, tiers, kinds
         accuracy, d, sigma = ladders[0].accuracy, ladders[0].corners.shape[2], 2.0 ** (grid.top - 1 - panel)
-        self.derivatives, self.component = ladders[1].derivatives, np.arange(ladders[1].components)[:, None]
+        self.derivatives = ladders[1].derivatives if ladders[0].derivatives == 1 else -ladders[0].derivatives
+        self.component = np.arange(ladders[1].components)[:, None]
         targets, sources = self.targets.clusters, self.sources.clusters
         pairs = close_pairs(sources.boxes, targets.boxes, accuracy.panel_reach(sigma))
         self.pairs = pairs[~(sources.guest[pairs[:, 0]] & targets.guest[pairs[:, 1]])]
@@ -114,7 +115,7 @@ class _Translation:
         self.folded = Sheet.of(distinct(keys), ladders[0].rows.functions, width, len(self.component), Memory())
         self.folded_row = find(self.folded.keys, keys)
         self.sizes = np.diff(self.folded.line[self.folded.first]) * width * len(self.component)
-        self.gaussians = width.max(initial=0) * targets.width.max(initial=0)
+        self.gaussians = width.max(initial=0) * self.targets.sheet.width.max(initial=0)
         self.scratch = self.gaussians + self.sizes.max(initial=0)
         weights = _by_test(weights @ terms.shares.T / sigma**d, begin, kinds.trials)
         self.weights = writer.constant(weights) + begin * len(self.mixtures)

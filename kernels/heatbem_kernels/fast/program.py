@@ -22,8 +22,10 @@ CLEAR = 5
 GAUSSIANS = 6
 """Sets C (k, a_stride, m, n) to k mixtures of Gaussians and their derivatives, from m points a to n points b.
 
-The constants from c_stride on are the number of Gaussians, their rates, and the mixtures.
+If a_stride is negative, C is (k, m, -a_stride, n), and the derivatives are by the points a. The constants from
+c_stride on are the number of Gaussians, their rates, and the mixtures.
 """
+_CHUNK = 512  # pairs of points
 
 
 class Instructions(NamedTuple):
@@ -95,7 +97,7 @@ def narrowed(table: Array) -> Array:
 
 @jit
 def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
-    plain, doubled, low, high = np.empty(0), np.empty(0), np.int64(0), np.int64(0)
+    doubled, low, high = np.empty(0), np.int64(0), np.int64(0)
     for row in range(len(table)):
         what, m, n, k = table[row, 0], np.int64(table[row, 1]), np.int64(table[row, 2]), np.int64(table[row, 3])
         a, a_stride, b = np.int64(table[row, 4]), np.int64(table[row, 5]), np.int64(table[row, 6])
@@ -118,33 +120,44 @@ def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
             clear(memory[c:], n)
         else:
             sources, targets = constants[a : a + 3 * m].reshape(m, 3), constants[b : b + 3 * n].reshape(n, 3)
-            count, size = np.int64(constants[c_stride]), a_stride * m * n
-            if len(plain) < count * size:
-                plain = np.empty(2 * count * size)
-            _gaussians(sources, targets, constants[c_stride + 1 : c_stride + 1 + count], a_stride, plain)
-            clear(memory[c:], k * size)
-            gemm(
-                np.int64(0), k, size, count, constants, c_stride + 1 + count, count, plain, 0 * c, size, memory, c, size
-            )
+            _gaussians(sources, targets, constants[c_stride:], k, a_stride, memory[c:])
 
 
 @jit
-def _gaussians(sources: Array, targets: Array, rates: Array, derivatives: int, out: Array) -> None:
-    """Fill `out` with (q, derivative, source, target): the Gaussians and, if asked for, their gradients."""
-    width, count = len(targets), len(sources) * len(targets)
-    offsets, squares = np.empty((3, count)), np.empty(count)
-    for axis in range(3):
-        for j in range(len(sources)):
-            for i in range(width):
-                offsets[axis, np.uint64(j * width + i)] = sources[j, axis] - targets[i, axis]
-    for i in range(count):
-        squares[i] = offsets[0, i] ** 2 + offsets[1, i] ** 2 + offsets[2, i] ** 2
-    for q in range(len(rates)):
-        values, rate = out[q * derivatives * count :], rates[q]
+def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, derivatives: int, out: Array) -> None:
+    """As GAUSSIANS says; a few sources at a time, which keeps the work in the cache."""
+    rates, width, kinds = np.int64(terms[0]), len(targets), abs(derivatives)
+    rows, chunk = mixtures * min(kinds, 2), max(_CHUNK // width, 1)
+    weights = np.empty(rows * rates)  # for the values, and for the gradients over the offsets
+    for term in range(rows):
+        for q in range(rates):
+            slope = 2 * terms[1 + q] * np.sign(derivatives) if term >= mixtures else 1.0
+            weights[term * rates + q] = terms[1 + rates + term % mixtures * rates + q] * slope
+    places, offsets = targets.T.copy(), np.empty((4, chunk * width))
+    plain, mixed = np.empty(rates * chunk * width), np.empty(rows * chunk * width)
+    for first in range(0, len(sources), chunk):
+        count = min(chunk, len(sources) - first) * width
+        for axis in range(3):
+            for j in range(count // width):
+                row, source, line = offsets[axis, j * width :], sources[first + j, axis], places[axis]
+                for i in range(width):
+                    row[i] = source - line[i]
+        x, y, z, squares = offsets[0], offsets[1], offsets[2], offsets[3]
         for i in range(count):
-            values[i] = rate * squares[i]
-        decay(values, count)
-        for e in range(1, derivatives):
-            gradient, offset = values[e * count :], offsets[e - 1]
+            squares[i] = x[i] * x[i] + y[i] * y[i] + z[i] * z[i]
+        for q in range(rates):
+            row, rate = plain[q * count :], terms[1 + q]
             for i in range(count):
-                gradient[i] = 2 * rate * offset[i] * values[i]
+                row[i] = rate * squares[i]
+        decay(plain, rates * count)
+        clear(mixed, rows * count)
+        gemm(np.int64(0), rows, count, rates, weights, 0 * rates, rates, plain, 0 * rates, count, mixed, 0 * rates, count)
+        for term in range(mixtures):
+            for e in range(kinds):
+                for j in range(count // width):
+                    place = (term * kinds + e) * len(sources) + first + j
+                    place = place if derivatives > 0 else (term * len(sources) + first + j) * kinds + e
+                    row, values = out[place * width :], mixed[(term + mixtures * (e > 0)) * count + j * width :]
+                    factors = offsets[e - 1, j * width :]
+                    for i in range(width):
+                        row[i] = values[i] * factors[i] if e else values[i]

@@ -29,8 +29,13 @@ class Ladder:
     def __init__(self, rows: Rows, operator: Operator, is_source: bool, accuracy: Accuracy, memory: Memory):
         self.rows, self.is_source, self.accuracy, self.memory = rows, is_source, accuracy, memory
         self.operator, self.corners, self.tiers = operator, rows.mesh.columns.corners, list[Tier]()
-        self.derivatives, self.components = operator.source(self.corners[:1]).shape[2:4]
-        self.derivatives = self.derivatives if is_source else 1
+        self.derivatives, self.components = self._factors(self.corners[:1]).shape[2:4]
+
+    def _factors(self, corners: Array) -> Array:
+        """(n, channel, e, c, k). In a transposed operator, the two sides change places."""
+        operator = self.operator.transpose_of or self.operator
+        is_source = self.is_source == (operator is self.operator)
+        return operator.source(corners) if is_source else operator.test(corners)[:, None, None]
 
     def add(self, sigma: float, joining: Array, guests: Array, wanted: Array, spans: Array) -> Tier:
         """The next tier. `spans` (2, span) says which rows residents and guests bring."""
@@ -86,7 +91,7 @@ class Ladder:
         """Between a row's channels and the components that clusters carry, such as those of n ∂_t u."""
         shapes, corners, sheet = self.rows.shapes, self.corners[columns], self.rows.sheet
         slopes = shapes.space.derivatives if isinstance(shapes, Shapes) else np.eye(len(shapes.nodes))[None]
-        factors = self.operator.source(corners) if self.is_source else self.operator.test(corners)[:, None, None]
+        factors = self._factors(corners)
         matrices = np.tensordot(factors, slopes[: factors.shape[4]], 1).transpose(3, 0, 1, 5, 2, 4)
         narrow, wide, first = sheet.width[0], split.width[0], sheet.first[columns]
         begin = writer.constant(matrices) + narrow * wide * np.arange(self.components * len(columns))

@@ -10,8 +10,6 @@ from .. import simplices
 from ..arrays import Array
 from .surface import Surface, weld
 
-_ICOSAHEDRAL = 5.4  # edges of an icosahedron along a great circle
-
 
 def circle(sides: int) -> Array:
     """The vertices for the unit circle."""
@@ -21,7 +19,7 @@ def circle(sides: int) -> Array:
 
 def sphere(sides: int) -> tuple[Array, Array]:
     """Vertices and triangles for the unit sphere, with about so many edges around it. Most have 119 images."""
-    golden, cuts = (1 + np.sqrt(5)) / 2, max(int(np.ceil(sides / _ICOSAHEDRAL - 0.25)), 1)
+    golden, cuts = (1 + np.sqrt(5)) / 2, -(-sides // 6)
     corners = np.array(
         [np.roll([0, a, b * golden], k) for a, b in itertools.product((-1, 1), repeat=2) for k in range(3)]
     )

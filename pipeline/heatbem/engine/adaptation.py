@@ -11,11 +11,14 @@ from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
 
 from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
+from ..problem.jumps import SETTLING
 from ..store.layout import step_path
+from . import faceting
 from .job import Job
 from .solution import Aim, StepSolution, missed_by_data
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more
+_BEFORE_ASKED = 6  # the first element after a jump is so many times shorter than the wait for an answer
 _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
 
 
@@ -29,10 +32,15 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
-        noise = solution.noise(aim.points) + solution.facet_errors(aim.points)  # no cut lowers that
-        accuracy = max(goal.in_degrees(solution.range) - noise.max(), noise.max() / 2)
+        # No cut lowers these two, and a later step has more facets if need be.
+        noise, facets, asked = (
+            solution.noise(aim.points),
+            solution.facet_errors(aim.points),
+            goal.in_degrees(solution.range),
+        )
+        accuracy = max(asked - min(facets.max(), faceting.TOLERATED * asked) - noise.max(), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
-        allowed = marking.allowances(errors - noise, strongest, accuracy, mesh.dim, at_points)
+        allowed = marking.allowances(errors - noise - facets, strongest, accuracy, mesh.dim, at_points)
         excess = aim.excess(mesh, solution.forecast, allowed)
         factor = marking.worthwhile(excess) if at_points else 1.0
         allowed, excess = allowed * factor, excess / factor
@@ -43,9 +51,17 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
 
 
 def next_mesh(job: Job, step: int) -> Mesh:
+    if step == 0:
+        return _fitted_to_data(job, first_mesh(job.model, job.goal(0).max_dofs))
+    before = job.at(step_path(step - 1))
+    mesh = _refined(before, step)
+    if before.model.physics.geometry.sides == job.model.physics.geometry.sides:
+        return mesh
+    return faceting.carried_over(mesh, before.model, first_mesh(job.model, job.goal(0).max_dofs), job.model)
+
+
+def _refined(job: Job, step: int) -> Mesh:
     model, before = job.model, step_path(step - 1)
-    if step == 0 or job.size(before).sides != model.physics.geometry.sides:
-        return _fitted_to_data(job, step, first_mesh(model, job.goal(step).max_dofs))
     if model.method.refinement == "parabolic":
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
@@ -82,21 +98,39 @@ class _Data:
         return missed_by_data(model, mesh, shapes, data, largest, self.rise)
 
 
-def _fitted_to_data(job: Job, step: int, mesh: Mesh) -> Mesh:
+def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
     """A solve would tell nothing new before the mesh roughly resolves a narrow spot or a short pulse."""
-    model, goal = job.model, job.goal(step)
+    model, goal = job.model, job.goal(0)
     if model.method.refinement == "parabolic" or model.method.theta == 1:
         return mesh
     # The last cuts and the closure add more than that.
     most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
     fitted = graded_to_spots(model, mesh, len(mesh) + most)
     if goal.accuracy or goal.share:
-        fitted = _fitted_to_loads(job, step, fitted, most)
+        fitted = _fitted_to_loads(job, _graded_to_jumps(job, fitted, most), most)
     return fitted if model.has_at_most(goal.max_dofs or np.inf, fitted) else mesh
 
 
-def _fitted_to_loads(job: Job, step: int, mesh: Mesh, most: float) -> Mesh:
-    model, goal, aim, data = job.model, job.goal(step), Aim.of(job, step), _Data(job, 0.0)
+def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
+    """After a fixed temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
+    model, points = job.model, Aim.of(job, 0).points
+    jumps, fixed = model.discontinuities.times, model.flagged("temperature")
+    if not fixed.any() or len(jumps) == 0 or mesh.is_steady:
+        return mesh
+    asked = np.append(np.sort(points[0]) if points else jumps + SETTLING * model.end_time, np.inf)
+    longest = (asked[np.searchsorted(asked, jumps * (1 + 1e-9), side="right")] - jumps) / _BEFORE_ASKED
+    while len(mesh) < most:
+        jump = np.maximum(np.searchsorted(jumps, mesh.times[:, 1] * (1 - 1e-12)) - 1, 0)
+        cuts = (mesh.times[:, 0] <= jumps[jump] * (1 + 1e-12)) & (jumps[jump] < mesh.times[:, 1] * (1 - 1e-12))
+        cuts &= (mesh.durations > longest[jump]) & fixed[mesh.forest.facet[mesh.simplex]] & (mesh.spare_cuts()[:, 0] > 0)
+        if not cuts.any():
+            break
+        mesh = mesh.bisected(cuts, np.zeros_like(cuts))[0]
+    return mesh.sorted()
+
+
+def _fitted_to_loads(job: Job, mesh: Mesh, most: float) -> Mesh:
+    model, goal, aim, data = job.model, job.goal(0), Aim.of(job, 0), _Data(job, 0.0)
     forecast = Forecast.of_errors(np.zeros((len(mesh), 2)))._replace(from_data=data.missed(mesh))
 
     def excess(elements: Mesh, known: Forecast) -> Array:

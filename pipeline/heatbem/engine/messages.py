@@ -59,7 +59,6 @@ def _unsure_data(job: Job, last: Figures) -> list[str]:
     base, start = step_path(last.step), job.model.start
     parts = part_paths(base, "flux", job.size(base).parts)
     names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
-    first = next(path for path in map(step_path, range(last.step + 1)) if job.size(path).sides == job.size(base).sides)
-    if start.survey.unsure or misses_spots(job.model, job.mesh(first)):
+    if start.survey.unsure or misses_spots(job.at(step_path(0)).model, job.mesh(step_path(0))):
         names.append("initial")
     return sorted(set(names))

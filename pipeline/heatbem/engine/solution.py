@@ -117,7 +117,7 @@ class StepSolution:
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of circles' and spheres' facets, which no cut lowers."""
-        return faceting.facet_errors(self.model, self.temperature, self.range, points and points[1])
+        return faceting.facet_errors(self.model, self.temperature, self.range, points)
 
     @cached_property
     def finite_energy(self) -> Array:
@@ -143,7 +143,11 @@ class StepSolution:
         return self.equation.starting_misfits(self.mesh, self.temperature.u)
 
     def _indicator(self, name: str) -> Array:
-        return self.job.joined(self.base, "estimates", name)
+        values = self.job.joined(self.base, "estimates", name)
+        if self.model.physics.geometry.rounds and name in ("tails", "means", "difference"):
+            ripples = faceting.ripples(self.model, self.temperature, self.range)
+            return np.maximum(values - (np.outer(ripples, [0, 1]) if values.ndim == 2 else ripples), 0)
+        return values
 
     @cached_property
     def oscillation(self) -> Array:
@@ -169,15 +173,18 @@ class StepSolution:
             eta = np.sqrt(self._indicator("squared_eta") + self.oscillation.sum(axis=1))
             return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
         decay = self._indicator("decay")
-        smoothness = estimators.smoothness(shapes, decay)
+        smoothness, errors = estimators.smoothness(shapes, decay), self._saturation * self._indicator("tails")
+        singular, hidden = singular_ends(mesh, shapes, smoothness, self._indicator("lean")), self._indicator("means") * np.minimum(decay, 1)
+        if self.model.physics.is_mixed:  # its corners are sharper, and one more degree gains little on them
+            hidden[:, 1] = np.where(singular[:, 1:].any(axis=1), errors[:, 1], hidden[:, 1])
         return Forecast(
-            errors=self._saturation * self._indicator("tails"),
+            errors=errors,
             means=self._indicator("means"),
-            hidden=self._indicator("means") * np.minimum(decay, 1),
+            hidden=hidden,
             at_start=self._jumps(),
             from_data=self._missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
-            singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
+            singular=singular,
         )
 
     @property
@@ -220,12 +227,12 @@ class StepSolution:
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
         nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
-        errors = np.maximum(nearby.hidden, nearby.strongest / 2)
+        errors, facets = np.maximum(nearby.hidden, nearby.strongest / 2), self.facet_errors((times, points))
         if self.has_reference:
-            errors = np.maximum(errors, estimators.POINT_SAFETY * abs(self._difference(times, points)))
+            errors = np.maximum(errors, estimators.POINT_SAFETY * (abs(self._difference(times, points)) - facets))
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return errors + self.noise((times, points)) + self.facet_errors((times, points))
+        return errors + self.noise((times, points)) + facets
 
     def errors_for(self, aim: Aim) -> Array:
         """(place,): at each of its points, or the largest anywhere."""

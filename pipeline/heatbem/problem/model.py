@@ -84,7 +84,7 @@ class Model(Scaled):
     def regions(self) -> Array:
         return regions(self.surface)
 
-    def _flagged(self, *keys: str) -> Array:
+    def flagged(self, *keys: str) -> Array:
         """(facet,): whether it has one of these keys."""
         flags = np.zeros(self.surface.facet.max() + 1, bool)
         for entry in self.physics.boundary:
@@ -94,7 +94,7 @@ class Model(Scaled):
     @property
     def _far_is_initial(self) -> bool:
         """In the plane, a steady state that is tied to any temperature takes the far one with it."""
-        is_tied = self._flagged("temperature", "ambient")[self.regions < 0].any()
+        is_tied = self.flagged("temperature", "ambient")[self.regions < 0].any()
         return self.physics.exterior and not (self.physics.steady and self.physics.dim == 2 and is_tied)
 
     @cached_property
@@ -124,7 +124,7 @@ class Model(Scaled):
         common = shapes, self.method.formulation == "direct", self.start.state, self.digits, self.jumps
         if not self.physics.is_mixed:
             return Equation(*common)
-        fixed, open_ended = self._flagged("temperature"), self.physics.exterior and not self._far_is_initial
+        fixed, open_ended = self.flagged("temperature"), self.physics.exterior and not self._far_is_initial
         floating = np.where(np.isin(self.regions, self.regions[fixed]), -1, self.regions)
         return MixedEquation(*common, fixed=fixed, floating=floating, open_ended=open_ended, zero=self.zero)
 
