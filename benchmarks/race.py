@@ -18,7 +18,7 @@ from scipy.special import erfc
 import heatbem
 from engineering import cases
 from fem import FiniteElements, Hints, Resolution
-from heatbem_kernels.fast import tables
+from heatbem_kernels.fast import clusters, tables
 from measure import matrix_product_gflops
 
 ORDINARY = ("patch", "channels", "flash", "sheet", "borehole")
@@ -91,7 +91,8 @@ def tuned(trial, resolution):
 
 
 def solved(problem, **options):
-    tables._kept.__init__()  # no table of an earlier repeat
+    for module in (tables, clusters):  # nothing of an earlier repeat
+        module._kept.clear()
     with tempfile.TemporaryDirectory() as store:
         return heatbem.solve(problem, store, **options).steps
 

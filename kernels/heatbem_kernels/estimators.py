@@ -19,9 +19,9 @@ from .mesh import Mesh
 from .quadrature import lobatto
 from .space import Jumps, Shapes
 
-POINT_SAFETY = 3.0
+POINT_SAFETY = (3.0, 4.0)
 """The error at a point over its difference to the reference. At a re-entrant corner, an error like p^(-4/3) falls by
-only a third with one more degree."""
+only a third with one more degree. The second is for mixed conditions: where they change, it is like 1/p, a quarter."""
 
 JUMP_SHARE = 0.9
 """Of the boundary solution's error, the share that reaches the temperature: ½ on a flat side, and 0.9 in a wedge."""

@@ -5,6 +5,7 @@ a few points. A pivoted Cholesky factorisation of the Gaussian finds these, what
 The candidates are quadrature nodes of simplices and the skeletons of finer clusters.
 """
 
+import hashlib
 import math
 from typing import NamedTuple
 
@@ -18,8 +19,10 @@ from ..quadrature import simplex_gauss
 from ..search import close_pairs, merged
 from ..space import Shapes
 from .accuracy import Accuracy
+from .kept import Kept
 from .rows import Samples
 
+_kept = Kept(1 << 28)
 _WIDEST = 6  # the largest piece of a simplex under one rule is √2 to this power, in units of σ
 
 
@@ -86,7 +89,21 @@ def skeleton_candidates(finer: Clusters) -> Candidates:
 
 
 def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:
-    """Gather children with these `widths` into the clusters for lags from σ² on."""
+    """Gather children with these `widths` into the clusters for lags from σ² on.
+
+    The operators of one step have the same, and so have their two sides. In the plane they are cheap to make.
+    """
+    if groups[0].points.shape[1] == 2:
+        return _clustered(groups, widths, guest, sigma, accuracy)
+    digest = hashlib.blake2b(repr((sigma, accuracy)).encode())
+    for array in (widths, guest, *(field for group in groups for field in group)):
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    if not (found := _kept.find([key := digest.digest()])):
+        _kept.keep(found := {key: _clustered(groups, widths, guest, sigma, accuracy)})
+    return found[key]
+
+
+def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:
     points, child, entry = (np.concatenate([group[field] for group in groups]) for field in range(3))
     span = np.concatenate([np.full(len(group.child), group.values.shape[1]) for group in groups])
     d, values = points.shape[1], np.zeros((len(points), max(group.values.shape[1] for group in groups)))

@@ -151,7 +151,9 @@ def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, deri
                 row[i] = rate * squares[i]
         decay(plain, rates * count)
         clear(mixed, rows * count)
-        gemm(np.int64(0), rows, count, rates, weights, 0 * rates, rates, plain, 0 * rates, count, mixed, 0 * rates, count)
+        gemm(
+            np.int64(0), rows, count, rates, weights, 0 * rates, rates, plain, 0 * rates, count, mixed, 0 * rates, count
+        )
         for term in range(mixtures):
             for e in range(kinds):
                 for j in range(count // width):

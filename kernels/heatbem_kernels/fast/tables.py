@@ -3,8 +3,6 @@
 A table is a function of its pair's rounded frame alone: no result depends on what was kept.
 """
 
-import threading
-from collections import OrderedDict
 from functools import cache
 from itertools import pairwise
 
@@ -17,33 +15,13 @@ from ..integrals.point import rules
 from ..operators import Operator
 from ..quadrature import gauss, lagrange
 from .accuracy import Accuracy
+from .kept import Kept
 
 _SINGLE_TABLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
 KEPT_BYTES = 1 << 30
 CHUNK_VALUES = 1 << 20
 """Of the tables or the blocks that are computed at once."""
-
-
-class _Kept:
-    def __init__(self) -> None:
-        self.lock, self.bytes, self.tables = threading.Lock(), 0, OrderedDict[tuple[int, int], Array]()
-
-    def find(self, keys: list[tuple[int, int]]) -> dict[tuple[int, int], Array]:
-        with self.lock:
-            found = {key: self.tables[key] for key in keys if key in self.tables}
-            for key in found:
-                self.tables.move_to_end(key)
-            return found
-
-    def keep(self, tables: dict[tuple[int, int], Array]) -> None:
-        with self.lock:
-            self.bytes += sum(table.nbytes + 300 for key, table in tables.items() if key not in self.tables)
-            self.tables.update(tables)
-            while self.bytes > KEPT_BYTES:
-                self.bytes -= self.tables.popitem(last=False)[1].nbytes + 300
-
-
-_kept = _Kept()
+_kept = Kept(KEPT_BYTES)
 
 
 @cache

@@ -122,7 +122,9 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
     while len(mesh) < most:
         jump = np.maximum(np.searchsorted(jumps, mesh.times[:, 1] * (1 - 1e-12)) - 1, 0)
         cuts = (mesh.times[:, 0] <= jumps[jump] * (1 + 1e-12)) & (jumps[jump] < mesh.times[:, 1] * (1 - 1e-12))
-        cuts &= (mesh.durations > longest[jump]) & fixed[mesh.forest.facet[mesh.simplex]] & (mesh.spare_cuts()[:, 0] > 0)
+        cuts &= (
+            (mesh.durations > longest[jump]) & fixed[mesh.forest.facet[mesh.simplex]] & (mesh.spare_cuts()[:, 0] > 0)
+        )
         if not cuts.any():
             break
         mesh = mesh.bisected(cuts, np.zeros_like(cuts))[0]

@@ -24,8 +24,8 @@ _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
 TOLERATED, _AIM = 0.6, 0.5  # shares of the accuracy
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 # The error over angle² · radius · |∇U|, from exact solutions: on a circle and a sphere; far from them, over angle.
-_NEAR, _FAR = {2: 0.2, 3: 0.15}, 0.1
-_RIPPLE = 0.7
+_NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
+_RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5  # the same of what a higher degree resolves of the kinks; and at a point
 
 
 def sides_for(job: Job, step: int) -> int:
@@ -65,7 +65,10 @@ def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model) -> Mesh:
 def _variations(model: Model, temperature: Temperature, span: float) -> Array:
     """(element,): radius · |∇U| on a round shape, but no more than the temperature's `span`; zero on flat ones."""
     mesh = temperature.mesh
-    radii, along = model.radii[mesh.forest.facet[mesh.simplex]], np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters
+    radii, along = (
+        model.radii[mesh.forest.facet[mesh.simplex]],
+        np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters,
+    )
     slopes = np.hypot(abs(temperature.flux).max(axis=(1, 2)), along)
     return np.minimum(span, slopes * np.where(np.isfinite(radii), radii, 0) / model.length)
 

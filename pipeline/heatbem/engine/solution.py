@@ -173,18 +173,15 @@ class StepSolution:
             eta = np.sqrt(self._indicator("squared_eta") + self.oscillation.sum(axis=1))
             return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
         decay = self._indicator("decay")
-        smoothness, errors = estimators.smoothness(shapes, decay), self._saturation * self._indicator("tails")
-        singular, hidden = singular_ends(mesh, shapes, smoothness, self._indicator("lean")), self._indicator("means") * np.minimum(decay, 1)
-        if self.model.physics.is_mixed:  # its corners are sharper, and one more degree gains little on them
-            hidden[:, 1] = np.where(singular[:, 1:].any(axis=1), errors[:, 1], hidden[:, 1])
+        smoothness = estimators.smoothness(shapes, decay)
         return Forecast(
-            errors=errors,
+            errors=self._saturation * self._indicator("tails"),
             means=self._indicator("means"),
-            hidden=hidden,
+            hidden=self._indicator("means") * np.minimum(decay, 1),
             at_start=self._jumps(),
             from_data=self._missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
-            singular=singular,
+            singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
         )
 
     @property
@@ -229,7 +226,8 @@ class StepSolution:
         nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
         errors, facets = np.maximum(nearby.hidden, nearby.strongest / 2), self.facet_errors((times, points))
         if self.has_reference:
-            errors = np.maximum(errors, estimators.POINT_SAFETY * (abs(self._difference(times, points)) - facets))
+            difference = abs(self._difference(times, points)) - faceting.RIPPLE_OVER_ERROR * facets
+            errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.physics.is_mixed] * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return errors + self.noise((times, points)) + facets

@@ -36,7 +36,7 @@ def _default_degrees(refinement: str, physics: Physics) -> tuple[int, int]:
     if geometry.rounds and (dim == 3 or len(geometry.rounds) > geometry.owner.max()):
         return 2, 1 if len(geometry.rounds) > geometry.owner.max() else 2  # facets are no better than degree one
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
-    return 2, 3 if dim == 2 or simplices <= 150 else 2 if simplices <= 1000 else 1
+    return 2, 3 if dim == 2 or simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
 
 
 def _default_digits(refinement: str, dim: int, order: int) -> float:
