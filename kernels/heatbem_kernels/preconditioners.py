@@ -12,7 +12,7 @@ from .solver import Product
 from .space import Shapes, Space
 
 PRECONDITIONER_DIGITS = 2.0
-_PENALTY, _STIFF = 1.0, 1.0
+_PENALTY, _STIFF, _FLOOR = 1.5, 0.1, 3.0  # for the fewest iterations; no result depends on them
 
 
 def inverse_hypersingular(space: Space, v: Product) -> Product:
@@ -50,7 +50,7 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
     # W knows nothing of constants over long times. There, V is about the size of the closed surface.
     surface, roots = _closed_surfaces(mesh), mesh.forest.parent < 0
     areas = np.bincount(surface[roots], simplices.measures(mesh.forest.vertices[mesh.forest.simplices[roots]]))
-    floor = 3 / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
+    floor = _FLOOR / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
 
     def inverse(tested: Array) -> Array:
         values = shapes.untested(mesh, tested)

@@ -9,6 +9,7 @@ from .mesh import Mesh
 # and no indicator would show it.
 _LEVELS_APART = 2
 _WIDTHS_APART = 4.01
+_CROSSING = 0.25  # the time in which heat crosses a body of size one
 
 
 def closed(mesh: Mesh, continuous: bool) -> Mesh:
@@ -18,6 +19,7 @@ def closed(mesh: Mesh, continuous: bool) -> Mesh:
     """
     while True:
         in_time = -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
+        in_time |= _out_of_step(mesh)
         in_space = (
             _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
         )
@@ -58,6 +60,11 @@ def _least_around(mesh: Mesh, values: Array) -> Array:
     least = np.empty_like(values)
     least[order] = np.minimum(within, np.repeat(values[first], np.diff(first, append=len(values))))
     return least.reshape(ends.shape).min(axis=1)
+
+
+def _out_of_step(mesh: Mesh) -> Array:
+    """The elements that are long enough to pin the whole body, and within whose time another begins anywhere."""
+    return (mesh.durations > _CROSSING) & (np.diff(mesh.instants)[:, 0] > 1)
 
 
 def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
