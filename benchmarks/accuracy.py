@@ -9,13 +9,15 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 
 import heatbem
 from fem import FiniteElements, Hints, Resolution
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from exact import Known, beside_a_source, combined, heated_block, pulse, sample_outline, sample_times, star  # noqa: E402
+import exact  # noqa: E402
+from exact import Known, combined, pulse, sample_outline, sample_times, star  # noqa: E402
 
 
 def loaded_polygon(random, fourier, exterior, prism=False):
@@ -51,21 +53,47 @@ def loaded_polygon(random, fourier, exterior, prism=False):
     return Known(keys | {"geometry": solid}, combined(times, points), temperature)
 
 
+def cooled_polygon(random, fourier):
+    """One edge is held at 1, two are cooled and one is heated; steady if no Fourier number is given."""
+    outline = star(random, random.integers(5, 9))
+    held, heated, *cooled = random.permutation(len(outline))[:4].tolist()
+    boundary = [
+        {"on": [held], "temperature": f"1 - exp(-t / {fourier * 10 ** random.uniform(-1.5, 0)})" if fourier else 1},
+        {"on": [heated], "heat_flux": random.uniform(0, 1) / min(np.sqrt(fourier or 1), 1)},
+        {"on": cooled, "convection": 10 ** random.uniform(-2, 3), "ambient": random.choice([0, -0.5])},
+    ]
+    keys = {"end_time": fourier or "steady", "geometry": {"polygon": outline.tolist()}, "boundary": boundary}
+    times = sample_times(random, fourier, (), 14, 1e-2) if fourier else [0.0]
+    points = sample_outline(random, outline, False, [], 20 if fourier else 200, min(np.sqrt(fourier or 1), 0.2))
+    resolution = Resolution(
+        0.12, 6, layers=11 if fourier else 16, skin=bool(fourier and fourier < 0.1), steps=4, first=1e-6
+    )
+    return Known(keys, combined(times, points), FiniteElements(keys, resolution, Hints()).temperatures)
+
+
 KINDS = {
-    "rectangle": lambda random, fourier: heated_block(random, 2, fourier),
+    "rectangle": lambda random, fourier: exact.heated_block(random, 2, fourier),
     "polygon": lambda random, fourier: loaded_polygon(random, fourier, False),
-    "source": lambda random, fourier: beside_a_source(random, fourier, bool(random.integers(2))),
+    "source": lambda random, fourier: exact.beside_a_source(random, fourier, bool(random.integers(2))),
     "exterior": lambda random, fourier: loaded_polygon(random, fourier, True),
-    "box": lambda random, fourier: heated_block(random, 3, fourier),
+    "box": lambda random, fourier: exact.heated_block(random, 3, fourier),
     "prism": lambda random, fourier: loaded_polygon(random, fourier, False, prism=True),
+    "quenched": lambda random, fourier: exact.quenched_block(random, 2, fourier),
+    "cooled": cooled_polygon,
+    "mixed": lambda random, fourier: exact.beside_a_source(random, fourier, bool(random.integers(2)), mixed=True),
+    "steady": lambda random, _: cooled_polygon(random, None),
+    "holes": exact.steady_around_holes,
+    "brick": lambda random, fourier: exact.quenched_block(random, 3, fourier),
 }
-ROUND = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
+FLUXES = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
+CONDITIONS = ("quenched", "cooled", "mixed", "steady", "holes", "quenched", "cooled", "mixed", "steady", "brick")
+ROUND = FLUXES + CONDITIONS
 
 
 def trial(seed):
     """For both ways of asking: error over accuracy, estimate over error, the worst point, and whether it is met."""
     random, kind = np.random.default_rng(seed), ROUND[seed % len(ROUND)]
-    flat = kind not in ("box", "prism")
+    flat = kind not in ("box", "prism", "brick")
     fourier = 10 ** random.uniform(-4 if flat else -2, 3)
     keys, samples, temperature = KINDS[kind](random, fourier)
     expected = temperature(samples)
@@ -73,11 +101,11 @@ def trial(seed):
     warm = np.flatnonzero(abs(expected) >= 0.01 * abs(expected).max())
     chosen = np.append(random.choice(warm, 7), random.integers(len(samples), size=3))
     for rows, options in ((slice(None), {}), (chosen, {"points": samples[chosen]})):
-        accuracy = share * np.ptp(np.append(expected[rows], 0))
-        with tempfile.TemporaryDirectory() as store:
+        accuracy = share * np.ptp(expected[rows] if keys["end_time"] == "steady" else np.append(expected[rows], 0))
+        with tempfile.TemporaryDirectory() as store, dask.config.set({"heatbem.keep-blocks": False}):
             begun = time.perf_counter()
             run = heatbem.solve(
-                heatbem.Problem(**keys), store, accuracy=accuracy, max_dofs=100_000 if flat else 25_000, **options
+                heatbem.Problem(**keys), store, accuracy=accuracy, max_dofs=200_000 if flat else 60_000, **options
             )
             seconds, last, at = time.perf_counter() - begun, run.steps[-1], (samples[rows, 0], samples[rows, 1:])
             errors = abs(run.probe(*at) - expected[rows])
@@ -89,11 +117,11 @@ def trial(seed):
                 f"error/bar {bars:.2f}",
                 flush=True,
             )
-        yield errors.max() / accuracy, last["error"] / errors.max(), bars, run.stopped == "tolerance"
+            yield errors.max() / accuracy, last["error"] / errors.max(), bars, run.stopped == "tolerance"
 
 
 if __name__ == "__main__":
-    first, last = (int(text) for text in [*sys.argv[1:], *("0", "39")[len(sys.argv) - 1 :]])
+    first, last = (int(text) for text in [*sys.argv[1:], *("100", "139")[len(sys.argv) - 1 :]])
     results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
     for name, table in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
         errors, estimates, bars, met = table

@@ -1,6 +1,7 @@
-"""Finite elements (NGSolve) for heatbem's flux problems: the references of accuracy.py and the peer of race.py.
+"""Finite elements (NGSolve) for heatbem's problems: the references of accuracy.py and the peer of race.py.
 
 It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, or a box.
+There is no radiation, and convection has a constant h.
 """
 
 import ast
@@ -159,23 +160,45 @@ class FiniteElements:
         )
         if "polygon" in geometry:
             loaded = [edge for entry in entries for edge in entry.get("on", [])] or None
-            self.mesh = plane_mesh(
-                geometry, loaded, 7 * math.sqrt(diffusivity * problem["end_time"]), resolution, hints
-            )
+            reach = 7 * math.sqrt(diffusivity * problem["end_time"]) if geometry.get("exterior") else 0
+            self.mesh = plane_mesh(geometry, loaded, reach, resolution, hints)
         else:
             self.mesh = box_mesh(geometry, resolution, hints)
-        self.space, self.clock = ngsolve.H1(self.mesh, order=resolution.order), ngsolve.Parameter(0)
-        u, v = self.space.TnT()
-        forms = (conductivity * ngsolve.grad(u) * ngsolve.grad(v), conductivity / diffusivity * u * v)
-        self.stiffness, self.mass = (ngsolve.BilinearForm(f * ngsolve.dx, symmetric=True).Assemble().mat for f in forms)
-        self.load, self.tables = ngsolve.LinearForm(self.space), []
-        for entry in entries:
-            flux = entry.get("heat_flux", entry.get("normal_derivative"))
-            if isinstance(flux, dict):
-                self.tables.append((ngsolve.Parameter(0), np.array(flux["table"], float).T))
-            flux = self.tables[-1][0] if isinstance(flux, dict) else coefficient(flux, self.clock)
-            where = "|".join(f"e{number}" for number in entry.get("on", [r"\d+"]))
+        self.clock, self.tables = ngsolve.Parameter(0), []
+        places = ["|".join(f"e{number}" for number in entry.get("on", [r"\d+"])) for entry in entries]
+        fixed = {
+            where: self._rise(e["temperature"]) for where, e in zip(places, entries, strict=True) if "temperature" in e
+        }
+        self.space = ngsolve.H1(self.mesh, order=resolution.order, dirichlet="|".join(fixed))
+        self.fixed = fixed and (self.mesh.BoundaryCF(fixed, default=0), self.mesh.Boundaries("|".join(fixed)))
+        (u, v), self.load = self.space.TnT(), ngsolve.LinearForm(self.space)
+        conduction = conductivity * ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx
+        for where, entry in zip(places, entries, strict=True):
+            flux = self._datum(entry.get("heat_flux", entry.get("normal_derivative", 0)))
+            if "convection" in entry:
+                conduction += entry["convection"] * u * v * ngsolve.ds(where)
+                flux = flux + entry["convection"] * self._rise(entry["ambient"])
             self.load += flux * v * ngsolve.ds(where, bonus_intorder=4)
+        forms = (conduction, conductivity / diffusivity * u * v * ngsolve.dx)
+        self.stiffness, self.mass = (ngsolve.BilinearForm(form, symmetric=True).Assemble().mat for form in forms)
+
+    def _datum(self, value):
+        if not isinstance(value, dict):
+            return coefficient(value, self.clock)
+        self.tables.append((ngsolve.Parameter(0), np.array(value["table"], float).T))
+        return self.tables[-1][0]
+
+    def _rise(self, value):
+        return self._datum(value) - self.problem.get("initial", 0.0)
+
+    def _solve(self, u, matrix, inverse, loaded):
+        """With the fixed temperatures of the moment."""
+        if self.fixed:
+            u.Set(self.fixed[0], definedon=self.fixed[1])
+            loaded.data -= matrix * u.vec
+            u.vec.data += inverse * loaded
+        else:
+            u.vec.data = inverse * loaded
 
     def _load_at(self, time):
         self.clock.Set(time)
@@ -202,13 +225,17 @@ class FiniteElements:
                     known.data += step * weight * earlier
                 load = self._load_at(start + step * sum(weights) * (1 - 1e-10))
                 loaded.data = known + step * weights[-1] * load
-                u.vec.data = inverses[key][1] * loaded
+                self._solve(u, *inverses[key], loaded)
                 slope.data = 1 / (step * weights[-1]) * (self.mass * u.vec - known)
             yield end, u
 
     def temperatures(self, table):
         """At the rows (t, x, y[, z]) of a table."""
         places, values = self.mesh(*np.ascontiguousarray(table[:, 1:].T)), np.zeros(len(table))
+        if self.problem["end_time"] == "steady":
+            u, inverse = ngsolve.GridFunction(self.space), self.stiffness.Inverse(self.space.FreeDofs())
+            self._solve(u, self.stiffness, inverse, self._load_at(0))
+            return u(places)[:, 0] + self.problem.get("initial", 0.0)
         for time, u in self.steps(sorted(set(table[:, 0]))):
             if (now := table[:, 0] == time).any():
                 values[now] = u(places[now])[:, 0]

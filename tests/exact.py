@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.special import erf
+from scipy.special import erf, erfc, erfcx
 
 from support import box, point_source
 
@@ -98,8 +98,8 @@ def star(random, corners):
     return (random.uniform(0.2, 0.6, corners)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])).round(3)
 
 
-def beside_a_source(random, fourier, exterior):
-    """The heat kernel about a point outside the solved region of a polygon."""
+def beside_a_source(random, fourier, exterior, mixed=False):
+    """The heat kernel about a point outside the solved region of a polygon; if `mixed`, under any conditions."""
     outline = star(random, random.integers(4, 8))
     ring, nearest = shapely.LinearRing(outline), min(np.sqrt(fourier), 0.1)
     while True:
@@ -109,13 +109,96 @@ def beside_a_source(random, fourier, exterior):
             and shapely.Polygon(ring).contains(point) == exterior
         ):
             break
-    keys, exact = point_source(tuple(centre.tolist()))
-    keys = {
-        "end_time": fourier,
-        "geometry": {"polygon": outline.tolist(), "exterior": exterior},
-        "boundary": keys["boundary"],
-    }
+    formulas, exact = point_source(tuple(centre.tolist()))
     foot = shapely.get_coordinates(ring.interpolate(ring.project(point)))
     points = sample_outline(random, outline, exterior, foot, 30, nearest)
     times = sample_times(random, fourier, (), 30, min(0.01 * nearest**2 / fourier, 0.01))
-    return Known(keys, combined(times, points), lambda rows: exact(rows[:, 0], rows[:, 1:]))
+    keys, samples = (
+        {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}},
+        combined(times, points),
+    )
+    height = 500 / exact(samples[:, 0], samples[:, 1:]).max() if mixed else 1
+    texts = (f"{height} * {text}" for text in (formulas["exact"], formulas["boundary"]["normal_derivative"]))
+    keys["boundary"] = conditions_for(random, *texts, len(outline)) if mixed else formulas["boundary"]
+    return Known(keys | {"temperature_unit": "C"}, samples, lambda rows: height * exact(rows[:, 0], rows[:, 1:]))
+
+
+def _cooled_slab(t, x, biot):
+    """In |x| < 1, from 1 towards 0; for an infinite Biot number the faces are held. Early on, they do not interact."""
+    z, n = (1 - np.array([x, -x])) / (2 * np.sqrt(t)), np.arange(40)
+    early = 1 - (erfc(z) - (np.exp(-(z**2)) * erfcx(z + biot * np.sqrt(t)) if np.isfinite(biot) else 0)).sum(axis=0)
+    low, high = np.pi * n, np.pi * (n + 0.5)
+    for _ in range(60):  # λ tan λ = Bi
+        middle = (low + high) / 2
+        low, high = np.where(middle * np.tan(middle) < biot, [middle, high], [low, middle])
+    terms = 4 * np.sin(low) / (2 * low + np.sin(2 * low)) * np.cos(low * x[:, None]) * np.exp(-(low**2) * t[:, None])
+    return np.where(t < 0.02, early, terms.sum(axis=1))
+
+
+def quenched_block(random, dim, fourier):
+    """A rectangle or a box at 0, whose faces or surroundings jump to 1. The solution is a product of slabs."""
+    halves = np.append(0.5, 10 ** random.uniform(-1.3 if dim == 2 else -0.7, -0.3, dim - 1))
+    h = np.inf if random.random() < 0.4 else 10 ** random.uniform(-3, 3)
+    on = fourier * random.choice([0, random.uniform(0.05, 0.5)])
+    step = f"t > {on}" if on else 1
+    outline = halves[:2] * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
+    geometry = {"polygon": outline.tolist()} | ({"extrude": [-halves[2], halves[2]]} if dim == 3 else {})
+    condition = {"convection": h, "ambient": step} if np.isfinite(h) else {"temperature": step}
+
+    def temperature(rows):
+        since = np.maximum(rows[:, 0] - on, 1e-300)
+        slabs = [_cooled_slab(since / half**2, rows[:, 1 + axis] / half, h * half) for axis, half in enumerate(halves)]
+        return (1 - np.prod(slabs, axis=0)) * (rows[:, 0] > on)
+
+    points = sample_outline(random, outline, False, [], 20, min(np.sqrt(fourier), 0.2))
+    if dim == 3:
+        points = np.column_stack([points, halves[2] * random.choice([-1, 0, 0.7, 0.97], len(points))])
+    earliest = 1.001e-3 * fourier if np.isinf(h) else 1e-5 * fourier  # no accuracy is promised before
+    times = on + np.geomspace(earliest, (fourier - on) * (1 - 1e-12), 20)
+    return Known(
+        {"end_time": fourier, "geometry": geometry, "boundary": [condition]}, combined(times, points), temperature
+    )
+
+
+def conditions_for(random, exact, slope, parts, kinds=("temperature", "convection", "emissivity", "heat_flux")):
+    """Entries of random kinds that an `exact` formula with this normal `slope` fulfils. The first ties it down."""
+    entries = []
+    for part in range(parts):
+        kind, h = random.choice([kind for kind in kinds if part or kind != "heat_flux"]), 10 ** random.uniform(-2, 3)
+        radiated = f"0.8 * 5.670374419e-8 * ((({exact}) + 273.15)^4 - 573.15^4)"
+        data = {
+            "temperature": {"temperature": exact},
+            "convection": {"convection": h, "ambient": f"{exact} + ({slope}) / {h}"},
+            "emissivity": {"emissivity": 0.8, "ambient": 300, "heat_flux": f"{slope} + {radiated}"},
+            "heat_flux": {"heat_flux": slope},
+        }
+        entries.append({"on": [part], **data[kind]})
+    return entries
+
+
+def steady_around_holes(random, _):
+    """A disc with two round holes, each around a line source."""
+    centres, radii = np.array([[0, 0], [0.4, 0.1], [-0.3, -0.35]]), np.array([1, *random.uniform(0.05, 0.35, 2)])
+    sources = centres[1:] + 0.4 * radii[1:, None] * random.uniform(-1, 1, (2, 2))
+    strengths = random.uniform(-30, 30, 2)
+    squares = [f"((x - {x})^2 + (y - {y})^2)" for x, y in sources]
+    exact = "400 + 50 * x * y + " + " + ".join(
+        f"{c} * log{square}" for c, square in zip(strengths, squares, strict=True)
+    )
+    slope = "50 * (y * nx + x * ny) + " + " + ".join(
+        f"{2 * c} * ((x - {x}) * nx + (y - {y}) * ny) / {square}"
+        for c, (x, y), square in zip(strengths, sources, squares, strict=True)
+    )
+    circles = [{"centre": centre.tolist(), "radius": radius} for centre, radius in zip(centres, radii, strict=True)]
+    geometry, boundary = {"circle": circles[0], "holes": circles[1:]}, conditions_for(random, exact, slope, 3)
+    turns, depths = np.exp(2j * np.pi * random.random((3, 200))), np.maximum(random.normal(0, 0.04, (3, 200)), 0)
+    points = (centres @ [1, 1j])[:, None] + (radii[:, None] + np.array([[-1], [1], [1]]) * depths) * turns
+    points = points[
+        (abs(points[..., None] - centres[1:] @ [1, 1j]) >= radii[1:] - 1e-14).all(axis=2) & (abs(points) < 1 + 1e-14)
+    ]
+
+    def temperature(rows):
+        return 400 + 50 * rows[:, 1] * rows[:, 2] + np.log(((rows[:, None, 1:] - sources) ** 2).sum(axis=2)) @ strengths
+
+    keys = {"end_time": "steady", "temperature_unit": "C", "geometry": geometry, "boundary": boundary}
+    return Known(keys, np.column_stack([0 * points.real, points.real, points.imag]), temperature)

@@ -9,7 +9,7 @@ from .mesh import Mesh
 # and no indicator would show it.
 _LEVELS_APART = 2
 _WIDTHS_APART = 4.01
-_CROSSING = 0.25  # the time in which heat crosses a body of size one
+_CROSSING = 0.1  # the time in which a body of size one evens out: 1 / π²
 
 
 def closed(mesh: Mesh, continuous: bool) -> Mesh:

@@ -74,7 +74,7 @@ def _variations(model: Model, temperature: Temperature, span: float) -> Array:
 
 
 def ripples(model: Model, temperature: Temperature, span: float) -> Array:
-    """(element,): what the kinks between facets add to the indicators. The true shape has none, so cuts would not help."""
+    """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
     angles, mesh = np.zeros(len(model.radii)), temperature.mesh
     for shape in model.physics.geometry.rounds:
         angles[shape.facets] = shape.angle

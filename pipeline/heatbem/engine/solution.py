@@ -187,7 +187,10 @@ class StepSolution:
     @property
     def _saturation(self) -> Array:
         """(element, 2): the error over the difference to the reference, which is all of it where degrees decay fast."""
-        return 1 + np.minimum(self._indicator("decay"), 1)
+        decay = self._indicator("decay")
+        # Where conditions change, a corner may be as sharp as r^(1/4), and one more degree gains little there.
+        is_sharp = (estimators.smoothness(self.model.shapes, decay) < 0.7) & [False, self.model.physics.is_mixed]
+        return (1 + np.minimum(decay, 1)) * np.where(is_sharp & (self.mesh.dim == 2), 1.7, 1)
 
     def _jumps(self) -> Array:
         u, first = self.job.density(self.base), self.mesh.cell == 0
