@@ -66,7 +66,12 @@ def cooled_polygon(random, fourier):
     times = sample_times(random, fourier, (), 14, 1e-2) if fourier else [0.0]
     points = sample_outline(random, outline, False, [], 20 if fourier else 200, min(np.sqrt(fourier or 1), 0.2))
     resolution = Resolution(
-        0.12, 6, layers=11 if fourier else 16, skin=bool(fourier and fourier < 0.1), steps=4, first=1e-6
+        np.clip(np.sqrt(fourier or 1), 0.035, 0.12),
+        6,
+        layers=11 if fourier else 16,
+        skin=bool(fourier and fourier < 0.1),
+        steps=4,
+        first=1e-6,
     )
     return Known(keys, combined(times, points), FiniteElements(keys, resolution, Hints()).temperatures)
 

@@ -1,6 +1,7 @@
-"""The cases of cases/ as whole commands: python benchmarks/engineering.py [points finer defaults]"""
+"""The cases of cases/ as whole commands: python benchmarks/engineering.py [points finer defaults] [CASE ...]"""
 
 import csv
+import sys
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -28,15 +29,16 @@ def cases():
     for row in csv.DictReader((FOLDER / "targets.csv").read_text().splitlines()):
         file = FOLDER / f"{row['case']}.toml"
         table = np.loadtxt(file.with_suffix(".csv"), delimiter=",", skiprows=1)
+        table = np.insert(table, 0, 0, axis=1) if '"steady"' in file.read_text() else table
         limits = float(row["share"]) * np.ptp(table[:, -1]), float(row["seconds"])
         found[row["case"]] = Case(file, tomllib.loads(file.read_text()), table[:, :-1], table[:, -1], *limits)
     return found
 
 
-def solve_all(finer, folder):
+def solve_all(finer, chosen, folder):
     """To each case's accuracy over `finer` at its points, or with no flags if that is None."""
     for name, case in cases().items():
-        if finer and finer > 1 and case.points.shape[1] == 4:
+        if finer and finer > 1 and case.points.shape[1] == 4 or chosen and name not in chosen:
             continue
         flags = ("--accuracy", case.accuracy / finer, "--points", case.file.with_suffix(".csv")) if finer else ()
         done = heatbem_command("run", case.file, "--store", folder / name, *flags)
@@ -51,4 +53,7 @@ def solve_all(finer, folder):
 
 
 if __name__ == "__main__":
-    run_chosen({name: partial(solve_all, finer) for name, finer in (("points", 1), ("finer", 10), ("defaults", None))})
+    chosen, sys.argv = set(sys.argv) & set(cases()), [word for word in sys.argv if word not in cases()]
+    run_chosen(
+        {name: partial(solve_all, finer, chosen) for name, finer in (("points", 1), ("finer", 10), ("defaults", None))}
+    )

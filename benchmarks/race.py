@@ -34,7 +34,7 @@ RACES = {  # the hints, and a resolution to start from
     ),
     "laser-3d": (
         Hints(track=((0.013, 0.0, 0.0), (0.015, 0.0, 0.0))),
-        Resolution(1, 3, steps=1, first=0.05, longest=0.1, fine=0.012),
+        Resolution(1, 2, steps=1, first=0.05, longest=0.1, fine=0.0055),
     ),
     "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
 }

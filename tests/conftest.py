@@ -4,6 +4,8 @@ from hypothesis import HealthCheck, settings
 
 from heatbem_kernels.warmup import compile_kernels
 
+NUMERICAL = ("accuracy", "conditions", "engineering", "hidden_data", "paper", "shapes", "three_dimensions")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -24,6 +26,6 @@ def compiled():
 @pytest.fixture(autouse=True)
 def small_stores(request):
     """Where only the numbers are tested, gigabytes of blocks need not reach the disk."""
-    numerical = request.module.__name__ in ("test_accuracy", "test_engineering", "test_paper", "test_three_dimensions")
+    numerical = request.module.__name__.removeprefix("test_") in NUMERICAL
     with dask.config.set({"heatbem.keep-blocks": False} if numerical else {}):
         yield

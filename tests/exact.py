@@ -1,5 +1,6 @@
 """Random problems whose solutions are known, for the tests and for benchmarks/accuracy.py."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,11 @@ import numpy as np
 import shapely
 from scipy.special import erf, erfc, erfcx
 
-from support import box, point_source
+from heatbem import Problem, solve
+from heatbem.problem.data import read_datum
+from heatbem_kernels import simplices
+from heatbem_kernels.space import Shapes
+from support import SKEW, TETRAHEDRON, box, point_source
 
 
 class Known(NamedTuple):
@@ -168,7 +173,7 @@ def conditions_for(random, exact, slope, parts, kinds=("temperature", "convectio
         radiated = f"0.8 * 5.670374419e-8 * ((({exact}) + 273.15)^4 - 573.15^4)"
         data = {
             "temperature": {"temperature": exact},
-            "convection": {"convection": h, "ambient": f"{exact} + ({slope}) / {h}"},
+            "convection": {"convection": h, "ambient": f"{exact} + 1", "heat_flux": f"{slope} - {h}"},
             "emissivity": {"emissivity": 0.8, "ambient": 300, "heat_flux": f"{slope} + {radiated}"},
             "heat_flux": {"heat_flux": slope},
         }
@@ -202,3 +207,39 @@ def steady_around_holes(random, _):
 
     keys = {"end_time": "steady", "temperature_unit": "C", "geometry": geometry, "boundary": boundary}
     return Known(keys, np.column_stack([0 * points.real, points.real, points.imag]), temperature)
+
+
+SMOOTH_KINDS = {
+    "Dirichlet": ["temperature"],
+    "Robin": ["convection"],
+    "mixed": ["temperature", "convection", "heat_flux"],
+}
+
+
+def smooth_rates(dim, steady, kind, p_x, steps):
+    """The orders in h of the L2 errors of the boundary's temperature and flux, on a shape with no right angle."""
+    a, b, c, rate = (1, 1, 0, 0) if steady else (0.5, 1, 0, -0.75)
+    b, c = (b, c) if dim == 2 else (0.6 * b, 0.8 * b)
+    size, angle = f"exp({rate} * t + {a} * x)" if rate else "exp(x)", f"{b} * y" + f" + {c} * z" * (dim == 3)
+    exact = f"{size} * cos({angle})"
+    slope = f"{size} * ({a} * nx * cos({angle}) - ({angle.replace('y', 'ny').replace('z', 'nz')}) * sin({angle}))"
+    data = {"temperature": {"temperature": exact}, "heat_flux": {"heat_flux": slope}}
+    data["convection"] = {"convection": 3, "ambient": f"{exact} + {slope} / 3"}
+    boundary = [{"on": [part], **data[key]} for part, key in zip(range(4), itertools.cycle(SMOOTH_KINDS[kind]))]
+    keys = {"initial": exact.replace("* t", "* 0"), "exact": exact, "boundary": boundary}
+    problem = Problem("steady" if steady else 0.25, SKEW if dim == 2 else TETRAHEDRON, **keys)
+    run = solve(problem, p_t=1, p_x=p_x, theta=1, h_x=2, h_t=0.25, max_steps=steps)
+
+    def flux_error(step):
+        arrays, shapes = run.arrays(step), Shapes.of(dim, 1 - steady, p_x)
+        times = arrays["time"][:, :1] + np.diff(arrays["time"]) * shapes.time.nodes[:, 0]
+        x, n = (
+            simplices.place(arrays["corners"], shapes.space.nodes)[:, None],
+            simplices.normals(arrays["corners"])[:, None, None],
+        )
+        errors = arrays["heat_flux"] - read_datum("boundary", slope, dim)(times[..., None], x, n)
+        squares = (shapes.time.mass @ errors @ shapes.space.mass * errors).sum(axis=(1, 2))
+        return np.sqrt(np.average(squares, weights=simplices.measures(arrays["corners"])))
+
+    before, after = (np.array([step["l2_error"], flux_error(step["step"])]) for step in run.steps[-2:])
+    return np.log2(before / after)

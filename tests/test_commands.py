@@ -100,7 +100,7 @@ def test_every_printed_example_is_a_valid_problem(tmp_path):
     assert all(name in command("examples").stdout for name in ["kernel-square", "fichera"])
     for name in examples():
         (tmp_path / "copy.toml").write_text(example_text(name))
-        assert Problem.from_file(tmp_path / "copy.toml")._physics.end_time > 0
+        assert Problem.from_file(tmp_path / "copy.toml")._physics.boundary
 
 
 @pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md"])

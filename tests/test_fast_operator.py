@@ -6,24 +6,29 @@ import numpy as np
 import pytest
 
 from dense import dense_matrix
-from heatbem.problem.options import Method
+from heatbem import Problem
 from heatbem.store import blocks
-from heatbem_kernels import operators, simplices, solver
+from heatbem_kernels import operators, simplices
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.fast import balance
 from heatbem_kernels.fast.assembly import apply_once, assemble
+from heatbem_kernels.fast.program import GAUSSIANS
 from heatbem_kernels.fast.rows import Samples, Side
 from heatbem_kernels.quadrature import gauss, simplex_graded
 from heatbem_kernels.quadrature import graded as graded_rule
 from heatbem_kernels.refinement import closed
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.system import System
 from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, stretched
 
 
 def compare(geometry, p_t, p_x, rounds=3):
     """The relative differences of the solutions and of the estimators, at the default accuracy."""
     mesh = graded(first_mesh(geometry, 0.5, h_x=0.5, h_t=0.5 / 16), rounds, seed=1)
-    shapes, digits = Shapes.of(2, p_t, p_x), Method.read({"p_t": p_t, "p_x": p_x, "theta": 1}, 2, 4).digits
+    shapes, digits = (
+        Shapes.of(2, p_t, p_x),
+        Problem(1, geometry, method={"p_t": p_t, "p_x": p_x, "theta": 1})._method.digits,
+    )
     space, equation = continuous_space(mesh, shapes), Equation(shapes, True, None, digits)
     flux = np.broadcast_to(
         1 + simplices.place(mesh.corners, shapes.space.nodes)[:, None, :, 0], (len(mesh), *shapes.sizes)
@@ -33,8 +38,8 @@ def compare(geometry, p_t, p_x, rounds=3):
     packed = [blocks.pack(equation.operators(mesh, part)) for part in parts]
     stored = [blocks.unpack({name: a for name, (_, a) in arrays.items()}, sizes, shapes) for arrays, sizes in packed]
     w, v = (lambda x, which=which: np.concatenate([block[which](x) for block in stored]) for which in (0, 1))
-    rhs = space.gather(np.concatenate([equation.right_hand_side(mesh, part, flux) for part in parts]))
-    u = space.broken(solver.solve(space, w, v, rhs, 0 * rhs, 10 ** -(digits + 0.5)).unknowns)
+    rhs = np.concatenate([equation.right_hand_side(mesh, part, flux) for part in parts])
+    u = System(equation, w, v, rhs, lambda *_: None).solved(space, None).u
     eta = np.sqrt(sum(equation.residual_indicators(mesh, part, u, flux).sum() for part in parts))
 
     w, n = (
@@ -113,3 +118,15 @@ def test_the_operators_size_is_near_linear_on_a_graded_mesh():
         return table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
 
     assert cost(24) < 2 * cost(12)
+
+
+@pytest.mark.parametrize("geometry", [SKEW, TETRAHEDRON])
+def test_n_from_the_tables_and_the_clusters_of_k(geometry):
+    mesh = stretched(first_mesh(geometry, 0.5, h_x=0.07 if geometry is SKEW else 0.5, h_t=0.25), 3, seed=1)
+    side = Side(mesh, Shapes.of(mesh.dim, 1, 1))
+    x = np.random.default_rng(0).random((len(mesh), *side.shapes.sizes))
+    own, turned = (
+        assemble(o, mesh, side, 5.0) for o in (operators.adjoint_double_layer, operators.transposed_double_layer)
+    )
+    assert GAUSSIANS in turned.program.table[:, 0]
+    assert abs(own(x) - turned(x)).max() < 1e-4 * abs(own(x)).max()

@@ -19,7 +19,7 @@ from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
 from heatbem.engine import tasks
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
-from heatbem_kernels import solver
+from heatbem_kernels import preconditioners
 from support import SQUARE, UNIT_FLUX, slab
 
 FORMAT_1_DOFS = [16, 55, 98, 137, 307]  # from the release that wrote the fixture
@@ -55,7 +55,7 @@ def contents(folder):
 @pytest.mark.filterwarnings("error")
 def test_it_opens_in_plain_zarr_and_xarray(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["format_version"] == 2
+    assert root.attrs["format_version"] == 3
     assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
         root["steps/002"].members()
     ).keys()
@@ -150,7 +150,7 @@ def test_a_step_that_cannot_fit_is_not_begun(store, limit):
 
 
 def test_a_failed_solve_says_so_and_keeps_the_finished_steps(store, monkeypatch):
-    monkeypatch.setattr(solver, "_inverse_mass", lambda mass: lambda residual: 0 * residual)
+    monkeypatch.setattr(preconditioners, "_inverse_mass", lambda mass: lambda residual: 0 * residual)
     with pytest.raises(RunError, match="solve of steps/003 failed: GMRES stopped"):
         open_run(store).resume(max_steps=4)
     assert len(open_run(store).steps) == 3
@@ -160,7 +160,7 @@ def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes/thesis.txt").write_text("mine")
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 3
+    metadata["attributes"]["format_version"] = 4
     (store / "zarr.json").write_text(json.dumps(metadata))
     before = contents(tmp_path)
     for place, words in (
@@ -255,6 +255,15 @@ def test_a_store_of_format_2_opens_resumes_and_probes(tmp_path):
     assert run.resume().stopped == "tolerance"
     assert abs(run.probe(0.31, place) - exact) < 0.05
     assert abs(run.resume(accuracy=1e-3).probe(0.31, place) - exact) < 1e-3
+
+
+def test_a_store_of_format_3_opens_resumes_and_probes(tmp_path):
+    """The fixture is a steady tube of radii 1 and 2, at 1 inside and with h = 1 to 0 outside, after one step."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-3.zip").extractall(tmp_path)
+    run, exact = open_run(tmp_path), 1 - np.log(1.5) / (np.log(2) + 0.5)
+    assert (len(run.steps), run.stopped) == (1, "max_steps")
+    assert abs(run.probe(None, [0, 1.5]) - exact) < run.error(None, [0, 1.5]) < 0.05
+    assert abs(run.resume(accuracy=1e-3).probe(None, [0, 1.5]) - exact) < 1e-3
 
 
 def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):

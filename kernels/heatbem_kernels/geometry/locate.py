@@ -28,19 +28,25 @@ def settle(corners: Array, points: Array, tolerance: float) -> tuple[Array, Arra
     The potentials jump across the surface while the temperature is continuous up to it. A point slides
     onto a face and then sinks a hundredth as far, which keeps it inside even at a sharp edge.
     """
-    point, simplex = close_pairs(np.stack([points, points], axis=1), simplices.bounds(corners), tolerance).T
+    point, simplex, feet = touched(corners, points, tolerance)
+    faces = corners[simplex]
+    inward = simplices.place(faces, np.array([[0.3137, 0.2793]])[:, : points.shape[1] - 1])[:, 0] - feet
+    inward /= np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), _SLIDE)
+    moved, touching = points.copy(), np.zeros(len(points), bool)
+    moved[point] = feet + _SLIDE * inward - _SINK * simplices.normals(faces)
+    touching[point] = True
+    return moved, touching
+
+
+def touched(corners: Array, points: Array, reach: Array | float) -> tuple[Array, Array, Array]:
+    """The points within `reach` of a simplex; the nearest simplex to each; and the nearest point of that."""
+    point, simplex = close_pairs(np.stack([points, points], axis=1), simplices.bounds(corners), reach).T
     feet = nearest(corners[simplex], points[point])
     gaps = np.linalg.norm(feet - points[point], axis=1)
     order = np.lexsort((gaps, point))
     best = order[np.unique(point[order], return_index=True)[1]]
-    best = best[gaps[best] <= tolerance]
-    faces = corners[simplex[best]]
-    inward = simplices.place(faces, np.array([[0.3137, 0.2793]])[:, : points.shape[1] - 1])[:, 0] - feet[best]
-    inward /= np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), _SLIDE)
-    moved, touching = points.copy(), np.zeros(len(points), bool)
-    moved[point[best]] = feet[best] + _SLIDE * inward - _SINK * simplices.normals(faces)
-    touching[point[best]] = True
-    return moved, touching
+    best = best[gaps[best] <= np.broadcast_to(reach, len(points))[point[best]]]
+    return point[best], simplex[best], feet[best]
 
 
 def nearest(corners: Array, points: Array) -> Array:
@@ -56,13 +62,6 @@ def nearest(corners: Array, points: Array) -> Array:
 
 def on_surface(corners: Array, points: Array) -> Array:
     """The nearest point of the surface to each point."""
-    centres = corners.mean(axis=1)
-    reach = cKDTree(centres).query(points)[0] * (1 + 1e-9)
-    found = np.empty(points.shape)
-    for chunk in np.array_split(np.arange(len(points)), len(points) * len(corners) // 5_000_000 + 1):
-        boxes = np.stack([points[chunk], points[chunk]], axis=1)
-        point, simplex = close_pairs(boxes, simplices.bounds(corners), reach[chunk] + 1e-12).T
-        candidates = nearest(corners[simplex], points[chunk][point])
-        order = np.lexsort((np.linalg.norm(candidates - points[chunk][point], axis=1), point))
-        found[chunk] = candidates[order[np.unique(point[order], return_index=True)[1]]]
-    return found
+    reach = cKDTree(corners.mean(axis=1)).query(points)[0] * (1 + 1e-9) + 1e-12
+    chunks = np.array_split(np.arange(len(points)), len(points) * len(corners) // 5_000_000 + 1)
+    return np.concatenate([touched(corners, points[chunk], reach[chunk])[2] for chunk in chunks])

@@ -49,7 +49,9 @@ class Aim(NamedTuple):
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
             return Aim(None, model.discontinuities, model.jumps)
-        return Aim(model.located(points[:, 0], points[:, 1:])[1:], None, model.jumps)
+        _, times, places = model.located(points[:, 0], points[:, 1:])
+        unknown = np.isnan(model.given(times, places))
+        return Aim((times[unknown], places[unknown]) if unknown.any() else (times, places), None, model.jumps)
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
@@ -224,6 +226,13 @@ class StepSolution:
         flux = self.job.density(self.base, "reference_flux") - own.flux
         return Temperature(equation, self.mesh, u, flux, self._far("reference_far") - own.far)
 
+    def temperatures_at(self, times: Array, points: Array) -> Array:
+        """Where one is fixed, it is that."""
+        values = self.model.given(times, points)
+        if (unknown := np.isnan(values)).any():
+            values[unknown] = self.temperature(times[unknown], points[unknown])
+        return values
+
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
         nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
@@ -233,7 +242,7 @@ class StepSolution:
             errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.physics.is_mixed] * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return errors + self.noise((times, points)) + facets
+        return (errors + self.noise((times, points)) + facets) * np.isnan(self.model.given(times, points))
 
     def errors_for(self, aim: Aim) -> Array:
         """(place,): at each of its points, or the largest anywhere."""

@@ -11,18 +11,22 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.cubature import BoundaryFunction
 from heatbem_kernels.equation import Equation
+from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.geometry.surface import regions
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
 
+from .data import Absent
 from .jumps import Discontinuities, discontinuities
 from .loads import Load, boundary_function
 from .options import Method
 from .physics import ABSOLUTE_ZERO
 from .scaling import Scaled
 from .start import Start
+
+_ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
 
 
 class Projected(NamedTuple):
@@ -114,6 +118,20 @@ class Model(Scaled):
     @cached_property
     def discontinuities(self) -> Discontinuities:
         return discontinuities(self, self.start, [load for load in self.loads if load.key == "temperature"])
+
+    def given(self, times: Array, points: Array) -> Array:
+        """At points that `located` gave: the fixed temperature that each lies on, or else NaN."""
+        values, corners = np.full(len(times), np.nan), self.surface.corners
+        for load in self.loads:
+            if load.key == "temperature" and not isinstance(load.datum.source, Absent):
+                mine = np.flatnonzero(np.isin(self.surface.facet, load.facets))
+                point, simplex, feet = touched(corners[mine], points, _ON_SURFACE)
+                # Just before the instant, as everywhere: elements hold their end, and not their start.
+                at = (times[point] * (1 - 1e-14))[:, None, None], feet[:, None, None], self.surface.facet[mine[simplex]]
+                later = times[point] > 0
+                if later.any():
+                    values[point[later]] = load.function.evaluate(*(array[later] for array in at)).ravel()
+        return values
 
     @property
     def zero(self) -> float:

@@ -37,7 +37,7 @@ class TemperatureField:
                 compile_kernels()
 
     def temperatures(self, times: Array, points: Array) -> Array:
-        return self.model.baseline + self._evaluated(self.solution.temperature, times, points)
+        return self.model.baseline + self._evaluated(self.solution.temperatures_at, times, points)
 
     def errors(self, times: Array, points: Array) -> Array:
         return self._evaluated(self.solution.errors_at, times, points)
