@@ -15,6 +15,8 @@ import numpy as np
 import pytest
 
 from heatbem import Problem, open_run, solve
+from heatbem.engine.session import checked_model
+from heatbem.problem.record import record
 from heatbem.examples import example_text, examples
 from support import command, slab
 
@@ -100,7 +102,8 @@ def test_every_printed_example_is_a_valid_problem(tmp_path):
     assert all(name in command("examples").stdout for name in ["kernel-square", "fichera"])
     for name in examples():
         (tmp_path / "copy.toml").write_text(example_text(name))
-        assert Problem.from_file(tmp_path / "copy.toml")._physics.boundary
+        copy, shipped = (record(checked_model(Problem.from_file(file)))[0] for file in (tmp_path / "copy.toml", name))
+        assert copy == shipped
 
 
 @pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md"])

@@ -63,21 +63,22 @@ class Exchange:
         """(element,), of values at the nodes."""
         return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))
 
-    def linearised(self, u: Array, cold: bool) -> tuple[Array, Array]:
+    def linearised(self, u: Array, inflow: float | None) -> tuple[Array, Array]:
         """At the nodes: b and s, such that the inflow is b - s u near this u.
 
-        From a `cold` start, the tangent would overshoot by far. So the slope is that of where u is heading.
+        From a cold start, the tangent would overshoot by far. So if the total `inflow` by all other ways is given, the
+        slope is the secant's to where u is heading.
         """
-        q, h, e, a = map(self.at_nodes, self.conditions[:4])
+        h, e, a = map(self.at_nodes, self.conditions[1:4])
         h, e = np.maximum(h, 0), np.maximum(e, 0)  # a projection may overshoot
         if not self.radiates:
             return h * a, h
         u = self.at_nodes(u)
         own, other = u + self.zero, np.maximum(a + self.zero, 0)
         level = abs(own)
-        if cold:
-            level = np.maximum(level, (other**4 + np.maximum(q, 0) / np.maximum(e, 1e-3 * e.max())) ** 0.25)
+        if inflow is not None:
+            level = np.maximum(level, (other**4 + inflow / (self.means(e) @ self.mesh.measures)) ** 0.25)
             level = np.maximum(level, 0.3 * level.max())
         # With an odd power, the inflow falls with u even below absolute zero, so there is one solution.
-        slope = 4 * e * level**3
+        slope = e * (level + abs(own)) * (level**2 + own**2)
         return h * a + e * (other**4 - abs(own) ** 3 * own) + slope * u, h + slope

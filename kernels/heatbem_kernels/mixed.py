@@ -182,8 +182,10 @@ class _Galerkin:
     def _linearised(self, u: Array, cold: bool) -> solver.Linear:
         """About a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
-        intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), cold)
-        inflow = system.tested + richer.tested(mesh, system.conditions.flux) + system.exchange.tested(intercept)
+        inflow = system.tested + richer.tested(mesh, system.conditions.flux)
+        total = max(float(inflow.sum()), 0.0) if cold else None
+        intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
+        inflow = inflow + system.exchange.tested(intercept)
         rows = self.free.gather(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
         rhs = np.concatenate([*rows, np.zeros(int(self.equation.open_ended))]) - self._of_temperature(self.given)
 

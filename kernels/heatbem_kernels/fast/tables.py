@@ -25,16 +25,16 @@ _kept = Kept(KEPT_BYTES)
 
 
 @cache
-def _last_panel(order: int, finely: bool) -> tuple[Array, Array]:
+def _last_panel(order: int, octaves: int) -> tuple[Array, Array]:
     """Where to sample the panel that reaches to zero, and how to fit its nodes to the samples.
 
     The rule on a triangle misses the thinnest layers of one narrow Gaussian, but not those of their integral over
-    the lags. So there the panel is sampled `finely`, and the fit keeps that integral.
+    the lags. So there the panel is sampled on each of so many `octaves`, and the fit keeps that integral.
     """
     nodes = 1 - gauss(order).nodes[:, 0]
-    if not finely:
+    if not octaves:
         return nodes, np.eye(order)
-    counts = [order, order - 2, 4, 3, 3, 3, 3]
+    counts = [order, order - 2, 4, *[3] * (octaves - 3)]
     edges = np.append(0.5 ** np.arange(len(counts)), 0.0)
     sigmas = np.concatenate([edges[k] + np.diff(edges)[k] * gauss(n).nodes[:, 0] for k, n in enumerate(counts)])
     weights = np.concatenate([-np.diff(edges)[k] * gauss(n).weights for k, n in enumerate(counts)])
@@ -50,13 +50,16 @@ class Tables:
         self.transposed, operator = bool(operator.transpose_of), operator.transpose_of or operator
         self.operator, self.space, self.digits, d = operator, space, float(digits), space.dim + 1
         trial, kinds = space.coefficients @ space.derivatives, operator.test(np.eye(d)[None]).shape[2]
+        # A gradient's layer at a common edge carries a share of the integral as large as its width.
+        has_gradient = operator.source(np.eye(d)[None]).shape[2] > 1
+        octaves = (max(7, round(3.3 * digits - 4)) if has_gradient else 7) * (d == 3 and nodes is None and digits >= 3)
         self.recipe = Recipe(
             trial,
             np.ascontiguousarray(trial[:kinds].swapaxes(1, 2).reshape(-1, space.size)),
             np.zeros((0, 2)) if nodes is None else np.ascontiguousarray(np.pad(nodes, ((0, 0), (0, 3 - d)))),
             gauss(Accuracy(digits).lag_order).nodes[:, 0].copy(),
             self.digits,
-            *_last_panel(Accuracy(digits).lag_order, d == 3 and nodes is None and digits >= 3),
+            *_last_panel(Accuracy(digits).lag_order, octaves),
         )
         self.symmetric = operator.symmetric and nodes is None
         self.name = hash((operator, space, self.recipe.nodes.tobytes(), self.digits))
