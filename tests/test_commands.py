@@ -16,8 +16,8 @@ import pytest
 
 from heatbem import Problem, open_run, solve
 from heatbem.engine.session import checked_model
-from heatbem.problem.record import record
 from heatbem.examples import example_text, examples
+from heatbem.problem.record import record
 from support import command, slab
 
 ROOT = Path(__file__).parents[1]

@@ -33,6 +33,12 @@ class Basis:
         return np.column_stack([self.degree - weights.sum(axis=1), weights])
 
     @cached_property
+    def mirror(self) -> Array:
+        """Each node's number once the first two corners have changed places."""
+        turned = self.lattice[:, [1, 0, 2][: self.dim + 1]]
+        return (turned[:, None] == self.lattice).all(axis=2).argmax(axis=1)
+
+    @cached_property
     def nodes(self) -> Array:
         if self.degree == 0:
             return np.full((1, self.dim), 1 / (self.dim + 1))

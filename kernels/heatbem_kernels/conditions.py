@@ -1,4 +1,7 @@
-"""Boundary conditions on the elements of a mesh: the inflow φ = q + h (a - u) + e ((a + z)⁴ - (u + z)⁴), or u = g."""
+"""Boundary conditions on the elements of a mesh: the inflow φ = q + h (a - u) + e ((a + z)⁴ - (u + z)⁴), or u = g.
+
+φ is ∂U/∂n: the data are divided by the conductivity of their body. At a contact, a is the twin's temperature.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +55,13 @@ class Exchange:
     def at_nodes(self, broken: Array) -> Array:
         return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T
 
+    def across(self, broken: Array, shapes: Shapes) -> Array:
+        """A broken function less that on its twins, which are the surroundings of a contact."""
+        if not self.mesh.media.several:
+            return broken
+        twins = self.mesh.twins
+        return broken - (twins >= 0)[:, None, None] * broken[twins][:, :, shapes.space.mirror]
+
     def tested(self, values: Array) -> Array:
         """The integrals of values at the nodes against the shape functions of all elements."""
         tested = np.zeros((len(self.mesh), *self.shapes.sizes))
@@ -77,7 +87,8 @@ class Exchange:
         own, other = u + self.zero, np.maximum(a + self.zero, 0)
         level = abs(own)
         if inflow is not None:
-            level = np.maximum(level, (other**4 + inflow / (self.means(e) @ self.mesh.measures)) ** 0.25)
+            emitting = self.means(e) @ (self.mesh.measures * self.mesh.conductivities)
+            level = np.maximum(level, (other**4 + inflow / emitting) ** 0.25)
             level = np.maximum(level, 0.3 * level.max())
         # With an odd power, the inflow falls with u even below absolute zero, so there is one solution.
         slope = e * (level + abs(own)) * (level**2 + own**2)

@@ -65,7 +65,7 @@ class Projection(NamedTuple):
 
 def project(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Projection:
     """The L2 projection, on any elements. Those that the function cannot tell apart share theirs."""
-    place = mesh.simplex if function.in_space else mesh.forest.facet[mesh.simplex] * function.by_facet
+    place = mesh.simplex if function.in_space else mesh.facets * function.by_facet
     first, same = label_rows(np.column_stack([place, mesh.level * function.in_time, mesh.cell * function.in_time]))
     own = Shapes(*(basis(full.dim, full.degree * varies) for full, varies in zip(shapes, function[1:3], strict=True)))
     search, boxes = _search(function, mesh[first], own)
@@ -127,9 +127,7 @@ def _search(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tuple[Sea
     boxes = _between_breaks(function, mesh)
     if function.scan:
         slabs, strips = _scanned(function, orders, mesh)
-        density = np.column_stack(
-            [0 * mesh.durations + slabs, *[strips[mesh.forest.facet[mesh.simplex]]] * (mesh.dim - 1)]
-        )
+        density = np.column_stack([0 * mesh.durations + slabs, *[strips[mesh.facets]] * (mesh.dim - 1)])
         boxes = boxes.divided(boxes.size * (extents * density)[boxes.owner])
     return search, boxes
 
@@ -201,5 +199,5 @@ def scan_spacing(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tupl
     """The largest gaps that a scan leaves on these elements, as shares of the time span and of the body's size."""
     orders = _orders(function, shapes)
     slabs, strips = _scanned(function, orders, mesh)
-    widths = np.minimum(mesh.diameters, 1 / np.maximum(strips[mesh.forest.facet[mesh.simplex]], 1e-300))
+    widths = np.minimum(mesh.diameters, 1 / np.maximum(strips[mesh.facets], 1e-300))
     return _gap(orders[0]) / slabs, _gap(orders[1]) * float(widths.max())

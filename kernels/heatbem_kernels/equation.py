@@ -4,11 +4,12 @@ Lengths are scaled to a geometry of size one, and the diffusivity is one.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from . import operators, simplices
-from .arrays import Array, morton_order
+from .arrays import Array, distinct, morton_order
 from .basis import basis
 from .cubature import Projection, mean_squared_errors, project
 from .fast.assembly import FastOperator, apply_once, assemble
@@ -19,6 +20,7 @@ from .initial.potential import InitialState, initial_flux, initial_potential, te
 from .mesh import Mesh
 from .preconditioners import PRECONDITIONER_DIGITS
 from .quadrature import gauss, graded, simplex_gauss, simplex_graded
+from .sources.potential import Source
 from .space import Jumps, Shapes, Space
 
 _DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters would cost more than it saves
@@ -31,6 +33,18 @@ class Equation:
     initial: InitialState | None  # None for U₀ = 0
     digits: float
     jumps: Jumps = Jumps.NONE
+    level: float = 0.0  # of U, from which `initial` and all potentials count
+    source: Source | None = None
+
+    @property
+    def bodies(self) -> tuple["Equation", ...]:
+        return (self,)
+
+    def level_of(self, mesh: Mesh, u: Array) -> float:
+        """A steady body may count from any level. With its mean, the integrals' error is a share of the range."""
+        if not mesh.is_steady or mesh.is_exterior:
+            return self.level
+        return float(u.mean(axis=(1, 2)) @ mesh.measures / mesh.measures.sum())
 
     def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, ...]:
         """The rows of W, and of its preconditioner V, that belong to the elements `part`."""
@@ -112,7 +126,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Temperature:
-    """U = M̃₀U₀ + Ṽφ - K̃u, without Ṽφ if indirect."""
+    """In one body: U = M̃₀U₀ + P + Ṽφ - K̃u, without Ṽφ if indirect."""
 
     equation: Equation
     mesh: Mesh
@@ -121,11 +135,21 @@ class Temperature:
     far: float = 0.0  # the temperature far away, if that is not zero
     _fields: dict[bool, Field] = field(default_factory=dict)
 
+    @cached_property
+    def level(self) -> float:
+        return self.equation.level_of(self.mesh, self.u)
+
+    @cached_property
+    def boundary(self) -> Array:
+        """The corners of the body's first simplices."""
+        forest = self.mesh.forest
+        return forest.vertices[forest.simplices[distinct(forest.roots[self.mesh.simplex])]]
+
     def layers(self, times: Array, points: Array) -> Array:
         equation, clustered = self.equation, len(times) * len(self.mesh.columns.corners) > _DIRECT_PAIRS
         if clustered not in self._fields:
-            flux = self.flux * equation.direct
-            self._fields[clustered] = layer_field(self.mesh, equation.shapes, self.u, flux, equation.digits, clustered)
+            u, flux = self.u - self.level, self.flux * equation.direct
+            self._fields[clustered] = layer_field(self.mesh, equation.shapes, u, flux, equation.digits, clustered)
         return self._fields[clustered](times, points)
 
     def __call__(self, times: Array, points: Array) -> Array:
@@ -137,10 +161,12 @@ class Temperature:
         later = np.flatnonzero(started)
         if len(later):
             later = later[morton_order(points[later])]
-            values[later] = self.far + self.layers(times[later], points[later])
+            values[later] = self.far * self.mesh.is_exterior + self.layers(times[later], points[later])
             if initial:
                 values[later] += initial_potential(initial, times[later], points[later], self.equation.digits)
-        return values
+            if self.equation.source:
+                values[later] += self.equation.source(times[later], points[later])
+        return values + self.level
 
     def trace(self, part: slice | Array) -> tuple[Shapes, Array]:
         """U on the elements `part`, as a broken function. If indirect, it is interpolated at a higher degree."""

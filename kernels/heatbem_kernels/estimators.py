@@ -68,18 +68,20 @@ def widths(mesh: Mesh) -> Array:
     """(element, 2): √h_t and h_x, but no farther than heat has spread."""
     if mesh.is_steady:
         return np.outer(mesh.diameters, [1, 1])
-    return np.column_stack([np.sqrt(mesh.durations), np.minimum(mesh.diameters, 4 * np.sqrt(mesh.times[:, 1]))])
+    return np.column_stack(
+        [mesh.depths, np.minimum(mesh.diameters, 4 * np.sqrt(mesh.times[:, 1] * mesh.diffusivities))]
+    )
 
 
 def directional_indicators(mesh: Mesh, shapes: Shapes, u: Array, reference: Array) -> Indicators:
     """η_t² = 2 ‖(1 - Π_t) ũ‖² / √h_t and η_x² = (p_x + 1)² ‖(1 - Π_x) ũ‖² / h_x, and what else ũ tells."""
     richer, parts, lower = shapes.richer, _parts(shapes.richer, reference, 0), _parts(shapes.richer, reference, 1)
     squares = _mean_squares(richer, parts)
-    weights = np.column_stack([2 / np.sqrt(mesh.durations), (shapes.space.degree + 1) ** 2 / mesh.diameters])
+    weights = np.column_stack([2 / mesh.depths, (shapes.space.degree + 1) ** 2 / mesh.diameters])
     ends = [abs(parts[0] + lower[0])[:, [0, -1]].max(axis=2), abs(parts[1] + lower[1])[:, :, [0, -1]].max(axis=1)]
     decay = np.sqrt(squares / np.maximum(_mean_squares(richer, lower), 1e-300))
     return Indicators(
-        squares * weights * mesh.measures[:, None],
+        squares * weights * (mesh.measures * mesh.conductivities)[:, None],
         np.column_stack([_largest(richer, part) for part in parts]),
         np.sqrt(squares),
         decay,
@@ -182,6 +184,7 @@ def influence(
         mesh.columns.start,
         mesh.times,
         widths(mesh) ** 2,
+        mesh.diffusivities,
         *map(np.ascontiguousarray, sizes),
     )
     return Influence(*_influence(*elements, carries, not jumps, times, points, np.full(len(times), allowances, float)))
@@ -189,7 +192,7 @@ def influence(
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
     """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
-    return 1 / (1 + _FADING * np.maximum(waits, gaps**2)[:, None] / widths(mesh) ** 2)
+    return 1 / (1 + _FADING * np.maximum(waits * mesh.diffusivities, gaps**2)[:, None] / widths(mesh) ** 2)
 
 
 _FADING = 16.0  # an error has about four half waves on an element, and fades over one of them
@@ -197,11 +200,11 @@ _FADING = 16.0  # an error has about four half waves on an element, and fades ov
 
 @jit
 def _influence(
-    corners: Array, start: Array, spans: Array, squared_widths: Array,
+    corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array,
     hidden: Array, whole: Array, at_start: Array, carries: Array, backwards: bool,
     times: Array, points: Array, allowances: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The error of an element at a singular place `carries` far."""
+    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body."""
     arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
     for column in range(len(corners)):
         shape = shape_of(corners[column])
@@ -212,10 +215,11 @@ def _influence(
                 if elapsed <= 0 and not backwards:
                     continue
                 elapsed = elapsed if elapsed > 0 else duration - elapsed
-                away = square + max(elapsed - duration, 0.0)  # the parabolic distance, squared
+                waited = max(elapsed - duration, 0.0)
+                away = square + waited  # the parabolic distance, squared
                 reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
-                in_time = 1 / (1 + _FADING * away / squared_widths[e, 0])
-                in_space = 1 / (1 + _FADING * away / squared_widths[e, 1])
+                in_time = 1 / (1 + _FADING * away * paces[e] / squared_widths[e, 0])
+                in_space = 1 / (1 + _FADING * (square + waited * paces[e]) / squared_widths[e, 1])
                 brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
                 early = at_start[e] / (1 + _FADING * elapsed / duration) / (1 + square / elapsed) ** 2
                 near = max(hidden[e, 0] * in_time**2, early * in_time), hidden[e, 1] * in_space**1.5 * brief

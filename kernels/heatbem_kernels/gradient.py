@@ -15,7 +15,7 @@ _SKIN = 2e-3  # of an element's width: within it, differences would lose more di
 def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     """(point, d), at times ≥ 0 and points inside the region."""
     mesh, d = temperature.mesh, points.shape[1]
-    feet = on_surface(mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]], points)
+    feet = on_surface(temperature.boundary, points)
     element, depths = element_at(mesh, times, feet), np.linalg.norm(points - feet, axis=1)
     spread = np.sqrt(np.where(times > 0, times, np.inf))
     widths = np.minimum(np.minimum(mesh.diameters, np.sqrt(mesh.durations))[element], spread)

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from . import simplices
 from .arrays import Array, distinct, expand, find, morton_order, run_starts
+from .media import Media, partners, swapped, twins
 
 CELL_BITS = 40
 """A time cell's number has at most this many bits, so that it shares an int64 with a simplex's."""
@@ -32,6 +34,7 @@ class Forest:
     simplices: Array  # (simplex, d) vertex numbers; siblings are adjacent
     parent: Array  # -1 for an initial simplex
     facet: Array  # the facet of the geometry that each lies in
+    media: Media
 
     @cached_property
     def first_child(self) -> Array:
@@ -55,6 +58,20 @@ class Forest:
             counts[which] += 1
         return counts
 
+    @cached_property
+    def roots(self) -> Array:
+        """The initial simplex that each lies in."""
+        found = np.arange(len(self.parent))
+        for which, ancestor in self.ancestors(found.copy()):
+            found[which] = ancestor
+        return found
+
+    @cached_property
+    def places(self) -> Array:
+        """A number for each simplex, which it shares with its twin."""
+        own, twin = np.arange(len(self.parent)), twins(self.simplices)
+        return np.where(twin < 0, own, np.minimum(own, twin))
+
     def midpoints(self, ends: Array) -> Array:
         """The vertex that halves each edge (..., 2), or -1."""
         halved = np.flatnonzero(self.first_child >= 0)
@@ -77,6 +94,7 @@ class Forest:
             np.concatenate([self.simplices, children]),
             np.concatenate([self.parent, np.repeat(parents, 2)]),
             np.concatenate([self.facet, np.repeat(self.facet[parents], 2)]),
+            self.media,
         )
 
 
@@ -108,10 +126,14 @@ class Mesh:
     breaks: Array
 
     @staticmethod
-    def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array) -> "Mesh":
+    def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
         """The slabs between `breaks` times the simplices with vertex numbers `corners`."""
         corners = np.take_along_axis(corners, simplices.longest_edge_first(vertices[corners]), axis=1)
-        forest, slabs = Forest(vertices, corners, np.full(len(corners), -1), facet), len(breaks) - 1
+        twin = twins(corners)
+        later = np.flatnonzero((twin >= 0) & (twin < np.arange(len(twin))))
+        corners[later] = corners[twin[later]][:, swapped(corners.shape[1])]
+        forest = Forest(vertices, corners, np.full(len(corners), -1), facet, media or Media.single(facet.max() + 1))
+        slabs = len(breaks) - 1
         simplex, cell = np.divmod(np.arange(len(corners) * slabs), slabs)
         return Mesh(forest, simplex, np.zeros_like(cell), cell, breaks).sorted()
 
@@ -136,6 +158,61 @@ class Mesh:
     @property
     def is_steady(self) -> bool:
         return bool(self.breaks[-1] == FOREVER)
+
+    @property
+    def media(self) -> Media:
+        return self.forest.media
+
+    def with_media(self, **changes: Array) -> "Mesh":
+        return replace(self, forest=replace(self.forest, media=self.media._replace(**changes)))
+
+    @cached_property
+    def facets(self) -> Array:
+        return self.forest.facet[self.simplex]
+
+    @cached_property
+    def bodies(self) -> Array:
+        return self.media.body[self.facets]
+
+    @property
+    def by_body(self) -> list[slice]:
+        """The elements of each body, if the mesh is sorted."""
+        return [
+            slice(*ends)
+            for ends in pairwise(np.searchsorted(self.bodies, np.arange(len(self.media.sizes) + 1)).tolist())
+        ]
+
+    @property
+    def conductivities(self) -> Array:
+        return self.media.conductivities[self.bodies]
+
+    @property
+    def diffusivities(self) -> Array:
+        return self.media.diffusivities[self.bodies]
+
+    @cached_property
+    def depths(self) -> Array:
+        """How far heat spreads in each element's body during its interval."""
+        return np.sqrt(self.durations * self.diffusivities)
+
+    @property
+    def is_exterior(self) -> bool:
+        """Whether the body of the first element is unbounded."""
+        return bool((self.media.piece[self.media.body == self.bodies[0]] < 0).any())
+
+    def in_own_time(self) -> "Mesh":
+        """Elements of one body, in the unit of time that makes its diffusivity one."""
+        paces = self.media.diffusivities
+        if (pace := paces[self.bodies[0]]) == 1:
+            return self
+        return replace(self.with_media(diffusivities=paces / pace), breaks=self.breaks * pace)
+
+    @cached_property
+    def twins(self) -> Array:
+        """For each element of a closed mesh, the one that it touches, or -1."""
+        if not self.media.several:
+            return np.full(len(self), -1)
+        return partners(np.column_stack([self.forest.places[self.simplex], self.level, self.cell]))
 
     @cached_property
     def columns(self) -> Columns:
@@ -236,9 +313,10 @@ class Mesh:
         return np.append(pairs[0][0], pairs[1][0]), np.append(pairs[0][1], pairs[1][1])
 
     def sorted(self) -> "Mesh":
-        """Column by column along a Z-curve, so that a range of elements is a patch of the surface."""
+        """Body by body, and column by column along a Z-curve, so that a range of elements is a patch of a surface."""
         used = distinct(self.simplex)
         rank = np.zeros(len(self.forest.parent), np.int64)
         centres = self.forest.vertices[self.forest.simplices[used]].mean(axis=1)
-        rank[used[morton_order(centres)]] = np.arange(len(used))
+        used = used[morton_order(centres)]
+        rank[used[np.argsort(self.media.body[self.forest.facet[used]], kind="stable")]] = np.arange(len(used))
         return self[np.argsort((rank[self.simplex] << CELL_BITS) | self.instants[:, 0])]

@@ -1,9 +1,10 @@
-"""Fixed temperatures, convection, radiation and steady states: both boundary integral equations at once.
+"""Fixed temperatures, exchanges, sources, steady states and several bodies: both boundary integral equations at once.
 
-    W u + (½ + N) φ - inflow(u) = -M₁U₀    tested where u is free
-    V φ - (½ + K) u             = -M₀U₀    tested everywhere
+    Σ k (W u + (½ + N) φ - inflow(u)) = -Σ k (M₁U₀ + ∂P/∂n)    over the bodies; tested where u is free
+         V φ - (½ + K) u              = -(M₀U₀ + P)            in each body; tested everywhere
 
-u is continuous in space, and φ is broken. The form is coercive on any mesh (Costabel, 1990).
+u is continuous in space, also from one body to another that is bonded to it, and φ is broken. The form is coercive on
+any mesh (Costabel, 1990).
 """
 
 from dataclasses import dataclass, field
@@ -24,47 +25,67 @@ from .initial.potential import tested_initial
 from .mesh import Mesh
 from .preconditioners import PRECONDITIONER_DIGITS
 from .solver import Product, SolveFailed, Watch
-from .space import Shapes, Space, continuous_space
+from .space import Jumps, Shapes, Space, continuous_space
 from .system import GAIN, REFERENCE_GAIN
 
 MAX_NEWTON_STEPS = 60
+_USUAL = 20  # iterations
 _NEWTON_GAIN = 0.02  # of one linear solve, while radiation is far from linear
 
 
-@dataclass(frozen=True, kw_only=True)
-class MixedEquation(Equation):
+@dataclass(frozen=True)
+class MixedEquation:
+    bodies: tuple[Equation, ...]  # each in its own time
     fixed: Array  # (facet,) whether its temperature is given
-    floating: Array  # (facet,) the number of the bounded region that it encloses, if nothing is fixed there; else -1
     open_ended: bool  # whether the temperature far away is unknown too, as in a steady plane exterior
     zero: float  # the absolute temperature at u = 0
 
+    @property
+    def shapes(self) -> Shapes:
+        return self.bodies[0].shapes
+
+    @property
+    def digits(self) -> float:
+        return self.bodies[0].digits
+
     def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, ...]:
-        """W, V, K and N. If every temperature is fixed, W only preconditions, and N is not needed."""
+        """W, V, K and N of one body. If every temperature is fixed, W only preconditions, and N is not needed."""
         free, plain = not self.fixed.all(), Side(mesh, self.shapes)
         wanted = [
-            (operators.hypersingular, plain._replace(jumps=self.jumps), self.digits if free else PRECONDITIONER_DIGITS),
+            (operators.hypersingular, plain._replace(jumps=Jumps.ALL), self.digits if free else PRECONDITIONER_DIGITS),
             (operators.single_layer, plain, self.digits),
             (operators.double_layer, plain, self.digits),
             (operators.transposed_double_layer, plain, self.digits),
         ]
         return tuple(assemble(operator, mesh[part], side, digits) for operator, side, digits in wanted[: 3 + free])
 
-    def right_hand_side(self, mesh: Mesh, part: slice, flux: Array) -> Array:
-        """-M₁U₀. The data need no operator."""
-        if self.fixed.all():
-            return 0 * flux[part]
-        return super().right_hand_side(mesh, part, 0 * flux)
+    def of_volume(self, mesh: Mesh, part: slice) -> Array:
+        """(2, element, time, space): M₀U₀ + P and its normal derivative, against the shape functions of `part`."""
+        tested, chosen = np.zeros((2, len(mesh), *self.shapes.sizes)), np.arange(len(mesh))[part]
+        for body, own in zip(self.bodies, mesh.by_body, strict=True):
+            mine = chosen[(chosen >= own.start) & (chosen < own.stop)]
+            if len(mine) == 0 or not (body.initial or body.source):
+                continue
+            whole, within = mesh[own].in_own_time(), slice(mine[0] - own.start, mine[-1] + 1 - own.start)
+            if body.source:
+                tested[:, mine] = body.source.tested(whole[within], self.shapes)
+            if body.initial:
+                tested[0, mine] += tested_initial(body.initial, whole[within], self.shapes, self.digits, of_flux=False)
+            if body.initial and not self.fixed.all():
+                tested[1, mine] -= body.right_hand_side(whole, within, 0 * tested[0, own])
+        return (tested / mesh.diffusivities[:, None, None])[:, part]
 
-    def initial_trace(self, mesh: Mesh) -> Array:
-        """M₀U₀ against the shape functions."""
-        if self.initial is None:
-            return np.zeros((len(mesh), *self.shapes.sizes))
-        return tested_initial(self.initial, mesh, self.shapes, self.digits, of_flux=False)
+    def levels(self, mesh: Mesh, u: Array) -> Array:
+        """(element, 1, 1): from which each body's potentials count."""
+        if not mesh.is_steady:
+            return np.array([body.level for body in self.bodies])[mesh.bodies, None, None]
+        weights = mesh.measures * ~np.isin(mesh.bodies, mesh.media.body[mesh.media.piece < 0])
+        means = np.bincount(mesh.bodies, weights * u.mean(axis=(1, 2))) / np.bincount(mesh.bodies, mesh.measures)
+        return means[mesh.bodies, None, None]
 
     def fixed_nodes(self, space: Space) -> Array:
         """Whether each of the space's nodes has a say on an element of fixed temperature."""
-        mesh = space.mesh
-        on_fixed = np.repeat(self.fixed[mesh.forest.facet[mesh.simplex]], np.prod(space.shapes.sizes))
+        on_fixed = np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))
         return abs(space.spread).T @ on_fixed > 0
 
     def unknowns(self, space: Space) -> int:
@@ -88,34 +109,44 @@ class MixedSystem:
     mesh: Mesh
     products: list[Product]  # W, V, K and maybe N
     conditions: Conditions
-    tested: Array  # -M₁U₀
-    trace: Array  # M₀U₀, tested
+    tested: Array  # -(M₁U₀ + ∂P/∂n)
+    trace: Array  # M₀U₀ + P, tested
     watch: Watch
 
     @cached_property
     def exchange(self) -> Exchange:
         return Exchange(self.mesh, self.equation.shapes, self.conditions, self.equation.zero)
 
+    @cached_property
+    def outside(self) -> Array:
+        """(element, 1, 1): whether its body is unbounded."""
+        media = self.mesh.media
+        return np.isin(self.mesh.bodies, media.body[media.piece < 0])[:, None, None]
+
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
         """Also the iterations, and the relative residual."""
         gain = 0.0 if space.shapes == self.equation.shapes else GAIN / 10 if guess is None else GAIN
         return _Galerkin(self, space).solved(guess, gain)
 
-    def reference(self, shapes: Shapes, state: State) -> tuple[State, Array]:
-        """The solution at the equation's degrees, from the one at lower `shapes`; and the *defect* of that one.
+    def reference(self, shapes: Shapes, state: State, iterations: int) -> tuple[State, Array]:
+        """The solution at the equation's degrees, from one at lower `shapes` that took so many `iterations`.
 
-        The defect is by how much the temperature that the potentials give on the boundary differs from u.
+        Also the *defect* of that one: by how much the potentials' temperature on the boundary differs from u.
         """
         richer, state = self.equation.shapes, state.raised(shapes, self.equation.shapes)
         v, k = self.products[1:3]
-        tested = v(state.flux) - k(state.u) + richer.tested(self.mesh, state.far - state.u / 2) + self.trace
-        galerkin = _Galerkin(self, continuous_space(self.mesh, richer, self.equation.jumps))
-        return galerkin.solved(state, REFERENCE_GAIN)[0], richer.untested(self.mesh, tested)
+        u = state.u - self.equation.levels(self.mesh, state.u)
+        tested = v(state.flux) - k(u) + richer.tested(self.mesh, state.far * self.outside - u / 2) + self.trace
+        galerkin = _Galerkin(self, continuous_space(self.mesh, richer, Jumps.ALL))
+        # Where the iteration is slow, a residual tells less of the error.
+        gain = REFERENCE_GAIN if self.exchange.radiates else REFERENCE_GAIN / max(iterations / _USUAL, 1) ** 2
+        return galerkin.solved(state, gain)[0], richer.untested(self.mesh, tested)
 
     def energy(self, shapes: Shapes, state: State) -> float:
-        """⟨W u, u⟩ + ⟨V φ, φ⟩. Where u is fixed everywhere, only the flux has any."""
+        """Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
         (u, flux, _), (w, v) = state.raised(shapes, self.equation.shapes), self.products[:2]
-        return float(np.vdot(v(flux), flux) + (0 if self.equation.fixed.all() else np.vdot(w(u), u)))
+        energies = v(flux) * flux + (0 if self.equation.fixed.all() else w(u) * u)
+        return float(energies.sum(axis=(1, 2)) @ self.mesh.conductivities)
 
 
 @dataclass
@@ -133,12 +164,13 @@ class _Galerkin:
         self.w, self.v, self.k, *self.n = (self.shapes.restricted(p, self.equation.shapes) for p in system.products)
         fixed = self.equation.fixed_nodes(whole)
         self.free, self.given = whole.only(~fixed), self._given(whole.only(fixed))
-        self.ones = self.shapes.tested(self.mesh, np.ones(self.given.shape))
+        self.ones = self.shapes.tested(self.mesh, system.outside * np.ones(self.given.shape))
+        self.conductivities = self.mesh.conductivities[:, None, None]
 
     def _given(self, fixed: Space) -> Array:
         """The continuous function that is nearest to g where the temperature is fixed, and zero at the free nodes."""
         mesh, richer = self.mesh, self.equation.shapes
-        mass = fixed.mass_on(self.equation.fixed[mesh.forest.facet[mesh.simplex]])
+        mass = fixed.mass_on(self.equation.fixed[mesh.facets])
         tested = self.shapes.lowered(richer.tested(mesh, self.system.conditions.temperature), richer)
         if not tested.any():
             return tested
@@ -156,20 +188,25 @@ class _Galerkin:
     def _exchanged(self, values: Array) -> Array:
         return self.shapes.lowered(self.system.exchange.tested(values), self.equation.shapes)
 
+    def _balanced(self, tested: Array) -> Array:
+        """The heat that tested normal derivatives bring to the free nodes, from all bodies."""
+        return self.free.gather(self.conductivities * tested)
+
     def _passed_on(self, flux: Array) -> Array:
         """(½ + N) φ, at the free nodes."""
         if self._last is None or not np.array_equal(self._last[0], flux):
-            self._last = flux, self.free.gather(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
+            self._last = flux, self._balanced(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
         return self._last[1]
 
-    def _of_temperature(self, u: Array) -> Array:
-        """The matrix's columns for a broken u."""
-        first, second = np.zeros(self.free.dofs), 0 * u
-        if u.any():
-            second = -self.k(u) - self.shapes.tested(self.mesh, u / 2)
-        if u.any() and self.free.dofs:
-            at_nodes = self.system.exchange.at_nodes(self.shapes.raised(u, self.equation.shapes))
-            first = self.free.gather(self.w(u) + self._exchanged(self.slope * at_nodes))
+    def _of_temperature(self, u: Array, is_whole: bool = False) -> Array:
+        """The matrix's columns for a broken u. If that `is_whole`, and no mere change, it counts from the levels."""
+        first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
+        excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
+        if excess.any():
+            second = -self.k(excess) - self.shapes.tested(self.mesh, excess / 2)
+        if (u.any() or excess.any()) and self.free.dofs:
+            at_nodes = exchange.at_nodes(self.shapes.raised(exchange.across(u, self.shapes), richer))
+            first = self._balanced(self.w(excess) + self._exchanged(self.slope * at_nodes))
         return np.concatenate([first, second.ravel(), np.zeros(int(self.equation.open_ended))])
 
     def _apply(self, vector: Array) -> Array:
@@ -183,39 +220,67 @@ class _Galerkin:
         """About a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
         inflow = system.tested + richer.tested(mesh, system.conditions.flux)
-        total = max(float(inflow.sum()), 0.0) if cold else None
+        total = max(float((self.conductivities * inflow).sum()), 0.0) if cold else None
         intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
         inflow = inflow + system.exchange.tested(intercept)
-        rows = self.free.gather(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
-        rhs = np.concatenate([*rows, np.zeros(int(self.equation.open_ended))]) - self._of_temperature(self.given)
+        rows = self._balanced(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
+        rhs = np.concatenate([*rows, np.zeros(int(self.equation.open_ended))]) - self._of_temperature(self.given, True)
+        slopes = system.exchange.means(self.slope)
+        slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes)
 
-        slopes, sizes = system.exchange.means(self.slope), np.minimum(mesh.diameters, np.sqrt(mesh.durations))
-        of_temperature = (sizes / (1 + slopes * sizes))[self.free.elements] / self.free.mass.diagonal()
+        def on_first(function: Product) -> Product:
+            return lambda vector: np.append(function(vector[: self.free.dofs]), vector[self.free.dofs :])
+
+        stress = on_first(stress[0]), on_first(stress[1])
+        return solver.Linear(self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress)
+
+    def _weight(self, slopes: Array) -> Array:
+        """Of each row of a residual."""
+        mesh, free, sizes = self.mesh, self.free, np.minimum(self.mesh.diameters, self.mesh.depths)
+        of_temperature = (sizes / (1 + slopes * (mesh.twins < 0) * sizes))[free.elements] * free.mass.diagonal()
+        of_temperature /= free.mass_on(mesh.conductivities).diagonal() ** 2
         local = np.kron(self.shapes.time.mass.diagonal(), self.shapes.space.mass.diagonal())
         of_flux = 1 / np.outer(sizes * mesh.measures, local).ravel()
         of_net = np.full(int(self.equation.open_ended), 1 / mesh.breaks[-1])
-        weight = np.sqrt(np.concatenate([of_temperature, of_flux, of_net]))
-        return solver.Linear(self._apply, self._preconditioner(slopes), rhs, weight)
+        return np.sqrt(np.concatenate([of_temperature, of_flux, of_net]))
+
+    def _bonded(self, facets: Array) -> Space:
+        """The whole space, if just these facets were bonded to their twins."""
+        if np.array_equal(facets, self.mesh.media.bonded):
+            return self.whole
+        return continuous_space(self.mesh.with_media(bonded=facets), self.shapes, Jumps.ALL)
 
     @cached_property
     def _inverse_single_layer(self) -> tuple[Product, Array]:
         """And its value for the constant."""
-        inverse = preconditioners.inverse_single_layer(self.whole, self.w)
+        inverse = preconditioners.inverse_single_layer(self._bonded(np.zeros_like(self.equation.fixed)), self.w)
         return inverse, inverse(self.ones) if self.equation.open_ended else self.ones
 
-    def _preconditioner(self, slopes: Array) -> Product:
+    def _inverses(self, slopes: Array) -> list[Product]:
+        """Of the Schur complement's fast modes. Across a good contact, some of those are as in a perfect one."""
+        mesh, inverses = self.mesh, [preconditioners.inverse_steklov_poincare(self.free, self.v, slopes)]
+        if (good := preconditioners.is_stiff(mesh, self.shapes, slopes) & (mesh.twins >= 0)).any():
+            facets = mesh.media.bonded.copy()
+            facets[mesh.facets[good]] = facets[mesh.facets[mesh.twins[good]]] = True
+            space = self._bonded(facets)
+            space = space.only(~self.equation.fixed_nodes(space))
+            inverse = preconditioners.inverse_steklov_poincare(space, self.v, slopes * ~facets[mesh.facets])
+            spread = space.spread[self.free.position]
+            inverses.append(lambda residual: spread @ inverse(spread.T @ residual))
+        return inverses
+
+    def _preconditioner(self, slopes: Array, slow: Product) -> Product:
         """Upper triangular: the flux from its own equation, and then u from the Schur complement."""
         of_flux, constant = self._inverse_single_layer
-        if self.free.dofs:
-            regions = self.equation.floating[self.mesh.forest.facet]
-            of_temperature = preconditioners.inverse_steklov_poincare(self.free, self.v, slopes, regions)
+        inverses = [slow, *self._inverses(slopes)] if self.free.dofs else []
 
         def precondition(residual: Array) -> Array:
             first, second, net = self._split(residual)
             flux = of_flux(second)
-            far = (np.vdot(self.ones, flux) - net) / np.vdot(self.ones, constant)
+            far = (np.vdot(self.ones, flux) - net) / (np.vdot(self.ones, constant) or 1)
             flux = flux - far.sum() * constant
-            u = of_temperature(first - self._passed_on(flux)) if self.free.dofs else first
+            first = first - self._passed_on(flux) if inverses else first
+            u = sum((inverse(first) for inverse in inverses), 0 * first)
             return np.concatenate([u, flux.ravel(), far])
 
         return precondition

@@ -6,8 +6,9 @@ from scipy.sparse.linalg import splu
 
 from . import simplices
 from .arrays import Array, distinct
-from .geometry.surface import components
+from .media import components
 from .mesh import Mesh
+from .shell import shell
 from .solver import Product
 from .space import Shapes, Space
 
@@ -17,26 +18,66 @@ _PENALTY, _STIFF, _FLOOR = 1.5, 0.1, 3.0  # for the fewest iterations; no result
 
 def inverse_hypersingular(space: Space, v: Product) -> Product:
     """From tested values at the space's nodes to its unknowns."""
-    of_mass, storage = _inverse_mass(space.mass), _heat_storage(space, _closed_surfaces(space.mesh))
+    of_mass, storage = _inverse_mass(space.mass), _heat_storage(space)
     return lambda residual: 4 * of_mass(space.gather(v(space.broken(of_mass(residual))))) + storage(residual)
 
 
-def inverse_steklov_poincare(space: Space, v: Product, slopes: Array, regions: Array) -> Product:
-    """The same for S + h, where S ≈ 2 W takes a temperature to its flux, and h is each element's slope of exchange.
+def inverse_steklov_poincare(space: Space, v: Product, slopes: Array) -> Product:
+    """The same for Σ k (S + h) over the bodies, without the slow modes.
 
-    Where h outweighs S on an element, the inverse is 1 / h. `regions` are as for `_heat_storage`.
+    S ≈ 2 W takes a temperature to its flux, and h is each element's slope of exchange. Where h outweighs S on an
+    element, the inverse is 1 / h. Where two bodies are bonded, each has the share by which it resists.
     """
-    mesh, of_mass = space.mesh, _inverse_mass(space.mass)
-    h, symbol = slopes[space.elements], _STIFF * _highest_symbol(mesh, space.shapes)[space.elements]
+    mesh, symbols = space.mesh, _highest_symbol(space.mesh, space.shapes)
+    slowness = np.hypot(1 / mesh.diameters, 1 / mesh.depths) / np.hypot(1 / mesh.diameters, mesh.durations**-0.5)
+    slowness = np.where(mesh.media.bonded[mesh.facets], slowness, 1)
+    shares = (mesh.conductivities * slowness)[:, None, None]
+    of_mass = _inverse_mass(mass := space.mass_on(shares[:, 0, 0]))
+    h, symbol = slopes[space.elements], _STIFF * symbols[space.elements]
     far, near = 1 / np.sqrt(1 + (h / symbol) ** 2), np.sqrt(h / (h**2 + symbol**2))
-    ones = np.ones((len(mesh), *space.shapes.sizes))
-    storage = _heat_storage(space, regions, space.gather(space.shapes.tested(mesh, slopes[:, None, None] * ones)))
+    near *= np.sqrt(mass.diagonal() / space.mass.diagonal() / mesh.conductivities[space.elements])
 
     def inverse(residual: Array) -> Array:
-        through_v = 2 * far * of_mass(space.gather(v(space.broken(of_mass(far * residual)))))
-        return through_v + near * of_mass(near * residual) + storage(residual)
+        flux = slowness[:, None, None] * space.broken(of_mass(far * residual))
+        return 2 * far * of_mass(space.gather(shares * v(flux))) + near * of_mass(near * residual)
 
     return inverse
+
+
+def is_stiff(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
+    """(element,): whether its exchange outweighs its conduction."""
+    return slopes > _STIFF * _highest_symbol(mesh, shapes)
+
+
+def slow_modes(space: Space, fixed: Array, slopes: Array) -> tuple[Product, tuple[Product, Product]]:
+    """What that inverse lacks. Also a map of residuals, with its inverse, that adds what their slow modes amount to.
+
+    A residual that is small for a good conductor may be large for the poor one that it floats in.
+    """
+    if (model := shell(space, fixed)) is None:
+        return np.zeros_like, (np.asarray, np.asarray)
+    mesh, (time, in_space), spread = space.mesh, space.shapes, model.spread
+    lumped = np.kron(time.mass.diagonal(), in_space.mass.diagonal())
+    lumped = np.outer(mesh.measures * mesh.conductivities, lumped / lumped.sum())
+    values, touching = space.spread @ spread, np.flatnonzero(mesh.twins >= 0)
+    opposite = np.arange(lumped.size).reshape(len(mesh), time.size, -1)[mesh.twins][:, :, in_space.mirror].ravel()
+    is_contact = np.isin(np.arange(len(mesh)), touching)[:, None]
+    outside = (mesh.media.piece[mesh.facets] < 0) * np.hypot(1 / mesh.media.sizes[mesh.bodies], 1 / mesh.depths)
+    matrix = model.matrix + values.T @ sparse.diags_array((lumped * (slopes + outside)[:, None]).ravel()) @ values
+    if len(touching):
+        matrix -= values.T @ sparse.diags_array((lumped * slopes[:, None] * is_contact).ravel()) @ values[opposite]
+    weights = space.spread.power(2).T @ (lumped / mesh.media.sizes[mesh.bodies, None]).ravel()
+    plain, damped = (
+        splu(sparse.csc_array(matrix + spread.T @ sparse.diags_array(share * weights) @ spread)) for share in (1e-13, 1)
+    )
+
+    def inverse(residual: Array) -> Array:
+        return spread @ plain.solve(spread.T @ residual)
+
+    return inverse, (
+        lambda residual: residual + weights * inverse(residual),
+        lambda residual: residual - weights * (spread @ damped.solve(spread.T @ residual)),
+    )
 
 
 def inverse_single_layer(space: Space, w: Product) -> Product:
@@ -65,13 +106,17 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
 def _highest_symbol(mesh: Mesh, shapes: Shapes) -> Array:
     """(element,): about the most that √(∂_t - Δ) is on its polynomials."""
     heights = (mesh.dim - 1) * mesh.measures / mesh.durations / mesh.diameters ** (mesh.dim - 2)
-    return np.hypot((shapes.space.degree + 1) ** 2 / heights, shapes.time.size / np.sqrt(mesh.durations))
+    return np.hypot((shapes.space.degree + 1) ** 2 / heights, shapes.time.size / mesh.depths)
 
 
 def _closed_surfaces(mesh: Mesh) -> Array:
     """For each simplex of the forest, the number of its own."""
-    corners = mesh.forest.simplices
-    return components(len(mesh.forest.vertices), corners, np.roll(corners, 1, axis=1))[corners[:, 0]]
+    forest = mesh.forest
+    ends = np.unique(
+        mesh.media.body[forest.facet, None] * len(forest.vertices) + forest.simplices, return_inverse=True
+    )[1]
+    ends = ends.reshape(forest.simplices.shape)[forest.roots]
+    return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
 
 
 def _inverse_mass(mass: sparse.csr_array) -> Product:
@@ -97,26 +142,22 @@ def _inverse_mass(mass: sparse.csr_array) -> Product:
     return inverse
 
 
-def _heat_storage(space: Space, body: Array, losses: Array | None = None) -> Product:
+def _heat_storage(space: Space) -> Product:
     """The inverse on functions of time alone, over long times: there W is ∂_t times the enclosed volume.
 
-    V misses this mode, and long runs would need many iterations for it. `body` numbers the simplices of the forest by
-    the volume that they enclose, or is -1. `losses` are the nodes' shares of an exchange with the surroundings.
+    V misses this mode, and long runs would need many iterations for it.
     """
-    mesh, forest, own = space.mesh, space.mesh.forest, body[space.mesh.simplex[space.elements]]
-    if not (own >= 0).any():
-        return np.zeros_like
+    mesh, forest, body = space.mesh, space.mesh.forest, _closed_surfaces(space.mesh)
+    own = body[mesh.simplex[space.elements]]
     cones = simplices.cone_volumes(forest.vertices[forest.simplices]) * (forest.parent < 0)
     spreads, matrices = [], []
-    for number in distinct(own[own >= 0]):
+    for number in distinct(own):
         spread, derivative = _functions_of_time(space, np.flatnonzero(body[mesh.simplex] == number), own == number)
         spreads.append(spread)
         matrices.append(abs(cones[body == number].sum()) * derivative)
-    order = np.flatnonzero(own >= 0)[np.argsort(own[own >= 0], kind="stable")]
+    order = np.argsort(own, kind="stable")
     spread, matrix = sparse.coo_array(sparse.block_diag(spreads)), sparse.block_diag(matrices)
     spread = sparse.csr_array((spread.data, (order[spread.row], spread.col)), (space.dofs, spread.shape[1]))
-    if losses is not None:
-        matrix = matrix + spread.T @ sparse.diags_array(losses) @ spread
     factors = splu(sparse.csc_array(matrix))
     return lambda residual: spread @ factors.solve(spread.T @ residual)
 

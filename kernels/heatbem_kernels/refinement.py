@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, overlapping
+from .arrays import Array, distinct, overlapping
 from .mesh import Mesh
 
 # Between elements that share a corner. A much longer or wider one would tie the corner's values to its polynomial,
@@ -23,6 +23,9 @@ def closed(mesh: Mesh, continuous: bool) -> Mesh:
         in_space = (
             _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
         )
+        if mesh.media.several:  # twins are cut alike
+            in_time |= -_least_at(mesh, mesh.forest.places[mesh.simplex, None], -mesh.level) > mesh.level
+            in_space |= mesh.dim == 2 and _hanging(mesh)
         in_space |= continuous and _wider_than_next(mesh, mesh.dim - 1)
         if not (in_time.any() or in_space.any()):
             return mesh.sorted()
@@ -42,7 +45,7 @@ def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
         mesh, origin = mesh.bisected(time_cuts * chosen, chosen)
         wanted = wanted[origin]
         chosen = _hanging(mesh) if mesh.dim == 3 else -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
-        chosen |= _wider_than_next(mesh, 1)
+        chosen |= _wider_than_next(mesh, 1) | (mesh.media.several and _hanging(mesh))
         if not chosen.any():
             chosen = wanted > mesh.level
     return mesh.sorted()
@@ -50,10 +53,14 @@ def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
 
 def _least_around(mesh: Mesh, values: Array) -> Array:
     """For each element, the least of the values of those that share a corner with it during its time."""
-    ends = mesh.forest.simplices[mesh.simplex]
+    return _least_at(mesh, mesh.forest.simplices[mesh.simplex], values)
+
+
+def _least_at(mesh: Mesh, ends: Array, values: Array) -> Array:
+    """The same for those that share one of its numbers `ends` (element, ·)."""
     spans = (ends[..., None] * (mesh.instants.max() + 1) + mesh.instants[:, None]).reshape(-1, 2)
     order = np.lexsort((-spans[:, 1], spans[:, 0]))
-    spans, values = spans[order], np.repeat(values, mesh.dim)[order]
+    spans, values = spans[order], np.repeat(values, ends.shape[1])[order]
     # Intervals are nested or apart, so the longest at each time heads a run of all that it holds.
     first = np.flatnonzero(spans[:, 0] >= np.append(0, np.maximum.accumulate(spans[:-1, 1])))
     within = np.minimum.reduceat(np.append(values, 0), np.searchsorted(spans[:, 0], spans.ravel()))[::2]
@@ -63,8 +70,10 @@ def _least_around(mesh: Mesh, values: Array) -> Array:
 
 
 def _out_of_step(mesh: Mesh) -> Array:
-    """The elements that are long enough to pin the whole body, and within whose time another begins anywhere."""
-    return (mesh.durations > _CROSSING) & (np.diff(mesh.instants)[:, 0] > 1)
+    """The elements that are long enough to pin their whole body, and within whose time another of it begins."""
+    keys = mesh.bodies[:, None] * (mesh.instants.max() + 1) + mesh.instants
+    is_long = mesh.depths**2 > _CROSSING * mesh.media.sizes[mesh.bodies] ** 2
+    return is_long & (np.diff(np.searchsorted(distinct(keys), keys))[:, 0] > 1)
 
 
 def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
@@ -76,7 +85,7 @@ def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
 
 
 def _hanging(mesh: Mesh) -> Array:
-    """The triangles that at some time have another's vertex on an edge."""
-    every, spans = mesh.forest.simplices, np.repeat(mesh.instants, 3, axis=0)
+    """The simplices that at some time have another's vertex on an edge."""
+    every, spans = mesh.forest.simplices, np.repeat(mesh.instants, mesh.dim, axis=0)
     middles = mesh.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[mesh.simplex]
-    return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, 3).max(axis=1)
+    return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, mesh.dim).max(axis=1)

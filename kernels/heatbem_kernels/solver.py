@@ -33,11 +33,13 @@ class Linear(NamedTuple):
     precondition: Product
     rhs: Array
     weight: Array  # of each row, such that a residual's Euclidean norm is about the estimator's
+    stress: tuple[Product, Product] = (np.asarray, np.asarray)  # a map of residuals before that, and its inverse
 
 
 def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Watch) -> Solution:
     """The residual must fall to `tolerance` times the right-hand side, or to `gain` times that of the guess."""
-    rhs, weight = linear.rhs, linear.weight
+    weight, (stressed, relaxed) = linear.weight, linear.stress
+    rhs = stressed(linear.rhs)
     norm = float(np.linalg.norm(weight * rhs))
     if norm == 0:
         return Solution(0 * rhs, 0, 0.0, 0.0)
@@ -45,10 +47,10 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
         raise SolveFailed("the right-hand side is not finite")
 
     def precondition(weighted: Array) -> Array:
-        return linear.precondition(weighted / weight)
+        return linear.precondition(relaxed(weighted / weight))
 
     def apply(unknowns: Array) -> Array:
-        return weight * linear.apply(unknowns)
+        return weight * stressed(linear.apply(unknowns))
 
     def round_off(unknowns: Array) -> float:
         """Over long times the temperature is large beside its variation, and its last bits bound the residual."""

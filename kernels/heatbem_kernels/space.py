@@ -16,6 +16,7 @@ from scipy import sparse
 from . import simplices
 from .arrays import Array, distinct, label_rows
 from .basis import Basis, basis
+from .media import twins
 from .mesh import Mesh
 
 
@@ -149,9 +150,9 @@ class Space:
     def mass(self) -> sparse.csr_array:
         return self.mass_on(np.ones(len(self.mesh), bool))
 
-    def mass_on(self, elements: Array) -> sparse.csr_array:
-        """Over only these elements, given as flags."""
-        index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * elements
+    def mass_on(self, weights: Array) -> sparse.csr_array:
+        """With a weight, or a flag, for each element."""
+        index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * weights
         broken = sparse.bsr_array((measures[:, None, None] * _mass(self.shapes), index[:-1], index)).tocsr()
         return (self.spread.T @ (broken @ self.spread)).tocsr()
 
@@ -170,11 +171,12 @@ def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> S
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:
-    """(element, space node): numbers for the nodes in space, equal where simplices share a vertex or edge."""
+    """(element, space node): numbers that are equal where simplices of bonded bodies share a vertex or edge."""
     ends = mesh.forest.simplices[mesh.simplex[mesh.columns.start[:-1]]]
     names = np.where(space.lattice > 0, ends[:, None, :] * 64 + space.lattice, -1)
     site = label_rows(np.sort(names, axis=2).reshape(-1, mesh.dim))[1]
-    return site.reshape(len(ends), -1)[mesh.columns.column]
+    facets = mesh.facets[mesh.columns.start[:-1]]
+    return mesh.media.sites(facets, site.reshape(len(ends), -1), twins(ends), space.mirror)[mesh.columns.column]
 
 
 def _continuous_in_space(

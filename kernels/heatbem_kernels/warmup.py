@@ -4,21 +4,27 @@ import contextlib
 import functools
 import hashlib
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import filelock
 import numpy as np
 from numba.core.registry import cpu_target
 
+from .contents import contents
 from .cubature import BoundaryFunction
 from .equation import Equation, Temperature
 from .estimators import influence
 from .fast.balance import CROWD
 from .forecast import Forecast
+from .geometry.rays import first_hits
 from .initial.charges import VolumeFunction
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
+from .sources.history import POWERS, History
+from .sources.potential import Factor, Source
+from .sources.spreading import Spreading
 from .space import Jumps, Shapes
 
 _done = threading.Event()
@@ -70,4 +76,11 @@ def _exercise() -> None:
         ones = np.ones((len(mesh), *equation.shapes.sizes))
         equation.right_hand_side(mesh, slice(None), ones)
         Temperature(equation, mesh, ones, ones)(times, points)
+    spreading, history = (
+        Spreading(mesh.columns.corners, False, 1.0, 3.0),
+        History(np.arange(2.0), np.ones((1, 1, POWERS))),
+    )
+    heated = replace(equation, source=Source(spreading, history, [Factor(None, 1.0)], 0.0))
+    contents(Temperature(heated, mesh, ones, ones), spreading, 0.0, times, times)
+    first_hits(mesh.columns.corners, points, points)
     influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Jumps.NONE, times, points)

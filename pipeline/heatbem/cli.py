@@ -87,6 +87,12 @@ def parser() -> argparse.ArgumentParser:
     probe.add_argument("--flux", action="store_true", help="add the heat flux -k grad U, as qx,qy[,qz]")
     probe.add_argument("--step", type=int, metavar="K", help="default: the last finished one")
 
+    report = command("report", "print heat flows, temperatures and the energy balance")
+    report.add_argument("--times", nargs="+", metavar="T", help="default: end_time")
+    form = report.add_mutually_exclusive_group()
+    form.add_argument("--csv", action="store_true", help="with the columns t,name,quantity,value")
+    form.add_argument("--html", metavar="FILE", help="write one page, with pictures, that works offline")
+
     plot = command("plot", "draw convergence, mesh, temperature maps and histories")
     plot.add_argument("--out", metavar="DIR", help="default: the store's name with -plots")
 

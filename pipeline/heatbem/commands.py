@@ -112,12 +112,30 @@ def plot(arguments: Namespace) -> None:
     print(*stored.plot(arguments.out or f"{Path(stored.store).stem}-plots"), sep="\n")
 
 
-def export(arguments: Namespace) -> None:
+def _times(arguments: Namespace) -> list[float] | None:
     try:
-        times = arguments.times and [float(time) for text in arguments.times for time in text.split(",") if time]
+        return arguments.times and [float(time) for text in arguments.times for time in text.split(",") if time]
     except ValueError:
         raise InputError(f"--times takes numbers, not {' '.join(arguments.times)!r}") from None
-    print(_open(arguments).export(arguments.out, times))
+
+
+def report(arguments: Namespace) -> None:
+    from .reports import summary
+
+    results = _results(arguments)
+    found = results.field().balance(_times(arguments))
+    for text in (*results.warnings, *found.notes):
+        warnings.warn(text, stacklevel=1)
+    if arguments.html:
+        from .reports.page import write_page
+
+        print(write_page(results, found, Path(arguments.html)))
+    else:
+        sys.stdout.write(summary.as_csv(found) if arguments.csv else summary.as_text(results, found) + "\n")
+
+
+def export(arguments: Namespace) -> None:
+    print(_open(arguments).export(arguments.out, _times(arguments)))
 
 
 def prune(arguments: Namespace) -> None:

@@ -81,6 +81,21 @@ class Run:
         shape, *places = _flattened(t, points, self._results.dimension)
         return _noting_outside(self._results.field(step).fluxes(*places)).reshape(*shape, self._results.dimension)
 
+    def report(self, times: Any = None, html: str | os.PathLike[str] | None = None) -> list[dict[str, Any]]:
+        """Heat flows, temperatures and the energy balance at `times`, by default at the end.
+
+        Each row has `t`, `name`, `quantity` and `value`. A value that is infinite or undefined is None, and a warning
+        says why. With `html`, a page that holds all this and the temperature is written to that file.
+        """
+        found = self._results.field().balance(times)
+        for text in found.notes:
+            warnings.warn(text, stacklevel=2)
+        if html is not None:
+            from .reports.page import write_page
+
+            write_page(self._results, found, Path(html))
+        return found.rows()
+
     def plot(self, out: str | os.PathLike[str]) -> list[Path]:
         """Draw the convergence, the mesh, temperature maps and histories into a folder."""
         from .reports.plots import plot_run

@@ -6,6 +6,7 @@ from scipy.spatial import Delaunay
 
 from .. import simplices
 from ..arrays import Array, distinct, expand, run_starts, starts
+from ..media import swapped, twins
 from .surface import GeometryError, Surface, where
 
 
@@ -73,15 +74,28 @@ def estimated_simplices(surface: Surface, size: float) -> float:
 
 def subdivided(surface: Surface, size: float) -> Surface:
     """Each edge of each facet cut into equal parts no longer than `size`, and the faces meshed to match."""
+    twin = twins(surface.simplices)
+    later = (twin >= 0) & (twin < np.arange(len(twin)))
+    vertices, made, facet = _subdivided(
+        Surface(surface.vertices, surface.simplices[~later], surface.facet[~later]), size
+    )
+    facing = np.full(surface.facet.max() + 1, -1)
+    facing[surface.facet[twin[later]]] = surface.facet[later]
+    doubled = facing[facet] >= 0
+    turned = made[doubled][:, swapped(made.shape[1])]
+    return Surface(vertices, np.concatenate([made, turned]), np.append(facet, facing[facet[doubled]]))
+
+
+def _subdivided(surface: Surface, size: float) -> Surface:
     if surface.vertices.shape[1] == 2:
         vertices, chain, start = _cut_edges(surface.vertices, surface.simplices, size)
         edge, index = expand(start[:-1], np.diff(start) - 1)
         return Surface(vertices, np.column_stack([chain[index], chain[index + 1]]), surface.facet[edge])
 
     rims = np.stack([surface.simplices, np.roll(surface.simplices, -1, axis=1)], axis=2).reshape(-1, 2)
-    edges, edge, uses = np.unique(np.sort(rims, axis=1), axis=0, return_inverse=True, return_counts=True)
+    edges, first, edge = np.unique(np.sort(rims, axis=1), axis=0, return_index=True, return_inverse=True)
     edge, facet = edge.ravel(), np.repeat(surface.facet, 3)
-    outer = np.bincount(edge, facet) != facet[np.unique(edge, return_index=True)[1]] * uses
+    outer = np.bincount(edge, facet != facet[first[edge]]) > 0
     vertices, chain, start = _cut_edges(surface.vertices, edges, size, outer)
     order = np.argsort(surface.facet, kind="stable")
     points, triangles, labels, count = [vertices], [], [], len(vertices)
@@ -111,7 +125,8 @@ def subdivided(surface: Surface, size: float) -> Surface:
 
 
 def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
-    """An outline with further vertices, each at a `share` of the way along a `segment`."""
+    """An outline with further vertices, each at a `share` of the way along a `segment` that has no twin."""
+    segment, share = (array[twins(surface.simplices)[segment] < 0] for array in (segment, share))
     ends = surface.corners[segment]
     vertices = np.concatenate([surface.vertices, ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])])
     owner = np.concatenate([np.arange(len(surface.facet)), segment])

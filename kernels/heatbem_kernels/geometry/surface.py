@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from .. import simplices
 from ..arrays import Array, label_rows
+from ..media import components
 
 WELD = 1e-9
 """Points closer than this share of the geometry's size are one point."""
@@ -33,20 +32,14 @@ class Surface(NamedTuple):
         return float(np.ptp(self.vertices, axis=0).max())
 
 
-def where(point: Array) -> str:
-    return "(" + ", ".join(f"{value:.9g}" for value in point) + ")"
+def where(point: Array, digits: int = 9) -> str:
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in point) + ")"
 
 
-def components(count: int, first: Array, second: Array) -> Array:
-    """Label the connected components of the graph with these edges."""
-    graph = sparse.coo_array((np.ones(first.size), (first.ravel(), second.ravel())), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
-def weld(points: Array) -> Array:
-    """For each point, the first point that coincides with it."""
+def weld(points: Array, share: float = WELD) -> Array:
+    """For each point, the first point that coincides with it, to this `share` of their extent."""
     _, first, same = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
-    pairs = cKDTree(points[first]).query_pairs(WELD * np.ptp(points, axis=0).max(), output_type="ndarray")
+    pairs = cKDTree(points[first]).query_pairs(share * np.ptp(points, axis=0).max(), output_type="ndarray")
     label = components(len(first), pairs[:, 0], pairs[:, 1])[same.ravel()]
     return np.unique(label, return_index=True)[1][label]
 
@@ -192,11 +185,10 @@ def _refuse_crossing_faces(surface: Surface, corners: Array) -> None:
 
 
 def regions(surface: Surface) -> Array:
-    """For each facet of an oriented surface, the bounded part of the solved region that it borders, or else -1."""
+    """For each simplex of an oriented surface, the bounded part of the solved region that it borders, or else -1."""
     corners = (surface.corners - surface.vertices.min(axis=0)) / surface.size
-    closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))[
-        surface.simplices[:, 0]
-    ]
+    closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
+    closed = np.unique(closed[surface.simplices[:, 0]], return_inverse=True)[1]
     volumes, probes = (
         np.bincount(closed, simplices.cone_volumes(corners)),
         corners[np.unique(closed, return_index=True)[1]].mean(axis=1),
@@ -208,6 +200,4 @@ def regions(surface: Surface) -> Array:
         region[volumes < 0] = np.where(
             solid_angles(corners[closed == outer], probes[volumes < 0]) > 0.5, outer, region[volumes < 0]
         )
-    of_facet = np.empty(surface.facet.max() + 1, np.int64)
-    of_facet[surface.facet] = region[closed]
-    return of_facet
+    return region[closed]

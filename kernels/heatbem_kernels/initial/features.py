@@ -23,18 +23,29 @@ class Survey(NamedTuple):
     typical: float  # the mean magnitude
     plain: bool  # whether it is smooth, on the scale of the body
     unsure: bool  # whether it may hide more than was found
+    peak: Array | None = None  # near where its magnitude is largest
 
 
 def survey(cells: Array, function: VolumeFunction) -> Survey:
     weights = geometry.weights(cells, _ORDER)
     search, first = searching(cells, function, _ORDER, 1e-2, _SURVEY_POINTS, weights)
     low, high, heat, hidden, deepest = 0.0, 0.0, 0.0, 0.0, 1.0
+    peak = None
     for boxes, look in search.resolved(first):
+        if (sizes := abs(look.samples.values)).max(initial=0) > max(high, -low):
+            box, node = np.unravel_index(sizes.argmax(), sizes.shape)
+            owner, *within = boxes.of(slice(box, box + 1))
+            peak = geometry.nodes(geometry.pieces(cells[owner], *within), _ORDER)[0, node]
         low, high = look.samples.values.min(initial=low), look.samples.values.max(initial=high)
         heat += look.masses @ search.measures[boxes.owner]
         hidden, deepest = look.hidden.max(initial=hidden), boxes.size.min(initial=deepest)
     plain = hidden <= 1e-6 * (high - low) and deepest > 0.01
-    return Survey(float(low), float(high), float(heat / weights.sum()), bool(plain), search.unsure)
+    return Survey(float(low), float(high), float(heat / weights.sum()), bool(plain), search.unsure, peak)
+
+
+def integral(cells: Array, function: VolumeFunction) -> float:
+    search, first = searching(cells, function, _ORDER, 1e-6, _SURVEY_POINTS, geometry.weights(cells, _ORDER))
+    return float(sum((look.samples.weights * look.samples.values).sum() for _, look in search.resolved(first)))
 
 
 def cuts_for_spots(function: VolumeFunction, mesh: Mesh, within: Array, height: float) -> Array:
@@ -52,6 +63,12 @@ def cuts_for_spots(function: VolumeFunction, mesh: Mesh, within: Array, height: 
         first, same = label_rows(around.reshape(len(chosen), -1))
         coarse[chosen] &= _hold_spots(function, around[first], height)[same, None]
     return coarse
+
+
+def near_spots(function: VolumeFunction, corners: Array, within: Array, height: float) -> Array:
+    """(simplex,): whether it is too wide for a spot that lasts."""
+    margins = simplices.diameters(corners)[:, None, None] * np.array([[-1], [1]])
+    return _hold_spots(function, np.clip(simplices.bounds(corners) + margins, *within), height)
 
 
 def _hold_spots(function: VolumeFunction, around: Array, height: float) -> Array:

@@ -20,7 +20,7 @@ from ..fast.accuracy import Accuracy
 from ..integrals.elementary import decay
 from ..jit import jit
 from ..mesh import Mesh
-from ..quadrature import gauss, lagrange, simplex_gauss
+from ..quadrature import gauss, lagrange, simplex_gauss, simplex_graded
 from ..search import close_pairs
 from ..space import Shapes
 from .cells import simplex_cells, volume_cells
@@ -109,8 +109,17 @@ def initial_flux(
 
 def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accuracy: Accuracy) -> Array:
     """(point, q): M̃₀U₀ at the times widths²."""
-    (charges, pairs, rates), zeros = state.sums(volume, x, widths, accuracy), np.zeros((len(x), x.shape[1] + 1))
-    return _gauss_sums(x, zeros, rates, pairs, np.ones(len(pairs)), *charges[1:], float(accuracy.digits))
+    return volume_sums(state, volume, x, 0 * x, widths, accuracy)[0]
+
+
+def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
+    """(2, point, q): the same, and its derivative along n."""
+    (charges, pairs, rates), sums = state.sums(volume, x, widths, accuracy), np.zeros((2, *widths.shape))
+    for slope in range(1 + bool(n.any())):
+        forms, constants = np.column_stack([slope * n, np.zeros(len(x))]), np.full(len(pairs), 1.0 - slope)
+        sums[slope] = _gauss_sums(x, forms, rates, pairs, constants, *charges[1:], float(accuracy.digits))
+    sums[1] *= 2 * rates
+    return sums
 
 
 def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
@@ -126,10 +135,9 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
 def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float, of_flux: bool = True) -> Array:
     """The integrals of F, or else of M₀U₀, against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
-    in_space, later = (
-        simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)),
-        gauss(shapes.time.degree + extra),
-    )
+    in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
+    if not of_flux:  # M₀U₀ has thin layers at the body's edges, which those of K u must cancel
+        in_space = simplex_graded(d - 1, shapes.space.degree + extra * (4 - d) + 2 * (d == 2))
     # From t = 0 the rule is in √t, on dyadic panels. On the last, where all test functions are tiny,
     # F is taken as constant.
     depth = 5 if d == 2 else 3

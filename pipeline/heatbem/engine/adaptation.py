@@ -28,7 +28,7 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     if method.refinement == "parabolic" or method.theta == 1:
         indicators = job.read(f"{base}/indicators", "eta", "oscillation")
         return marking.doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta), np.empty(0)
-    solution = StepSolution(job, base)
+    solution = StepSolution.estimated(job, base)
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
@@ -66,7 +66,7 @@ def _refined(job: Job, step: int) -> Mesh:
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
         return job.mesh(before).halved()
-    solution, allowed = StepSolution(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
+    solution, allowed = StepSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
     if job.goal(step - 1).is_accuracy:
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)
@@ -105,16 +105,16 @@ def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
         return mesh
     # The last cuts and the closure add more than that.
     most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
-    fitted = graded_to_spots(model, mesh, len(mesh) + most)
+    fitted = graded_to_spots(model, mesh, _GROWTH * len(mesh) + most)
     if goal.accuracy or goal.share:
         fitted = _fitted_to_loads(job, _graded_to_jumps(job, fitted, most), most)
     return fitted if model.has_at_most(goal.max_dofs or np.inf, fitted) else mesh
 
 
 def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
-    """After a fixed temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
+    """After a temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
     model, points = job.model, Aim.of(job, 0).points
-    jumps, fixed = model.discontinuities.times, model.flagged("temperature")
+    jumps, fixed = model.discontinuities.times, model.discontinuities.abrupt
     if not fixed.any() or len(jumps) == 0 or mesh.is_steady:
         return mesh
     asked = np.append(np.sort(points[0]) if points else jumps + SETTLING * model.end_time, np.inf)
@@ -122,9 +122,7 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
     while len(mesh) < most:
         jump = np.maximum(np.searchsorted(jumps, mesh.times[:, 1] * (1 - 1e-12)) - 1, 0)
         cuts = (mesh.times[:, 0] <= jumps[jump] * (1 + 1e-12)) & (jumps[jump] < mesh.times[:, 1] * (1 - 1e-12))
-        cuts &= (
-            (mesh.durations > longest[jump]) & fixed[mesh.forest.facet[mesh.simplex]] & (mesh.spare_cuts()[:, 0] > 0)
-        )
+        cuts &= (mesh.durations > longest[jump]) & fixed[mesh.facets] & (mesh.spare_cuts()[:, 0] > 0)
         if not cuts.any():
             break
         mesh = mesh.bisected(cuts, np.zeros_like(cuts))[0]
@@ -133,10 +131,12 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
 
 def _fitted_to_loads(job: Job, mesh: Mesh, most: float) -> Mesh:
     model, goal, aim, data = job.model, job.goal(0), Aim.of(job, 0), _Data(job, 0.0)
+    if model.heatings and not goal.accuracy:  # only a solve tells the range
+        return closed(mesh, not model.jumps)
     forecast = Forecast.of_errors(np.zeros((len(mesh), 2)))._replace(from_data=data.missed(mesh))
 
     def excess(elements: Mesh, known: Forecast) -> Array:
-        enough = max(goal.in_degrees(max(data.rise, np.ptp(model.start.range))), 1e-3 * data.rise, 1e-300)
+        enough = max(goal.in_degrees(max(data.rise, np.ptp(model.start_range))), 1e-3 * data.rise, 1e-300)
         return aim.excess(elements, known, np.array([2 * enough]))
 
     return closed(cut_until(mesh, model.shapes, forecast, excess, data.missed, most), not model.jumps)

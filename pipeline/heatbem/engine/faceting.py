@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from heatbem_kernels.arrays import Array, expand
-from heatbem_kernels.equation import Temperature
+from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.gradient import element_at
 from heatbem_kernels.mesh import Mesh
@@ -55,40 +55,40 @@ def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model) -> Mesh:
         there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
         in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
         in_space = old.diameters[there].min(axis=1) < 0.6 * mesh.diameters
-        in_space &= np.isinf(model.radii[mesh.forest.facet[mesh.simplex]])
+        in_space &= np.isinf(model.radii[mesh.facets])
         chosen = in_time | in_space
         done.append(mesh[~chosen])
         mesh = mesh[chosen].bisected(in_time[chosen], in_space[chosen])[0]
     return closed(Mesh.joined([*done, mesh]), not model.jumps)
 
 
-def _variations(model: Model, temperature: Temperature, span: float) -> Array:
+def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): radius · |∇U| on a round shape, but no more than the temperature's `span`; zero on flat ones."""
     mesh = temperature.mesh
     radii, along = (
-        model.radii[mesh.forest.facet[mesh.simplex]],
+        model.radii[mesh.facets],
         np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters,
     )
     slopes = np.hypot(abs(temperature.flux).max(axis=(1, 2)), along)
     return np.minimum(span, slopes * np.where(np.isfinite(radii), radii, 0) / model.length)
 
 
-def ripples(model: Model, temperature: Temperature, span: float) -> Array:
+def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
     angles, mesh = np.zeros(len(model.radii)), temperature.mesh
     for shape in model.physics.geometry.rounds:
         angles[shape.facets] = shape.angle
-    return _RIPPLE * angles[mesh.forest.facet[mesh.simplex]] ** 2 * _variations(model, temperature, span)
+    return _RIPPLE * angles[mesh.facets] ** 2 * _variations(model, temperature, span)
 
 
-def facet_errors(model: Model, temperature: Temperature, span: float, points: tuple[Array, Array] | None) -> Array:
+def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
     """(place,): at scaled times and points, or the largest anywhere.
 
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
     for shape in model.physics.geometry.rounds:
-        mine = np.flatnonzero(np.isin(mesh.forest.facet[mesh.simplex], shape.facets))
+        mine = np.flatnonzero(np.isin(mesh.facets, shape.facets))
         sizes, near = _variations(model, temperature, span)[mine], _NEAR[len(shape.centre)]
         if points is None:
             share = near * sizes.max()

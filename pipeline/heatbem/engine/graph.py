@@ -44,7 +44,9 @@ class Plan:
         return {f"{self.base}/mesh": Task(tasks.make_mesh, (self.base, self.step), [], "meshing")}
 
     def solve(self) -> Tasks:
-        return _solving(self.base, self.size.parts, step_path(self.step - 1) if self.step else None)
+        return _solving(
+            self.base, self.size.parts, len(self.size.blocks), step_path(self.step - 1) if self.step else None
+        )
 
     def estimate(self) -> Tasks:
         base, parts = self.base, self.size.parts
@@ -63,17 +65,20 @@ class Plan:
         """For the h - h/2 estimator, if that is wanted."""
         if not self.h_h2:
             return {}
-        fine, parts = f"{self.base}/h_h2", self.job.count_parts(self.size.elements * 2**self.job.model.physics.dim)
+        fine, physics = f"{self.base}/h_h2", self.job.model.physics
+        counts = [count * 2 ** (physics.dim - physics.steady) for count, _ in self.size.by_body]
+        parts, blocks = self.job.count_parts(sum(counts)), sum(map(self.job.count_parts, counts))
         halving = Task(tasks.halve_mesh, (fine,), [f"{self.base}/mesh"], "meshing")
-        return {f"{fine}/mesh": halving} | _solving(fine, parts, self.base)
+        return {f"{fine}/mesh": halving} | _solving(fine, parts, blocks, self.base)
 
 
-def _solving(base: str, parts: int, coarser: str | None) -> Tasks:
-    flux, blocks, rhs = (part_paths(base, kind, parts) for kind in ("flux", "blocks", "rhs"))
+def _solving(base: str, parts: int, count: int, coarser: str | None) -> Tasks:
+    flux, blocks, rhs = (part_paths(base, *kind) for kind in (("flux", parts), ("blocks", count), ("rhs", parts)))
     planned, mesh, solution = {}, f"{base}/mesh", f"{base}/solution"
+    for index in range(count):
+        planned[blocks[index]] = Task(tasks.assemble_block, (base, index), [mesh], "assembling", solution)
     for index in range(parts):
         planned[flux[index]] = Task(tasks.project_flux, (base, index), [mesh], "integrating the data")
-        planned[blocks[index]] = Task(tasks.assemble_block, (base, index), [mesh], "assembling", solution)
         planned[rhs[index]] = Task(tasks.right_hand_side, (base, index), [mesh, *flux], "right-hand side")
     planned[solution] = Task(tasks.solve, (base, coarser), [mesh, *blocks, *rhs, f"{coarser}/solution"], "solving")
     return planned

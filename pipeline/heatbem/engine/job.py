@@ -15,6 +15,7 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.mixed import MixedEquation
 from heatbem_kernels.space import Space, continuous_space
 
 from ..problem.model import Model
@@ -89,7 +90,7 @@ class Job:
             self.model.method.refinement == "anisotropic" or self.model.physics.is_mixed or self.goal(step).is_accuracy
         )
 
-    def equation(self, base: str) -> Equation:
+    def equation(self, base: str) -> Equation | MixedEquation:
         """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""
         return self.model.equation(self.model.shapes.richer if self.has_reference(base) else self.model.shapes)
 
@@ -124,7 +125,9 @@ class Job:
         return arrays if len(arrays) == len(names) else self.store.read(path, *names)
 
     def mesh(self, base: str) -> Mesh:
-        return read_mesh(partial(self.read, f"{base}/mesh"), self.store.attributes(f"{base}/mesh"))
+        return read_mesh(
+            partial(self.read, f"{base}/mesh"), self.store.attributes(f"{base}/mesh"), self.at(base).model.media
+        )
 
     def size(self, base: str) -> Size:
         return Size.of(self.store.attributes(f"{base}/mesh"))

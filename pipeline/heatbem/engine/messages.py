@@ -56,9 +56,11 @@ def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[st
 
 def _unsure_data(job: Job, last: Figures) -> list[str]:
     """The names of those data in which the last step may have missed something."""
-    base, start = step_path(last.step), job.model.start
+    base, model = step_path(last.step), job.model
     parts = part_paths(base, "flux", job.size(base).parts)
     names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
-    if start.survey.unsure or misses_spots(job.at(step_path(0)).model, job.mesh(step_path(0))):
-        names.append("initial")
+    names += [start.datum.name for start in model.starts if start.survey.unsure]
+    names += [heating.datum.name for heating in model.heatings.values() if heating.unsure]
+    if misses_spots(job.at(step_path(0)).model, job.mesh(step_path(0))):
+        names += [own.datum.name for own, _ in model.distributions if not own.survey.plain]
     return sorted(set(names))

@@ -27,6 +27,11 @@ class Block:
 
     operators: list[FastOperator]
     nbytes: int
+    sources: slice  # the elements of its body
+    diffusivity: float  # of that, by which its own time runs
+
+    def __call__(self, which: int, x: Array) -> Array:
+        return self.operators[which](x[self.sources]) / self.diffusivity
 
     def __sizeof__(self) -> int:  # Dask then moves the vector to the block, and not the block to the vector
         return self.nbytes
@@ -34,34 +39,43 @@ class Block:
 
 def load_block(job: Job, path: str) -> Block:
     with prepared(job, "loading a block"):
-        attributes, shapes = job.store.attributes(path), job.equation(path.rsplit("/", 2)[0]).shapes
-        return Block(unpack(job.take(path, *attributes["checksums"]), attributes, shapes), attributes["bytes"])
+        (base, _, index), attributes = path.rsplit("/", 2), job.store.attributes(path)
+        size = job.size(base)
+        body, shapes = size.blocks[int(index)][0], job.model.shapes.richer if size.reference else job.model.shapes
+        first = sum(count for count, _ in size.by_body[:body])
+        operators = unpack(job.take(path, *attributes["checksums"]), attributes, shapes)
+        return Block(
+            operators,
+            attributes["bytes"],
+            slice(first, first + size.by_body[body][0]),
+            job.model.media.diffusivities[body],
+        )
 
 
 def multiply(block: Block, which: int, x: Array) -> Array:
     with one_blas_thread():
-        return block.operators[which](x)
+        return block(which, x)
 
 
 @contextmanager
 def products(job: Job, base: str) -> Iterator[list[Product]]:
     """Of each operator. The parts' rows are joined in a fixed order, so who computes them makes no difference."""
-    paths = part_paths(base, "blocks", job.size(base).parts)
-    with (_on_workers if len(paths) > 1 and is_worker() else _in_threads)(job, paths) as product:
+    size = job.size(base)
+    paths = part_paths(base, "blocks", len(size.blocks))
+    with _on_workers(job, paths) if size.parts > 1 and is_worker() else _in_threads(job, paths, size.parts) as product:
         yield [partial(product, which) for which in range(len(job.store.attributes(paths[0])["memory"]))]
 
 
 @contextmanager
-def _in_threads(job: Job, paths: list[str]) -> Iterator[Any]:
+def _in_threads(job: Job, paths: list[str], parts: int) -> Iterator[Any]:
     with ThreadPoolExecutor(min(len(paths), CPU_COUNT), "heatbem-product") as pool:
         blocks = list(pool.map(partial(load_block, job), paths))
 
         def product(which: int, x: Array) -> Array:
             if is_abandoned(job):
                 raise InterruptedError
-            if len(blocks) == 1:
-                return multiply(blocks[0], which, x)
-            return np.concatenate(list(pool.map(lambda block: multiply(block, which, x), blocks)))
+            with one_blas_thread():
+                return np.concatenate(list((pool.map if parts > 1 else map)(lambda block: block(which, x), blocks)))
 
         yield product
 

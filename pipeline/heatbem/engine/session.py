@@ -81,7 +81,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
         if store.damage("problem"):
             store.write("problem", arrays, {})
         if root["format_version"] > 2:  # names label results, and may change
-            root["boundary_names"] = attributes["boundary_names"]
+            root |= {key: attributes[key] for key in ("boundary_names", "body_names")}
         root["files"] = record.file_checksums(problem._files)
         yield _ready(store, root, model, stop)
 

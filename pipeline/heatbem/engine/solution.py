@@ -8,8 +8,8 @@ import numpy as np
 
 from heatbem_kernels import estimators
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.conditions import Conditions
-from heatbem_kernels.equation import Temperature
 from heatbem_kernels.forecast import Forecast, singular_ends
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
@@ -34,7 +34,11 @@ def missed_by_data(
     if not model.physics.is_mixed:
         return estimators.missed_temperatures(mesh, shapes, data.flux, largest.flux)
     missed = estimators.missed_by_conditions(mesh, shapes, data, largest, model.zero)
-    return missed[:, 0] + missed[:, 1] * (span + abs(data.ambient).max(axis=(1, 2)))[:, None]
+    missed = missed[:, 0] + missed[:, 1] * (span + abs(data.ambient).max(axis=(1, 2)))[:, None]
+    for body, heating in model.heatings.items():
+        if heating.in_time and (mine := mesh.bodies == body).any():
+            missed[mine, 0] += heating.source.missed(mesh[mine].in_own_time(), shapes)
+    return missed
 
 
 class Aim(NamedTuple):
@@ -79,43 +83,66 @@ class StepSolution:
         self.job, self.base, self.model = job, base, job.model
         self.mesh, self.equation, self.has_reference = job.mesh(base), job.equation(base), job.has_reference(base)
 
+    @staticmethod
+    def estimated(job: Job, base: str) -> "StepSolution":
+        """Of a step that has its indicators."""
+        solution, known = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
+        if "range" in known:
+            solution.range = known["range"]
+        return solution
+
     @cached_property
-    def temperature(self) -> Temperature:
+    def temperature(self) -> Temperatures:
         u = self.model.shapes.raised(self.job.density(self.base), self.equation.shapes)
         if not self.model.physics.is_mixed:
-            return Temperature(self.equation, self.mesh, u, self.job.joined(self.base, "flux", "values"))
+            return Temperatures(self.equation.bodies, self.mesh, u, self.job.joined(self.base, "flux", "values"))
         flux = self.model.shapes.raised(self.job.density(self.base, "flux"), self.equation.shapes)
-        return Temperature(self.equation, self.mesh, u, flux, self._far("far"))
+        return Temperatures(self.equation.bodies, self.mesh, u, flux, self._far("far"))
 
     def _far(self, name: str) -> float:
         return float(self.job.store.attributes(f"{self.base}/solution")[name])
 
     @cached_property
     def range(self) -> float:
-        """Of the temperature. Its extremes are on the boundary or at the start."""
-        is_closed = self.model.physics.steady and not self.model.physics.exterior
-        return float(
-            np.ptp([*self._on_boundary, *(() if is_closed else np.add(self.model.start.range, self.temperature.far))])
-        )
+        """Of the temperature. Its extremes are on the boundary, at the start, or where a source is."""
+        model, values = self.model, [*self._on_boundary]
+        if model.physics.exterior or not model.physics.steady:
+            values += [bound + self.temperature.far for bound in model.start_range]
+        for body, heating in model.heatings.items():
+            own, points = self.temperature.bodies[body], heating.telling_points
+            ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
+            times = np.union1d(
+                ends[np.linspace(0, len(ends) - 1, 6).astype(int)], own.mesh.breaks[1:][:6] * (1 - 1e-14)
+            )
+            values += (
+                own(np.repeat(times, len(points)), np.tile(points, (len(times), 1))).tolist() if len(points) else []
+            )
+        return float(np.ptp(values))
 
     @cached_property
     def _on_boundary(self) -> tuple[float, float]:
         values = self.job.density(self.base)
-        if not self.equation.direct:
+        if self.model.method.formulation != "direct":
             telling = [values.max(axis=(1, 2)).argmax(), values.min(axis=(1, 2)).argmin()]
             values = self.temperature.trace(np.union1d(telling, np.linspace(0, len(values) - 1, 20).astype(int)))[1]
         return values.min(), values.max()
 
     def noise(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of the integrals. That of a hot spot fades as the spot does."""
-        start, digits = self.model.start.state, self.model.digits
-        if points is None or start is None or self.model.start.survey.plain:
-            return np.full(
-                len(points[0]) if points else 1, noise_share(self.model) * max(self.range, *np.abs(self._on_boundary))
-            )
-        spread = abs(Temperature(self.equation, self.mesh, 0 * self.temperature.u, 0 * self.temperature.flux)(*points))
-        sizes = np.ptp([0, *self._on_boundary]) + start.function.typical
-        return noise_share(self.model) * sizes + rough_tolerance(digits) * spread
+        model, own = self.model, self.temperature
+        of_sources = max((heating.source.noise for heating in model.heatings.values()), default=0.0)
+        if points is None or all(start.survey.plain for start in model.starts):
+            return np.full(len(points[0]) if points else 1, self._round_off + of_sources)
+        starting = tuple(replace(body, level=0.0, source=None) for body in own.equations)
+        spread = abs(Temperatures(starting, self.mesh, 0 * own.u, 0 * own.flux)(*points))
+        sizes = np.ptp([0, *self._on_boundary]) + max(start.survey.typical for start in model.starts)
+        return noise_share(model) * sizes + rough_tolerance(model.digits) * spread + of_sources
+
+    @property
+    def _round_off(self) -> float:
+        """The integrals' error. Steady potentials count from each body's own mean."""
+        is_own = self.mesh.is_steady and not self.model.physics.exterior
+        return noise_share(self.model) * max(self.range, *np.abs(self._on_boundary) * (not is_own))
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of circles' and spheres' facets, which no cut lowers."""
@@ -129,7 +156,7 @@ class StepSolution:
     @cached_property
     def _is_fixed(self) -> Array:
         mesh, equation = self.mesh, self.equation
-        return equation.fixed[mesh.forest.facet[mesh.simplex]] if isinstance(equation, MixedEquation) else mesh.cell < 0
+        return equation.fixed[mesh.facets] if isinstance(equation, MixedEquation) else mesh.cell < 0
 
     @cached_property
     def _missed(self) -> Array:
@@ -142,14 +169,18 @@ class StepSolution:
 
     @cached_property
     def _misfits(self) -> Array:
-        return self.equation.starting_misfits(self.mesh, self.temperature.u)
+        bodies = self.temperature.bodies
+        return np.concatenate([own.equation.starting_misfits(own.mesh, own.u - own.equation.level) for own in bodies])
 
     def _indicator(self, name: str) -> Array:
+        """No cut lowers the ripple of facets, nor the integrals' error in a defect. Both are counted apart."""
         values = self.job.joined(self.base, "estimates", name)
-        if self.model.physics.geometry.rounds and name in ("tails", "means", "difference"):
-            ripples = faceting.ripples(self.model, self.temperature, self.range)
-            return np.maximum(values - (np.outer(ripples, [0, 1]) if values.ndim == 2 else ripples), 0)
-        return values
+        if name not in ("tails", "means", "difference"):
+            return values
+        floor = np.full((len(values), 2), self._round_off * self.model.physics.is_mixed)
+        if self.model.physics.geometry.rounds:
+            floor[:, 1] += faceting.ripples(self.model, self.temperature, self.range)
+        return np.maximum(values - (floor if values.ndim == 2 else floor[:, 1]), 0)
 
     @cached_property
     def oscillation(self) -> Array:
@@ -198,13 +229,17 @@ class StepSolution:
         u, first = self.job.density(self.base), self.mesh.cell == 0
         if not self.model.jumps or self.mesh.is_steady:
             return np.zeros(len(u))
-        inherited = 2 * self._indicator("difference")
-        jumps = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited)
-        start = self.temperature.u[first, 0]
-        if self.equation.initial:  # as far as the error is not one in space
-            start = abs(start - self.equation.projected_start(self.mesh).values[:, 0])
-            start = np.maximum(start - 2 * self._indicator("tails")[first, 1:], 0)
-        jumps[first] = abs(start).max(axis=1)
+        inherited = 2 * self.job.joined(self.base, "estimates", "difference")
+        jumps, starts = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited), []
+        for own, mine in zip(self.temperature.bodies, self.mesh.by_body, strict=True):
+            start = abs(own.u[first[mine], 0] - own.equation.level)
+            if own.equation.initial:  # as far as the error is not one in space
+                start = abs(
+                    own.u[first[mine], 0] - own.equation.level - own.equation.projected_start(own.mesh).values[:, 0]
+                )
+                start = np.maximum(start - 2 * self._indicator("tails")[mine][first[mine], 1:], 0)
+            starts.append(start.max(axis=1))
+        jumps[first] = np.concatenate(starts) * ~self.model.discontinuities.abrupt[self.mesh.facets[first]]
         return jumps * ~self._is_fixed  # a given temperature may well jump
 
     @cached_property
@@ -218,13 +253,20 @@ class StepSolution:
         return np.maximum(errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
 
     @cached_property
-    def _difference(self) -> Temperature:
-        own, equation = self.temperature, replace(self.equation, initial=None)
-        u = self.job.density(self.base, "reference") - own.u
+    def best(self) -> Temperatures:
+        """The reference, if the step has one."""
+        if not self.has_reference:
+            return self.temperature
+        u, own = self.job.density(self.base, "reference"), self.temperature
         if not self.model.physics.is_mixed:
-            return Temperature(equation, self.mesh, u, 0 * own.flux)
-        flux = self.job.density(self.base, "reference_flux") - own.flux
-        return Temperature(equation, self.mesh, u, flux, self._far("reference_far") - own.far)
+            return replace(own, u=u)
+        return replace(own, u=u, flux=self.job.density(self.base, "reference_flux"), far=self._far("reference_far"))
+
+    @cached_property
+    def _difference(self) -> Temperatures:
+        own, best = self.temperature, self.best
+        equations = tuple(replace(body, initial=None, level=0.0, source=None) for body in own.equations)
+        return Temperatures(equations, self.mesh, best.u - own.u, best.flux - own.flux, best.far - own.far)
 
     def temperatures_at(self, times: Array, points: Array) -> Array:
         """Where one is fixed, it is that."""

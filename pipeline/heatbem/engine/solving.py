@@ -28,7 +28,7 @@ def _guess(job: Job, coarser: str, name: str, mesh: Mesh) -> Array:
 
 def with_given_flux(job: Job, base: str, coarser: str | None, products: list[Product], watch: Watch) -> Solved:
     mesh, shapes, (w, v) = job.mesh(base), job.model.shapes, products
-    system = System(job.equation(base), w, v, job.joined(base, "rhs", "values"), watch)
+    system = System(job.equation(base).bodies[0], w, v, job.joined(base, "rhs", "values"), watch)
     before = _guess(job, coarser, "density", mesh) if coarser else None
     found = system.solved(job.space(base, mesh), before)
     references = {"reference": system.reference(mesh, shapes, found.u)} if job.has_reference(base) else {}
@@ -49,7 +49,7 @@ def with_unknown_flux(job: Job, base: str, coarser: str | None, products: list[P
     found, iterations, residual = system.solved(job.space(base, mesh), before)
     references, attributes = {}, {"iterations": iterations, "residual": residual, "far": found.far}
     if job.has_reference(base):
-        better, defect = system.reference(shapes, found)
+        better, defect = system.reference(shapes, found, iterations)
         references = {"reference": better.u, "reference_flux": better.flux, "defect": defect}
         attributes["reference_far"] = better.far
     squares = {"change": system.energy(shapes, found), "initial_energy": 0.0}

@@ -38,7 +38,11 @@ class Limits:
             if cautions.is_sampled(job.model):
                 return "unsure"
             # Heat may well be spreading inside a boundary that is still.
-            return "exact" if job.model.start.survey.plain else "tolerance"
+            return (
+                "exact"
+                if not job.model.heatings and all(start.survey.plain for start in job.model.starts)
+                else "tolerance"
+            )
         if self.stop.tolerance and last.estimate <= self.stop.tolerance * last.change:
             return "tolerance"
         if last.error is not None and goal.is_judged_by(job.goal(last.step), job.wants_reference(last.step)):

@@ -42,6 +42,7 @@ def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
         refinable=not parabolic or bool((mesh.spare_cuts() >= 2).all()),
         reference=reference,
         sides=model.physics.geometry.sides,
+        bodies=[[count, job.count_parts(count)] for count in np.bincount(mesh.bodies).tolist()],
     )
     variables = mesh_variables(mesh, mesh.times * model.time_unit * (not mesh.is_steady), model.unscaled(mesh.corners))
     return variables, asdict(size) | ({"scaled_step": float(mesh.breaks[1])} if parabolic else {})
@@ -71,17 +72,17 @@ def project_flux(job: Job, base: str, index: int) -> Output:
 
 
 def assemble_block(job: Job, base: str, index: int) -> Output:
-    return blocks.pack(job.equation(base).operators(job.mesh(base), job.part(base, index)))
+    """Some rows of one body's operators, in its own time."""
+    mesh, (body, part) = job.mesh(base), job.size(base).blocks[index]
+    return blocks.pack(job.equation(base).operators(mesh[mesh.by_body[body]].in_own_time(), part))
 
 
 def right_hand_side(job: Job, base: str, index: int) -> Output:
     equation, mesh, part = job.equation(base), job.mesh(base), job.part(base, index)
-    variables: Variables = {
-        "values": (_BROKEN, equation.right_hand_side(mesh, part, job.joined(base, "flux", "values")))
-    }
     if isinstance(equation, MixedEquation):
-        variables["initial_trace"] = _BROKEN, equation.initial_trace(mesh[part])
-    return variables, {}
+        trace, slope = equation.of_volume(mesh, part)
+        return {"values": (_BROKEN, -slope), "initial_trace": (_BROKEN, trace)}, {}
+    return {"values": (_BROKEN, equation.right_hand_side(mesh, part, job.joined(base, "flux", "values")))}, {}
 
 
 def solve(job: Job, base: str, coarser: str | None) -> Output:
@@ -105,7 +106,7 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
         flux = model.shapes.untested(
             mesh, model.shapes.lowered(own.tested(mesh, job.joined(base, "flux", "values")), own)
         )
-    per_flux = model.physics.conductivity / model.length / model.stretches[mesh.forest.facet[mesh.simplex]]
+    per_flux = (model.conductivities / model.length / model.stretches)[mesh.facets]
     arrays["heat_flux"] = per_flux[:, None, None] * flux
     if model.method.formulation == "direct":
         arrays["temperature"] = arrays["density"] + model.baseline
@@ -125,7 +126,9 @@ def estimate(job: Job, base: str, index: int) -> Output:
             found = found._replace(directed_eta=found.directed_eta * solution.finite_energy[part])
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
     if model.method.refinement == "parabolic" and not model.physics.is_mixed:  # all other steps have a reference
-        squares = solution.equation.residual_indicators(mesh, part, solution.temperature.u, solution.temperature.flux)
+        squares = solution.equation.bodies[0].residual_indicators(
+            mesh, part, solution.temperature.u, solution.temperature.flux
+        )
     else:
         squares = variables["directed_eta"][1].sum(axis=1)
     variables["squared_eta"] = (_ELEMENT, squares)

@@ -15,7 +15,7 @@ def misread(model: Model) -> list[str]:
     return [
         f"{datum.name}: T is read as the time t, not as the temperature. For a flux that depends on the temperature, "
         "use `convection` or `emissivity`; if the time is meant, write t"
-        for datum in (load.datum for load in model.loads)
+        for datum in (*(load.datum for load in model.loads), *model.volume_data)
         if isinstance(datum.source, Expression) and re.search(r"(?<![\w.])T\b", datum.source.text)
     ]
 
@@ -23,15 +23,18 @@ def misread(model: Model) -> list[str]:
 def is_sampled(model: Model) -> bool:
     """Whether some of the data are callables."""
     return any(
-        isinstance(datum.source, Function) for datum in (model.start.datum, *(load.datum for load in model.loads))
+        isinstance(datum.source, Function) for datum in (*model.volume_data, *(load.datum for load in model.loads))
     )
 
 
 def sampled(model: Model, mesh: Mesh) -> list[str]:
     """What the search of each callable has left out, on the last mesh."""
     gaps = {}
-    if isinstance(model.start.datum.source, Function) and model.start.varies:
-        gaps["initial"] = [f"a spot narrower than {model.length / (50 if mesh.dim == 2 else 10):.1g}"]
+    for datum in (datum for datum in model.volume_data if isinstance(datum.source, Function)):
+        gaps[datum.name] = [f"a pulse shorter than {model.span / 2000:.1g}"] * ("t" in datum.variables)
+        gaps[datum.name] += [f"a spot narrower than {model.length / (50 if mesh.dim == 2 else 10):.1g}"] * bool(
+            datum.variables - {"t"}
+        )
     for load in (load for load in model.loads if load.function.scan):
         duration, width = scan_spacing(load.function, mesh[load.elements(mesh)], model.shapes)
         gaps[load.datum.name] = [f"a pulse shorter than {duration * model.span:.1g}"] * load.function.in_time

@@ -1,4 +1,4 @@
-"""The [[boundary]] entries."""
+"""The [[boundary]] and [[contact]] entries."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -7,14 +7,16 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 
-from ..errors import InputError
+from ..errors import InputError, unknown
+from .assembly import Assembly
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
-from .values import about, shown
+from .values import about, is_number, shown
 
 FLUXES = ("heat_flux", "normal_derivative")
 DATA = (*FLUXES, "convection", "emissivity", "ambient", "temperature")
-KEYS = ("name", "on", "where", *DATA)
+KEYS = ("name", "body", "on", "where", *DATA)
+CONTACT_KEYS = ("between", "conductance")
 
 
 class Condition(NamedTuple):
@@ -24,19 +26,20 @@ class Condition(NamedTuple):
 
 
 def read_conditions(
-    entries: list[dict[str, Any]], geometry: Geometry, table: Callable[[Any], Table]
+    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any], Table]
 ) -> list[Condition]:
     conditions, taken = list[Condition](), np.full(len(geometry.owner), -1)
     for index, entry in enumerate(entries):
         with about(f"boundary[{index}]"):
             _check_keys(entry)
-            facets, name = _selected(entry, geometry), entry.get("name", f"boundary-{index}")
+            facets, name = _selected(entry, geometry, names), entry.get("name", f"boundary-{index}")
             if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in conditions):
                 raise InputError(f"name must be a text that no other entry has, not {shown(name)}")
             if len(shared := facets[taken[facets] >= 0]):
+                part = f"{geometry.members[0].part} {geometry.owner[shared[0]]}"
+                part += f" of {names[geometry.body[shared[0]]]!r}" * (len(names) > 1)
                 raise InputError(
-                    f"it overlaps boundary[{taken[shared[0]]}] on {geometry.part} {geometry.owner[shared[0]]}; name "
-                    "each part in one entry only"
+                    f"it overlaps boundary[{taken[shared[0]]}] on {part}; name each part in one entry only"
                 )
         taken[facets], data = index, {}
         for key in (key for key in DATA if key in entry):
@@ -45,6 +48,40 @@ def read_conditions(
             data[key] = read_datum(subject, value, geometry.dim)
         conditions.append(Condition(name, facets, data))
     return conditions
+
+
+def read_contacts(
+    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any], Table]
+) -> list[Condition]:
+    contacts, pairs = list[Condition](), list[set[int]]()
+    for index, entry in enumerate(entries):
+        with about(f"contact[{index}]"):
+            between = entry.get("between")
+            if (
+                not isinstance(between, list | tuple)
+                or len(pair := {_body(name, names) for name in between}) != 2
+                or len(between) != 2
+            ):
+                raise InputError(f'between must name two bodies, such as ["die", "spreader"], not {shown(between)}')
+            if pair in pairs:
+                raise InputError(f"contact[{pairs.index(pair)}] is between the same bodies")
+            facets = np.flatnonzero(np.isin(geometry.body, list(pair)) & np.isin(geometry.facing, list(pair)))
+            if len(facets) == 0:
+                raise InputError(f"{between[0]!r} and {between[1]!r} have no {geometry.members[0].part} in common")
+            if "conductance" not in entry:
+                raise InputError("conductance is missing; for a perfect contact, leave the entry out")
+        with about(subject := f"contact[{index}].conductance"):
+            value = table(entry["conductance"]) if isinstance(entry["conductance"], Mapping) else entry["conductance"]
+        contacts.append(Condition(f"contact-{index}", facets, {"convection": read_datum(subject, value, geometry.dim)}))
+        pairs.append(pair)
+    return contacts
+
+
+def _body(name: Any, names: list[str]) -> int:
+    alike = [index for index, known in enumerate(names) if known.strip().lower() == str(name).strip().lower()]
+    if name not in names and len(alike) != 1:
+        raise InputError(unknown("body", str(name), names))
+    return names.index(name) if name in names else alike[0]
 
 
 def _check_keys(entry: dict[str, Any]) -> None:
@@ -62,7 +99,33 @@ def _check_keys(entry: dict[str, Any]) -> None:
         raise InputError("give either heat_flux or normal_derivative, or else temperature, convection or emissivity")
 
 
-def _selected(entry: dict[str, Any], geometry: Geometry) -> Array:
+def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Array:
+    """Where no other body touches. Without `body`, a group or a condition is looked for in all."""
+    listed = entry.get("body", names)
+    bodies = [_body(name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
+    items = list(on) if isinstance(on := entry.get("on"), list | tuple | range | np.ndarray) and len(on) else [on]
+    if len(bodies) > 1 and "body" not in entry and any(map(is_number, items)) and not geometry.members[0].numbered:
+        raise InputError(f"numbers in `on` count the {geometry.members[0].part}s of one body; name it with `body`")
+    facets = [np.empty(0, np.int64)]
+    for asked in [entry | {"on": item} for item in items] if len(bodies) > 1 and "on" in entry else [entry]:
+        refusals = []
+        for body in bodies:
+            try:
+                facets.append(geometry.facets_of(body, _of_member(asked, geometry.members[body])))
+            except InputError as refusal:
+                refusals.append(refusal)
+        if len(refusals) == len(bodies):
+            raise refusals[0] if refusals else InputError("body: the list is empty")
+    chosen = np.unique(np.concatenate(facets))
+    if (geometry.facing[chosen] >= 0).all():
+        raise InputError(
+            f"all that it selects touches {names[geometry.facing[chosen[0]]]!r}, and a condition acts only where "
+            "no other body does; for a resistance between them, use [[contact]]"
+        )
+    return chosen[geometry.facing[chosen] < 0]
+
+
+def _of_member(entry: dict[str, Any], geometry: Geometry) -> Array:
     if "where" not in entry:
         with about("on"):
             return geometry.select(entry.get("on", "all"))

@@ -134,6 +134,11 @@ class Datum:
     def variables(self) -> frozenset[str]:
         return self.source.variables
 
+    @property
+    def text(self) -> str:
+        """As a user would know it."""
+        return "a table" if isinstance(self.source, Table) else str(getattr(self.source, "text", "a callable"))
+
     def hidden(
         self, shape: tuple[int, ...], times: Array | float, points: Array,
         normals: Array | None = None, bends: tuple[Array, Array] | None = None,
@@ -174,7 +179,7 @@ class Datum:
 
 def read_datum(name: str, value: Any, dim: int) -> Datum:
     space = tuple("xyz"[:dim])
-    allowed = space if name in ("initial", "where") else ("t", *space)
+    allowed = space if name == "where" or name.endswith("initial") else ("t", *space)
     allowed += tuple(f"n{axis}" for axis in space) if name.startswith(("boundary", "where")) else ()
     with about(name):
         if isinstance(value, Table | Absent):

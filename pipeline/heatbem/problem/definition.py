@@ -4,6 +4,7 @@ import copy
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..examples import example_path
-from . import conditions
+from . import bodies, conditions
 from . import geometry as geometries
 from .data import Table, read_datum
 from .options import Method, Stop
@@ -21,16 +22,18 @@ from .text import read_text
 from .values import about, file_at, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
-_TOP = ("end_time", "initial", "exact", "temperature_unit", "geometry", "material", "boundary", "method", "stop")
+_VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source")
+_TOP = (*_VALUES, "geometry", "material", "body", "contact", "boundary", "method", "stop")
 _KEYS = {
     "geometry": geometries.KEYS,
-    "material": ("conductivity", "density", "specific_heat", "diffusivity"),
+    "material": bodies.MATERIAL_KEYS,
+    "contact": conditions.CONTACT_KEYS,
     "boundary": conditions.KEYS,
     "method": tuple(field.name for field in fields(Method)),
     "stop": tuple(field.name for field in fields(Stop)),
 }
 _HOMES = {key: f"under [{table}]" for table, keys in _KEYS.items() for key in keys}
-_HOMES |= dict.fromkeys(_TOP[:4], "at the top, above the first [table]")
+_HOMES |= dict.fromkeys(_VALUES, "at the top, above the first [table]")
 
 
 class Problem:
@@ -39,18 +42,21 @@ class Problem:
     def __init__(
         self,
         end_time: float | str,
-        geometry: Mapping[str, Any],
+        geometry: Mapping[str, Any] | None = None,
         *,
         initial: Any = 0.0,
         exact: Any = None,
         temperature_unit: str | None = None,
+        heat_source: Any = None,
         material: Mapping[str, Any] | None = None,
+        body: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
+        contact: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
         boundary: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
         method: Mapping[str, Any] | None = None,
         stop: Mapping[str, Any] | None = None,
     ):
-        values = (end_time, initial, exact, temperature_unit, geometry, material, boundary, method, stop)
-        self._read(dict(zip(_TOP, values, strict=True)), Path())
+        values = (end_time, initial, exact, temperature_unit, heat_source, geometry, material, body, contact, boundary)
+        self._read(dict(zip(_TOP, (*values, method, stop), strict=True)), Path())
 
     @staticmethod
     def from_file(path: str | Path) -> "Problem":
@@ -87,35 +93,27 @@ class Problem:
     def _read(self, given: Mapping[str, Any], folder: Path) -> None:
         top = section(given, _TOP, _HOMES)
         tables: dict[str, dict[str, Any]] = {}
-        for name in ("geometry", "material", "method", "stop"):
+        for name in ("method", "stop"):
             with about(name):
                 tables[name] = section(top.get(name, {}), _KEYS[name], _HOMES)
-        for key, example in (
-            ("end_time", "end_time = 60.0"),
-            ("geometry", "[geometry] with polygon, circle, sphere, vertices or mesh"),
-        ):
-            if key not in top:
-                raise InputError(f"{key} is missing; add {example}")
+        if "end_time" not in top:
+            raise InputError("end_time is missing; add end_time = 60.0")
         self._name = "problem"
         self._files: list[Path] = []
         if isinstance(end_time := top["end_time"], str) and end_time.strip().lower() != "steady":
             raise InputError(f'end_time must be a positive number or "steady", not {shown(end_time)}')
         end_time = None if isinstance(end_time, str) else positive("end_time", end_time)
-        with about("geometry"):
-            geometry = geometries.read_geometry(tables["geometry"], folder)
-        if "mesh" in tables["geometry"]:
-            self._files.append(file_at("mesh", tables["geometry"]["mesh"], folder))
-        with about("material"):
-            material = _material(tables["material"])
-        initial = read_datum("initial", top.get("initial", 0.0), geometry.dim)
-        exact = read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None
-        listed, entries = top.get("boundary", ()), []
-        for index, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed]):
-            with about(f"boundary[{index}]"):
-                entries.append(section(entry, _KEYS["boundary"], _HOMES))
-        boundary = conditions.read_conditions(entries, geometry, lambda value: self._table(value, folder, end_time))
+        table = partial(self._table, folder=folder, end_time=end_time)
+        solids, geometry = bodies.read_bodies(top, folder, _HOMES, table)
+        self._files += [member.file for member in geometry.members if member.file]
+        exact, names = (
+            read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None,
+            [body.name for body in solids],
+        )
+        boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
+        contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
         self._physics = Physics(
-            end_time, geometry, *material, initial, exact, boundary, _unit(top.get("temperature_unit"))
+            end_time, geometry, solids, exact, boundary, contacts, _unit(top.get("temperature_unit"))
         )
         _refuse_conflicts(self._physics)
         with about("method"):
@@ -142,6 +140,14 @@ class Problem:
         return Table(series)
 
 
+def _entries(top: dict[str, Any], name: str) -> list[dict[str, Any]]:
+    listed, entries = top.get(name, ()), []
+    for index, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed]):
+        with about(f"{name}[{index}]"):
+            entries.append(section(entry, _KEYS[name], _HOMES))
+    return entries
+
+
 def _unit(value: Any) -> str | None:
     if value is None:
         return None
@@ -152,23 +158,19 @@ def _unit(value: Any) -> str | None:
 
 
 def _refuse_conflicts(physics: Physics) -> None:
-    data = [datum for entry in physics.boundary for datum in entry.data.values()]
+    data = [datum for entry in physics.boundary + physics.contacts for datum in entry.data.values()]
     if physics.temperature_unit is None and any("emissivity" in entry.data for entry in physics.boundary):
         raise InputError('radiation needs to know absolute zero: add temperature_unit = "C" or "K" at the top')
-    for datum in filter(None, [*data, physics.exact]) if physics.steady else ():
+    for datum in (
+        filter(None, [*data, physics.exact, *(body.source for body in physics.bodies)]) if physics.steady else ()
+    ):
         if "t" in datum.variables:
             raise InputError(f'{datum.name} depends on the time, but end_time is "steady"; give a value that lasts')
-    if physics.steady and physics.exterior and physics.initial.variables:
-        raise InputError("initial is the temperature far away in a steady exterior, and must be a number")
-
-
-def _material(entries: dict[str, Any]) -> tuple[float, float]:
-    """Conductivity and diffusivity."""
-    values = {key: positive(key, value) for key, value in entries.items()}
-    if "diffusivity" in values and {"density", "specific_heat"} & set(values):
-        raise InputError("give either diffusivity, or density and specific_heat")
-    conductivity, capacity = (
-        values.get("conductivity", 1.0),
-        values.get("density", 1.0) * values.get("specific_heat", 1.0),
-    )
-    return conductivity, values.get("diffusivity", conductivity / capacity)
+    for body, member in zip(physics.bodies, physics.geometry.members, strict=True):
+        if physics.steady and member.exterior and body.initial.variables:
+            raise InputError("initial is the temperature far away in a steady exterior, and must be a number")
+        if physics.steady and member.exterior and body.source:
+            raise InputError(
+                f"{body.source.name} is in an unbounded body, which may then have no steady state; make the "
+                "heated region a body of its own"
+            )

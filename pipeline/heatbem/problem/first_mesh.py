@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry import meshing
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed
@@ -24,7 +25,8 @@ def first_sizes(model: Model) -> tuple[float, int]:
     if method.refinement == "parabolic":
         h_x, h_t = meshing.parabolic_sizes(model.surface, model.end_time, exterior, h_x, unknowns_per_element(model))
     else:
-        h_x, h_t = h_x or meshing.coarsest_width(model.surface, exterior), model.end_time
+        widths = [meshing.coarsest_width(solid.surface, solid.exterior) for solid in model.solids]
+        h_x, h_t = h_x or max(widths), model.end_time
     h_t = method.h_t / model.time_unit if method.h_t and not model.physics.steady else h_t
     slabs = int(meshing.parts(model.end_time, h_t))
     if (elements := slabs * meshing.estimated_simplices(model.surface, h_x)) > MAX_ELEMENTS:
@@ -40,28 +42,44 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
     (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
-        return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks)
+        return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks, model.media)
     affordable = min(_SWITCHED_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
     if physics.dim == 2:
-        data = [(physics.initial, surface.facet), *((load.datum, load.facets) for load in model.loads)]
+        data = [(start.datum, start.solid.surface.facet) for start in model.starts]
+        data += [(load.datum, load.facets) for load in model.loads]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
     surface = meshing.subdivided(surface, h_x)
     most = int(affordable / len(surface.facet))
-    times = switches.in_time([load.switches for load in model.loads], model.span, most) / model.time_unit
+    times = (
+        switches.in_time(
+            [load.switches for load in model.loads] + [own.switches for own in model.heatings.values()],
+            model.span,
+            most,
+        )
+        / model.time_unit
+    )
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
-    return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times)), not model.jumps)
+    return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times), model.media), not model.jumps)
+
+
+def _cuts_for_spots(model: Model, mesh: Mesh) -> Array:
+    cuts = np.zeros((len(mesh), 2), bool)
+    for distribution, lasting in model.distributions:
+        if (mine := mesh.bodies == distribution.solid.index).any():
+            cuts[mine] |= distribution.cuts_for_spots(mesh[mine].in_own_time(), lasting)
+    return cuts
 
 
 def _towards_spots(model: Model, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
     """Round by round: the elements that would notice each hot spot near them, and the parts of the others."""
-    while (cuts := model.start.cuts_for_spots(mesh) & (mesh.spare_cuts() > 0)).any():
+    while (cuts := _cuts_for_spots(model, mesh) & (mesh.spare_cuts() > 0)).any():
         chosen = cuts[:, 0] | cuts[:, 1]
         fine, mesh = mesh[~chosen], mesh[chosen].bisected(2 * cuts[chosen, 0], cuts[chosen, 1])[0]
         yield fine, mesh
 
 
 def graded_to_spots(model: Model, mesh: Mesh, most: float) -> Mesh:
-    """Fine enough to notice each hot spot of the starting temperature, up to about `most` elements."""
+    """Fine enough to notice each hot spot of the starting temperature or a source, up to about `most` elements."""
     done, rest = list[Mesh](), mesh
     for fine, rest in _towards_spots(model, mesh):
         done.append(fine)

@@ -16,10 +16,10 @@ from heatbem_kernels.geometry.surface import GeometryError, Surface, oriented
 
 from ..errors import InputError
 from . import outlines
-from .meshfiles.boundary import read_boundary
+from .meshfiles.boundary import Boundary, read_boundaries, read_boundary
 from .meshfiles.slivers import without_slivers
 from .outlines import Drawn
-from .values import file_at, flag, is_number, positive, shown
+from .values import about, file_at, flag, is_number, positive, shown
 
 _FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
 KEYS = (*_FORMS, "holes", "extrude", "faces", "scale", "exterior")
@@ -38,6 +38,7 @@ class Geometry:
     rounds: list[Round] = field(default_factory=list)
     sides: int = 0
     table: dict[str, Any] | None = None
+    file: Path | None = None
 
     @property
     def dim(self) -> int:
@@ -104,8 +105,24 @@ class Geometry:
         return [int(item)]
 
 
-def read_geometry(entries: dict[str, Any], folder: Path, sides: int = FEWEST_SIDES) -> Geometry:
-    """Circles get as many more `sides` as they need to stay clear of their neighbours."""
+def read_regions(entries: dict[str, Any], folder: Path, names: list[str]) -> list[Geometry]:
+    """Of a volume mesh, which they must fill."""
+    if "mesh" not in entries or entries.get("exterior"):
+        raise InputError(
+            f"[material.{names[0]}] needs a volume `mesh` with a region of that name, and no `exterior`; shapes of "
+            "different materials are [[body]] entries"
+        )
+    boundaries, members = read_boundaries(file_at("mesh", entries["mesh"], folder), names), []
+    for name, boundary in zip(names, boundaries, strict=True):
+        with about(f"the region {name!r}"):
+            members.append(read_geometry(entries, folder, boundary=boundary))
+    return members
+
+
+def read_geometry(
+    entries: dict[str, Any], folder: Path, sides: int = FEWEST_SIDES, boundary: Boundary | None = None
+) -> Geometry:
+    """Circles get as many more `sides` as they need to stay clear of their neighbours. A mesh may be read already."""
     forms, is_flat = [key for key in _FORMS if key in entries], "polygon" in entries or "circle" in entries
     if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and not is_flat:
         raise InputError("give exactly one of: polygon or circle (and holes); sphere; vertices and faces; mesh")
@@ -118,7 +135,7 @@ def read_geometry(entries: dict[str, Any], folder: Path, sides: int = FEWEST_SID
     elif "vertices" in entries:
         drawn = outlines.polyhedron(entries["vertices"], entries["faces"])
     else:
-        boundary = read_boundary(file_at("mesh", entries["mesh"], folder))
+        boundary = boundary or read_boundary(file_at("mesh", entries["mesh"], folder))
         pieces = without_slivers(*boundary[:2]) if boundary.points.shape[1] == 3 else boundary.pieces
         drawn, groups = Drawn(boundary.points, pieces, list(range(len(pieces))), []), boundary[2:]
     if "extrude" in entries:
@@ -131,7 +148,8 @@ def read_geometry(entries: dict[str, Any], folder: Path, sides: int = FEWEST_SID
         raise InputError(f"with its scale, the body has the size {surface.size * scale:.1e}; check the units of both")
     surface = surface._replace(vertices=surface.vertices * scale)
     if not drawn.balls:
-        return Geometry(surface, exterior, owner, *groups)
+        file = file_at("mesh", entries["mesh"], folder) if "mesh" in entries else None
+        return Geometry(surface, exterior, owner, groups[0], groups[1], file=file)
     rounds = [
         Round.of(surface, ball.centre * scale, ball.radius * scale, np.flatnonzero(owner == ball.number))
         for ball in drawn.balls

@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array, expand
 from heatbem_kernels.cubature import Evaluate
+from heatbem_kernels.media import partners, swapped, twins
 from heatbem_kernels.mesh import Mesh
 
 from .loads import Load
@@ -21,6 +22,8 @@ _STEP = 1e-5  # of the data's range: a smaller difference is no jump
 class Discontinuities(NamedTuple):
     times: Array  # sorted
     places: Array  # (point, d); along a line, a few in each vicinity
+    abrupt: Array  # (facet,) whether its temperature may jump in time
+    meetings: Array  # (pair, 2) facets whose fixed temperatures differ where they meet
 
     def waits(self, mesh: Mesh) -> Array:
         """(element,): from its end until accuracy is asked."""
@@ -37,17 +40,38 @@ class Discontinuities(NamedTuple):
         return gaps[mesh.columns.column]
 
 
-def discontinuities(body: Scaled, start: Start, fixed: list[Load]) -> Discontinuities:
-    times, places, size = [], [np.empty((0, body.physics.dim))], float(np.ptp(start.range))
+def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Discontinuities:
+    times, places, size = (
+        list[float](),
+        [np.empty((0, body.physics.dim))],
+        float(np.ptp([start.range for start in starts])),
+    )
     samples = [body.boundary_samples(4000, load.facets) for load in fixed]
     values = [load.function.evaluate(*at) for load, at in zip(fixed, samples, strict=True)]
-    least = _STEP * max([size, *(abs(found).max() for found in values)])
-    if start.state:
-        found = _within_facets(body, start.state.trace.evaluate, *body.boundary_samples(4000), least)
-        times, places = [0.0] * bool(len(found)), [*places, found] if fixed else places
+    least, geometry = _STEP * max([size, *(abs(found).max() for found in values)]), body.physics.geometry
+
+    def at_start(points: Array, bodies: Array) -> Array:
+        found = np.zeros(len(points))
+        for index in np.unique(bodies):
+            found[bodies == index] = starts[index](points[bodies == index, 0, 0])
+        return found
+
+    for start in starts:
+        if state := start.state:
+            own = body.boundary_samples(4000, start.solid.surface.facet)
+            found = _within_facets(body, state.trace.evaluate, *own, least)
+            times, places = times + [0.0] * bool(len(found)), [*places, found] if fixed else places
+    abrupt = np.zeros(len(geometry.body), bool)
+    if body.media.bonded.any():
+        _, points, facets = body.boundary_samples(4000, np.flatnonzero(body.media.bonded))
+        abrupt[
+            facets[abs(at_start(points, geometry.body[facets]) - at_start(points, geometry.facing[facets])) > least]
+        ] = True
+        times += [0.0] * bool(abrupt.any())
     for load, (when, points, facets) in zip(fixed, samples, strict=True):
-        evaluate, breaks = load.function.evaluate, load.function.breaks
-        if abs(evaluate(0 * when + 1e-15 * body.end_time, points, facets)[:, 0] - start(points[:, 0])).max() > least:
+        evaluate, breaks, abrupt[load.facets] = load.function.evaluate, load.function.breaks, True
+        first = evaluate(0 * when + 1e-15 * body.end_time, points, facets).ravel()
+        if abs(first - at_start(points, geometry.body[facets])).max() > least:
             times.append(0.0)
         few = slice(100 if load.function.by_facet else 1)
         before, after = (
@@ -57,7 +81,8 @@ def discontinuities(body: Scaled, start: Start, fixed: list[Load]) -> Discontinu
         times += breaks[(abs(after - before) > least).any(axis=(0, 2))].tolist() if load.function.in_time else []
         if load.function.in_space:
             places.append(_within_facets(body, evaluate, when, points, facets, least))
-    return Discontinuities(np.unique(times), np.concatenate([*places, _between_facets(body, fixed, least)]))
+    meetings, facets = _between_facets(body, fixed, least)
+    return Discontinuities(np.unique(times), np.concatenate([*places, meetings]), abrupt, facets)
 
 
 def _within_facets(body: Scaled, evaluate: Evaluate, times: Array, points: Array, facets: Array, least: float) -> Array:
@@ -77,21 +102,21 @@ def _within_facets(body: Scaled, evaluate: Evaluate, times: Array, points: Array
     return a[steps.ravel() > max(least, 1e-3 * np.ptp(at(a)) if len(a) else 0), 0, 0]
 
 
-def _between_facets(body: Scaled, fixed: list[Load], least: float) -> Array:
-    """Along the rims that two simplices of different fixed temperatures share."""
+def _between_facets(body: Scaled, fixed: list[Load], least: float) -> tuple[Array, Array]:
+    """Points along the rims that two simplices of different fixed temperatures share; and the pairs of facets."""
     surface, d = body.surface, body.physics.dim
     load_of = np.full(surface.facet.max() + 1, -1)
     for index, load in enumerate(fixed):
         load_of[load.facets] = index
-    rims = np.sort(np.stack([surface.simplices, np.roll(surface.simplices, d - 2, axis=1)], axis=2), axis=2).reshape(
-        -1, 2
+    sites = body.media.sites(surface.facet, surface.simplices, twins(surface.simplices), swapped(d))
+    rims, names = (
+        np.stack([ends, np.roll(ends, d - 2, axis=1)], axis=2).reshape(-1, 2) for ends in (surface.simplices, sites)
     )
-    sides = np.lexsort(rims.T).reshape(-1, 2)
-    facets = surface.facet[sides // d]
-    sides, facets = (
-        array[(load_of[facets] >= 0).all(axis=1) & (facets[:, 0] != facets[:, 1])] for array in (sides, facets)
-    )
-    a, b = surface.vertices[rims[sides[:, 0]].T]
+    held = np.flatnonzero(np.repeat(load_of[surface.facet] >= 0, d))
+    other = partners(np.sort(names[held], axis=1))
+    sides = np.column_stack([held, held[other]])[other > np.arange(len(held))]
+    sides = sides[np.diff(surface.facet[sides // d])[:, 0] != 0]
+    facets, (a, b) = surface.facet[sides // d], surface.vertices[rims[sides[:, 0]].T]
     counts = np.ceil(np.linalg.norm(b - a, axis=1) / (VICINITY / 3)).astype(np.int64) + 1
     rim, step = expand(0 * counts, counts)
     points = a[rim] + (step / np.maximum(counts - 1, 1)[rim])[:, None] * (b - a)[rim]
@@ -104,4 +129,5 @@ def _between_facets(body: Scaled, fixed: list[Load], least: float) -> Array:
                 when = np.tile(times, (len(mine), 1, 1))
                 found = load.function.evaluate(when, inside[mine, None, None], facets[rim[mine], side])
                 values[side, mine] = np.broadcast_to(found, when.shape)[..., 0]
-    return points[(abs(values[0] - values[1]) > least).any(axis=1)]
+    differs = (abs(values[0] - values[1]) > least).any(axis=1)
+    return points[differs], np.unique(facets[rim[differs]], axis=0)

@@ -11,12 +11,10 @@ from heatbem_kernels.mesh import Mesh
 
 from . import switches
 from .conditions import FLUXES
-from .data import Datum, Function, Table
+from .data import Datum, Function
 from .expressions import Expression
 from .physics import STEFAN_BOLTZMANN
 from .scaling import Scaled
-
-_MOST_BREAKS = 5_000  # of a formula or a callable
 
 
 class Load(NamedTuple):
@@ -30,25 +28,18 @@ class Load(NamedTuple):
 
     @staticmethod
     def of(body: Scaled, key: str, datum: Datum, facets: Array, baseline: float) -> "Load":
-        source, end_time, resistance = datum.source, body.span, body.length / body.physics.conductivity
-        factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistance}
+        resistances = body.length / body.conductivities
+        factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistances}
         if key in ("ambient", "temperature"):
             function = boundary_function(body, datum, None, -baseline)
         else:  # as much heat passes the facets as would pass the true shape
-            function = boundary_function(body, datum, factors.get(key, resistance) * body.stretches, 0.0)
-        if isinstance(source, Table):
-            breaks, chosen = np.unique(source.series[:, 0]), switches.of_table(source.series, end_time)
-        elif "t" in datum.variables and isinstance(source, Expression):
-            chosen = [breaks := switches.of_expression(source, end_time, _MOST_BREAKS)]
-        elif "t" in datum.variables and isinstance(source, Function):
-            chosen = [breaks := switches.of_samples(_at_few_places(body, datum, facets), end_time, _MOST_BREAKS)]
-        else:
-            breaks, chosen = np.empty(0), []
+            function = boundary_function(body, datum, factors.get(key, resistances) * body.stretches, 0.0)
+        breaks, chosen = switches.of_datum(datum, body.span, partial(_at_few_places, body, datum, facets))
         function = function._replace(breaks=np.unique(breaks / body.time_unit))
         return Load("flux" if key in FLUXES else key, datum, facets, function, chosen)
 
     def elements(self, mesh: Mesh) -> Array:
-        return np.flatnonzero(np.isin(mesh.forest.facet[mesh.simplex], self.facets))
+        return np.flatnonzero(np.isin(mesh.facets, self.facets))
 
 
 def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset: float) -> BoundaryFunction:
@@ -87,10 +78,8 @@ def _hidden(body: Scaled, datum: Datum, factor: Array, *at: Array) -> Array:
     return factor[facets, None] * hidden
 
 
-def _at_few_places(body: Scaled, datum: Datum, facets: Array) -> switches.Sampled:
+def _at_few_places(body: Scaled, datum: Datum, facets: Array, times: Array) -> Array:
     _, points, facet = body.boundary_samples(64, facets)
     chosen = np.linspace(0, len(facet) - 1, 5 if datum.variables - {"t"} else 1).astype(int)
     _, places, normals = body.arguments(np.zeros(1), points[chosen], facet[chosen])
-    return lambda times: np.broadcast_to(
-        datum(times[None, :, None], places, normals)[..., 0], (len(chosen), len(times))
-    )
+    return np.broadcast_to(datum(times[None, :, None], places, normals)[..., 0], (len(chosen), len(times)))

@@ -13,18 +13,20 @@ from heatbem_kernels.cubature import BoundaryFunction
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.rounds import within
-from heatbem_kernels.geometry.surface import regions
+from heatbem_kernels.media import components, twins
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
+from heatbem_kernels.sources.spreading import Spreading
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
 
-from .data import Absent
+from .data import Absent, Datum
+from .heating import Heating
 from .jumps import Discontinuities, discontinuities
 from .loads import Load, boundary_function
 from .options import Method
 from .physics import ABSOLUTE_ZERO
-from .scaling import Scaled
-from .start import Start
+from .scaling import Scaled, Solid
+from .start import Distribution, Start
 
 _ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
 
@@ -66,27 +68,33 @@ class Model(Scaled):
     @cached_property
     def digits(self) -> float:
         """Of the integrals. In a slender body, the heat stored is a small difference between the two sides."""
-        if self.method.refinement == "parabolic" or self.physics.exterior or self.physics.dim == 3:
+        walls = [
+            solid.surface.corners - solid.surface.vertices.min(axis=0) for solid in self.solids if not solid.exterior
+        ]
+        if self.method.refinement == "parabolic" or not walls or self.physics.dim == 3:
             return self.method.digits
-        slenderness = (
-            simplices.measures(self.surface.corners).sum() / simplices.cone_volumes(self.surface.corners).sum()
+        slenderness = max(
+            own.max() * simplices.measures(own).sum() / simplices.cone_volumes(own).sum() for own in walls
         )
         return min(self.method.digits + max(round(np.log10(slenderness / 30) * 2) / 2, 0), 10)
 
     @cached_property
     def baseline(self) -> float:
         """One value of the starting temperature, or of one that a steady state is tied to."""
-        physics, corner = self.physics, within(self.physics.geometry.rounds, self.physics.surface.vertices[:1])
+        physics = self.physics
         if self.recorded_baseline is not None:
             return self.recorded_baseline
         for key in ("temperature", "ambient") if physics.steady and not self._far_is_initial else ():
             for entry in (entry for entry in physics.boundary if key in entry.data):
                 return float(entry.data[key](*self.arguments(*self.boundary_samples(1, entry.facets))).ravel()[0])
-        return float(physics.initial(0.0, corner).ravel()[0])
+        return _at_a_corner(max(self.solids, key=lambda solid: solid.exterior))
 
-    @cached_property
-    def regions(self) -> Array:
-        return regions(self.surface)
+    def regions(self, passing: Array) -> Array:
+        """(facet,): the set of pieces that it is in, if twins on these facets join theirs; -1 for an unbounded one."""
+        piece, twin = self.media.piece[self.surface.facet] + 1, twins(self.surface.simplices)
+        joined = np.flatnonzero((twin >= 0) & passing[self.surface.facet])
+        label = components(piece.max() + 1, piece[joined], piece[twin[joined]])
+        return np.where(label == label[0], -1, label)[self.media.piece + 1]
 
     def flagged(self, *keys: str) -> Array:
         """(facet,): whether it has one of these keys."""
@@ -98,16 +106,50 @@ class Model(Scaled):
     @property
     def _far_is_initial(self) -> bool:
         """In the plane, a steady state that is tied to any temperature takes the far one with it."""
-        is_tied = self.flagged("temperature", "ambient")[self.regions < 0].any()
-        return self.physics.exterior and not (self.physics.steady and self.physics.dim == 2 and is_tied)
+        if not (self.physics.exterior and self.physics.steady and self.physics.dim == 2):
+            return self.physics.exterior
+        return not self.flagged("temperature", "ambient")[self.regions(self.physics.geometry.facing >= 0) < 0].any()
 
     @cached_property
-    def start(self) -> Start:
-        return Start(self, self.baseline)
+    def starts(self) -> list[Start]:
+        """Of each body. The baseline of a single one is its level."""
+        levels = [0.0] * len(self.solids)
+        if len(levels) > 1 and not self.physics.steady:
+            levels = [_at_a_corner(solid) - self.baseline for solid in self.solids]
+        return [Start(solid, self.baseline, level) for solid, level in zip(self.solids, levels, strict=True)]
+
+    @property
+    def start_range(self) -> tuple[float, float]:
+        return min(start.range[0] for start in self.starts), max(start.range[1] for start in self.starts)
+
+    @cached_property
+    def spreadings(self) -> list[Spreading]:
+        return [Spreading(solid.surface.corners, solid.exterior, solid.end_time, self.digits) for solid in self.solids]
+
+    @cached_property
+    def heatings(self) -> dict[int, Heating]:
+        """By body."""
+        return {
+            solid.index: Heating(solid, solid.body.source, self.spreadings[solid.index])
+            for solid in self.solids
+            if solid.body.source
+        }
+
+    @property
+    def distributions(self) -> list[tuple[Distribution, bool]]:
+        """All that varies within a body, and whether it lasts."""
+        starting = [(start.variation, False) for start in self.starts if start.variation]
+        return starting + [(own, True) for heating in self.heatings.values() for own in heating.distributions]
+
+    @property
+    def volume_data(self) -> list[Datum]:
+        """Those that a temperature within a body needs."""
+        sources = [body.source for body in self.physics.bodies if body.source]
+        return [start.datum for start in self.starts if start.variation] + sources
 
     @cached_property
     def loads(self) -> list[Load]:
-        entries = self.physics.boundary
+        entries = self.physics.boundary + self.physics.contacts
         return [Load.of(self, *datum, entry.facets, self.baseline) for entry in entries for datum in entry.data.items()]
 
     @property
@@ -117,7 +159,7 @@ class Model(Scaled):
 
     @cached_property
     def discontinuities(self) -> Discontinuities:
-        return discontinuities(self, self.start, [load for load in self.loads if load.key == "temperature"])
+        return discontinuities(self, self.starts, [load for load in self.loads if load.key == "temperature"])
 
     def given(self, times: Array, points: Array) -> Array:
         """At points that `located` gave: the fixed temperature that each lies on, or else NaN."""
@@ -138,13 +180,17 @@ class Model(Scaled):
         """The absolute temperature of the baseline, if that matters."""
         return self.baseline - ABSOLUTE_ZERO[self.physics.temperature_unit or "K"]
 
-    def equation(self, shapes: Shapes) -> Equation:
-        common = shapes, self.method.formulation == "direct", self.start.state, self.digits, self.jumps
+    def equation(self, shapes: Shapes) -> Equation | MixedEquation:
+        direct, sources = self.method.formulation == "direct", {body: own.source for body, own in self.heatings.items()}
+        bodies = tuple(
+            Equation(shapes, direct, start.state, self.digits, self.jumps, start.level, sources.get(body))
+            for body, start in enumerate(self.starts)
+        )
         if not self.physics.is_mixed:
-            return Equation(*common)
-        fixed, open_ended = self.flagged("temperature"), self.physics.exterior and not self._far_is_initial
-        floating = np.where(np.isin(self.regions, self.regions[fixed]), -1, self.regions)
-        return MixedEquation(*common, fixed=fixed, floating=floating, open_ended=open_ended, zero=self.zero)
+            return bodies[0]
+        return MixedEquation(
+            bodies, self.flagged("temperature"), self.physics.exterior and not self._far_is_initial, self.zero
+        )
 
     def unknowns(self, mesh: Mesh) -> int:
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
@@ -172,3 +218,10 @@ class Model(Scaled):
         # A temperature has no pulses as narrow as a flux may have.
         function = boundary_function(self, self.physics.exact, None, -self.baseline)
         return function._replace(hidden=None, scan=cubature.Scan(0.05, 0.2, 50_000))
+
+
+def _at_a_corner(solid: Solid) -> float:
+    corner = solid.whole.physics.geometry.surface_of(solid.index).vertices[:1]
+    return float(
+        solid.body.initial(0.0, within(solid.whole.physics.geometry.rounds_by_body[solid.index], corner)).ravel()[0]
+    )

@@ -33,8 +33,9 @@ def _default_degrees(refinement: str, physics: Physics) -> tuple[int, int]:
     dim, simplices, geometry = physics.dim, len(physics.surface.facet), physics.geometry
     if refinement == "parabolic":
         return (2, 4) if dim == 2 else (1, 2)
-    if geometry.rounds and (dim == 3 or len(geometry.rounds) > geometry.owner.max()):
-        return 2, 1 if len(geometry.rounds) > geometry.owner.max() else 2  # facets are no better than degree one
+    is_round = sum(len(shape.facets) for shape in geometry.rounds) == len(geometry.body)
+    if geometry.rounds and (dim == 3 or is_round):
+        return 2, 1 if is_round else 2  # facets are no better than degree one
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
     return 2, 3 if dim == 2 or simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
 
@@ -67,7 +68,7 @@ class Method:
         if physics.steady:  # there is no time to tie to space
             refinement = "anisotropic"
         if physics.is_mixed and formulation != "direct":
-            raise InputError('fixed temperatures, convection, radiation and steady states need formulation = "direct"')
+            raise InputError('all but given fluxes on one body in a time span need formulation = "direct"')
         defaults = _default_degrees(refinement, physics)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)

@@ -6,22 +6,29 @@ import numpy as np
 
 from heatbem_kernels.geometry.surface import Surface
 
+from .assembly import Assembly
 from .conditions import Condition
 from .data import Datum
-from .geometry import Geometry
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 
 
-class Physics(NamedTuple):
-    end_time: float | None  # None for the steady state
-    geometry: Geometry
+class Body(NamedTuple):
+    name: str
     conductivity: float
     diffusivity: float
     initial: Datum
+    source: Datum | None = None
+
+
+class Physics(NamedTuple):
+    end_time: float | None  # None for the steady state
+    geometry: Assembly
+    bodies: list[Body]
     exact: Datum | None
     boundary: list[Condition]
+    contacts: list[Condition]  # the imperfect ones: each side has convection to the other
     temperature_unit: str | None = None
 
     @property
@@ -30,7 +37,8 @@ class Physics(NamedTuple):
 
     @property
     def exterior(self) -> bool:
-        return self.geometry.exterior
+        """Whether a body is unbounded."""
+        return any(member.exterior for member in self.geometry.members)
 
     @property
     def dim(self) -> int:
@@ -43,13 +51,14 @@ class Physics(NamedTuple):
     @property
     def is_mixed(self) -> bool:
         """Whether the flux is unknown too. Otherwise the problem is the paper's."""
-        return self.steady or any("temperature" in entry.data or "ambient" in entry.data for entry in self.boundary)
+        exchanges = any("temperature" in entry.data or "ambient" in entry.data for entry in self.boundary)
+        return self.steady or exchanges or len(self.bodies) > 1 or self.bodies[0].source is not None
 
     def faceted(self, sides: int) -> "Physics":
         """With so many sides around each circle and sphere."""
-        before, geometry = self.geometry.owner, self.geometry.faceted(sides)
-        boundary = [
-            entry._replace(facets=np.flatnonzero(np.isin(geometry.owner, before[entry.facets])))
-            for entry in self.boundary
-        ]
-        return self._replace(geometry=geometry, boundary=boundary)
+        before, geometry = self.geometry.kinds, self.geometry.faceted(sides)
+        boundary, contacts = (
+            [entry._replace(facets=np.flatnonzero(np.isin(geometry.kinds, before[entry.facets]))) for entry in entries]
+            for entries in (self.boundary, self.contacts)
+        )
+        return self._replace(geometry=geometry, boundary=boundary, contacts=contacts)

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,15 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
 from ..store.zarrstore import Variables
+from .assembly import Assembly
 from .conditions import DATA, FLUXES, Condition
 from .data import Absent, Datum, Function, Table, read_datum
 from .expressions import Expression
 from .geometry import Geometry, read_geometry
 from .model import Model
 from .options import Method
-from .physics import Physics
+from .physics import Body, Physics
+from .scaling import Solid
 
 _SAMPLES = 100_000
 
@@ -33,31 +35,56 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         "simplices": (("simplex", "corner"), surface.simplices),
         "facet": (("simplex",), surface.facet),
     }
-    boundary = []
-    for index, condition in enumerate(physics.boundary):
+
+    def described(datum: Datum | None, table: str, facets: Array | None = None, solid: Solid | None = None) -> Any:
+        if datum and isinstance(datum.source, Table):
+            arrays[table] = ((table.replace("table", "row"), "time_and_value"), datum.source.series)
+        return datum and _describe(model, datum, facets, solid)
+
+    boundary, geometry, bodies = [], physics.geometry, []
+    for index, condition in enumerate(physics.boundary + physics.contacts):
         entry[condition.facets] = index
-        described = {key: _describe(model, datum) for key, datum in condition.data.items()}
-        boundary.append({"on": digest(condition.facets), **described})
-        for key, datum in condition.data.items():
-            if isinstance(datum.source, Table):
-                name = _table_name(index, key)
-                arrays[name] = ((name.replace("table", "row"), "time_and_value"), datum.source.series)
+        data = {
+            key: described(datum, _table_name(index, key), condition.facets) for key, datum in condition.data.items()
+        }
+        boundary.append({"on": digest(condition.facets), **data})
     arrays["boundary_entry"] = (("simplex",), entry[surface.facet])
-    geometry = physics.geometry
-    # The last bits of a circle's vertices depend on the machine.
-    shape = {"drawn": geometry.table} if geometry.table else {"shape": digest(*surface)}
+    for solid, member in zip(model.solids, geometry.members, strict=True):
+        # The last bits of a circle's vertices depend on the machine.
+        shape = {"drawn": member.table} if member.table else {"shape": digest(*member.surface)}
+        bodies.append({
+            "geometry": {"dimension": physics.dim, "exterior": member.exterior, **shape},
+            "material": {"conductivity": solid.body.conductivity, "diffusivity": solid.body.diffusivity},
+            "initial": described(solid.body.initial, "", solid=solid),
+        })  # fmt: skip
+        if solid.body.source:
+            bodies[-1]["heat_source"] = described(solid.body.source, f"table_source_{solid.index}", solid=solid)
+        if geometry.sides and not member.table:  # it is cut anew for each number of sides
+            vertex, simplex = f"vertex_{solid.index}", f"simplex_{solid.index}"
+            axes = (vertex, "axis"), (simplex, "corner"), (simplex,)
+            for name, own, values in zip(Surface._fields, axes, member.surface, strict=True):
+                arrays[f"{name}_{solid.index}"] = own, values
     problem = {
         "end_time": physics.end_time or "steady",
-        "geometry": {"dimension": physics.dim, "exterior": physics.exterior, **shape},
-        "material": {"conductivity": physics.conductivity, "diffusivity": physics.diffusivity},
-        "initial": _describe(model, physics.initial),
-        "exact": physics.exact and _describe(model, physics.exact),
-        "boundary": boundary,
+        **bodies[0],
+        "exact": described(physics.exact, ""),
+        "boundary": boundary[: len(physics.boundary)],
     }
+    if len(bodies) > 1:
+        problem = {key: value for key, value in problem.items() if key not in bodies[0]}
+        problem |= {
+            "geometry": {"dimension": physics.dim},
+            "body": bodies,
+            "contact": boundary[len(physics.boundary) :],
+        }
+        arrays["body"] = (("simplex",), geometry.body[surface.facet])
     if any("emissivity" in condition.data for condition in physics.boundary):
         problem["temperature_unit"] = physics.temperature_unit
-    names = [condition.name for condition in physics.boundary]
-    return {"problem": problem, "method": asdict(model.method), "boundary_names": names}, arrays
+    names = {
+        "boundary_names": [condition.name for condition in physics.boundary],
+        "body_names": [body.name for body in physics.bodies],
+    }
+    return {"problem": problem, "method": asdict(model.method), **names}, arrays
 
 
 def _table_name(index: int, key: str) -> str:
@@ -65,54 +92,86 @@ def _table_name(index: int, key: str) -> str:
 
 
 def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    problem, surface = attributes["problem"], Surface(arrays["vertices"], arrays["simplices"], arrays["facet"])
-    if "drawn" in problem["geometry"]:
-        geometry = read_geometry(problem["geometry"]["drawn"], Path())
-    else:
-        geometry = Geometry(surface, problem["geometry"]["exterior"], np.arange(surface.facet.max() + 1))
+    problem = attributes["problem"]
+    stated, dim = problem.get("body", [problem]), problem["geometry"]["dimension"]
 
     def datum(name: str, value: Any, table: str = "") -> Datum:
         if isinstance(value, dict):
             value = Table(arrays[table]) if "table" in value else Absent()
-        return read_datum(name, value, geometry.dim)
+        return read_datum(name, value, dim)
 
-    boundary, names = [], dict(enumerate(attributes.get("boundary_names", [])))
-    for index, entry in enumerate(problem["boundary"]):
-        data = {
-            key: datum(f"boundary[{index}].{key}", entry[key], _table_name(index, key)) for key in DATA if key in entry
+    entries, names, count = [], dict(enumerate(attributes.get("boundary_names", []))), len(problem["boundary"])
+    for index, entry in enumerate(problem["boundary"] + problem.get("contact", [])):
+        subjects = {
+            key: f"boundary[{index}].{key}" if index < count else f"contact[{index - count}].conductance"
+            for key in DATA
         }
-        facets = np.unique(surface.facet[arrays["boundary_entry"] == index])
-        boundary.append(Condition(names.get(index, f"boundary-{index}"), facets, data))
-    material, exact = problem["material"], problem["exact"] and datum("exact", problem["exact"])
+        data = {key: datum(subjects[key], entry[key], _table_name(index, key)) for key in DATA if key in entry}
+        facets = np.unique(arrays["facet"][arrays["boundary_entry"] == index])
+        entries.append(Condition(names.get(index, f"boundary-{index}"), facets, data))
+    bodies = []
+    for index, (name, body) in enumerate(zip(attributes.get("body_names", ["body"]), stated, strict=True)):
+        prefix, material = f"body[{index}]." * (len(stated) > 1), body["material"]
+        source = (
+            datum(f"{prefix}heat_source", body["heat_source"], f"table_source_{index}")
+            if "heat_source" in body
+            else None
+        )
+        bodies.append(
+            Body(
+                name,
+                material["conductivity"],
+                material["diffusivity"],
+                datum(f"{prefix}initial", body["initial"]),
+                source,
+            )
+        )
+    end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
     physics = Physics(
-        None if problem["end_time"] == "steady" else problem["end_time"], geometry, material["conductivity"],
-        material["diffusivity"], datum("initial", problem["initial"]), exact, boundary, problem.get("temperature_unit"),
+        None if end_time == "steady" else end_time, _assembly([body["geometry"] for body in stated], arrays), bodies,
+        exact, entries[:count], entries[count:], problem.get("temperature_unit"),
     )  # fmt: skip
     return Model(physics, Method(**attributes["method"]), attributes["baseline"])
+
+
+def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembly:
+    """Without round shapes it is the stored surface, however later releases would cut it."""
+
+    def member(shape: dict[str, Any], surface: Surface) -> Geometry:
+        return Geometry(surface, shape["exterior"], np.arange(surface.facet.max() + 1))
+
+    if any("drawn" in shape for shape in shapes):
+        return Assembly.of([
+            read_geometry(shape["drawn"], Path()) if "drawn" in shape
+            else member(shape, Surface(*(arrays[f"{name}_{index}"] for name in Surface._fields)))
+            for index, shape in enumerate(shapes)
+        ])  # fmt: skip
+    surface = Surface(*(arrays[name] for name in Surface._fields))
+    body = np.zeros(surface.facet.max() + 1, np.int64)
+    body[surface.facet] = arrays.get("body", 0)
+    whole = Assembly([member(shape, surface) for shape in shapes], surface, body, np.arange(len(body)))
+    return replace(whole, members=[member(shape, whole.surface_of(index)) for index, shape in enumerate(shapes)])
 
 
 def digest(*arrays: Array) -> str:
     return "sha256:" + hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).hexdigest()[:16]
 
 
-def _describe(model: Model, datum: Datum) -> Any:
+def _describe(model: Model, datum: Datum, facets: Array | None, solid: Solid | None) -> Any:
     source = datum.source
     if isinstance(source, Expression):
         return source.text
     if isinstance(source, Table):
         return {"table": digest(source.series)}
     assert isinstance(source, Function)
-    if datum is model.physics.initial:
-        values = model.start(model.inner_samples(_SAMPLES)) + model.baseline
+    if solid:
+        places = solid.inner_places(_SAMPLES)
+        times = model.span * (np.sqrt(11) * np.arange(len(places)) % 1) * ("t" in datum.variables)
+        values = np.broadcast_to(datum(times, places), len(places))
     else:
-        times, points, facets = model.boundary_samples(_SAMPLES)
-        named = [
-            condition.facets
-            for condition in model.physics.boundary
-            if any(own is datum for own in condition.data.values())
-        ]
-        mine = np.isin(facets, named[0] if named else facets)
-        values = datum(*model.arguments(times[mine], points[mine], facets[mine])).ravel()
+        times, points, sampled = model.boundary_samples(_SAMPLES)
+        mine = np.isin(sampled, sampled if facets is None else facets)
+        values = datum(*model.arguments(times[mine], points[mine], sampled[mine])).ravel()
     # Positive weights keep the sums from cancelling, so they compare across machines.
     weights = np.outer(np.sqrt([2, 3, 5, 7]), np.arange(len(values))) % 1
     sums = np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])

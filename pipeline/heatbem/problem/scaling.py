@@ -1,4 +1,7 @@
-"""Units are removed here on the way in, and restored here on the way out: size and diffusivity become one."""
+"""Units are removed here on the way in, and restored here on the way out: size and diffusivity become one.
+
+Of several bodies, those are the size of all together, and the largest diffusivity.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,18 +11,20 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains, settle
-from heatbem_kernels.geometry.rounds import onto_facets
-from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.geometry.rounds import onto_facets, within
+from heatbem_kernels.geometry.surface import Surface, regions
+from heatbem_kernels.initial.cells import volume_cells
+from heatbem_kernels.media import Media
 from heatbem_kernels.mesh import FOREVER
 
-from .physics import Physics
+from .physics import Body, Physics
 
 _ROUNDED = 1e-6  # of the size: a point on a circle has the digits that its user typed
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """A problem's body and time span."""
+    """A problem's bodies and time span."""
 
     physics: Physics
 
@@ -33,7 +38,9 @@ class Scaled:
 
     @property
     def time_unit(self) -> float:
-        return max(self.length**2 / self.physics.diffusivity, 1e-300)  # `check` refuses anything near that
+        return max(
+            self.length**2 / max(body.diffusivity for body in self.physics.bodies), 1e-300
+        )  # `check` refuses anything near that
 
     @property
     def end_time(self) -> float:
@@ -72,13 +79,34 @@ class Scaled:
         """Of a scaled place. Far from the origin, coordinates have few digits to spare."""
         return 1e-14 + 4e-16 * float(abs(self.origin).max()) / self.length
 
-    def inner_samples(self, count: int) -> Array:
-        """Evenly scattered points of the solved region near the body, and of its boundary."""
-        box = self.surface.vertices.max(axis=0)
-        points = _scattered(count, self.physics.dim) * (box + 2 * self.physics.exterior) - self.physics.exterior
-        points = points[: max(2_000_000 // len(self.surface.facet), 20)]
-        inside = contains(self.surface.corners, self.physics.exterior, points)
-        return np.concatenate([points[inside], self.surface.vertices, self.boundary_samples(count)[1][:, 0, 0]])
+    @cached_property
+    def solids(self) -> list["Solid"]:
+        return [Solid(self, index) for index in range(len(self.physics.bodies))]
+
+    @cached_property
+    def conductivities(self) -> Array:
+        """(facet,): in the user's units."""
+        return np.array([body.conductivity for body in self.physics.bodies])[self.physics.geometry.body]
+
+    @cached_property
+    def media(self) -> Media:
+        physics, geometry = self.physics, self.physics.geometry
+        piece, bonded = np.full(len(geometry.body), -1), geometry.facing >= 0
+        for solid in self.solids:
+            own = regions(solid.surface)
+            piece[solid.surface.facet] = np.where(own < 0, -1, own + piece.max() + 1)
+        for contact in physics.contacts:
+            bonded[contact.facets] = False
+        values = np.array([(body.conductivity, 1.0 if physics.steady else body.diffusivity) for body in physics.bodies])
+        conductivities, diffusivities = (values / values.max(axis=0)).T
+        return Media(
+            geometry.body,
+            piece,
+            bonded,
+            conductivities,
+            diffusivities,
+            np.array([solid.surface.size for solid in self.solids]),
+        )
 
     def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:
         """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`.
@@ -127,18 +155,85 @@ class Scaled:
             radii[shape.facets] = shape.radius
         return radii
 
-    def located(self, times: Array, points: Array) -> tuple[Array, Array, Array]:
-        """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary."""
-        if rounds := self.physics.geometry.rounds:
-            points = onto_facets(rounds, np.where(abs(points) < 1e100, points, 1e100))
+    def located(self, times: Array, points: Array, bodies: Array | None = None) -> tuple[Array, Array, Array]:
+        """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary.
+
+        A point on a contact is in the first of its bodies, unless `bodies` says which.
+        """
         times = np.full(len(times), FOREVER) if self.physics.steady else times / self.time_unit
-        points, corners = self.scaled(points), self.surface.corners
-        valid = np.flatnonzero((times >= 0) & (times <= self.end_time * (1 + 1e-9)) & (abs(points) < 1e9).all(axis=1))
-        if len(valid) == 0:
-            return valid, times[valid], points[valid]
-        points, touching = settle(corners, points[valid], (_ROUNDED if rounds else 1e-10) + self.round_off)
-        inside = touching | contains(corners, self.physics.exterior, points)
-        return valid[inside], np.minimum(times[valid[inside]], self.end_time * (1 - 1e-14)), points[inside]
+        left, places = (times >= 0) & (times <= self.end_time * (1 + 1e-9)), np.full(points.shape, np.nan)
+        for solid in self.solids:
+            mine = left if bodies is None else left & (bodies == solid.index)
+            places[mine] = solid.settled(points[mine])
+            left &= np.isnan(places[:, 0])
+        inside = np.flatnonzero(~np.isnan(places[:, 0]))
+        return inside, np.minimum(times[inside], self.end_time * (1 - 1e-14)), places[inside]
+
+
+@dataclass(frozen=True)
+class Solid:
+    """One body, in the scaled places of all."""
+
+    whole: Scaled
+    index: int
+
+    @property
+    def body(self) -> Body:
+        return self.whole.physics.bodies[self.index]
+
+    @property
+    def exterior(self) -> bool:
+        return self.whole.physics.geometry.members[self.index].exterior
+
+    @cached_property
+    def surface(self) -> Surface:
+        own = self.whole.physics.geometry.surface_of(self.index)
+        return own._replace(vertices=self.whole.scaled(own.vertices))
+
+    @property
+    def end_time(self) -> float:
+        """In its own time, in which its diffusivity is one."""
+        return float(self.whole.end_time * self.whole.media.diffusivities[self.index])
+
+    @property
+    def reach(self) -> float:
+        """How far from its surface an unbounded body matters."""
+        return float(8 * np.sqrt(self.end_time)) * self.exterior
+
+    @cached_property
+    def cells(self) -> Array:
+        """That fill it, or its surface's surroundings."""
+        box = simplices.bounds(self.surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
+        return volume_cells(self.surface.corners, box if self.exterior else None)
+
+    def true_places(self, points: Array) -> Array:
+        """In the user's units, and within any round shape that its facets stand out from."""
+        return within(self.whole.physics.geometry.rounds_by_body[self.index], self.whole.unscaled(points))
+
+    def inner_samples(self, count: int, boundary: bool = True) -> Array:
+        """Evenly scattered points of it near its surface, and of its `boundary`."""
+        surface, (low, high) = self.surface, simplices.bounds(self.surface.vertices[None])[0]
+        points = low + _scattered(count, len(low)) * (high - low + 2 * self.exterior) - self.exterior
+        points = points[: max(2_000_000 // len(surface.facet), 20)]
+        points = points[contains(surface.corners, self.exterior, points)]
+        _, on_surface, facets = self.whole.boundary_samples(count)
+        rim = [surface.vertices, on_surface[np.isin(facets, surface.facet), 0, 0]]
+        return np.concatenate([points, *rim]) if boundary else points
+
+    def inner_places(self, count: int) -> Array:
+        return self.true_places(self.inner_samples(count))
+
+    def settled(self, points: Array) -> Array:
+        """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
+        if rounds := self.whole.physics.geometry.rounds_by_body[self.index]:
+            points = onto_facets(rounds, np.where(abs(points) < 1e100, points, 1e100))
+        points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners
+        low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
+        if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):
+            points, touching = settle(corners, points[near], (_ROUNDED if rounds else 1e-10) + self.whole.round_off)
+            inside = touching | contains(corners, self.exterior, points)
+            found[near[inside]] = points[inside]
+        return found
 
 
 def _scattered(count: int, dim: int) -> Array:

@@ -9,10 +9,11 @@ from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
-from .data import Datum
+from .data import Datum, Function, Table
 from .expressions import Expression
 
 _SAMPLES, _SAMPLES_OF_CALLABLES = 4096, 110_000
+_MOST_BREAKS = 5_000  # of a formula or a callable
 
 
 Sampled = Callable[[Array], Array]
@@ -29,6 +30,18 @@ def in_time(data: list[list[Array]], end_time: float, most: int) -> Array:
                 found = joined
                 break
     return found
+
+
+def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, list[Array]]:
+    """All times at which it may jump or kink; and sets of them at which a first mesh may be cut, the best first."""
+    source = datum.source
+    if isinstance(source, Table):
+        return np.unique(source.series[:, 0]), of_table(source.series, end_time)
+    if "t" in datum.variables and isinstance(source, Expression):
+        return (breaks := of_expression(source, end_time, _MOST_BREAKS)), [breaks]
+    if "t" in datum.variables and isinstance(source, Function):
+        return (breaks := of_samples(sampled, end_time, _MOST_BREAKS)), [breaks]
+    return np.empty(0), []
 
 
 def of_table(series: Array, end_time: float) -> list[Array]:

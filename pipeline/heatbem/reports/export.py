@@ -28,9 +28,10 @@ def export_run(results: Results, out: Path, times: Any) -> Path:
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(times.tolist()):
-        name, at = f"temperature_{index:03d}.vtu", (np.full(len(points), time), grid.points)
+        name, at = f"temperature_{index:03d}.vtu", (np.full(len(points), time), grid.points, grid.bodies)
         data = {"temperature": field.temperatures(*at), "heat_flux": np.pad(field.fluxes(*at), ((0, 0), (0, 3 - d)))}
-        meshio.write(out / name, meshio.Mesh(points, cells, point_data=data))
+        bodies = {"body": [grid.bodies[grid.cells[:, 0]]]} if len(model.solids) > 1 else {}
+        meshio.write(out / name, meshio.Mesh(points, cells, point_data=data, cell_data=bodies))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
     ElementTree.ElementTree(series).write(out / "temperature.pvd", encoding="utf-8", xml_declaration=True)
     return out / "temperature.pvd"

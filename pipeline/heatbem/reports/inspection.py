@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import Damaged, InputError
 from ..results.stored import Results
 from ..store import layout
-from ..store.figures import Figures
+from ..store.figures import Figures, Size
 from ..store.zarrstore import Store
 
 _KINDS = ("mesh", "flux", "blocks", "rhs", "solution", "estimates", "indicators", "marked")
@@ -100,12 +100,13 @@ def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) ->
     if not is_main and not store.exists(base):
         return []
     try:
-        parts = store.attributes(f"{base}/mesh")["parts"]
+        size = Size.of(store.attributes(f"{base}/mesh"))
+        parts = dict.fromkeys(_IN_PARTS, size.parts) | {"blocks": len(size.blocks)}
     except Damaged:
-        parts = 0
+        parts = dict.fromkeys(_IN_PARTS, 0)
     outputs = []
     for kind in kinds:
-        for path in layout.part_paths(base, kind, parts) if kind in _IN_PARTS else [f"{base}/{kind}"]:
+        for path in layout.part_paths(base, kind, parts[kind]) if kind in _IN_PARTS else [f"{base}/{kind}"]:
             if store.exists(path):
                 state = "damaged" if store.damage(path) else "done"
             else:
@@ -126,7 +127,7 @@ def as_text(report: dict[str, Any]) -> str:
         lines.append(as_table([figures], (*layout.COLUMNS[1:], "iterations", "residual")))
     if mesh := report["mesh"]:
         lines.append(
-            f"\nmesh: {mesh['elements']} elements, {mesh['dofs']} unknowns, {mesh['parts']} block(s); "
+            f"\nmesh: {mesh['elements']} elements, {mesh['dofs']} unknowns, {mesh['parts']} part(s); "
             f"h_x from {numbers(mesh['h_x'], ' to ')}, h_t from {numbers(mesh['h_t'], ' to ')}"
         )
     lines += ["\noutputs:", as_table(report["outputs"], ("name", "state", "bytes", "seconds"))]

@@ -15,9 +15,10 @@ from heatbem_kernels.arrays import Array
 from ..problem.data import Absent
 from ..problem.model import Model
 from ..results.stored import Results
-from .figures import CURVES, VIEWS, curve, moments, new_figure, output_folder, saved, solid
+from .figures import CURVES, VIEWS, curve, extents, moments, new_figure, output_folder, plain, saved, solid
 from .inspection import as_rows
 from .maps import histories, maps_2d, maps_3d
+from .sampling import is_visible
 
 log = logging.getLogger("heatbem")
 
@@ -30,8 +31,10 @@ def plot_run(results: Results, out: Path) -> list[Path]:
         saved(_convergence(as_rows(results.steps), model), out / "convergence.png"),
         saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
     ]
-    if isinstance(model.physics.initial.source, Absent) and model.start.varies:
-        log.warning("no temperature pictures: `initial` is a Python callable; use open_run(store, problem).plot(out)")
+    if absent := [datum.name for datum in model.volume_data if isinstance(datum.source, Absent)]:
+        log.warning(
+            "no temperature pictures: `%s` is a Python callable; use open_run(store, problem).plot(out)", absent[0]
+        )
         return paths
     figure, points, values = (maps_2d if flat else maps_3d)(model, results.field(step))
     paths.append(saved(figure, out / "temperature.png"))
@@ -78,7 +81,7 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     edge, begins = arrays["facet"], np.cumsum(lengths) - lengths
     local = np.einsum("nkd,nd->nk", corners - edges[edge, :1], along[edge]) / lengths[edge, None]
     backwards = np.diff(model.physics.surface.simplices)[:, 0] == -1  # against the user's order of vertices
-    backwards |= np.diff(model.physics.surface.simplices)[:, 0] > 1
+    backwards = (backwards | (np.diff(model.physics.surface.simplices)[:, 0] > 1)) & (len(model.solids) == 1)
     s = begins[edge, None] + np.where(backwards[edge, None], lengths[edge, None] - local, local)
     spans = arrays["time"] + [0, model.physics.steady]
     boxes = np.stack([spans[:, [0, 1, 1, 0]], s[:, [0, 0, 1, 1]]], axis=2)
@@ -97,7 +100,12 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     axes.set_title(f"Step {step}: {len(boxes):,} elements")
     if model.physics.steady:
         axes.set_xticks([])
-    if len(edges) <= 16 and not model.physics.geometry.rounds:
+    if 1 < len(model.solids) <= 16:
+        firsts = begins[np.unique(model.media.body, return_index=True)[1]]
+        axes.secondary_yaxis("right").set_ticks(
+            firsts, [plain(body.name) for body in model.physics.bodies], fontsize=7, va="bottom"
+        )
+    elif len(edges) <= 16 and not model.physics.geometry.rounds:
         names = axes.secondary_yaxis("right")
         names.set_ticks(begins + lengths / 2, [f"edge {number}" for number in range(len(edges))], fontsize=7)
     figure.colorbar(colours, ax=axes, label="indicator")
@@ -106,14 +114,17 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
 
 def _mesh_3d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     times, (values, colours) = moments(model.span), _indicator_colours(arrays)
+    outer = np.array([own.exterior for own in model.solids])[model.media.body[arrays["facet"]]]
+    corners = np.where(outer[:, None, None], arrays["corners"][:, ::-1], arrays["corners"])
     figure = new_figure(2.5 + 3 * max(len(times), 1.5), 7)
     for column, (title, time) in enumerate(times.items()):
         now = (arrays["time"][:, 0] < time * (1 - 1e-9)) & (time * (1 - 1e-9) <= arrays["time"][:, 1]) | (time == 0)
+        now &= is_visible(model)[arrays["facet"]]
         for row, view in enumerate(VIEWS):
             place = (2, len(times), len(times) * row + column + 1)
-            solid(figure, place, view, arrays["corners"][now], colours.to_rgba(values[now]), False).set_title(
-                title * (row == 0)
-            )
-    figure.suptitle(f"Step {step}: {len(values):,} elements, from above and from below")
+            solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))
+    figure.suptitle(
+        f"Step {step}: {len(values):,} elements, from above and from below; {extents(corners.reshape(-1, 3))}"
+    )
     figure.colorbar(colours, ax=figure.axes, label="indicator", shrink=0.7)
     return figure

@@ -1,64 +1,92 @@
 """Points and cells on which to show a temperature field. They play no part in solving."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import Delaunay, cKDTree
 
 from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.arrays import Array, starts
 from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.meshing import subdivided
-from heatbem_kernels.geometry.rounds import within
-from heatbem_kernels.geometry.surface import Surface
 
 from ..problem.model import Model
+from ..problem.scaling import Solid
 
 
 class Grid(NamedTuple):
+    """Bodies share no points, since the temperature may jump at a contact."""
+
     points: Array  # in the user's units
-    cells: Array  # triangles in 2D, tetrahedra in 3D
+    cells: Array  # triangles, or tetrahedra in a 3D volume
+    bodies: Array  # (point,)
 
 
-def view_box(model: Model) -> Array:
-    """(2, d), scaled: the body, or for an exterior problem as far around it as heat gets."""
-    margin = np.clip(3 * np.sqrt(model.end_time), 0.25, 2.0) if model.physics.exterior else 0.0
-    return np.array([model.surface.vertices.min(axis=0) - margin, model.surface.vertices.max(axis=0) + margin])
+def at_all(function: Callable[..., Array], times: Any, points: Array, bodies: Array | None = None) -> Array:
+    """(time, point, ...)."""
+    within = None if bodies is None else np.tile(bodies, len(times))
+    values = function(np.repeat(list(times), len(points)), np.tile(points, (len(times), 1)), within)
+    return values.reshape(len(times), len(points), *values.shape[1:])
 
 
-def skin(model: Model, spacing: float) -> Surface:
-    """The boundary, finely cut and in the user's units."""
-    surface = subdivided(model.surface, spacing)
-    return surface._replace(vertices=_on_true_shape(model, surface.vertices))
+def view_box(model: Model, solid: Solid | None = None) -> Array:
+    """(2, d), scaled: one body or all, or for an unbounded one as far around as heat gets."""
+    if solid is None:
+        return simplices.bounds(np.concatenate([view_box(model, own) for own in model.solids])[None])[0]
+    margin = np.clip(3 * np.sqrt(solid.end_time), 0.25, 2.0) * solid.exterior
+    return simplices.bounds(solid.surface.vertices[None])[0] + margin * np.array([[-1], [1]])
 
 
-def _on_true_shape(model: Model, points: Array) -> Array:
-    return within(model.physics.geometry.rounds, model.unscaled(points))
+def _joined(model: Model, parts: list[tuple[Array, Array]]) -> Grid:
+    counts = np.array([len(points) for points, _ in parts])
+    return Grid(
+        np.concatenate([solid.true_places(points) for solid, (points, _) in zip(model.solids, parts, strict=True)]),
+        np.concatenate([cells + first for (_, cells), first in zip(parts, starts(counts), strict=False)]),
+        np.repeat(np.arange(len(parts)), counts),
+    )
+
+
+def is_visible(model: Model) -> Array:
+    """(facet,): whether no bounded body covers it."""
+    return np.array([*(solid.exterior for solid in model.solids), True])[model.physics.geometry.facing]
+
+
+def skin(model: Model, spacing: float) -> Grid:
+    """The visible surface, finely cut. Its triangles face the viewer."""
+    parts = []
+    for solid in model.solids:
+        surface = subdivided(solid.surface, spacing * max(solid.surface.size, 0.3))
+        used, cells = np.unique(surface.simplices[is_visible(model)[surface.facet]], return_inverse=True)
+        parts.append((surface.vertices[used], cells.reshape(-1, 3)[:, :: -1 if solid.exterior else 1]))
+    return _joined(model, parts)
 
 
 def volume_grid(model: Model, count: int) -> Grid:
-    """About `count` points in the solved region, and more on its boundary."""
-    box, d, corners = view_box(model), model.physics.dim, model.surface.corners
-    extent = box[1] - box[0]
-    spacing = max(
-        (extent.prod() / count) ** (1 / d), (simplices.measures(corners).sum() / (4 * count)) ** (1 / (d - 1))
-    )
-    surface = subdivided(model.surface, spacing)
-    axes = [np.linspace(low, high, max(round((high - low) / spacing), 2) + 1) for low, high in box.T]
+    """About `count` points in the bodies, and more on their surfaces."""
+    d, area = model.physics.dim, simplices.measures(model.surface.corners).sum()
+    spacing = max((np.diff(view_box(model), axis=0).prod() / count) ** (1 / d), (area / (4 * count)) ** (1 / (d - 1)))
+    spacings = [spacing if solid.exterior else min(spacing, solid.surface.size / 3) for solid in model.solids]
+    return _joined(model, [_filled(model, *pair) for pair in zip(model.solids, spacings, strict=True)])
+
+
+def _filled(model: Model, solid: Solid, spacing: float) -> tuple[Array, Array]:
+    surface, d, corners = subdivided(solid.surface, spacing), model.physics.dim, solid.surface.corners
+    axes = [np.linspace(low, high, max(round((high - low) / spacing), 2) + 1) for low, high in view_box(model, solid).T]
     inner = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, d)
     if d == 2:  # early on, the heat is all in a thin layer
-        depths = np.sqrt(model.end_time) * np.array([0.2, 0.5, 1, 2, 3])
+        depths = np.sqrt(solid.end_time) * np.array([0.2, 0.5, 1, 2, 3])
         offsets = depths[depths < 1.2 * spacing, None, None] * simplices.normals(surface.corners)
         layers = (surface.corners.mean(axis=1) - offsets).reshape(-1, d)
     else:
         layers = inner[:0]
     inner = inner[cKDTree(np.concatenate([surface.vertices, layers])).query(inner)[0] > 0.75 * spacing]
     inner = np.concatenate([inner, layers])
-    points = np.concatenate([surface.vertices, inner[contains(corners, model.physics.exterior, inner)]])
+    points = np.concatenate(
+        [surface.vertices, inner[contains(corners, solid.exterior, inner)] if len(inner) else inner]
+    )
     cells = Delaunay(points).simplices
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     cells = cells[abs(volumes) > 1e-9 * spacing**d]
-    return Grid(
-        _on_true_shape(model, points), cells[contains(corners, model.physics.exterior, points[cells].mean(axis=1))]
-    )
+    return points, cells[contains(corners, solid.exterior, points[cells].mean(axis=1))]

@@ -1,7 +1,7 @@
-"""What `heatbem show` prints and draws: the edges or faces by number, with their groups and conditions."""
+"""What `heatbem show` prints and draws: each body's edges or faces by number, with their groups and conditions."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,60 +16,73 @@ from ..engine.session import checked_model
 from ..errors import InputError
 from ..problem import cautions
 from ..problem.conditions import Condition
-from ..problem.data import Table
 from ..problem.definition import Problem
-from ..problem.physics import Physics
-from .figures import VIEWS, new_figure, output_folder, plain, saved, solid
+from ..problem.model import Model
+from .figures import VIEWS, extents, eye, new_figure, output_folder, plain, saved, solid
 from .inspection import as_table
+from .sampling import is_visible
 
 _MOST_LISTED, _MOST_NUMBERED = 200, 60
-_INSULATED = (0.8, 0.8, 0.8, 1.0)
-
-
-class _Parts(NamedTuple):
-    """The edges or faces, as the user counts them."""
-
-    numbers: Array
-    entry: Array  # by number: its boundary entry, or -1
-    groups: dict[str, list[int]]
+_BONDED, _INSULATED = (0.25, 0.25, 0.25, 1.0), (0.8, 0.8, 0.8, 1.0)
+_LABEL: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "fontsize": 9,
+    "bbox": {"fc": "white", "ec": "none", "pad": 1, "alpha": 0.85},
+}
 
 
 def show_problem(problem: Problem, out: Path) -> str:
     model = checked_model(problem)
-    physics = (model.faceted(64 if model.physics.dim == 2 else 24) if model.physics.geometry.rounds else model).physics
+    model = (
+        model.faceted(max(64 if model.physics.dim == 2 else 24, model.physics.geometry.sides))
+        if model.physics.geometry.rounds
+        else model
+    )
     if out.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--out must end in .png, .svg or .pdf, not {out.name!r}")
-    geometry, entry = physics.geometry, np.full(physics.geometry.owner.max() + 1, -1)
-    for index, condition in enumerate(physics.boundary):
-        entry[geometry.owner[condition.facets]] = index
-    groups = geometry.named | {str(number): members for number, members in geometry.numbered.items()}
-    parts = _Parts(np.unique(geometry.owner), entry, {name: members for name, members in groups.items() if members})
+    # For each facet: its boundary entry or its contact; or -2 in a perfect contact; or -1 if it is insulated.
+    entry = np.where(model.physics.geometry.facing < 0, -1, -2)
+    for index, condition in enumerate(model.physics.boundary + model.physics.contacts):
+        entry[condition.facets] = index
     output_folder(out.parent)
+    lines = [line for body in range(len(model.solids)) for line in _of_body(model, body, entry)]
     warnings = [f"warning: {text}" for text in cautions.misread(model)]
-    return "\n".join([*_lines(physics, parts), *warnings, f"drew {saved(_picture(physics, parts), out)}"])
+    return "\n".join([*lines, *_of_entries(model, entry), *warnings, f"drew {saved(_picture(model, entry), out)}"])
 
 
-def _described(condition: Condition) -> str:
-    texts = {
-        key: "a table" if isinstance(datum.source, Table) else getattr(datum.source, "text", "a callable")
-        for key, datum in condition.data.items()
-    }
-    return f"{condition.name}: " + ", ".join(
-        f"{key} = {text[:40]}{'…' * (len(text) > 40)}" for key, text in texts.items()
-    )
+def _labels(model: Model) -> list[str]:
+    """Of the values of `entry`, as indices."""
+
+    def described(name: str, condition: Condition, **renamed: str) -> str:
+        texts = {renamed.get(key, key): datum.text for key, datum in condition.data.items()}
+        return f"{name}: " + ", ".join(f"{key} = {text[:40]}{'…' * (len(text) > 40)}" for key, text in texts.items())
+
+    physics, labels = model.physics, [described(own.name, own) for own in model.physics.boundary]
+    for contact in physics.contacts:
+        names = " and ".join(physics.bodies[body].name for body in np.unique(physics.geometry.body[contact.facets]))
+        labels.append(described(f"between {names}", contact, convection="conductance"))
+    return [*labels, "in perfect contact", "insulated"]
 
 
-def _lines(physics: Physics, parts: _Parts) -> list[str]:
-    geometry, (centres, normals, sizes) = physics.geometry, physics.geometry.parts
+def _of_body(model: Model, body: int, entry: Array) -> list[str]:
+    physics, assembly, geometry = model.physics, model.physics.geometry, model.physics.geometry.members[body]
+    (centres, normals, sizes), numbers = geometry.parts, np.unique(geometry.owner)
     part, size = geometry.part, "length" if physics.dim == 2 else "area"
+    groups = geometry.named | {str(number): members for number, members in geometry.numbered.items()}
     span = "steady" if physics.steady else f"end_time {physics.end_time:g}"
-    lines = [f"{physics.dim}D, {'outside' if physics.exterior else 'inside'} {len(parts.numbers):,} {part}(s), {span}"]
+    whose = f"{physics.bodies[body].name}: " * (len(physics.bodies) > 1)
+    lines = [
+        f"{whose}{physics.dim}D, {'outside' if geometry.exterior else 'inside'} {len(numbers):,} {part}(s), {span}"
+    ]
 
     def vector(values: Array) -> str:
         return "(" + ", ".join(f"{value:.6g}" for value in values) + ")"
 
-    def total(members: Any) -> str:
-        return f"{len(members):,} {part}(s) of {size} {sizes[members].sum():.6g}"
+    def state(facet: int) -> str:
+        if assembly.facing[facet] >= 0:
+            return f"touches {physics.bodies[assembly.facing[facet]].name}"
+        return physics.boundary[entry[facet]].name if entry[facet] >= 0 else "insulated"
 
     rows = [
         {
@@ -77,68 +90,75 @@ def _lines(physics: Physics, parts: _Parts) -> list[str]:
             "centre": vector(centres[number]),
             "normal": vector(normals[number].round(4)),
             size: f"{sizes[number]:.6g}",
-            "groups": ", ".join(name for name, members in parts.groups.items() if number in members)[:60] or None,
-            "entry": physics.boundary[parts.entry[number]].name if parts.entry[number] >= 0 else "insulated",
+            "groups": ", ".join(name for name, members in groups.items() if number in members)[:60] or None,
+            "entry": ", ".join(
+                dict.fromkeys(map(state, np.flatnonzero((assembly.body == body) & (assembly.owner == number))))
+            ),
         }
-        for number in parts.numbers[:_MOST_LISTED].tolist()
+        for number in numbers[:_MOST_LISTED].tolist()
     ]
     lines.append(as_table(rows, tuple(rows[0])))
-    if len(parts.numbers) > _MOST_LISTED:
-        lines.append(f"… and {len(parts.numbers) - _MOST_LISTED:,} more; pick among so many with `where`")
+    if len(numbers) > _MOST_LISTED:
+        lines.append(f"… and {len(numbers) - _MOST_LISTED:,} more; pick among so many with `where`")
     if geometry.numbered:
         lines.append(f"this mesh numbers its groups, so numbers in `on` mean groups, and not {part}s")
-    lines += [f"group {name}: {total(members)}" for name, members in parts.groups.items()]
-    for index, condition in enumerate(physics.boundary):
-        lines.append(f"{_described(condition)}; on {total(np.flatnonzero(parts.entry == index))}")
-    return [*lines, f"insulated: {total(parts.numbers[parts.entry[parts.numbers] < 0])}"]
-
-
-def _picture(physics: Physics, parts: _Parts) -> Any:
-    corners, owner = physics.surface.corners, physics.geometry.owner[physics.surface.facet]
-    palette = np.array([*(colormaps["tab10"](index % 10) for index in range(len(physics.boundary))), _INSULATED])
-    colours, outward = palette[parts.entry[owner]], simplices.normals(corners) * (-1 if physics.exterior else 1)
-    # Each number stands on its part's simplex nearest to the part's centre, which a curved or hollow one lacks.
-    gaps = np.linalg.norm(corners.mean(axis=1) - physics.geometry.parts[0][owner], axis=1)
-    order = np.lexsort((gaps, owner))
-    labelled = order[np.unique(owner[order], return_index=True)[1]][
-        : _MOST_NUMBERED * (len(parts.numbers) <= _MOST_NUMBERED)
+    return lines + [
+        f"group {name}: {len(own):,} {part}(s) of {size} {sizes[own].sum():.6g}" for name, own in groups.items() if own
     ]
-    style: dict[str, Any] = {
-        "ha": "center",
-        "va": "center",
-        "fontsize": 9,
-        "bbox": {"fc": "white", "ec": "none", "pad": 1, "alpha": 0.85},
-    }
+
+
+def _of_entries(model: Model, entry: Array) -> list[str]:
+    physics, assembly, labels = model.physics, model.physics.geometry, _labels(model)
+    sizes = np.bincount(physics.surface.facet, simplices.measures(physics.surface.corners)) * model.stretches
+    sizes, lines = sizes / (1 + (assembly.facing >= 0)), []
+    for index in [*range(len(labels) - 2), *[-2] * bool((entry == -2).any()), -1]:
+        count = len(np.unique(np.column_stack([assembly.body, assembly.owner])[entry == index], axis=0))
+        total = f"{count:,} {assembly.members[0].part}(s) of {'length' if physics.dim == 2 else 'area'} {sizes[entry == index].sum():.6g}"
+        lines.append(f"{labels[index]}{'; on' if index >= 0 else ':'} {total}")
+    return lines
+
+
+def _picture(model: Model, entry: Array) -> Any:
+    physics, assembly, labels = model.physics, model.physics.geometry, _labels(model)
+    corners, facet = physics.surface.corners, physics.surface.facet
+    owner, body, outer = assembly.owner[facet], assembly.body[facet], np.array([own.exterior for own in model.solids])
+    palette = np.array([*(colormaps["tab10"](index % 10) for index in range(len(labels) - 2)), _BONDED, _INSULATED])
+    outward = simplices.normals(corners) * np.where(outer[body], -1, 1)[:, None]
+    # Each number stands on its part's simplex nearest to the part's centre, which a curved or hollow one lacks.
+    centres = np.array([assembly.members[own].parts[0][number] for own, number in zip(body, owner, strict=True)])
+    parts = owner * len(outer) + body
+    order = np.lexsort((np.linalg.norm(corners.mean(axis=1) - centres, axis=1), assembly.facing[facet] >= 0, parts))
+    labelled = order[np.unique(parts[order], return_index=True)[1]]
+    labelled = labelled[assembly.facing[facet[labelled]] < 0]
+    labelled = labelled[: _MOST_NUMBERED * (len(labelled) <= _MOST_NUMBERED)]
     figure = new_figure(9 if physics.dim == 2 else 13, 6.5)
     if physics.dim == 2:
         axes = figure.subplots()
-        axes.add_collection(LineCollection(list(corners), colors=colours, linewidths=3))
-        axes.plot(*physics.surface.vertices[physics.surface.simplices[labelled, 0]].T, "k.")
+        axes.add_collection(LineCollection(list(corners), colors=palette[entry[facet]], linewidths=3))
+        axes.plot(*corners[labelled, 0].T, "k.")
         for simplex in labelled:
-            axes.annotate(
-                str(owner[simplex]),
-                tuple(corners[simplex].mean(axis=0)),
-                tuple(11 * outward[simplex]),
-                textcoords="offset points",
-                **style,
-            )
+            place, offset = tuple(corners[simplex].mean(axis=0)), tuple(11 * outward[simplex])
+            axes.annotate(str(owner[simplex]), place, offset, textcoords="offset points", **_LABEL)
+        for own in model.solids if 1 < len(model.solids) <= _MOST_NUMBERED else ():
+            if len(inner := own.inner_samples(500, boundary=False)):
+                middle = inner[np.linalg.norm(inner - inner.mean(axis=0), axis=1).argmin()]
+                axes.annotate(plain(own.body.name), tuple(model.unscaled(middle)), style="italic", **_LABEL)
         axes.set(aspect="equal", adjustable="datalim", xlabel="x", ylabel="y")
         axes.margins(0.08)
-    for column, view in enumerate(VIEWS if physics.dim == 3 else ()):
-        fine = subdivided(physics.surface, physics.surface.size / 12)  # large triangles would be drawn out of order
-        axes = solid(
-            figure,
-            (1, 2, column + 1),
-            view,
-            fine.corners,
-            palette[parts.entry[physics.geometry.owner[fine.facet]]],
-            True,
-        )
-        up, around = np.radians(view)
-        eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-        for simplex in labelled[outward[labelled] @ eye > 0]:
-            axes.text(*corners[simplex].mean(axis=0), str(owner[simplex]), zorder=1000, **style)
-    labels = [*map(_described, physics.boundary), "insulated"]
-    handles = [Patch(color=colour, label=plain(label)) for colour, label in zip(palette, labels, strict=True)]
-    figure.legend(handles=handles[-12:], loc="outside lower center", fontsize=9)
+    else:
+        fine = subdivided(physics.surface, physics.surface.size / 16)  # large triangles would be drawn out of order
+        shown, facets = fine.corners[is_visible(model)[fine.facet]], fine.facet[is_visible(model)[fine.facet]]
+        shown = np.where(outer[assembly.body[facets], None, None], shown[:, ::-1], shown)
+        for column, view in enumerate(VIEWS):
+            kinds = assembly.kinds[facets] if len(labelled) else entry[facets]
+            axes = solid(figure, (1, 2, column + 1), view, shown, palette[entry[facets]], kinds)
+            for simplex in labelled[outward[labelled] @ eye(view) > 0]:
+                axes.text(*corners[simplex].mean(axis=0), str(owner[simplex]), zorder=1000, **_LABEL)
+        figure.suptitle(extents(physics.surface.vertices))
+    used = sorted(set(entry.tolist()), key=lambda index: index % len(labels))
+    figure.legend(
+        handles=[Patch(color=palette[index], label=plain(labels[index])) for index in used[-12:]],
+        loc="outside lower center",
+        fontsize=9,
+    )
     return figure

@@ -9,6 +9,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.equation import Temperature
 from heatbem_kernels.gradient import gradient
 from heatbem_kernels.warmup import compile_kernels, is_compiled
 
@@ -20,41 +21,55 @@ from ..problem.model import Model
 from ..progress import Event, Progress
 from ..store.layout import step_path
 from ..store.zarrstore import Store
+from .balance import Balance, balance, checked_times
 
 log = logging.getLogger("heatbem")
 _CHUNK = 5000  # points
 
 
 class TemperatureField:
-    """It takes times (n,) and points (n, d), and gives NaN outside the domain."""
+    """It takes times (n,) and points (n, d), and gives NaN outside the domain, or outside given `bodies`."""
 
     def __init__(self, store: Store, model: Model, step: int):
         job = Job(store, model).at(step_path(step))
-        self.model, self.solution = job.model, StepSolution(job, step_path(step))
+        self.model, self.solution = job.model, StepSolution.estimated(job, step_path(step))
         if not is_compiled():
             log.warning(COMPILING)
             with Progress("compiling"), failures_named("compiling"):
                 compile_kernels()
 
-    def temperatures(self, times: Array, points: Array) -> Array:
-        return self.model.baseline + self._evaluated(self.solution.temperatures_at, times, points)
+    def temperatures(self, times: Array, points: Array, bodies: Array | None = None) -> Array:
+        return self.model.baseline + self._evaluated(self.solution.temperatures_at, times, points, bodies)
 
     def errors(self, times: Array, points: Array) -> Array:
-        return self._evaluated(self.solution.errors_at, times, points)
+        return self._evaluated(self.solution.errors_at, times, points, None)
 
-    def fluxes(self, times: Array, points: Array) -> Array:
+    def fluxes(self, times: Array, points: Array, bodies: Array | None = None) -> Array:
         """(n, d): -k ∇U."""
-        slopes = self._evaluated(partial(gradient, self.solution.temperature), times, points, points.shape[1:])
-        return -self.model.physics.conductivity / self.model.length * slopes + 0.0
+
+        def flux(own: Temperature, times: Array, points: Array) -> Array:
+            return -self.model.conductivities[own.mesh.facets[0]] / self.model.length * gradient(own, times, points)
+
+        everywhere = partial(self.solution.temperature.each, flux, shape=points.shape[1:])
+        return self._evaluated(everywhere, times, points, bodies, points.shape[1:]) + 0.0
+
+    def balance(self, times: object) -> Balance:
+        with Progress("summing up the heat"), one_blas_thread():
+            return balance(self.solution, checked_times(self.model, times))
 
     def _evaluated(
-        self, function: Callable[[Array, Array], Array], times: Array, points: Array, shape: tuple[int, ...] = ()
+        self,
+        function: Callable[[Array, Array], Array],
+        times: Array,
+        points: Array,
+        bodies: Array | None,
+        shape: tuple[int, ...] = (),
     ) -> Array:
         values = np.full((len(times), *shape), np.nan)
         chunks = np.array_split(np.arange(len(times)), max(len(times) // _CHUNK, CPU_COUNT))
 
         def fill(chunk: Array) -> None:
-            inside, *scaled = self.model.located(times[chunk], points[chunk])
+            inside, *scaled = self.model.located(times[chunk], points[chunk], None if bodies is None else bodies[chunk])
             if len(inside):
                 values[chunk[inside]] = function(*scaled)
             progress.note(Event(finished=True))

@@ -1,6 +1,7 @@
 """What a store says of a step in its attributes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -24,6 +25,20 @@ class Size(_Record):
     refinable: bool
     reference: bool = False  # whether it is also solved at one degree more
     sides: int = 0  # of each circle or sphere
+    bodies: Sequence[Sequence[int]] = ()  # the elements of each, and its blocks; by default one body, in `parts`
+
+    @property
+    def by_body(self) -> Sequence[Sequence[int]]:
+        return self.bodies or [(self.elements, self.parts)]
+
+    @property
+    def blocks(self) -> list[tuple[int, slice]]:
+        """Each one's body, and its elements among those of that body."""
+        return [
+            (body, slice(count * index // parts, count * (index + 1) // parts))
+            for body, (count, parts) in enumerate(self.by_body)
+            for index in range(parts)
+        ]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.media import Media
 from heatbem_kernels.mesh import Forest, Mesh
 
 from .zarrstore import Variables
@@ -18,7 +19,8 @@ def mesh_variables(mesh: Mesh, times: Array, corners: Array) -> Variables:
         # In the user's units, for readers of the store:
         "time": (("element", "end"), times),
         "corners": (("element", "corner", "axis"), corners),
-        "facet": (("element",), forest.facet[mesh.simplex]),
+        "facet": (("element",), mesh.facets),
+        **({"body": (("element",), mesh.bodies)} if mesh.media.several else {}),
         # Scaled and exact, for heatbem:
         "elements": (
             ("element", "simplex_level_cell"),
@@ -33,11 +35,11 @@ def mesh_variables(mesh: Mesh, times: Array, corners: Array) -> Variables:
     }
 
 
-def read_mesh(read: Callable[..., dict[str, Array]], attributes: dict[str, Any]) -> Mesh:
+def read_mesh(read: Callable[..., dict[str, Array]], attributes: dict[str, Any], media: Media) -> Mesh:
     """From a function that reads the group's named arrays. Format 1 has equal slabs, and so no breaks."""
     arrays = read(*{"elements", "vertices", "simplices", "breaks"} & set(attributes["checksums"]))
     table, (simplex, level, cell) = arrays["simplices"], np.ascontiguousarray(arrays["elements"].T)
-    forest = Forest(arrays["vertices"], table[:, :-2].copy(), table[:, -2].copy(), table[:, -1].copy())
+    forest = Forest(arrays["vertices"], table[:, :-2].copy(), table[:, -2].copy(), table[:, -1].copy(), media)
     if "breaks" not in arrays:
         arrays["breaks"] = attributes["scaled_step"] * np.arange((cell >> level).max() + 2)
     return Mesh(forest, simplex, level, cell, arrays["breaks"])

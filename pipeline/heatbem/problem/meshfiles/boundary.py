@@ -36,18 +36,57 @@ class Boundary(NamedTuple):
 
 
 def read_boundary(path: Path) -> Boundary:
+    return read_boundaries(path, [])[0]
+
+
+def read_boundaries(path: Path, regions: list[str]) -> list[Boundary]:
+    """Of each of these regions, or else of the whole."""
     cells = _read(path)
     top = max(DIMENSIONS[kind] for kind in set(cells.kinds))
     points, corners, number = _welded(cells, path)
     dim = 2 if points.shape[1] == 2 or np.ptp(points[:, 2]) <= 1e-9 * np.ptp(points, axis=0).max() else 3
     if top < dim - 1:
         raise InputError(f"{path} holds only curves, and they leave the plane z = constant")
-    if not (pieces := _outer_pieces(cells.kinds, corners, top, dim)):
-        raise InputError(f"{path} has no boundary: its cells are degenerate")
     if cells.curved:
         warnings.warn(f"{path} has second-order cells; their edges are taken as straight", stacklevel=2)
-    if top == dim:
+    if top == dim and not regions:
         _warn_of_regions(cells, dim, path)
+    boundaries = []
+    for members in _of_regions(cells, corners, dim, path, regions) if regions else [range(len(corners))]:
+        if not (pieces := _outer_pieces([(cells.kinds[cell], corners[cell]) for cell in members], top, dim)):
+            raise InputError(f"{path} has no boundary: its cells are degenerate")
+        boundaries.append(Boundary(points[:, :dim], pieces, *_groups(cells, corners, number, pieces, dim)))
+    return boundaries
+
+
+def _of_regions(cells: Cells, corners: list[Cell], dim: int, path: Path, names: list[str]) -> list[list[int]]:
+    """The cells of each. Every cell of the volume must be in just one."""
+    solid = {cell for cell, kind in enumerate(cells.kinds) if DIMENSIONS[kind] == dim}
+    groups = {
+        str(name): sorted(solid.intersection(members)) for name, members in (cells.named | cells.numbered).items()
+    }
+    groups, found, home = {name: members for name, members in groups.items() if members}, [], dict[Cell, str]()
+    for name in names:
+        matches = [name] if name in groups else [group for group in groups if group.lower() == name.strip().lower()]
+        if len(matches) != 1:
+            known = f"it has: {', '.join(groups)[:300]}" if groups else "it is no volume mesh with named regions"
+            raise InputError(f"{path} has no region {name!r}; {known}")
+        found.append(groups[matches[0]])
+        for cell in found[-1]:
+            if (first := home.setdefault(_key(corners[cell]), name)) != name:
+                raise InputError(
+                    f"the regions {first!r} and {name!r} of {path} share cells; give one of them a material"
+                )
+    if bare := {cell for cell in solid if _key(corners[cell]) not in home}:
+        lacking = [name for name, members in groups.items() if bare.issuperset(members)]
+        mend = f"add [material.{lacking[0]}]" if lacking else "put them into a region"
+        raise InputError(f"{len(bare):,} cells of {path} have no material; {mend}")
+    return found
+
+
+def _groups(
+    cells: Cells, corners: list[Cell], number: dict[int, int], pieces: list[Cell], dim: int
+) -> tuple[dict[str, list[int]], dict[int, list[int]]]:
     position = {_key(piece): index for index, piece in enumerate(pieces)}
 
     def of_boundary_dimension(members: list[int]) -> list[int]:
@@ -64,7 +103,7 @@ def read_boundary(path: Path) -> Boundary:
             within = {number.get(point) for point in members}
             named[name] = [index for index, piece in enumerate(pieces) if within.issuperset(piece)]
     numbered = {tag: on_boundary(members) for tag, members in cells.numbered.items() if of_boundary_dimension(members)}
-    return Boundary(points[:, :dim], pieces, named, numbered)
+    return named, numbered
 
 
 def _read_other(content: bytes, path: Path) -> Cells:
@@ -111,12 +150,12 @@ def _key(cell: Cell) -> Cell:
     return tuple(sorted(set(cell)))
 
 
-def _outer_pieces(kinds: list[str], corners: list[Cell], top: int, dim: int) -> list[Cell]:
+def _outer_pieces(cells: list[tuple[str, Cell]], top: int, dim: int) -> list[Cell]:
     """Of the cells of the `top` dimension: the sides that no other has, or themselves if they are a surface."""
     pieces: dict[Cell, Cell] = {}
     uses: Counter[Cell] = Counter()
     seen: set[Cell] = set()
-    for kind, cell in zip(kinds, corners, strict=True):
+    for kind, cell in cells:
         # Welding may collapse a cell, and a file may hold it once for each group.
         if DIMENSIONS[kind] != top or len(key := _key(cell)) <= top or key in seen:
             continue
@@ -135,5 +174,9 @@ def _warn_of_regions(cells: Cells, dim: int, path: Path) -> None:
         regions = [str(name) for name, members in groups.items() if 0 < len(solid.intersection(members)) < len(solid)]
         if 1 < len(regions) <= min(_MOST_REGIONS, max(len(solid) - 1, 2)):
             names = ", ".join(regions)[:200]
-            warnings.warn(f"{path} has several regions ({names}); all of them get the one [material]", stacklevel=2)
+            warnings.warn(
+                f"{path} has several regions ({names}); all of them get the one [material], unless each has "
+                "a [material.NAME]",
+                stacklevel=2,
+            )
             return

@@ -1,0 +1,40 @@
+"""The heat in a body, with no volume mesh: the integral of the representation formula over it.
+
+    ∫_Ω U(t) = ∫∫ (φ m - u ∂m/∂n)(t - τ) + ∫_Ω (M̃₀U₀ + P)(t),    m(τ, y) = ∫_Ω G(τ, x - y) dx
+
+The kernels fade, so the result is accurate even if far more heat has passed through than is stored.
+"""
+
+import numpy as np
+
+from . import simplices
+from .arrays import Array
+from .equation import Temperature
+from .sources.history import remembered
+from .sources.potential import tested_tables
+from .sources.spreading import Spreading
+
+
+def contents(temperature: Temperature, spreading: Spreading, at_start: float, totals: Array, times: Array) -> Array:
+    """∫_Ω (U - level) at rising times > 0, which is `at_start` at first. `totals` are ∫_Ω f of the source's factors."""
+    equation, mesh, shapes, source = (
+        temperature.equation,
+        temperature.mesh,
+        temperature.equation.shapes,
+        temperature.equation.source,
+    )
+    states = [None, *[equation.initial] * bool(equation.initial), *(source.states if source else [])]
+    tables, (rates, fit) = tested_tables(spreading, states, mesh.columns.corners, shapes), spreading.exponentials
+    tables *= simplices.measures(mesh.columns.corners)[:, None, None]
+
+    densities = np.concatenate([temperature.flux * equation.direct, temperature.level - temperature.u], axis=2)
+    powers = np.linalg.inv(np.vander(shapes.time.nodes[:, 0], increasing=True)) @ densities
+    found = remembered(mesh.times, powers, mesh.columns.column, np.concatenate(tables[0], axis=1) @ fit, rates, times)
+
+    outflows = tables[1:, 1].sum(axis=(1, 2)).reshape(-1, *spreading.sigmas.shape)
+    if equation.initial:
+        found += np.exp(-np.outer(times, rates)) @ (spreading.contents(at_start, outflows[0]).ravel() @ fit)
+    if source:
+        for index, (total, outflow) in enumerate(zip(totals, outflows[len(outflows) - len(totals) :], strict=True)):
+            found += source.weights(index, times) @ spreading.contents(total, outflow).ravel()
+    return found

@@ -1,0 +1,1 @@
+"""Heat sources in a volume, by their potential."""

@@ -1,0 +1,130 @@
+"""The bodies' shapes as one surface. A single body is an assembly of one."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heatbem_kernels.arrays import Array, starts
+from heatbem_kernels.geometry import clearance
+from heatbem_kernels.geometry.imprint import imprinted, tolerance_of
+from heatbem_kernels.geometry.rounds import Round
+from heatbem_kernels.geometry.surface import Surface, where
+from heatbem_kernels.media import twins
+
+from ..errors import InputError
+from .geometry import MAX_FACETS, Geometry
+
+_SUSPECT = 1e-2  # of the smaller body's size: a narrower gap may be a slip
+
+
+@dataclass(frozen=True)
+class Assembly:
+    members: list[Geometry]  # as each was drawn
+    surface: Surface  # cut to match where they touch
+    body: Array  # (facet,), rising
+    origin: Array  # (facet,) the facet of its member that it lies in
+
+    @staticmethod
+    def of(members: list[Geometry]) -> "Assembly":
+        """Twins need their circles to have as many sides."""
+        sides = max(member.sides for member in members)
+        members = [member.faceted(sides) if 0 < member.sides < sides else member for member in members]
+        if (most := max(member.sides for member in members)) > sides:
+            return Assembly.of([member.faceted(most) if member.sides else member for member in members])
+        counts = [len(member.owner) for member in members]
+        body, origin = np.repeat(np.arange(len(members)), counts), np.concatenate([np.arange(n) for n in counts])
+        if len(members) == 1:
+            return Assembly(members, members[0].surface, body, origin)
+        if len(body) > MAX_FACETS:
+            raise InputError(f"the bodies have {len(body):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen them")
+        firsts = zip(
+            members,
+            starts(np.array([len(m.surface.vertices) for m in members])),
+            starts(np.array(counts)),
+            strict=False,
+        )
+        moved = [
+            (m.surface.vertices, m.surface.simplices + vertex, m.surface.facet + facet) for m, vertex, facet in firsts
+        ]
+        surface, old = imprinted(Surface(*map(np.concatenate, zip(*moved, strict=True))), body)
+        return Assembly(members, surface, body[old], origin[old])
+
+    def faceted(self, sides: int) -> "Assembly":
+        return Assembly.of([member.faceted(sides) if member.sides else member for member in self.members])
+
+    @property
+    def dim(self) -> int:
+        return self.members[0].dim
+
+    @property
+    def sides(self) -> int:
+        return max(member.sides for member in self.members)
+
+    @cached_property
+    def owner(self) -> Array:
+        """(facet,): the edge or face, as the user counts those of its body."""
+        return np.concatenate(
+            [member.owner[self.origin[self.body == index]] for index, member in enumerate(self.members)]
+        )
+
+    @cached_property
+    def facing(self) -> Array:
+        """(facet,): the body that it touches, or -1."""
+        facing, twin, facet = np.full(len(self.body), -1), twins(self.surface.simplices), self.surface.facet
+        facing[facet[twin >= 0]] = self.body[facet[twin[twin >= 0]]]
+        return facing
+
+    @property
+    def kinds(self) -> Array:
+        """(facet,): a number for its body, its owner and what it faces, whatever the sides of circles."""
+        count = len(self.members) + 1
+        return (self.owner * count + self.body) * count + self.facing + 1
+
+    def facets_of(self, body: int, drawn: Array) -> Array:
+        """Those that lie in these facets of a member."""
+        return np.flatnonzero((self.body == body) & np.isin(self.origin, drawn))
+
+    def surface_of(self, body: int) -> Surface:
+        mine = self.body[self.surface.facet] == body
+        used, numbers = np.unique(self.surface.simplices[mine], return_inverse=True)
+        return Surface(self.surface.vertices[used], numbers.reshape(-1, self.dim), self.surface.facet[mine])
+
+    @cached_property
+    def rounds_by_body(self) -> list[list[Round]]:
+        return [
+            [
+                shape._replace(facets=self.facets_of(body, shape.facets), planes=self._planes(body, shape))
+                for shape in member.rounds
+            ]
+            for body, member in enumerate(self.members)
+        ]
+
+    def _planes(self, body: int, shape: Round) -> Array:
+        return Round.of(self.surface, shape.centre, shape.radius, self.facets_of(body, shape.facets)).planes
+
+    @property
+    def rounds(self) -> list[Round]:
+        return [shape for own in self.rounds_by_body for shape in own]
+
+    def check(self, names: list[str]) -> None:
+        """Refuse an overlap, and warn of gaps."""
+        if len(self.members) == 1:
+            return
+        surface, slack = self.surface, np.zeros(len(self.body))
+        for shape in self.rounds:  # facets stand out from the true shape, which may touch another in a point
+            slack[shape.facets] = shape.radius * shape.angle**2 / 2
+        body, exterior = self.body[surface.facet], [member.exterior for member in self.members]
+        if place := clearance.overlap(surface, body, exterior, slack[surface.facet], tolerance_of(surface)):
+            raise InputError(
+                f"the bodies {names[place.first]!r} and {names[place.second]!r} overlap at {where(place.point, 5)}; "
+                "they may only touch: move one, or give it a hole in the shape of the other"
+            )
+        widest = _SUSPECT * np.array([member.surface.size for member in self.members])
+        for place in clearance.gaps(surface, body, widest)[:10]:
+            warnings.warn(
+                f"there is a gap of {place.width:.3g} between {names[place.first]!r} and {names[place.second]!r} at "
+                f"{where(place.point, 5)}, and no heat crosses it; if they should touch, give them equal coordinates",
+                stacklevel=2,
+            )

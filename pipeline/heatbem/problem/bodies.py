@@ -1,0 +1,113 @@
+"""The bodies of a problem: from [geometry] and [material], from the regions of a mesh, or from [[body]] entries."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from . import geometry as geometries
+from .assembly import Assembly
+from .data import Datum, Table, read_datum
+from .geometry import Geometry
+from .physics import Body
+from .values import about, positive, section, shown
+
+MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
+_OWN_KEYS = (*MATERIAL_KEYS, "heat_source", "initial")
+KEYS = ("name", *geometries.KEYS, *_OWN_KEYS)
+MAX_BODIES = 500
+
+
+class _Stated(NamedTuple):
+    name: str
+    prefix: str  # of its keys, for messages
+    entries: dict[str, Any]
+    geometry: Geometry
+
+
+def read_bodies(
+    top: dict[str, Any], folder: Path, homes: Mapping[str, str], table: Callable[[Any], Table]
+) -> tuple[list[Body], Assembly]:
+    stated = _listed(top, folder, homes) if "body" in top else _of_geometry(top, folder, homes)
+    names, members = [body.name for body in stated], [body.geometry for body in stated]
+    if len({member.dim for member in members}) > 1:
+        flat, solid = (names[[member.dim for member in members].index(dim)] for dim in (2, 3))
+        raise InputError(
+            f"{flat!r} is flat and {solid!r} is a solid; `extrude` the one, or draw the other in the plane"
+        )
+    if len(outer := [body.name for body in stated if body.geometry.exterior]) > 1:
+        raise InputError(f"{outer[0]!r} and {outer[1]!r} are both exterior, and overlap far away; only one body may be")
+    bare = [body.name for body in stated if not {"density", "specific_heat", "diffusivity"} & set(body.entries)]
+    if 0 < len(bare) < len(stated) and not isinstance(top["end_time"], str):
+        warnings.warn(f"{bare[0]!r} has no density and specific_heat, so both are taken as 1", stacklevel=2)
+    assembly = Assembly.of(members)
+    assembly.check(names)
+    return [_body(body, top, table) for body in stated], assembly
+
+
+def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any], Table]) -> Body:
+    def datum(key: str, default: Any) -> Datum | None:
+        subject, value = (
+            (stated.prefix + key, stated.entries[key]) if key in stated.entries else (key, top.get(key, default))
+        )
+        with about(subject):
+            value = table(value) if isinstance(value, Mapping) and key == "heat_source" else value
+        return None if value is None else read_datum(subject, value, stated.geometry.dim)
+
+    with about(stated.prefix.rstrip(".")):
+        values = {key: positive(key, stated.entries[key]) for key in MATERIAL_KEYS if key in stated.entries}
+        if "diffusivity" in values and {"density", "specific_heat"} & set(values):
+            raise InputError("give either diffusivity, or density and specific_heat")
+    conductivity, capacity = (
+        values.get("conductivity", 1.0),
+        values.get("density", 1.0) * values.get("specific_heat", 1.0),
+    )
+    initial, source = datum("initial", 0.0), datum("heat_source", None)
+    assert initial
+    return Body(stated.name, conductivity, values.get("diffusivity", conductivity / capacity), initial, source)
+
+
+def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:
+    if misplaced := [key for key in ("geometry", "material", "heat_source") if key in top]:
+        raise InputError(f"{misplaced[0]} does not go with [[body]]; each body takes those keys itself")
+    listed, stated = top["body"] if isinstance(top["body"], list | tuple) else [top["body"]], list[_Stated]()
+    if not 1 <= len(listed) <= MAX_BODIES:
+        raise InputError(f"there must be from 1 to {MAX_BODIES} bodies, not {len(listed):,}")
+    for index, entry in enumerate(listed):
+        with about(f"body[{index}]"):
+            entries = section(entry, KEYS, homes)
+            name = entries.get("name", f"body-{index}" if len(listed) > 1 else "body")
+            if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in stated):
+                raise InputError(f"name must be a text that no other body has, not {shown(name)}")
+            drawn = {key: entries[key] for key in geometries.KEYS if key in entries}
+            stated.append(_Stated(name, f"body[{index}].", entries, geometries.read_geometry(drawn, folder)))
+    return stated
+
+
+def _of_geometry(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:
+    if "geometry" not in top:
+        raise InputError("geometry is missing; add [geometry] with polygon, circle, sphere, vertices or mesh")
+    with about("geometry"):
+        drawn = section(top["geometry"], geometries.KEYS, homes)
+    material = top.get("material", {})
+    tables = material if isinstance(material, Mapping) else {}
+    regions = [
+        name for name, value in tables.items() if isinstance(value, Mapping) and str(name).lower() not in _OWN_KEYS
+    ]
+    if not regions:
+        with about("material"):
+            entries = section(material, MATERIAL_KEYS, homes)
+        with about("geometry"):
+            return [_Stated("body", "material.", entries, geometries.read_geometry(drawn, folder))]
+    if loose := [name for name in tables if name not in regions]:
+        raise InputError(f"material: {loose[0]!r} belongs to no region; put it under each [material.NAME]")
+    if len(regions) > MAX_BODIES:
+        raise InputError(f"there may be at most {MAX_BODIES} materials, not {len(regions):,}")
+    with about("geometry"):
+        members = geometries.read_regions(drawn, folder, [str(name) for name in regions])
+    stated = []
+    for name, member in zip(regions, members, strict=True):
+        with about(f"material.{name}"):
+            stated.append(_Stated(str(name), f"material.{name}.", section(tables[name], _OWN_KEYS, homes), member))
+    return stated

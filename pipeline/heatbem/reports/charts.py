@@ -1,0 +1,145 @@
+"""The figures of the HTML report, by Plotly."""
+
+import html
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+from matplotlib.colors import to_hex
+from matplotlib.tri import Triangulation
+from plotly.colors import qualitative
+from plotly.subplots import make_subplots
+
+from heatbem_kernels.arrays import Array
+
+from ..results.balance import Balance
+from ..results.field import TemperatureField
+from .figures import HEAT, creases, proportions
+from .sampling import Grid, at_all, skin, volume_grid
+
+_PIXELS = 60_000
+_SCALE = [[share, to_hex(HEAT(share))] for share in np.linspace(0, 1, 12).tolist()]
+
+
+def temperature(field: TemperatureField, times: Array) -> Any:
+    """A map, or a solid that can be turned, with a slider over the times. It opens on the widest range."""
+    model = field.model
+    grid = volume_grid(model, 2500) if model.physics.dim == 2 else skin(model, 0.04)
+    values = at_all(field.temperatures, times, grid.points, grid.bodies)
+    first = int((np.nanmax(values, axis=1) - np.nanmin(values, axis=1)).argmax())
+    colours = {
+        "colorscale": _SCALE,
+        "cmin": np.nanmin(values),
+        "cmax": np.nanmax(values),
+        "colorbar": {"title": {"text": "temperature"}},
+    }
+    figure, frames = (_map if model.physics.dim == 2 else _solid)(field, grid, values, first)
+    figure.update_layout(
+        coloraxis=colours, template="plotly_white", showlegend=False, margin={"l": 10, "r": 10, "t": 30, "b": 10}
+    )
+    if len(times) > 1:
+        figure.frames = [go.Frame(name=str(index), data=[frame], traces=[0]) for index, frame in enumerate(frames)]
+        at_once = {"mode": "immediate", "frame": {"duration": 0, "redraw": True}, "transition": {"duration": 0}}
+        steps = [
+            {"label": f"{time:.4g}", "method": "animate", "args": [[str(index)], at_once]}
+            for index, time in enumerate(times)
+        ]
+        figure.update_layout(
+            sliders=[{"active": first, "steps": steps, "currentvalue": {"prefix": "t = "}, "pad": {"t": 40}}]
+        )
+    return figure
+
+
+def _lines(segments: Array) -> dict[str, Array]:
+    """Coordinates by axis, with a gap after each segment."""
+    return dict(
+        zip(
+            "xyz",
+            np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, segments.shape[2]).T,
+            strict=False,
+        )
+    )
+
+
+def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tuple[Any, list[Any]]:
+    low, extent = grid.points.min(axis=0), np.ptp(grid.points, axis=0)
+    shown = proportions(extent)
+    counts = np.round(shown * np.sqrt(_PIXELS / shown.prod())).astype(int)
+    x, y = (
+        start + width * (np.arange(count) + 0.5) / count
+        for start, width, count in zip(low, extent, counts, strict=True)
+    )
+    pixels, maps = np.stack(np.meshgrid(x, y), axis=-1), np.full((len(values), len(y), len(x)), np.nan, np.float32)
+    for body in np.unique(grid.bodies):
+        cells = grid.cells[grid.bodies[grid.cells[:, 0]] == body]
+        cell = Triangulation(*grid.points.T, cells).get_trifinder()(*pixels.transpose(2, 0, 1))
+        corners = cells[cell[cell >= 0]]
+        arms = grid.points[corners[:, 1:]] - grid.points[corners[:, :1]]
+        local = np.linalg.solve(arms.swapaxes(1, 2), (pixels[cell >= 0] - grid.points[corners[:, 0]])[..., None])[
+            ..., 0
+        ]
+        maps[:, cell >= 0] = (values[:, corners] * np.column_stack([1 - local.sum(axis=1), local])).sum(axis=2)
+    hover = "(%{x:.4g}, %{y:.4g}): %{z:.5g}<extra></extra>"
+    figure = go.Figure([
+        go.Heatmap(x=x, y=y, z=maps[first], coloraxis="coloraxis", hoverongaps=False, hovertemplate=hover),
+        go.Scatter(**_lines(field.model.physics.surface.corners), mode="lines", line={"color": "#222", "width": 1}, hoverinfo="skip"),
+    ])  # fmt: skip
+    stretch = shown[1] / extent[1] * extent[0] / shown[0]
+    figure.update_layout(
+        height=int(np.clip(760 * shown[1] / shown[0], 140, 560)) + 190,
+        xaxis={"title": {"text": "x"}, "constrain": "domain", "showgrid": False, "zeroline": False},
+        yaxis={
+            "title": {"text": "y"},
+            "constrain": "domain",
+            "showgrid": False,
+            "zeroline": False,
+            "scaleanchor": "x",
+            "scaleratio": stretch,
+        },
+    )
+    return figure, [go.Heatmap(z=own) for own in maps]
+
+
+def _solid(field: TemperatureField, grid: Grid, values: Array, first: int) -> tuple[Any, list[Any]]:
+    shades = values.astype(np.float32)
+    places = dict(zip("xyzijk", (*grid.points.T, *grid.cells.T.astype(np.int32)), strict=True))
+    lighting = {"ambient": 0.75, "diffuse": 0.35, "specular": 0, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
+    hover = "(%{x:.4g}, %{y:.4g}, %{z:.4g}): %{intensity:.5g}<extra></extra>"
+    figure = go.Figure([
+        go.Mesh3d(**places, intensity=shades[first], coloraxis="coloraxis", flatshading=True, lighting=lighting, hovertemplate=hover),
+        go.Scatter3d(**_lines(creases(grid.points[grid.cells], grid.bodies[grid.cells[:, 0]])[0]), mode="lines", line={"color": "#222", "width": 3}, hoverinfo="skip"),
+    ])  # fmt: skip
+    extent = np.ptp(grid.points, axis=0)
+    scene = {"aspectratio": dict(zip("xyz", 1.3 * extent / extent.max(), strict=True)), "uirevision": "kept"}
+    figure.update_layout(
+        height=680,
+        scene=scene
+        | {
+            f"{axis}axis": {"nticks": 2 + int(4 * width / extent.max())}
+            for axis, width in zip("xyz", extent, strict=True)
+        },
+    )
+    return figure, [go.Mesh3d(intensity=own) for own in shades]
+
+
+def histories(found: Balance) -> Any:
+    figure = make_subplots(2, 1, shared_xaxes=True, vertical_spacing=0.06)
+    curves = (
+        (found.entries, (("max_temperature", 1, "solid"), ("min_temperature", 1, "dot"), ("heat_flow", 2, "solid"))),
+        (found.bodies, (("mean_temperature", 1, "dash"), ("source_power", 2, "dash"))),
+    )
+    named = [(name, own, kinds) for group, kinds in curves for name, own in group.items()]
+    for index, (name, own, kinds) in enumerate(named):
+        for quantity, row, dash in (kind for kind in kinds if np.nan_to_num(own[kind[0]]).any()):
+            # Plotly reads tags in a label.
+            label = f"{html.escape(name, quote=False)}: {quantity.replace('_', ' ')}"
+            line = {"color": qualitative.D3[index % 10], "dash": dash}
+            figure.add_scatter(x=found.times, y=own[quantity], name=label, mode="lines", line=line, row=row, col=1)
+    figure.update_layout(
+        template="plotly_white",
+        height=620,
+        margin={"l": 10, "r": 10, "t": 30, "b": 10},
+        showlegend=True,
+        hoverlabel={"namelength": -1},
+    )
+    return figure.update_layout(yaxis_title_text="temperature", yaxis2_title_text="heat flow", xaxis2_title_text="time")

@@ -1,0 +1,94 @@
+"""A report as tables, as text and as CSV."""
+
+import csv
+import io
+from typing import NamedTuple
+
+import numpy as np
+
+from ..results.balance import Balance, Quantities
+from ..results.stored import Results
+from .inspection import as_table
+
+
+class Table(NamedTuple):
+    columns: tuple[str, ...]
+    rows: list[list[str]]
+
+
+class Moment(NamedTuple):
+    """The report at one time."""
+
+    title: str
+    tables: list[Table]
+    imbalance: str
+
+
+def accuracy_of(results: Results) -> str:
+    last, root = results.figures(), results.root
+    state = f"stopped by {root['stopped']}" if root.get("stopped") else "not finished"
+    goal = [goal for goal in root.get("goals", [{"step": 0}]) if goal["step"] <= last.step][-1]
+    where = "at the points asked for, and maybe less elsewhere" if goal.get("points") else "everywhere"
+    error = "have no error estimate" if last.error is None else f"are accurate to about ±{last.error:.2g} {where}"
+    return f"Temperatures {error}: step {last.step}, {last.dofs:,} unknowns, {state}."
+
+
+def units_of(results: Results) -> str:
+    return "Heat flows count into the body" + (", and all heats are per length." if results.dimension == 2 else ".")
+
+
+def moments_of(balance: Balance) -> list[Moment]:
+    def table(kind: str, named: dict[str, Quantities], index: int) -> Table:
+        shown = [
+            q
+            for q in next(iter(named.values()))
+            if not q.endswith("_error") and not all(np.isnan(own[q][index]) for own in named.values())
+        ]
+        return Table((kind, *shown), [[name, *(_cell(own, q, index) for q in shown)] for name, own in named.items()])
+
+    return [
+        Moment(
+            "steady state" if time is None else f"t = {time:g}",
+            [
+                table(kind, named, index)
+                for kind, named in (("boundary", balance.entries), ("body", balance.bodies))
+                if named
+            ],
+            "-" if np.isnan(balance.imbalance[index]) else f"{100 * balance.imbalance[index] + 0.0:.2g}%",
+        )
+        for index, time in enumerate(balance.times)
+    ]
+
+
+def _cell(quantities: Quantities, name: str, index: int) -> str:
+    if np.isnan(value := quantities[name][index]):
+        return "-"
+    return f"{value + 0.0:.6g}" + (
+        f" ± {quantities[error][index]:.2g}" if (error := f"{name}_error") in quantities else ""
+    )
+
+
+def as_text(results: Results, balance: Balance) -> str:
+    lines = [accuracy_of(results), units_of(results)]
+    for moment in moments_of(balance):
+        lines += ["", moment.title]
+        for columns, rows in moment.tables:
+            printable = [
+                ["".join(c if c.isprintable() else repr(c)[1:-1] for c in cell) for cell in row] for row in rows
+            ]
+            lines += [as_table([dict(zip(columns, row, strict=True)) for row in printable], columns), ""]
+        lines.append(f"imbalance: {moment.imbalance}")
+    return "\n".join(lines)
+
+
+def as_csv(balance: Balance) -> str:
+    """A name that a spreadsheet would take for a formula gets an apostrophe in front."""
+    writer = csv.DictWriter(text := io.StringIO(), ("t", "name", "quantity", "value"), lineterminator="\r\n")
+    writer.writeheader()
+    for row in balance.rows():
+        name = str(row["name"])
+        writer.writerow(row | {"name": "'" * (name.lstrip().startswith(tuple("=+-@")) or name[0] in "\t\r") + name})
+        text.seek(text.tell() - 2)  # the writer quotes both line breaks only if rows end in both
+        text.write("\n")
+        text.truncate()
+    return text.getvalue()
