@@ -4,7 +4,8 @@ from hypothesis import HealthCheck, settings
 
 from heatbem_kernels.warmup import compile_kernels
 
-NUMERICAL = ("accuracy", "conditions", "engineering", "hidden_data", "paper", "shapes", "three_dimensions")
+NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
+NUMERICAL += ("three_dimensions",)
 
 settings.register_profile(
     "seeded",

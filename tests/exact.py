@@ -243,3 +243,43 @@ def smooth_rates(dim, steady, kind, p_x, steps):
 
     before, after = (np.array([step["l2_error"], flux_error(step["step"])]) for step in run.steps[-2:])
     return np.log2(before / after)
+
+
+def generating(random, fourier, dim=2, joined=False):
+    """A hump that may wander, with the source that makes it. If `joined`, two materials meet at x = 0.
+
+    There each has U = g + x c / k, with a g that is even in x: so temperature and heat flux are continuous.
+    """
+    end, axes = fourier or 1, "xyz"[:dim]
+    width, speed, tilt = random.uniform(0.15, 0.5), random.choice([0, 0.5]) * bool(fourier) / end, random.uniform(-1, 1)
+    rise, rate = (f"(1 - exp(-3 * t / {end}))", f"3 / {end} * exp(-3 * t / {end})") if fourier else ("1", "0")
+    arms = ["x", f"(y - 0.2 - {speed} * t)" if speed else "(y - 0.3)", "(z - 0.1)"][:dim]
+    square = "(" + " + ".join(f"{arm}^2" for arm in arms) + f") / {width**2}"
+    hump, slope = f"exp(-{square})", " + ".join(f"{arm} * n{axis}" for arm, axis in zip(arms, axes, strict=True))
+    outlines = [[[0, 0], [0.6, 0.1], [0.5, 0.8], [0, 0.7]], [[0, 0], [0, 0.7], [-0.4, 0.6], [-0.5, -0.1]]][: 1 + joined]
+    bodies, boundary, exact = [], [], []
+    for index, outline in enumerate(outlines):
+        k, diffusivity = 10 ** random.uniform([-2, -1], [2, 0]) if index else (1.0, 1.0)
+        line = f"{tilt * min(k, 1) if index == 0 and not joined else tilt / k / 100} * x"
+        exact.append(f"{rise} * ({hump} + {line})")
+        storing = f"({rate} * ({hump} + {line}) + {rise} * {2 * speed / width**2} * {arms[1]} * {hump}) / {diffusivity}"
+        source = f"{k} * ({storing} - {rise} * (4 * {square} - {2 * dim}) / {width**2} * {hump})"
+        shape = {"polygon": outline} | ({"extrude": [0, 0.5]} if dim == 3 else {})
+        bodies.append(
+            shape | {"name": f"b{index}", "conductivity": k, "diffusivity": diffusivity, "heat_source": source}
+        )
+        flux = f"{rise} * ({line[:-1]} nx - 2 * ({slope}) / {width**2} * {hump})"
+        cooled = {"normal_derivative": flux, "convection": k * 10 ** random.uniform(-1, 1), "ambient": exact[-1]}
+        boundary += [{"body": f"b{index}", "on": [1], "temperature": exact[-1]}]
+        boundary += [{"body": f"b{index}", "on": [0, 2, 3, 4, 5][: 2 * dim - 1]} | cooled]
+    points = np.concatenate([sample_outline(random, np.array(own), False, [], 12, 0.15) for own in outlines])
+    points = np.column_stack([points, random.choice([0, 0.1, 0.3, 0.5], len(points))])[:, :dim]
+
+    def temperature(rows):
+        values = [read_datum("exact", text, dim)(rows[:, 0], rows[:, 1:]) for text in exact]
+        return np.where(rows[:, 1] < 0, values[-1], values[0])
+
+    times = sample_times(random, end, (), 6, 1e-2) if fourier else [0.0]
+    return Known(
+        {"end_time": fourier or "steady", "body": bodies, "boundary": boundary}, combined(times, points), temperature
+    )

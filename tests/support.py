@@ -26,6 +26,10 @@ UNIT_FLUX = {"normal_derivative": 1}
 COMMAND = [sys.executable, "-m", "heatbem"]
 
 
+def rectangle(left, bottom, right, top):
+    return {"polygon": [[left, bottom], [right, bottom], [right, top], [left, top]]}
+
+
 def box(low=(0, 0, 0), high=(1, 1, 1)):
     """Faces 0 to 5 are x low, x high, y low, and so on; their orientation is mixed."""
     x, y, z = zip(low, high, strict=True)

@@ -225,8 +225,11 @@ TWO_BODIES["faces"] = box()["faces"] + (np.array(box()["faces"]) + 8).tolist()
         ({"end_time": "stedy"}, 'a positive number or "steady"'),
         ({"end_time": "steady", "boundary": {"temperature": "t"}}, "depends on the time"),
         ({"end_time": "steady", "boundary": {"temperature": {"table": [[0, 1], [1, 1]]}}}, "a table runs over time"),
-        ({"end_time": "steady", "boundary": {"heat_flux": "nx"}}, "no steady state: the body .* has only fluxes"),
-        ({"end_time": "steady", "boundary": COOLED | {"convection": 0}}, "has only fluxes"),
+        (
+            {"end_time": "steady", "boundary": {"heat_flux": "nx"}},
+            "no steady state: the body .* has only fluxes or sources",
+        ),
+        ({"end_time": "steady", "boundary": COOLED | {"convection": 0}}, "has only fluxes or sources"),
         ({"end_time": "steady", "geometry": TWO_BODIES, "boundary": HELD}, r"the body through \([23], "),
         (
             {"end_time": "steady", "geometry": LSHAPE | {"exterior": True}, "boundary": {"heat_flux": 2}},

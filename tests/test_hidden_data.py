@@ -137,7 +137,7 @@ def test_a_spot_on_a_steady_state_is_not_exact():
 def test_ordinary_starting_temperatures_are_no_spots(initial):
     problem = Problem(0.1, SQUARE, initial=initial)
     model = Model(problem._physics, problem._method)
-    assert not model.start.survey.unsure
+    assert not model.starts[0].survey.unsure
     assert len(graded_to_spots(model, first_mesh(model), 1000)) <= 4 * len(first_mesh(model))
 
 
@@ -183,7 +183,7 @@ def bound(function, key="heat_flux", geometry=SQUARE):
     keys = {"initial": function} if key == "initial" else {"boundary": {key: function}}
     physics = Problem(1, geometry, **keys)._physics
     datum, point = (
-        physics.initial if key == "initial" else physics.boundary[0].data[key],
+        physics.bodies[0].initial if key == "initial" else physics.boundary[0].data[key],
         np.arange(2.0, 2 + physics.dim),
     )
     return datum(0.0 if key == "initial" else 1.0, point[None], point[None] + 3).item()

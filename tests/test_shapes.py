@@ -32,7 +32,7 @@ def test_facets_keep_the_volume_and_points_keep_their_side(sixes, kind):
     problem = Problem(1, geometry)
     model = Model(problem._physics, problem._method).faceted(6 * sixes)
     assert simplices.cone_volumes(model.physics.surface.corners).sum() == pytest.approx(volume)
-    assert model.physics.geometry.parts[2][0] == pytest.approx(area)
+    assert model.physics.geometry.members[0].parts[2][0] == pytest.approx(area)
 
     shape, d = model.physics.geometry.rounds[0], model.physics.dim
     directions = np.random.default_rng(sixes).normal(size=(50, len(shape.centre)))
@@ -47,7 +47,7 @@ def test_facets_keep_the_volume_and_points_keep_their_side(sixes, kind):
 
 
 def test_a_prism_numbers_its_sides_then_bottom_and_top():
-    centres, normals, areas = Problem(1, PIERCED | {"extrude": [4, 1], "scale": 2})._physics.geometry.parts
+    centres, normals, areas = Problem(1, PIERCED | {"extrude": [4, 1], "scale": 2})._physics.geometry.members[0].parts
     assert normals.tolist() == [[0, -1, 0], [1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, 0, 0], [0, 0, -1], [0, 0, 1]]
     assert centres[:, 2].tolist() == [5] * 5 + [2, 8]
     assert areas == pytest.approx([12] * 4 + [2 * np.pi * 0.6 * 6] + [4 - np.pi * 0.36] * 2)

@@ -9,8 +9,19 @@ import numpy as np
 from .arrays import Array
 from .equation import Equation, Temperature
 from .geometry.locate import contains
-from .mesh import Mesh
+from .mesh import Forest, Mesh
 from .space import Shapes
+
+
+def body_at(forest: Forest, points: Array) -> Array:
+    """Of points strictly inside one."""
+    found, media, roots = np.zeros(len(points), np.int64), forest.media, forest.parent < 0
+    for body in range(1, len(media.sizes)):
+        corners = forest.vertices[forest.simplices[roots & (media.body[forest.facet] == body)]]
+        boxed = ((points >= corners.min(axis=(0, 1))) & (points <= corners.max(axis=(0, 1)))).all(axis=1)
+        if len(near := np.flatnonzero(boxed | media.exterior[body])):
+            found[near[contains(corners, media.exterior[body], points[near])]] = body
+    return found
 
 
 @dataclass(frozen=True)
@@ -29,15 +40,6 @@ class Temperatures:
             for equation, mine in zip(self.equations, self.mesh.by_body, strict=True)
         ]
 
-    def body_at(self, points: Array) -> Array:
-        """Of points strictly inside one."""
-        found = np.zeros(len(points), np.int64)
-        for body, own in enumerate(self.bodies[1:], 1):
-            boxed = (points >= own.boundary.min(axis=(0, 1))) & (points <= own.boundary.max(axis=(0, 1)))
-            if len(near := np.flatnonzero(boxed.all(axis=1) | own.mesh.is_exterior)):
-                found[near[contains(own.boundary, own.mesh.is_exterior, points[near])]] = body
-        return found
-
     def each(
         self,
         function: Callable[[Temperature, Array, Array], Array],
@@ -46,7 +48,7 @@ class Temperatures:
         shape: tuple[int, ...] = (),
     ) -> Array:
         """A function of a body's temperature, own times and points, for points in any body."""
-        values, body = np.zeros((len(times), *shape)), self.body_at(points)
+        values, body = np.zeros((len(times), *shape)), body_at(self.mesh.forest, points)
         for index in np.unique(body):
             mine, pace = body == index, self.mesh.media.diffusivities[index]
             values[mine] = function(self.bodies[index], times[mine] * pace, points[mine])

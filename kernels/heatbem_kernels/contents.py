@@ -31,7 +31,10 @@ def contents(temperature: Temperature, spreading: Spreading, at_start: float, to
     powers = np.linalg.inv(np.vander(shapes.time.nodes[:, 0], increasing=True)) @ densities
     found = remembered(mesh.times, powers, mesh.columns.column, np.concatenate(tables[0], axis=1) @ fit, rates, times)
 
-    outflows = tables[1:, 1].sum(axis=(1, 2)).reshape(-1, *spreading.sigmas.shape)
+    simplex, is_cut = mesh.simplex[mesh.columns.start[:-1]], np.zeros(len(mesh.forest.parent), bool)
+    for _, ancestor in mesh.forest.ancestors(simplex):  # columns overlap; those never cut tile the surface
+        is_cut[ancestor] = True
+    outflows = tables[1:, 1][:, ~is_cut[simplex]].sum(axis=(1, 2)).reshape(-1, *spreading.sigmas.shape)
     if equation.initial:
         found += np.exp(-np.outer(times, rates)) @ (spreading.contents(at_start, outflows[0]).ravel() @ fit)
     if source:

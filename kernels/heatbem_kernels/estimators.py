@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import Array, label_rows
 from .basis import Basis, basis
+from .bodies import body_at
 from .conditions import Conditions
 from .forecast import Forecast
 from .integrals.point import distance, in_frame, shape_of
@@ -185,9 +186,11 @@ def influence(
         mesh.times,
         widths(mesh) ** 2,
         mesh.diffusivities,
+        mesh.conductivities,
         *map(np.ascontiguousarray, sizes),
     )
-    return Influence(*_influence(*elements, carries, not jumps, times, points, np.full(len(times), allowances, float)))
+    there = mesh.media.conductivities[body_at(mesh.forest, points)]
+    return Influence(*_influence(*elements, carries, not jumps, times, points, there, np.full(len(times), allowances, float)))
 
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
@@ -200,11 +203,14 @@ _FADING = 16.0  # an error has about four half waves on an element, and fades ov
 
 @jit
 def _influence(
-    corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array,
+    corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
     hidden: Array, whole: Array, at_start: Array, carries: Array, backwards: bool,
-    times: Array, points: Array, allowances: Array,
+    times: Array, points: Array, there: Array, allowances: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body."""
+    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
+
+    A poor conductor hardly moves a good one; `there` is the conductivity at each point.
+    """
     arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
     for column in range(len(corners)):
         shape = shape_of(corners[column])
@@ -218,6 +224,7 @@ def _influence(
                 waited = max(elapsed - duration, 0.0)
                 away = square + waited  # the parabolic distance, squared
                 reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
+                reached *= min(4 * conductivities[e] / there[p], 1.0)
                 in_time = 1 / (1 + _FADING * away * paces[e] / squared_widths[e, 0])
                 in_space = 1 / (1 + _FADING * (square + waited * paces[e]) / squared_widths[e, 1])
                 brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat

@@ -30,6 +30,11 @@ class Media(NamedTuple):
     def several(self) -> bool:
         return len(self.sizes) > 1
 
+    @property
+    def exterior(self) -> Array:
+        """(body,): whether it is unbounded."""
+        return np.bincount(self.body, self.piece < 0) > 0
+
     def sites(self, facet: Array, names: Array, twin: Array, mirror: Array) -> Array:
         """(simplex, node): numbers that are equal where the temperature is, from `names` that are where the place is.
 

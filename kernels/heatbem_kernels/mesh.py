@@ -198,7 +198,7 @@ class Mesh:
     @property
     def is_exterior(self) -> bool:
         """Whether the body of the first element is unbounded."""
-        return bool((self.media.piece[self.media.body == self.bodies[0]] < 0).any())
+        return bool(self.media.exterior[self.bodies[0]])
 
     def in_own_time(self) -> "Mesh":
         """Elements of one body, in the unit of time that makes its diffusivity one."""

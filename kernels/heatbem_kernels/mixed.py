@@ -79,7 +79,7 @@ class MixedEquation:
         """(element, 1, 1): from which each body's potentials count."""
         if not mesh.is_steady:
             return np.array([body.level for body in self.bodies])[mesh.bodies, None, None]
-        weights = mesh.measures * ~np.isin(mesh.bodies, mesh.media.body[mesh.media.piece < 0])
+        weights = mesh.measures * ~mesh.media.exterior[mesh.bodies]
         means = np.bincount(mesh.bodies, weights * u.mean(axis=(1, 2))) / np.bincount(mesh.bodies, mesh.measures)
         return means[mesh.bodies, None, None]
 
@@ -120,8 +120,7 @@ class MixedSystem:
     @cached_property
     def outside(self) -> Array:
         """(element, 1, 1): whether its body is unbounded."""
-        media = self.mesh.media
-        return np.isin(self.mesh.bodies, media.body[media.piece < 0])[:, None, None]
+        return self.mesh.media.exterior[self.mesh.bodies, None, None]
 
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
         """Also the iterations, and the relative residual."""

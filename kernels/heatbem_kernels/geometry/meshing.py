@@ -1,5 +1,7 @@
 """First meshes of a surface."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 from scipy.spatial import Delaunay
@@ -74,11 +76,14 @@ def estimated_simplices(surface: Surface, size: float) -> float:
 
 def subdivided(surface: Surface, size: float) -> Surface:
     """Each edge of each facet cut into equal parts no longer than `size`, and the faces meshed to match."""
+    return with_twins(surface, lambda single: _subdivided(single, size))
+
+
+def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surface:
+    """Only one of each two twins is `meshed`, and the other mirrors it."""
     twin = twins(surface.simplices)
     later = (twin >= 0) & (twin < np.arange(len(twin)))
-    vertices, made, facet = _subdivided(
-        Surface(surface.vertices, surface.simplices[~later], surface.facet[~later]), size
-    )
+    vertices, made, facet = meshed(Surface(surface.vertices, surface.simplices[~later], surface.facet[~later]))
     facing = np.full(surface.facet.max() + 1, -1)
     facing[surface.facet[twin[later]]] = surface.facet[later]
     doubled = facing[facet] >= 0
@@ -88,7 +93,7 @@ def subdivided(surface: Surface, size: float) -> Surface:
 
 def _subdivided(surface: Surface, size: float) -> Surface:
     if surface.vertices.shape[1] == 2:
-        vertices, chain, start = _cut_edges(surface.vertices, surface.simplices, size)
+        vertices, chain, start = cut_edges(surface.vertices, surface.simplices, size)
         edge, index = expand(start[:-1], np.diff(start) - 1)
         return Surface(vertices, np.column_stack([chain[index], chain[index + 1]]), surface.facet[edge])
 
@@ -96,7 +101,7 @@ def _subdivided(surface: Surface, size: float) -> Surface:
     edges, first, edge = np.unique(np.sort(rims, axis=1), axis=0, return_index=True, return_inverse=True)
     edge, facet = edge.ravel(), np.repeat(surface.facet, 3)
     outer = np.bincount(edge, facet != facet[first[edge]]) > 0
-    vertices, chain, start = _cut_edges(surface.vertices, edges, size, outer)
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, outer)
     order = np.argsort(surface.facet, kind="stable")
     points, triangles, labels, count = [vertices], [], [], len(vertices)
     normals = simplices.normals(surface.corners)
@@ -139,7 +144,7 @@ def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
     return Surface(vertices, np.column_stack([first, second]), surface.facet[owner])
 
 
-def _cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
+def cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
     """All vertices, the vertex numbers along each edge end to end, and where each edge's begin."""
     a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
     counts = np.where(wanted, parts(np.linalg.norm(b - a, axis=1), size), 1)

@@ -66,7 +66,8 @@ class InitialState(NamedTuple):
         if abs(self.temperature(points)).max() <= nothing:
             warm = abs(charges.charges).sum(axis=1) > nothing * charges.weights.sum(axis=1)
             charges = Cloud(*(field[warm] for field in charges))
-        charges = gathered(charges, _CUBE * sigmas.min(), accuracy.terms(_CUBE) + 1)
+        side = _CUBE * sigmas.min() if self.exterior else min(_CUBE * sigmas.min(), 1.001)  # one cube holds a body
+        charges = gathered(charges, side, accuracy.terms(side / sigmas.min()) + 1)
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
 
 
@@ -114,10 +115,8 @@ def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accu
 
 def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
     """(2, point, q): the same, and its derivative along n."""
-    (charges, pairs, rates), sums = state.sums(volume, x, widths, accuracy), np.zeros((2, *widths.shape))
-    for slope in range(1 + bool(n.any())):
-        forms, constants = np.column_stack([slope * n, np.zeros(len(x))]), np.full(len(pairs), 1.0 - slope)
-        sums[slope] = _gauss_sums(x, forms, rates, pairs, constants, *charges[1:], float(accuracy.digits))
+    (charges, pairs, rates), forms = state.sums(volume, x, widths, accuracy), np.column_stack([n, np.zeros(len(x))])
+    sums = _gauss_sums(x, forms, rates, pairs, np.zeros(len(pairs)), *charges[1:], float(accuracy.digits))
     sums[1] *= 2 * rates
     return sums
 
@@ -126,10 +125,12 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
     """The same of F, for the normals n."""
     here, digits = state.temperature(x)[:, None], float(accuracy.digits)
     charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-    table = 2 * rates * _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], digits)
+    table = (
+        2 * rates * _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], digits)[1]
+    )
     charges, pairs, rates = state.sums(None, x, widths, accuracy)
     alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
-    return table + _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], digits)
+    return table + _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], digits)[1]
 
 
 def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float, of_flux: bool = True) -> Array:
@@ -164,9 +165,9 @@ def _gauss_sums(
     points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
     boxes: Array, nodes: Array, weights: Array, charges: Array, digits: float,
 ) -> Array:  # fmt: skip
-    """(point, q): Σ_y (charge - u · weight) (constant + n · (y - x)) G, where forms[point] = (n, u)."""
+    """(2, point, q): Σ charge G, and Σ (charge - u · weight) (constant + n · (y - x)) G; forms[point] = (n, u)."""
     d, count = points.shape[1], nodes.shape[2]
-    sums = np.zeros(rates.shape)
+    sums = np.zeros((2, *rates.shape))
     squares, factors, gaussians = np.empty(count), np.empty(count), np.empty(count)
     for pair in range(len(pairs)):
         p, cell, gap = pairs[pair, 0], pairs[pair, 1], 0.0
@@ -181,13 +182,16 @@ def _gauss_sums(
         for j in range(count):
             factors[j] *= charges[cell, j] - forms[p, d] * weights[cell, j]
         for q in range(rates.shape[1]):
-            rate, total = rates[p, q], 0.0
+            rate, plain, total = rates[p, q], 0.0, 0.0
             if rate * gap > 2.31 * digits + 2:
                 continue
             for j in range(count):
                 gaussians[j] = rate * squares[j]
             decay(gaussians, count)
             for j in range(count):
+                plain += charges[cell, j] * gaussians[j]
                 total += factors[j] * gaussians[j]
-            sums[p, q] += total * (rate / math.pi) * (math.sqrt(rate / math.pi) if d == 3 else 1.0)
+            peak = rate / math.pi * (math.sqrt(rate / math.pi) if d == 3 else 1.0)
+            sums[0, p, q] += plain * peak
+            sums[1, p, q] += total * peak
     return sums

@@ -100,7 +100,7 @@ class Spreading:
             self.sigmas,
         )
         cells, limit = state.cells(points, accuracy.reach(sigmas.max())), self.tolerance(state.function.typical)
-        wide = max(int((sigmas[:, -1] > 2.0**self._size / 8).sum()) * (not self.exterior), 1)  # one rule serves these
+        wide = max(int((sigmas[:, -1] > 2.0**self._size).sum()) * (not self.exterior), 1)  # one rule serves these
         active, calm = np.arange(len(points)), np.zeros(len(points), int)
         for panels in (slice(wide), *(slice(panel, panel + 1) for panel in range(wide, len(sigmas)))):
             widths = np.tile(sigmas[panels].ravel(), (len(active), 1))
@@ -112,7 +112,7 @@ class Spreading:
             tables[0, active, panels.stop :] += last[0, :, None, None] * below / least
             tables[1, active, panels.stop :] += last[1, :, None, None]
             effects = np.maximum(abs(misfit[0, :, -1]), reach * abs(misfit[1, :, -1])).max(axis=1) * 3 * least**2
-            calm = (calm + 1) * (effects <= 16 * limit / 16.0**calm)
+            calm = (calm + 1) * (effects <= 16 * limit / 16.0**calm) * (least < 2.0**self._size / 2)
             active, calm = active[calm < 2], calm[calm < 2]
             if len(active) == 0:
                 break

@@ -1,12 +1,14 @@
 """The mesh of step 0."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry import meshing
+from heatbem_kernels.geometry.faces import remeshed
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed
 
@@ -48,7 +50,10 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
         data = [(start.datum, start.solid.surface.facet) for start in model.starts]
         data += [(load.datum, load.facets) for load in model.loads]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
-    surface = meshing.subdivided(surface, h_x)
+    if physics.dim == 3 and len(np.unique(physics.geometry.kinds)) < len(physics.geometry.kinds):  # faces in pieces
+        surface = meshing.with_twins(surface, partial(remeshed, size=h_x, labels=physics.geometry.kinds))
+    else:
+        surface = meshing.subdivided(surface, h_x)
     most = int(affordable / len(surface.facet))
     times = (
         switches.in_time(

@@ -72,7 +72,8 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tupl
     pixels, maps = np.stack(np.meshgrid(x, y), axis=-1), np.full((len(values), len(y), len(x)), np.nan, np.float32)
     for body in np.unique(grid.bodies):
         cells = grid.cells[grid.bodies[grid.cells[:, 0]] == body]
-        cell = Triangulation(*grid.points.T, cells).get_trifinder()(*pixels.transpose(2, 0, 1))
+        finder: Any = Triangulation(grid.points[:, 0], grid.points[:, 1], cells).get_trifinder()
+        cell = finder(pixels[..., 0], pixels[..., 1])
         corners = cells[cell[cell >= 0]]
         arms = grid.points[corners[:, 1:]] - grid.points[corners[:, :1]]
         local = np.linalg.solve(arms.swapaxes(1, 2), (pixels[cell >= 0] - grid.points[corners[:, 0]])[..., None])[
@@ -80,10 +81,17 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tupl
         ]
         maps[:, cell >= 0] = (values[:, corners] * np.column_stack([1 - local.sum(axis=1), local])).sum(axis=2)
     hover = "(%{x:.4g}, %{y:.4g}): %{z:.5g}<extra></extra>"
-    figure = go.Figure([
-        go.Heatmap(x=x, y=y, z=maps[first], coloraxis="coloraxis", hoverongaps=False, hovertemplate=hover),
-        go.Scatter(**_lines(field.model.physics.surface.corners), mode="lines", line={"color": "#222", "width": 1}, hoverinfo="skip"),
-    ])  # fmt: skip
+    figure = go.Figure(
+        [
+            go.Heatmap(x=x, y=y, z=maps[first], coloraxis="coloraxis", hoverongaps=False, hovertemplate=hover),
+            go.Scatter(
+                **_lines(field.model.physics.surface.corners),
+                mode="lines",
+                line={"color": "#222", "width": 1},
+                hoverinfo="skip",
+            ),
+        ]
+    )
     stretch = shown[1] / extent[1] * extent[0] / shown[0]
     figure.update_layout(
         height=int(np.clip(760 * shown[1] / shown[0], 140, 560)) + 190,
@@ -105,12 +113,26 @@ def _solid(field: TemperatureField, grid: Grid, values: Array, first: int) -> tu
     places = dict(zip("xyzijk", (*grid.points.T, *grid.cells.T.astype(np.int32)), strict=True))
     lighting = {"ambient": 0.75, "diffuse": 0.35, "specular": 0, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
     hover = "(%{x:.4g}, %{y:.4g}, %{z:.4g}): %{intensity:.5g}<extra></extra>"
-    figure = go.Figure([
-        go.Mesh3d(**places, intensity=shades[first], coloraxis="coloraxis", flatshading=True, lighting=lighting, hovertemplate=hover),
-        go.Scatter3d(**_lines(creases(grid.points[grid.cells], grid.bodies[grid.cells[:, 0]])[0]), mode="lines", line={"color": "#222", "width": 3}, hoverinfo="skip"),
-    ])  # fmt: skip
+    figure = go.Figure(
+        [
+            go.Mesh3d(
+                **places,
+                intensity=shades[first],
+                coloraxis="coloraxis",
+                flatshading=True,
+                lighting=lighting,
+                hovertemplate=hover,
+            ),
+            go.Scatter3d(
+                **_lines(creases(grid.points[grid.cells], grid.bodies[grid.cells[:, 0]])[0]),
+                mode="lines",
+                line={"color": "#222", "width": 3},
+                hoverinfo="skip",
+            ),
+        ]
+    )
     extent = np.ptp(grid.points, axis=0)
-    scene = {"aspectratio": dict(zip("xyz", 1.3 * extent / extent.max(), strict=True)), "uirevision": "kept"}
+    scene = {"aspectratio": dict(zip("xyz", 1.6 * extent / np.linalg.norm(extent), strict=True)), "uirevision": "kept"}
     figure.update_layout(
         height=680,
         scene=scene

@@ -85,7 +85,7 @@ def solid(
     figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, colours: Array,
     labels: Array | None = None,
 ) -> Any:  # fmt: skip
-    """Axes with coloured triangles that face outwards: lit, with lines between their `labels`; or else each outlined."""
+    """Axes with coloured triangles that face outwards: lit, with lines between their `labels`, or each outlined."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     axes = figure.add_subplot(*place, projection="3d", proj_type="ortho", elev=view[0], azim=view[1])

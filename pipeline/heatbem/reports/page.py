@@ -36,7 +36,7 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
     frames = np.union1d(model.span * np.array([0.01, 0.03, *np.arange(1, 11) / 10]), [*breaks[:4], *asked])
 
     def embedded(figure: Any, name: str, library: bool) -> str:
-        config = {"displaylogo": False, "responsive": True}
+        config = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
         return str(figure.to_html(config, auto_play=False, include_plotlyjs=library, full_html=False, div_id=name))
 
     template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)

@@ -124,7 +124,7 @@ def _mesh_3d(arrays: dict[str, Array], model: Model, step: int) -> Any:
             place = (2, len(times), len(times) * row + column + 1)
             solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))
     figure.suptitle(
-        f"Step {step}: {len(values):,} elements, from above and from below; {extents(corners.reshape(-1, 3))}"
+        f"Step {step}: {len(values):,} elements, from above and from below\n{extents(corners.reshape(-1, 3))}"
     )
     figure.colorbar(colours, ax=figure.axes, label="indicator", shrink=0.7)
     return figure

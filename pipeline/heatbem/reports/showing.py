@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.meshing import subdivided
+from heatbem_kernels.geometry.rays import first_hits
 
 from ..engine.session import checked_model
 from ..errors import InputError
@@ -79,7 +80,7 @@ def _of_body(model: Model, body: int, entry: Array) -> list[str]:
     def vector(values: Array) -> str:
         return "(" + ", ".join(f"{value:.6g}" for value in values) + ")"
 
-    def state(facet: int) -> str:
+    def state(facet: Any) -> str:
         if assembly.facing[facet] >= 0:
             return f"touches {physics.bodies[assembly.facing[facet]].name}"
         return physics.boundary[entry[facet]].name if entry[facet] >= 0 else "insulated"
@@ -113,7 +114,8 @@ def _of_entries(model: Model, entry: Array) -> list[str]:
     sizes, lines = sizes / (1 + (assembly.facing >= 0)), []
     for index in [*range(len(labels) - 2), *[-2] * bool((entry == -2).any()), -1]:
         count = len(np.unique(np.column_stack([assembly.body, assembly.owner])[entry == index], axis=0))
-        total = f"{count:,} {assembly.members[0].part}(s) of {'length' if physics.dim == 2 else 'area'} {sizes[entry == index].sum():.6g}"
+        size = "length" if physics.dim == 2 else "area"
+        total = f"{count:,} {assembly.members[0].part}(s) of {size} {sizes[entry == index].sum():.6g}"
         lines.append(f"{labels[index]}{'; on' if index >= 0 else ':'} {total}")
     return lines
 
@@ -152,7 +154,9 @@ def _picture(model: Model, entry: Array) -> Any:
         for column, view in enumerate(VIEWS):
             kinds = assembly.kinds[facets] if len(labelled) else entry[facets]
             axes = solid(figure, (1, 2, column + 1), view, shown, palette[entry[facets]], kinds)
-            for simplex in labelled[outward[labelled] @ eye(view) > 0]:
+            facing = labelled[outward[labelled] @ eye(view) > 0]
+            rays = model.scaled(corners[facing].mean(axis=1)), np.tile(eye(view), (len(facing), 1))
+            for simplex in facing[first_hits(model.scaled(shown), *rays)[1] > 1e3]:  # unless a part hides it
                 axes.text(*corners[simplex].mean(axis=0), str(owner[simplex]), zorder=1000, **_LABEL)
         figure.suptitle(extents(physics.surface.vertices))
     used = sorted(set(entry.tolist()), key=lambda index: index % len(labels))

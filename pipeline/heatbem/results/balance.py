@@ -57,13 +57,13 @@ def balance(solution: StepSolution, times: Array) -> Balance:
     entries, bodies = _of_entries(solution, scaled, notes), _of_bodies(solution, scaled, notes)
     if steady:
         notes.append(
-            "heat_in, stored_heat and source_heat are empty: a steady state has no start, and its heat grows without end. "
-            "Its balance is that of heat_flow and source_power"
+            "heat_in, stored_heat and source_heat are empty: a steady state has no start, and its heat grows "
+            "without end. Its balance is that of heat_flow and source_power"
         )
     gains = [own["heat_flow" if steady else "heat_in"] for own in entries.values()]
     gains += [own["source_power" if steady else "source_heat"] for own in bodies.values()]
     terms = np.array(gains + [-own["stored_heat"] for own in bodies.values() if not steady])
-    imbalance = terms.sum(axis=0) / np.maximum(abs(terms).max(axis=0), _negligible(solution, scaled))
+    imbalance = terms.sum(axis=0) / np.maximum(abs(terms).max(axis=0), _negligible(solution))
     if steady and model.physics.exterior and model.physics.dim == 3:
         imbalance[:] = np.nan
         notes.append("imbalance is empty: the heat that flows away through unbounded space is only known as the rest")
@@ -74,15 +74,13 @@ def balance(solution: StepSolution, times: Array) -> Balance:
     return Balance([None] if steady else times.tolist(), entries, bodies, imbalance, notes)
 
 
-def _negligible(solution: StepSolution, times: Array) -> Array:
-    """A heat, or a steady flow, that is nothing beside the temperature range: where all terms vanish, noise is no imbalance."""
-    model = solution.model
-    sizes = [
-        body.conductivity * (1 if model.physics.steady else model.length**2 / body.diffusivity * min(np.sqrt(solid.end_time), own.depth))
-        * abs(own.volume) / own.depth
-        for body, solid, own in zip(model.physics.bodies, model.solids, model.spreadings, strict=True)
-    ]  # fmt: skip
-    return 0 * times + 1e-3 * min(sizes) * solution.range * model.length ** (model.physics.dim - 2) + 1e-300
+def _negligible(solution: StepSolution) -> float:
+    """A heat, or a steady flow, that is nothing beside the range. Where all terms vanish, noise is no imbalance."""
+    model, sizes = solution.model, []
+    for solid, own in zip(model.solids, model.spreadings, strict=True):
+        storing = model.length**2 / solid.body.diffusivity * min(np.sqrt(solid.end_time), own.depth)
+        sizes.append(solid.body.conductivity * abs(own.volume) / own.depth * (1 if model.physics.steady else storing))
+    return float(1e-3 * min(sizes) * solution.range * model.length ** (model.physics.dim - 2) + 1e-300)
 
 
 def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[str, Quantities]:
@@ -94,8 +92,8 @@ def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[
             if (np.isin(model.discontinuities.meetings, entry.facets).sum(axis=1) == 1).any():
                 rates[:, :, index] = totals[:, :, index] = np.nan
                 notes.append(
-                    f"the heat flow through {entry.name!r} is infinite, since it meets another fixed temperature; for a "
-                    "finite one, give either of them convection with a large h"
+                    f"the heat flow through {entry.name!r} is infinite, since it meets another fixed temperature; for "
+                    "a finite one, give either of them convection with a large h"
                 )
             elif times[0] == 0 and 0 in model.discontinuities.times:
                 rates[:, 0, index] = np.nan

@@ -71,15 +71,13 @@ class Flows:
 
     def _sums(self, parts: Array, weights: Array) -> Array:
         """(entry,): from each element's `weights` of its time nodes."""
-        values = (parts * weights).sum(axis=2)
-        return sum(
-            np.bincount(own, part, self.count + 1) for own, part in zip((self.entry, self._heir), values, strict=False)
-        )[:-1]
+        values = zip((self.entry, self._heir), (parts * weights).sum(axis=2), strict=False)
+        return np.sum([np.bincount(own, part, self.count + 1) for own, part in values], axis=0)[:-1]
 
     def _shares(self, time: float) -> tuple[Array, Array]:
-        """(element, 1) each: how much of it has passed, and whether it holds the time. It holds its end, but not its start."""
-        shares = (max(time * (1 - 1e-13), 1e-300) - self.mesh.times[:, :1]) / self.mesh.durations[:, None]
-        return np.clip(shares, 0, 1), (shares > 0) & (shares <= 1)
+        """(element, 1) each: how much of it has passed, and whether it holds the time, as it holds its end."""
+        shares = (time * (1 - 1e-13) - self.mesh.times[:, :1]) / self.mesh.durations[:, None]
+        return np.clip(shares, 0, 1), ((shares > 0) | (self.mesh.cell[:, None] == 0)) & (shares <= 1)
 
     def _now(self, time: float) -> Array:
         shares, current = self._shares(time)

@@ -50,7 +50,7 @@ class Results:
     def arrays(self, step: int | None = None) -> dict[str, Array]:
         path = layout.step_path(self.figures(step).step)
         return {
-            **self.store.read(f"{path}/mesh", "time", "corners", "facet"),
+            **self.store.read(f"{path}/mesh", "time", "corners", "facet", *["body"] * ("body" in self.root["problem"])),
             **self.store.read(f"{path}/solution"),
             **self.store.read(f"{path}/indicators"),
             "marked": self.store.read(f"{path}/marked")["element"],
