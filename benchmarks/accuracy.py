@@ -88,11 +88,13 @@ KINDS = {
     "mixed": lambda random, fourier: exact.beside_a_source(random, fourier, bool(random.integers(2)), mixed=True),
     "steady": lambda random, _: cooled_polygon(random, None),
     "holes": exact.steady_around_holes,
+    "generating": lambda random, fourier: exact.generating(random, random.choice([0, fourier, fourier])),
+    "joined": lambda random, fourier: exact.generating(random, random.choice([0, fourier]), joined=True),
     "brick": lambda random, fourier: exact.quenched_block(random, 3, fourier),
 }
 FLUXES = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
 CONDITIONS = ("quenched", "cooled", "mixed", "steady", "holes", "quenched", "cooled", "mixed", "steady", "brick")
-ROUND = FLUXES + CONDITIONS
+ROUND = FLUXES + CONDITIONS + ("generating", "joined", "joined", "generating", "joined")
 
 
 def trial(seed):
@@ -126,7 +128,7 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    first, last = (int(text) for text in [*sys.argv[1:], *("100", "139")[len(sys.argv) - 1 :]])
+    first, last = (int(text) for text in [*sys.argv[1:], *("100", "149")[len(sys.argv) - 1 :]])
     results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
     for name, table in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
         errors, estimates, bars, met = table

@@ -8,14 +8,15 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from engineering import cases
-from exact import generating
+from exact import generating, star
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.problem.first_mesh import first_mesh
 from heatbem.problem.model import Model
 from heatbem_kernels import simplices
+from heatbem_kernels.geometry.surface import Surface, oriented
 from heatbem_kernels.space import Jumps, continuous_space
-from support import SKEW, box, command, rectangle, slab, stretched
+from support import SKEW, SQUARE, box, command, rectangle, slab, stretched
 from test_accuracy import solved
 
 LEFT, RIGHT = rectangle(0, 0, 1, 1) | {"name": "left"}, rectangle(1, 0, 2, 1) | {"name": "right"}
@@ -219,3 +220,16 @@ def test_bad_assemblies_are_refused_with_their_cause(tmp_path, keys, words):
     with pytest.raises(InputError, match=words):
         solve(Problem(**{"end_time": 1, "body": [LEFT, RIGHT]} | keys), tmp_path / "store")
     assert not (tmp_path / "store").exists()
+
+
+@given(st.integers(0, 10**6), st.floats(0.1, 0.8))
+def test_a_face_with_holes_is_meshed_as_one(seed, size):
+    random = np.random.default_rng(seed)
+    holes = [star(random, 6) * 10 ** random.uniform(-2, -0.9) + [x, 0.5] for x in (0.25, 0.7)]
+    problem = Problem(1, SQUARE | {"holes": holes, "extrude": [0, 0.3]}, method={"h_x": size})
+    model = Model(problem._physics, problem._method)
+    mesh = first_mesh(model)
+    oriented(Surface(mesh.forest.vertices, mesh.forest.simplices, mesh.forest.facet), False)  # it is closed
+    areas = np.bincount(model.physics.geometry.owner[mesh.facets], simplices.measures(mesh.corners))
+    assert areas == pytest.approx(model.physics.geometry.members[0].parts[2])
+    assert simplices.cone_volumes(mesh.corners).sum() == pytest.approx(0.3 * areas[-1])

@@ -190,7 +190,9 @@ def influence(
         *map(np.ascontiguousarray, sizes),
     )
     there = mesh.media.conductivities[body_at(mesh.forest, points)]
-    return Influence(*_influence(*elements, carries, not jumps, times, points, there, np.full(len(times), allowances, float)))
+    return Influence(
+        *_influence(*elements, carries, not jumps, times, points, there, np.full(len(times), allowances, float))
+    )
 
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:

@@ -12,10 +12,11 @@ from .accuracy import Accuracy
 from .near import Batch, Near
 
 CROWD = {2: 16, 3: 10}
+_STEADY_CROWD = {2: 16, 3: 400}  # a product computes its Gaussians anew, and with no history they serve one line each
 _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
 
-def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int) -> Array:
+def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int, steady: bool = False) -> Array:
     """For each simplex, log2 of the σ from which it goes through clusters; `longest` if it never does.
 
     That is once it is small beside σ, and a crowd of sources is within its reach.
@@ -23,7 +24,8 @@ def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: in
     d = corners.shape[2]
     if len(sources) <= 2 * CROWD[d]:
         return np.full(len(corners), longest)
-    radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [CROWD[d]])[0][:, 0]
+    crowd = min(_STEADY_CROWD[d] if steady else CROWD[d], len(sources))
+    radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [crowd])[0][:, 0]
     sigma = np.maximum(radius / accuracy.reach(1.0), _SMALL[d] * accuracy.digits * simplices.diameters(corners))
     return np.minimum(np.floor(np.log2(sigma) + 0.63).astype(np.int64), longest)
 
