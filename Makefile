@@ -4,8 +4,9 @@ BIN = .venv/bin
 .PHONY: demo test test-lowest lint
 
 demo: .venv/installed
-	$(BIN)/heatbem run steel-plate --store demo/steel-plate.zarr
-	$(BIN)/heatbem plot demo/steel-plate.zarr --out demo
+	$(BIN)/heatbem run power-chip --store demo/power-chip.zarr
+	$(BIN)/heatbem plot demo/power-chip.zarr --out demo
+	$(BIN)/heatbem report demo/power-chip.zarr --times 1.5 4 --html demo/report.html
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -45,20 +45,19 @@ def balance(_):
 
 
 def cuts(_):
-    """The largest difference between a body and its two parts, over the accuracy."""
+    """The largest difference between a body and its two parts, over the accuracy; in 3D it is asked at points."""
     boundary = [{"where": "x == 0", "heat_flux": "1 + y"}, {"where": "ny == 1", "convection": 3, "ambient": 0}]
     for dim, accuracy in ((2, 1e-3), (3, 1e-2)):
 
         def shape(low, high, dim=dim):
             return rectangle(low, 0, high, 1) if dim == 2 else box((low, 0, 0), (high, 1, 1))
 
-        points = np.random.default_rng(0).integers(11, size=(500, dim)) / 10
-        whole, parts = (
-            heatbem.solve(heatbem.Problem(0.3, body=bodies, boundary=boundary), accuracy=accuracy).probe(
-                [[0.01], [0.3]], points
-            )
-            for bodies in ([shape(0, 1)], [shape(0, 0.3), shape(0.3, 1)])
+        points = np.random.default_rng(0).integers(11, size=(500 if dim == 2 else 8, dim)) / 10
+        asked = {"points": np.insert(points, 0, 0.3, axis=1)} if dim == 3 else {}
+        problems = (
+            heatbem.Problem(0.3, body=own, boundary=boundary) for own in ([shape(0, 1)], [shape(0, 0.3), shape(0.3, 1)])
         )
+        whole, parts = (heatbem.solve(problem, accuracy=accuracy, **asked).probe(0.3, points) for problem in problems)
         print(f"{dim}D: {abs(whole - parts).max() / accuracy:.2f}", flush=True)
 
 
@@ -90,8 +89,8 @@ def many(_):
             steps = heatbem.solve(problem, accuracy=3e-3, points=np.insert(corners + 0.5, 0, 1, axis=1)).steps
             seconds, last = time.perf_counter() - begun, steps[-1]
             print(
-                f"{len(bodies):2} bodies, end_time {end}: {seconds:.1f} s, {len(steps)} steps, {last['dofs']:,} unknowns, "
-                f"{last['iterations']} iterations",
+                f"{len(bodies):2} bodies, end_time {end}: {seconds:.1f} s, {len(steps)} steps, "
+                f"{last['dofs']:,} unknowns, {last['iterations']} iterations",
                 flush=True,
             )
 

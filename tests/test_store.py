@@ -225,6 +225,7 @@ def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):
     assert [step["dofs"] for step in run.steps] == [16, 55]
     assert run.steps[0]["h_h2"] == pytest.approx(0.1080253, rel=1e-4)
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=2e-2)
+    assert {row["quantity"]: row["value"] for row in run.report()}["stored_heat"] == pytest.approx(4, rel=2e-2)
     assert len(run.resume(max_steps=5).steps) == 5
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
     assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS
@@ -264,6 +265,16 @@ def test_a_store_of_format_3_opens_resumes_and_probes(tmp_path):
     assert (len(run.steps), run.stopped) == (1, "max_steps")
     assert abs(run.probe(None, [0, 1.5]) - exact) < run.error(None, [0, 1.5]) < 0.05
     assert abs(run.resume(accuracy=1e-3).probe(None, [0, 1.5]) - exact) < 1e-3
+
+
+def test_an_assembly_of_format_3_opens_resumes_and_probes(tmp_path):
+    """The fixture is two steady unit squares in a row, with a conductance of 2 between them, after one step.
+
+    The left has a source of 1, and the right has k = 4 and ends at the temperature 0.
+    """
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-3-bodies.zip").extractall(tmp_path)
+    for run in (open_run(tmp_path), open_run(tmp_path).resume(max_steps=2)):
+        assert run.probe(None, [[0, 0.3], [1.5, 0.3]]) == pytest.approx([1.25, 0.125], abs=1e-3)
 
 
 def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):

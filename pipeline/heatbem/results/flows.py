@@ -132,7 +132,8 @@ class Flows:
         """The same of its integral in time."""
         found, parts = np.zeros((2, len(times), self.count)), self._found[0].copy()
         parts[0] += self._watts(self.data.flux, self.mesh)
-        missed = self.solution.job.conditions(self.solution.base, "_error").flux[:, None, None] + 0 * self.data.flux
+        squares = self.solution.job.joined(self.solution.base, "flux", "squared_error") / self.mesh.measures
+        missed = 2 * np.sqrt(squares)[:, None, None] + 0 * self.data.flux
         for index, time in enumerate(times):
             weights, shares = self._so_far(time), self._shares(time)[0]
             found[0, index] = self._sums(parts, weights)
