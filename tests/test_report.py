@@ -55,7 +55,9 @@ def test_a_slab_that_is_quenched_while_it_generates_heat():
         run.report([2])
 
 
-@pytest.mark.parametrize("options", [{}, {"refinement": "parabolic"}, {"formulation": "indirect"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"refinement": "parabolic", "points": [[0.2, 0, 0], [0.2, 0.5, 0]]}, {"formulation": "indirect"}]
+)
 def test_a_given_flux_and_the_temperatures_on_its_edges(options):
     found = values(solve(Problem(0.3, SQUARE, boundary=UNIT_FLUX), **options), 0.2)
     expected = [slab(0.2, 0) + middle for middle in (slab(0.2, 0.5), 0.4, slab(0.2, 0))]

@@ -12,6 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import roots_jacobi
 
 from .. import simplices
 from ..arrays import Array, distinct
@@ -133,20 +134,29 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
     return table + _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], digits)[1]
 
 
+def _last_panel(count: int) -> Array:
+    """Times and weights in the unit interval: one in its middle, or Gauss's in √t."""
+    roots, weights = roots_jacobi(count, 0, 1)
+    return np.array([((roots + 1) / 2) ** 2 if count > 1 else [0.5], weights / 2])
+
+
 def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float, of_flux: bool = True) -> Array:
     """The integrals of F, or else of M₀U₀, against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
     in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
     if not of_flux:  # M₀U₀ has thin layers at the body's edges, which those of K u must cancel
         in_space = simplex_graded(d - 1, shapes.space.degree + extra * (4 - d) + 2 * (d == 2))
-    # From t = 0 the rule is in √t, on dyadic panels. On the last, where all test functions are tiny,
-    # F is taken as constant.
+    # From t = 0 the rule is in √t, on dyadic panels. On the last, F is taken as constant, and M₀U₀ as a cubic.
     depth = 5 if d == 2 else 3
     roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
-    first_times = np.append(roots**2, 0.25**depth)
-    first_weights = np.append(2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth)
+    last = _last_panel(1 if of_flux else 2)
+    first_weights = np.append(
+        2 * roots * 0.5 ** np.arange(1, depth + 1)[:, None] * later.weights, 0.25**depth * last[1]
+    )
+    first_tests = np.append(roots**2, 0.25**depth * last[0])
+    first_times = np.append(roots**2, 0.25**depth) if of_flux else first_tests
     rules = [
-        (np.flatnonzero(mesh.cell == 0), first_times, first_weights, np.append(roots**2, 0.25**depth / 2)),
+        (np.flatnonzero(mesh.cell == 0), first_times, first_weights, first_tests),
         (np.flatnonzero(mesh.cell > 0), later.nodes[:, 0], later.weights, later.nodes[:, 0]),
     ]
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])

@@ -278,7 +278,9 @@ class StepSolution:
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
         nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
-        errors, facets = np.maximum(nearby.hidden, nearby.strongest / 2), self.facet_errors((times, points))
+        # The far side of a layer sends back what would have faded in one deep body.
+        strongest = nearby.strongest / (1 if self.mesh.media.several else 2)
+        errors, facets = np.maximum(nearby.hidden, strongest), self.facet_errors((times, points))
         if self.has_reference:
             difference = abs(self._difference(times, points)) - faceting.RIPPLE_OVER_ERROR * facets
             errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.physics.is_mixed] * difference)
