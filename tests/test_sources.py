@@ -103,6 +103,11 @@ def test_a_heater_in_unbounded_ground():
     assert values["source_heat"] == pytest.approx(0.1, rel=1e-3) == values["stored_heat"]
 
 
+@pytest.mark.parametrize("source", [0, "0 * t * x"])
+def test_a_source_that_is_switched_off(source):
+    assert solve(Problem(1, SQUARE, initial=2, heat_source=source)).probe(1, [0.5, 0.5]) == 2
+
+
 def test_a_callable_source_is_needed_again_to_probe(tmp_path):
     problem = Problem(1, SQUARE, heat_source=lambda t, x: 2 * t + 0 * x)
     assert solve(problem, tmp_path, accuracy=1e-2).probe(1, [0.2, 0.7]) == pytest.approx(1, abs=1e-2)

@@ -52,9 +52,9 @@ class Heating:
     def _history(self) -> tuple[History, bool]:
         """In the user's units, and whether it is unsure."""
         places, datum = self._cross.places, self.datum
-        if not self.in_time or len(places) == 0:
+        if not self.in_time:
             value = 1.0 if self.in_space else float(np.ravel(datum(0.0, places))[0])
-            return History(np.arange(2.0), value * np.eye(1, POWERS)[None][:, : len(places)]), False
+            return History(np.arange(2.0), value * np.eye(1, POWERS)[None]), False
 
         def evaluate(times: Array) -> Array:
             return np.broadcast_to(datum(times[..., None], places), (*times.shape, len(places)))

@@ -63,8 +63,8 @@ def separated(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> Cross:
         left -= np.outer(left[:, column], left[row] / left[row, column])
         rows.append(int(row))
         columns.append(int(column))
-    times, places = times[rows], places[columns]
-    coefficients = np.linalg.inv(sampled(times, places))
+    times, places = times[rows or [0]], places[columns or [0]]  # a source that is zero keeps one term
+    coefficients = np.linalg.inv(sampled(times, places)) if rows else np.zeros((1, 1))
     others = breaks[-1] * random.random(100), solid.inner_places(3 * _PLACES)[::-1][:_PLACES]
     exact = sampled(*others)
     misfit = float(abs(sampled(others[0], places) @ coefficients @ sampled(times, others[1]) - exact).mean())
