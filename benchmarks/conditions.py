@@ -23,6 +23,8 @@ PUBLISHED = {  # rows of each case's points
     "sfpe-6": [3, 4, 5],
     "sfpe-7": [0, 1, 2],
     "aster-ttlv301": [3],
+    "vm115": [-1],
+    "iso10211-2": list(range(9)),
 }
 COOLED = """end_time = 0.25
 [geometry]
