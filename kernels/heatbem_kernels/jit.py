@@ -49,11 +49,20 @@ def _temporary_cache() -> Path:
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. It releases the GIL, so workers keep their heartbeat."""
+    return _compiled(function)
+
+
+def jit_leaf(function: Callable[..., Any]) -> Any:
+    """The same for one that makes no array and returns none. It counts no references, which rule a short loop."""
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable[..., Any], **more: bool) -> Any:
     config: Any = numba.config
     folder, previous = cache_folder(), config.CACHE_DIR
     config.CACHE_DIR = str(folder or "")
     try:
         options: Any = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return numba.njit(cache=folder is not None, **options)(function)
+        return numba.njit(cache=folder is not None, **options, **more)(function)
     finally:
         config.CACHE_DIR = previous

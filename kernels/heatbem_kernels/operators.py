@@ -10,6 +10,7 @@ the reference coordinates, so each is given by d numbers.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,23 @@ class Channel(NamedTuple):
     time_derivative: bool = False
 
 
+class Share(Enum):
+    """What a channel of a Galerkin operator integrates: the kernel between two functions, or a normal derivative."""
+
+    VALUES = auto()
+    NORMALS = auto()
+    CURLS = auto()
+    DOUBLE = auto()
+    ADJOINT = auto()
+
+
 class Operator(NamedTuple):
     channels: tuple[Channel, ...]
     source: Callable[[Array], Array]  # corners -> (n, channel, e, c, k), with 1 or 1 + d values of e
     test: Callable[[Array], Array]  # corners -> (n, c, k), with 1 or d values of k
     symmetric: bool = False  # in space: whether test and source may change places
     transpose_of: "Operator | None" = None  # in space; that one's tables then serve
+    shares: tuple[Share, ...] = ()  # if given, 3D tables come from bundles, and are far quicker
 
     @property
     def fields(self) -> int:
@@ -89,22 +101,22 @@ def _layers(corners: Array) -> Array:
     return source
 
 
-single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True)
+single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True, shares=(Share.VALUES,))
 """V φ."""
 
-adjoint_double_layer = Operator((Channel(0),), _gradient, _normal)
+adjoint_double_layer = Operator((Channel(0),), _gradient, _normal, shares=(Share.ADJOINT,))
 """N φ = n · ∇V φ."""
 
-double_layer = Operator((Channel(0),), lambda corners: -_layers(corners)[:, :1], _value)
+double_layer = Operator((Channel(0),), lambda corners: -_layers(corners)[:, :1], _value, shares=(Share.DOUBLE,))
 """K u = ∫ ∂G/∂n(y) u."""
 
 transposed_double_layer = adjoint_double_layer._replace(transpose_of=double_layer)
 """N again, for where K is assembled too."""
 
-hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True)
+hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True, shares=(Share.CURLS, Share.NORMALS))
 """⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Side`."""
 
-time_term = Operator((Channel(0, True),), lambda corners: _normal(corners)[:, None, None], _normal, symmetric=True)
+time_term = Operator((Channel(0, True),), lambda corners: _normal(corners)[:, None, None], _normal, symmetric=True, shares=(Share.NORMALS,))
 """⟨V (n ∂_t u), n v⟩."""
 
 hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)

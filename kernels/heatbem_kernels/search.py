@@ -25,7 +25,7 @@ def close_pairs(boxes: Array, others: Array, reach: Array | float, other_reach: 
 
 
 @jit
-def _gap_squared(boxes: Array, i: int, others: Array, j: int) -> float:
+def gap_squared(boxes: Array, i: int, others: Array, j: int) -> float:
     total = 0.0
     for axis in range(boxes.shape[2]):
         total += max(boxes[i, 0, axis] - others[j, 1, axis], others[j, 0, axis] - boxes[i, 1, axis], 0.0) ** 2
@@ -41,10 +41,10 @@ def _close_pairs(
         pairs, count = np.empty((count, 2), np.int64), 0
         for i in range(len(boxes)):
             for run in range(len(runs)):
-                if _gap_squared(boxes, i, runs, run) > min(limits[i], run_limits[run]):
+                if gap_squared(boxes, i, runs, run) > min(limits[i], run_limits[run]):
                     continue
                 for j in range(run * _RUN, min((run + 1) * _RUN, len(others))):
-                    if _gap_squared(boxes, i, others, j) <= min(limits[i], other_limits[j]):
+                    if gap_squared(boxes, i, others, j) <= min(limits[i], other_limits[j]):
                         if filling:
                             pairs[count, 0], pairs[count, 1] = i, j
                         count += 1

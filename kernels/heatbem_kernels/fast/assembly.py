@@ -18,13 +18,13 @@ from ..space import Shapes
 from . import balance
 from .accuracy import Accuracy
 from .blocks import block_batches
+from .bundles import tables_for
 from .far import write_far_field
 from .folds import fold_batches
 from .links import weighed
 from .near import Batch, Near, near_pairs, with_batches
 from .program import Memory, Program, Writer
 from .rows import Samples, Side, rows_of, write_inlet, write_outlet
-from .tables import Tables
 from .tiers import Ladder
 from .timeline import Presence, Timeline, links_between
 
@@ -132,7 +132,7 @@ def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, 
     # In space: which simplices meet directly, and up to which lag.
     longest, corners = longest_lag(sources.mesh), [side.mesh.columns.corners for side in sides]
     tops = [balance.cluster_tops(mine, corners[1], accuracy, longest, sources.mesh.is_steady) for mine in corners]
-    tables = Tables(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
+    tables = tables_for(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
     pairs = near_pairs(corners[0], tops[0], corners[1], tops[1], tables)
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order
     grid = LagGrid.of(longest, min((ends + pairs.extents.touching).min(), *map(min, tops)), accuracy.lag_order)

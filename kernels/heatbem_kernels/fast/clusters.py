@@ -98,9 +98,7 @@ def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float,
     digest = hashlib.blake2b(repr((sigma, accuracy)).encode())
     for array in (widths, guest, *(field for group in groups for field in group)):
         digest.update(repr(array.shape).encode() + array.tobytes())
-    if not (found := _kept.find([key := digest.digest()])):
-        _kept.keep(found := {key: _clustered(groups, widths, guest, sigma, accuracy)})
-    return found[key]
+    return _kept.obtain([digest.digest()], lambda _: [_clustered(groups, widths, guest, sigma, accuracy)])[0]
 
 
 def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:

@@ -2,12 +2,12 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 
 def _bytes(value: Any) -> int:
-    return 300 + sum(array.nbytes for array in (value if isinstance(value, tuple) else [value]))
+    return 300 + (sum(array.nbytes for array in value) if isinstance(value, tuple) else value.nbytes)
 
 
 class Kept:
@@ -15,17 +15,40 @@ class Kept:
 
     def __init__(self, limit: int):
         self.lock, self.limit, self.bytes, self.values = threading.Lock(), limit, 0, OrderedDict[Hashable, Any]()
+        self.making: dict[Hashable, threading.Event] = {}
 
-    def find(self, keys: Iterable[Any]) -> dict[Any, Any]:
+    def obtain(self, keys: list[Any], make: Callable[[list[int]], list[Any]]) -> list[Any]:
+        """The value of each key. `make` gets the indices of those that no thread has made or is making."""
+        found, done = dict[Hashable, Any](), threading.Event()
         with self.lock:
-            found = {key: self.values[key] for key in keys if key in self.values}
-            for key in found:
-                self.values.move_to_end(key)
-            return found
+            for key in keys:
+                if key in self.values:
+                    self.values.move_to_end(key)
+                    found[key] = self.values[key]
+            lacking = {key: index for index, key in enumerate(keys) if key not in found}
+            others = {self.making[key] for key in lacking if key in self.making}
+            mine = {key: index for key, index in lacking.items() if key not in self.making}
+            self.making.update(dict.fromkeys(mine, done))
+        try:
+            made = dict(zip(mine, make(list(mine.values())), strict=True)) if mine else {}
+            self._keep(made)
+        finally:
+            with self.lock:
+                for key in mine:
+                    del self.making[key]
+            done.set()
+        found |= made
+        if others:
+            for event in others:
+                event.wait()
+            left = [index for key, index in lacking.items() if key not in mine]
+            values = self.obtain([keys[index] for index in left], lambda chosen: make([left[k] for k in chosen]))
+            found.update(zip((keys[index] for index in left), values, strict=True))
+        return [found[key] for key in keys]
 
-    def keep(self, values: dict[Any, Any]) -> None:
+    def _keep(self, values: dict[Any, Any]) -> None:
         with self.lock:
-            self.bytes += sum(_bytes(value) for key, value in values.items() if key not in self.values)
+            self.bytes += sum(map(_bytes, values.values()))
             self.values.update(values)
             while self.bytes > self.limit:
                 self.bytes -= _bytes(self.values.popitem(last=False)[1])

@@ -68,27 +68,24 @@ class Tables:
         tests = len(self.recipe.nodes) or self.space.size
         return extents.lags * len(self.operator.channels) * self.space.size * tests
 
+    def kept_sizes(self, extents: Extents) -> Array:
+        return self.sizes(extents)
+
+    def kept(self, prints: Array, frames: Array, extents: Extents) -> list[Array]:
+        """What was `computed` for each of the pairs with these fingerprints."""
+
+        def make(chosen: list[int]) -> list[Array]:
+            mine, kind = extents.of(np.array(chosen)), np.float32 if self.digits <= _SINGLE_TABLE_DIGITS else float
+            values, bounds = self.computed(frames[chosen], mine), starts(self.kept_sizes(mine)).tolist()
+            return [values[low:high].astype(kind) for low, high in pairwise(bounds)]
+
+        return _kept.obtain((prints.view(np.int64) ^ self.name).tolist(), make)
+
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
         """The tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""
-        keys = [(self.name, fingerprint) for fingerprint in prints.tolist()]
-        found = _kept.find(keys)
-        if lacking := {key: index for index, key in enumerate(keys) if key not in found}:
-            chosen, kind = (
-                np.array(list(lacking.values())),
-                np.float32 if self.digits <= _SINGLE_TABLE_DIGITS else float,
-            )
-            values, bounds = self.computed(frames[chosen], extents.of(chosen)), starts(self.sizes(extents.of(chosen)))
-            made = {
-                key: values[low:high].astype(kind) for key, (low, high) in zip(lacking, pairwise(bounds), strict=True)
-            }
-            _kept.keep(made)
-            found |= made
-        size = self.space.size
-        tables = (
-            found[key].reshape(-1, size, size).mT if turn else found[key]
-            for key, turn in zip(keys, turned, strict=True)
-        )
-        return np.concatenate(list(tables), axis=None, dtype=float)
+        kept, size = zip(self.kept(prints, frames, extents), turned, strict=True), self.space.size
+        tables = [table.reshape(-1, size, size).mT if turn else table for table, turn in kept]
+        return np.concatenate(tables, axis=None, dtype=float)
 
     def computed(self, frames: Array, extents: Extents) -> Array:
         d, flat = self.space.dim + 1, np.zeros((len(frames), 3, 3))

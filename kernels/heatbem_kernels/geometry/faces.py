@@ -8,33 +8,38 @@ from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts
 from ..media import components
 from .meshing import cut_edges
-from .surface import Surface
+from .surface import GeometryError, Surface, where
 
 _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
-_GRADING = 0.7  # how fast triangles may grow away from a short edge
 
 
-def remeshed(surface: Surface, size: float, labels: Array) -> Surface:
+def remeshed(surface: Surface, size: float, labels: Array, grading: float = 0.7, kept: Array | None = None) -> Surface:
     """Triangles of about this `size` on a surface without twins. Neighbouring facets that lie in one plane and have
-    equal `labels` are merged, and any one of them then stands for all."""
+    equal `labels` are merged, and any one of them then stands for all.
+
+    Away from a short edge, triangles grow by `grading` times the distance. Facets that are `kept` stay as they are.
+    """
+    stays = np.zeros(len(surface.facet), bool) if kept is None else kept[surface.facet]
     face, edges, edge = _faces(surface, labels)
     edges, edge = _straightened(surface.vertices, edges, edge)
-    vertices, chain, start = cut_edges(surface.vertices, edges, size)
-    side = np.flatnonzero(edge >= 0)
+    may_cut = ~np.isin(np.arange(len(edges)), edge[stays.repeat(3)])
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, may_cut)
+    side = np.flatnonzero((edge >= 0) & ~stays.repeat(3))
     pairs = np.unique(np.column_stack([face[side // 3], edge[side]]), axis=0)
     pair, index = expand(start[pairs[:, 1]], np.diff(start)[pairs[:, 1]] - 1)
     segments, first = np.column_stack([chain[index], chain[index + 1]]), run_starts(pairs[pair, 0])
     areas, normals = simplices.measures(surface.corners), simplices.normals(surface.corners)
     largest = np.lexsort((-areas, face))[run_starts(np.sort(face))[:-1]]
-    points, triangles, count = [vertices], [], len(vertices)
+    largest, points, triangles, count = largest[~stays[largest]], [vertices], [], len(vertices)
     for own, low, high in zip(largest, first[:-1], first[1:], strict=True):
         used, numbers = np.unique(segments[low:high], return_inverse=True)
-        inner, made = _filled(vertices[used], numbers.reshape(-1, 2), normals[own], size)
+        inner, made = _filled(vertices[used], numbers.reshape(-1, 2), normals[own], size, grading)
         triangles.append(np.append(used, count + np.arange(len(inner)))[made])
         points.append(inner)
         count += len(inner)
-    facet = np.repeat(surface.facet[largest], [len(made) for made in triangles])
-    return Surface(np.concatenate(points), np.concatenate(triangles), facet)
+    facet = np.repeat(surface.facet[largest], np.array([len(made) for made in triangles], np.int64))
+    triangles.append(surface.simplices[stays])
+    return Surface(np.concatenate(points), np.concatenate(triangles), np.append(facet, surface.facet[stays]))
 
 
 def _faces(surface: Surface, labels: Array) -> tuple[Array, Array, Array]:
@@ -72,7 +77,7 @@ def _straightened(vertices: Array, edges: Array, edge: Array) -> tuple[Array, Ar
     )
 
 
-def _filled(points: Array, segments: Array, normal: Array, size: float) -> tuple[Array, Array]:
+def _filled(points: Array, segments: Array, normal: Array, size: float, grading: float) -> tuple[Array, Array]:
     """Inner points, and triangles that face as the normal does, within these segments of one plane."""
     spans = points[segments[:, 1]] - points[segments[:, 0]]
     lengths = np.linalg.norm(spans, axis=1)
@@ -81,7 +86,9 @@ def _filled(points: Array, segments: Array, normal: Array, size: float) -> tuple
     axes = np.array([along, np.cross(normal, along)])
     outline = (points - points[0]) @ axes.T
     area = shapely.build_area(shapely.multilinestrings(outline[segments]))
-    inner = _graded(area, outline[segments].mean(axis=1), lengths, size) if len(points) > 3 else outline[:0]
+    if not np.isclose(area.length, lengths.sum(), rtol=1e-6):
+        raise GeometryError(f"the outline of the face through {where(points[0])} crosses itself")
+    inner = _graded(area, outline[segments].mean(axis=1), lengths, size, grading) if len(points) > 3 else outline[:0]
     made = _delaunay(np.concatenate([outline, inner]), segments, area) if len(points) > 3 else np.array([[0, 1, 2]])
     if made is None:  # a notch that it bridged
         corners = shapely.get_coordinates(shapely.constrained_delaunay_triangles(area)).reshape(-1, 4, 2)[:, :3]
@@ -92,7 +99,7 @@ def _filled(points: Array, segments: Array, normal: Array, size: float) -> tuple
     return points[0] + inner @ axes, made
 
 
-def _graded(area: shapely.Geometry, middles: Array, lengths: Array, size: float) -> Array:
+def _graded(area: shapely.Geometry, middles: Array, lengths: Array, size: float, grading: float) -> Array:
     """Points within an area that are as far apart as its segments nearby are long, and at most `size`."""
     low, high = np.reshape(area.bounds, (2, 2))
     counts = np.ceil((high - low) / size * (1 - 1e-7)).astype(int)
@@ -101,7 +108,7 @@ def _graded(area: shapely.Geometry, middles: Array, lengths: Array, size: float)
 
     def widths(places: Array) -> Array:
         distances, nearest = tree.query(places, list(range(1, min(len(middles), 8) + 1)))
-        return np.minimum((lengths[nearest] + _GRADING * distances).min(axis=1), size)
+        return np.minimum((lengths[nearest] + grading * distances).min(axis=1), size)
 
     while len(cells):  # the corners of a quadtree's cells
         found.append(low + step * cells)

@@ -180,14 +180,18 @@ def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Arra
     return points[0] + grid @ axes, triangles
 
 
+def thickness(surface: Surface) -> float:
+    """Of the plate that has as much volume for its area."""
+    return float(2 * simplices.cone_volumes(surface.corners).sum() / simplices.measures(surface.corners).sum())
+
+
 def coarsest_width(surface: Surface, exterior: bool) -> float:
     """h_x for a surface of size one that will be refined in each direction apart: coarse, but with no slivers."""
     corners = surface.corners
     if corners.shape[2] == 2:
         return 0.5
     area = simplices.measures(corners).sum()
-    thickness = np.inf if exterior else 2 * simplices.cone_volumes(corners).sum() / area
-    return float(max(min(0.7, 8 * thickness), np.sqrt(area / 100)))
+    return float(max(min(0.7, np.inf if exterior else 8 * thickness(surface)), np.sqrt(area / 100)))
 
 
 def parabolic_sizes(
@@ -200,8 +204,8 @@ def parabolic_sizes(
     corners, d = surface.corners, surface.vertices.shape[1]
     area = simplices.measures(corners).sum()
     if h_x is None:
-        thickness = np.inf if exterior else 2 * simplices.cone_volumes(corners).sum() / area
-        h_x = min(0.5 if d == 2 else 1.0, (4 if d == 2 else 8) * np.sqrt(end_time), 8 * thickness)
+        wall = np.inf if exterior else thickness(surface)
+        h_x = min(0.5 if d == 2 else 1.0, (4 if d == 2 else 8) * np.sqrt(end_time), 8 * wall)
         if d == 2:  # a jump in the flux stays singular for all time, and short segments with long slabs serve it best
             h_x = min(h_x, max(np.sqrt(end_time) / 2, area / 32))
         h_x = max(h_x, (area / (1000 if d == 2 else 400)) ** (1 / (d - 1)))

@@ -69,7 +69,10 @@ def oriented(surface: Surface, exterior: bool) -> Surface:
         raise GeometryError(f"{what.format(surface.facet[flat][0])}, at {at}: remove it")
 
     flip, body = _consistent(surface)
-    (_refuse_crossing_edges if d == 2 else _refuse_crossing_faces)(surface, corners)
+    if d == 2:
+        _refuse_crossing_edges(surface, corners)
+    else:
+        refuse_crossing_faces(surface)
     corners = _flipped(corners, flip)
     volumes = np.bincount(body, simplices.cone_volumes(corners))
     if (hollow := abs(volumes) <= WELD * np.bincount(body, simplices.measures(corners))).any():
@@ -157,7 +160,8 @@ def _refuse_crossing_edges(surface: Surface, corners: Array) -> None:
             )
 
 
-def _refuse_crossing_faces(surface: Surface, corners: Array) -> None:
+def refuse_crossing_faces(surface: Surface) -> None:
+    corners = (surface.corners - surface.vertices.min(axis=0)) / surface.size
     boxes = simplices.bounds(corners)
     skew = corners @ np.array([[1, 0.31], [0.23, 1], [0.57, -0.67]])  # no face is likely to be edge-on
     shadows = shapely.box(*skew.min(axis=1).T, *skew.max(axis=1).T)

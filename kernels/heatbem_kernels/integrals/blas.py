@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from ..arrays import Array
-from ..jit import jit
+from ..jit import jit, jit_leaf
 
 # By name and not by address, so that code which calls it can be cached.
 llvmlite.binding.add_symbol("heatbem_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -34,7 +34,7 @@ def _dgemm(context: Any, letters: Any, sizes: Any, addresses: Any) -> Any:
     return types.void(*(types.UniTuple(types.int64, count) for count in (2, 6, 3))), generate
 
 
-@jit
+@jit_leaf
 def gemm(
     turned: int, m: int, n: int, k: int,
     a: Array, a_begin: int, a_stride: int, b: Array, b_begin: int, b_stride: int,

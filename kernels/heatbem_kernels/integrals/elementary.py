@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from scipy.special import hyp1f1
 
 from ..arrays import Array
-from ..jit import jit
+from ..jit import jit, jit_leaf
 
 Point = tuple[float, float, float]
 
@@ -31,7 +31,7 @@ def _power_of_two(context: Any, shifted: Any) -> Any:
     return types.float64(types.float64), generate
 
 
-@jit
+@jit_leaf
 def clear(values: Array, count: int) -> None:
     for i in range(count):
         values[i] = 0.0

@@ -75,7 +75,7 @@ def fingerprints(frames: Array, tops: Array) -> Array:
 
 
 @jit
-def _unpacked(f: Array) -> tuple[Triangle, Point]:
+def unpacked(f: Array) -> tuple[Triangle, Point]:
     test = ((f[0, 0], f[0, 1], f[0, 2]), (f[1, 0], f[1, 1], f[1, 2]), (f[2, 0], f[2, 1], f[2, 2]))
     return test, (f[3, 0], f[3, 1], f[3, 2])
 
@@ -97,7 +97,7 @@ def table_extents(frames: Array, tops: Array, recipe: Recipe) -> Extents:
     order, counts, touching = len(recipe.lag_nodes), np.zeros(len(frames), np.int64), np.zeros(len(frames), np.bool_)
     rates = np.empty(80 * order)
     for n in range(len(frames)):
-        test, shape = _unpacked(frames[n])
+        test, shape = unpacked(frames[n])
         gap, size = separation(test, shape), min(diameter(shape), length(minus(test[1], test[0])))
         touching[n] = gap < 1e-7 * size
         if touching[n]:
@@ -140,7 +140,7 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
     mixed, begin = np.empty(channels * size * tests * lags), 0
 
     for n in range(len(frames)):
-        (test, shape), count = _unpacked(frames[n]), extents.lags[n]
+        (test, shape), count = unpacked(frames[n]), extents.lags[n]
         mine = out[begin : begin + channels * count * size * tests].reshape(count, channels, size * tests)
         begin, strength = begin + mine.size, _strength(frames[n], coupling[n])
         if count == 0 or strength == 0:

@@ -1,22 +1,29 @@
-"""How many facets stand for a circle or a sphere, and the error that they leave.
+"""How many facets stand for a curved surface, and the error that they leave.
 
 A run to an accuracy begins with few, which make its first steps cheap. If their error is too large, a later step
-has more.
+has more. Their number is given as the *sides* of a circle.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array, expand
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.geometry.locate import on_surface
+from heatbem_kernels.geometry.meshing import thickness
+from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.gradient import element_at
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed
 
 from ..problem.geometry import MOST_SIDES
 from ..problem.model import Model
+from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
 from .job import Job
 
@@ -28,12 +35,17 @@ _NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
 _RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5  # the same of what a higher degree resolves of the kinks; and at a point
 
 
+def first_sides(model: Model, has_accuracy: bool) -> int:
+    geometry = model.physics.geometry
+    if model.method.simplify:
+        return COARSEST if has_accuracy else AS_DRAWN
+    return geometry.sides if has_accuracy or not geometry.rounds else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
+
+
 def sides_for(job: Job, step: int) -> int:
     geometry, goal = job.model.physics.geometry, job.goal(step)
-    if not geometry.rounds:
-        return 0
-    if step == 0:
-        return geometry.sides if goal.accuracy or goal.share else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
+    if step == 0 or not job.model.is_faceted:
+        return first_sides(job.model, bool(goal.accuracy or goal.share))
     before = job.store.attributes(f"{step_path(step - 1)}/indicators")
     sides, asked = job.size(step_path(step - 1)).sides, goal.in_degrees(before["range"])
     facets, rest = before["facet_error"], before["error"] - before["facet_error"]
@@ -41,7 +53,7 @@ def sides_for(job: Job, step: int) -> int:
         return sides
     grain = 2 * geometry.dim
     enough = grain * math.ceil(sides * math.sqrt(facets / (_AIM * asked)) / grain - 0.2)
-    return max(min(enough, MOST_SIDES[geometry.dim]), sides)
+    return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
 
 
 def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model) -> Mesh:
@@ -62,23 +74,57 @@ def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model) -> Mesh:
     return closed(Mesh.joined([*done, mesh]), not model.jumps)
 
 
+class _Curved(NamedTuple):
+    """Facets of about one width that stand for a curved surface."""
+
+    facets: Array
+    angles: Array  # half of what each spans
+    near: float
+    ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
+
+
+def _curved(model: Model) -> list[_Curved]:
+    geometry = model.physics.geometry
+    if (stand_in := geometry.stand_in) is None:
+        return [
+            _Curved(
+                shape.facets,
+                np.full(len(shape.facets), shape.angle),
+                _NEAR[len(shape.centre)],
+                lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
+            )
+            for shape in geometry.rounds
+        ]
+    octaves = np.where(stand_in.offsets > 0, np.round(np.log2(stand_in.widths / model.length)), np.inf)
+    groups = {octave: np.flatnonzero(octaves == octave) for octave in np.unique(octaves[octaves < np.inf])}
+    return [
+        _Curved(facets, stand_in.angles[facets], _NEAR[2], partial(_left, model.surface.corners[facets], 2.0**octave))
+        for octave, facets in groups.items()
+    ]
+
+
+def _left(corners: Array, width: float, points: Array) -> Array:
+    """Uneven facets also make longer waves, which fade slowly."""
+    found, feet = Triangles(corners).nearest(points, 3 * width)
+    return (found >= 0) / (1 + 2 * np.linalg.norm(feet - points, axis=1) / width) ** 3
+
+
 def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
-    """(element,): radius · |∇U| on a round shape, but no more than the temperature's `span`; zero on flat ones."""
-    mesh = temperature.mesh
-    radii, along = (
-        model.radii[mesh.facets],
-        np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters,
-    )
-    slopes = np.hypot(abs(temperature.flux).max(axis=(1, 2)), along)
-    return np.minimum(span, slopes * np.where(np.isfinite(radii), radii, 0) / model.length)
+    """(element,): angle² · radius · |∇U| on a curved surface, but no more than the temperature's `span` allows."""
+    mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
+    for curved in _curved(model):
+        angles[curved.facets] = curved.angles
+    if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat
+        walls = np.array([np.inf if solid.exterior else thickness(solid.surface) for solid in model.solids])
+        across = across * np.maximum((stand_in.widths[mesh.facets] / model.length / walls[mesh.bodies]) ** 2 / 20, 1)
+    radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
+    slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    return angles[mesh.facets] ** 2 * np.minimum(span, slopes * radii)
 
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
-    angles, mesh = np.zeros(len(model.radii)), temperature.mesh
-    for shape in model.physics.geometry.rounds:
-        angles[shape.facets] = shape.angle
-    return _RIPPLE * angles[mesh.facets] ** 2 * _variations(model, temperature, span)
+    return _RIPPLE * _variations(model, temperature, span)
 
 
 def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
@@ -87,15 +133,17 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
-    for shape in model.physics.geometry.rounds:
-        mine = np.flatnonzero(np.isin(mesh.facets, shape.facets))
-        sizes, near = _variations(model, temperature, span)[mine], _NEAR[len(shape.centre)]
+    variations = _variations(model, temperature, span) if model.is_faceted else errors
+    for facets, angles, near, ripple in _curved(model):
+        mine = np.flatnonzero(np.isin(mesh.facets, facets))
         if points is None:
-            share = near * sizes.max()
+            share = near * variations[mine].max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
-            now, ever = _largest_at(mesh.times[mine], sizes, points[0])
-            share = near * now * shape.ripple(model.unscaled(points[1])) + _FAR * shape.angle * ever
-        errors = np.maximum(errors, shape.angle**2 * share)
+            now, ever = _largest_at(mesh.times[mine], variations[mine], points[0])
+            areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
+            part = areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
+            share = near * now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
+        errors = np.maximum(errors, share)
     return errors
 
 

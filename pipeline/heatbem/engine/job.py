@@ -18,6 +18,7 @@ from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
 from heatbem_kernels.space import Space, continuous_space
 
+from ..problem import standin
 from ..problem.model import Model
 from ..settings import code_identity
 from ..store.figures import Figures, Size
@@ -80,7 +81,14 @@ class Job:
 
     def at(self, base: str) -> "Job":
         """For the step whose mesh is there."""
-        return self.faceted(self.size(base).sides) if self.model.physics.geometry.rounds else self
+        if not self.model.is_faceted:
+            return self
+
+        def stand_in() -> standin.StandIn:
+            arrays = self.read(f"{base}/mesh", *standin.NAMES)
+            return standin.StandIn(*(arrays[name] for name in standin.NAMES))
+
+        return replace(self, model=self.model.faceted(self.size(base).sides, stand_in))
 
     def goal(self, step: int) -> Goal:
         return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))

@@ -18,6 +18,7 @@ from ..settings import VERSION, amount, setting, switch
 from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
+from .faceting import first_sides
 from .goals import aimed_at, goals_of, with_points_inside
 from .job import Job
 from .steps import too_large_to_start
@@ -34,12 +35,13 @@ def checked_model(problem: Problem) -> Model:
 
 
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
-    """A problem that names no refinement takes that of the store, which may be from before the default changed."""
-    return _by_default(problem, Method(**root["method"]).refinement)
+    """What a problem does not name is as in the store, which may be from before the default changed."""
+    method = Method(**root["method"])
+    return _by_default(problem, refinement=method.refinement, simplify=method.simplify)
 
 
-def _by_default(problem: Problem, refinement: str) -> Problem:
-    return problem if "refinement" in problem._method_entries else problem.with_options(refinement=refinement)
+def _by_default(problem: Problem, **options: Any) -> Problem:
+    return problem.with_options(**{key: options[key] for key in options if key not in problem._method_entries})
 
 
 def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> None:
@@ -120,14 +122,16 @@ def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) ->
 
 def _within_max_dofs(problem: Problem) -> Model:
     """Its model, if the first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
-    most, counts = problem._stop.effective(problem._physics.dim, layout.FORMAT).max_dofs, []
-    for candidate in (problem, _by_default(problem, "parabolic")):
+    stop, counts = problem._stop, []
+    most = stop.effective(problem._physics.dim, layout.FORMAT).max_dofs
+    for candidate in (problem, _by_default(problem, refinement="parabolic")):
         model = checked_model(candidate)
-        if most is None or model.has_at_most(most, mesh := first_mesh(model, most)):
+        first = model.faceted(first_sides(model, bool(stop.accuracy or not stop.limits()))) if most else model
+        if most is None or first.has_at_most(most, mesh := first_mesh(first, most)):
             if candidate is not problem:
                 log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
             return model
-        counts.append(model.unknowns(mesh))
+        counts.append(first.unknowns(mesh))
     with about(problem._name):
         raise too_large_to_start(min(counts), most or 0)
 

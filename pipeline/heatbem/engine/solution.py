@@ -178,7 +178,7 @@ class StepSolution:
         if name not in ("tails", "means", "difference"):
             return values
         floor = np.full((len(values), 2), self._round_off * self.model.physics.is_mixed)
-        if self.model.physics.geometry.rounds:
+        if self.model.is_faceted:
             floor[:, 1] += faceting.ripples(self.model, self.temperature, self.range)
         return np.maximum(values - (floor if values.ndim == 2 else floor[:, 1]), 0)
 

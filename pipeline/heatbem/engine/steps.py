@@ -72,7 +72,7 @@ class Steps:
         return None
 
     def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
-        return Plan(self.job.faceted(size.sides), step, size, self.job.wants_h_h2(last))
+        return Plan(self.job.at(layout.step_path(step)), step, size, self.job.wants_h_h2(last))
 
     def finish(self, plan: Plan, tasks: Tasks) -> Figures:
         """Run, as one graph, those of the tasks whose outputs are not there."""

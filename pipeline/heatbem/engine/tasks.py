@@ -18,6 +18,7 @@ from ..errors import RunError
 from ..progress import Event
 from ..store import blocks
 from ..store.figures import Size
+from ..store.layout import step_path
 from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
 from . import faceting, solving
@@ -45,11 +46,13 @@ def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
         bodies=[[count, job.count_parts(count)] for count in np.bincount(mesh.bodies).tolist()],
     )
     variables = mesh_variables(mesh, mesh.times * model.time_unit * (not mesh.is_steady), model.unscaled(mesh.corners))
+    if stand_in := model.physics.geometry.stand_in:
+        variables |= stand_in.variables() | {"facet": (_ELEMENT, stand_in.origin[mesh.facets])}
     return variables, asdict(size) | ({"scaled_step": float(mesh.breaks[1])} if parabolic else {})
 
 
 def make_mesh(job: Job, base: str, step: int) -> Output:
-    job = job.faceted(faceting.sides_for(job, step))
+    job = (job.at(step_path(step - 1)) if step else job).faceted(faceting.sides_for(job, step))
     return _described(job, base, next_mesh(job, step), job.wants_reference(step))
 
 

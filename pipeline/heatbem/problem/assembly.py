@@ -15,6 +15,7 @@ from heatbem_kernels.media import twins
 
 from ..errors import InputError
 from .geometry import MAX_FACETS, Geometry
+from .standin import StandIn
 
 _SUSPECT = 1e-2  # of the smaller body's size: a narrower gap may be a slip
 
@@ -25,6 +26,10 @@ class Assembly:
     surface: Surface  # cut to match where they touch
     body: Array  # (facet,), rising
     origin: Array  # (facet,) the facet of its member that it lies in
+    # If the surface is a stand-in: that, the assembly as it was drawn, and the sides that it would give a circle.
+    stand_in: StandIn | None = None
+    drawn: "Assembly | None" = None
+    fineness: int = 0
 
     @staticmethod
     def of(members: list[Geometry]) -> "Assembly":
@@ -54,13 +59,17 @@ class Assembly:
     def faceted(self, sides: int) -> "Assembly":
         return Assembly.of([member.faceted(sides) if member.sides else member for member in self.members])
 
+    def replaced_by(self, stand_in: StandIn, sides: int) -> "Assembly":
+        origin = stand_in.origin
+        return Assembly(self.members, stand_in.surface, self.body[origin], self.origin[origin], stand_in, self, sides)
+
     @property
     def dim(self) -> int:
         return self.members[0].dim
 
     @property
     def sides(self) -> int:
-        return max(member.sides for member in self.members)
+        return self.fineness or max(member.sides for member in self.members)
 
     @cached_property
     def owner(self) -> Array:

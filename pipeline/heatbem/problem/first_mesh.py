@@ -50,7 +50,9 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
         data = [(start.datum, start.solid.surface.facet) for start in model.starts]
         data += [(load.datum, load.facets) for load in model.loads]
         surface = meshing.cut_at(surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs)))
-    if physics.dim == 3 and len(np.unique(physics.geometry.kinds)) < len(physics.geometry.kinds):  # faces in pieces
+    if physics.geometry.stand_in:
+        surface = meshing.subdivided(surface, h_x) if model.method.h_x else surface
+    elif physics.dim == 3 and len(np.unique(physics.geometry.kinds)) < len(physics.geometry.kinds):  # faces in pieces
         surface = meshing.with_twins(surface, partial(remeshed, size=h_x, labels=physics.geometry.kinds))
     else:
         surface = meshing.subdivided(surface, h_x)

@@ -1,5 +1,6 @@
 """The problem without units, and with a baseline taken off the temperature, as one method sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +27,8 @@ from .loads import Load, boundary_function
 from .options import Method
 from .physics import ABSOLUTE_ZERO
 from .scaling import Scaled, Solid
+from .simplification import stand_in_for
+from .standin import StandIn
 from .start import Distribution, Start
 
 _ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
@@ -42,14 +45,26 @@ class Projected(NamedTuple):
 class Model(Scaled):
     method: Method
     recorded_baseline: float | None = None
+    drawn: "Model | None" = None  # if this one has other facets
 
-    def faceted(self, sides: int) -> "Model":
-        """With so many sides around each circle and sphere. Its scaled units are its own."""
+    def faceted(self, sides: int, stand_in: Callable[[], StandIn] | None = None) -> "Model":
+        """With so many sides around each circle and sphere, or a stand-in as fine. Its scaled units are its own."""
         if sides == self.physics.geometry.sides:
             return self
+        if self.drawn:
+            return self.drawn.faceted(sides, stand_in)
         if sides not in self._faceted:
-            self._faceted[sides] = Model(self.physics.faceted(sides), self.method, self.baseline)
+            if self.method.simplify:
+                physics = self.physics.replaced_by(stand_in() if stand_in else stand_in_for(self, sides), sides)
+            else:
+                physics = self.physics.faceted(sides)
+            self._faceted[sides] = Model(physics, self.method, self.baseline, self)
         return self._faceted[sides]
+
+    @property
+    def is_faceted(self) -> bool:
+        """Whether its steps may differ in their facets."""
+        return self.method.simplify or bool(self.physics.geometry.rounds)
 
     @cached_property
     def _faceted(self) -> dict[int, "Model"]:

@@ -18,6 +18,7 @@ DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
 """The accuracy when no limit is given, as a share of the solution's temperature range."""
 DEFAULT_MAX_DOFS = 100_000
 _FORMAT_1_TOLERANCE = {2: 1e-3, 3: 5e-2}
+_MOST_DRAWN_FACES = 200  # a body with more comes from a program
 _HIGHEST_DEGREES = {2: (5, 9), 3: (3, 4)}
 
 
@@ -29,7 +30,11 @@ def _choice(name: str, value: Any, first: str, second: str) -> str:
     return value.lower()
 
 
-def _default_degrees(refinement: str, physics: Physics) -> tuple[int, int]:
+def _is_tessellated(physics: Physics) -> bool:
+    return any(member.file or member.owner.max() >= _MOST_DRAWN_FACES for member in physics.geometry.members)
+
+
+def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple[int, int]:
     dim, simplices, geometry = physics.dim, len(physics.surface.facet), physics.geometry
     if refinement == "parabolic":
         return (2, 4) if dim == 2 else (1, 2)
@@ -58,6 +63,7 @@ class Method:
     h_h2: bool
     digits: float
     refinement: str = "parabolic"  # for a store of format 1, which names none
+    simplify: bool = False  # whether a stand-in takes the place of the drawn surface
 
     @staticmethod
     def read(entries: dict[str, Any], physics: Physics) -> "Method":
@@ -69,7 +75,9 @@ class Method:
             refinement = "anisotropic"
         if physics.is_mixed and formulation != "direct":
             raise InputError('all but given fluxes on one body in a time span need formulation = "direct"')
-        defaults = _default_degrees(refinement, physics)
+        simplify = refinement == "anisotropic" and dim == 3 and not physics.geometry.rounds
+        simplify &= flag("simplify", entries.get("simplify", _is_tessellated(physics)))
+        defaults = _default_degrees(refinement, physics, simplify)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
         digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1))), 10)
@@ -80,7 +88,7 @@ class Method:
             positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.7), 1),
             flag("h_h2", entries.get("h_h2", False)),
         )
-        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement)
+        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify)
 
 
 def _points(name: str, value: Any, physics: Physics, folder: Path) -> Array:

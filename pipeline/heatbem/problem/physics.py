@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
 
 from .assembly import Assembly
 from .conditions import Condition
 from .data import Datum
+from .standin import StandIn
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
@@ -56,9 +58,16 @@ class Physics(NamedTuple):
 
     def faceted(self, sides: int) -> "Physics":
         """With so many sides around each circle and sphere."""
-        before, geometry = self.geometry.kinds, self.geometry.faceted(sides)
+        geometry = self.geometry.faceted(sides)
+        return self._on(geometry, self.geometry.kinds, geometry.kinds)
+
+    def replaced_by(self, stand_in: StandIn, sides: int) -> "Physics":
+        return self._on(self.geometry.replaced_by(stand_in, sides), np.arange(len(self.geometry.body)), stand_in.origin)
+
+    def _on(self, geometry: Assembly, before: Array, after: Array) -> "Physics":
+        """Facets that have the same number `before` and `after` have the same conditions."""
         boundary, contacts = (
-            [entry._replace(facets=np.flatnonzero(np.isin(geometry.kinds, before[entry.facets]))) for entry in entries]
+            [entry._replace(facets=np.flatnonzero(np.isin(after, before[entry.facets]))) for entry in entries]
             for entries in (self.boundary, self.contacts)
         )
         return self._replace(geometry=geometry, boundary=boundary, contacts=contacts)

@@ -13,6 +13,7 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains, settle
 from heatbem_kernels.geometry.rounds import onto_facets, within
 from heatbem_kernels.geometry.surface import Surface, regions
+from heatbem_kernels.geometry.transfer import Transfer
 from heatbem_kernels.initial.cells import volume_cells
 from heatbem_kernels.media import Media
 from heatbem_kernels.mesh import FOREVER
@@ -125,6 +126,8 @@ class Scaled:
 
     @cached_property
     def _facet_normals(self) -> Array:
+        if stand_in := self.physics.geometry.stand_in:
+            return stand_in.normals
         normals = np.zeros((self.surface.facet.max() + 1, self.physics.dim))
         normals[self.surface.facet] = simplices.normals(self.surface.corners)
         return normals
@@ -142,6 +145,8 @@ class Scaled:
     @cached_property
     def stretches(self) -> Array:
         """(facet,): the area that each stands for, over its own."""
+        if stand_in := self.physics.geometry.stand_in:
+            return stand_in.stretches
         stretches = np.ones(self.surface.facet.max() + 1)
         for shape in self.physics.geometry.rounds:
             stretches[shape.facets] = shape.stretch(self.physics.surface)
@@ -150,6 +155,9 @@ class Scaled:
     @cached_property
     def radii(self) -> Array:
         """(facet,): of its curvature, in the user's units."""
+        if stand_in := self.physics.geometry.stand_in:
+            with np.errstate(divide="ignore"):
+                return stand_in.widths / (2 * stand_in.angles)
         radii = np.full(self.surface.facet.max() + 1, np.inf)
         for shape in self.physics.geometry.rounds:
             radii[shape.facets] = shape.radius
@@ -223,11 +231,22 @@ class Solid:
     def inner_places(self, count: int) -> Array:
         return self.true_places(self.inner_samples(count))
 
+    @cached_property
+    def _transfer(self) -> Transfer:
+        whole, geometry = self.whole, self.whole.physics.geometry
+        assert geometry.drawn and geometry.stand_in
+        drawn = whole.scaled(geometry.drawn.surface_of(self.index).corners)
+        offsets = geometry.stand_in.offsets[self.surface.facet] / whole.length
+        return Transfer(drawn, self.surface.corners, offsets, self.exterior, _ROUNDED + whole.round_off)
+
     def settled(self, points: Array) -> Array:
         """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
-        if rounds := self.whole.physics.geometry.rounds_by_body[self.index]:
-            points = onto_facets(rounds, np.where(abs(points) < 1e100, points, 1e100))
+        geometry, points = self.whole.physics.geometry, np.where(abs(points) < 1e100, points, 1e100)
+        if rounds := geometry.rounds_by_body[self.index]:
+            points = onto_facets(rounds, points)
         points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners
+        if geometry.stand_in:
+            points = self._transfer(points)
         low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
         if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):
             points, touching = settle(corners, points[near], (_ROUNDED if rounds else 1e-10) + self.whole.round_off)

@@ -63,9 +63,10 @@ class Results:
         return stored_model(self.store, self.root, self.problem)
 
     def model_of(self, step: int | None = None) -> "Model":
-        """With the facets that circles and spheres have in that step."""
-        mesh = self.store.attributes(f"{layout.step_path(self.figures(step).step)}/mesh")
-        return self.model.faceted(Size.of(mesh).sides)
+        """With the facets of that step."""
+        from ..engine.job import Job
+
+        return Job(self.store, self.model).at(layout.step_path(self.figures(step).step)).model
 
     def field(self, step: int | None = None) -> "TemperatureField":
         from .field import TemperatureField

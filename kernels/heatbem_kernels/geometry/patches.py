@@ -1,0 +1,66 @@
+"""The faces of a part, from the triangles that it was exported in: *patches* without a sharp edge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array, run_starts
+from ..media import components
+from .decimation import Edges
+from .surface import Surface
+
+FLAT = 3e-6
+"""Of the size: how far a vertex may be off its plane. Files hold single precision, or six digits."""
+SHARP = np.radians(33)  # so a regular polygon is a circle from eleven sides on
+
+
+class Patches(NamedTuple):
+    of_triangle: Array
+    is_flat: Array  # (patch,)
+    normals: Array  # (patch, 3) of the flat ones
+
+
+def smooth_pairs(surface: Surface) -> tuple[Array, Array]:
+    """The neighbours (2, pair) that have the same `facet` and no sharp edge between them, and those edges' ends."""
+    edges, normals = Edges.of(surface), simplices.normals(surface.corners)
+    pairs = edges.sides.T // 3
+    is_smooth = ~edges.is_border & ((normals[pairs[0]] * normals[pairs[1]]).sum(axis=1) > np.cos(SHARP))
+    return pairs[:, is_smooth], surface.vertices[edges.ends[is_smooth]]
+
+
+def planes(surface: Surface, group: Array) -> tuple[Array, Array]:
+    """For each group of triangles: whether it lies in one plane, and its mean normal."""
+    corners, vectors = surface.corners, simplices.area_vectors(surface.corners)
+    normals = np.column_stack([np.bincount(group, column) for column in vectors.T])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    order = np.argsort(group, kind="stable")
+    heights = np.einsum("nkd,nd->nk", corners, normals[group])[order]
+    first = run_starts(group[order])[:-1]
+    spread = np.maximum.reduceat(heights.max(axis=1), first) - np.minimum.reduceat(heights.min(axis=1), first)
+    folded = np.bincount(group, (vectors * normals[group]).sum(axis=1) <= 0) > 0
+    return (spread <= 2 * FLAT * surface.size) & ~folded, normals
+
+
+def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Patches:
+    """Triangles may share a patch across the edges `ends` of these `pairs`.
+
+    A flat face that runs into a fillet is a patch of its own, unless it is narrower than `narrowest` (triangle,).
+    """
+    corners, count, (a, b) = surface.corners, len(surface.facet), pairs
+    normals, areas = simplices.normals(corners), simplices.measures(corners)
+    wide, narrow = np.where(areas[a] >= areas[b], pairs, pairs[::-1])  # a sliver's normal is not to be trusted
+    heights = abs(np.einsum("nkd,nd->nk", corners[narrow] - corners[wide, :1], normals[wide])).max(axis=1)
+    is_level = (heights <= FLAT * surface.size) & ((normals[a] * normals[b]).sum(axis=1) > 1 - 1e-5)
+    face, lengths = components(count, a[is_level], b[is_level]), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+
+    rims = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).sum(axis=1)
+    is_within = face[a] == face[b]
+    rims = np.bincount(face, rims) - 2 * np.bincount(face[a], lengths * is_within, face.max() + 1)
+    widths = 2 * np.bincount(face, areas) / np.maximum(rims, 1e-300)
+    here, there, shared = face[pairs].ravel(), face[pairs[::-1]].ravel(), np.tile(lengths * ~is_within, 2)
+    beside = np.bincount(here, shared * widths[there], len(widths)) / (np.bincount(here, shared, len(widths)) + 1e-300)
+    stands_alone = (planes(surface, face)[0] & (widths > 2.5 * beside))[face] & (widths[face] > narrowest)
+    joined = is_within | ~(stands_alone[a] | stands_alone[b])
+    patch = components(count, a[joined], b[joined])
+    return Patches(patch, *planes(surface, patch))

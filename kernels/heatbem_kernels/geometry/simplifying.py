@@ -1,0 +1,168 @@
+"""A surface that stands in for a drawn one: its triangles follow the shape, and not the exporter.
+
+Flat faces are meshed anew. Curved ones are decimated, and then moved so that they cross the drawn ones and enclose
+the same volume. All of this is for a surface of size one.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array, expand, label_rows
+from ..media import components, twins
+from ..quadrature import simplex_gauss
+from .decimation import Edges, Witnesses, decimated, halved
+from .faces import remeshed
+from .meshing import with_twins
+from .nearest import Triangles
+from .patches import FLAT, Patches
+from .surface import Surface
+
+NODES = simplex_gauss(2, 3)
+"""At which a triangle is held against the drawn surface."""
+_GRADING = 2.0  # how fast triangles grow away from a short edge
+
+
+class Comparison(NamedTuple):
+    """Of each triangle with the drawn surface."""
+
+    drawn: Array  # (triangle, node) the nearest drawn triangle in its patch
+    feet: Array  # (triangle, node, 3) on that
+    offsets: Array  # (triangle,) about the largest distance between the two
+
+
+def closed_surfaces(surface: Surface, body: Array) -> Array:
+    """(triangle,): the one that it is in."""
+    ends = np.unique(body[:, None] * len(surface.vertices) + surface.simplices, return_inverse=True)[1].reshape(-1, 3)
+    return np.unique(components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]], return_inverse=True)[1]
+
+
+def radii(surface: Surface, closed: Array) -> Array:
+    """(triangle,): of the ball that has as much volume for its area as that closed surface."""
+    volumes = np.bincount(closed, simplices.cone_volumes(surface.corners))
+    return (3 * abs(volumes) / np.bincount(closed, simplices.measures(surface.corners)))[closed]
+
+
+class Simplifier:
+    """`drawn.facet` numbers the patches. `allowed` (patch,) are distances, and negative for one that is to be kept."""
+
+    def __init__(self, drawn: Surface, patches: Patches, closed: Array, allowed: Array):
+        self.drawn, self.patches, self.allowed = drawn, patches, allowed
+        self.triangles, self.closed = Triangles(drawn.corners, drawn.facet), np.zeros(len(allowed), np.int64)
+        self.closed[drawn.facet] = closed
+
+    def simplified(self, size: float) -> Surface:
+        """With edges of up to about this `size`."""
+        coarse = self._centred(with_twins(self.drawn, partial(self._decimated, size=size)))
+        meshed = with_twins(coarse, partial(self._remeshed, size=size))
+        used, numbers = np.unique(meshed.simplices, return_inverse=True)
+        return Surface(meshed.vertices[used], numbers.reshape(-1, 3), meshed.facet)
+
+    def compared(self, surface: Surface) -> Comparison:
+        points = simplices.place(surface.corners, NODES.nodes)
+        drawn, feet = self._on_drawn(points, surface.facet)
+        offsets = np.linalg.norm(feet - points, axis=2).max(axis=1)
+        # And the other way round, which sees what was cut off.
+        witnesses = Witnesses.of(self.drawn)
+        owner, places = self._owners(surface, witnesses, self.drawn.facet[witnesses.owner])
+        is_curved = ~self.patches.is_flat[surface.facet]
+        edges, normals = Edges.of(surface), simplices.normals(surface.corners)
+        pairs = edges.sides // 3
+        has_level_border = edges.is_border & ((normals[pairs[:, 0]] * normals[pairs[:, 1]]).sum(axis=1) > 1 - 1e-6)
+        counts = is_curved | has_level_border[edges.of_side].any(axis=1)  # a rim's offset is that of its curved side
+        np.maximum.at(offsets, owner, np.linalg.norm(places - witnesses.points, axis=1))
+        return Comparison(drawn, feet, offsets * counts * (offsets > 4 * FLAT))
+
+    def _on_drawn(self, points: Array, patch: Array) -> tuple[Array, Array]:
+        labels = np.repeat(patch, points.shape[1])
+        drawn, feet = _found(self.triangles, points.reshape(-1, 3), labels, self.allowed)
+        return drawn.reshape(points.shape[:2]), feet.reshape(points.shape)
+
+    def _owners(self, surface: Surface, witnesses: Witnesses, patch: Array) -> tuple[Array, Array]:
+        return _found(Triangles(surface.corners, surface.facet), witnesses.points, patch, self.allowed)
+
+    def _decimated(self, surface: Surface, size: float) -> Surface:
+        """The allowance rises in stages, which keeps triangles even. Curved patches are then cut to the `size`."""
+        witnesses = Witnesses.of(surface).joined(_along_slivers(surface, size / 3))
+        for share in (0, 1 / 16, 1 / 4, 1):
+            allowed = np.where(self.allowed < 0, -1, np.maximum(share * self.allowed, FLAT))
+            surface, witnesses = decimated(surface, witnesses, allowed, np.inf)
+        patch, count = surface.facet[witnesses.owner], len(surface.facet)
+        while True:
+            edges = Edges.of(surface)
+            is_curved = np.bincount(edges.of_side.ravel(), ~self.patches.is_flat[surface.facet].repeat(3)) > 0
+            if not (chosen := is_curved & (edges.lengths(surface.vertices) > 1.2 * size)).any():
+                break
+            surface = halved(surface, edges, chosen)
+        if len(surface.facet) == count:
+            return surface
+        witnesses = witnesses._replace(owner=self._owners(surface, witnesses, patch)[0]).joined(Witnesses.of(surface))
+        return decimated(surface, witnesses, allowed, 1.2 * size)[0]
+
+    def _remeshed(self, surface: Surface, size: float) -> Surface:
+        is_flat, count = self.patches.is_flat[surface.facet], len(self.allowed)
+        first, face = label_rows(np.where(is_flat, surface.facet, count + np.arange(len(is_flat)))[:, None])
+        meshed = remeshed(surface._replace(facet=face), size, np.arange(len(first)), _GRADING, ~is_flat[first])
+        return meshed._replace(facet=surface.facet[first][meshed.facet])
+
+    def _centred(self, surface: Surface) -> Surface:
+        """Decimation keeps vertices on the drawn surface, so it cuts off all that is convex. This gives that back."""
+        is_held = self.patches.is_flat[surface.facet] | (self.allowed[surface.facet] <= FLAT)
+        for _ in range(3):
+            points, normals = simplices.place(surface.corners, NODES.nodes), simplices.normals(surface.corners)
+            gaps = np.einsum("nkd,nd->nk", self._on_drawn(points, surface.facet)[1] - points, normals) * ~is_held[:, None]
+            if abs(gaps).max() <= 4 * FLAT:
+                return surface
+            surface = surface._replace(vertices=surface.vertices + self._moves(surface, is_held, gaps @ NODES.weights))
+        closed = self.closed[surface.facet]
+        wanted = np.bincount(self.closed[self.drawn.facet], simplices.cone_volumes(self.drawn.corners))
+        ripples = np.ptp(gaps, axis=1)
+        ways = np.array([self._moves(surface, is_held, ripples * (closed == own)) for own in range(len(wanted))])
+        for _ in range(3):  # Newton's method, for how far to go each way
+            vectors, volumes = simplices.area_vectors(surface.corners), simplices.cone_volumes(surface.corners)
+            gains = [np.bincount(closed, (way[surface.simplices].mean(axis=1) * vectors).sum(axis=1)) for way in ways]
+            shares = np.linalg.lstsq(np.transpose(gains), wanted - np.bincount(closed, volumes), rcond=1e-8)[0]
+            surface = surface._replace(vertices=surface.vertices + np.tensordot(np.clip(shares, -1, 1), ways, 1))
+        return surface
+
+    def _moves(self, surface: Surface, is_held: Array, heights: Array) -> Array:
+        """(vertex, 3): by least squares, such that triangles rise by these heights, and held ones keep their planes."""
+        ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
+        is_flat = self.patches.is_flat[surface.facet, None]
+        normals = np.where(is_flat, self.patches.normals[surface.facet], simplices.normals(surface.corners))
+        around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
+        pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
+        matrices, sides = np.tile(0.03 * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+        np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
+        np.add.at(sides, ends, pulls * heights[:, None, None])
+        return np.linalg.solve(matrices, sides[..., None])[..., 0]
+
+
+def _along_slivers(surface: Surface, spacing: float) -> Witnesses:
+    """Long strips have no vertices that would notice if they were twisted."""
+    corners = surface.corners
+    counts = (simplices.diameters(corners) / spacing).astype(np.int64)
+    owner, step = expand(0 * counts, counts)
+    longest = np.take_along_axis(corners, simplices.longest_edge_first(corners)[..., None], axis=1)[owner]
+    shares = np.column_stack([0.98 * (step + 1) / (counts[owner] + 1), np.full(len(owner), 0.01)])
+    return Witnesses(simplices.place(longest, shares[:, None])[:, 0], simplices.normals(corners)[owner], owner)
+
+
+def _found(triangles: Triangles, points: Array, labels: Array, allowed: Array) -> tuple[Array, Array]:
+    """The nearest ones and the feet. Nearly all are within what is `allowed`, which makes the search quick."""
+    found, feet = triangles.nearest(points, 2 * max(allowed.max(), FLAT), labels)
+    far = np.flatnonzero(found < 0)
+    found[far], feet[far] = triangles.nearest(points[far], np.inf, labels[far])
+    return found, feet
+
+
+def with_twin_patches(surface: Surface, single: Array, patches: Patches) -> Patches:
+    """For all triangles, from the patches of those that are `single` or the earlier of two twins."""
+    patch = np.zeros(len(single), np.int64)
+    patch[single] = patches.of_triangle
+    mirrored, number = np.unique(patch[twins(surface.simplices)[~single]], return_inverse=True)
+    patch[~single] = len(patches.is_flat) + number
+    is_flat, normals = patches.is_flat, patches.normals
+    return Patches(patch, np.append(is_flat, is_flat[mirrored]), np.concatenate([normals, -normals[mirrored]]))
