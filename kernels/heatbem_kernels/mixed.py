@@ -7,6 +7,7 @@ u is continuous in space, also from one body to another that is bonded to it, an
 any mesh (Costabel, 1990).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class MixedEquation:
     fixed: Array  # (facet,) whether its temperature is given
     open_ended: bool  # whether the temperature far away is unknown too, as in a steady plane exterior
     zero: float  # the absolute temperature at u = 0
+    only_exchanges: bool = False  # whether the flux follows from the temperature, as in `exchanging.py`
 
     @property
     def shapes(self) -> Shapes:
@@ -57,6 +59,8 @@ class MixedEquation:
             (operators.double_layer, plain, self.digits),
             (operators.transposed_double_layer, plain, self.digits),
         ]
+        if self.only_exchanges:
+            wanted = [wanted[0], (operators.single_layer, plain, PRECONDITIONER_DIGITS), wanted[3]]
         return tuple(assemble(operator, mesh[part], side, digits) for operator, side, digits in wanted[: 3 + free])
 
     def of_volume(self, mesh: Mesh, part: slice) -> Array:
@@ -69,7 +73,7 @@ class MixedEquation:
             whole, within = mesh[own].in_own_time(), slice(mine[0] - own.start, mine[-1] + 1 - own.start)
             if body.source:
                 tested[:, mine] = body.source.tested(whole[within], self.shapes)
-            if body.initial:
+            if body.initial and not self.only_exchanges:
                 tested[0, mine] += tested_initial(body.initial, whole[within], self.shapes, self.digits, of_flux=False)
             if body.initial and not self.fixed.all():
                 tested[1, mine] -= body.right_hand_side(whole, within, 0 * tested[0, own])
@@ -89,7 +93,7 @@ class MixedEquation:
         return abs(space.spread).T @ on_fixed > 0
 
     def unknowns(self, space: Space) -> int:
-        return int((~self.fixed_nodes(space)).sum()) + space.spread.shape[0]
+        return int((~self.fixed_nodes(space)).sum()) + space.spread.shape[0] * (not self.only_exchanges)
 
 
 class State(NamedTuple):
@@ -285,24 +289,35 @@ class _Galerkin:
         return precondition
 
     def solved(self, guess: State | None, gain: float) -> tuple[State, int, float]:
-        """By Newton's method, which needs one step unless the body radiates."""
-        radiates, far = self.system.exchange.radiates, np.zeros(int(self.equation.open_ended))
-        start = guess or State(0 * self.given, 0 * self.given)
+        def linearised(vector: Array, cold: bool) -> solver.Linear:
+            return self._linearised(self.given + self.free.broken(self._split(vector)[0]), cold)
+
+        start, far = guess or State(0 * self.given, 0 * self.given), np.zeros(int(self.equation.open_ended))
         vector = np.concatenate([start.u.ravel()[self.free.position], start.flux.ravel(), far + start.far])
-        tolerance, iterations = 10 ** -min(self.equation.digits + 0.5, 10), 0
-        for step in range(MAX_NEWTON_STEPS):
-            linear = self._linearised(self.given + self.free.broken(self._split(vector)[0]), not step and not guess)
-            found = solver.solve(
-                linear, vector, tolerance, max(gain, _NEWTON_GAIN) if radiates else gain,
-                lambda count, residual: self.system.watch(iterations + count, residual),  # noqa: B023
-            )  # fmt: skip
-            vector, iterations = found.unknowns, iterations + found.iterations
-            if step == 0:
-                tolerance = max(tolerance, gain * min(found.first_residual, 1))
-            if not radiates or step and found.first_residual <= tolerance or not found.iterations:
-                u, flux, far = self._split(vector)
-                return State(self.given + self.free.broken(u), flux, float(far.sum())), iterations, found.residual
-        raise SolveFailed(
-            f"the iteration for the radiation did not converge: after {MAX_NEWTON_STEPS} steps its relative residual "
-            f"is {found.first_residual:.1e}, and {tolerance:.1e} was needed"
-        )
+        vector, iterations, residual = newton(self.system, linearised, vector, guess is None, gain)
+        u, flux, far = self._split(vector)
+        return State(self.given + self.free.broken(u), flux, float(far.sum())), iterations, residual
+
+
+def newton(
+    system: MixedSystem, linearised: Callable[[Array, bool], solver.Linear], vector: Array, cold: bool, gain: float
+) -> tuple[Array, int, float]:
+    """The solution, the iterations and the residual. It needs one step unless the body radiates.
+
+    A `cold` start is no guess to linearise about.
+    """
+    radiates, tolerance, iterations = system.exchange.radiates, 10 ** -min(system.equation.digits + 0.5, 10), 0
+    for step in range(MAX_NEWTON_STEPS):
+        found = solver.solve(
+            linearised(vector, cold and not step), vector, tolerance, max(gain, _NEWTON_GAIN) if radiates else gain,
+            lambda count, residual: system.watch(iterations + count, residual),  # noqa: B023
+        )  # fmt: skip
+        vector, iterations = found.unknowns, iterations + found.iterations
+        if step == 0:
+            tolerance = max(tolerance, gain * min(found.first_residual, 1))
+        if not radiates or step and found.first_residual <= tolerance or not found.iterations:
+            return vector, iterations, found.residual
+    raise SolveFailed(
+        f"the iteration for the radiation did not converge: after {MAX_NEWTON_STEPS} steps its relative residual "
+        f"is {found.first_residual:.1e}, and {tolerance:.1e} was needed"
+    )

@@ -13,7 +13,7 @@ from .solver import Product, Watch
 from .space import Shapes, Space, continuous_space
 
 # With a reference, each solve need only gain on its guess: what the first leaves over shows in their difference.
-GAIN, FIRST_GAIN, REFERENCE_GAIN = 1e-3, 1e-5, 0.02
+GAIN, FIRST_GAIN, REFERENCE_GAIN = 1e-3, 1e-4, 0.02
 
 
 class Solved(NamedTuple):

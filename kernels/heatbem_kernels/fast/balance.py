@@ -11,7 +11,7 @@ from ..arrays import Array
 from .accuracy import Accuracy
 from .near import Batch, Near
 
-CROWD = {2: 16, 3: 10}
+CROWD = {2: 16, 3: 80}
 _STEADY_CROWD = {2: 16, 3: 400}  # a product computes its Gaussians anew, and with no history they serve one line each
 _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
@@ -44,6 +44,6 @@ def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
     )
     by_blocks = sum(batch.size for batch in blocks) * (4 + storing + 0.5 * products) + products * applying
     rows, lines = (np.diff(counts)[pairs.columns[:, 0]] for counts in (sheet.first, sheet.line[sheet.first]))
-    applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 500 * rows.sum()
+    applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 200 * rows.sum()
     by_folds = sizes.sum() * (storing + 0.5 * products) + products * applying + 1000 * rows.sum() + 2e6
     return bool(by_folds < by_blocks)

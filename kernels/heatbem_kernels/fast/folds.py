@@ -48,19 +48,21 @@ def fold_batches(near: Near, memory: Memory, most: float) -> Iterator[Batch]:
     if len(uses.row) == 0:
         return
     layout, column = _Layout(near, folds, feeds, uses, memory), folds >> SPAN_BITS
+    uses, lines = _runs(uses, layout.tests, near.targets.sheet.line, near.targets.sheet.keys >> SPAN_BITS, column, layout.every)
     sizes = near.tables.sizes(near.pairs.extents)
     first_use = np.unique(uses.kind, return_index=True)[1]
     batch = (np.cumsum(np.bincount(column[uses.fold[first_use]], sizes[uses.kind[first_use]], column[-1] + 1)) // most)[
         column
     ]
     for number in distinct(batch[uses.fold]):
-        mine = _Uses(*(field[batch[uses.fold] == number] for field in uses))
+        chosen = np.flatnonzero(batch[uses.fold] == number)
+        mine = _Uses(*(field[chosen] for field in uses))
         needed, kind = np.unique(mine.kind, return_inverse=True)
         begin = starts(sizes[needed])
         groups = [
-            layout.clearing(distinct(mine.fold)),
+            layout.clearing(distinct(column[mine.fold])),
             layout.folding(batch == number),
-            layout.crossing(mine, begin[kind]),
+            layout.crossing(mine, lines[chosen], begin[kind]),
         ]
         tables, turns = zip(*groups, strict=True)
         table = np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")]
@@ -94,6 +96,29 @@ def _meetings(near: Near) -> tuple[Array, _Feeds, _Uses]:
     return folds, feeds, _Uses(*(field[uses.low < uses.high] for field in uses))
 
 
+@jit
+def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, every: int) -> tuple[_Uses, Array]:
+    """Rows that follow each other meet a table in one product, if their lags are much the same. Also its lines.
+
+    The uses are overwritten.
+    """
+    kind, row, fold, low, high, skipped = uses
+    lines, count, last = np.empty(len(row), np.int64), 0, 0
+    for use in range(len(row)):
+        run = count - 1
+        if count and row[use] - row[run] == fold[use] - fold[run] == last + 1 and (low[use] < every) == (low[run] < every):
+            joined, lags = line[row[use]] - line[row[run]] + tests[fold[use]], max(high[use], high[run]) - min(low[use], low[run])
+            apart = (lines[run] + 6) * (high[run] - low[run]) + (tests[fold[use]] + 6) * (high[use] - low[use] + 3)
+            if target[row[use]] == target[row[run]] and source[fold[use]] == source[fold[run]] and (joined + 6) * lags <= apart:
+                skipped[run] = min(skipped[run], skipped[use])
+                low[run], high[run], lines[run], last = min(low[use], low[run]), max(high[use], high[run]), joined, last + 1
+                continue
+        for field in (kind, row, fold, low, high, skipped):
+            field[count] = field[use]
+        lines[count], count, last = tests[fold[use]], count + 1, 0
+    return _Uses(kind[:count], row[:count], fold[:count], low[:count], high[:count], skipped[:count]), lines[:count]
+
+
 def _ranges(group: Array, low: Array, high: Array, count: int) -> Array:
     """(2, group): the range around those of each group; empty if it has none."""
     ranges = np.array([np.full(count, 1 << 30), np.zeros(count, np.int64)])
@@ -105,7 +130,8 @@ def _ranges(group: Array, low: Array, high: Array, count: int) -> Array:
 class _Layout:
     """The folds of one source simplex at a time lie in a scratch area: (test, lag, channel, shape function) each.
 
-    A fold has two ranges of lags: of the grid, and of last panels. Its methods give instructions, and their turns.
+    A fold has two ranges of lags: of the grid, and of last panels. All of one simplex have room for the same lags, so
+    that their lines are evenly spaced. The methods give instructions, and their turns.
     """
 
     def __init__(self, near: Near, folds: Array, feeds: _Feeds, uses: _Uses, memory: Memory):
@@ -116,10 +142,14 @@ class _Layout:
         )
         self.lags = np.maximum(high - self.low, 0)
         self.tests = _ranges(feeds.fold, feeds.kind, near.kinds.tests[feeds.kind], len(folds))[1]
-        self.stride = self.lags.sum(axis=1) * self.width
-        begin = starts(self.tests * self.stride)
-        begin = begin[:-1] - begin[np.searchsorted(self.column, self.column)]
-        self.begin = begin + memory.reserve((begin + self.tests * self.stride).max())
+        parts = (2 * self.column[:, None] + [0, 1]).ravel()
+        first, end = _ranges(parts, self.low.ravel(), high.ravel(), 2 * self.column[-1] + 2).reshape(2, -1, 2)
+        self.first, self.room = first[self.column], np.maximum(end - first, 0)[self.column]
+        self.stride = self.room.sum(axis=1) * self.width
+        begin = starts(near.targets.functions[folds & SPAN_MASK] * self.stride)
+        bounds = begin[np.searchsorted(self.column, np.arange(self.column[-1] + 2))]
+        self.sizes, self.scratch = np.diff(bounds), memory.reserve(np.diff(bounds).max())
+        self.begin = self.scratch + begin[:-1] - bounds[self.column]
         self.last = int(self.low[:, 1].min()), int(high[:, 1].max())
         panels = (np.array(self.last) - self.every) // grid.order
         continuations = np.ascontiguousarray(grid.continuations()[panels[0] : max(panels)].swapaxes(1, 2))
@@ -127,14 +157,13 @@ class _Layout:
 
     def _address(self, fold: Array, lag: Array) -> Array:
         is_last = 1 * (lag >= self.every)
-        return self.begin[fold] + (lag - self.low[fold, is_last] + is_last * self.lags[fold, 0]) * self.width
+        return self.begin[fold] + (lag - self.first[fold, is_last] + is_last * self.room[fold, 0]) * self.width
 
     def _turn(self, fold: Array, stage: Array | int) -> Array:
         return (self.column[fold] << 42) + stage
 
-    def clearing(self, folds: Array) -> tuple[Array, Array]:
-        sizes = self.tests[folds] * self.stride[folds]
-        return Instructions(CLEAR, 0, sizes, 0, 0, 0, 0, self.begin[folds], 0).table(), self._turn(folds, 0)
+    def clearing(self, columns: Array) -> tuple[Array, Array]:
+        return Instructions(CLEAR, 0, self.sizes[columns], 0, 0, 0, 0, self.scratch, 0).table(), columns << 42
 
     def folding(self, chosen: Array) -> tuple[Array, Array]:
         kinds, order, tables, turns = self.near.kinds, self.near.grid.order, [], []
@@ -159,11 +188,11 @@ class _Layout:
             turns.append(self._turn(fold[feed], 1))
         return np.concatenate(tables), np.concatenate(turns)
 
-    def crossing(self, uses: _Uses, table_begin: Array) -> tuple[Array, Array]:
+    def crossing(self, uses: _Uses, lines: Array, table_begin: Array) -> tuple[Array, Array]:
         sheet = self.near.targets.sheet
         sites, depth = int(sheet.width[0]), (uses.high - uses.low) * self.width
         origin, matrix = self._address(uses.fold, uses.low), table_begin + uses.skipped * self.width * sites
-        lines, stride, into = self.tests[uses.fold], self.stride[uses.fold], sheet.address(uses.row)
+        stride, into = self.stride[uses.fold], sheet.address(uses.row)
         table = Instructions(CONSTANT_B, lines, sites, depth, origin, stride, matrix, into, sites).table()
         return table, self._turn(uses.fold, 2 + matrix)
 

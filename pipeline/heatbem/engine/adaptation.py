@@ -115,10 +115,13 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
     """After a temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
     model, points = job.model, Aim.of(job, 0).points
     jumps, fixed = model.discontinuities.times, model.discontinuities.abrupt
+    before = _BEFORE_ASKED if fixed.any() else 2
+    if model.method.simplify and points and not fixed.any():  # its steps are dear, and every start is abrupt
+        jumps, fixed = np.zeros(1), ~fixed
     if not fixed.any() or len(jumps) == 0 or mesh.is_steady:
         return mesh
     asked = np.append(np.sort(points[0]) if points else jumps + SETTLING * model.end_time, np.inf)
-    longest = (asked[np.searchsorted(asked, jumps * (1 + 1e-9), side="right")] - jumps) / _BEFORE_ASKED
+    longest = (asked[np.searchsorted(asked, jumps * (1 + 1e-9), side="right")] - jumps) / before
     while len(mesh) < most:
         jump = np.maximum(np.searchsorted(jumps, mesh.times[:, 1] * (1 - 1e-12)) - 1, 0)
         cuts = (mesh.times[:, 0] <= jumps[jump] * (1 + 1e-12)) & (jumps[jump] < mesh.times[:, 1] * (1 - 1e-12))

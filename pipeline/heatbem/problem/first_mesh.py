@@ -102,4 +102,4 @@ def misses_spots(model: Model, mesh: Mesh) -> bool:
 
 def unknowns_per_element(model: Model) -> float:
     k, shapes = model.physics.dim - 1, model.shapes
-    return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.physics.is_mixed * int(np.prod(shapes.sizes))
+    return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.physics.has_unknown_flux * int(np.prod(shapes.sizes))

@@ -203,16 +203,15 @@ class Model(Scaled):
         )
         if not self.physics.is_mixed:
             return bodies[0]
-        return MixedEquation(
-            bodies, self.flagged("temperature"), self.physics.exterior and not self._far_is_initial, self.zero
-        )
+        open_ended = self.physics.exterior and not self._far_is_initial
+        return MixedEquation(bodies, self.flagged("temperature"), open_ended, self.zero, self.physics.only_exchanges)
 
     def unknowns(self, mesh: Mesh) -> int:
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
 
     def has_at_most(self, unknowns: float, mesh: Mesh) -> bool:
         """The space is built only if that is in doubt."""
-        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.physics.is_mixed)
+        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.physics.has_unknown_flux)
         return values <= unknowns or self.unknowns(mesh) <= unknowns
 
     def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:

@@ -52,9 +52,19 @@ class Physics(NamedTuple):
 
     @property
     def is_mixed(self) -> bool:
-        """Whether the flux is unknown too. Otherwise the problem is the paper's."""
+        """Whether it is more than the paper's problem: a given flux on one body, in a time span."""
         exchanges = any("temperature" in entry.data or "ambient" in entry.data for entry in self.boundary)
         return self.steady or exchanges or len(self.bodies) > 1 or self.bodies[0].source is not None
+
+    @property
+    def only_exchanges(self) -> bool:
+        """Whether the flux is taken from the temperature. In the plane, the coercive form is cheap enough."""
+        is_held = any("temperature" in entry.data for entry in self.boundary)
+        return self.is_mixed and self.dim == 3 and len(self.bodies) == 1 and not is_held
+
+    @property
+    def has_unknown_flux(self) -> bool:
+        return self.is_mixed and not self.only_exchanges
 
     def faceted(self, sides: int) -> "Physics":
         """With so many sides around each circle and sphere."""
