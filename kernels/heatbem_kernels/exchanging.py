@@ -14,7 +14,7 @@ from . import preconditioners, solver
 from .arrays import Array
 from .mixed import MixedSystem, State, newton
 from .space import Jumps, Shapes, Space, continuous_space
-from .system import FIRST_GAIN, GAIN, REFERENCE_GAIN
+from .system import REFERENCE_GAIN, needed_gain
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ExchangingSystem(MixedSystem):
     """Its products are W, a coarse V, and N."""
 
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
-        gain = 0.0 if space.shapes == self.equation.shapes else FIRST_GAIN if guess is None else GAIN
+        gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return self._solved(space, guess, gain)
 
     def reference(self, shapes: Shapes, state: State, iterations: int) -> tuple[State, Array]:

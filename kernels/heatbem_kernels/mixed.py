@@ -27,7 +27,7 @@ from .mesh import Mesh
 from .preconditioners import PRECONDITIONER_DIGITS
 from .solver import Product, SolveFailed, Watch
 from .space import Jumps, Shapes, Space, continuous_space
-from .system import FIRST_GAIN, GAIN, REFERENCE_GAIN
+from .system import REFERENCE_GAIN, needed_gain
 
 MAX_NEWTON_STEPS = 60
 _USUAL = 20  # iterations
@@ -128,7 +128,7 @@ class MixedSystem:
 
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
         """Also the iterations, and the relative residual."""
-        gain = 0.0 if space.shapes == self.equation.shapes else FIRST_GAIN if guess is None else GAIN
+        gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return _Galerkin(self, space).solved(guess, gain)
 
     def reference(self, shapes: Shapes, state: State, iterations: int) -> tuple[State, Array]:

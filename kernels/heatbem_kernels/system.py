@@ -13,7 +13,12 @@ from .solver import Product, Watch
 from .space import Shapes, Space, continuous_space
 
 # With a reference, each solve need only gain on its guess: what the first leaves over shows in their difference.
-GAIN, FIRST_GAIN, REFERENCE_GAIN = 1e-3, 1e-4, 0.02
+REFERENCE_GAIN = 0.02
+
+
+def needed_gain(shapes: Shapes, richer: Shapes, digits: float, has_guess: bool) -> float:
+    """Of a solve at these `shapes`, with operators at `richer` ones."""
+    return 0.0 if shapes == richer else max(2 * 10**-digits, 1e-5, has_guess * max(1e-3, 10 ** (1.5 - digits)))
 
 
 class Solved(NamedTuple):
@@ -34,7 +39,7 @@ class System:
 
     def solved(self, space: Space, guess: Array | None) -> Solved:
         """From a broken `guess`."""
-        gain = 0.0 if space.shapes == self.equation.shapes else FIRST_GAIN if guess is None else GAIN
+        gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return self._solved(space, guess, gain)
 
     def reference(self, mesh: Mesh, shapes: Shapes, u: Array) -> Array:

@@ -131,7 +131,8 @@ def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, 
 
     # In space: which simplices meet directly, and up to which lag.
     longest, corners = longest_lag(sources.mesh), [side.mesh.columns.corners for side in sides]
-    tops = [balance.cluster_tops(mine, corners[1], accuracy, longest, sources.mesh.is_steady) for mine in corners]
+    crowd = balance.crowd_for(sources.mesh, sources.shapes.space)
+    tops = [balance.cluster_tops(mine, corners[1], accuracy, longest, crowd) for mine in corners]
     tables = tables_for(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
     pairs = near_pairs(corners[0], tops[0], corners[1], tops[1], tables)
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order

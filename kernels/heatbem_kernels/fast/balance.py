@@ -8,15 +8,25 @@ from scipy.spatial import cKDTree
 
 from .. import simplices
 from ..arrays import Array
+from ..basis import Basis
+from ..mesh import Mesh
 from .accuracy import Accuracy
 from .near import Batch, Near
 
-CROWD = {2: 16, 3: 80}
+CROWD = {2: 16, 3: 10}
+_LINEAR_CROWD = 200  # in 3D, of linear triangles. Tables grow with the square of the shape functions, and clusters do not
 _STEADY_CROWD = {2: 16, 3: 400}  # a product computes its Gaussians anew, and with no history they serve one line each
 _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
 
-def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int, steady: bool = False) -> Array:
+def crowd_for(mesh: Mesh, space: Basis) -> int:
+    """How many sources a simplex should meet directly."""
+    if mesh.is_steady:
+        return _STEADY_CROWD[mesh.dim]
+    return max(CROWD[mesh.dim], _LINEAR_CROWD * 9 // space.size**2 * (mesh.dim == 3))
+
+
+def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int, crowd: int = 0) -> Array:
     """For each simplex, log2 of the σ from which it goes through clusters; `longest` if it never does.
 
     That is once it is small beside σ, and a crowd of sources is within its reach.
@@ -24,7 +34,7 @@ def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: in
     d = corners.shape[2]
     if len(sources) <= 2 * CROWD[d]:
         return np.full(len(corners), longest)
-    crowd = min(_STEADY_CROWD[d] if steady else CROWD[d], len(sources))
+    crowd = min(crowd or CROWD[d], len(sources))
     radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [crowd])[0][:, 0]
     sigma = np.maximum(radius / accuracy.reach(1.0), _SMALL[d] * accuracy.digits * simplices.diameters(corners))
     return np.minimum(np.floor(np.log2(sigma) + 0.63).astype(np.int64), longest)

@@ -36,6 +36,7 @@ def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, 
     reach = Accuracy(tables.digits).reach(1.0)
     bounds = simplices.bounds(targets), simplices.bounds(sources)
     pairs = close_pairs(*bounds, reach * 2.0**tops, reach * 2.0**source_tops)
+    pairs = pairs[~tables.vanish(targets, sources, pairs)]
     top = np.minimum(tops[pairs[:, 0]], source_tops[pairs[:, 1]])
     corners, ordered = np.concatenate([targets, sources]), pairs + [0, len(targets)]
     ordered = ordered[:, ::-1] if tables.transposed else ordered

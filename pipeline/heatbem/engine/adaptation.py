@@ -52,12 +52,21 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
 
 def next_mesh(job: Job, step: int) -> Mesh:
     if step == 0:
-        return _fitted_to_data(job, first_mesh(job.model, job.goal(0).max_dofs))
+        return _fitted_to_data(job, _first_mesh(job))
     before = job.at(step_path(step - 1))
     mesh = _refined(before, step)
     if before.model.physics.geometry.sides == job.model.physics.geometry.sides:
         return mesh
-    return faceting.carried_over(mesh, before.model, first_mesh(job.model, job.goal(0).max_dofs), job.model)
+    return faceting.carried_over(mesh, before.model, _first_mesh(job), job.model)
+
+
+def _first_mesh(job: Job) -> Mesh:
+    """A step on a stand-in is dear, so its time mesh is graded beforehand for the times that are asked."""
+    model, goal, asked = job.model, job.goal(0), None
+    if model.method.simplify and (goal.accuracy or goal.share) and model.method.theta < 1:
+        points = Aim.of(job, 0).points
+        asked = points[0] if points else np.empty(0)
+    return first_mesh(model, goal.max_dofs, asked)
 
 
 def _refined(job: Job, step: int) -> Mesh:
@@ -115,13 +124,10 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
     """After a temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
     model, points = job.model, Aim.of(job, 0).points
     jumps, fixed = model.discontinuities.times, model.discontinuities.abrupt
-    before = _BEFORE_ASKED if fixed.any() else 2
-    if model.method.simplify and points and not fixed.any():  # its steps are dear, and every start is abrupt
-        jumps, fixed = np.zeros(1), ~fixed
     if not fixed.any() or len(jumps) == 0 or mesh.is_steady:
         return mesh
     asked = np.append(np.sort(points[0]) if points else jumps + SETTLING * model.end_time, np.inf)
-    longest = (asked[np.searchsorted(asked, jumps * (1 + 1e-9), side="right")] - jumps) / before
+    longest = (asked[np.searchsorted(asked, jumps * (1 + 1e-9), side="right")] - jumps) / _BEFORE_ASKED
     while len(mesh) < most:
         jump = np.maximum(np.searchsorted(jumps, mesh.times[:, 1] * (1 - 1e-12)) - 1, 0)
         cuts = (mesh.times[:, 0] <= jumps[jump] * (1 + 1e-12)) & (jumps[jump] < mesh.times[:, 1] * (1 - 1e-12))

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.arrays import Array, expand
 from heatbem_kernels.geometry import meshing
 from heatbem_kernels.geometry.faces import remeshed
 from heatbem_kernels.mesh import Mesh
@@ -39,8 +39,11 @@ def first_sizes(model: Model) -> tuple[float, int]:
     return h_x, slabs
 
 
-def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
-    """Unless it must be parabolic, it is also cut where the data are known to switch."""
+def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | None = None) -> Mesh:
+    """Unless it must be parabolic, it is also cut where the data are known to switch.
+
+    Given the scaled times that are `asked`, or none for all, it is graded from each switch to those.
+    """
     (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
@@ -66,7 +69,21 @@ def first_mesh(model: Model, max_dofs: int | None = None) -> Mesh:
         / model.time_unit
     )
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
-    return closed(Mesh.tensor(*surface, np.union1d(breaks[~taken], times), model.media), not model.jumps)
+    breaks = np.union1d(breaks[~taken], times)
+    if asked is not None and not physics.steady and not model.method.h_t:
+        breaks = _graded(breaks, asked, most)
+    return closed(Mesh.tensor(*surface, breaks, model.media), not model.jumps)
+
+
+def _graded(breaks: Array, asked: Array, most: int) -> Array:
+    """A slab is cut at a quarter, again and again, until its first piece ends before anything is asked of it."""
+    lengths, times = np.diff(breaks), np.append(np.sort(asked), np.inf)
+    waits = times[np.searchsorted(times, breaks[:-1] + 1e-9 * lengths)] - breaks[:-1] if len(asked) else lengths / 4
+    cuts = np.clip(np.ceil(np.log(1.5 * lengths / np.minimum(waits, 2 * lengths)) / np.log(4)), 0, 6).astype(np.int64)
+    while cuts.any() and cuts.sum() + len(lengths) > most:
+        cuts = np.maximum(cuts - 1, 0)
+    slab, depth = expand(1 + 0 * cuts, cuts)
+    return np.union1d(breaks, breaks[slab] + lengths[slab] / 4.0**depth)
 
 
 def _cuts_for_spots(model: Model, mesh: Mesh) -> Array:

@@ -80,7 +80,7 @@ class Method:
         defaults = _default_degrees(refinement, physics, simplify)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
-        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1))), 10)
+        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1) if not simplify else 1)), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
