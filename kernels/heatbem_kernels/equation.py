@@ -18,7 +18,7 @@ from .fast.rows import Samples, Side
 from .geometry.locate import settle
 from .initial.potential import InitialState, initial_flux, initial_potential, tested_initial
 from .mesh import Mesh
-from .preconditioners import PRECONDITIONER_DIGITS
+from .preconditioners import PRECONDITIONER_DIGITS, opposite_of_hypersingular
 from .quadrature import gauss, graded, simplex_gauss, simplex_graded
 from .sources.potential import Source
 from .space import Jumps, Shapes, Space
@@ -51,7 +51,7 @@ class Equation:
         targets = mesh[part]
         return (
             assemble(operators.hypersingular, targets, Side(mesh, self.shapes, self.jumps), self.digits),
-            assemble(operators.single_layer, targets, Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
+            assemble(opposite_of_hypersingular(mesh), targets, Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
         )
 
     def right_hand_side(self, mesh: Mesh, part: slice, flux: Array) -> Array:

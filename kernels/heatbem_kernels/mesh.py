@@ -294,6 +294,22 @@ class Mesh:
                 raise ValueError("the second mesh is no refinement of the first")
         return found
 
+    def holding(self, roots: Array, times: Array, points: Array) -> Array:
+        """The element at each time and point, which lies in that first simplex. An element holds its end."""
+        ends, forest = distinct(self.times), self.forest
+        keys = self.simplex[:, None] * len(ends) + self.instants
+        order, found = np.argsort(keys[:, 1]), np.full(len(times), -1)
+        todo, simplex, rank = np.arange(len(times)), roots, np.searchsorted(ends, times).clip(1, len(ends) - 1)
+        while len(todo):
+            key = simplex * len(ends) + rank[todo]
+            element = order[np.searchsorted(keys[order, 1], key).clip(max=len(order) - 1)]
+            hit = (keys[element, 0] < key) & (key <= keys[element, 1])
+            found[todo[hit]], todo, simplex = element[hit], todo[~hit], simplex[~hit]
+            corners = forest.vertices[forest.simplices[simplex]]
+            local = np.einsum("nkd,nd->nk", simplices.gradients(corners), points[todo] - corners[:, 0])
+            simplex = forest.first_child[simplex] + (local[:, 0] + local.sum(axis=1) > 1)
+        return found
+
     def successions(self) -> tuple[Array, Array]:
         """The pairs of an element and one that begins where it ends, on a simplex in or around its own."""
         stride, pairs = self.instants.max() + 1, []

@@ -9,6 +9,7 @@ any mesh (Costabel, 1990).
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,13 +35,21 @@ _USUAL = 20  # iterations
 _NEWTON_GAIN = 0.02  # of one linear solve, while radiation is far from linear
 
 
+class Form(Enum):
+    """Which of the two equations are solved. `exchanging.py` has those that take the flux from the temperature."""
+
+    BOTH = auto()
+    FIRST = auto()
+    SECOND = auto()
+
+
 @dataclass(frozen=True)
 class MixedEquation:
     bodies: tuple[Equation, ...]  # each in its own time
     fixed: Array  # (facet,) whether its temperature is given
     open_ended: bool  # whether the temperature far away is unknown too, as in a steady plane exterior
     zero: float  # the absolute temperature at u = 0
-    only_exchanges: bool = False  # whether the flux follows from the temperature, as in `exchanging.py`
+    form: Form = Form.BOTH
 
     @property
     def shapes(self) -> Shapes:
@@ -59,8 +68,10 @@ class MixedEquation:
             (operators.double_layer, plain, self.digits),
             (operators.transposed_double_layer, plain, self.digits),
         ]
-        if self.only_exchanges:
-            wanted = [wanted[0], (operators.single_layer, plain, PRECONDITIONER_DIGITS), wanted[3]]
+        if self.form == Form.SECOND:
+            wanted = wanted[1:3]
+        elif self.form == Form.FIRST:
+            wanted = [wanted[0], (preconditioners.opposite_of_hypersingular(mesh), plain, PRECONDITIONER_DIGITS), wanted[3]]
         return tuple(assemble(operator, mesh[part], side, digits) for operator, side, digits in wanted[: 3 + free])
 
     def of_volume(self, mesh: Mesh, part: slice) -> Array:
@@ -73,9 +84,9 @@ class MixedEquation:
             whole, within = mesh[own].in_own_time(), slice(mine[0] - own.start, mine[-1] + 1 - own.start)
             if body.source:
                 tested[:, mine] = body.source.tested(whole[within], self.shapes)
-            if body.initial and not self.only_exchanges:
+            if body.initial and self.form != Form.FIRST:
                 tested[0, mine] += tested_initial(body.initial, whole[within], self.shapes, self.digits, of_flux=False)
-            if body.initial and not self.fixed.all():
+            if body.initial and not self.fixed.all() and self.form != Form.SECOND:
                 tested[1, mine] -= body.right_hand_side(whole, within, 0 * tested[0, own])
         return (tested / mesh.diffusivities[:, None, None])[:, part]
 
@@ -93,7 +104,7 @@ class MixedEquation:
         return abs(space.spread).T @ on_fixed > 0
 
     def unknowns(self, space: Space) -> int:
-        return int((~self.fixed_nodes(space)).sum()) + space.spread.shape[0] * (not self.only_exchanges)
+        return int((~self.fixed_nodes(space)).sum()) + space.spread.shape[0] * (self.form == Form.BOTH)
 
 
 class State(NamedTuple):

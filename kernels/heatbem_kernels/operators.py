@@ -29,6 +29,7 @@ class Share(Enum):
 
     VALUES = auto()
     NORMALS = auto()
+    ONE_SIDE = auto()
     CURLS = auto()
     DOUBLE = auto()
     ADJOINT = auto()
@@ -55,6 +56,11 @@ def _value(corners: Array) -> Array:
 def _normal(corners: Array) -> Array:
     """(n, d, 1): n u."""
     return simplices.normals(corners)[:, :, None]
+
+
+def _side(corners: Array) -> Array:
+    """(n, 1 + d, 1)."""
+    return np.concatenate([_value(corners), _normal(corners)], axis=1) / np.sqrt(2)
 
 
 def _curl(corners: Array) -> Array:
@@ -103,6 +109,11 @@ def _layers(corners: Array) -> Array:
 
 single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True, shares=(Share.VALUES,))
 """V φ."""
+
+one_sided_layer = Operator(
+    (Channel(0),), lambda corners: _side(corners)[:, None, None], _side, symmetric=True, shares=(Share.ONE_SIDE,)
+)
+"""V with the factor (1 + n(x) · n(y)) / 2, to which the two sides of a thin wall are apart."""
 
 adjoint_double_layer = Operator((Channel(0),), _gradient, _normal, shares=(Share.ADJOINT,))
 """N φ = n · ∇V φ."""

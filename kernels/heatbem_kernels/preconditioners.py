@@ -4,21 +4,27 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from . import simplices
+from . import operators, simplices
 from .arrays import Array, distinct
 from .media import components
 from .mesh import Mesh
 from .shell import shell
 from .solver import Product
 from .space import Shapes, Space
+from .walls import inverse_wall, is_thin
 
 PRECONDITIONER_DIGITS = 2.0
 _PENALTY, _STIFF, _FLOOR = 1.5, 0.1, 3.0  # for the fewest iterations; no result depends on them
 
 
+def opposite_of_hypersingular(mesh: Mesh) -> operators.Operator:
+    """The `v` of the inverses below, for a single body."""
+    return operators.one_sided_layer if is_thin(mesh) else operators.single_layer
+
+
 def inverse_hypersingular(space: Space, v: Product) -> Product:
     """From tested values at the space's nodes to its unknowns."""
-    of_mass, storage = _inverse_mass(space.mass), _heat_storage(space)
+    of_mass, storage = inverse_mass(space.mass), inverse_wall(space, np.zeros(len(space.mesh))) or _heat_storage(space)
     return lambda residual: 4 * of_mass(space.gather(v(space.broken(of_mass(residual))))) + storage(residual)
 
 
@@ -32,7 +38,7 @@ def inverse_steklov_poincare(space: Space, v: Product, slopes: Array) -> Product
     slowness = np.hypot(1 / mesh.diameters, 1 / mesh.depths) / np.hypot(1 / mesh.diameters, mesh.durations**-0.5)
     slowness = np.where(mesh.media.bonded[mesh.facets], slowness, 1)
     shares = (mesh.conductivities * slowness)[:, None, None]
-    of_mass = _inverse_mass(mass := space.mass_on(shares[:, 0, 0]))
+    of_mass = inverse_mass(mass := space.mass_on(shares[:, 0, 0]))
     h, symbol = slopes[space.elements], _STIFF * symbols[space.elements]
     far, near = 1 / np.sqrt(1 + (h / symbol) ** 2), np.sqrt(h / (h**2 + symbol**2))
     near *= np.sqrt(mass.diagonal() / space.mass.diagonal() / mesh.conductivities[space.elements])
@@ -119,7 +125,7 @@ def _closed_surfaces(mesh: Mesh) -> Array:
     return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
 
 
-def _inverse_mass(mass: sparse.csr_array) -> Product:
+def inverse_mass(mass: sparse.csr_array) -> Product:
     """A fixed polynomial in the mass matrix, close to its inverse: Chebyshev's iteration."""
     scale = 1 / mass.diagonal()
     vector = np.cos(np.arange(len(scale)) * 0.1) + 1.5

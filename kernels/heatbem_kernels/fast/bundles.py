@@ -13,7 +13,7 @@ from .accuracy import Accuracy
 from .tables import Tables
 
 _FEWEST_DIGITS = 3  # an operator with fewer only preconditions, and comes with no K or N
-_CHANNELS = {Share.VALUES: 0, Share.NORMALS: 0, Share.CURLS: 1, Share.DOUBLE: 2, Share.ADJOINT: 3}
+_CHANNELS = {Share.VALUES: 0, Share.NORMALS: 0, Share.ONE_SIDE: 0, Share.CURLS: 1, Share.DOUBLE: 2, Share.ADJOINT: 3}
 
 
 class BundledTables(Tables):
@@ -25,7 +25,8 @@ class BundledTables(Tables):
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
         kept, shares = np.concatenate(self.kept(prints, frames, extents), dtype=float), self.operator.shares
         cosines = simplices.normals(frames[:, :3])[:, 2]
-        factors = np.column_stack([cosines if share == Share.NORMALS else 1 + 0 * cosines for share in shares])
+        weights = {Share.NORMALS: cosines, Share.ONE_SIDE: (1 + cosines) / 2}
+        factors = np.column_stack([weights.get(share, np.ones(len(cosines))) for share in shares])
         channels, out = np.array([_CHANNELS[share] for share in shares]), np.empty(self.sizes(extents).sum())
         _picked(kept, extents.lags, turned, channels, factors, self.how.channels, self.space.size, out)
         return out

@@ -7,7 +7,7 @@ from scipy.spatial import Delaunay, cKDTree
 from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts
 from ..media import components
-from .meshing import cut_edges
+from .meshing import cut_edges, finest_cut
 from .surface import GeometryError, Surface, where
 
 _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
@@ -23,7 +23,7 @@ def remeshed(surface: Surface, size: float, labels: Array, grading: float = 0.7,
     face, edges, edge = _faces(surface, labels)
     edges, edge = _straightened(surface.vertices, edges, edge)
     may_cut = ~np.isin(np.arange(len(edges)), edge[stays.repeat(3)])
-    vertices, chain, start = cut_edges(surface.vertices, edges, size, may_cut)
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, may_cut, finest_cut(surface))
     side = np.flatnonzero((edge >= 0) & ~stays.repeat(3))
     pairs = np.unique(np.column_stack([face[side // 3], edge[side]]), axis=0)
     pair, index = expand(start[pairs[:, 1]], np.diff(start)[pairs[:, 1]] - 1)

@@ -11,6 +11,9 @@ from ..arrays import Array, distinct, expand, run_starts, starts
 from ..media import swapped, twins
 from .surface import GeometryError, Surface, where
 
+_SHRINKING = 4.0
+_ROD = 0.15  # the area of a surface of size one, below which it is that of a rod
+
 
 def parts(length: Array | float, size: float) -> Array:
     """ceil(length / size), but not one more for round-off."""
@@ -74,9 +77,9 @@ def estimated_simplices(surface: Surface, size: float) -> float:
     return float(np.maximum(along, 2 * simplices.measures(surface.corners) / size / size).sum())
 
 
-def subdivided(surface: Surface, size: float) -> Surface:
+def subdivided(surface: Surface, size: float, finest: float = np.inf) -> Surface:
     """Each edge of each facet cut into equal parts no longer than `size`, and the faces meshed to match."""
-    return with_twins(surface, lambda single: _subdivided(single, size))
+    return with_twins(surface, lambda single: _subdivided(single, size, finest))
 
 
 def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surface:
@@ -91,7 +94,7 @@ def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surfac
     return Surface(vertices, np.concatenate([made, turned]), np.append(facet, facing[facet[doubled]]))
 
 
-def _subdivided(surface: Surface, size: float) -> Surface:
+def _subdivided(surface: Surface, size: float, finest: float) -> Surface:
     if surface.vertices.shape[1] == 2:
         vertices, chain, start = cut_edges(surface.vertices, surface.simplices, size)
         edge, index = expand(start[:-1], np.diff(start) - 1)
@@ -101,7 +104,7 @@ def _subdivided(surface: Surface, size: float) -> Surface:
     edges, first, edge = np.unique(np.sort(rims, axis=1), axis=0, return_index=True, return_inverse=True)
     edge, facet = edge.ravel(), np.repeat(surface.facet, 3)
     outer = np.bincount(edge, facet != facet[first[edge]]) > 0
-    vertices, chain, start = cut_edges(surface.vertices, edges, size, outer)
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, outer, finest)
     order = np.argsort(surface.facet, kind="stable")
     points, triangles, labels, count = [vertices], [], [], len(vertices)
     normals = simplices.normals(surface.corners)
@@ -109,7 +112,7 @@ def _subdivided(surface: Surface, size: float) -> Surface:
         sides = (3 * mine[:, None] + np.arange(3)).ravel()
         sides = sides[outer[edge[sides]]]
         made = surface.simplices[mine]
-        if (np.diff(start)[edge[sides]] > 2).any():
+        if (np.diff(start)[edge[sides]] > 2).any() or finest < np.inf:
             following: dict[int, int] = {}
             for side in sides:
                 path = chain[start[edge[side]] : start[edge[side] + 1]].tolist()
@@ -120,7 +123,7 @@ def _subdivided(surface: Surface, size: float) -> Surface:
                 loop.append(following[loop[-1]])
             spans = vertices[rims[sides, 1]] - vertices[rims[sides, 0]]
             longest = spans[np.round(np.linalg.norm(spans, axis=1) / size, 6).argmax()]
-            inner, made = _fill(vertices[loop], normals[mine[0]], longest, size)
+            inner, made = _fill(vertices[loop], normals[mine[0]], longest, size, finest)
             made = np.append(loop, count + np.arange(len(inner)))[made]
             points.append(inner)
             count += len(inner)
@@ -144,24 +147,43 @@ def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
     return Surface(vertices, np.column_stack([first, second]), surface.facet[owner])
 
 
-def cut_edges(vertices: Array, edges: Array, size: float, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
-    """All vertices, the vertex numbers along each edge end to end, and where each edge's begin."""
+def cut_edges(
+    vertices: Array, edges: Array, size: float, wanted: Array | bool = True, finest: float = np.inf
+) -> tuple[Array, Array, Array]:
+    """All vertices, the vertex numbers along each edge end to end, and where each edge's begin.
+
+    Towards both ends of a long edge, its parts shrink to about the `finest`.
+    """
     a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
-    counts = np.where(wanted, parts(np.linalg.norm(b - a, axis=1), size), 1)
+    lengths = np.linalg.norm(b - a, axis=1)
+    even = np.where(wanted, parts(lengths, size), 1)
+    layers = np.log(np.maximum(lengths / even / finest, 1)) // np.log(_SHRINKING) * wanted
+    counts = even + 2 * (layers := layers.astype(np.int64))
     edge, step = expand(0 * counts, counts + 1)
     inner = (step > 0) & (step < counts[edge])
     chain = np.where(inner, len(vertices) + np.cumsum(inner) - 1, edges[edge, np.sign(step)])
-    added = a[edge[inner]] + (step / counts[edge])[inner, None] * (b - a)[edge[inner]]
+    edge, step = edge[inner], (step - layers[edge])[inner]
+    beyond = step - even[edge]
+    places = np.select([step < 1, beyond > -1], [_SHRINKING ** (step - 1.0), even[edge] - _SHRINKING ** (-1.0 - beyond)], step)
+    added = a[edge] + (places / even[edge])[:, None] * (b - a)[edge]
     return np.concatenate([vertices, added]), chain, starts(counts + 1)
 
 
-def _fill(points: Array, normal: Array, along: Array, size: float) -> tuple[Array, Array]:
-    """Inner points and triangles for a planar polygon whose outline is already cut."""
+def _fill(points: Array, normal: Array, along: Array, size: float, finest: float) -> tuple[Array, Array]:
+    """Inner points and triangles for a planar polygon whose outline is already cut.
+
+    A small convex one, such as a rod's end, is graded towards its rim down to about the `finest`.
+    """
     outline, axes = _in_plane(points, normal, along)
     low, extent = outline.min(axis=0), np.ptp(outline, axis=0)
     lines = [np.linspace(0, width, parts(width, size) + 1)[1:-1] for width in extent]
     grid, polygon = low + np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2), shapely.Polygon(outline)
     grid = grid[shapely.contains_xy(polygon.buffer(-0.45 * size), *grid.T)]
+    is_end = len(grid) == 0 and extent.max() < min(3 * extent.min(), 100 * finest)
+    if is_end and _SHRINKING * finest < extent.min() and polygon.convex_hull.area < 1.001 * polygon.area:
+        insets = _SHRINKING ** -np.arange(1, np.log(extent.min() / finest) // np.log(_SHRINKING) + 1)
+        centre = outline.mean(axis=0, keepdims=True)
+        grid = np.concatenate([centre, *(outline + inset * (centre - outline) for inset in insets)])
     bulged = _bulged(outline)
     # The shear breaks the ties of a rectangular grid, so that round-off does not pick the diagonals.
     plane = np.concatenate([bulged, grid])
@@ -186,12 +208,18 @@ def thickness(surface: Surface) -> float:
 
 
 def coarsest_width(surface: Surface, exterior: bool) -> float:
-    """h_x for a surface of size one that will be refined in each direction apart: coarse, but with no slivers."""
+    """h_x for a surface of size one that will be refined in each direction apart: coarse, and less so if it is thin."""
     corners = surface.corners
     if corners.shape[2] == 2:
         return 0.5
-    area = simplices.measures(corners).sum()
-    return float(max(min(0.7, np.inf if exterior else 8 * thickness(surface)), np.sqrt(area / 100)))
+    wall = np.inf if exterior and finest_cut(surface) == np.inf else abs(thickness(surface))
+    return float(max(np.clip(8 * wall, 0.26 * surface.size, 0.7), np.sqrt(simplices.measures(corners).sum() / 100)))
+
+
+def finest_cut(surface: Surface) -> float:
+    """A rod's first mesh is graded to its girth at the ends. Bisection could not do that without cutting lengthwise."""
+    area = simplices.measures(surface.corners).sum()
+    return float(area / 5) if surface.vertices.shape[1] == 3 and area < _ROD * surface.size**2 else np.inf
 
 
 def parabolic_sizes(

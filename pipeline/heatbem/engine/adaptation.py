@@ -7,11 +7,13 @@ import numpy as np
 from heatbem_kernels import estimators, marking
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.forecast import Forecast, cut_until
+from heatbem_kernels.geometry.meshing import finest_cut
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
 
 from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
 from ..problem.jumps import SETTLING
+from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
 from . import faceting
 from .job import Job
@@ -61,11 +63,12 @@ def next_mesh(job: Job, step: int) -> Mesh:
 
 
 def _first_mesh(job: Job) -> Mesh:
-    """A step on a stand-in is dear, so its time mesh is graded beforehand for the times that are asked."""
+    """A step on a stand-in or a rod is dear, so its time mesh is graded beforehand for the times that are asked."""
     model, goal, asked = job.model, job.goal(0), None
-    if model.method.simplify and (goal.accuracy or goal.share) and model.method.theta < 1:
+    is_dear = model.method.simplify or finest_cut(model.surface) < np.inf
+    if is_dear and (goal.accuracy or goal.share) and model.method.theta < 1:
         points = Aim.of(job, 0).points
-        asked = points[0] if points else np.empty(0)
+        asked = points[0] if points else goal.share or DEFAULT_SHARE[3]
     return first_mesh(model, goal.max_dofs, asked)
 
 

@@ -95,7 +95,7 @@ class Job:
 
     def wants_reference(self, step: int) -> bool:
         return (
-            self.model.method.refinement == "anisotropic" or self.model.physics.is_mixed or self.goal(step).is_accuracy
+            self.model.method.refinement == "anisotropic" or self.model.is_mixed or self.goal(step).is_accuracy
         )
 
     def equation(self, base: str) -> Equation | MixedEquation:
@@ -112,7 +112,7 @@ class Job:
     def count_parts(self, elements: int) -> int:
         """By the mesh alone, never by the workers at hand, so that the numbers do not depend on those."""
         work = elements * int(np.prod(self.model.shapes.sizes)) * (1 if self.model.physics.dim == 2 else 4)
-        work *= 3 if self.model.physics.is_mixed else 1  # it has four operators
+        work *= 3 if self.model.is_mixed else 1  # it has four operators
         if work < 4_000:
             return 1
         # Every part repeats the sources' moments, so more parts than cores cost time.

@@ -34,11 +34,11 @@ def project(plan: Plan) -> Needs:
     shapes = job.model.shapes.richer if size.reference else job.model.shapes
     dim, functions = job.model.physics.dim, int(np.prod(shapes.sizes))
     blocks = size.columns * functions * _BLOCK_PER_COLUMN[dim] + size.elements * functions * 30
-    blocks *= 3 if job.model.physics.is_mixed else 1
+    blocks *= 3 if job.model.is_mixed else 1
     if plan.step and (before := summary(job.store, plan.step - 1)):
         growth = size.columns / job.size(step_path(plan.step - 1)).columns
         blocks = before.block_bytes * np.sqrt(max(growth, 1) * size.elements / before.elements)
-    values = size.elements * functions * (2 if job.model.physics.is_mixed else 1)
+    values = size.elements * functions * (2 if job.model.is_mixed else 1)
     solves, operators = (1 + 2**dim, 2 * dim - 1) if plan.h_h2 else (1, 1)
     return Needs(
         solves * values * _MEMORY_PER_VALUE[dim] + 2 * operators * blocks + min(blocks, KEPT_BYTES),

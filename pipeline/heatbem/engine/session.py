@@ -37,7 +37,7 @@ def checked_model(problem: Problem) -> Model:
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
     """What a problem does not name is as in the store, which may be from before the default changed."""
     method = Method(**root["method"])
-    return _by_default(problem, refinement=method.refinement, simplify=method.simplify)
+    return _by_default(problem, refinement=method.refinement, simplify=method.simplify, second_kind=method.second_kind)
 
 
 def _by_default(problem: Problem, **options: Any) -> Problem:

@@ -31,7 +31,7 @@ def missed_by_data(
     model: Model, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
 ) -> Array:
     """(element, 2): the temperature that projected data miss, in a solution of this range."""
-    if not model.physics.is_mixed:
+    if not model.is_mixed:
         return estimators.missed_temperatures(mesh, shapes, data.flux, largest.flux)
     missed = estimators.missed_by_conditions(mesh, shapes, data, largest, model.zero)
     missed = missed[:, 0] + missed[:, 1] * (span + abs(data.ambient).max(axis=(1, 2)))[:, None]
@@ -94,7 +94,7 @@ class StepSolution:
     @cached_property
     def temperature(self) -> Temperatures:
         u = self.model.shapes.raised(self.job.density(self.base), self.equation.shapes)
-        if not self.model.physics.is_mixed:
+        if not self.model.is_mixed:
             return Temperatures(self.equation.bodies, self.mesh, u, self.job.joined(self.base, "flux", "values"))
         flux = self.model.shapes.raised(self.job.density(self.base, "flux"), self.equation.shapes)
         return Temperatures(self.equation.bodies, self.mesh, u, flux, self._far("far"))
@@ -177,7 +177,7 @@ class StepSolution:
         values = self.job.joined(self.base, "estimates", name)
         if name not in ("tails", "means", "difference"):
             return values
-        floor = np.full((len(values), 2), self._round_off * self.model.physics.is_mixed)
+        floor = np.full((len(values), 2), self._round_off * self.model.is_mixed)
         if self.model.is_faceted:
             floor[:, 1] += faceting.ripples(self.model, self.temperature, self.range)
         return np.maximum(values - (floor if values.ndim == 2 else floor[:, 1]), 0)
@@ -187,7 +187,7 @@ class StepSolution:
         """(element, 2), squared: ¼ h ‖φ - φ_h‖², and h ‖U₀ - u_h(0)‖² on the faces at t = 0."""
         mesh, weights = self.mesh, np.outer(self.mesh.diameters, [0, 1])
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
-        if self.model.physics.is_mixed:
+        if self.model.is_mixed:
             return self._missed**2 * self.finite_energy * mesh.measures[:, None] / estimators.widths(mesh) + start
         if self.model.method.refinement == "anisotropic":
             blame = estimators.rough_directions(self.equation.shapes, self.temperature.flux) ** 2
@@ -222,7 +222,7 @@ class StepSolution:
         """(element, 2): the error over the difference to the reference, which is all of it where degrees decay fast."""
         decay = self._indicator("decay")
         # Where conditions change, a corner may be as sharp as r^(1/4), and one more degree gains little there.
-        is_sharp = (estimators.smoothness(self.model.shapes, decay) < 0.7) & [False, self.model.physics.is_mixed]
+        is_sharp = (estimators.smoothness(self.model.shapes, decay) < 0.7) & [False, self.model.is_mixed]
         return (1 + np.minimum(decay, 1)) * np.where(is_sharp & (self.mesh.dim == 2), 1.7, 1)
 
     def _jumps(self) -> Array:
@@ -258,7 +258,7 @@ class StepSolution:
         if not self.has_reference:
             return self.temperature
         u, own = self.job.density(self.base, "reference"), self.temperature
-        if not self.model.physics.is_mixed:
+        if not self.model.is_mixed:
             return replace(own, u=u)
         return replace(own, u=u, flux=self.job.density(self.base, "reference_flux"), far=self._far("reference_far"))
 
@@ -283,7 +283,7 @@ class StepSolution:
         errors, facets = np.maximum(nearby.hidden, strongest), self.facet_errors((times, points))
         if self.has_reference:
             difference = abs(self._difference(times, points)) - faceting.RIPPLE_OVER_ERROR * facets
-            errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.physics.is_mixed] * difference)
+            errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.is_mixed] * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return (errors + self.noise((times, points)) + facets) * np.isnan(self.model.given(times, points))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.exchanging import ExchangingSystem
+from heatbem_kernels.exchanging import FirstKindSystem, SecondKindSystem
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import MixedEquation, MixedSystem, State
+from heatbem_kernels.mixed import Form, MixedEquation, MixedSystem, State
 from heatbem_kernels.solver import Product, Watch
 from heatbem_kernels.system import System
 
@@ -45,7 +45,7 @@ def with_unknown_flux(job: Job, base: str, coarser: str | None, products: list[P
     mesh, shapes, equation = job.mesh(base), job.model.shapes, job.equation(base)
     assert isinstance(equation, MixedEquation)
     tested, trace = (job.joined(base, "rhs", name) for name in ("values", "initial_trace"))
-    kind = ExchangingSystem if equation.only_exchanges else MixedSystem
+    kind = {Form.BOTH: MixedSystem, Form.FIRST: FirstKindSystem, Form.SECOND: SecondKindSystem}[equation.form]
     system = kind(equation, mesh, products, job.conditions(base), tested, trace, watch)
     before = State(_guess(job, coarser, "density", mesh), _guess(job, coarser, "flux", mesh)) if coarser else None
     found, iterations, residual = system.solved(job.space(base, mesh), before)

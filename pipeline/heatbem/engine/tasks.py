@@ -98,7 +98,7 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
 
     try:
         with products(job, base) as operators:
-            solved = solving.with_unknown_flux if model.physics.is_mixed else solving.with_given_flux
+            solved = solving.with_unknown_flux if model.is_mixed else solving.with_given_flux
             arrays, references, squares, attributes = solved(job, base, coarser, operators, watch)
     except SolveFailed as error:
         raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
@@ -123,12 +123,12 @@ def estimate(job: Job, base: str, index: int) -> Output:
     mesh, u, variables = solution.mesh, job.density(base), Variables()
     if job.has_reference(base):
         found = directional_indicators(mesh[part], model.shapes, u[part], job.density(base, "reference")[part])
-        if model.physics.is_mixed:
+        if model.is_mixed:
             flux, defect = (job.density(base, name)[part] for name in ("reference_flux", "defect"))
             found = with_flux(found, mesh[part], model.shapes, flux, defect)
             found = found._replace(directed_eta=found.directed_eta * solution.finite_energy[part])
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
-    if model.method.refinement == "parabolic" and not model.physics.is_mixed:  # all other steps have a reference
+    if model.method.refinement == "parabolic" and not model.is_mixed:  # all other steps have a reference
         squares = solution.equation.bodies[0].residual_indicators(
             mesh, part, solution.temperature.u, solution.temperature.flux
         )

@@ -39,10 +39,10 @@ def first_sizes(model: Model) -> tuple[float, int]:
     return h_x, slabs
 
 
-def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | None = None) -> Mesh:
+def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float | None = None) -> Mesh:
     """Unless it must be parabolic, it is also cut where the data are known to switch.
 
-    Given the scaled times that are `asked`, or none for all, it is graded from each switch to those.
+    It may be graded from each switch towards what is `asked`: scaled times, or a share of the range at all times.
     """
     (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
     breaks = np.linspace(0, model.end_time, slabs + 1)
@@ -58,7 +58,8 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | None = 
     elif physics.dim == 3 and len(np.unique(physics.geometry.kinds)) < len(physics.geometry.kinds):  # faces in pieces
         surface = meshing.with_twins(surface, partial(remeshed, size=h_x, labels=physics.geometry.kinds))
     else:
-        surface = meshing.subdivided(surface, h_x)
+        finest = meshing.finest_cut(surface) / (16 if isinstance(asked, float) and physics.exterior else 1)
+        surface = meshing.subdivided(surface, h_x, np.inf if model.method.h_x else finest)
     most = int(affordable / len(surface.facet))
     times = (
         switches.in_time(
@@ -71,15 +72,25 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | None = 
     taken = abs(breaks[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * model.end_time
     breaks = np.union1d(breaks[~taken], times)
     if asked is not None and not physics.steady and not model.method.h_t:
-        breaks = _graded(breaks, asked, most)
+        breaks = _graded(breaks, _waits(model, breaks, asked), most)
     return closed(Mesh.tensor(*surface, breaks, model.media), not model.jumps)
 
 
-def _graded(breaks: Array, asked: Array, most: int) -> Array:
-    """A slab is cut at a quarter, again and again, until its first piece ends before anything is asked of it."""
-    lengths, times = np.diff(breaks), np.append(np.sort(asked), np.inf)
-    waits = times[np.searchsorted(times, breaks[:-1] + 1e-9 * lengths)] - breaks[:-1] if len(asked) else lengths / 4
-    cuts = np.clip(np.ceil(np.log(1.5 * lengths / np.minimum(waits, 2 * lengths)) / np.log(4)), 0, 6).astype(np.int64)
+def _waits(model: Model, breaks: Array, asked: Array | float) -> Array:
+    """(slab,): from its start until a time is asked; or until a flux has made a few times that share of its rise."""
+    lengths = np.diff(breaks)
+    if isinstance(asked, np.ndarray):
+        times = np.append(np.sort(asked), np.inf)
+        return times[np.searchsorted(times, breaks[:-1] + 1e-9 * lengths)] - breaks[:-1]
+    if model.physics.exterior:
+        return (6 * asked * np.minimum(np.sqrt(lengths), min(4 * meshing.finest_cut(model.surface), 0.5))) ** 2
+    return (3 * asked * np.maximum(np.sqrt(lengths), 2 * lengths / meshing.thickness(model.surface))) ** 2
+
+
+def _graded(breaks: Array, waits: Array, most: int) -> Array:
+    """A slab is cut at a quarter, again and again, until its first piece ends well within its wait."""
+    lengths = np.diff(breaks)
+    cuts = np.clip(np.ceil(np.log(1.5 * lengths / np.minimum(waits, 2 * lengths)) / np.log(4)), 0, 12).astype(np.int64)
     while cuts.any() and cuts.sum() + len(lengths) > most:
         cuts = np.maximum(cuts - 1, 0)
     slab, depth = expand(1 + 0 * cuts, cuts)
@@ -119,4 +130,4 @@ def misses_spots(model: Model, mesh: Mesh) -> bool:
 
 def unknowns_per_element(model: Model) -> float:
     k, shapes = model.physics.dim - 1, model.shapes
-    return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.physics.has_unknown_flux * int(np.prod(shapes.sizes))
+    return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.has_unknown_flux * int(np.prod(shapes.sizes))

@@ -16,7 +16,7 @@ from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.media import components, twins
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import MixedEquation
+from heatbem_kernels.mixed import Form, MixedEquation
 from heatbem_kernels.sources.spreading import Spreading
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
 
@@ -71,6 +71,22 @@ class Model(Scaled):
         return {}
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether its equation is another than the paper's."""
+        return self.physics.is_mixed or self.method.second_kind
+
+    @property
+    def form(self) -> Form:
+        """Of a mixed one. In the plane, the coercive form is cheap enough."""
+        if self.method.second_kind:
+            return Form.SECOND
+        return Form.FIRST if self.physics.dim == 3 and self.physics.only_exchanges else Form.BOTH
+
+    @property
+    def has_unknown_flux(self) -> bool:
+        return self.is_mixed and self.form == Form.BOTH
+
+    @property
     def shapes(self) -> Shapes:
         return Shapes.of(self.physics.dim, 0 if self.physics.steady else self.method.p_t, self.method.p_x)
 
@@ -78,7 +94,7 @@ class Model(Scaled):
     def jumps(self) -> Jumps:
         """Jumps in time keep errors from acting backwards, and conserve heat. At degree one they double the size."""
         is_continuous = self.method.refinement == "parabolic" or self.method.p_t == 1
-        return Jumps.NONE if is_continuous and not self.physics.is_mixed else Jumps.ALL
+        return Jumps.NONE if is_continuous and not self.is_mixed else Jumps.ALL
 
     @cached_property
     def digits(self) -> float:
@@ -201,17 +217,17 @@ class Model(Scaled):
             Equation(shapes, direct, start.state, self.digits, self.jumps, start.level, sources.get(body))
             for body, start in enumerate(self.starts)
         )
-        if not self.physics.is_mixed:
+        if not self.is_mixed:
             return bodies[0]
         open_ended = self.physics.exterior and not self._far_is_initial
-        return MixedEquation(bodies, self.flagged("temperature"), open_ended, self.zero, self.physics.only_exchanges)
+        return MixedEquation(bodies, self.flagged("temperature"), open_ended, self.zero, self.form)
 
     def unknowns(self, mesh: Mesh) -> int:
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
 
     def has_at_most(self, unknowns: float, mesh: Mesh) -> bool:
         """The space is built only if that is in doubt."""
-        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.physics.has_unknown_flux)
+        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.has_unknown_flux)
         return values <= unknowns or self.unknowns(mesh) <= unknowns
 
     def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.geometry.meshing import finest_cut
 
 from ..errors import InputError, unknown
 from .physics import Physics
@@ -34,6 +35,11 @@ def _is_tessellated(physics: Physics) -> bool:
     return any(member.file or member.owner.max() >= _MOST_DRAWN_FACES for member in physics.geometry.members)
 
 
+def _is_around_a_rod(physics: Physics) -> bool:
+    """W all but misses what is alike around one, and the integrals' error would swamp that."""
+    return physics.exterior and physics.only_exchanges and finest_cut(physics.surface) < np.inf
+
+
 def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple[int, int]:
     dim, simplices, geometry = physics.dim, len(physics.surface.facet), physics.geometry
     if refinement == "parabolic":
@@ -41,8 +47,25 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
     is_round = sum(len(shape.facets) for shape in geometry.rounds) == len(geometry.body)
     if geometry.rounds and (dim == 3 or is_round):
         return 2, 1 if is_round else 2  # facets are no better than degree one
+    if dim == 2:
+        return 2, 3
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
-    return 2, 3 if dim == 2 or simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
+    if simplify:
+        simplices = _coarsest_triangles(physics)
+    if finest_cut(physics.surface) < np.inf:
+        simplices = max(simplices, 200)
+    return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
+
+
+def _coarsest_triangles(physics: Physics) -> float:
+    """About how many a stand-in needs. That goes with the surface's bending, which no finer tessellation changes."""
+    surface = physics.surface
+    arms = np.roll(surface.corners, 1, axis=1) - surface.corners
+    arms /= np.linalg.norm(arms, axis=2, keepdims=True)
+    angles = np.arccos(np.clip(-(arms * np.roll(arms, -1, axis=1)).sum(axis=2), -1, 1))
+    sums = np.bincount(surface.simplices.ravel(), angles.ravel())
+    defects = abs((sums + np.pi) % (2 * np.pi) - np.pi)
+    return 100 + min(30 * defects.sum() / np.pi, len(surface.facet))
 
 
 def _default_digits(refinement: str, dim: int, order: int) -> float:
@@ -64,6 +87,7 @@ class Method:
     digits: float
     refinement: str = "parabolic"  # for a store of format 1, which names none
     simplify: bool = False  # whether a stand-in takes the place of the drawn surface
+    second_kind: bool = False  # whether the temperature is found without W
 
     @staticmethod
     def read(entries: dict[str, Any], physics: Physics) -> "Method":
@@ -77,6 +101,8 @@ class Method:
             raise InputError('all but given fluxes on one body in a time span need formulation = "direct"')
         simplify = refinement == "anisotropic" and dim == 3 and not physics.geometry.rounds
         simplify &= flag("simplify", entries.get("simplify", _is_tessellated(physics)))
+        second_kind = refinement == "anisotropic" and formulation == "direct" and _is_around_a_rod(physics)
+        second_kind &= flag("second_kind", entries.get("second_kind", True))
         defaults = _default_degrees(refinement, physics, simplify)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
@@ -88,7 +114,7 @@ class Method:
             positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.7), 1),
             flag("h_h2", entries.get("h_h2", False)),
         )
-        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify)
+        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify, second_kind)
 
 
 def _points(name: str, value: Any, physics: Physics, folder: Path) -> Array:

@@ -58,13 +58,8 @@ class Physics(NamedTuple):
 
     @property
     def only_exchanges(self) -> bool:
-        """Whether the flux is taken from the temperature. In the plane, the coercive form is cheap enough."""
-        is_held = any("temperature" in entry.data for entry in self.boundary)
-        return self.is_mixed and self.dim == 3 and len(self.bodies) == 1 and not is_held
-
-    @property
-    def has_unknown_flux(self) -> bool:
-        return self.is_mixed and not self.only_exchanges
+        """Whether it is one body with no fixed temperature."""
+        return len(self.bodies) == 1 and not any("temperature" in entry.data for entry in self.boundary)
 
     def faceted(self, sides: int) -> "Physics":
         """With so many sides around each circle and sphere."""
