@@ -60,10 +60,11 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
 
     def preconditioned(weighted: Array) -> Array:
         last[:] = weighted.copy(), precondition(weighted)
-        return apply(last[1])
+        last.append(apply(last[1]))
+        return last[2].copy()
 
     # From the right, so that GMRES sees the true residual. SciPy ends each cycle by computing it,
-    # which leaves the correction in `last`.
+    # which leaves the correction and its image in `last`.
     system = LinearOperator((len(rhs),) * 2, preconditioned, dtype=float)
     unknowns, residual, history = guess, weight * rhs - (apply(guess) if guess.any() else 0), list[float]()
     if (first := float(np.linalg.norm(residual)) / norm) > 1:
@@ -79,8 +80,11 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
         before = np.linalg.norm(residual)
         result = gmres(system, residual, rtol=0, atol=0.9 * tolerance * norm, restart=restart, maxiter=1,
                        callback=count, callback_type="pr_norm")[0]  # fmt: skip
-        unknowns = unknowns + (last[1] if np.array_equal(last[0], result) else precondition(result))
-        residual = weight * rhs - apply(unknowns)
+        if not np.array_equal(last[0], result):
+            preconditioned(result)
+        unknowns = unknowns + last[1]
+        # Only a fine tolerance can tell the round-off of that sum.
+        residual = residual - last[2] if tolerance > 1e-6 else weight * rhs - apply(unknowns)
         after = np.linalg.norm(residual)
         if after <= tolerance * norm or not after < 0.1 * before and after < min(round_off(unknowns), 1e-3 * norm):
             break

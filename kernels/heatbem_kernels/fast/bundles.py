@@ -23,7 +23,7 @@ class BundledTables(Tables):
         self.symmetric, self.name = True, hash((space, self.digits))
 
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
-        kept, shares = np.concatenate(self.kept(prints, frames, extents), dtype=float), self.operator.shares
+        kept, shares = np.concatenate(self.kept(prints, frames, extents)), self.operator.shares
         cosines = simplices.normals(frames[:, :3])[:, 2]
         weights = {Share.NORMALS: cosines, Share.ONE_SIDE: (1 + cosines) / 2}
         factors = np.column_stack([weights.get(share, np.ones(len(cosines))) for share in shares])

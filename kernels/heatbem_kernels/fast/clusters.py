@@ -108,7 +108,8 @@ def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: flo
     for group, first in zip(groups, starts(np.array([len(group.child) for group in groups])), strict=False):
         values[first : first + len(group.child), : group.values.shape[1]] = group.values
 
-    side = sigma * (16 if d == 2 else 8)  # powers of two, so that boxes nest
+    # Boxes nest, since σ doubles. In space, each is just so wide that it reaches only those that it touches.
+    side = 16 * sigma if d == 2 else 1.001 * accuracy.panel_reach(sigma)
     first, box = label_rows(np.column_stack([guest[child], np.floor((points + 0.61803) / side).astype(np.int64)]))
     order, of_guests = np.argsort(box * len(widths) + child, kind="stable"), guest[child[first]]
     points, child, box, values, entry, span = (array[order] for array in (points, child, box, values, entry, span))

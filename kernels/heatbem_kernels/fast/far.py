@@ -24,18 +24,26 @@ from .tiers import Ladder, Tier
 class Terms(NamedTuple):
     """A few mixtures of a panel's Gaussians exp(-rate r²), which serve all its links. The panel is σ = 1 to 2."""
 
-    rates: Array  # (q,)
-    mixtures: Array  # (term, q)
+    rates: Array  # evenly spaced
+    mixtures: Array  # (term, rate)
     shares: Array  # (term, q): of each term in the heat kernel at the lag q
 
 
 @cache
 def _modes(lag_order: int, d: int) -> tuple[Array, Array, Array]:
-    """The rates, and the heat kernel at a panel's lags as (q, mode) times (mode, q) times the Gaussians."""
-    rates, distances = 0.25 / (2 - gauss(lag_order).nodes[:, 0]) ** 2, np.linspace(0, 20, 200)[:, None]
-    gaussians = np.exp(-rates * distances**2)
-    _, sizes, modes = np.linalg.svd(np.vstack([gaussians, 2 * rates * distances * gaussians]), full_matrices=False)
-    return rates, (rates[:, None] / np.pi) ** (d / 2) * modes.T * sizes, modes / sizes[:, None]
+    """Evenly spaced rates, and the heat kernel at a panel's lags as (q, mode) times (mode, rate) times their Gaussians.
+
+    Those are products of each other, which spares most exponentials.
+    """
+    rates, distances = 0.25 / (2 - gauss(lag_order).nodes[:, 0]) ** 2, np.linspace(0, 24, 240)[:, None]
+
+    def sampled(rates: Array) -> Array:
+        gaussians = np.exp(-rates * distances**2)
+        return np.vstack([gaussians, 2 * rates * distances * gaussians])
+
+    shapes, sizes, modes = np.linalg.svd(sampled(rates), full_matrices=False)
+    even = np.linspace(rates[0], rates[-1], max(2 * lag_order - 4, 5))
+    return even, (rates[:, None] / np.pi) ** (d / 2) * modes.T * sizes, np.linalg.lstsq(sampled(even), shapes)[0].T
 
 
 def terms_for(weights: Array, d: int, digits: float) -> Terms:

@@ -23,7 +23,7 @@ GAUSSIANS = 6
 """Sets C (k, a_stride, m, n) to k mixtures of Gaussians and their derivatives, from m points a to n points b.
 
 If a_stride is negative, C is (k, m, -a_stride, n), and the derivatives are by the points a. The constants from
-c_stride on are the number of Gaussians, their rates, and the mixtures.
+c_stride on are the number of Gaussians, their evenly spaced rates, and the mixtures.
 """
 _CHUNK = 512  # pairs of points
 
@@ -145,11 +145,14 @@ def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, deri
         x, y, z, squares = offsets[0], offsets[1], offsets[2], offsets[3]
         for i in range(count):
             squares[i] = x[i] * x[i] + y[i] * y[i] + z[i] * z[i]
-        for q in range(rates):
-            row, rate = plain[q * count :], terms[1 + q]
+        for i in range(count):
+            plain[i], squares[i] = terms[1] * squares[i], (terms[2] - terms[1]) * squares[i]
+        decay(plain, count)
+        decay(squares, count)
+        for q in range(1, rates):
+            row, before = plain[q * count :], plain[(q - 1) * count :]
             for i in range(count):
-                row[i] = rate * squares[i]
-        decay(plain, rates * count)
+                row[i] = before[i] * squares[i] if before[i] > 1e-30 else 0.0  # denormal numbers are slow
         clear(mixed, rows * count)
         gemm(
             np.int64(0), rows, count, rates, weights, 0 * rates, rates, plain, 0 * rates, count, mixed, 0 * rates, count

@@ -8,7 +8,7 @@ from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts
 from ..media import components
 from .meshing import cut_edges, finest_cut
-from .surface import GeometryError, Surface, where
+from .surface import Crossing, Surface, where
 
 _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
 
@@ -87,7 +87,10 @@ def _filled(points: Array, segments: Array, normal: Array, size: float, grading:
     outline = (points - points[0]) @ axes.T
     area = shapely.build_area(shapely.multilinestrings(outline[segments]))
     if not np.isclose(area.length, lengths.sum(), rtol=1e-6):
-        raise GeometryError(f"the outline of the face through {where(points[0])} crosses itself")
+        nodes = shapely.get_coordinates(shapely.node(shapely.multilinestrings(outline[segments])))
+        error = Crossing(f"the outline of the face through {where(points[0])} crosses itself")
+        error.place = points[0] + nodes[cKDTree(outline).query(nodes)[0].argmax()] @ axes
+        raise error
     inner = _graded(area, outline[segments].mean(axis=1), lengths, size, grading) if len(points) > 3 else outline[:0]
     made = _delaunay(np.concatenate([outline, inner]), segments, area) if len(points) > 3 else np.array([[0, 1, 2]])
     if made is None:  # a notch that it bridged

@@ -64,3 +64,13 @@ def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Pa
     joined = is_within | ~(stands_alone[a] | stands_alone[b])
     patch = components(count, a[joined], b[joined])
     return Patches(patch, *planes(surface, patch))
+
+
+def is_blob(surface: Surface) -> bool:
+    """Whether it is curved nearly all over, and has hardly a sharp edge."""
+    plain = surface._replace(vertices=surface.vertices / surface.size, facet=0 * surface.facet)
+    (pairs, ends), areas = smooth_pairs(plain), simplices.measures(plain.corners)
+    if Edges.of(plain).lengths(plain.vertices).sum() - np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum() > 1:
+        return False
+    found = patches(plain, pairs, ends, np.zeros(len(areas)))
+    return bool(areas @ found.is_flat[found.of_triangle] < 0.3 * areas.sum())

@@ -18,6 +18,12 @@ class GeometryError(ValueError):
     """The shape bounds no region. The message says where."""
 
 
+class Crossing(GeometryError):
+    """Two faces cross, near this `place`."""
+
+    place: Array
+
+
 class Surface(NamedTuple):
     vertices: Array
     simplices: Array  # (n, d) vertex numbers
@@ -181,11 +187,13 @@ def refuse_crossing_faces(surface: Surface) -> None:
         wrong = reaches & (local > -WELD).all(axis=2) & (local.sum(axis=2) < 1 + WELD)
         if wrong.any():
             pair, edge = np.argwhere(wrong)[0]
-            at = where(surface.corners[j[pair], 0] + hit[pair, edge] * surface.size)
-            raise GeometryError(
+            place = surface.corners[j[pair], 0] + hit[pair, edge] * surface.size
+            error = Crossing(
                 f"the surface intersects itself: faces {surface.facet[i[pair]]} and {surface.facet[j[pair]]} "
-                f"cross or touch at {at}; merge the parts into one closed surface"
+                f"cross or touch at {where(place)}; merge the parts into one closed surface"
             )
+            error.place = place
+            raise error
 
 
 def regions(surface: Surface) -> Array:

@@ -96,9 +96,10 @@ def _curved(model: Model) -> list[_Curved]:
             for shape in geometry.rounds
         ]
     octaves = np.where(stand_in.offsets > 0, np.round(np.log2(stand_in.widths / model.length)), np.inf)
+    near = _NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
     groups = {octave: np.flatnonzero(octaves == octave) for octave in np.unique(octaves[octaves < np.inf])}
     return [
-        _Curved(facets, stand_in.angles[facets], _NEAR[2], partial(_left, model.surface.corners[facets], 2.0**octave))
+        _Curved(facets, stand_in.angles[facets], near, partial(_left, model.surface.corners[facets], 2.0**octave))
         for octave, facets in groups.items()
     ]
 
@@ -106,7 +107,7 @@ def _curved(model: Model) -> list[_Curved]:
 def _left(corners: Array, width: float, points: Array) -> Array:
     """Uneven facets also make longer waves, which fade slowly."""
     found, feet = Triangles(corners).nearest(points, 3 * width)
-    return (found >= 0) / (1 + 2 * np.linalg.norm(feet - points, axis=1) / width) ** 3
+    return (found >= 0) / (1 + 4 * np.linalg.norm(feet - points, axis=1) / width) ** 3
 
 
 def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
@@ -141,7 +142,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
             now, ever = _largest_at(mesh.times[mine], variations[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
-            part = areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
+            part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
             share = near * now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     return errors

@@ -62,6 +62,10 @@ class Model(Scaled):
         return self._faceted[sides]
 
     @property
+    def is_tessellated(self) -> bool:
+        return self.method.simplify
+
+    @property
     def is_faceted(self) -> bool:
         """Whether its steps may differ in their facets."""
         return self.method.simplify or bool(self.physics.geometry.rounds)

@@ -9,6 +9,7 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.meshing import finest_cut
+from heatbem_kernels.geometry.patches import is_blob
 
 from ..errors import InputError, unknown
 from .physics import Physics
@@ -50,28 +51,21 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
     if dim == 2:
         return 2, 3
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
-    if simplify:
-        simplices = _coarsest_triangles(physics)
+    if simplify:  # by the shape, however finely that is tessellated
+        simplices = 10_000 if is_blob(physics.surface) else 200 if len(geometry.body) > 50 else simplices
     if finest_cut(physics.surface) < np.inf:
         simplices = max(simplices, 200)
     return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
 
 
-def _coarsest_triangles(physics: Physics) -> float:
-    """About how many a stand-in needs. That goes with the surface's bending, which no finer tessellation changes."""
-    surface = physics.surface
-    arms = np.roll(surface.corners, 1, axis=1) - surface.corners
-    arms /= np.linalg.norm(arms, axis=2, keepdims=True)
-    angles = np.arccos(np.clip(-(arms * np.roll(arms, -1, axis=1)).sum(axis=2), -1, 1))
-    sums = np.bincount(surface.simplices.ravel(), angles.ravel())
-    defects = abs((sums + np.pi) % (2 * np.pi) - np.pi)
-    return 100 + min(30 * defects.sum() / np.pi, len(surface.facet))
 
 
-def _default_digits(refinement: str, dim: int, order: int) -> float:
+def _default_digits(refinement: str, dim: int, order: int, simplify: bool) -> float:
     """Enough to stay well below any error that this order can reach on one machine."""
     if refinement == "parabolic":
         return min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]
+    if simplify:
+        return (3.5, 4, 4.5, 5)[order - 1]
     return 4.5 + order / 2 if dim == 2 else (4, 4.5, 4.5, 5)[order - 1]
 
 
@@ -106,7 +100,7 @@ class Method:
         defaults = _default_degrees(refinement, physics, simplify)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
-        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1) if not simplify else 1)), 10)
+        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))

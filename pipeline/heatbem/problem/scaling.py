@@ -80,6 +80,15 @@ class Scaled:
         """Of a scaled place. Far from the origin, coordinates have few digits to spare."""
         return 1e-14 + 4e-16 * float(abs(self.origin).max()) / self.length
 
+    def slack(self, body: int) -> float:
+        """How far outside a body a scaled point still counts as on it."""
+        is_curved = self.physics.geometry.rounds_by_body[body] or self.is_tessellated
+        return (_ROUNDED if is_curved else 1e-10) + self.round_off
+
+    @property
+    def is_tessellated(self) -> bool:
+        return False
+
     @cached_property
     def solids(self) -> list["Solid"]:
         return [Solid(self, index) for index in range(len(self.physics.bodies))]
@@ -237,7 +246,7 @@ class Solid:
         assert geometry.drawn and geometry.stand_in
         drawn = whole.scaled(geometry.drawn.surface_of(self.index).corners)
         offsets = geometry.stand_in.offsets[self.surface.facet] / whole.length
-        return Transfer(drawn, self.surface.corners, offsets, self.exterior, _ROUNDED + whole.round_off)
+        return Transfer(drawn, self.surface.corners, offsets, self.exterior, whole.slack(self.index))
 
     def settled(self, points: Array) -> Array:
         """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
@@ -249,7 +258,7 @@ class Solid:
             points = self._transfer(points)
         low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
         if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):
-            points, touching = settle(corners, points[near], (_ROUNDED if rounds else 1e-10) + self.whole.round_off)
+            points, touching = settle(corners, points[near], self.whole.slack(self.index))
             inside = touching | contains(corners, self.exterior, points)
             found[near[inside]] = points[inside]
         return found

@@ -6,6 +6,7 @@ import numpy as np
 
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array, label_rows
+from heatbem_kernels.geometry.locate import nearest
 from heatbem_kernels.geometry.meshing import coarsest_width
 from heatbem_kernels.geometry.patches import FLAT, Patches, patches, smooth_pairs
 from heatbem_kernels.geometry.simplifying import (
@@ -16,7 +17,7 @@ from heatbem_kernels.geometry.simplifying import (
     radii,
     with_twin_patches,
 )
-from heatbem_kernels.geometry.surface import GeometryError, Surface, refuse_crossing_faces
+from heatbem_kernels.geometry.surface import Crossing, Surface, refuse_crossing_faces
 from heatbem_kernels.media import twins
 
 from ..errors import InputError
@@ -142,10 +143,13 @@ class _Simplification:
                 for own in range(body.max() + 1):
                     mine = body[surface.facet] == own
                     refuse_crossing_faces(Surface(surface.vertices, surface.simplices[mine], surface.facet[mine]))
-            except GeometryError:
+            except Crossing as crossing:
                 if allowed.max() <= FLAT:
                     return self._as_drawn()
-                allowed = np.where(allowed < 0, -1, np.maximum(allowed / 3, FLAT))
+                gaps = np.linalg.norm(nearest(drawn.corners, np.tile(crossing.place, (len(self.body), 1))) - crossing.place, axis=1)
+                chosen = np.isin(np.arange(len(allowed)), drawn.facet[gaps < 3 * self.allowed.max()]) & (allowed > FLAT)
+                chosen = chosen if chosen.any() else allowed > FLAT
+                allowed[chosen] = np.maximum(allowed[chosen] / 2, FLAT)
                 continue
             found = simplifier.compared(surface)
             if not (allowed[misread := surface.facet[self._misread(surface, found)]] > FLAT).any():
