@@ -55,7 +55,7 @@ def matrix_product_gflops() -> float:
 
 def run_chosen(benchmarks: dict) -> None:
     """Run the benchmarks named on the command line, or all, each with a scratch folder."""
-    compile_kernels()
+    compile_kernels(3)
     print(f"{os.cpu_count()} cores; a matrix product runs at {matrix_product_gflops():.0f} GFLOP/s on one")
     for name in sys.argv[1:] or benchmarks:
         print(f"\n{name}", flush=True)

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 from heatbem_kernels.warmup import compile_kernels
 
 NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
-NUMERICAL += ("three_dimensions",)
+NUMERICAL += ("parts", "three_dimensions")
 
 settings.register_profile(
     "seeded",
@@ -21,7 +21,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """Once, so that the commands which tests start find numba's cache warm."""
-    compile_kernels()
+    compile_kernels(3)
 
 
 @pytest.fixture(autouse=True)

@@ -77,6 +77,7 @@ def split(request, monkeypatch):
     """Forces each way through the operator."""
     monkeypatch.setattr(balance, "folds_pay", lambda *_: "folds" in request.param)
     monkeypatch.setattr(balance, "fewest_summed", lambda *_: 2 if "moments" in request.param else np.inf)
+    monkeypatch.setattr(balance, "_LINEAR_CROWD", 0)
     monkeypatch.setattr(balance, "CROWD", dict.fromkeys((2, 3), 1 if "clusters" in request.param else 10**6))
 
 

@@ -67,7 +67,7 @@ def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
 
 def test_another_processor_is_not_taken_for_compiled():
     def is_compiled(**environment):
-        script = "from heatbem_kernels.warmup import is_compiled; print(is_compiled())"
+        script = "from heatbem_kernels.warmup import is_compiled; print(is_compiled(2))"
         return subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment, text=True).strip()
 
     assert (is_compiled(), is_compiled(NUMBA_CPU_NAME="generic")) == ("True", "False")

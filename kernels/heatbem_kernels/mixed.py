@@ -71,7 +71,11 @@ class MixedEquation:
         if self.form == Form.SECOND:
             wanted = wanted[1:3]
         elif self.form == Form.FIRST:
-            wanted = [wanted[0], (preconditioners.opposite_of_hypersingular(mesh), plain, PRECONDITIONER_DIGITS), wanted[3]]
+            wanted = [
+                wanted[0],
+                (preconditioners.opposite_of_hypersingular(mesh), plain, PRECONDITIONER_DIGITS),
+                wanted[3],
+            ]
         return tuple(assemble(operator, mesh[part], side, digits) for operator, side, digits in wanted[: 3 + free])
 
     def of_volume(self, mesh: Mesh, part: slice) -> Array:

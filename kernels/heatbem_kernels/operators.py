@@ -107,7 +107,9 @@ def _layers(corners: Array) -> Array:
     return source
 
 
-single_layer = Operator((Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True, shares=(Share.VALUES,))
+single_layer = Operator(
+    (Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True, shares=(Share.VALUES,)
+)
 """V φ."""
 
 one_sided_layer = Operator(
@@ -124,10 +126,18 @@ double_layer = Operator((Channel(0),), lambda corners: -_layers(corners)[:, :1],
 transposed_double_layer = adjoint_double_layer._replace(transpose_of=double_layer)
 """N again, for where K is assembled too."""
 
-hypersingular = Operator((Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True, shares=(Share.CURLS, Share.NORMALS))
+hypersingular = Operator(
+    (Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True, shares=(Share.CURLS, Share.NORMALS)
+)
 """⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Side`."""
 
-time_term = Operator((Channel(0, True),), lambda corners: _normal(corners)[:, None, None], _normal, symmetric=True, shares=(Share.NORMALS,))
+time_term = Operator(
+    (Channel(0, True),),
+    lambda corners: _normal(corners)[:, None, None],
+    _normal,
+    symmetric=True,
+    shares=(Share.NORMALS,),
+)
 """⟨V (n ∂_t u), n v⟩."""
 
 hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)

@@ -42,7 +42,9 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
     points = simplices.place(corners, nodes)
     roots = np.flatnonzero(mesh.forest.parent < 0)
     inward = -simplices.normals(corners).repeat(len(weights), axis=0)
-    hit, distances, _ = first_hits(mesh.forest.vertices[mesh.forest.simplices[roots]], points.reshape(-1, mesh.dim), inward)
+    hit, distances, _ = first_hits(
+        mesh.forest.vertices[mesh.forest.simplices[roots]], points.reshape(-1, mesh.dim), inward
+    )
     distances = np.where(distances < 8 * depth_of(mesh), distances, 0.0)
     layers = (np.where(distances > 0, distances, 2 * depth_of(mesh)).reshape(-1, len(weights)) @ weights)[column]
     layers *= depth_of(mesh) * mesh.measures.sum() / (layers @ mesh.measures)
@@ -72,7 +74,9 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
     for instant, share in zip(*gauss(time.size), strict=True):
         times = mesh.times_at(instant)[element, 0]
         drop = _values(space, own, here, times) - _values(space, roots[hit[ray]], there, times)
-        matrix += drop.T @ sparse.diags_array(_SCREEN * share * (symbols * mesh.measures)[element] * weights[node]) @ drop
+        matrix += (
+            drop.T @ sparse.diags_array(_SCREEN * share * (symbols * mesh.measures)[element] * weights[node]) @ drop
+        )
     matrix += 1e-13 * sparse.diags_array(matrix.diagonal())
     return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
 
@@ -83,8 +87,13 @@ def _values(space: Space, roots: Array, points: Array, times: Array) -> sparse.c
     element = mesh.holding(roots, times, points)
     corners = mesh[element].corners
     local = np.einsum("nkd,nd->nk", simplices.gradients(corners), points - corners[:, 0])
-    values = time(((times - mesh.times[element, 0]) / mesh.durations[element])[:, None])[:, :, None] * in_space(local)[:, None]
+    values = (
+        time(((times - mesh.times[element, 0]) / mesh.durations[element])[:, None])[:, :, None]
+        * in_space(local)[:, None]
+    )
     size = time.size * in_space.size
     columns = (element[:, None] * size + np.arange(size)).ravel()
-    broken = sparse.csr_array((values.ravel(), columns, np.arange(len(element) + 1) * size), (len(element), len(mesh) * size))
+    broken = sparse.csr_array(
+        (values.ravel(), columns, np.arange(len(element) + 1) * size), (len(element), len(mesh) * size)
+    )
     return broken @ space.spread

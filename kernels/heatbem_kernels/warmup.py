@@ -17,7 +17,10 @@ from .equation import Equation, Temperature
 from .estimators import influence
 from .fast.balance import CROWD
 from .forecast import Forecast
+from .geometry.decimation import Witnesses, decimated
+from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
+from .geometry.surface import Surface
 from .initial.charges import VolumeFunction
 from .initial.potential import InitialState
 from .jit import cache_folder
@@ -27,33 +30,36 @@ from .sources.potential import Factor, Source
 from .sources.spreading import Spreading
 from .space import Jumps, Shapes
 
-_done = threading.Event()
+_done: set[int] = set()
 _in_process = threading.Lock()
 
 
 @functools.cache
-def _marker() -> Path | None:
+def _marker(dim: int) -> Path | None:
     """Machines that share a home folder may differ in their processors, and numba compiles for each."""
     if (folder := cache_folder()) is None:
         return None
     target = repr(cpu_target.target_context.codegen().magic_tuple())
-    return folder / f"compiled-{hashlib.sha256(target.encode()).hexdigest()[:12]}"
+    return folder / f"compiled-{dim}d-{hashlib.sha256(target.encode()).hexdigest()[:12]}"
 
 
-def is_compiled() -> bool:
-    return _done.is_set() or (marker := _marker()) is not None and marker.exists()
+def is_compiled(dim: int) -> bool:
+    return dim in _done or (marker := _marker(dim)) is not None and marker.exists()
 
 
-def compile_kernels() -> None:
-    if is_compiled():
+def compile_kernels(dim: int) -> None:
+    """What problems of this dimension need. Space needs all that the plane does."""
+    if is_compiled(dim):
         return
-    marker = _marker()
+    if dim == 3:
+        compile_kernels(2)
+    marker = _marker(dim)
     try:
         with _in_process, filelock.FileLock(marker.with_name("lock")) if marker else contextlib.nullcontext():
-            if is_compiled():
+            if is_compiled(dim):
                 return
-            _exercise()
-            _done.set()
+            (_exercise if dim == 2 else _exercise_in_space)()
+            _done.add(dim)
             with contextlib.suppress(OSError):
                 if marker:
                     marker.touch()
@@ -63,7 +69,7 @@ def compile_kernels() -> None:
 
 
 def _exercise() -> None:
-    """One set of machine code serves both dimensions and all degrees, so tiny problems compile it all."""
+    """One set of machine code serves all degrees, and most of it both dimensions, so tiny problems compile it."""
     ring, initial = np.arange(4 * CROWD[2]), None
     vertices = 0.5 + 0.5 * np.column_stack([np.cos(2 * np.pi * ring / len(ring)), np.sin(2 * np.pi * ring / len(ring))])
     times, points = np.ones(1), np.full((1, 2), 0.25)
@@ -84,3 +90,12 @@ def _exercise() -> None:
     contents(Temperature(heated, mesh, ones, ones), spreading, 0.0, times, times)
     first_hits(mesh.columns.corners, points, points)
     influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Jumps.NONE, times, points)
+
+
+def _exercise_in_space() -> None:
+    surface = Surface(np.eye(4, 3), np.array([[0, 1, 2], [1, 0, 3], [2, 1, 3], [0, 2, 3]]), np.zeros(4, np.int64))
+    mesh = Mesh.tensor(*surface, np.array([0, 0.01]))
+    for digits in (3.0, 6.0):  # tables are kept in single and in double precision
+        Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh, slice(None))
+    decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
+    Triangles(surface.corners).nearest(surface.vertices, 1.0)

@@ -32,14 +32,14 @@ class BundledTables(Tables):
         return out
 
     def vanish(self, targets: Array, sources: Array, pairs: Array) -> Array:
-        """K and N do within one plane. A triangle's own table stays, so that there always is one."""
+        """K and N do within one plane. One table stays, since a near field must have some."""
         if self.operator.shares[0] not in (Share.DOUBLE, Share.ADJOINT):
             return super().vanish(targets, sources, pairs)
         (i, j), normals, tiny = pairs.T, simplices.normals(sources), 10 ** (-1 - self.digits)
         parallel = np.flatnonzero(abs(np.einsum("nd,nd->n", simplices.normals(targets)[i], normals[j])) > 1 - tiny**2)
         arms, level = targets[i[parallel]].mean(axis=1) - sources[j[parallel]].mean(axis=1), np.zeros(len(pairs), bool)
         level[parallel] = abs((arms * normals[j[parallel]]).sum(axis=1)) < 0.01 * tiny * np.linalg.norm(arms, axis=1)
-        return level
+        return level & (np.arange(len(pairs)) > 0)
 
     def kept_sizes(self, extents: Extents) -> Array:
         return extents.lags * self.how.channels * self.space.size**2
@@ -48,12 +48,19 @@ class BundledTables(Tables):
         bounds = starts(self.kept_sizes(extents))
         values = np.empty(bounds[-1])
         if len(undone := np.flatnonzero(bundles(frames, extents, self.how, values))):
-            values[expand(bounds[undone], np.diff(bounds)[undone])[1]] = self._by_points(frames[undone], extents.of(undone))
+            values[expand(bounds[undone], np.diff(bounds)[undone])[1]] = self._by_points(
+                frames[undone], extents.of(undone)
+            )
         return values
 
     def _by_points(self, frames: Array, extents: Extents) -> Array:
         """The same bundles, from potentials at the test triangle's nodes. That costs the same across any gap."""
-        sources = operators.single_layer, operators.hypersingular, operators.double_layer, operators.adjoint_double_layer
+        sources = (
+            operators.single_layer,
+            operators.hypersingular,
+            operators.double_layer,
+            operators.adjoint_double_layer,
+        )
         channels, size = [], self.space.size
         for operator in sources[: self.how.channels]:
             tables = Tables(operator, self.space, None, self.digits).computed(frames, extents)

@@ -48,7 +48,9 @@ def fold_batches(near: Near, memory: Memory, most: float) -> Iterator[Batch]:
     if len(uses.row) == 0:
         return
     layout, column = _Layout(near, folds, feeds, uses, memory), folds >> SPAN_BITS
-    uses, lines = _runs(uses, layout.tests, near.targets.sheet.line, near.targets.sheet.keys >> SPAN_BITS, column, layout.every)
+    uses, lines = _runs(
+        uses, layout.tests, near.targets.sheet.line, near.targets.sheet.keys >> SPAN_BITS, column, layout.every
+    )
     sizes = near.tables.sizes(near.pairs.extents)
     first_use = np.unique(uses.kind, return_index=True)[1]
     batch = (np.cumsum(np.bincount(column[uses.fold[first_use]], sizes[uses.kind[first_use]], column[-1] + 1)) // most)[
@@ -106,12 +108,28 @@ def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, 
     lines, count, last = np.empty(len(row), np.int64), 0, 0
     for use in range(len(row)):
         run = count - 1
-        if count and row[use] - row[run] == fold[use] - fold[run] == last + 1 and (low[use] < every) == (low[run] < every):
-            joined, lags = line[row[use]] - line[row[run]] + tests[fold[use]], max(high[use], high[run]) - min(low[use], low[run])
+        if (
+            count
+            and row[use] - row[run] == fold[use] - fold[run] == last + 1
+            and (low[use] < every) == (low[run] < every)
+        ):
+            joined, lags = (
+                line[row[use]] - line[row[run]] + tests[fold[use]],
+                max(high[use], high[run]) - min(low[use], low[run]),
+            )
             apart = (lines[run] + 6) * (high[run] - low[run]) + (tests[fold[use]] + 6) * (high[use] - low[use] + 3)
-            if target[row[use]] == target[row[run]] and source[fold[use]] == source[fold[run]] and (joined + 6) * lags <= apart:
+            if (
+                target[row[use]] == target[row[run]]
+                and source[fold[use]] == source[fold[run]]
+                and (joined + 6) * lags <= apart
+            ):
                 skipped[run] = min(skipped[run], skipped[use])
-                low[run], high[run], lines[run], last = min(low[use], low[run]), max(high[use], high[run]), joined, last + 1
+                low[run], high[run], lines[run], last = (
+                    min(low[use], low[run]),
+                    max(high[use], high[run]),
+                    joined,
+                    last + 1,
+                )
                 continue
         for field in (kind, row, fold, low, high, skipped):
             field[count] = field[use]

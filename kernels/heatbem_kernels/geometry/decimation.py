@@ -159,7 +159,9 @@ def _collapsed(work: _Work, old: Array, v: int, w: int, longest: float, new: Arr
             for other in range(len(old)):
                 for k in range(3 * (new[other, 0] < 0)):
                     is_apex |= work.triangles[old[other], k] == vertex
-            if not is_apex and (_shared(work, w, vertex) or length(minus(_place(work, w), _place(work, vertex))) > longest):
+            if not is_apex and (
+                _shared(work, w, vertex) or length(minus(_place(work, w), _place(work, vertex))) > longest
+            ):
                 return False
     return True
 
@@ -168,7 +170,12 @@ def _collapsed(work: _Work, old: Array, v: int, w: int, longest: float, new: Arr
 def _flipped(work: _Work, side: int, other: int, new: Array) -> bool:
     """Fill `new` with the two triangles on the other diagonal, if their angles are better."""
     first, corner = work.triangles[side // 3], side % 3
-    a, b, c, d = first[corner], first[(corner + 1) % 3], first[(corner + 2) % 3], work.triangles[other // 3, (other + 2) % 3]
+    a, b, c, d = (
+        first[corner],
+        first[(corner + 1) % 3],
+        first[(corner + 2) % 3],
+        work.triangles[other // 3, (other + 2) % 3],
+    )
     if first[0] < 0 or work.triangles[other // 3, 0] < 0:
         return False
     if work.spent[a] or work.spent[b] or work.spent[c] or work.spent[d] or _shared(work, c, d):

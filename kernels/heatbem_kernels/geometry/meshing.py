@@ -164,7 +164,9 @@ def cut_edges(
     chain = np.where(inner, len(vertices) + np.cumsum(inner) - 1, edges[edge, np.sign(step)])
     edge, step = edge[inner], (step - layers[edge])[inner]
     beyond = step - even[edge]
-    places = np.select([step < 1, beyond > -1], [_SHRINKING ** (step - 1.0), even[edge] - _SHRINKING ** (-1.0 - beyond)], step)
+    places = np.select(
+        [step < 1, beyond > -1], [_SHRINKING ** (step - 1.0), even[edge] - _SHRINKING ** (-1.0 - beyond)], step
+    )
     added = a[edge] + (places / even[edge])[:, None] * (b - a)[edge]
     return np.concatenate([vertices, added]), chain, starts(counts + 1)
 

@@ -34,7 +34,9 @@ class Triangles:
 
 
 @jit
-def _nearest(corners: Array, boxes: Array, runs: Array, tops: Array, points: Array, ranges: Array, reach: float) -> Array:
+def _nearest(
+    corners: Array, boxes: Array, runs: Array, tops: Array, points: Array, ranges: Array, reach: float
+) -> Array:
     found = np.full(len(points), -1)
     for p in range(len(points)):
         x, least, index = (points[p, 0, 0], points[p, 0, 1], points[p, 0, 2]), reach, ranges[p, 0]

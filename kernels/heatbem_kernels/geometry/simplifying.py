@@ -112,7 +112,9 @@ class Simplifier:
         is_held = self.patches.is_flat[surface.facet] | (self.allowed[surface.facet] <= FLAT)
         for _ in range(3):
             points, normals = simplices.place(surface.corners, NODES.nodes), simplices.normals(surface.corners)
-            gaps = np.einsum("nkd,nd->nk", self._on_drawn(points, surface.facet)[1] - points, normals) * ~is_held[:, None]
+            gaps = (
+                np.einsum("nkd,nd->nk", self._on_drawn(points, surface.facet)[1] - points, normals) * ~is_held[:, None]
+            )
             if abs(gaps).max() <= 4 * FLAT:
                 return surface
             surface = surface._replace(vertices=surface.vertices + self._moves(surface, is_held, gaps @ NODES.weights))
@@ -133,7 +135,9 @@ class Simplifier:
         is_flat = self.patches.is_flat[surface.facet, None]
         normals = np.where(is_flat, self.patches.normals[surface.facet], simplices.normals(surface.corners))
         around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
-        pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
+        pulls = (
+            np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
+        )
         matrices, sides = np.tile(0.03 * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
         np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
         np.add.at(sides, ends, pulls * heights[:, None, None])

@@ -11,6 +11,7 @@ import shapely
 
 from .. import simplices
 from ..arrays import Array, expand
+from ..media import partners
 from ..quadrature import gauss, lagrange
 
 
@@ -32,7 +33,7 @@ def volume_cells(corners: Array, box: Array | None) -> Array:
         face, base = expand(first[:, 0], first[:, 1] - first[:, 0])
     else:
         shadows = shapely.polygons(corners[..., :2])
-        lines = shapely.union_all(shapely.boundary(shadows), grid_size=2.0**-36)
+        lines = shapely.union_all(shapely.linestrings(_outlines(corners, normals)[..., :2]), grid_size=2.0**-36)
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.polygonize([lines])))
         bases = shapely.get_coordinates(parts[shapely.area(parts) > 1e-10]).reshape(-1, 4, 2)[:, :3]
         base, face = shapely.STRtree(shadows).query(shapely.points(bases.mean(axis=1)), predicate="intersects")
@@ -43,6 +44,13 @@ def volume_cells(corners: Array, box: Array | None) -> Array:
     floors = np.flatnonzero(~faces_up[:-1] & faces_up[1:] & (base[:-1] == base[1:]))
     layers = [simplex_cells(np.dstack([bases[base[floors]], heights[floors + top]])) for top in (0, 1)]
     return np.stack(layers, axis=-2)
+
+
+def _outlines(corners: Array, normals: Array) -> Array:
+    """(edge, 2, 3): those of the triangles that are not within a flat face."""
+    edges = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2, 3)
+    other, normals = partners(np.hstack([edges.sum(axis=1), abs(edges[:, 0] - edges[:, 1])])), normals.repeat(3, axis=0)
+    return edges[(other < 0) | (abs(normals - normals[other]).max(axis=1) > 1e-9)]
 
 
 def _lids(box: Array) -> Array:

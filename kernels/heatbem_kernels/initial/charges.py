@@ -36,6 +36,7 @@ class Cloud(NamedTuple):
     nodes: Array  # (cell, d, node)
     weights: Array  # (cell, node)
     charges: Array  # (cell, node) weights times the function; where that is rough, its moments
+    order: int = 0  # if the cells are cubes in space: their nodes a direction
 
 
 def cloud(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, label_rows
-from ..jit import jit
+from ..arrays import Array, label_rows, run_starts
+from ..integrals.blas import gemm
+from ..jit import jit, jit_leaf
 from ..quadrature import gauss, product
 from .charges import Cloud
 
@@ -19,47 +20,94 @@ def gathered(cloud: Cloud, side: float, order: int) -> Cloud:
     # A cell spans few cubes, so the cubes of its centre tell how many there will be.
     if 4 * per_cube * len(label_rows(np.floor(cloud.boxes.mean(axis=1) / side))[0]) > cloud.weights.size:
         return cloud
-    places = cloud.nodes.swapaxes(1, 2).reshape(-1, d) / side
-    corners = np.floor(places)
-    steps = (corners - corners.min(axis=0)).astype(np.int64)
-    if np.prod(steps.max(axis=0) + 1.0) > 2.0**62:
+    low = np.floor(cloud.boxes[:, 0].min(axis=0) / side) - 1
+    counts = np.floor(cloud.boxes[:, 1].max(axis=0) / side) + 2 - low
+    if np.prod(counts) > 2.0**62:
         return cloud
-    keys = np.ravel_multi_index(tuple(steps.T), tuple(steps.max(axis=0) + 1))
-    _, first, cube = np.unique(keys, return_index=True, return_inverse=True)
-    values = np.stack([cloud.weights, cloud.charges], axis=2)[..., None] * factors[:, None, None]
-    sums = _anterpolated(
-        places - corners, cube, values.reshape(len(cube), -1), gauss(order).nodes[:, 0].copy(), len(first)
-    )
-    weights, charges = np.ascontiguousarray(sums.reshape(len(first), 2, -1).swapaxes(0, 1)).reshape(2, -1, order**d)
-    low = np.repeat(corners[first], factors.shape[1], axis=0)
+    keys = _keys(cloud.nodes, side, low, counts.astype(np.int64))
+    runs = run_starts(keys)
+    keys, cube = np.unique(keys[runs[:-1]], return_inverse=True)
+    nodes, values = gauss(order).nodes[:, 0].copy(), (cloud.weights, cloud.charges, np.ascontiguousarray(factors))
+    sums = _anterpolated(cloud.nodes, *values, side, cube.repeat(np.diff(runs)), nodes, len(keys))
+    weights, charges = np.ascontiguousarray(sums.reshape(len(keys), 2, -1).swapaxes(0, 1)).reshape(2, -1, order**d)
+    low = np.repeat(low + np.column_stack(np.unravel_index(keys, counts.astype(int))), factors.shape[1], axis=0)
     nodes = side * (low[:, :, None] + product(*[gauss(order)] * d).nodes.T)
-    normals = np.tile(np.eye(d), (len(first), 1)) if on_surface else 0 * low
-    return Cloud(normals, side * np.stack([low, low + 1], axis=1), np.ascontiguousarray(nodes), weights, charges)
+    normals = np.tile(np.eye(d), (len(keys), 1)) if on_surface else 0 * low
+    return Cloud(
+        normals,
+        side * np.stack([low, low + 1], axis=1),
+        np.ascontiguousarray(nodes),
+        weights,
+        charges,
+        order * (d == 3),
+    )
 
 
 @jit
-def _anterpolated(places: Array, cube: Array, values: Array, nodes: Array, cubes: int) -> Array:
-    """(cube, channel, node): Σ values[i, channel] L(places[i]), with the tensor Lagrange polynomials L of `nodes`."""
-    d, order = places.shape[1], len(nodes)
-    sums, scales = np.zeros((cubes, values.shape[1], order**d)), np.ones(order)
-    line, tensor = np.empty(order), np.empty(order**d)
+def _keys(places: Array, side: float, low: Array, counts: Array) -> Array:
+    """Of the cube of each node (cell, axis, node)."""
+    keys = np.zeros((len(places), places.shape[2]), np.int64)
+    for cell in range(len(places)):
+        for axis in range(places.shape[1]):
+            for j in range(places.shape[2]):
+                keys[cell, j] = keys[cell, j] * counts[axis] + np.int64(
+                    np.floor(places[cell, axis, j] / side) - low[axis]
+                )
+    return keys.ravel()
+
+
+@jit
+def _anterpolated(
+    places: Array, weights: Array, charges: Array, factors: Array, side: float, cube: Array, nodes: Array, cubes: int
+) -> Array:
+    """(cube, weight or charge, factor, node): their sums times the tensor Lagrange polynomials of `nodes`.
+
+    The nodes of an upright cell stand in columns, which are summed first.
+    """
+    (d, count), order, zero = places.shape[1:], len(nodes), np.int64(0)
+    plane, channels = order ** (d - 1), 2 * factors.shape[1]
+    sums, scales = np.zeros(cubes * channels * plane * order), np.ones(order)
+    line, column = np.empty((3, order)), np.zeros((2, order))
+    bases, columns, held = np.empty((64, plane)), np.empty((channels, 64, order)), zero
     for j in range(order):
         for k in range(order):
             scales[j] /= nodes[j] - nodes[k] if k != j else 1.0
-    for i in range(len(places)):
-        tensor[0], filled = 1.0, 1
-        for axis in range(d - 1, -1, -1):
-            before = after = 1.0
-            for j in range(order):
-                line[j], before = scales[j] * before, before * (places[i, axis] - nodes[j])
-            for j in range(order - 1, -1, -1):
-                line[j], after = line[j] * after, after * (places[i, axis] - nodes[j])
-            for j in range(order - 1, -1, -1):
-                for k in range(filled):
-                    tensor[j * filled + k] = line[j] * tensor[k]
-            filled *= order
-        for channel in range(values.shape[1]):
-            row, value = sums[cube[i], channel], values[i, channel]
-            for k in range(filled):
-                row[k] += value * tensor[k]
+    for i in range(len(cube)):
+        cell, j = divmod(i, count)
+        _lagrange(places[cell, d - 1, j] / side, nodes, scales, line, 2)
+        for k in range(order):
+            column[0, k] += weights[cell, j] * line[2, k]
+            column[1, k] += charges[cell, j] * line[2, k]
+        leaves = i + 1 == len(cube) or cube[i + 1] != cube[i]
+        moves = leaves or j + 1 == count
+        for axis in range(0 if moves else d - 1):
+            moves |= abs(places[cell, axis, j + 1] - places[cell, axis, j]) > 1e-12 * side
+        if not moves:
+            continue
+        for axis in range(d - 1):
+            _lagrange(places[cell, axis, j] / side, nodes, scales, line, axis)
+        for a in range(order):
+            for b in range(plane // order):
+                bases[held, a * (plane // order) + b] = line[0, a] * (line[1, b] if d == 3 else 1.0)
+            for channel in range(channels):
+                columns[channel, held, a] = (
+                    column[2 * channel // channels, a] * factors[cell, channel % (channels // 2)]
+                )
+            column[0, a] = column[1, a] = 0.0
+        held += 1
+        if leaves or held == len(bases):
+            for channel in range(channels):
+                gemm(zero + 1, plane, order, held, bases, zero, plane, columns, channel * len(bases) * order, order,
+                     sums, (cube[i] * channels + channel) * plane * order, order)  # fmt: skip
+            held = zero
     return sums
+
+
+@jit_leaf
+def _lagrange(place: float, nodes: Array, scales: Array, out: Array, row: int) -> None:
+    """At the place within its own unit interval."""
+    place, before, after = place - np.floor(place), 1.0, 1.0
+    for j in range(len(nodes)):
+        out[row, j], before = scales[j] * before, before * (place - nodes[j])
+    for j in range(len(nodes) - 1, -1, -1):
+        out[row, j], after = out[row, j] * after, after * (place - nodes[j])

@@ -24,11 +24,12 @@ from ..mesh import Mesh
 from ..quadrature import gauss, lagrange, simplex_gauss, simplex_graded
 from ..search import close_pairs
 from ..space import Shapes
-from .cells import simplex_cells, volume_cells
+from .cells import lengths, simplex_cells, volume_cells
 from .charges import Cloud, VolumeFunction, cloud
 from .gathering import gathered
 
 _SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
+_MANY = 100  # cells or triangles
 
 
 def rough_tolerance(digits: float) -> float:
@@ -59,14 +60,17 @@ class InitialState(NamedTuple):
         """
         cells = simplex_cells(self.boundary) if volume is None else volume
         normals = simplices.normals(self.boundary) if volume is None else np.zeros((len(cells), points.shape[1]))
+        accuracy = Accuracy(accuracy.digits - (len(self.boundary) > _MANY and points.shape[1] == 3))
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
-        order, tolerance = accuracy.piece_order(_SIDE, 2), rough_tolerance(accuracy.digits)
-        charges = cloud(cells, normals, self.function, _SIDE * sigmas.min(), order, points, reach, tolerance)
+        # Many cells are small ones, which need fewer nodes. Their few long sides are cut.
+        width = _SIDE if len(cells) < _MANY else float(np.clip(np.median(lengths(cells)) * 3 / sigmas.min(), 1, _SIDE))
+        order, tolerance = accuracy.piece_order(width, 2), rough_tolerance(accuracy.digits)
+        charges = cloud(cells, normals, self.function, width * sigmas.min(), order, points, reach, tolerance)
         # Away from a hot spot, there is nothing to sum. A point's own temperature acts through the weights.
         nothing = 10 ** (-3 - accuracy.digits) * self.function.typical
         if abs(self.temperature(points)).max() <= nothing:
             warm = abs(charges.charges).sum(axis=1) > nothing * charges.weights.sum(axis=1)
-            charges = Cloud(*(field[warm] for field in charges))
+            charges = Cloud(*(field[warm] for field in charges[:5]))
         side = _CUBE * sigmas.min() if self.exterior else min(_CUBE * sigmas.min(), 1.001)  # one cube holds a body
         charges = gathered(charges, side, accuracy.terms(side / sigmas.min()) + 1)
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
@@ -147,7 +151,7 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
     if not of_flux:  # M₀U₀ has thin layers at the body's edges, which those of K u must cancel
         in_space = simplex_graded(d - 1, shapes.space.degree + extra * (4 - d) + 2 * (d == 2))
     # From t = 0 the rule is in √t, on dyadic panels. On the last, F is taken as constant, and M₀U₀ as a cubic.
-    depth = 5 if d == 2 else 3
+    depth = 5 if d == 2 else 2 if len(state.boundary) > _MANY else 3
     roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
     last = _last_panel(1 if of_flux else 2)
     first_weights = np.append(
@@ -173,12 +177,13 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
 @jit
 def _gauss_sums(
     points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
-    boxes: Array, nodes: Array, weights: Array, charges: Array, digits: float,
+    boxes: Array, nodes: Array, weights: Array, charges: Array, order: int, digits: float,
 ) -> Array:  # fmt: skip
     """(2, point, q): Σ charge G, and Σ (charge - u · weight) (constant + n · (y - x)) G; forms[point] = (n, u)."""
     d, count = points.shape[1], nodes.shape[2]
     sums = np.zeros((2, *rates.shape))
     squares, factors, gaussians = np.empty(count), np.empty(count), np.empty(count)
+    line, plane = np.empty(3 * order), np.empty(order * order)
     for pair in range(len(pairs)):
         p, cell, gap = pairs[pair, 0], pairs[pair, 1], 0.0
         for j in range(count):
@@ -195,9 +200,24 @@ def _gauss_sums(
             rate, plain, total = rates[p, q], 0.0, 0.0
             if rate * gap > 2.31 * digits + 2:
                 continue
-            for j in range(count):
-                gaussians[j] = rate * squares[j]
-            decay(gaussians, count)
+            if order:  # on a cube's grid, it is a product
+                for axis in range(3):
+                    for j in range(order):
+                        line[axis * order + j] = (
+                            rate * (nodes[cell, axis, j * order ** (2 - axis)] - points[p, axis]) ** 2
+                        )
+                decay(line, 3 * order)
+                for a in range(order):
+                    for b in range(order):
+                        plane[a * order + b] = line[order + a] * line[2 * order + b]
+                for a in range(order):
+                    row, factor = gaussians[a * order * order :], line[a]
+                    for b in range(order * order):
+                        row[b] = factor * plane[b]
+            else:
+                for j in range(count):
+                    gaussians[j] = rate * squares[j]
+                decay(gaussians, count)
             for j in range(count):
                 plain += charges[cell, j] * gaussians[j]
                 total += factors[j] * gaussians[j]

@@ -98,7 +98,9 @@ def cells_of(
             return -1
         if gap > _CLOSEST * digits * spans[longest] and spans[0] + spans[1] + spans[2] + spans[3] < 10 * gap:
             for direction in range(4):
-                cell[16 + direction] = _points(cell, direction, gap / (spans[direction] + 1e-300), grid.exponents[-1, 1], digits)
+                cell[16 + direction] = _points(
+                    cell, direction, gap / (spans[direction] + 1e-300), grid.exponents[-1, 1], digits
+                )
             for k in range(CELL):
                 cells[count, k] = cell[k]
             count, top = count + 1, top + 1
@@ -195,7 +197,9 @@ def scratch_for(grid: Grid) -> Array:
 
 
 @jit_leaf
-def distribute(one: Triangle, other: Triangle, cells: Array, grid: Grid, weights: Array, scratch: Array) -> tuple[int, int]:
+def distribute(
+    one: Triangle, other: Triangle, cells: Array, grid: Grid, weights: Array, scratch: Array
+) -> tuple[int, int]:
     """Add to weights[(α, β), octave · node], for f(s) itself. Returns the range of octaves; it clears those first."""
     size, order, zero = len(grid.exponents), len(grid.nodes), np.int64(0)
     stride, spread, low, high = OCTAVES * order, order * (_WIDEST // 2 + 1), zero, zero
@@ -212,7 +216,9 @@ def distribute(one: Triangle, other: Triangle, cells: Array, grid: Grid, weights
         full = half + size * terms * n
         clear(scratch[half:], size * terms * (n + size))
         # (β, term, x), then (α, β, term), and those onto the grid.
-        gemm(zero + 2, size, terms * n, m, scratch, second + 3 * m, m, scratch, rest + n * m, m, scratch, half, terms * n)
+        gemm(
+            zero + 2, size, terms * n, m, scratch, second + 3 * m, m, scratch, rest + n * m, m, scratch, half, terms * n
+        )
         gemm(zero + 2, size, size * terms, n, scratch, 3 * n, n, scratch, half, n, scratch, full, size * terms)
         gemm(zero, size * size, (end - first) * order, terms, scratch, full, terms,
              grid.spreads[width, start % 2], zero, spread, weights, first * order, stride)  # fmt: skip

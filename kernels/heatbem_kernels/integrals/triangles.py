@@ -151,7 +151,11 @@ def _meeting(test: Triangle, source: Triangle, first: Triangle, second: Triangle
             return -1, first, second
         if to_triangle(xs[mine[k]], ys[0], ys[1], ys[2]) < zero:
             return -2, first, second
-    return shared, (first[mine[0]], first[mine[1]], first[mine[2]]), (second[theirs[0]], second[theirs[1]], second[theirs[2]])
+    return (
+        shared,
+        (first[mine[0]], first[mine[1]], first[mine[2]]),
+        (second[theirs[0]], second[theirs[1]], second[theirs[2]]),
+    )
 
 
 @jit_leaf
@@ -185,7 +189,11 @@ def _add_cones(
     low, high = distribute(xs, ys, work.cells[used:count], grid, work.weights, work.scratch)
     size, highest, q = len(grid.exponents), 2 * grid.exponents[-1, 1], lags.count
     profiles, radial, sums, turned = work.spare[0], work.spare[1], work.spare[2], work.spare[3]
-    nodes, stride, width = (high - low) * len(grid.nodes), OCTAVES * len(grid.nodes), (highest + 1 if shared > 1 else 1) * q
+    nodes, stride, width = (
+        (high - low) * len(grid.nodes),
+        OCTAVES * len(grid.nodes),
+        (highest + 1 if shared > 1 else 1) * q,
+    )
     clear(radial, size * size * width)
     for power in range(highest + 1):  # of ρ, which is the degree of x̂^α ŷ^β
         others = highest + 1 - power if shared > 1 else 1
@@ -205,8 +213,36 @@ def _add_cones(
             sums[into + k] += factor * radial[origin + k]
     # From the parts' monomials to those of the whole triangles: (β, q, α), and then (q, α, β).
     clear(turned, size * size * q)
-    gemm(zero + 1, size * q, size, size, sums, zero, size * q, _embedded(first, grid.exponents), zero, size, turned, zero, size)
-    gemm(zero + 1, q * size, size, size, turned, zero, q * size, _embedded(second, grid.exponents), zero, size, work.raw, zero, size)
+    gemm(
+        zero + 1,
+        size * q,
+        size,
+        size,
+        sums,
+        zero,
+        size * q,
+        _embedded(first, grid.exponents),
+        zero,
+        size,
+        turned,
+        zero,
+        size,
+    )
+    gemm(
+        zero + 1,
+        q * size,
+        size,
+        size,
+        turned,
+        zero,
+        q * size,
+        _embedded(second, grid.exponents),
+        zero,
+        size,
+        work.raw,
+        zero,
+        size,
+    )
     return True
 
 
@@ -241,15 +277,45 @@ def _mix(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Wo
     weights[6, 1], weights[6, 2] = -dot(v, s) / areas, dot(u, s) / areas
     weights[7, 0], weights[7, 3], weights[7, 4] = test[0][2], u[2], v[2]
     clear(mixers, 8 * n * size)
-    gemm(zero, zero + 8, n * size, zero + 5, weights, zero, zero + 5, how.shapes, zero, n * size, mixers, zero, n * size)
+    gemm(
+        zero, zero + 8, n * size, zero + 5, weights, zero, zero + 5, how.shapes, zero, n * size, mixers, zero, n * size
+    )
     is_flat = test[0][2] == test[1][2] == test[2][2] == 0
     channels, part = 2 if is_flat else how.channels, n * q * size
     clear(half, 4 * part)
     clear(out, how.channels * n * q * n)
-    gemm(zero + 2, (3 + (channels > 2)) * n, q * size, size, mixers, zero, size, work.raw, zero, size, half, zero, q * size)
+    gemm(
+        zero + 2,
+        (3 + (channels > 2)) * n,
+        q * size,
+        size,
+        mixers,
+        zero,
+        size,
+        work.raw,
+        zero,
+        size,
+        half,
+        zero,
+        q * size,
+    )
     for channel, trial, tested in ((0, 0, 4), (1, 1, 5), (1, 2, 6), (2, 0, 7), (3, 3, 4)):
         if channel < channels:
-            gemm(zero + 2, n * q, n, size, half, trial * part, size, mixers, tested * n * size, size, out, channel * n * q * n, n)
+            gemm(
+                zero + 2,
+                n * q,
+                n,
+                size,
+                half,
+                trial * part,
+                size,
+                mixers,
+                tested * n * size,
+                size,
+                out,
+                channel * n * q * n,
+                n,
+            )
     for k in range(q):
         shrinking = 1 - how.lag_nodes[k % panel] / (2 if k < lags.regular else 1)
         rate = 0.25 / (math.ldexp(shrinking, lags.top - k // panel)) ** 2

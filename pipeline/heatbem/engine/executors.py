@@ -19,11 +19,10 @@ from ..settings import seconds, setting
 from .connection import Cluster
 from .job import Job
 from .machine import memory_pool
-from .process import TOPIC, hear
+from .process import COMPILING, TOPIC, hear
 from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
-COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 
 
 class Lost(RunError):
@@ -34,7 +33,7 @@ class InProcess:
     """All cores of this process, as threads."""
 
     def check(self, job: Job) -> None:
-        if not is_compiled():
+        if not is_compiled(job.model.physics.dim):
             log.warning(COMPILING)
 
     def memory(self) -> Memory:
@@ -152,7 +151,9 @@ class OnCluster:
         examine, store = _examination(), job.store
         with self._connected():
             reports = {"the scheduler": self.client.run_on_scheduler(examine, None)}
-            found = self.client.run(examine, (job.code, store.url, store.options, job.identity), on_error="ignore")
+            found = self.client.run(
+                examine, (job.code, store.url, store.options, job.identity, job.model.physics.dim), on_error="ignore"
+            )
         reports |= {f"worker {address}": report for address, report in sorted(found.items())}
         if faults := [f"{name} {fault}" for name, (fault, _) in reports.items() if fault]:
             raise InputError("\n".join(faults))
@@ -165,7 +166,7 @@ def _is_stuck(worker: dict[str, Any]) -> bool:
 
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
-    def examine(run: tuple[str, str, dict[str, Any], str] | None) -> tuple[str | None, bool]:
+    def examine(run: tuple[str, str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
         """A fault, and whether the code is compiled. A scheduler, which gets no `run`, only has to read graphs."""
         import os
 
@@ -186,7 +187,9 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
             reached = store.attributes("")["id"] == run[3] and (not store.is_local or os.access(store.url, os.W_OK))
         except Exception:
             reached = False
-        return None if reached else f"cannot reach the store {store.url}; use a shared file system or S3", is_compiled()
+        return None if reached else f"cannot reach the store {store.url}; use a shared file system or S3", is_compiled(
+            run[4]
+        )
 
     return examine
 

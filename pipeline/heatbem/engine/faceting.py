@@ -39,7 +39,9 @@ def first_sides(model: Model, has_accuracy: bool) -> int:
     geometry = model.physics.geometry
     if model.method.simplify:
         return COARSEST if has_accuracy else AS_DRAWN
-    return geometry.sides if has_accuracy or not geometry.rounds else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
+    return (
+        geometry.sides if has_accuracy or not geometry.rounds else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
+    )
 
 
 def sides_for(job: Job, step: int) -> int:

@@ -94,9 +94,7 @@ class Job:
         return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
 
     def wants_reference(self, step: int) -> bool:
-        return (
-            self.model.method.refinement == "anisotropic" or self.model.is_mixed or self.goal(step).is_accuracy
-        )
+        return self.model.method.refinement == "anisotropic" or self.model.is_mixed or self.goal(step).is_accuracy
 
     def equation(self, base: str) -> Equation | MixedEquation:
         """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""

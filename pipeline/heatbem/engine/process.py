@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import logging
 import socket
 import sys
 import threading
@@ -18,6 +19,8 @@ from ..progress import Event, Progress
 from ..settings import code_identity
 from .job import Job, is_worker
 
+log = logging.getLogger("heatbem")
+COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 TOPIC = "heatbem-progress"
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
@@ -103,15 +106,23 @@ def failures_named(doing: str) -> Iterator[None]:
         raise RunError(f"{doing} failed on {socket.gethostname()}: {error.strerror}{place}") from None
 
 
+def compile_here(dim: int) -> None:
+    """For work outside any task."""
+    if not is_compiled(dim):
+        log.warning(COMPILING)
+        with Progress("compiling"), failures_named("compiling"):
+            compile_kernels(dim)
+
+
 @contextmanager
 def prepared(job: Job, doing: str) -> Iterator[None]:
     _check_worker(job)
     keep_freed_memory()
     with one_blas_thread():
-        if not is_compiled():
+        if not is_compiled(job.model.physics.dim):
             tell(job, Event(began="compiling"))
             with failures_named("compiling"):
-                compile_kernels()
+                compile_kernels(job.model.physics.dim)
             tell(job, Event(ended="compiling"))
         with failures_named(doing):
             yield

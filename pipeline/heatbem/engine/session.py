@@ -21,6 +21,7 @@ from ..store.zarrstore import Store
 from .faceting import first_sides
 from .goals import aimed_at, goals_of, with_points_inside
 from .job import Job
+from .process import compile_here
 from .steps import too_large_to_start
 
 log = logging.getLogger("heatbem")
@@ -126,6 +127,8 @@ def _within_max_dofs(problem: Problem) -> Model:
     most = stop.effective(problem._physics.dim, layout.FORMAT).max_dofs
     for candidate in (problem, _by_default(problem, refinement="parabolic")):
         model = checked_model(candidate)
+        if model.method.simplify and most:
+            compile_here(3)
         first = model.faceted(first_sides(model, bool(stop.accuracy or not stop.limits()))) if most else model
         if most is None or first.has_at_most(most, mesh := first_mesh(first, most)):
             if candidate is not problem:

@@ -58,8 +58,6 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
     return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
 
 
-
-
 def _default_digits(refinement: str, dim: int, order: int, simplify: bool) -> float:
     """Enough to stay well below any error that this order can reach on one machine."""
     if refinement == "parabolic":
@@ -100,7 +98,9 @@ class Method:
         defaults = _default_degrees(refinement, physics, simplify)
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
-        digits = positive("digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)), 10)
+        digits = positive(
+            "digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)), 10
+        )
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))

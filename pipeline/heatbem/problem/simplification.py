@@ -26,7 +26,7 @@ from .scaling import Scaled
 from .standin import AS_DRAWN, StandIn
 
 _INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
-_STEEPEST = 4.0  # a datum that changes by more than so many times its range for each radian of the normal has a jump
+_STEEPEST = 4.0  # times its range, for each radian of the normal: a datum that changes faster has a jump
 _GROSS = 0.3  # of its range: a datum that differs by so much does not survive the move to the stand-in
 
 
@@ -112,7 +112,9 @@ class _Simplification:
             if len(mine) and datum.variables & set("xyz"):
                 normals = self.normals[drawn[mine][:, [*range(drawn.shape[1]), 0, 0, 0]]]
                 here, there = (
-                    self._values(datum, at.reshape(-1, 3), normals[:, : at.shape[1]].reshape(-1, 3)).reshape(-1, *at.shape[:2])
+                    self._values(datum, at.reshape(-1, 3), normals[:, : at.shape[1]].reshape(-1, 3)).reshape(
+                        -1, *at.shape[:2]
+                    )
                     for at in (places[mine], feet[mine])
                 )
                 differs = (abs(here[..., :-3] - there) > _GROSS * span).any(axis=0) @ NODES.weights
@@ -146,7 +148,9 @@ class _Simplification:
             except Crossing as crossing:
                 if allowed.max() <= FLAT:
                     return self._as_drawn()
-                gaps = np.linalg.norm(nearest(drawn.corners, np.tile(crossing.place, (len(self.body), 1))) - crossing.place, axis=1)
+                gaps = np.linalg.norm(
+                    nearest(drawn.corners, np.tile(crossing.place, (len(self.body), 1))) - crossing.place, axis=1
+                )
                 chosen = np.isin(np.arange(len(allowed)), drawn.facet[gaps < 3 * self.allowed.max()]) & (allowed > FLAT)
                 chosen = chosen if chosen.any() else allowed > FLAT
                 allowed[chosen] = np.maximum(allowed[chosen] / 2, FLAT)

@@ -1,6 +1,5 @@
 """The temperature of one finished step and its error, anywhere, in the user's units."""
 
-import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,11 +10,9 @@ from dask.system import CPU_COUNT
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.equation import Temperature
 from heatbem_kernels.gradient import gradient
-from heatbem_kernels.warmup import compile_kernels, is_compiled
 
-from ..engine.executors import COMPILING
 from ..engine.job import Job
-from ..engine.process import failures_named, one_blas_thread
+from ..engine.process import compile_here, one_blas_thread
 from ..engine.solution import StepSolution
 from ..problem.model import Model
 from ..progress import Event, Progress
@@ -23,7 +20,6 @@ from ..store.layout import step_path
 from ..store.zarrstore import Store
 from .balance import Balance, balance, checked_times
 
-log = logging.getLogger("heatbem")
 _CHUNK = 5000  # points
 
 
@@ -33,10 +29,7 @@ class TemperatureField:
     def __init__(self, store: Store, model: Model, step: int):
         job = Job(store, model).at(step_path(step))
         self.model, self.solution = job.model, StepSolution.estimated(job, step_path(step))
-        if not is_compiled():
-            log.warning(COMPILING)
-            with Progress("compiling"), failures_named("compiling"):
-                compile_kernels()
+        compile_here(model.physics.dim)
 
     def temperatures(self, times: Array, points: Array, bodies: Array | None = None) -> Array:
         return self.model.baseline + self._evaluated(self.solution.temperatures_at, times, points, bodies)

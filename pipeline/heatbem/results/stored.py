@@ -7,7 +7,7 @@ from heatbem_kernels.arrays import Array
 
 from ..errors import InputError
 from ..store import layout
-from ..store.figures import Figures, Size
+from ..store.figures import Figures
 from ..store.zarrstore import Store
 
 if TYPE_CHECKING:
