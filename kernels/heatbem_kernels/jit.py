@@ -57,7 +57,7 @@ def jit_leaf(function: Callable[..., Any]) -> Any:
     return _compiled(function, _nrt=False)
 
 
-def _compiled(function: Callable[..., Any], **more: bool) -> Any:
+def _compiled(function: Callable[..., Any], **more: Any) -> Any:
     config: Any = numba.config
     folder, previous = cache_folder(), config.CACHE_DIR
     config.CACHE_DIR = str(folder or "")

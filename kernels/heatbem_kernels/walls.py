@@ -1,7 +1,7 @@
 """A sparse model of W on a thin body, at the space's own degrees.
 
-Where both sides of a wall of thickness d have one temperature, W is d/2 (∂_t - Δ) on each: of second order, so V does not
-invert it. Where they differ, it is as on a screen.
+Where both sides of a wall of thickness d have one temperature, W is d/2 (∂_t - Δ) on each: of second order, so V does
+not invert it. Where they differ, it is as on a screen.
 """
 
 import numpy as np

@@ -10,11 +10,11 @@ from . import settings
 from .errors import HeatbemError, InputError, RunError
 
 if TYPE_CHECKING:
-    from .api import solve, step_graph
+    from .api import solve, step_graph, sweep
     from .problem.definition import Problem
     from .run import Run, open_run
 
-__all__ = ["HeatbemError", "InputError", "Problem", "Run", "RunError", "open_run", "solve", "step_graph"]
+__all__ = ["HeatbemError", "InputError", "Problem", "Run", "RunError", "open_run", "solve", "step_graph", "sweep"]
 __version__ = settings.VERSION
 
 _HOMES = {
@@ -23,6 +23,7 @@ _HOMES = {
     "open_run": "run",
     "solve": "api",
     "step_graph": "api",
+    "sweep": "api",
 }
 
 

@@ -4,43 +4,64 @@ import atexit
 import os
 import shutil
 import tempfile
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dask.delayed import Delayed
 
 from .engine import driver, graph, session, tasks
 from .engine.job import Job
+from .errors import InputError
 from .problem.definition import Problem
 from .results.stored import Results
 from .run import Run
 from .store import layout
 from .store.figures import Size
 from .store.zarrstore import Store
+from .sweeping import sweep_rows
 
 Location = str | os.PathLike[str]
 
 
-def _as_problem(problem: Problem | Location) -> Problem:
-    return problem if isinstance(problem, Problem) else Problem.from_file(os.fspath(problem))
+def _as_problem(problem: Problem | Location, options: dict[str, Any]) -> Problem:
+    problem = problem if isinstance(problem, Problem) else Problem.from_file(os.fspath(problem))
+    parameters = options.pop("parameters", None)
+    if not isinstance(parameters or {}, Mapping):
+        raise InputError(f"parameters must be a dict of names and numbers, not {parameters!r}")
+    return problem.with_parameters(**{str(name): parameters[name] for name in parameters or {}}).with_options(**options)
+
+
+def _temporary(suffix: str = "") -> str:
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(prefix="heatbem-", suffix=suffix), ignore_errors=True)
+    return folder
 
 
 def solve(problem: Problem | Location, store: Location | None = None, client: Any = None, **options: Any) -> Run:
     """Solve a problem adaptively, or resume it if `store` holds it already.
 
-    `problem` may also be a file or an example's name. `options` are keys of [method] and [stop]. Without
-    a `store`, a temporary one lasts until Python exits; without a `client`, the work stays in this process.
+    `problem` may also be a file or an example's name. `options` are keys of [method] and [stop], or `parameters`.
+    Without a `store`, a temporary one lasts until Python exits; without a `client`, the work stays in this process.
     """
-    problem = _as_problem(problem).with_options(**options)
-    if store is None:
-        store = tempfile.mkdtemp(prefix="heatbem-", suffix=".zarr")
-        atexit.register(shutil.rmtree, store, ignore_errors=True)
+    problem, store = _as_problem(problem, options), _temporary(".zarr") if store is None else store
     driver.run(session.started(problem, Store.at(store)), client)
     return Run(store, problem)
 
 
+def sweep(
+    problem: Problem | Location, values: Mapping[str, Iterable[Any]], out: Location | None = None, client: Any = None,
+    **options: Any,
+) -> list[dict[str, Any]]:  # fmt: skip
+    """Solve a problem for every combination of these `values` of its parameters; a row of results for each.
+
+    The folder `out` gets a store for each run, and the rows as table.csv. The same call resumes. A run that fails says
+    why in its row's `failure`.
+    """
+    return sweep_rows(_as_problem(problem, options), values, Store.at(_temporary() if out is None else out), client)
+
+
 def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> Delayed:
     """The whole Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`."""
-    problem, place = _as_problem(problem), Store.at(store)
+    problem, place = _as_problem(problem, {}), Store.at(store)
     if step or not layout.is_unused(place):
         results = Results(place)
         before = results.figures(step - 1) if step else None

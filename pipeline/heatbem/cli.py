@@ -67,13 +67,21 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
     run.add_argument("--store", help="a folder or an s3:// URL (default: the problem's name with .zarr)")
     _add_method(run)
+    sweep = command("sweep", "solve a problem for each combination of its parameters' values", of_store=False)
+    sweep.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
+    sweep.add_argument("--set", action="append", required=True, metavar="NAME=V1,V2,...", help="for each parameter")
+    sweep.add_argument("--out", metavar="DIR", help="default: the problem's name with -sweep")
+    _add_method(sweep)
     resume = command("resume", "go on with a run, or extend it to a further limit")
-    for sub in (run, resume):
+    for sub in (run, resume, sweep):
         _add_stop(sub)
 
     show = command("show", "check a problem, and list and draw its edges or faces", of_store=False)
     show.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
     show.add_argument("--out", metavar="FILE", help="a .png, .svg or .pdf (default: the problem's name with .png)")
+
+    for sub in (run, show):
+        sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter this value")
 
     inspect = command("inspect", "show a run's steps, or explain one")
     inspect.add_argument("--step", type=int, metavar="K", help="explain this step, finished or not")
@@ -105,7 +113,7 @@ def parser() -> argparse.ArgumentParser:
     reproduce = command("reproduce", "run the paper's sixteen series and compare with it", of_store=False)
     reproduce.add_argument("--out", default="reproduction", metavar="DIR", help="default: %(default)s")
     reproduce.add_argument("--max-dofs", type=_count, metavar="N", help="cut every series off here")
-    for sub in (run, resume, reproduce):
+    for sub in (run, resume, sweep, reproduce):
         _add_where(sub)
 
     examples = command("examples", "list the examples, or print one", of_store=False)
@@ -114,7 +122,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _resume_command(arguments: argparse.Namespace) -> str | None:
-    if arguments.command not in ("run", "resume", "reproduce"):
+    if arguments.command not in ("run", "resume", "sweep", "reproduce"):
         return None
     # Until a new store has its root, only the same command can go on.
     if arguments.command == "run" and arguments.store and os.path.exists(os.path.join(arguments.store, "zarr.json")):

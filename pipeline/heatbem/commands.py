@@ -43,12 +43,26 @@ def _print_result(done: Any) -> None:
     print(f"stopped by {done.stopped}; results are in {done.store}")
 
 
-def run(arguments: Namespace) -> None:
+def _settings(arguments: Namespace) -> dict[str, str]:
+    """Of --set."""
+    found: dict[str, str] = {}
+    for name, sign, value in (text.partition("=") for text in arguments.set):
+        if not sign or not value.strip() or name.strip().lower() in found:
+            raise InputError(f"--set takes NAME=VALUE, once for each name, not {name + sign + value!r}")
+        found[name.strip().lower()] = value
+    return found
+
+
+def _problem(arguments: Namespace, parameters: dict[str, str]) -> Any:
     from .problem.definition import Problem
 
     with Progress("reading the problem"):
-        options = {name: getattr(arguments, name) for name in _METHOD + _STOP}
-        problem = Problem.from_file(arguments.problem).with_options(**options)
+        options = {name: getattr(arguments, name, None) for name in _METHOD + _STOP}
+        return Problem.from_file(arguments.problem).with_parameters(**parameters).with_options(**options)
+
+
+def run(arguments: Namespace) -> None:
+    problem = _problem(arguments, _settings(arguments))
     if arguments.store is None:
         arguments.store = f"{Path(arguments.problem).stem}.zarr"
 
@@ -57,12 +71,21 @@ def run(arguments: Namespace) -> None:
     _print_result(solve(problem, arguments.store, _cluster(arguments)))
 
 
+def sweep(arguments: Namespace) -> None:
+    from .store.zarrstore import Store
+    from .sweeping import TABLE, require_success, sweep_rows
+
+    values = {name: text.split(",") for name, text in _settings(arguments).items()}
+    out = Store.at(arguments.out or f"{Path(arguments.problem).stem}-sweep")
+    rows = sweep_rows(_problem(arguments, {}), values, out, _cluster(arguments))
+    print(f"{len(rows)} runs; their table is {out / TABLE}")
+    require_success(rows)
+
+
 def show(arguments: Namespace) -> None:
-    from .problem.definition import Problem
     from .reports.showing import show_problem
 
-    with Progress("reading the problem"):
-        problem = Problem.from_file(arguments.problem)
+    problem = _problem(arguments, _settings(arguments))
     print(show_problem(problem, Path(arguments.out or f"{Path(arguments.problem).stem}.png")))
 
 

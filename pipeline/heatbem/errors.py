@@ -20,6 +20,10 @@ class Damaged(RunError):
     """A part of a store is missing or fails its checksum."""
 
 
+class Held(InputError):
+    """Another driver holds the store."""
+
+
 class Superseded(RunError):
     """Another driver holds the store now."""
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, starts
+from ..elementary import clear
 from ..integrals.blas import gemm
-from ..integrals.elementary import clear
 from ..integrals.lags import LagGrid
 from ..integrals.pairs import Extents
 from ..jit import jit

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
-from ..integrals.elementary import decay
+from ..elementary import decay
 from ..jit import jit
 from ..quadrature import simplex_gauss
 from ..search import close_pairs, merged

@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, run_starts, starts
+from ..elementary import decay
 from ..integrals.blas import gemm
-from ..integrals.elementary import decay
 from ..integrals.lags import LagGrid, lag_weights, panel_range
 from ..integrals.point import Rules, distance, in_frame, point_integrals, relevant, rules, shape_of, workspace
 from ..jit import jit

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..elementary import clear, decay
 from ..integrals.blas import gemm
-from ..integrals.elementary import clear, decay
 from ..jit import jit
 
 # Each adds an (m, k) matrix A times a (k, n) matrix B to C. The name says which one is a constant.

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, label_rows, starts
-from ..integrals.elementary import Point, cross, dot, length, minus, to_triangle
+from ..elementary import Point, cross, dot, length, minus, to_triangle
 from ..jit import jit
 from .surface import Surface
 

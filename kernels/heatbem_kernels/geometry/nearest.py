@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, morton_order, starts
-from ..integrals.elementary import to_triangle
+from ..elementary import to_triangle
 from ..jit import jit
 from ..search import gap_squared, merged
 from .locate import nearest

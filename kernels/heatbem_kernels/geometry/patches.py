@@ -33,7 +33,7 @@ def planes(surface: Surface, group: Array) -> tuple[Array, Array]:
     """For each group of triangles: whether it lies in one plane, and its mean normal."""
     corners, vectors = surface.corners, simplices.area_vectors(surface.corners)
     normals = np.column_stack([np.bincount(group, column) for column in vectors.T])
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
     order = np.argsort(group, kind="stable")
     heights = np.einsum("nkd,nd->nk", corners, normals[group])[order]
     first = run_starts(group[order])[:-1]

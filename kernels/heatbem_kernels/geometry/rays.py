@@ -5,6 +5,8 @@ import numpy as np
 from .. import simplices
 from ..arrays import Array
 from ..jit import jit
+from ..media import components
+from .surface import Surface
 
 
 def first_hits(corners: Array, starts: Array, directions: Array) -> tuple[Array, Array, Array]:
@@ -13,6 +15,17 @@ def first_hits(corners: Array, starts: Array, directions: Array) -> tuple[Array,
     arrays = corners[:, 0], simplices.normals(corners), simplices.gradients(corners), starts, directions
     hit, distance, local = _first_hits(*map(np.ascontiguousarray, arrays))
     return hit, distance, np.column_stack([1 - local.sum(axis=1), local])
+
+
+def deepest_bore(surface: Surface) -> float:
+    """About its length over its width, among the hollows of a body; a slot counts as many bores side by side."""
+    corners, ends = surface.corners, surface.simplices
+    widths = first_hits(corners[:, ::-1], corners.mean(axis=1), simplices.normals(corners))[1]
+    narrow = np.flatnonzero(widths < 0.2 * surface.size)
+    hollow = components(len(surface.vertices), ends[narrow], np.roll(ends[narrow], 1, axis=1))[ends[narrow, 0]]
+    areas = simplices.measures(corners[narrow])
+    totals, volumes = np.bincount(hollow, areas), np.bincount(hollow, areas * widths[narrow])
+    return float((totals**3 / (np.pi * volumes**2 + 1e-300)).max(initial=0))
 
 
 @jit

@@ -10,7 +10,7 @@ from .patches import FLAT
 
 
 class Transfer:
-    """Between two surfaces of size one, given by their corners. `offsets` say how far the stand-in's triangles are off."""
+    """Between two surfaces of size one, given by their corners. The stand-in's are off by their `offsets`."""
 
     def __init__(self, drawn: Array, stand_in: Array, offsets: Array, exterior: bool, tolerance: float):
         self.drawn, self.stand_in, self.exterior, self.tolerance = drawn, stand_in, exterior, tolerance

@@ -17,8 +17,8 @@ from scipy.special import roots_jacobi
 from .. import simplices
 from ..arrays import Array, distinct
 from ..cubature import BoundaryFunction
+from ..elementary import decay
 from ..fast.accuracy import Accuracy
-from ..integrals.elementary import decay
 from ..jit import jit
 from ..mesh import Mesh
 from ..quadrature import gauss, lagrange, simplex_gauss, simplex_graded

@@ -1,8 +1,8 @@
 """Two triangles that share a corner, an edge or all: their product is a few cones over cells that are apart.
 
 With a in the shared face and (x̂, ŷ) in a cone's base, x = (1 - ρ) a + ρ x̂ and likewise y, so |x - y| = ρ |x̂ - ŷ|. The
-integrals over a and ρ are known functions of the base's distances: after Sauter and Schwab, but with ρ integrated exactly.
-The shared corners come first, at (0, 0), (1, 0) and (0, 1).
+integrals over a and ρ are known functions of the base's distances: after Sauter and Schwab, but with ρ integrated
+exactly. The shared corners come first, at (0, 0), (1, 0) and (0, 1).
 """
 
 from functools import cache

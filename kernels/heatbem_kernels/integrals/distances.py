@@ -10,16 +10,16 @@ is only cut across.
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..arrays import Array
+from ..elementary import Point, along, clear, cross, dot, length, minus
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss, lagrange
 from .blas import gemm
-from .elementary import Point, along, clear, cross, dot, length, minus
 from .outer import Triangle, at
 
 OCTAVES = 44
@@ -199,7 +199,7 @@ def scratch_for(grid: Grid) -> Array:
 @jit_leaf
 def distribute(
     one: Triangle, other: Triangle, cells: Array, grid: Grid, weights: Array, scratch: Array
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Add to weights[(α, β), octave · node], for f(s) itself. Returns the range of octaves; it clears those first."""
     size, order, zero = len(grid.exponents), len(grid.nodes), np.int64(0)
     stride, spread, low, high = OCTAVES * order, order * (_WIDEST // 2 + 1), zero, zero
@@ -273,8 +273,8 @@ def _polynomials(xs: Array, ys: Array, grid: Grid, out: Array) -> tuple[int, int
     bits, least, most = places.view(np.int64), np.int64(1 << 62), np.int64(0)
     for i in range(count):  # positive floats are ordered as their bits are, and integers vectorise
         least, most = min(least, bits[i]), max(most, bits[i])
-    end = (most >> 52) - 1022
-    width = min(end - (least >> 52) + 1023, _WIDEST)
+    end = int(most >> 52) - 1022
+    width = min(end - int(least >> 52) + 1023, _WIDEST)
     start = max(end - width, 4 - 2 * OCTAVES)
     centre, scale = 2.0 ** (start + width / 2), 1 / math.tanh(width * math.log(2.0) / 4)
     first, second = out[count:], out[2 * count :]

@@ -1,7 +1,7 @@
 """The tables of all Galerkin operators between two triangles, from one integral: a *bundle*.
 
-A normal derivative of the kernel is the kernel times a height, which is linear. So K and N need no integrals of their own,
-but only monomials of one degree more.
+A normal derivative of the kernel is the kernel times a height, which is linear. So K and N need no integrals of their
+own, but only monomials of one degree more.
 """
 
 import math
@@ -12,12 +12,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..basis import Basis, basis
+from ..elementary import along, clear, cross, dot, length, minus, to_triangle
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss
 from .blas import gemm
 from .cones import RATIOS, WIDE, Cones, cones_for
 from .distances import CELL, MOST_CELLS, OCTAVES, Grid, cells_of, distribute, grid_for, scratch_for
-from .elementary import along, clear, cross, dot, length, minus, to_triangle
 from .outer import Triangle, at
 from .pairs import Extents, unpacked
 
@@ -55,7 +55,7 @@ class _Work(NamedTuple):
 
 
 class _Lags(NamedTuple):
-    count: int
+    total: int
     regular: int  # the others are of a last panel that reaches to zero
     top: int  # in the units of the triangles
 
@@ -100,14 +100,14 @@ def _placed(whole: Triangle, part: Triangle) -> Triangle:
 @jit
 def _integrate(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Work) -> bool:
     """Fill `raw`. Elements of different times may meet at a hanging vertex, or overlap; bisection undoes that."""
-    clear(work.raw, lags.count * len(how.grid.exponents) ** 2)
+    clear(work.raw, lags.total * len(how.grid.exponents) ** 2)
     zero, dims = np.int64(0), (np.int64(2), np.int64(2))
     rate, parts = 0.25**lags.top / 4, [(_WHOLE, _WHOLE)]
     apart, done = zero, 0
     while parts:
         (first, second), done = parts.pop(), done + 1
         shared = zero
-        if lags.regular < lags.count:
+        if lags.regular < lags.total:
             shared, first, second = _meeting(test, source, first, second)
         if done > _MOST_PARTS:
             return False
@@ -125,11 +125,11 @@ def _integrate(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, wor
     if high > low:
         rows, order = len(how.grid.exponents) ** 2, len(how.grid.nodes)
         nodes, turned = (high - low) * order, work.spare[1]
-        _profile(how, zero, low, high, lags, work.spare[0], lags.count)
-        for q in range(lags.count):
+        _profile(how, zero, low, high, lags, work.spare[0], lags.total)
+        for q in range(lags.total):
             for node in range(nodes):
-                turned[q * nodes + node] = work.spare[0, node * lags.count + q]
-        gemm(zero + 2, lags.count, rows, nodes, turned, zero, nodes,
+                turned[q * nodes + node] = work.spare[0, node * lags.total + q]
+        gemm(zero + 2, lags.total, rows, nodes, turned, zero, nodes,
              work.weights, low * order, OCTAVES * order, work.raw, zero, rows)  # fmt: skip
     return True
 
@@ -162,8 +162,8 @@ def _meeting(test: Triangle, source: Triangle, first: Triangle, second: Triangle
 def _profile(how: Bundling, profile: int, low: int, high: int, lags: _Lags, out: Array, stride: int) -> None:
     """out[distance, q], for the grid's octaves from `low` to `high`."""
     order, panel = len(how.grid.nodes), len(how.lag_nodes)
-    for first in range(0, lags.count, panel):
-        table, count = how.cones.profiles[profile, np.int64(first >= lags.regular)], min(panel, lags.count - first)
+    for first in range(0, lags.total, panel):
+        table, count = how.cones.profiles[profile, np.int64(first >= lags.regular)], min(panel, lags.total - first)
         for octave in range(low, high):
             ratio = min(max(octave - OCTAVES + 2 - lags.top + first // panel + WIDE, 0), RATIOS - 1)
             for node in range(order):
@@ -187,7 +187,7 @@ def _add_cones(
         if count < 0:
             return False
     low, high = distribute(xs, ys, work.cells[used:count], grid, work.weights, work.scratch)
-    size, highest, q = len(grid.exponents), 2 * grid.exponents[-1, 1], lags.count
+    size, highest, q = len(grid.exponents), 2 * grid.exponents[-1, 1], lags.total
     profiles, radial, sums, turned = work.spare[0], work.spare[1], work.spare[2], work.spare[3]
     nodes, stride, width = (
         (high - low) * len(grid.nodes),
@@ -265,7 +265,7 @@ def _embedded(part: Triangle, exponents: Array) -> Array:
 @jit_leaf
 def _mix(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Work, out: Array) -> None:
     """From `raw` to the bundle."""
-    (_, n, size), q, zero, panel = how.shapes.shape, lags.count, np.int64(0), len(how.lag_nodes)
+    (_, n, size), q, zero, panel = how.shapes.shape, lags.total, np.int64(0), len(how.lag_nodes)
     u, v, s, t = minus(test[1], test[0]), minus(test[2], test[0]), source[1], source[2]
     normal, half, mixers = cross(u, v), work.spare[0], work.spare[1]
     areas, unit = length(normal) * s[0] * t[1], along(_WHOLE[0], normal, 1 / length(normal))

@@ -2,13 +2,14 @@
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..problem.options import Stop
 from ..progress import Progress
 from ..store.figures import Figures
-from .executors import executor_for
+from .executors import InProcess, executor_for
 from .job import Job
 from .messages import announce, verdict
 from .process import one_blas_thread
@@ -41,6 +42,7 @@ def run(
         cluster as executor,
         one_blas_thread(),
     ):
+        job = replace(job, threads=executor.threads) if isinstance(executor, InProcess) else job
         steps = Steps(job, executor, progress, label)
         limits = Limits(job, stop.effective(job.model.physics.dim, steps.root["format_version"]), enough)
         reason, last = steps.persistently(partial(adapt, steps, limits))

@@ -7,19 +7,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import dask.threaded
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 
 from heatbem_kernels.warmup import is_compiled
 
 from ..errors import HeatbemError, InputError, RunError
 from ..settings import seconds, setting
 from .connection import Cluster
-from .job import Job
+from .job import Job, new_attempt
 from .machine import memory_pool
-from .process import COMPILING, TOPIC, hear
+from .process import COMPILING, TOPIC, cancellation, hear
 from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
@@ -29,8 +31,12 @@ class Lost(RunError):
     """The cluster lost a task. Computing what the store lacks again may well succeed."""
 
 
+@dataclass(frozen=True)
 class InProcess:
-    """All cores of this process, as threads."""
+    """So many threads of this process."""
+
+    threads: int = CPU_COUNT
+    is_cancelled: Callable[[], bool] = bool
 
     def check(self, job: Job) -> None:
         if not is_compiled(job.model.physics.dim):
@@ -40,7 +46,9 @@ class InProcess:
         return Memory(memory_pool()[1], [])
 
     def compute(self, job: Job, graph: Delayed) -> Any:
-        return dask.threaded.get(dict(graph.dask), graph.key)
+        if self.is_cancelled():
+            raise RunError("the run was cancelled")
+        return dask.threaded.get(dict(graph.dask), graph.key, num_workers=self.threads)
 
 
 class OnCluster:
@@ -98,6 +106,30 @@ class OnCluster:
             raise
         finally:
             future.release()
+
+    def threads(self) -> int:
+        return sum(worker["nthreads"] for worker in self._await_workers().values())
+
+    def each(self, function: Callable[..., Any], cases: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+        """A task for each case: its result or its error, as they end. The function may ask whether it is cancelled."""
+        from distributed import wait
+
+        tag = new_attempt()
+        left = {self.client.submit(_cancellable, function, cases[key], key=(f"run-{tag}", key)): key for key in cases}
+        try:
+            while left:
+                with suppress(TimeoutError):
+                    wait(list(left), timeout=2, return_when="FIRST_COMPLETED")
+                self._await_workers()
+                for future in [future for future in left if future.done()]:
+                    try:
+                        found = future.result()
+                    except Exception as error:
+                        found = Lost(f"the cluster lost the run ({type(error).__name__}: {str(error)[:200]})")
+                    yield left.pop(future), found
+        finally:
+            for future in left:
+                future.release()
 
     def _workers(self) -> dict[str, Any]:
         if self.client.status != "running":
@@ -160,6 +192,10 @@ class OnCluster:
         return all(compiled for _, compiled in reports.values())
 
 
+def _cancellable(function: Callable[[Any, Callable[[], bool]], Any], case: Any) -> Any:
+    return function(case, cancellation())
+
+
 def _is_stuck(worker: dict[str, Any]) -> bool:
     return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
 
@@ -199,6 +235,8 @@ Executor = InProcess | OnCluster
 
 def executor_for(client: Any) -> AbstractContextManager[Executor]:
     """For None, a `distributed.Client`, or a `Cluster` that is connected on entering."""
+    if isinstance(client, InProcess):
+        return nullcontext(client)
     if not (client is None or isinstance(client, Cluster) or hasattr(client, "scheduler_info")):
         raise InputError(f"client must be a distributed.Client or None, not {client!r}")
     return _executor(client.client() if isinstance(client, Cluster) else nullcontext(client))

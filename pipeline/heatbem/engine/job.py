@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.conditions import Conditions
@@ -72,6 +73,7 @@ class Job:
     h_h2_dofs: int | None = None  # h - h/2 ends with the first step of this many unknowns
     goals: tuple[Goal, ...] = ()
     identity: str = ""  # of the store, by which a worker knows that it sees the same one
+    threads: int = CPU_COUNT  # that a solve may use in one process
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
 

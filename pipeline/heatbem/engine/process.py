@@ -6,7 +6,7 @@ import logging
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -42,6 +42,14 @@ def attended(job: Job, progress: Progress) -> Iterator[None]:
 
 def is_abandoned(job: Job) -> bool:
     return job.attempt in _abandoned
+
+
+def cancellation() -> Callable[[], bool]:
+    """Within a worker's task: a function that tells, in any thread, whether its driver has gone."""
+    from distributed.worker import get_worker, thread_state
+
+    task = get_worker().state.tasks[thread_state.key]
+    return lambda: task.state == "cancelled"
 
 
 def tell(job: Job, event: Event) -> None:

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.fast.assembly import FastOperator
@@ -68,7 +67,7 @@ def products(job: Job, base: str) -> Iterator[list[Product]]:
 
 @contextmanager
 def _in_threads(job: Job, paths: list[str], parts: int) -> Iterator[Any]:
-    with ThreadPoolExecutor(min(len(paths), CPU_COUNT), "heatbem-product") as pool:
+    with ThreadPoolExecutor(min(len(paths), job.threads), "heatbem-product") as pool:
         blocks = list(pool.map(partial(load_block, job), paths))
 
         def product(which: int, x: Array) -> Array:

@@ -85,6 +85,8 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
             store.write("problem", arrays, {})
         if root["format_version"] > 2:  # names label results, and may change
             root |= {key: attributes[key] for key in ("boundary_names", "body_names")}
+        if problem._parameters:
+            root["parameters"] = problem._parameters
         root["files"] = record.file_checksums(problem._files)
         yield _ready(store, root, model, stop)
 

@@ -3,6 +3,7 @@
 import copy
 import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from . import bodies, conditions
 from . import geometry as geometries
 from .data import Table, read_datum
 from .options import Method, Stop
+from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
 from .tables import read_series
 from .text import read_text
@@ -23,7 +25,7 @@ from .values import about, file_at, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
 _VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source")
-_TOP = (*_VALUES, "geometry", "material", "body", "contact", "boundary", "method", "stop")
+_TOP = (*_VALUES, "geometry", "material", "body", "contact", "boundary", "method", "stop", "parameters")
 _KEYS = {
     "geometry": geometries.KEYS,
     "material": bodies.MATERIAL_KEYS,
@@ -54,9 +56,10 @@ class Problem:
         boundary: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
         method: Mapping[str, Any] | None = None,
         stop: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ):
         values = (end_time, initial, exact, temperature_unit, heat_source, geometry, material, body, contact, boundary)
-        self._read(dict(zip(_TOP, (*values, method, stop), strict=True)), Path())
+        self._read(dict(zip(_TOP, (*values, method, stop, parameters), strict=True)), Path())
 
     @staticmethod
     def from_file(path: str | Path) -> "Problem":
@@ -81,17 +84,36 @@ class Problem:
     def with_options(self, **options: Any) -> "Problem":
         """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
+        problem._options = self._options | options
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
         problem._method = Method.read(problem._method_entries, self._physics)
         limits = self._stop.given() | {k: v for k, v in options.items() if k in _KEYS["stop"]}
         problem._stop = Stop.read(limits, self._physics)
         return problem
 
+    def with_parameters(self, **values: Any) -> "Problem":
+        """A copy with other values of its [parameters]. The files that it names are read again."""
+        if not values:
+            return self
+        problem = copy.copy(self)
+        with about(self._name) if self._name != "problem" else nullcontext():
+            problem._read(self._given, self._folder, self._changes | {name.lower(): values[name] for name in values})
+        problem._name, problem._files = self._name, self._files
+        return problem.with_options(**self._options)
+
+    def _parameters_with(self, changes: Mapping[str, Any]) -> dict[str, float]:
+        with about("parameters"):
+            return read_parameters(self._given.get("parameters", {}), self._changes | dict(changes))
+
     def __repr__(self) -> str:
         return f"<heatbem.Problem {self._name!r}: {self._physics.dim}D, end_time {self._physics.end_time or 'steady'}>"
 
-    def _read(self, given: Mapping[str, Any], folder: Path) -> None:
+    def _read(self, given: Mapping[str, Any], folder: Path, changes: dict[str, Any] | None = None) -> None:
         top = section(given, _TOP, _HOMES)
+        self._given, self._folder, self._changes, self._options = top, folder, changes or {}, dict[str, Any]()
+        if parameters := self._parameters_with({}):
+            top = filled_in({key: top[key] for key in top if key != "parameters"}, parameters)
+        self._parameters = parameters
         tables: dict[str, dict[str, Any]] = {}
         for name in ("method", "stop"):
             with about(name):

@@ -82,6 +82,12 @@ class Expression:
                 stack[-step[1] :] = [FUNCTIONS[step[0]](*arguments) if known else None]
         return np.nan_to_num(np.column_stack(found))
 
+    @property
+    def constant(self) -> float:
+        """Of one without variables."""
+        with np.errstate(all="ignore"):
+            return float(self({}))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Expression, (self.text, self.allowed)
 
@@ -137,7 +143,9 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
             return np.pi, []
         case ast.Name(id=name):
             if name not in allowed:
-                raise InputError(f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed)} and pi")
+                raise InputError(
+                    f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed) or 'parameters'} and pi"
+                )
             return name, []
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return (_OPERATORS[type(op)], 1), [operand]

@@ -13,7 +13,9 @@ from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.cubature import BoundaryFunction
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.geometry.locate import touched
+from heatbem_kernels.geometry.rays import deepest_bore
 from heatbem_kernels.geometry.rounds import within
+from heatbem_kernels.geometry.simplifying import closed_surfaces
 from heatbem_kernels.media import components, twins
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import Form, MixedEquation
@@ -32,6 +34,7 @@ from .standin import StandIn
 from .start import Distribution, Start
 
 _ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
+_DEEPEST_BORE = 12  # times its width
 
 
 class Projected(NamedTuple):
@@ -79,12 +82,20 @@ class Model(Scaled):
         """Whether its equation is another than the paper's."""
         return self.physics.is_mixed or self.method.second_kind
 
-    @property
+    @cached_property
     def form(self) -> Form:
-        """Of a mixed one. In the plane, the coercive form is cheap enough."""
+        """Of a mixed one. In the plane, the coercive form is cheap enough.
+
+        W is blind to the mean temperature of a cavity or an exterior, and nearly so to that of a deep bore.
+        """
         if self.method.second_kind:
             return Form.SECOND
-        return Form.FIRST if self.physics.dim == 3 and self.physics.only_exchanges else Form.BOTH
+        if self.physics.dim == 2 or self.physics.exterior or not self.physics.only_exchanges:
+            return Form.BOTH
+        closed = closed_surfaces(self.surface, 0 * self.surface.facet)
+        has_cavity = np.bincount(closed, simplices.cone_volumes(self.surface.corners)).min() < 0
+        is_only_drawn = self.method.simplify and not self.drawn  # no step solves on that
+        return Form.BOTH if has_cavity or is_only_drawn or deepest_bore(self.surface) > _DEEPEST_BORE else Form.FIRST
 
     @property
     def has_unknown_flux(self) -> bool:

@@ -40,8 +40,8 @@ class StandIn(NamedTuple):
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], Array]]:
         """For a store."""
-        axes = ("stand_in_vertex", "axis"), ("facet_number", "corner"), ("facet_number",), ("facet_number", "axis")
-        axes += axes[2], axes[2]
+        facet = "stand_in_facet"
+        axes = [("stand_in_vertex", "axis"), (facet, "corner"), (facet,), (facet, "axis"), (facet,), (facet,)]
         return dict(zip(NAMES, zip(axes, self, strict=True), strict=True))
 
 

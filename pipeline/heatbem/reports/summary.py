@@ -2,7 +2,7 @@
 
 import csv
 import io
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,13 +82,19 @@ def as_text(results: Results, balance: Balance) -> str:
 
 
 def as_csv(balance: Balance) -> str:
-    """A name that a spreadsheet would take for a formula gets an apostrophe in front."""
-    writer = csv.DictWriter(text := io.StringIO(), ("t", "name", "quantity", "value"), lineterminator="\r\n")
-    writer.writeheader()
-    for row in balance.rows():
-        name = str(row["name"])
-        writer.writerow(row | {"name": "'" * (name.lstrip().startswith(tuple("=+-@")) or name[0] in "\t\r") + name})
-        text.seek(text.tell() - 2)  # the writer quotes both line breaks only if rows end in both
-        text.write("\n")
-        text.truncate()
-    return text.getvalue()
+    return csv_of(["t", "name", "quantity", "value"], balance.rows())
+
+
+def csv_of(columns: list[str], rows: list[dict[str, Any]]) -> str:
+    """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def line(cells: list[Any]) -> str:
+        csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(
+            "'" + cell
+            if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r"))
+            else cell
+            for cell in cells
+        )
+        return text.getvalue()[:-2] + "\n"  # the writer quotes both line breaks only if rows end in both
+
+    return "".join(map(line, [columns, *([row[name] for name in columns] for row in rows)]))

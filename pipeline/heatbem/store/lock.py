@@ -22,7 +22,7 @@ from typing import Any
 import filelock
 import psutil
 
-from ..errors import InputError, RunError
+from ..errors import Held, RunError
 from .zarrstore import HOLDER, Store
 
 _LOCK = "driver/heatbem.lock"
@@ -67,9 +67,9 @@ def _holder(store: Store) -> dict[str, Any] | None:
     return None
 
 
-def _refusal(store: Store) -> InputError:
+def _refusal(store: Store) -> Held:
     who = _holder(store) or {}
-    return InputError(
+    return Held(
         f"{store.url} is in use by another driver: {who.get('user', 'someone')} on {who.get('host', 'some host')}, "
         f"pid {who.get('pid', '?')}, since {who.get('since', 'just now')}; wait for it, or stop it"
     )

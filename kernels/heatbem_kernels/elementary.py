@@ -8,8 +8,8 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.special import hyp1f1
 
-from ..arrays import Array
-from ..jit import jit, jit_leaf
+from .arrays import Array
+from .jit import jit, jit_leaf
 
 Point = tuple[float, float, float]
 
