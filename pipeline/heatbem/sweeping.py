@@ -65,9 +65,7 @@ def _combinations(problem: Problem, values: Mapping[str, Iterable[Any]]) -> list
     for name, given in values.items():
         listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         if (key := str(name).strip().lower()) in (*axes, *_COLUMNS) or not listed:
-            raise InputError(
-                f"the parameter {name!r} has no values, is given twice, or is named as a column of the table"
-            )
+            raise InputError(f"the parameter {name!r} has no values, is given twice, or has a column's name")
         if len(listed) * math.prod(map(len, axes.values())) > MAX_RUNS:
             raise InputError(f"the sweep has more than {MAX_RUNS:,} runs, which is the limit")
         axes[key] = list(dict.fromkeys(problem._parameters_with({name: value})[key] for value in listed))

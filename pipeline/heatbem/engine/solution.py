@@ -22,11 +22,6 @@ from . import faceting
 from .job import Job
 
 
-def noise_share(model: Model) -> float:
-    """The error of the integrals and of the compression, as a share of the temperature range."""
-    return float(10 ** (0.5 - model.method.digits))
-
-
 def missed_by_data(
     model: Model, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
 ) -> Array:
@@ -136,13 +131,13 @@ class StepSolution:
         starting = tuple(replace(body, level=0.0, source=None) for body in own.equations)
         spread = abs(Temperatures(starting, self.mesh, 0 * own.u, 0 * own.flux)(*points))
         sizes = np.ptp([0, *self._on_boundary]) + max(start.survey.typical for start in model.starts)
-        return noise_share(model) * sizes + rough_tolerance(model.digits) * spread + of_sources
+        return model.noise_share * sizes + rough_tolerance(model.digits) * spread + of_sources
 
     @property
     def _round_off(self) -> float:
         """The integrals' error. Steady potentials count from each body's own mean."""
         is_own = self.mesh.is_steady and not self.model.physics.exterior
-        return noise_share(self.model) * max(self.range, *np.abs(self._on_boundary) * (not is_own))
+        return self.model.noise_share * max(self.range, *np.abs(self._on_boundary) * (not is_own))
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of circles' and spheres' facets, which no cut lowers."""

@@ -34,7 +34,7 @@ from .standin import StandIn
 from .start import Distribution, Start
 
 _ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
-_DEEPEST_BORE = 12  # times its width
+_DEEPEST_BORE = 30  # times its width
 
 
 class Projected(NamedTuple):
@@ -95,7 +95,17 @@ class Model(Scaled):
         closed = closed_surfaces(self.surface, 0 * self.surface.facet)
         has_cavity = np.bincount(closed, simplices.cone_volumes(self.surface.corners)).min() < 0
         is_only_drawn = self.method.simplify and not self.drawn  # no step solves on that
-        return Form.BOTH if has_cavity or is_only_drawn or deepest_bore(self.surface) > _DEEPEST_BORE else Form.FIRST
+        return Form.BOTH if has_cavity or is_only_drawn or self._bore > _DEEPEST_BORE else Form.FIRST
+
+    @cached_property
+    def _bore(self) -> float:
+        return deepest_bore(self.surface)
+
+    @property
+    def noise_share(self) -> float:
+        """The error of the integrals and of the compression, as a share of the temperature range."""
+        blindness = (self._bore / 12) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
+        return float(10 ** (0.5 - self.method.digits) * max(blindness, 1))
 
     @property
     def has_unknown_flux(self) -> bool:

@@ -88,13 +88,12 @@ def as_csv(balance: Balance) -> str:
 def csv_of(columns: list[str], rows: list[dict[str, Any]]) -> str:
     """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
 
+    def is_formula(cell: Any) -> bool:
+        return isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r")))
+
     def line(cells: list[Any]) -> str:
-        csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(
-            "'" + cell
-            if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r"))
-            else cell
-            for cell in cells
-        )
+        writer = csv.writer(text := io.StringIO(), lineterminator="\r\n")
+        writer.writerow("'" + cell if is_formula(cell) else cell for cell in cells)
         return text.getvalue()[:-2] + "\n"  # the writer quotes both line breaks only if rows end in both
 
     return "".join(map(line, [columns, *([row[name] for name in columns] for row in rows)]))

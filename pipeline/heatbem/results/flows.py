@@ -13,7 +13,7 @@ from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.quadrature import gauss
 
-from ..engine.solution import StepSolution, noise_share
+from ..engine.solution import StepSolution
 from ..problem.data import Absent
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
@@ -115,7 +115,7 @@ class Flows:
         gross = self._sums(abs((change * weights[0]).sum(axis=2, keepdims=True)), np.ones(1))
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
-        floor = noise_share(self.model) * (abs(size) + self._sums(drive[None], weights[0]))
+        floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))
         return _SAFETY * net + _UNCANCELLED * gross + floor + abs(size) * self._facets_share
 
     def rates(self, times: Array) -> Array:
