@@ -3,6 +3,7 @@
 heatbem:
   keep-blocks: true       # false drops a step's operator blocks once it is finished
   progress: true          # false shows nothing within a step
+  checkpoint-after: 60s   # a solve that has lasted so long stores its products
   parts: null             # blocks that a large step is cut into; null chooses by size
   memory-limit: null      # such as 16GB or 50%; null asks the machine or the workers
   disk-limit: null        # for the whole store; null asks the file system

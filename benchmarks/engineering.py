@@ -28,10 +28,13 @@ def cases():
     found = {}
     for row in csv.DictReader((FOLDER / "targets.csv").read_text().splitlines()):
         file = FOLDER / f"{row['case']}.toml"
+        keys = tomllib.loads(file.read_text())
+        if not (FOLDER / keys.get("geometry", {}).get("mesh", "")).exists():
+            continue
         table = np.loadtxt(file.with_suffix(".csv"), delimiter=",", skiprows=1)
         table = np.insert(table, 0, 0, axis=1) if '"steady"' in file.read_text() else table
         limits = float(row["share"]) * np.ptp(table[:, -1]), float(row["seconds"])
-        found[row["case"]] = Case(file, tomllib.loads(file.read_text()), table[:, :-1], table[:, -1], *limits)
+        found[row["case"]] = Case(file, keys, table[:, :-1], table[:, -1], *limits)
     return found
 
 

@@ -1,7 +1,7 @@
 """Finite elements (NGSolve) for heatbem's problems: the references of accuracy.py and the peer of race.py.
 
-It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, or a box.
-There is no radiation, and convection has a constant h.
+It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, a prism
+along z, or an STL file. There is no radiation, and convection has a constant h.
 """
 
 import ast
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import ngsolve
 import numpy as np
-from netgen import occ
+from netgen import occ, stl
 
 ngsolve.ngsglobals.msg_level = 0
 
@@ -45,6 +45,7 @@ class Resolution:
     first: float = 1e-4  # the shortest and the longest of them, as shares of the time span
     longest: float = 1.0
     fine: float | None = None  # the width along the `track`
+    bends: float = 1.0  # elements for each radius of an STL file's curvature
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,13 @@ class Hints:
 
 def coefficient(text, clock):
     names = {"t": clock, "x": ngsolve.x, "y": ngsolve.y, "z": ngsolve.z, "pi": math.pi}
-    names |= {"exp": ngsolve.exp, "sin": ngsolve.sin, "abs": lambda a: ngsolve.IfPos(a, a, -a)}
+    names |= {
+        "exp": ngsolve.exp,
+        "sin": ngsolve.sin,
+        "cos": ngsolve.cos,
+        "nz": ngsolve.specialcf.normal(3)[2],
+        "abs": lambda a: ngsolve.IfPos(a, a, -a),
+    }
 
     def value(node):
         match node:
@@ -70,8 +77,9 @@ def coefficient(text, clock):
                 return -value(node.operand)
             case ast.Call():
                 return value(node.func)(*map(value, node.args))
-            case ast.Compare():  # only a < b < ...
+            case ast.Compare():  # only a < b < ..., or a > b
                 sides = [value(side) for side in (node.left, *node.comparators)]
+                sides = sides[::-1] if isinstance(node.ops[0], ast.Gt) else sides
                 return math.prod(ngsolve.IfPos(ngsolve.CF(b - a), 1, 0) for a, b in itertools.pairwise(sides))
         return ARITHMETIC[type(node.op)](value(node.left), value(node.right))
 
@@ -119,19 +127,40 @@ def plane_mesh(geometry, loaded, reach, resolution, hints):
     return mesh
 
 
-def box_mesh(geometry, resolution, hints):
-    """Face i is named e{i}. A small box around the track is meshed finely."""
+def prism_mesh(geometry, resolution, hints):
+    """The first half of its vertices is its base. Face i is named e{i}. A small box around a track is meshed finely."""
     vertices = np.array(geometry["vertices"]) * geometry.get("scale", 1.0)
-    whole, size = occ.Box(tuple(vertices.min(axis=0)), tuple(vertices.max(axis=0))), np.ptp(vertices, axis=0).max()
-    inner = whole * occ.Box(
-        *(tuple(np.add(end, sign * 0.03 * size)) for end, sign in zip(hints.track, (-1, 1), strict=True))
-    )
-    inner.maxh = resolution.fine * size
-    shape, sides = occ.Glue([whole - inner, inner]), vertices[geometry["faces"]]
+    size, (low, high) = np.ptp(vertices, axis=0).max(), np.unique(vertices[:, 2])
+    shape = polygon_face(vertices[: len(vertices) // 2, :2], ()).Move((0, 0, low)).Extrude((high - low) * occ.Z)
+    if hints.track:
+        inner = shape * occ.Box(
+            *(tuple(np.add(end, sign * 0.03 * size)) for end, sign in zip(hints.track, (-1, 1), strict=True))
+        )
+        inner.maxh = resolution.fine * size
+        shape = occ.Glue([shape - inner, inner])
     for face in shape.faces:
         centre = np.array([face.center.x, face.center.y, face.center.z])
-        face.name = f"e{next(iter(np.flatnonzero((abs(sides - centre).max(axis=1) < 1e-9 * size).any(axis=1))), None)}"
-    return ngsolve.Mesh(occ.OCCGeometry(shape).GenerateMesh(maxh=resolution.width * size, grading=0.4))
+        flat = (
+            i for i, own in enumerate(geometry["faces"]) if abs(vertices[own] - centre).max(axis=0).min() < 1e-9 * size
+        )
+        face.name = f"e{next(flat, None)}"
+    return ngsolve.Mesh(
+        occ.OCCGeometry(shape).GenerateMesh(maxh=resolution.width * size, grading=0.4 if hints.track else 0.9)
+    )
+
+
+def stl_mesh(geometry, resolution, _):
+    """All of its surface is named e0."""
+    corners = np.fromfile(geometry["mesh"], np.dtype([("points", "<f4", (4, 3)), ("", "<u2")]), offset=84)["points"][
+        :, 1:
+    ]
+    mesh = stl.STLGeometry(str(geometry["mesh"])).GenerateMesh(
+        maxh=resolution.width * float(np.ptp(corners, axis=(0, 1)).max()), curvaturesafety=resolution.bends, grading=0.9
+    )
+    mesh.Scale(geometry["scale"])
+    for index in range(len(mesh.FaceDescriptors())):
+        mesh.SetBCName(index, "e0")
+    return ngsolve.Mesh(mesh)
 
 
 def time_nodes(end, times, resolution, switches):
@@ -163,7 +192,7 @@ class FiniteElements:
             reach = 7 * math.sqrt(diffusivity * problem["end_time"]) if geometry.get("exterior") else 0
             self.mesh = plane_mesh(geometry, loaded, reach, resolution, hints)
         else:
-            self.mesh = box_mesh(geometry, resolution, hints)
+            self.mesh = (stl_mesh if "mesh" in geometry else prism_mesh)(geometry, resolution, hints)
         self.clock, self.tables = ngsolve.Parameter(0), []
         places = ["|".join(f"e{number}" for number in entry.get("on", [r"\d+"])) for entry in entries]
         fixed = {

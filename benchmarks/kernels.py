@@ -1,17 +1,30 @@
-"""The numerical kernels on one core: python benchmarks/kernels.py [assembly products]"""
+"""The numerical kernels on one core: python benchmarks/kernels.py [assembly products space]"""
 
+import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import threadpoolctl
 
 import heatbem
 from heatbem.engine.job import Job
-from heatbem_kernels.fast import program
+from heatbem.problem.model import Model
+from heatbem_kernels import operators
+from heatbem_kernels.fast import balance, program
+from heatbem_kernels.fast.accuracy import Accuracy
+from heatbem_kernels.fast.assembly import assemble
+from heatbem_kernels.fast.bundles import BundledTables
+from heatbem_kernels.fast.near import near_pairs
+from heatbem_kernels.fast.rows import Side
+from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import refined_parabolically
-from heatbem_kernels.space import continuous_space
+from heatbem_kernels.space import Jumps, Shapes, continuous_space
 from measure import run_chosen
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from parts import drilled_plate, saved  # noqa: E402
 
 
 def timed(action):
@@ -53,5 +66,31 @@ def products(_):
     print(f"building the space: {timed(lambda: continuous_space(mesh, equation.shapes))[1]:.3f} s")
 
 
+def space(folder):
+    """The hot loops in 3D: on a drilled plate's stand-in, at degrees (3, 3)."""
+    problem = heatbem.Problem(0.1, {"mesh": saved(folder / "a.stl", drilled_plate(np.random.default_rng(0)))})
+    surface = Model(problem._physics, problem._method).faceted(24).surface
+    mesh, shapes = Mesh.tensor(*surface, np.array([0, 1, 4, 16, 64]) / 640), Shapes.of(3, 3, 3)
+    w = assemble(operators.hypersingular, mesh, Side(mesh, shapes, Jumps.ALL), 4.0)
+    for name, what in (
+        ("near field", program.SINGLE_B),
+        ("crossing", program.NO_CONSTANT),
+        ("Gaussians", program.GAUSSIANS),
+    ):
+        part = w.program._replace(table=w.program.table[w.program.table[:, 0] == what])
+        seconds = timed(partial(part.run, np.ones(w.memory)))[1]
+        m, n, k = part.table[:, 1:4].T.astype(float)
+        # A pair of points takes its distance, two exponentials of 30 operations, and eight powers to mix.
+        operations = (m * n * (2 * k if what != program.GAUSSIANS else 8 + 60 + 8 + 16 * k)).sum()
+        print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
+    corners, tables = mesh.columns.corners, BundledTables(operators.single_layer, shapes.space, 4.0)
+    tops = balance.cluster_tops(corners, corners, Accuracy(4.0), 0)
+    pairs = near_pairs(corners, tops, corners, tops, tables)
+    for name, touching in (("touching", True), ("apart", False)):
+        chosen = np.flatnonzero((pairs.extents.touching == touching) & (pairs.extents.lags > 0))[:5000]
+        seconds = timed(partial(tables.computed, pairs.frames[chosen], pairs.extents.of(chosen)))[1]
+        print(f"bundles, {name}: {1e6 * seconds / len(chosen):.0f} µs a pair")
+
+
 if __name__ == "__main__":
-    run_chosen({"assembly": assembly, "products": products})
+    run_chosen({"assembly": assembly, "products": products, "space": space})

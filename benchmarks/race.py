@@ -36,6 +36,11 @@ RACES = {  # the hints, and a resolution to start from
         Hints(track=((0.013, 0.0, 0.0), (0.015, 0.0, 0.0))),
         Resolution(1, 2, steps=1, first=0.05, longest=0.1, fine=0.0055),
     ),
+    "aster-ttlv300": (Hints(), Resolution(0.3, 4, first=2e-3)),
+    "bracket": (Hints(), Resolution(0.3, 4, first=1e-2)),
+    "foil": (Hints(), Resolution(0.3, 3, first=1e-2)),
+    "angle-block": (Hints(), Resolution(0.3, 2, steps=1, first=1e-2)),
+    "drilled-plate": (Hints(), Resolution(0.3, 2, steps=1, first=3e-2)),
     "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
 }
 SQUARE = {
@@ -64,6 +69,7 @@ COARSENINGS = (
     lambda r: replace(r, first=min(4 * r.first, r.longest)),
     lambda r: replace(r, layers=max(r.layers - 1, 0)),
     lambda r: replace(r, skin=False),
+    lambda r: replace(r, bends=max(r.bends / 2, 0.25)),
     lambda r: replace(r, steps=max(r.steps // 2, 1)),
     lambda r: replace(r, longest=min(1.5 * r.longest, 1)),
     lambda r: replace(r, fine=r.fine and 1.3 * r.fine),
@@ -99,9 +105,13 @@ def solved(problem, **options):
 
 def race_case(name):
     case, (hints, resolution) = cases()[name], RACES[name]
+    geometry = case.keys["geometry"]
+    keys = case.keys | {
+        "geometry": geometry | ({"mesh": case.file.parent / geometry["mesh"]} if "mesh" in geometry else {})
+    }
 
     def trial(resolution):
-        found, seconds = timed(lambda: FiniteElements(case.keys, resolution, hints).temperatures(case.points), 2)
+        found, seconds = timed(lambda: FiniteElements(keys, resolution, hints).temperatures(case.points), 2)
         return seconds, abs(found - case.expected).max() <= case.accuracy
 
     ours = timed(lambda: solved(case.file, accuracy=case.accuracy, points=case.points))[1]
@@ -147,7 +157,7 @@ if __name__ == "__main__":
     solved(cases()["patch"].file, max_steps=2)
     print(f"a matrix product runs at {matrix_product_gflops():.0f} GFLOP/s on one core")
     ratios = {}
-    for name in sys.argv[1:] or RACES:
+    for name in sys.argv[1:] or [name for name in RACES if name in (*cases(), "flux-square")]:
         ours, theirs, resolution = race_square() if name == "flux-square" else race_case(name)
         ratios[name] = ours / theirs
         print(

@@ -1,4 +1,4 @@
-"""Cost against size, and against workers: python benchmarks/scaling.py [uniform graded million workers driver]"""
+"""Cost against size, and against workers: python benchmarks/scaling.py [uniform graded million workers driver sweep]"""
 
 import shutil
 import time
@@ -90,5 +90,19 @@ def driver(folder):
     print({name: round(seconds, 1) for name, seconds in report["task_seconds"].items()}, report["figures"])
 
 
+def sweep(folder):
+    """32 runs of steel-plate, as whole commands."""
+    text = (
+        example_text("steel-plate").replace("(t < 10)", "(t < pulse) * gain") + "[parameters]\npulse = 10\ngain = 1\n"
+    )
+    (folder / "p.toml").write_text(text)
+    values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8", "--accuracy", 1
+    for count in (1, 2):
+        done = heatbem_command("sweep", folder / "p.toml", *values, "--workers", count, "--out", folder / str(count))
+        print(f"{count} worker(s): {done.wall:.1f} s", flush=True)
+
+
 if __name__ == "__main__":
-    run_chosen({"uniform": uniform, "graded": graded, "million": million, "workers": workers, "driver": driver})
+    run_chosen(
+        {"uniform": uniform, "graded": graded, "million": million, "workers": workers, "driver": driver, "sweep": sweep}
+    )

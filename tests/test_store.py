@@ -17,6 +17,7 @@ from dask.callbacks import Callback
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
 from heatbem.engine import tasks
+from heatbem.engine.products import Block
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
 from heatbem_kernels import preconditioners
@@ -332,3 +333,25 @@ def test_it_resumes_wherever_its_files_have_gone(tmp_path, monkeypatch):
     read = Path.read_bytes
     monkeypatch.setattr(Path, "read_bytes", forbidden)
     assert len(open_run(project / "store").resume(max_steps=3).steps) == 3
+
+
+def test_an_interrupted_solve_goes_on_from_its_checkpoints(tmp_path, monkeypatch):
+    calls, multiply, most = [], Block.__call__, np.inf
+
+    def counted(block, which, x):
+        if len(calls) >= most:
+            raise RunError("interrupted")
+        calls.append(which)
+        return multiply(block, which, x)
+
+    monkeypatch.setattr(Block, "__call__", counted)
+    unbroken, needed, most = solve("nafems-t4", max_steps=1).arrays(), len(calls), 30
+    calls.clear()
+    with dask.config.set({"heatbem.checkpoint-after": "0s"}), pytest.raises(RunError, match="interrupted"):
+        solve("nafems-t4", tmp_path, max_steps=1)
+    (tmp_path / "steps/000/checkpoint/007/values/c/0/0/0").write_bytes(b"damaged")
+    most = np.inf
+    resumed = open_run(tmp_path).resume().arrays()
+    assert len(calls) == needed + 1 and needed > 40
+    assert np.array_equal(resumed["temperature"], unbroken["temperature"])
+    assert not (tmp_path / "steps/000/checkpoint").exists()

@@ -14,7 +14,7 @@ from ..space import Shapes
 from .history import POWERS, History
 from .spreading import Spreading
 
-_POINTS = 4000  # whose tables are held at a time
+_POINTS = 12_000  # whose tables are held at a time
 
 
 class Factor(NamedTuple):

@@ -21,7 +21,7 @@ from heatbem_kernels.space import Space, continuous_space
 
 from ..problem import standin
 from ..problem.model import Model
-from ..settings import code_identity
+from ..settings import code_identity, seconds
 from ..store.figures import Figures, Size
 from ..store.layout import part_paths
 from ..store.meshes import read_mesh
@@ -74,6 +74,7 @@ class Job:
     goals: tuple[Goal, ...] = ()
     identity: str = ""  # of the store, by which a worker knows that it sees the same one
     threads: int = CPU_COUNT  # that a solve may use in one process
+    checkpoint_after: float = field(default_factory=partial(seconds, "checkpoint-after"))
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
 

@@ -14,7 +14,7 @@ from ..problem.first_mesh import first_mesh, first_sizes
 from ..problem.model import Model
 from ..problem.options import Method, Stop
 from ..problem.values import about, section, whole
-from ..settings import VERSION, amount, setting, switch
+from ..settings import VERSION, amount, seconds, setting, switch
 from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
@@ -148,6 +148,7 @@ def job_of(store: Store, root: dict[str, Any], model: Model) -> Job:
 def _check_settings() -> None:
     """Before the store is touched."""
     switch("keep-blocks")
+    seconds("checkpoint-after")
     for name in ("memory-limit", "disk-limit"):
         amount(name, 1.0)
 

@@ -91,6 +91,9 @@ class Steps:
         for output in tasks:  # the groups in between hold nothing, but readers need them
             if self.store.exists(output):
                 self.store.make_groups(output.rpartition("/")[0])
+        for base in (plan.base, f"{plan.base}/h_h2")[: 1 + plan.h_h2]:
+            if self.store.names(layout.checkpoint_path(base)):
+                self.store.remove(layout.checkpoint_path(base))
         if not switch("keep-blocks"):
             layout.drop_blocks(self.store, plan.step)
         return figures

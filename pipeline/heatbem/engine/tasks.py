@@ -23,6 +23,7 @@ from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
 from . import faceting, solving
 from .adaptation import marks, next_mesh
+from .checkpoints import logged
 from .job import Job
 from .process import tell
 from .products import products
@@ -99,7 +100,7 @@ def solve(job: Job, base: str, coarser: str | None) -> Output:
     try:
         with products(job, base) as operators:
             solved = solving.with_unknown_flux if model.is_mixed else solving.with_given_flux
-            arrays, references, squares, attributes = solved(job, base, coarser, operators, watch)
+            arrays, references, squares, attributes = solved(job, base, coarser, logged(job, base, operators), watch)
     except SolveFailed as error:
         raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
     if "flux" in arrays:

@@ -14,6 +14,10 @@ def step_path(step: int) -> str:
     return f"steps/{step:03d}"
 
 
+def checkpoint_path(base: str) -> str:
+    return f"{base}/checkpoint"
+
+
 def part_paths(base: str, kind: str, parts: int) -> list[str]:
     return [f"{base}/{kind}/{part:03d}" for part in range(parts)]
 
