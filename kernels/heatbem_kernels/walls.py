@@ -6,6 +6,7 @@ not invert it. Where they differ, it is as on a screen.
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from . import simplices
@@ -16,20 +17,22 @@ from .quadrature import gauss, simplex_gauss
 from .solver import Product
 from .space import Space
 
-_SLENDER = 20  # a body's size over its depth, which is volume over area; 4 for a square and 6 for a cube
+_THIN = 16  # an element's diameter over the body's depth
 _MOST_UNKNOWNS, _MOST_COLUMNS = 60_000, 4000  # past these, factorising would cost more than it saves
 _SCREEN = 0.3  # W's symbol between the sides, over an element's highest; for the fewest iterations
 
 
 def depth_of(mesh: Mesh) -> float:
-    """Of a single body; infinite if it is unbounded."""
+    """Volume over area, of a single body; infinite if it is unbounded."""
     corners = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
     volume = simplices.cone_volumes(corners).sum()
     return float(volume / simplices.measures(corners).sum()) if volume > 0 else np.inf
 
 
 def is_thin(mesh: Mesh) -> bool:
-    return _SLENDER * depth_of(mesh) < 1
+    """Beside its first elements."""
+    corners = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
+    return bool(np.average(simplices.diameters(corners), weights=simplices.measures(corners)) > _THIN * depth_of(mesh))
 
 
 def inverse_wall(space: Space, slopes: Array) -> Product | None:
@@ -78,7 +81,29 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
             drop.T @ sparse.diags_array(_SCREEN * share * (symbols * mesh.measures)[element] * weights[node]) @ drop
         )
     matrix += 1e-13 * sparse.diags_array(matrix.diagonal())
-    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+    return _marching(sparse.csr_array(matrix), mesh.times[space.elements, 0])
+
+
+def _marching(matrix: sparse.csr_array, starts: Array) -> Product:
+    """Its inverse, by stretches of time that no later one acts on. Each has the factors of a surface alone."""
+    matrix.eliminate_zeros()
+    count, group = connected_components(matrix, connection="strong")
+    first = np.full(count, np.inf)
+    np.minimum.at(first, group, starts)
+    stretches = [np.flatnonzero(first[group] == start) for start in np.unique(first)]
+    rows, options = [matrix[own] for own in stretches], {"SymmetricMode": True}
+    factors = [
+        splu(row[:, own].tocsc(), "MMD_AT_PLUS_A", 0.01, options=options)
+        for row, own in zip(rows, stretches, strict=True)
+    ]
+
+    def inverse(residual: Array) -> Array:
+        found = np.zeros(len(residual))
+        for own, row, factor in zip(stretches, rows, factors, strict=True):
+            found[own] = factor.solve(residual[own] - row @ found)
+        return found
+
+    return inverse
 
 
 def _values(space: Space, roots: Array, points: Array, times: Array) -> sparse.csr_array:

@@ -133,6 +133,8 @@ def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, 
     longest, corners = longest_lag(sources.mesh), [side.mesh.columns.corners for side in sides]
     crowd = balance.crowd_for(sources.mesh, sources.shapes.space)
     tops = [balance.cluster_tops(mine, corners[1], accuracy, longest, crowd) for mine in corners]
+    first = balance.first_tier(tops[1], crowd, sources.mesh.dim)
+    tops = [np.maximum(own, first) for own in tops]
     tables = tables_for(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
     pairs = near_pairs(corners[0], tops[0], corners[1], tops[1], tables)
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order

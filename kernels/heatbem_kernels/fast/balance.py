@@ -18,6 +18,7 @@ _LINEAR_CROWD = (
     150  # in 3D, of linear triangles. Tables grow with the square of the shape functions, and clusters do not
 )
 _STEADY_CROWD = {2: 16, 3: 400}  # a product computes its Gaussians anew, and with no history they serve one line each
+_FEWEST_CROWDS = 16
 _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
 
@@ -40,6 +41,12 @@ def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: in
     radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [crowd])[0][:, 0]
     sigma = np.maximum(radius / accuracy.reach(1.0), _SMALL[d] * accuracy.digits * simplices.diameters(corners))
     return np.minimum(np.floor(np.log2(sigma) + 0.63).astype(np.int64), longest)
+
+
+def first_tier(tops: Array, crowd: int, dim: int) -> int:
+    """Of the sources' `tops`: the least that is used. In space, a few small triangles among large ones are not worth
+    the clusters that those would need as guests."""
+    return int(np.sort(tops)[min(_FEWEST_CROWDS * crowd, len(tops) // 2) * (dim == 3)])
 
 
 def fewest_summed(moments: int, functions: int) -> float:

@@ -10,11 +10,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 
 from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
 from ..elementary import decay
-from ..jit import jit
+from ..integrals.blas import gemm
+from ..jit import jit, jit_leaf
 from ..quadrature import simplex_gauss
 from ..search import close_pairs, merged
 from ..space import Shapes
@@ -23,6 +26,7 @@ from .kept import Kept
 from .rows import Samples
 
 _kept = Kept(1 << 28)
+_SAMPLE = 1000  # points
 _WIDEST = 6  # the largest piece of a simplex under one rule is √2 to this power, in units of σ
 
 
@@ -121,21 +125,52 @@ def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: flo
 
     skeletons, matrices, (rate, smallest) = [points[:0]], [np.empty(0)], accuracy.skeleton(sigma)
     for low, high, lines in zip(box_start[:-1], box_start[1:], np.diff(box_line), strict=True):
-        pivots, interpolation = _skeleton(points[low:high], rate, smallest)
+        stacking = line[low:high], span[low:high], values[low:high], lines
+        if high - low > 2 * _SAMPLE and smallest > 1e-11:
+            pivots, lower, factor = _sampled_skeleton(points[low:high], rate, smallest)
+            matrix = solve_triangular(lower, _stack(factor, *stacking).T, "T", lower=True, check_finite=False).T
+        else:
+            pivots, interpolation = _skeleton(points[low:high], rate, smallest)
+            matrix = _stack(np.ascontiguousarray(interpolation.T), *stacking)
         skeletons.append(points[low + pivots])
-        matrices.append(_stack(interpolation, line[low:high], span[low:high], values[low:high], lines).ravel())
+        matrices.append(matrix.ravel())
     width = np.array([len(skeleton) for skeleton in skeletons[1:]], np.int64)
     ties = np.column_stack([tie_child, tie_box, starts(widths[tie_child] * width[tie_box])[:-1]])
     boxes = merged(np.stack([points, points], axis=1), box_start)
     return Clusters(np.concatenate(skeletons), width, boxes, of_guests, ties, np.concatenate(matrices))
 
 
+def _sampled_skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array, Array]:
+    """For many points: pivots, their Cholesky factor, and all points' rows of it.
+
+    The pivots come from a sample, to which the points that they miss are added. Checking those takes matrix products.
+    """
+    sample, left = np.arange(0, len(points), len(points) // _SAMPLE), np.arange(len(points))
+    for _ in range(6):
+        pivots = sample[_skeleton(points[sample], rate, smallest / 2)[0]]
+        lower = np.linalg.cholesky(_gaussians(points[pivots], points[pivots], rate))
+        rows = solve_triangular(lower, _gaussians(points[left], points[pivots], rate).T, lower=True, check_finite=False)
+        is_whole, left = len(left) == len(points), left[np.einsum("kn,kn->n", rows, rows) < 1 - 2 * smallest]
+        if len(left) == 0:
+            break
+        sample = np.union1d(sample, left[:: len(left) // (_SAMPLE // 2) + 1])
+    if not is_whole:
+        rows = solve_triangular(lower, _gaussians(points, points[pivots], rate).T, lower=True, check_finite=False)
+    return pivots, lower, np.ascontiguousarray(rows.T)
+
+
+def _gaussians(points: Array, others: Array, rate: float) -> Array:
+    values = cdist(points * math.sqrt(rate), others * math.sqrt(rate), "sqeuclidean")
+    return np.exp(-np.minimum(values, 70, out=values), out=values)
+
+
 @jit
 def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array]:
-    """Pivots, and the matrix (point, pivot) that interpolates a Gaussian of this rate or a wider one."""
+    """Pivots, and the matrix (pivot, point) that interpolates a Gaussian of this rate or a wider one."""
     n = len(points)
     factor, left = np.empty((min(n, 32), n)), np.ones(n)
     pivots, rank, pivot = np.empty(n, np.int64), 0, 0
+    multiples, zero = np.empty(n), np.int64(0)
     while rank < n and left[pivot] > smallest:
         if rank == len(factor):
             grown = np.empty((min(n, 2 * rank), n))
@@ -151,7 +186,9 @@ def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array
             row[i] = rate * square
         decay(row, n)
         for k in range(rank):
-            _subtract(row, factor[k, pivot], factor[k])
+            multiples[k] = -factor[k, pivot]
+        if rank:
+            gemm(zero, zero + 1, n, rank, multiples, zero, rank, factor, zero, n, factor, rank * n, n)
         pivots[rank], left[pivot] = pivot, -1.0
         for i in range(n):
             row[i] *= scale if left[i] > -0.5 or i == pivot else 0.0  # earlier pivots are matched exactly
@@ -162,14 +199,16 @@ def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array
         rank += 1
     for k in range(rank - 1, -1, -1):
         row, scale = factor[k], 1 / factor[k, pivots[k]]
+        for j in range(k + 1, rank):
+            multiples[j] = -row[pivots[j]]
+        if k + 1 < rank:
+            gemm(zero, zero + 1, n, rank - k - 1, multiples, k + 1, rank, factor, (k + 1) * n, n, factor, k * n, n)
         for i in range(n):
             row[i] *= scale
-        for j in range(k):
-            _subtract(factor[j], factor[j, pivots[k]], row)
     return pivots[:rank], factor[:rank]
 
 
-@jit
+@jit_leaf
 def _subtract(row: Array, multiple: float, other: Array) -> None:
     for i in range(len(row)):
         row[i] -= multiple * other[i]
@@ -178,9 +217,8 @@ def _subtract(row: Array, multiple: float, other: Array) -> None:
 @jit
 def _stack(interpolation: Array, line: Array, span: Array, values: Array, lines: int) -> Array:
     """The matrices of the ties of one cluster, one below the other."""
-    stacked = np.zeros((lines, len(interpolation)))
+    stacked = np.zeros((lines, interpolation.shape[1]))
     for p in range(len(line)):
         for j in range(span[p]):
-            for k in range(len(interpolation)):
-                stacked[line[p] + j, k] += values[p, j] * interpolation[k, p]
+            _subtract(stacked[line[p] + j], -values[p, j], interpolation[p])
     return stacked
