@@ -153,3 +153,14 @@ def test_a_borehole_is_a_line_source_and_its_wall_has_that_temperature():
     # A hexagon acts as a circle of 0.920 times its side.
     assert arrays["temperature"][middle, -1].mean() == pytest.approx(line(0.92 * 0.07, 60), abs=0.01)
     assert run.steps[-1]["iterations"] < 30
+
+
+def test_a_start_and_a_source_that_vary_within_a_part(tmp_path):
+    """U = exp(-t) cos z + x³ / 6, whose source is -x."""
+    file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=2))
+    boundary = {"normal_derivative": "-exp(-t) * sin(z) * nz + x^2 / 2 * nx"}
+    problem = Problem(0.3, {"mesh": str(file)}, initial="cos(z) + x^3 / 6", heat_source="-x", boundary=boundary)
+    t, x, _, z = (points := np.array([[0.3, 0, 0, 0], [0.3, 0.9, 0.1, 0.2]])).T
+    run = solve(problem, accuracy=2e-3, points=points)
+    assert len(np.unique(run.arrays(0)["corners"], axis=0)) > 100
+    assert run.probe(t, points[:, 1:]) == pytest.approx(np.exp(-t) * np.cos(z) + x**3 / 6, abs=2e-3)

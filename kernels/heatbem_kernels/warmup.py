@@ -22,6 +22,7 @@ from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
 from .initial.charges import VolumeFunction
+from .initial.gathering import cube_sums
 from .initial.potential import InitialState
 from .jit import cache_folder
 from .mesh import Mesh
@@ -98,4 +99,6 @@ def _exercise_in_space() -> None:
     for digits in (3.0, 6.0):  # tables are kept in single and in double precision
         Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh, slice(None))
     decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
+    cell = np.ones((1, 3, 8)), np.ones((1, 8)), np.ones((1, 8))
+    cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)
     Triangles(surface.corners).nearest(surface.vertices, 1.0)

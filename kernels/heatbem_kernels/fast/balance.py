@@ -18,7 +18,7 @@ _LINEAR_CROWD = (
     150  # in 3D, of linear triangles. Tables grow with the square of the shape functions, and clusters do not
 )
 _STEADY_CROWD = {2: 16, 3: 400}  # a product computes its Gaussians anew, and with no history they serve one line each
-_FEWEST_CROWDS = 16
+_FEWEST_CROWDS = 8
 _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: skeletons grow with the digits
 
 

@@ -18,7 +18,7 @@ from .accuracy import Accuracy
 from .kept import Kept
 
 _SINGLE_TABLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
-KEPT_BYTES = 1 << 30
+KEPT_BYTES = 1 << 29
 CHUNK_VALUES = 1 << 20
 """Of the tables or the blocks that are computed at once."""
 _kept = Kept(KEPT_BYTES)

@@ -11,11 +11,11 @@ import numpy as np
 from .. import simplices
 from ..arrays import Array, label_rows, starts
 from ..elementary import Point, cross, dot, length, minus, to_triangle
-from ..jit import jit
+from ..jit import jit, jit_leaf
 from .surface import Surface
 
 _FACING = 0.64  # the cosine of the most that a triangle may turn from its witnesses; a hole keeps four sides
-_LARGEST_FAN = 64
+_LARGEST_FAN, _CROWD = 64, 16
 
 
 class Witnesses(NamedTuple):
@@ -32,6 +32,12 @@ class Witnesses(NamedTuple):
         owner = np.append(np.arange(len(corners)), first // 3)
         points = np.concatenate([corners.mean(axis=1), corners.reshape(-1, 3)[first]])
         return Witnesses(points, simplices.normals(corners)[owner], owner)
+
+    def thinned(self) -> "Witnesses":
+        """A copy, in the order of their triangles. One that has a crowd keeps every other."""
+        order = np.argsort(self.owner, kind="stable")
+        is_spare = (np.bincount(self.owner)[self.owner[order]] > _CROWD) & (np.arange(len(order)) % 2 == 1)
+        return Witnesses(*(field[order[~is_spare]] for field in self))
 
     def joined(self, others: "Witnesses") -> "Witnesses":
         return Witnesses(*map(np.concatenate, zip(self, others, strict=True)))
@@ -67,8 +73,7 @@ class _Work(NamedTuple):
     allowed: Array  # (patch,) distances; a negative one forbids any change
     fan_start: Array  # (vertex + 1,) in `fans`
     fans: Array
-    seen_start: Array  # (triangle + 1,) in `seen`
-    seen: Array  # witnesses
+    seen_start: Array  # (triangle + 1,) its first witness
     borders: Array  # (vertex,) how many end there
     spent: Array
 
@@ -77,11 +82,11 @@ def decimated(surface: Surface, witnesses: Witnesses, allowed: Array, longest: f
     """Short edges go first, and no collapse makes one that is over `longest`. All vertices keep their numbers."""
     for _ in range(200):
         edges, count, triangles = Edges.of(surface), len(surface.vertices), surface.simplices.copy()
-        witnesses = witnesses._replace(owner=witnesses.owner.copy())
+        witnesses = witnesses.thinned()
         work = _Work(
             surface.vertices, triangles, surface.facet, allowed,
             starts(np.bincount(triangles.ravel(), minlength=count)), np.argsort(triangles.ravel(), kind="stable") // 3,
-            starts(np.bincount(witnesses.owner, minlength=len(triangles))), np.argsort(witnesses.owner, kind="stable"),
+            starts(np.bincount(witnesses.owner, minlength=len(triangles))),
             np.bincount(edges.ends[edges.is_border].ravel(), minlength=count), np.zeros(count, bool),
         )  # fmt: skip
         order = np.argsort(edges.lengths(surface.vertices), kind="stable")
@@ -113,7 +118,7 @@ def halved(surface: Surface, edges: Edges, chosen: Array) -> Surface:
 @jit
 def _sweep(work: _Work, witnesses: Witnesses, edges: Edges, order: Array, longest: float) -> int:
     """Collapse what may be collapsed, and then flip towards Delaunay's triangles; the number of changes."""
-    changes, new, found = 0, np.empty((_LARGEST_FAN, 3), np.int64), np.empty(len(work.seen), np.int64)
+    changes, new, found = 0, np.empty((_LARGEST_FAN, 3), np.int64), np.empty(len(witnesses.owner), np.int64)
     for edge in order:
         for end in range(2):
             v, w = edges.ends[edge, end], edges.ends[edge, 1 - end]
@@ -128,12 +133,12 @@ def _sweep(work: _Work, witnesses: Witnesses, edges: Edges, order: Array, longes
     return changes
 
 
-@jit
+@jit_leaf
 def _place(work: _Work, vertex: int) -> Point:
     return work.vertices[vertex, 0], work.vertices[vertex, 1], work.vertices[vertex, 2]
 
 
-@jit
+@jit_leaf
 def _shared(work: _Work, v: int, w: int) -> int:
     """How many triangles at v have w too."""
     count = 0
@@ -143,7 +148,7 @@ def _shared(work: _Work, v: int, w: int) -> int:
     return count
 
 
-@jit
+@jit_leaf
 def _collapsed(work: _Work, old: Array, v: int, w: int, longest: float, new: Array) -> bool:
     """Fill `new` with the triangles at v, moved to w. False if that would pinch the surface, or stretch it too far."""
     for index, triangle in enumerate(old):
@@ -166,7 +171,7 @@ def _collapsed(work: _Work, old: Array, v: int, w: int, longest: float, new: Arr
     return True
 
 
-@jit
+@jit_leaf
 def _flipped(work: _Work, side: int, other: int, new: Array) -> bool:
     """Fill `new` with the two triangles on the other diagonal, if their angles are better."""
     first, corner = work.triangles[side // 3], side % 3
@@ -188,7 +193,7 @@ def _flipped(work: _Work, side: int, other: int, new: Array) -> bool:
     return angles > np.pi * (1 + 1e-4)
 
 
-@jit
+@jit_leaf
 def _shape(work: _Work, corners: Array) -> tuple[Point, float]:
     """The unit normal, and the least height over the longest edge."""
     a, b, c = _place(work, corners[0]), _place(work, corners[1]), _place(work, corners[2])
@@ -198,7 +203,7 @@ def _shape(work: _Work, corners: Array) -> tuple[Point, float]:
     return (normal[0] / size, normal[1] / size, normal[2] / size), size / longest**2
 
 
-@jit
+@jit_leaf
 def _replace(work: _Work, witnesses: Witnesses, old: Array, new: Array, found: Array) -> bool:
     """Give the `old` triangles `new` corners, unless that folds or flattens one, or leaves a witness behind."""
     before, after = 0.1, 1.0
@@ -213,12 +218,12 @@ def _replace(work: _Work, witnesses: Witnesses, old: Array, new: Array, found: A
     if after < max(0.2 * before, 1e-6):
         return False
     for triangle in old:
-        for witness in work.seen[work.seen_start[triangle] : work.seen_start[triangle + 1]]:
+        for witness in range(work.seen_start[triangle], work.seen_start[triangle + 1]):
             found[witness] = _nearest(work, witnesses, witness, work.patch[triangle], old, new)
             if found[witness] < 0:
                 return False
     for index, triangle in enumerate(old):
-        for witness in work.seen[work.seen_start[triangle] : work.seen_start[triangle + 1]]:
+        for witness in range(work.seen_start[triangle], work.seen_start[triangle + 1]):
             witnesses.owner[witness] = found[witness]
         for corner in range(3):
             work.spent[work.triangles[triangle, corner]] = True
@@ -226,7 +231,7 @@ def _replace(work: _Work, witnesses: Witnesses, old: Array, new: Array, found: A
     return True
 
 
-@jit
+@jit_leaf
 def _nearest(work: _Work, witnesses: Witnesses, witness: int, patch: int, old: Array, new: Array) -> int:
     """The new triangle that serves a witness best, or -1 if none does."""
     x, n, least, best = witnesses.points[witness], witnesses.normals[witness], work.allowed[patch], -1

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, label_rows, run_starts
+from ..elementary import clear, decay
 from ..integrals.blas import gemm
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss, product
@@ -111,3 +112,49 @@ def _lagrange(place: float, nodes: Array, scales: Array, out: Array, row: int) -
         out[row, j], before = scales[j] * before, before * (place - nodes[j])
     for j in range(len(nodes) - 1, -1, -1):
         out[row, j], after = out[row, j] * after, after * (place - nodes[j])
+
+
+@jit
+def cube_sums(
+    points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
+    nodes: Array, weights: Array, charges: Array, order: int,
+) -> Array:  # fmt: skip
+    """As `potential._gauss_sums`, for cubes in space. A Gaussian is a product there, and is summed axis by axis."""
+    lags, plane, zero = rates.shape[1], order * order, np.int64(0)
+    sums, arms, lines = np.zeros((2, *rates.shape)), np.empty((3, order)), np.empty((4, lags, order))
+    plain, whole, flat = np.empty(2 * lags * plane), np.empty(2 * lags * plane), lines.ravel()
+    for pair in range(len(pairs)):
+        p, cube = pairs[pair, 0], pairs[pair, 1]
+        for axis, step in enumerate((plane, order, 1 + zero)):
+            for j in range(order):
+                arms[axis, j] = nodes[cube, axis, j * step] - points[p, axis]
+                for q in range(lags):
+                    lines[1 + axis, q, j] = rates[p, q] * arms[axis, j] ** 2
+        decay(flat[lags * order :], 3 * lags * order)
+        for q in range(lags):
+            for j in range(order):
+                lines[0, q, j] = lines[1, q, j] * (constants[pair] + forms[p, 0] * arms[0, j])
+        clear(plain, len(plain))
+        gemm(zero, 2 * lags, plane, order, flat, zero, order, charges, cube * plane * order, plane, plain, zero, plane)
+        net = plain
+        if forms[p, 3]:
+            net = whole
+            clear(net, len(net))
+            gemm(
+                zero, 2 * lags, plane, order, flat, zero, order, weights, cube * plane * order, plane, net, zero, plane
+            )
+            for i in range(len(net)):
+                net[i] = plain[i] - forms[p, 3] * net[i]
+        for q in range(lags):
+            value = slope = 0.0
+            for b in range(order):
+                first, across = np.uint64((q * order + b) * order), forms[p, 1] * arms[1, b]
+                second = first + np.uint64(lags * plane)
+                for c in range(np.uint64(order)):
+                    gaussian = lines[2, q, b] * lines[3, q, c]
+                    value += gaussian * plain[second + c]
+                    slope += gaussian * (net[first + c] + (across + forms[p, 2] * arms[2, c]) * net[second + c])
+            peak = rates[p, q] / np.pi * np.sqrt(rates[p, q] / np.pi)
+            sums[0, p, q] += value * peak
+            sums[1, p, q] += slope * peak
+    return sums

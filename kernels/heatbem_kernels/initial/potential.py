@@ -26,7 +26,7 @@ from ..search import close_pairs
 from ..space import Shapes
 from .cells import lengths, simplex_cells, volume_cells
 from .charges import Cloud, VolumeFunction, cloud
-from .gathering import gathered
+from .gathering import cube_sums, gathered
 
 _SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
 _MANY = 100  # cells or triangles
@@ -35,6 +35,11 @@ _MANY = 100  # cells or triangles
 def rough_tolerance(digits: float) -> float:
     """The relative error of the integrals of a starting temperature that jumps. A smooth one has all digits."""
     return min(10 ** (2 - digits), 1e-3)
+
+
+def volume_digits(boundary: Array, digits: float) -> float:
+    """A body of many triangles is never solved to all digits, and its volume would take most of the time."""
+    return digits - (len(boundary) > _MANY and boundary.shape[2] == 3)
 
 
 class InitialState(NamedTuple):
@@ -60,7 +65,7 @@ class InitialState(NamedTuple):
         """
         cells = simplex_cells(self.boundary) if volume is None else volume
         normals = simplices.normals(self.boundary) if volume is None else np.zeros((len(cells), points.shape[1]))
-        accuracy = Accuracy(accuracy.digits - (len(self.boundary) > _MANY and points.shape[1] == 3))
+        accuracy = Accuracy(volume_digits(self.boundary, accuracy.digits))
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
         # Many cells are small ones, which need fewer nodes. Their few long sides are cut.
         width = _SIDE if len(cells) < _MANY else float(np.clip(np.median(lengths(cells)) * 3 / sigmas.min(), 1, _SIDE))
@@ -121,7 +126,7 @@ def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accu
 def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
     """(2, point, q): the same, and its derivative along n."""
     (charges, pairs, rates), forms = state.sums(volume, x, widths, accuracy), np.column_stack([n, np.zeros(len(x))])
-    sums = _gauss_sums(x, forms, rates, pairs, np.zeros(len(pairs)), *charges[1:], float(accuracy.digits))
+    sums = _sums(x, forms, rates, pairs, np.zeros(len(pairs)), charges, float(accuracy.digits))
     sums[1] *= 2 * rates
     return sums
 
@@ -130,12 +135,10 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
     """The same of F, for the normals n."""
     here, digits = state.temperature(x)[:, None], float(accuracy.digits)
     charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-    table = (
-        2 * rates * _gauss_sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), *charges[1:], digits)[1]
-    )
+    table = 2 * rates * _sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), charges, digits)[1]
     charges, pairs, rates = state.sums(None, x, widths, accuracy)
     alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
-    return table + _gauss_sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, *charges[1:], digits)[1]
+    return table + _sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, charges, digits)[1]
 
 
 def _last_panel(count: int) -> Array:
@@ -174,16 +177,23 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
     return tested * mesh.measures[:, None, None]
 
 
+def _sums(
+    points: Array, forms: Array, rates: Array, pairs: Array, constants: Array, cloud: Cloud, digits: float
+) -> Array:
+    if cloud.order:
+        return cube_sums(points, forms, rates, pairs, constants, cloud.nodes, cloud.weights, cloud.charges, cloud.order)
+    return _gauss_sums(points, forms, rates, pairs, constants, *cloud[1:5], digits)
+
+
 @jit
 def _gauss_sums(
     points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
-    boxes: Array, nodes: Array, weights: Array, charges: Array, order: int, digits: float,
+    boxes: Array, nodes: Array, weights: Array, charges: Array, digits: float,
 ) -> Array:  # fmt: skip
     """(2, point, q): Σ charge G, and Σ (charge - u · weight) (constant + n · (y - x)) G; forms[point] = (n, u)."""
     d, count = points.shape[1], nodes.shape[2]
     sums = np.zeros((2, *rates.shape))
     squares, factors, gaussians = np.empty(count), np.empty(count), np.empty(count)
-    line, plane = np.empty(3 * order), np.empty(order * order)
     for pair in range(len(pairs)):
         p, cell, gap = pairs[pair, 0], pairs[pair, 1], 0.0
         for j in range(count):
@@ -200,24 +210,9 @@ def _gauss_sums(
             rate, plain, total = rates[p, q], 0.0, 0.0
             if rate * gap > 2.31 * digits + 2:
                 continue
-            if order:  # on a cube's grid, it is a product
-                for axis in range(3):
-                    for j in range(order):
-                        line[axis * order + j] = (
-                            rate * (nodes[cell, axis, j * order ** (2 - axis)] - points[p, axis]) ** 2
-                        )
-                decay(line, 3 * order)
-                for a in range(order):
-                    for b in range(order):
-                        plane[a * order + b] = line[order + a] * line[2 * order + b]
-                for a in range(order):
-                    row, factor = gaussians[a * order * order :], line[a]
-                    for b in range(order * order):
-                        row[b] = factor * plane[b]
-            else:
-                for j in range(count):
-                    gaussians[j] = rate * squares[j]
-                decay(gaussians, count)
+            for j in range(count):
+                gaussians[j] = rate * squares[j]
+            decay(gaussians, count)
             for j in range(count):
                 plain += charges[cell, j] * gaussians[j]
                 total += factors[j] * gaussians[j]

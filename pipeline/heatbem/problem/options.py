@@ -9,7 +9,6 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.meshing import finest_cut
-from heatbem_kernels.geometry.patches import is_blob
 
 from ..errors import InputError, unknown
 from .physics import Physics
@@ -52,7 +51,7 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
         return 2, 3
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
     if simplify:  # by the shape, however finely that is tessellated
-        simplices = 10_000 if is_blob(physics.surface) else 200 if len(geometry.body) > 50 else simplices
+        simplices = 10_000 if geometry.is_blob else 200 if len(geometry.body) > 50 else simplices
     if finest_cut(physics.surface) < np.inf:
         simplices = max(simplices, 200)
     return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
