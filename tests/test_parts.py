@@ -59,7 +59,9 @@ def test_the_triangles_follow_the_shape_and_not_the_exporter(tmp_path):
         assert counts[1] < 1.4 * counts[0] < len(coarse)
 
 
-@pytest.mark.parametrize("flux", ["nz > 0.5", "max(nz + nx, 0)", "z > 0.5", "x ^ 2 + y ^ 2 + z ^ 2 < 1.000001"])
+@pytest.mark.parametrize(
+    "flux", ["nz > 0.5", "(nz > 0.5) * (t > 0.999)", "max(nz + nx, 0)", "z > 0.5", "x ^ 2 + y ^ 2 + z ^ 2 < 1.000001"]
+)
 def test_expressions_mean_what_they_do_on_the_drawn_triangles(tmp_path, flux):
     drawn, model = stood_in(saved(tmp_path / "ball.stl", ball(1000)), 16, boundary={"heat_flux": flux})
 

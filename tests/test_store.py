@@ -20,7 +20,8 @@ from heatbem.engine import tasks
 from heatbem.engine.products import Block
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
-from heatbem_kernels import preconditioners
+from heatbem_kernels import preconditioners, simplices
+from parts import ball
 from support import SQUARE, UNIT_FLUX, slab
 
 FORMAT_1_DOFS = [16, 55, 98, 137, 307]  # from the release that wrote the fixture
@@ -257,6 +258,14 @@ def test_a_store_of_format_2_opens_resumes_and_probes(tmp_path):
     assert run.resume().stopped == "tolerance"
     assert abs(run.probe(0.31, place) - exact) < 0.05
     assert abs(run.resume(accuracy=1e-3).probe(0.31, place) - exact) < 1e-3
+
+
+def test_a_store_with_a_stand_in_opens_resumes_and_probes(tmp_path):
+    """The fixture is a steady ball of 400 triangles with a source of 6, held at 0, after one step."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-3-stand-in.zip").extractall(tmp_path)
+    run, exact = open_run(tmp_path), (simplices.cone_volumes(ball(400)).sum() * 3 / 4 / np.pi) ** (2 / 3)
+    assert abs(run.probe(None, [0, 0, 0]) - exact) < run.error(None, [0, 0, 0]) < 0.05
+    assert abs(run.resume(max_steps=2).probe(None, [0, 0, 0]) - exact) < run.error(None, [0, 0, 0])
 
 
 def test_a_store_of_format_3_opens_resumes_and_probes(tmp_path):

@@ -8,7 +8,8 @@ from scipy.spatial import Delaunay
 
 from .. import simplices
 from ..arrays import Array, distinct, expand, run_starts, starts
-from ..media import swapped, twins
+from ..media import components, swapped, twins
+from ..search import merged
 from .surface import GeometryError, Surface, where
 
 _SHRINKING = 4.0
@@ -220,8 +221,14 @@ def coarsest_width(surface: Surface, exterior: bool) -> float:
 
 def finest_cut(surface: Surface) -> float:
     """A rod's first mesh is graded to its girth at the ends. Bisection could not do that without cutting lengthwise."""
-    area = simplices.measures(surface.corners).sum()
-    return float(area / 5) if surface.vertices.shape[1] == 3 and area < _ROD * surface.size**2 else np.inf
+    if surface.vertices.shape[1] == 2:
+        return np.inf
+    closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
+    closed = closed[surface.simplices[:, 0]]
+    corners, first = surface.corners[np.argsort(closed)], run_starts(np.sort(closed))
+    sizes = np.diff(merged(simplices.bounds(corners), first), axis=1).max(axis=(1, 2))
+    areas = np.add.reduceat(simplices.measures(corners), first[:-1])
+    return float((areas / sizes / 5).min()) if (areas < _ROD * sizes**2).all() else np.inf
 
 
 def parabolic_sizes(

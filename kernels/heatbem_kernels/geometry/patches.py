@@ -13,6 +13,7 @@ from .surface import Surface
 FLAT = 3e-6
 """Of the size: how far a vertex may be off its plane. Files hold single precision, or six digits."""
 SHARP = np.radians(33)  # so a regular polygon is a circle from eleven sides on
+_MANY_PATCHES = 150
 
 
 class Patches(NamedTuple):
@@ -66,11 +67,11 @@ def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Pa
     return Patches(patch, *planes(surface, patch))
 
 
-def is_blob(surface: Surface) -> bool:
-    """Whether it is curved nearly all over, and has hardly a sharp edge."""
+def needs_many(surface: Surface) -> bool:
+    """Whether any stand-in has many triangles: if it has many faces, or is curved all over with hardly a sharp edge."""
     plain = surface._replace(vertices=surface.vertices / surface.size, facet=0 * surface.facet)
     (pairs, ends), areas = smooth_pairs(plain), simplices.measures(plain.corners)
-    if Edges.of(plain).lengths(plain.vertices).sum() - np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum() > 1:
-        return False
-    found = patches(plain, pairs, ends, np.zeros(len(areas)))
-    return bool(areas @ found.is_flat[found.of_triangle] < 0.3 * areas.sum())
+    sharp = Edges.of(plain).lengths(plain.vertices).sum() - np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()
+    found = patches(plain, pairs, ends, np.full(len(areas), 0.01))
+    is_blob = sharp < 1 and areas @ found.is_flat[found.of_triangle] < 0.3 * areas.sum()
+    return bool(is_blob or len(found.is_flat) > _MANY_PATCHES)

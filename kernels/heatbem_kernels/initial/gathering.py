@@ -125,7 +125,7 @@ def cube_sums(
     plain, whole, flat = np.empty(2 * lags * plane), np.empty(2 * lags * plane), lines.ravel()
     for pair in range(len(pairs)):
         p, cube = pairs[pair, 0], pairs[pair, 1]
-        for axis, step in enumerate((plane, order, 1 + zero)):
+        for axis, step in enumerate((plane, order, 1)):
             for j in range(order):
                 arms[axis, j] = nodes[cube, axis, j * step] - points[p, axis]
                 for q in range(lags):

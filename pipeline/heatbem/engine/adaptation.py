@@ -69,7 +69,10 @@ def _first_mesh(job: Job) -> Mesh:
     if is_dear and (goal.accuracy or goal.share) and model.method.theta < 1:
         points = Aim.of(job, 0).points
         asked = points[0] if points else goal.share or DEFAULT_SHARE[3]
-    return first_mesh(model, goal.max_dofs, asked)
+    mesh = first_mesh(model, goal.max_dofs, asked)
+    return (
+        mesh if asked is None or model.has_at_most(goal.max_dofs or np.inf, mesh) else first_mesh(model, goal.max_dofs)
+    )
 
 
 def _refined(job: Job, step: int) -> Mesh:

@@ -9,7 +9,7 @@ import numpy as np
 from heatbem_kernels.arrays import Array, starts
 from heatbem_kernels.geometry import clearance
 from heatbem_kernels.geometry.imprint import imprinted, tolerance_of
-from heatbem_kernels.geometry.patches import is_blob
+from heatbem_kernels.geometry.patches import needs_many
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import Surface, where
 from heatbem_kernels.media import twins
@@ -73,8 +73,8 @@ class Assembly:
         return self.fineness or max(member.sides for member in self.members)
 
     @cached_property
-    def is_blob(self) -> bool:
-        return is_blob(self.surface)
+    def needs_many_triangles(self) -> bool:
+        return needs_many(self.surface)
 
     @cached_property
     def owner(self) -> Array:

@@ -65,8 +65,8 @@ class Expression:
         self.program = _compile(text, allowed)
         self.variables = frozenset(step for step in self.program if isinstance(step, str))
 
-    def states(self, values: Mapping[str, Array]) -> Array:
-        """(sample, state): the branch of every jump or kink that depends on these variables alone."""
+    def states(self, values: Mapping[str, Array], kinks: bool = True) -> Array:
+        """(sample, state): the branch of every jump, and maybe kink, that depends on these variables alone."""
         count = len(next(iter(values.values())))
         stack: list[Any] = []
         found = [np.zeros(count)]
@@ -77,7 +77,7 @@ class Expression:
                     continue
                 arguments = stack[-step[1] :]
                 known = all(argument is not None for argument in arguments)
-                if known and step[0] in _BRANCHES:
+                if known and step[0] in _BRANCHES and (kinks or step[0] not in ("abs", "min", "max")):
                     found.append(np.broadcast_to(_BRANCHES[step[0]](*arguments), count))
                 stack[-step[1] :] = [FUNCTIONS[step[0]](*arguments) if known else None]
         return np.nan_to_num(np.column_stack(found))

@@ -73,6 +73,7 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float |
     breaks = np.union1d(breaks[~taken], times)
     if asked is not None and not physics.steady and not model.method.h_t:
         breaks = _graded(breaks, _waits(model, breaks, asked), most)
+        breaks = _through_cooling(breaks, _cooling_rate(model)) if len(breaks) + 3 < most else breaks
     return closed(Mesh.tensor(*surface, breaks, model.media), not model.jumps)
 
 
@@ -95,6 +96,33 @@ def _graded(breaks: Array, waits: Array, most: int) -> Array:
         cuts = np.maximum(cuts - 1, 0)
     slab, depth = expand(1 + 0 * cuts, cuts)
     return np.union1d(breaks, breaks[slab] + lengths[slab] / 4.0**depth)
+
+
+def _cooling_rate(model: Model) -> float:
+    """About that of a single body's slowest mode, under its mean convection."""
+    if len(model.solids) > 1 or model.physics.exterior:
+        return 0.0
+    mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
+    centres, weights = mesh.corners.mean(axis=1)[:, None, None], mesh.measures / mesh.measures.sum()
+    mean, depth = 0.0, meshing.thickness(model.surface) / 2
+    for load in (load for load in model.loads if load.key == "convection"):
+        mine = load.elements(mesh)
+        values = load.function.evaluate(
+            np.full((len(mine), 1, 1), model.end_time / 2), centres[mine], mesh.facets[mine]
+        )
+        mean += float((weights[mine, None, None] * values).sum())
+    return mean / depth / (1 + mean * depth)
+
+
+def _through_cooling(breaks: Array, rate: float) -> Array:
+    """A parabola follows a decay over about two of its time constants, and after seven little is left."""
+    for _ in range(3):
+        lengths = np.diff(breaks)
+        is_long = rate * lengths * np.exp(-rate * breaks[:-1] / 7) > 2
+        breaks = np.union1d(
+            breaks, (breaks[:-1] + np.minimum(lengths / 2, 3 / (rate or 1)))[is_long & (rate * breaks[:-1] < 7)]
+        )
+    return breaks
 
 
 def _cuts_for_spots(model: Model, mesh: Mesh) -> Array:

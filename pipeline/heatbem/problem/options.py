@@ -51,7 +51,7 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
         return 2, 3
     # A finely tessellated surface has elements to spare, and each pair of them costs about p_x⁴.
     if simplify:  # by the shape, however finely that is tessellated
-        simplices = 10_000 if geometry.is_blob else 200 if len(geometry.body) > 50 else simplices
+        simplices = 10_000 if geometry.needs_many_triangles else 200 if len(geometry.body) > 50 else simplices
     if finest_cut(physics.surface) < np.inf:
         simplices = max(simplices, 200)
     return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1

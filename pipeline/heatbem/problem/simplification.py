@@ -22,9 +22,11 @@ from heatbem_kernels.media import twins
 
 from ..errors import InputError
 from .data import Datum
+from .expressions import Expression
 from .scaling import Scaled
 from .standin import AS_DRAWN, StandIn
 
+_NORMAL = ("nx", "ny", "nz")
 _INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
 _STEEPEST = 4.0  # times its range, for each radian of the normal: a datum that changes faster has a jump
 _GROSS = 0.3  # of its range: a datum that differs by so much does not survive the move to the stand-in
@@ -81,7 +83,7 @@ class _Simplification:
         """Whether a datum jumps at these points of `drawn` triangles, if their normals turn into the given ones."""
         jumps, turns = np.zeros(len(drawn), bool), np.linalg.norm(normals - self.normals[drawn], axis=1)
         for datum, mine, span in self._boundary_data(drawn):
-            if len(mine) and datum.variables & {"nx", "ny", "nz"}:
+            if len(mine) and datum.variables & set(_NORMAL):
                 ends = np.array([self.normals[drawn[mine]], normals[mine]])
                 values = np.array([self._values(datum, points[mine], end) for end in ends])
                 change = abs(values[1] - values[0]).max(axis=0)
@@ -92,16 +94,25 @@ class _Simplification:
                     ends[end, every], values[end, :, every] = middle, between.T
                 left = abs(values[1] - values[0]).max(axis=0)
                 jumps[mine] |= (left > 0.05 * change) & (left > span * (1e-4 + _STEEPEST * turns[mine] / 1024))
+                jumps[mine] |= self._switches(datum, points[mine], self.normals[drawn[mine]], normals[mine])
         return jumps
+
+    def _switches(self, datum: Datum, points: Array, *normals: Array) -> Array | bool:
+        """The same from a formula's comparisons, which also tell of a pulse between the instants."""
+        if not isinstance(formula := datum.source, Expression):
+            return False
+        places = dict(zip("xyz", self.whole.unscaled(points).T, strict=True))
+        one, other = (formula.states(places | dict(zip(_NORMAL, own.T, strict=True)), kinks=False) for own in normals)
+        return (one != other).any(axis=1)
 
     def _data_normals(self, surface: Surface, found: Comparison) -> Array:
         """The mean of the drawn ones; or one of those, if a datum would tell the difference."""
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
         mean /= np.linalg.norm(mean, axis=1, keepdims=True)
-        nearest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
-        is_drawn = self._jumps(nearest, surface.corners.mean(axis=1), mean) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
-        return np.where(is_drawn[:, None], self.normals[nearest], mean)
+        closest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
+        is_drawn = self._jumps(closest, surface.corners.mean(axis=1), mean) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
+        return np.where(is_drawn[:, None], self.normals[closest], mean)
 
     def _misread(self, surface: Surface, found: Comparison) -> Array:
         """(triangle,): whether a datum has no value on it, or quite another than at the drawn places nearby."""
@@ -148,12 +159,7 @@ class _Simplification:
             except Crossing as crossing:
                 if allowed.max() <= FLAT:
                     return self._as_drawn()
-                gaps = np.linalg.norm(
-                    nearest(drawn.corners, np.tile(crossing.place, (len(self.body), 1))) - crossing.place, axis=1
-                )
-                chosen = np.isin(np.arange(len(allowed)), drawn.facet[gaps < 3 * self.allowed.max()]) & (allowed > FLAT)
-                chosen = chosen if chosen.any() else allowed > FLAT
-                allowed[chosen] = np.maximum(allowed[chosen] / 2, FLAT)
+                allowed = self._tightened(allowed, crossing.place)
                 continue
             found = simplifier.compared(surface)
             if not (allowed[misread := surface.facet[self._misread(surface, found)]] > FLAT).any():
@@ -168,6 +174,13 @@ class _Simplification:
             (areas[0] / areas[1])[surface.facet],
             found.offsets * self.whole.length,
         )
+
+    def _tightened(self, allowed: Array, place: Array) -> Array:
+        """Halved for the patches around a place, or else for all."""
+        gaps = np.linalg.norm(nearest(self.surface.corners, np.tile(place, (len(self.body), 1))) - place, axis=1)
+        is_near = np.bincount(self.patches.of_triangle, gaps < 3 * self.allowed.max()) > 0
+        chosen = (allowed > FLAT) & (is_near if (allowed[is_near] > FLAT).any() else True)
+        return np.where(chosen, np.maximum(allowed / 2, FLAT), allowed)
 
     def _as_drawn(self) -> StandIn:
         vertices, corners, facet = self.whole.physics.surface
