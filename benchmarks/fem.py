@@ -9,8 +9,10 @@ import functools
 import itertools
 import math
 import operator
+import tempfile
 from dataclasses import dataclass
 
+import meshio
 import ngsolve
 import numpy as np
 from netgen import occ, stl
@@ -45,7 +47,6 @@ class Resolution:
     first: float = 1e-4  # the shortest and the longest of them, as shares of the time span
     longest: float = 1.0
     fine: float | None = None  # the width along the `track`
-    bends: float = 1.0  # elements for each radius of an STL file's curvature
 
 
 @dataclass(frozen=True)
@@ -151,12 +152,12 @@ def prism_mesh(geometry, resolution, hints):
 
 def stl_mesh(geometry, resolution, _):
     """All of its surface is named e0."""
-    corners = np.fromfile(geometry["mesh"], np.dtype([("points", "<f4", (4, 3)), ("", "<u2")]), offset=84)["points"][
-        :, 1:
-    ]
-    mesh = stl.STLGeometry(str(geometry["mesh"])).GenerateMesh(
-        maxh=resolution.width * float(np.ptp(corners, axis=(0, 1)).max()), curvaturesafety=resolution.bends, grading=0.9
-    )
+    part = meshio.read(geometry["mesh"])
+    with tempfile.NamedTemporaryFile(suffix=".stl") as file:  # netgen takes any file that begins with "solid" for text
+        meshio.write(file.name, part, binary=True)
+        shape = stl.STLGeometry(file.name)
+    largest = resolution.width * float(np.ptp(part.points, axis=0).max())
+    mesh = shape.GenerateMesh(maxh=largest, grading=0.9)
     mesh.Scale(geometry["scale"])
     for index in range(len(mesh.FaceDescriptors())):
         mesh.SetBCName(index, "e0")

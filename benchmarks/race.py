@@ -69,7 +69,6 @@ COARSENINGS = (
     lambda r: replace(r, first=min(4 * r.first, r.longest)),
     lambda r: replace(r, layers=max(r.layers - 1, 0)),
     lambda r: replace(r, skin=False),
-    lambda r: replace(r, bends=max(r.bends / 2, 0.25)),
     lambda r: replace(r, steps=max(r.steps // 2, 1)),
     lambda r: replace(r, longest=min(1.5 * r.longest, 1)),
     lambda r: replace(r, fine=r.fine and 1.3 * r.fine),
