@@ -132,7 +132,8 @@ def test_it_runs_when_installed_outside_the_checkout(source, tmp_path):
     subprocess.run([*pip, "install", "--no-deps", "--target", tmp_path / "site", package], check=True)
     installed = {
         "cwd": tmp_path,
-        "env": os.environ | {"PYTHONPATH": str(tmp_path / "site"), "DASK_HEATBEM__KEEP_BLOCKS": "False"},
+        "env": os.environ
+        | {"PYTHONPATH": str(tmp_path / "site"), "DASK_HEATBEM__KEEP_BLOCKS": "False", "NUMBA_OPT": "0"},
     }
     script = (
         "import heatbem, distributed, dask; print(heatbem.__file__, dask.config.get('heatbem.keep-blocks'),"

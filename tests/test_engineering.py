@@ -162,6 +162,7 @@ def test_exterior_point_source_converges_at_the_expected_rate(delay):
         h_x=0.25,
         h_t=1 / 64,
         theta=1,
+        digits=4.5,
         max_steps=4,
     )
     assert rate(run.steps, "eta") == pytest.approx(1 / 2, abs=0.1)

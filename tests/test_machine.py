@@ -83,8 +83,8 @@ def test_a_failure_of_the_system_is_named_with_its_path(monkeypatch, tmp_path):
     with monkeypatch.context() as patch, pytest.raises(RunError, match="marking.*Too many open files at /some/file"):
         patch.setattr(tasks, "marks", fail)
         solve("flux-square")
-    monkeypatch.setattr(warmup, "_done", threading.Event())
-    monkeypatch.setattr(warmup, "_marker", lambda: tmp_path / "compiled")
+    monkeypatch.setattr(warmup, "_done", set())
+    monkeypatch.setattr(warmup, "_marker", lambda _: tmp_path / "compiled")
     monkeypatch.setattr(warmup, "_exercise", fill)
     with pytest.raises(RunError, match=f"compiling failed .*: No space left on device at {cache_folder()}"):
         solve("flux-square")

@@ -152,7 +152,7 @@ def test_a_step_that_cannot_fit_is_not_begun(store, limit):
 
 
 def test_a_failed_solve_says_so_and_keeps_the_finished_steps(store, monkeypatch):
-    monkeypatch.setattr(preconditioners, "_inverse_mass", lambda mass: lambda residual: 0 * residual)
+    monkeypatch.setattr(preconditioners, "inverse_mass", lambda mass: lambda residual: 0 * residual)
     with pytest.raises(RunError, match="solve of steps/003 failed: GMRES stopped"):
         open_run(store).resume(max_steps=4)
     assert len(open_run(store).steps) == 3

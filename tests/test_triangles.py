@@ -52,7 +52,7 @@ def test_bundles_agree_with_potentials_at_points(name):
     space, test = basis(2, 2), np.array(TESTS[name], float)
     sizes = simplices.measures(np.array([test, SOURCE]))
     for operator in (operators.hypersingular, operators.double_layer, operators.adjoint_double_layer):
-        expected = integrated(Tables(operator, space, None, 6), test, SOURCE, 0)
+        expected = integrated(Tables(operator, space, None, 8), test, SOURCE, 0)
         bundled = BundledTables(operator, space, 5)
         for found in (integrated(bundled, test, SOURCE, 0), integrated(bundled, SOURCE, test, 0, turned=True)):
             assert abs(found - expected).max() < 1e-4 * max(abs(expected).max(), sizes.min() / 4)

@@ -63,9 +63,8 @@ class BundledTables(Tables):
         )
         channels, size = [], self.space.size
         for operator in sources[: self.how.channels]:
-            tables = Tables(operator, self.space, None, self.digits)
-            tables.recipe = tables.recipe._replace(digits=self.digits + 0.5)  # its rules lose as much across a wall
-            channels.append(tables.computed(frames, extents).reshape(extents.lags.sum(), -1, size, size)[:, 0])
+            tables = Tables(operator, self.space, None, self.digits).computed(frames, extents)
+            channels.append(tables.reshape(extents.lags.sum(), -1, size, size)[:, 0])
         pairs = np.split(np.array(channels), starts(extents.lags)[1:-1], axis=1)
         return np.concatenate([bundle.swapaxes(1, 2) for bundle in pairs], axis=None)
 

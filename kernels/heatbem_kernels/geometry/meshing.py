@@ -225,10 +225,10 @@ def finest_cut(surface: Surface) -> float:
         return np.inf
     closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
     closed = closed[surface.simplices[:, 0]]
-    corners, first = surface.corners[np.argsort(closed)], run_starts(np.sort(closed))
+    corners, first = surface.corners[np.argsort(closed)] / surface.size, run_starts(np.sort(closed))
     sizes = np.diff(merged(simplices.bounds(corners), first), axis=1).max(axis=(1, 2))
     areas = np.add.reduceat(simplices.measures(corners), first[:-1])
-    return float((areas / sizes / 5).min()) if (areas < _ROD * sizes**2).all() else np.inf
+    return float((areas / sizes / 5).min()) * surface.size if (areas < _ROD * sizes**2).all() else np.inf
 
 
 def parabolic_sizes(

@@ -67,8 +67,9 @@ class InitialState(NamedTuple):
         normals = simplices.normals(self.boundary) if volume is None else np.zeros((len(cells), points.shape[1]))
         accuracy = Accuracy(volume_digits(self.boundary, accuracy.digits))
         reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
-        # Many cells are small ones, which need fewer nodes. Their few long sides are cut.
-        width = _SIDE if len(cells) < _MANY else float(np.clip(np.median(lengths(cells)) * 3 / sigmas.min(), 1, _SIDE))
+        width = _SIDE
+        if len(cells) > _MANY and points.shape[1] == 3:  # many cells are small ones, which need fewer nodes
+            width = float(np.clip(3 * np.median(lengths(cells)) / sigmas.min(), 1, _SIDE))
         order, tolerance = accuracy.piece_order(width, 2), rough_tolerance(accuracy.digits)
         charges = cloud(cells, normals, self.function, width * sigmas.min(), order, points, reach, tolerance)
         # Away from a hot spot, there is nothing to sum. A point's own temperature acts through the weights.
