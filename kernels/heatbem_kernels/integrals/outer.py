@@ -133,6 +133,7 @@ def triangle_rule(
             continue
         if close:
             layers = max(math.log2(size / width) - 1, 0.0) + math.log2(size / min(sides) / 1.4) / 2
+            layers += min(math.log2(size / apart) / 4, 2.0) if apart > 1e-7 * size else 0.0  # as thin as the wall
             order = min(int((2.3 if steep else 1.5) * digits + 0.6 * degree + 2 * layers), MAX_ORDER)
             table = rule.steep if steep else rule.graded
         else:
