@@ -33,14 +33,15 @@ def bulk_threshold(squares: Array, theta: float) -> float:
     return float(np.sqrt(squares.ravel()[doerfler(squares.ravel(), theta)].min() * (1 - TIE)))
 
 
-def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, at_points: bool) -> Array:
+def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, generous: bool) -> Array:
     """For each place: the most that one element may add to its error, for the `estimates` to reach the `accuracy` soon.
 
     What the elements add is only a model. So it is scaled to each place's estimate, by the `strongest` there.
+    A `generous` step aims as low as points need.
     """
     # Equal strides, so that the last step is not a small one on the largest mesh.
     largest = max(float(estimates.max()), 1e-300)
-    wanted = max(np.log2(largest / max((_AIM_AT_POINTS[dim] if at_points else _AIM) * accuracy, 1e-300)), 1.0)
+    wanted = max(np.log2(largest / max((_AIM_AT_POINTS[dim] if generous else _AIM) * accuracy, 1e-300)), 1.0)
     aim = largest / 2 ** (wanted / np.ceil(wanted / _LONGEST_STRIDE[dim]))
     scaled = np.clip(
         strongest * aim / np.maximum(estimates, 1e-300), aim / 16, np.maximum(np.sqrt(strongest * aim), aim)

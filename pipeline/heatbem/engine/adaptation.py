@@ -42,9 +42,11 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
         )
         accuracy = max(asked - min(facets.max(), faceting.TOLERATED * asked) - noise.max(), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
-        allowed = marking.allowances(errors - noise - facets, strongest, accuracy, mesh.dim, at_points)
+        # On a stand-in, each cut runs along slivers and makes a dear step dearer. So it aims no lower than it must.
+        is_cheap = at_points and not method.simplify
+        allowed = marking.allowances(errors - noise - facets, strongest, accuracy, mesh.dim, is_cheap)
         excess = aim.excess(mesh, solution.forecast, allowed)
-        factor = marking.worthwhile(excess) if at_points else 1.0
+        factor = marking.worthwhile(excess) if is_cheap else 1.0
         allowed, excess = allowed * factor, excess / factor
     else:
         allowed = np.array([marking.bulk_threshold(solution.energies**2, method.theta) or 1e-300])
