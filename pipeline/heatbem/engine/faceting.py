@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array, expand
+from heatbem_kernels.arrays import Array, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.geometry.locate import on_surface
-from heatbem_kernels.geometry.meshing import thickness
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.gradient import element_at
 from heatbem_kernels.mesh import Mesh
@@ -97,19 +96,25 @@ def _curved(model: Model) -> list[_Curved]:
             )
             for shape in geometry.rounds
         ]
-    octaves = np.where(stand_in.offsets > 0, np.round(np.log2(stand_in.widths / model.length)), np.inf)
+    curved = np.flatnonzero(stand_in.offsets > 0)
+    widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
+    first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
     near = _NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
-    groups = {octave: np.flatnonzero(octaves == octave) for octave in np.unique(octaves[octaves < np.inf])}
     return [
-        _Curved(facets, stand_in.angles[facets], near, partial(_left, model.surface.corners[facets], 2.0**octave))
-        for octave, facets in groups.items()
+        _Curved(
+            curved[mine],
+            stand_in.angles[curved[mine]],
+            near,
+            partial(_left, corners[mine], widths[mine].mean(), model.walls[curved[one]] < widths[one]),
+        )
+        for one, mine in ((one, group == group[one]) for one in first)
     ]
 
 
-def _left(corners: Array, width: float, points: Array) -> Array:
-    """Uneven facets also make longer waves, which fade slowly."""
+def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
+    """Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall."""
     found, feet = Triangles(corners).nearest(points, 3 * width)
-    return (found >= 0) / (1 + 4 * np.linalg.norm(feet - points, axis=1) / width) ** 3
+    return (found >= 0) / (1 + (2 if is_thin else 4) * np.linalg.norm(feet - points, axis=1) / width) ** (3 - is_thin)
 
 
 def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
@@ -118,8 +123,8 @@ def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
     if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat
-        walls = np.array([np.inf if solid.exterior else thickness(solid.surface) for solid in model.solids])
-        across = across * np.maximum((stand_in.widths[mesh.facets] / model.length / walls[mesh.bodies]) ** 2 / 20, 1)
+        spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
+        across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
     radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
     slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
     return angles[mesh.facets] ** 2 * np.minimum(span, slopes * radii)

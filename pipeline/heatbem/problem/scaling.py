@@ -11,6 +11,7 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.locate import contains, settle
+from heatbem_kernels.geometry.rays import first_hits
 from heatbem_kernels.geometry.rounds import onto_facets, within
 from heatbem_kernels.geometry.surface import Surface, regions
 from heatbem_kernels.geometry.transfer import Transfer
@@ -171,6 +172,18 @@ class Scaled:
         for shape in self.physics.geometry.rounds:
             radii[shape.facets] = shape.radius
         return radii
+
+    @cached_property
+    def walls(self) -> Array:
+        """(facet,): of a stand-in, the body's thickness below each curved one; infinite for the others."""
+        walls, corners, geometry = np.full(len(self.surface.facet), np.inf), self.surface.corners, self.physics.geometry
+        assert geometry.stand_in
+        for solid in self.solids:
+            mine = np.flatnonzero((geometry.stand_in.offsets > 0) & (geometry.body == solid.index))
+            walls[mine] = first_hits(
+                solid.surface.corners, corners[mine].mean(axis=1), -simplices.normals(corners[mine])
+            )[1]
+        return walls
 
     def located(self, times: Array, points: Array, bodies: Array | None = None) -> tuple[Array, Array, Array]:
         """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary.
