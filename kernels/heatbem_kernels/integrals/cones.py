@@ -13,7 +13,7 @@ from scipy.special import comb, factorial
 
 from ..arrays import Array, starts
 from ..quadrature import gauss
-from .distances import Grid
+from .distances import RATIOS, WIDE, Grid
 
 # For each number of shared corners: the faces of both triangles that make up the bases. A face repeats its last corner.
 _BASES = (
@@ -22,8 +22,6 @@ _BASES = (
     ["222 012", "012 222", "022 122", "122 022"],
     ["000 122", "111 022", "222 011", "122 000", "022 111", "011 222"],
 )
-RATIOS, WIDE = 50, 16
-"""The profiles are known for so many octaves of the distance over σ; the first `WIDE` of them are below one."""
 
 
 class Cones(NamedTuple):

@@ -24,6 +24,8 @@ from .outer import Triangle, at
 
 OCTAVES = 44
 """Of the grid. The last one ends at the distance 4, in the units of the triangles."""
+RATIOS, WIDE = 50, 16
+"""Kernels are known for so many octaves of the distance over σ; the first `WIDE` of them are below one."""
 MOST_CELLS = 2500
 _MOST_POINTS, _WIDEST = 12, 9  # Gauss points in a direction; half octaves that one cell's distances may span
 _CLOSEST = 0.045  # a cell's gap over its length, for each digit

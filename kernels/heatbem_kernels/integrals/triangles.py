@@ -16,8 +16,8 @@ from ..elementary import along, clear, cross, dot, length, minus, to_triangle
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss
 from .blas import gemm
-from .cones import RATIOS, WIDE, Cones, cones_for
-from .distances import CELL, MOST_CELLS, OCTAVES, Grid, cells_of, distribute, grid_for, scratch_for
+from .cones import Cones, cones_for
+from .distances import CELL, MOST_CELLS, OCTAVES, RATIOS, WIDE, Grid, cells_of, distribute, grid_for, scratch_for
 from .outer import Triangle, at
 from .pairs import Extents, unpacked
 

@@ -10,7 +10,7 @@ from heatbem_kernels.space import Shapes
 
 from .zarrstore import Variables
 
-ENCODING = 3
+ENCODING = 4
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
 
@@ -18,7 +18,7 @@ _NAMES = [(f"{prefix}indices", f"{prefix}values", f"{prefix}singles") for prefix
 
 
 def pack(operators: Sequence[FastOperator]) -> tuple[Variables, dict[str, Any]]:
-    """The arrays and attributes of W and V, and of K and N if the equation has them."""
+    """The arrays and attributes of an equation's operators, in its order. The names are those of W, V, K and N."""
     variables: Variables = {
         name: ((f"{name}_entry",), values.ravel())
         for names, operator in zip(_NAMES, operators, strict=False)
