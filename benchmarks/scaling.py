@@ -96,7 +96,7 @@ def sweep(folder):
         example_text("steel-plate").replace("(t < 10)", "(t < pulse) * gain") + "[parameters]\npulse = 10\ngain = 1\n"
     )
     (folder / "p.toml").write_text(text)
-    values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8", "--accuracy", 1
+    values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8", "--accuracy", 10
     for count in (1, 2):
         done = heatbem_command("sweep", folder / "p.toml", *values, "--workers", count, "--out", folder / str(count))
         print(f"{count} worker(s): {done.wall:.1f} s", flush=True)

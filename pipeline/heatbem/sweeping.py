@@ -84,7 +84,10 @@ def _solved(cases: dict[int, _Case], executor: InProcess | OnCluster) -> Iterato
         yield from ((index, _row(case, None)) for index, case in cases.items())
     elif len(cases) >= executor.threads():
         for index, found in executor.each(_on_a_worker, cases):
-            yield index, found if isinstance(found, dict) else {"failure": str(found)}
+            found = found if isinstance(found, dict) else {"failure": str(found)}
+            if "failure" not in found and not cases[index].store.exists(""):
+                found["failure"] = "its store is on a disk of the worker's own; use a shared file system or S3"
+            yield index, found
     else:
         with ThreadPoolExecutor(max(len(cases), 1)) as pool:
             futures = {pool.submit(_row, case, executor.client): index for index, case in cases.items()}

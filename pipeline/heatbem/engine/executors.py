@@ -223,9 +223,8 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
             reached = store.attributes("")["id"] == run[3] and (not store.is_local or os.access(store.url, os.W_OK))
         except Exception:
             reached = False
-        return None if reached else f"cannot reach the store {store.url}; use a shared file system or S3", is_compiled(
-            run[4]
-        )
+        fault = f"cannot reach the store {store.url}; use a shared file system or S3"
+        return None if reached else fault, is_compiled(run[4])
 
     return examine
 

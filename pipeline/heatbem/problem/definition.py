@@ -91,7 +91,7 @@ class Problem:
         problem._stop = Stop.read(limits, self._physics)
         return problem
 
-    def with_parameters(self, **values: Any) -> "Problem":
+    def with_parameters(self, /, **values: Any) -> "Problem":
         """A copy with other values of its [parameters]. The files that it names are read again."""
         if not values:
             return self
