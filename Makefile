@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-all test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/heatbem run power-chip --store demo/power-chip.zarr
@@ -9,6 +9,9 @@ demo: .venv/installed
 	$(BIN)/heatbem report demo/power-chip.zarr --times 1.5 4 --html demo/report.html
 
 test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # With the lowest version that pyproject.toml allows of each dependency. pip cannot resolve those in useful time.

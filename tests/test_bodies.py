@@ -120,6 +120,7 @@ def test_bodies_that_touch_in_a_point_pass_no_heat():
     assert run.probe(1, [[0.99, 0.99], [1.01, 1.01], [0.5, -0.1]]) == pytest.approx([1, 0, 2], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_hot_body_touches_a_cold_one():
     """The contact takes at once the mean that their effusivities, 1 and 6, weigh."""
     bodies = [LEFT | {"initial": 70, "diffusivity": 1}, RIGHT | {"conductivity": 4, "density": 9}]
@@ -158,6 +159,7 @@ def test_the_regions_of_a_volume_mesh_take_their_materials(dim, tmp_path):
         Problem(**keys, material={"steel": {}})
 
 
+@pytest.mark.slow
 def test_each_body_has_its_own_blocks_and_a_cluster_mends_them(tmp_path):
     whole = solve(cases()["cable"].file, max_steps=2)
     command("run", cases()["cable"].file, "--store", tmp_path, "--max-steps", 2)

@@ -47,7 +47,9 @@ def is_gone(process):
         return True
 
 
-@pytest.mark.parametrize(("name", "workers"), [("flux-lshape", 3), ("kernel-cube", 1)])
+@pytest.mark.parametrize(
+    ("name", "workers"), [("flux-lshape", 3), pytest.param("kernel-cube", 1, marks=pytest.mark.slow)]
+)
 def test_any_number_of_workers_gives_the_same_run(unbroken, tmp_path, name, workers):
     command("run", *flags(name), "--store", tmp_path, "--workers", workers)
     assert open_run(tmp_path).explain(RUNS[name]["max_steps"] - 1)["mesh"]["parts"] == 2

@@ -106,7 +106,7 @@ def test_every_printed_example_is_a_valid_problem(tmp_path):
         assert copy == shipped
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize("page", [pytest.param("docs/tutorial.md", marks=pytest.mark.slow), "docs/python.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, blocks = {}, re.findall(r"```(\w+)(?: (\S+))?\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
@@ -121,7 +121,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
                 command(*shlex.split(line, comments=True)[1:])
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", [pytest.param("wheel", marks=pytest.mark.slow), "git"])
 def test_it_runs_when_installed_outside_the_checkout(source, tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     if source == "wheel":

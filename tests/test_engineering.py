@@ -153,6 +153,7 @@ def test_a_narrow_pulse_is_resolved():
 
 
 @pytest.mark.parametrize("delay", [0, 0.05])
+@pytest.mark.slow
 def test_exterior_point_source_converges_at_the_expected_rate(delay):
     keys, exact = point_source((0.5, 0.45), delay)
     run = solve(

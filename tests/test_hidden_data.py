@@ -100,7 +100,7 @@ def test_a_pulse_is_found_on_each_of_many_facets(flux):
     assert heat(problem, p_x=1) * size**3 == pytest.approx(hull.area, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 5, 8, 9, 10, 12])
+@pytest.mark.parametrize("seed", [1, 2, 3, 5, 8, 9, pytest.param(10, marks=pytest.mark.slow), 12])
 def test_seeded_pulses_and_spots_arrive(seed):
     """benchmarks/pulses.py has 200."""
     assert trial(seed) == "found"

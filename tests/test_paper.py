@@ -55,6 +55,7 @@ def test_rates_on_a_polygon_without_a_right_angle(p_t, p_x):
     assert rate(steps, "l2_error") == pytest.approx((p_x + 1) / 3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_reproduce_is_resumable_and_draws_four_figures(tmp_path):
     first = command("reproduce", "--out", tmp_path, "--max-dofs", 50)
     again = command("reproduce", "--out", tmp_path, "--max-dofs", 50)

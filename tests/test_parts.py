@@ -112,6 +112,7 @@ def test_a_tessellated_ball_is_quenched_to_its_accuracy_and_its_store_stands_alo
     assert abs({row["quantity"]: row["value"] for row in run.report()}["imbalance"]) < 0.005
 
 
+@pytest.mark.slow
 def test_touching_meshes_keep_their_contact(tmp_path):
     """One-dimensional conduction through two drilled plates."""
     plate = drilled_plate(np.random.default_rng(1), holes=1)
@@ -157,6 +158,7 @@ def test_a_borehole_is_a_line_source_and_its_wall_has_that_temperature():
     assert run.steps[-1]["iterations"] < 30
 
 
+@pytest.mark.slow
 def test_a_start_and_a_source_that_vary_within_a_part(tmp_path):
     """U = exp(-t) cos z + x³ / 6, whose source is -x."""
     file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=3))

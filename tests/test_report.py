@@ -34,6 +34,7 @@ def test_the_published_heat_flows_at_default_settings():
     assert abs(roof["total", "imbalance"]) < 5e-3 and roof["inside", "heat_in"] is None
 
 
+@pytest.mark.slow
 def test_a_slab_that_is_quenched_while_it_generates_heat():
     """It is 2 by 3, with k = 5 and a heat capacity of 10, and its modes are sin(n π x / 2)."""
     keys = {"initial": "1 + sin(pi * x / 2)", "heat_source": 4, "material": {"conductivity": 5, "density": 10}}

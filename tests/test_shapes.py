@@ -94,6 +94,7 @@ def test_data_are_taken_on_the_true_shape():
     assert solve(problem, accuracy=5e-3, points=[[20, 3, -1]]).probe(20, [3, -1]) == pytest.approx(20 - 0.5, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_step_with_more_facets_is_mended_and_runs_on_a_cluster(tmp_path):
     (tmp_path / "p.toml").write_text(
         "end_time = 1\n[geometry]\ncircle = { centre = [0, 0], radius = 1 }\n"
