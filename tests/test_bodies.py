@@ -65,6 +65,7 @@ def test_contacts_are_found_and_stay_matched(seed, dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_cutting_a_body_changes_nothing(dim):
     """In three, askew, so that all meet within it and one lacks that vertex."""
     outlines = [

@@ -69,6 +69,7 @@ def test_the_range_counts_a_hot_inside_between_cold_walls():
 @pytest.mark.parametrize(
     ("seed", "fourier", "dim", "share"), [(0, None, 2, 1e-3), (1, 1, 2, 2e-3), (2, 0.1, 2, 1e-2), (3, None, 3, 2e-2)]
 )
+@pytest.mark.slow
 def test_sources_that_vary_in_time_and_place(seed, fourier, dim, share):
     _, errors, bars, accuracy = solved(generating(np.random.default_rng(seed), fourier, dim), share, 10)
     assert errors.max() <= accuracy and (errors <= 2 * bars + accuracy / 20).all()

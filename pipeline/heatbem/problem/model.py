@@ -16,6 +16,7 @@ from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.rays import deepest_bore
 from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.geometry.simplifying import closed_surfaces
+from heatbem_kernels.initial.potential import volume_digits
 from heatbem_kernels.media import components, twins
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import Form, MixedEquation
@@ -105,7 +106,9 @@ class Model(Scaled):
     def noise_share(self) -> float:
         """The error of the integrals and of the compression, as a share of the temperature range."""
         blindness = (self._bore / 12) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
-        return float(10 ** (0.5 - self.method.digits) * max(blindness, 1))
+        surfaces = [own.solid.surface.corners for own, _ in self.distributions]
+        digits = min((volume_digits(own, self.method.digits) for own in surfaces), default=self.method.digits)
+        return float(max(10 ** (0.5 - digits), 10 ** (0.5 - self.method.digits) * blindness))
 
     @property
     def has_unknown_flux(self) -> bool:

@@ -106,10 +106,12 @@ class _Simplification:
         return (one != other).any(axis=1)
 
     def _data_normals(self, surface: Surface, found: Comparison) -> Array:
-        """The mean of the drawn ones; or one of those, if a datum would tell the difference."""
+        """The mean of the drawn ones; or one of those, if a datum would tell the difference.
+
+        A mean is shorter than one, which keeps the heat of a flux that is linear in the normal.
+        """
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
-        mean /= np.linalg.norm(mean, axis=1, keepdims=True)
         closest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
         is_drawn = self._jumps(closest, surface.corners.mean(axis=1), mean) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
         return np.where(is_drawn[:, None], self.normals[closest], mean)
