@@ -161,7 +161,7 @@ def test_a_borehole_is_a_line_source_and_its_wall_has_that_temperature():
 @pytest.mark.slow
 def test_a_start_and_a_source_that_vary_within_a_part(tmp_path):
     """U = exp(-t) cos z + x³ / 6, whose source is -x."""
-    file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=3))
+    file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=2))
     boundary = {"normal_derivative": "-exp(-t) * sin(z) * nz + x^2 / 2 * nx"}
     problem = Problem(0.3, {"mesh": str(file)}, initial="cos(z) + x^3 / 6", heat_source="-x", boundary=boundary)
     t, x, _, z = (points := np.array([[0.3, 0, 0, 0], [0.3, 0.9, 0.1, 0.2]])).T

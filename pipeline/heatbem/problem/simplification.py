@@ -47,7 +47,11 @@ class _Simplification:
         heights = (np.pi / sides) ** 2 / 2 * radii(self.surface, self.closed) * (sides < AS_DRAWN)
         self.patches = self._patches(np.sqrt(heights * radii(self.surface, self.closed) / 2))
         self.allowed = np.full(len(self.patches.is_flat), np.inf)
-        np.minimum.at(self.allowed, self.patches.of_triangle, np.maximum(heights, FLAT))
+        np.minimum.at(
+            self.allowed,
+            self.patches.of_triangle,
+            np.maximum(np.where(self._is_delicate(), heights / 6, heights), FLAT),
+        )
         self.size = max(coarsest_width(solid.surface, solid.exterior) for solid in whole.solids)
 
     def _patches(self, narrowest: Array) -> Patches:
@@ -59,6 +63,16 @@ class _Simplification:
         kept = ~self._jumps(single[pairs[0]], ends.mean(axis=1), self.normals[single[pairs[1]]])
         found = patches(labelled, pairs[:, kept], ends[kept], narrowest[single])
         return with_twin_patches(surface, np.isin(np.arange(len(twin)), single), found)
+
+    def _is_delicate(self) -> Array:
+        """(triangle,): whether a datum varies with both place and normal. A facet's one normal misses heat."""
+        found, centres = np.zeros(len(self.body), bool), self.surface.corners.mean(axis=1)
+        (a, b), _ = smooth_pairs(self.surface._replace(facet=self.patches.of_triangle))
+        for datum, mine, span in self._boundary_data(a):
+            if len(mine) and datum.variables & set(_NORMAL) and datum.variables & set("xyz"):
+                one, other = (self._values(datum, centres[a[mine]], self.normals[own[mine]]) for own in (a, b))
+                found[a[mine]] |= abs(one - other).max(axis=0) > 1e-4 * span
+        return found
 
     def _boundary_data(self, drawn: Array) -> Iterator[tuple[Datum, Array, float]]:
         """Those that vary in space; which of these drawn triangles have each; and its range."""
@@ -106,12 +120,10 @@ class _Simplification:
         return (one != other).any(axis=1)
 
     def _data_normals(self, surface: Surface, found: Comparison) -> Array:
-        """The mean of the drawn ones; or one of those, if a datum would tell the difference.
-
-        A mean is shorter than one, which keeps the heat of a flux that is linear in the normal.
-        """
+        """The mean of the drawn ones; or one of those, if a datum would tell the difference."""
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
+        mean /= np.linalg.norm(mean, axis=1, keepdims=True)
         closest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
         is_drawn = self._jumps(closest, surface.corners.mean(axis=1), mean) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
         return np.where(is_drawn[:, None], self.normals[closest], mean)
