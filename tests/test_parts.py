@@ -165,6 +165,6 @@ def test_a_start_and_a_source_that_vary_within_a_part(tmp_path):
     boundary = {"normal_derivative": "-exp(-t) * sin(z) * nz + x^2 / 2 * nx"}
     problem = Problem(0.3, {"mesh": str(file)}, initial="cos(z) + x^3 / 6", heat_source="-x", boundary=boundary)
     t, x, _, z = (points := np.array([[0.3, 0, 0, 0], [0.3, 0.9, 0.1, 0.2]])).T
-    run = solve(problem, accuracy=5e-3, points=points)
+    run = solve(problem, accuracy=2e-3, points=points)
     assert len(np.unique(run.arrays(0)["corners"], axis=0)) > 100
-    assert run.probe(t, points[:, 1:]) == pytest.approx(np.exp(-t) * np.cos(z) + x**3 / 6, abs=5e-3)
+    assert run.probe(t, points[:, 1:]) == pytest.approx(np.exp(-t) * np.cos(z) + x**3 / 6, abs=2e-3)
