@@ -4,7 +4,7 @@ heatbem:
   keep-blocks: true       # false drops a step's operator blocks once it is finished
   progress: true          # false shows nothing within a step
   checkpoint-after: 60s   # a solve that has lasted so long stores its products
-  parts: null             # blocks that a large step is cut into; null chooses by size
+  parts: null             # that a large step is cut into; null chooses by size
   memory-limit: null      # such as 16GB or 50%; null asks the machine or the workers
   disk-limit: null        # for the whole store; null asks the file system
   worker-timeout: 60s     # how long to wait while a cluster has no worker
@@ -13,6 +13,4 @@ heatbem:
 distributed:
   scheduler:
     allowed-failures: 10  # a solve runs for long, and so may see several workers die
-    work-stealing: false  # a block stays on the worker that loaded it
-  admin:
-    large-graph-warning-threshold: 1GB  # each product sends one vector
+    work-stealing: false  # a task stays near the arrays that its worker holds

@@ -19,7 +19,7 @@ from heatbem_kernels.quadrature import graded as graded_rule
 from heatbem_kernels.refinement import closed
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
 from heatbem_kernels.system import System
-from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, stretched
+from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, in_pieces, stretched
 
 
 def compare(geometry, p_t, p_x, rounds=3):
@@ -34,13 +34,18 @@ def compare(geometry, p_t, p_x, rounds=3):
         1 + simplices.place(mesh.corners, shapes.space.nodes)[:, None, :, 0], (len(mesh), *shapes.sizes)
     ).copy()
 
-    parts = [slice(0, len(mesh) // 3), slice(len(mesh) // 3, len(mesh))]
-    packed = [blocks.pack(equation.operators(mesh, part)) for part in parts]
-    stored = [blocks.unpack({name: a for name, (_, a) in arrays.items()}, sizes, shapes) for arrays, sizes in packed]
-    w, v = (lambda x, which=which: np.concatenate([block[which](x) for block in stored]) for which in (0, 1))
-    rhs = np.concatenate([equation.right_hand_side(mesh, part, flux) for part in parts])
-    u = System(equation, w, v, rhs, lambda *_: None).solved(space, None).u
-    eta = np.sqrt(sum(equation.residual_indicators(mesh, part, u, flux).sum() for part in parts))
+    def solved(piece):
+        arrays, attributes = blocks.pack([equation.operators(piece)])
+        (stored,), own = blocks.unpack({name: a for name, (_, a) in arrays.items()}, attributes), flux[piece.numbers]
+        w, v = (block.product(piece, shapes) for block in stored)
+        system = System(equation, w, v, equation.right_hand_side(piece, own), lambda *_: None)
+        return system.solved(continuous_space(piece, shapes), None).u
+
+    u = in_pieces(mesh, solved, patches=2, ranges=2)
+    squares = in_pieces(
+        mesh, lambda piece: equation.residual_indicators(piece, *np.array([u, flux])[:, piece.numbers]), 3, 1
+    )
+    eta = np.sqrt(squares.sum())
 
     w, n = (
         dense_matrix(o, mesh, shapes).reshape(flux.size, -1)
@@ -85,8 +90,12 @@ def assert_as_dense(operator, mesh, shapes, samples, digits, jumps, products):
     x = np.random.default_rng(0).normal(size=(len(mesh), shapes.time.size, operator.fields, shapes.space.size))
     if (key := (len(mesh), operator, jumps)) not in products:
         products[key] = np.tensordot(dense_matrix(operator, mesh, shapes, samples, digits + 1.5, jumps), x, 4)
-    found = apply_once(operator, Side(mesh, samples or shapes), Side(mesh, shapes, jumps), x, digits)
-    assert abs(found - products[key]).max() < 10 ** (1 - digits) * abs(products[key]).max()
+
+    def product(piece):
+        return apply_once(operator, Side(piece, shapes, jumps), x[piece.numbers], digits, samples)
+
+    for found in (product(mesh), in_pieces(mesh, product, patches=2, ranges=3)):
+        assert abs(found - products[key]).max() < 10 ** (1 - digits) * abs(products[key]).max()
 
 
 @pytest.mark.parametrize(("geometry", "digits"), [(SQUARE, 7.0), (TETRAHEDRON, 4.5)])
@@ -115,7 +124,7 @@ def test_the_operators_size_is_near_linear_on_a_graded_mesh():
         for _ in range(levels):
             at_corner = (abs(mesh.corners - 0.5).sum(axis=2) == 0).any(axis=1)
             mesh = closed(mesh.bisected(mesh.cell == 0, at_corner)[0], False)
-        table = assemble(operators.hypersingular, mesh, Side(mesh, Shapes.of(2, 2, 3), Jumps.ALL), 5.0).program.table
+        table = assemble(operators.hypersingular, Side(mesh, Shapes.of(2, 2, 3), Jumps.ALL), 5.0).program.table
         return table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
 
     assert cost(24) < 2 * cost(12)
@@ -126,8 +135,7 @@ def test_n_from_the_tables_and_the_clusters_of_k(geometry):
     mesh = stretched(first_mesh(geometry, 0.5, h_x=0.07 if geometry is SKEW else 0.5, h_t=0.25), 3, seed=1)
     side = Side(mesh, Shapes.of(mesh.dim, 1, 1))
     x = np.random.default_rng(0).random((len(mesh), *side.shapes.sizes))
-    own, turned = (
-        assemble(o, mesh, side, 5.0) for o in (operators.adjoint_double_layer, operators.transposed_double_layer)
-    )
+    own, turned = (assemble(o, side, 5.0) for o in (operators.adjoint_double_layer, operators.transposed_double_layer))
     assert GAUSSIANS in turned.program.table[:, 0]
-    assert abs(own(x) - turned(x)).max() < 1e-4 * abs(own(x)).max()
+    own, turned = (block.product(mesh, side.shapes)(x) for block in (own, turned))
+    assert abs(own - turned).max() < 1e-4 * abs(own).max()

@@ -17,7 +17,6 @@ from dask.callbacks import Callback
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
 from heatbem.engine import tasks
-from heatbem.engine.products import Block
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
 from heatbem_kernels import preconditioners, simplices
@@ -57,7 +56,7 @@ def contents(folder):
 @pytest.mark.filterwarnings("error")
 def test_it_opens_in_plain_zarr_and_xarray(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["format_version"] == 3
+    assert root.attrs["format_version"] == 4
     assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
         root["steps/002"].members()
     ).keys()
@@ -162,7 +161,7 @@ def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes/thesis.txt").write_text("mine")
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 4
+    metadata["attributes"]["format_version"] = 5
     (store / "zarr.json").write_text(json.dumps(metadata))
     before = contents(tmp_path)
     for place, words in (
@@ -215,7 +214,7 @@ def test_a_changed_problem_is_named(tmp_path):
 def test_one_steps_graph_is_there_to_look_at(tmp_path):
     graph = step_graph(Problem(1, SQUARE, method={"h_x": 0.1, "h_t": 0.02, "h_h2": True}), tmp_path / "store")
     kinds = Counter(key[0].split("-")[0] for key in graph.dask if isinstance(key, tuple))
-    assert kinds["assemble_block"] == kinds["right_hand_side"] == kinds["estimate"] > 1
+    assert kinds["assemble_block"] == kinds["right_hand_side"] == kinds["estimate"] == 1
     assert kinds["solve"] == kinds["h_h2_solve"] == 1
     assert not (tmp_path / "store").exists()
 
@@ -342,25 +341,3 @@ def test_it_resumes_wherever_its_files_have_gone(tmp_path, monkeypatch):
     read = Path.read_bytes
     monkeypatch.setattr(Path, "read_bytes", forbidden)
     assert len(open_run(project / "store").resume(max_steps=3).steps) == 3
-
-
-def test_an_interrupted_solve_goes_on_from_its_checkpoints(tmp_path, monkeypatch):
-    calls, multiply, most = [], Block.__call__, np.inf
-
-    def counted(block, which, x):
-        if len(calls) >= most:
-            raise RunError("interrupted")
-        calls.append(which)
-        return multiply(block, which, x)
-
-    monkeypatch.setattr(Block, "__call__", counted)
-    unbroken, needed, most = solve("nafems-t4", max_steps=1).arrays(), len(calls), 30
-    calls.clear()
-    with dask.config.set({"heatbem.checkpoint-after": "0s"}), pytest.raises(RunError, match="interrupted"):
-        solve("nafems-t4", tmp_path, max_steps=1)
-    (tmp_path / "steps/000/checkpoint/007/values/c/0/0/0").write_bytes(b"damaged")
-    most = np.inf
-    resumed = open_run(tmp_path).resume().arrays()
-    assert len(calls) == needed + 1 and needed > 40
-    assert np.array_equal(resumed["temperature"], unbroken["temperature"])
-    assert not (tmp_path / "steps/000/checkpoint").exists()

@@ -31,6 +31,13 @@ def distinct(keys: Array) -> Array:
     return ordered[run_starts(ordered)[:-1]]
 
 
+def flags(chosen: Array, count: int) -> Array:
+    """Whether each number below `count` is among those `chosen`."""
+    found = np.zeros(count, bool)
+    found[chosen] = True
+    return found
+
+
 def find(sorted_keys: Array, keys: Array) -> Array:
     """The index of each key, or -1."""
     if len(sorted_keys) == 0:

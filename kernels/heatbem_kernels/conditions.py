@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array
+from .halo import Twins
 from .mesh import Mesh
 from .quadrature import Rule, gauss, simplex_gauss
 from .space import Shapes
+from .team import agreed
 
 
 class Conditions(NamedTuple):
@@ -38,9 +40,13 @@ class Exchange:
     def elements(self) -> Array:
         return np.flatnonzero(self.conditions.convection.any(axis=(1, 2)) | self.conditions.emissivity.any(axis=(1, 2)))
 
-    @property
+    @agreed
     def radiates(self) -> bool:
-        return bool(self.conditions.emissivity.any())
+        return self.mesh.team.any(self.conditions.emissivity)
+
+    @agreed
+    def twins(self) -> Twins:
+        return Twins.of(self.mesh)
 
     @cached_property
     def _rule(self) -> Rule:
@@ -59,8 +65,7 @@ class Exchange:
         """A broken function less that on its twins, which are the surroundings of a contact."""
         if not self.mesh.media.several:
             return broken
-        twins = self.mesh.twins
-        return broken - (twins >= 0)[:, None, None] * broken[twins][:, :, shapes.space.mirror]
+        return broken - self.twins.exist[:, None, None] * self.twins.opposite(broken)[:, :, shapes.space.mirror]
 
     def tested(self, values: Array) -> Array:
         """The integrals of values at the nodes against the shape functions of all elements."""
@@ -87,9 +92,9 @@ class Exchange:
         own, other = u + self.zero, np.maximum(a + self.zero, 0)
         level = abs(own)
         if inflow is not None:
-            emitting = self.means(e) @ (self.mesh.measures * self.mesh.conductivities)
+            emitting = self.mesh.team.dot(self.means(e), self.mesh.measures * self.mesh.conductivities)
             level = np.maximum(level, (other**4 + inflow / emitting) ** 0.25)
-            level = np.maximum(level, 0.3 * level.max())
+            level = np.maximum(level, 0.3 * self.mesh.team.max(level.max(initial=0)))
         # With an odd power, the inflow falls with u even below absolute zero, so there is one solution.
         slope = e * (level + abs(own)) * (level**2 + own**2)
         return h * a + e * (other**4 - abs(own) ** 3 * own) + slope * u, h + slope

@@ -12,7 +12,7 @@ from . import operators, simplices
 from .arrays import Array, distinct, morton_order
 from .basis import basis
 from .cubature import Projection, mean_squared_errors, project
-from .fast.assembly import FastOperator, apply_once, assemble
+from .fast.assembly import Block, apply_once, assemble
 from .fast.field import Field, layer_field
 from .fast.rows import Samples, Side
 from .geometry.locate import settle
@@ -46,27 +46,25 @@ class Equation:
             return self.level
         return float(u.mean(axis=(1, 2)) @ mesh.measures / mesh.measures.sum())
 
-    def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, ...]:
-        """The rows of W, and of its preconditioner V, that belong to the elements `part`."""
-        targets = mesh[part]
+    def operators(self, mesh: Mesh) -> tuple[Block, ...]:
+        """W, and its preconditioner V."""
         return (
-            assemble(operators.hypersingular, targets, Side(mesh, self.shapes, self.jumps), self.digits),
-            assemble(opposite_of_hypersingular(mesh), targets, Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
+            assemble(operators.hypersingular, Side(mesh, self.shapes, self.jumps), self.digits),
+            assemble(opposite_of_hypersingular(mesh), Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
         )
 
-    def right_hand_side(self, mesh: Mesh, part: slice, flux: Array) -> Array:
-        """f = (1/2 - N) φ - M₁U₀, or φ - M₁U₀ if indirect, against the shape functions of `part`."""
-        mine = mesh[part]
-        f = self.shapes.tested(mine, flux[part]) * (0.5 if self.direct else 1.0)
-        if self.direct and flux.any():
-            targets = Side(mine, self.shapes)
-            f -= apply_once(operators.adjoint_double_layer, targets, Side(mesh, self.shapes), flux, self.digits)
+    def right_hand_side(self, mesh: Mesh, flux: Array) -> Array:
+        """f = (1/2 - N) φ - M₁U₀, or φ - M₁U₀ if indirect, against the shape functions."""
+        f = self.shapes.tested(mesh, flux) * (0.5 if self.direct else 1.0)
+        if self.direct and mesh.team.any(flux):
+            f -= apply_once(operators.adjoint_double_layer, Side(mesh, self.shapes), flux, self.digits)
         if self.initial:
-            f -= tested_initial(self.initial, mine, self.shapes, self.digits)
+            f -= tested_initial(self.initial, mesh, self.shapes, self.digits)
         if self.initial and self.jumps:  # W then has the jump from zero at t = 0, which that includes too
-            start, sources = np.zeros(flux.shape), Side(mesh, self.shapes, Jumps.ALONE)
-            start[mesh.cell == 0] = self.projected_start(mesh).values
-            f += apply_once(operators.time_term, Side(mine, self.shapes), sources, start, self.digits)
+            start = np.zeros(flux.shape)
+            if (first := mesh.cell == 0).any():
+                start[first] = self.projected_start(mesh).values
+            f += apply_once(operators.time_term, Side(mesh, self.shapes, Jumps.ALONE), start, self.digits)
         return f
 
     def projected_start(self, mesh: Mesh) -> Projection:
@@ -75,7 +73,7 @@ class Equation:
         return project(self.initial.trace, mesh[mesh.cell == 0], self.shapes)
 
     def unknowns(self, space: Space) -> int:
-        return space.dofs
+        return space.total
 
     def lifting(self, space: Space) -> Array:
         """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
@@ -85,30 +83,26 @@ class Equation:
             return values
         nodes = simplices.place(mesh.columns.corners, space.shapes.space.nodes)
         values += self.initial.temperature(nodes)[mesh.columns.column, None]
-        return space.lifting(values) + space.broken(values.ravel()[space.position])
+        return space.lifting(values) + space.broken(space.picked(values))
 
-    def residual_indicators(self, mesh: Mesh, part: slice, u: Array, flux: Array) -> Array:
-        """η(P)² = diam(K) ‖f - W u‖² on each element of `part`.
+    def residual_indicators(self, mesh: Mesh, u: Array, flux: Array) -> Array:
+        """η(P)² = diam(K) ‖f - W u‖² on each element.
 
         The residual is singular at the elements' edges, so the rule is graded towards them.
         """
-        mine, p_t, p_x = mesh[part], self.shapes.time.degree, self.shapes.space.degree
-        least = 6 if mesh.dim == 2 else 4
+        p_t, p_x, least = self.shapes.time.degree, self.shapes.space.degree, 6 if mesh.dim == 2 else 4
         in_time = graded(gauss(max(least, 2 * p_t + 2)))
         in_space = simplex_graded(mesh.dim - 1, max(least, p_x + 3, 2 * p_x if mesh.dim == 2 else 0))
-        residual = self.shapes.at(flux[part], in_time.nodes, in_space.nodes) * (0.5 if self.direct else 1.0)
-        fields = np.stack([u, flux * self.direct], axis=2)
-        if fields.any():
-            targets = Side(mine, Samples(in_time.nodes[:, 0], in_space.nodes))
-            residual -= apply_once(
-                operators.hypersingular_plus_adjoint, targets, Side(mesh, self.shapes), fields, self.digits
-            )
+        fields, samples = np.stack([u, flux * self.direct], axis=2), Samples(in_time.nodes[:, 0], in_space.nodes)
+        operator, side = operators.hypersingular_plus_adjoint, Side(mesh, self.shapes)
+        image = apply_once(operator, side, fields, self.digits, samples) if mesh.team.any(fields) else 0.0
+        residual = self.shapes.at(flux * (0.5 if self.direct else 1.0), in_time.nodes, in_space.nodes) - image
         if self.initial:
-            times = mine.times_at(in_time.nodes[:, 0]).ravel()
-            column = np.repeat(mine.columns.column, len(in_time.weights))
-            start = initial_flux(self.initial, mine.columns.corners, in_space.nodes, column, times, self.digits)
+            times = mesh.times_at(in_time.nodes[:, 0]).ravel()
+            column = np.repeat(mesh.columns.column, len(in_time.weights))
+            start = initial_flux(self.initial, mesh.columns.corners, in_space.nodes, column, times, self.digits)
             residual -= start.reshape(residual.shape)
-        return residual**2 @ in_space.weights @ in_time.weights * mine.measures * mine.diameters
+        return residual**2 @ in_space.weights @ in_time.weights * mesh.measures * mesh.diameters
 
     def starting_misfits(self, mesh: Mesh, u: Array) -> Array:
         """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements.

@@ -11,6 +11,7 @@ import numpy as np
 from . import simplices
 from .arrays import Array, distinct, expand, find, morton_order, run_starts
 from .media import Media, partners, swapped, twins
+from .team import ALONE, Team
 
 CELL_BITS = 40
 """A time cell's number has at most this many bits, so that it shares an int64 with a simplex's."""
@@ -106,6 +107,15 @@ class Columns(NamedTuple):
     column: Array  # (element,)
 
 
+class Part(NamedTuple):
+    """Where a *piece* belongs: the elements of a mesh that one member of a team has."""
+
+    team: Team
+    numbers: Array  # of its elements in the whole mesh, rising
+    patches: tuple[int, ...]  # each member's. Those of one patch of the surface are neighbours, and divide its times
+    holders: tuple[range, ...]  # the members that have some of each body
+
+
 def time_at(breaks: Array, level: Array | int, cell: Array) -> Array:
     """Where a cell begins. An instant is the same float, whichever level names it."""
     slab = cell >> level
@@ -117,6 +127,7 @@ class Mesh:
     """An element is a simplex of the forest times a cell of time, at any aspect ratio.
 
     `breaks` cut the time span into slabs. At a level, each slab has 2**level equal cells, numbered through.
+    A mesh may be one piece of a larger one; a selection from it is a mesh of its own.
     """
 
     forest: Forest
@@ -124,6 +135,7 @@ class Mesh:
     level: Array
     cell: Array
     breaks: Array
+    part: Part | None = None
 
     @staticmethod
     def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
@@ -140,16 +152,48 @@ class Mesh:
     @staticmethod
     def joined(pieces: list["Mesh"]) -> "Mesh":
         """The elements of all, in the last one's forest, which must have grown from the others'."""
-        arrays = {
-            name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("simplex", "level", "cell")
-        }
-        return Mesh(pieces[-1].forest, breaks=pieces[-1].breaks, **arrays)
+        simplex, level, cell = np.hstack([[piece.simplex, piece.level, piece.cell] for piece in pieces])
+        return Mesh(pieces[-1].forest, simplex, level, cell, pieces[-1].breaks)
 
     def __len__(self) -> int:
         return len(self.cell)
 
     def __getitem__(self, elements: slice | Array) -> "Mesh":
-        return replace(self, simplex=self.simplex[elements], level=self.level[elements], cell=self.cell[elements])
+        return Mesh(self.forest, self.simplex[elements], self.level[elements], self.cell[elements], self.breaks)
+
+    @property
+    def team(self) -> Team:
+        return self.part.team if self.part else ALONE
+
+    @property
+    def numbers(self) -> Array:
+        return self.part.numbers if self.part else np.arange(len(self))
+
+    @property
+    def patches(self) -> tuple[int, ...]:
+        return self.part.patches if self.part else (0,)
+
+    def pieces(self, owners: Array, patches: tuple[int, ...]) -> list["Mesh"]:
+        """For the members that own each element. Each makes its piece its own by `held_by`."""
+        order = np.argsort(owners.astype(np.int16), kind="stable")
+        holders = tuple(range(owners[mine].min(), owners[mine].max() + 1) for mine in self.by_body)
+        return [
+            replace(self[numbers], part=Part(ALONE, numbers, patches, holders))
+            for numbers in np.split(order, np.cumsum(np.bincount(owners))[:-1])
+        ]
+
+    def held_by(self, team: Team) -> "Mesh":
+        return replace(self, part=self.part and self.part._replace(team=team))
+
+    def each_body(self) -> Iterator[tuple[int, slice, "Mesh"]]:
+        """That it has elements of: the number, these elements, and their piece of that body in its own time."""
+        for body, mine in enumerate(self.by_body):
+            if mine.stop > mine.start:
+                own, part = self[mine], self.part
+                if part:
+                    ranks = part.holders[body]
+                    part = Part(part.team.within(ranks), part.numbers[mine], part.patches[ranks.start : ranks.stop], ())
+                yield body, mine, replace(own, part=part).in_own_time()
 
     @property
     def dim(self) -> int:
@@ -278,14 +322,15 @@ class Mesh:
         return mesh.sorted()
 
     def containing(self, finer: "Mesh") -> Array:
-        """For each element of a refinement of this mesh, the element here that contains it."""
-        times = distinct(finer.times)
-        spans = self.simplex[:, None] * len(times) + np.searchsorted(times, self.times)
+        """For each element of a refinement of this mesh, or of some of it, the element here that contains it."""
+        times = np.union1d(distinct(finer.times), distinct(self.times))
+        spans, instants = self.simplex[:, None] * len(times), np.searchsorted(times, finer.times)
+        spans = spans + np.searchsorted(times, self.times)
         order = np.argsort(spans[:, 0])
         found = np.full(len(finer), -1)
         todo, simplex = np.arange(len(finer)), finer.simplex
         while len(todo):
-            inner = simplex[:, None] * len(times) + finer.instants[todo]
+            inner = simplex[:, None] * len(times) + instants[todo]
             outer = order[np.searchsorted(spans[order, 0], inner[:, 0], side="right") - 1]
             hit = (spans[outer, 0] <= inner[:, 0]) & (inner[:, 1] <= spans[outer, 1])
             found[todo[hit]] = outer[hit]

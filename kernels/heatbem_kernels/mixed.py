@@ -14,14 +14,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from . import operators, preconditioners, solver
 from .arrays import Array
 from .conditions import Conditions, Exchange
 from .equation import Equation
-from .fast.assembly import FastOperator, assemble
+from .fast.assembly import Block, assemble
 from .fast.rows import Side
 from .initial.potential import tested_initial
 from .mesh import Mesh
@@ -29,6 +27,7 @@ from .preconditioners import PRECONDITIONER_DIGITS
 from .solver import Product, SolveFailed, Watch
 from .space import Jumps, Shapes, Space, continuous_space
 from .system import REFERENCE_GAIN, needed_gain
+from .team import agreed
 
 MAX_NEWTON_STEPS = 60
 _USUAL = 20  # iterations
@@ -59,7 +58,7 @@ class MixedEquation:
     def digits(self) -> float:
         return self.bodies[0].digits
 
-    def operators(self, mesh: Mesh, part: slice) -> tuple[FastOperator, ...]:
+    def operators(self, mesh: Mesh) -> tuple[Block, ...]:
         """W, V, K and N of one body. If every temperature is fixed, W only preconditions, and N is not needed."""
         free, plain = not self.fixed.all(), Side(mesh, self.shapes)
         wanted = [
@@ -76,39 +75,35 @@ class MixedEquation:
                 (preconditioners.opposite_of_hypersingular(mesh), plain, PRECONDITIONER_DIGITS),
                 wanted[3],
             ]
-        return tuple(assemble(operator, mesh[part], side, digits) for operator, side, digits in wanted[: 3 + free])
+        return tuple(assemble(operator, side, digits) for operator, side, digits in wanted[: 3 + free])
 
-    def of_volume(self, mesh: Mesh, part: slice) -> Array:
-        """(2, element, time, space): M₀U₀ + P and its normal derivative, against the shape functions of `part`."""
-        tested, chosen = np.zeros((2, len(mesh), *self.shapes.sizes)), np.arange(len(mesh))[part]
-        for body, own in zip(self.bodies, mesh.by_body, strict=True):
-            mine = chosen[(chosen >= own.start) & (chosen < own.stop)]
-            if len(mine) == 0 or not (body.initial or body.source):
-                continue
-            whole, within = mesh[own].in_own_time(), slice(mine[0] - own.start, mine[-1] + 1 - own.start)
+    def of_volume(self, mesh: Mesh) -> Array:
+        """(2, element, time, space): M₀U₀ + P and its normal derivative, against the shape functions."""
+        tested = np.zeros((2, len(mesh), *self.shapes.sizes))
+        for number, mine, own in mesh.each_body():
+            body = self.bodies[number]
             if body.source:
-                tested[:, mine] = body.source.tested(whole[within], self.shapes)
+                tested[:, mine] = body.source.tested(own, self.shapes)
             if body.initial and self.form != Form.FIRST:
-                tested[0, mine] += tested_initial(body.initial, whole[within], self.shapes, self.digits, of_flux=False)
+                tested[0, mine] += tested_initial(body.initial, own, self.shapes, self.digits, of_flux=False)
             if body.initial and not self.fixed.all() and self.form != Form.SECOND:
-                tested[1, mine] -= body.right_hand_side(whole, within, 0 * tested[0, own])
-        return (tested / mesh.diffusivities[:, None, None])[:, part]
+                tested[1, mine] -= body.right_hand_side(own, 0 * tested[0, mine])
+        return tested / mesh.diffusivities[:, None, None]
 
     def levels(self, mesh: Mesh, u: Array) -> Array:
         """(element, 1, 1): from which each body's potentials count."""
         if not mesh.is_steady:
             return np.array([body.level for body in self.bodies])[mesh.bodies, None, None]
-        weights = mesh.measures * ~mesh.media.exterior[mesh.bodies]
-        means = np.bincount(mesh.bodies, weights * u.mean(axis=(1, 2))) / np.bincount(mesh.bodies, mesh.measures)
-        return means[mesh.bodies, None, None]
+        weighted = mesh.measures * ~mesh.media.exterior[mesh.bodies] * u.mean(axis=(1, 2))
+        sums = mesh.team.sum([np.bincount(mesh.bodies, own, len(self.bodies)) for own in (weighted, mesh.measures)])
+        return (sums[0] / sums[1])[mesh.bodies, None, None]
 
     def fixed_nodes(self, space: Space) -> Array:
         """Whether each of the space's nodes has a say on an element of fixed temperature."""
-        on_fixed = np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))
-        return abs(space.spread).T @ on_fixed > 0
+        return space.lumped(np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))) > 0
 
     def unknowns(self, space: Space) -> int:
-        return int((~self.fixed_nodes(space)).sum()) + space.spread.shape[0] * (self.form == Form.BOTH)
+        return int(space.team.sum((~self.fixed_nodes(space)).sum() + space.spread.shape[0] * (self.form == Form.BOTH)))
 
 
 class State(NamedTuple):
@@ -164,12 +159,15 @@ class MixedSystem:
         """Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
         (u, flux, _), (w, v) = state.raised(shapes, self.equation.shapes), self.products[:2]
         energies = v(flux) * flux + (0 if self.equation.fixed.all() else w(u) * u)
-        return float(energies.sum(axis=(1, 2)) @ self.mesh.conductivities)
+        return self.mesh.team.dot(energies.sum(axis=(1, 2)), self.mesh.conductivities)
 
 
 @dataclass
 class _Galerkin:
-    """The system on one space. A vector holds u at the free nodes, then φ, then the far temperature if unknown."""
+    """The system on one space. A vector holds u at the free nodes, then φ, then the far temperature if unknown.
+
+    That last is the first member's.
+    """
 
     system: MixedSystem
     whole: Space  # with the fixed nodes too
@@ -179,6 +177,7 @@ class _Galerkin:
     def __post_init__(self) -> None:
         system, whole = self.system, self.whole
         self.equation, self.mesh, self.shapes = system.equation, system.mesh, whole.shapes
+        self.team, self.fars = whole.team, int(self.equation.open_ended and whole.team.rank == 0)
         self.w, self.v, self.k, *self.n = (self.shapes.restricted(p, self.equation.shapes) for p in system.products)
         fixed = self.equation.fixed_nodes(whole)
         self.free, self.given = whole.only(~fixed), self._given(whole.only(fixed))
@@ -188,16 +187,12 @@ class _Galerkin:
     def _given(self, fixed: Space) -> Array:
         """The continuous function that is nearest to g where the temperature is fixed, and zero at the free nodes."""
         mesh, richer = self.mesh, self.equation.shapes
-        mass = fixed.mass_on(self.equation.fixed[mesh.facets])
         tested = self.shapes.lowered(richer.tested(mesh, self.system.conditions.temperature), richer)
-        if not tested.any():
+        if not self.team.any(tested):
             return tested
         # A norm does not see the smallest elements, so the iteration runs to round-off.
-        start, scale = (
-            self.shapes.untested(mesh, tested).ravel()[fixed.position],
-            sparse.diags_array(1 / mass.diagonal()),
-        )
-        return fixed.broken(cg(mass, fixed.gather(tested), start, rtol=1e-15, maxiter=100, M=scale)[0])
+        mass, start = fixed.mass_on(self.equation.fixed[mesh.facets]), fixed.picked(self.shapes.untested(mesh, tested))
+        return fixed.broken(solver.conjugate_gradients(self.team, mass, mass.diagonal, fixed.gather(tested), start))
 
     def _split(self, vector: Array) -> tuple[Array, Array, Array]:
         u, flux, far = np.split(vector, np.cumsum([self.free.dofs, self.given.size]))
@@ -212,7 +207,7 @@ class _Galerkin:
 
     def _passed_on(self, flux: Array) -> Array:
         """(½ + N) φ, at the free nodes."""
-        if self._last is None or not np.array_equal(self._last[0], flux):
+        if self._last is None or self.team.any(self._last[0] != flux):
             self._last = flux, self._balanced(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
         return self._last[1]
 
@@ -220,46 +215,53 @@ class _Galerkin:
         """The matrix's columns for a broken u. If that `is_whole`, and no mere change, it counts from the levels."""
         first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
         excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
-        if excess.any():
+        has_excess, has_u = self.team.max(np.array([excess.any(), u.any()]))
+        if has_excess:
             second = -self.k(excess) - self.shapes.tested(self.mesh, excess / 2)
-        if (u.any() or excess.any()) and self.free.dofs:
+        if (has_u or has_excess) and self.free.total:
             at_nodes = exchange.at_nodes(self.shapes.raised(exchange.across(u, self.shapes), richer))
             first = self._balanced(self.w(excess) + self._exchanged(self.slope * at_nodes))
-        return np.concatenate([first, second.ravel(), np.zeros(int(self.equation.open_ended))])
+        return np.concatenate([first, second.ravel(), np.zeros(self.fars)])
+
+    def _afar(self, values: Array) -> float:
+        """The sum of all members' values; zero if the far temperature is known."""
+        return float(self.team.sum(values.sum())) if self.equation.open_ended else 0.0
 
     def _apply(self, vector: Array) -> Array:
         u, flux, far = self._split(vector)
-        first = self._passed_on(flux) if self.free.dofs else u
-        second = self.v(flux) + far.sum() * self.ones
-        net = np.full(len(far), np.vdot(self.ones, flux))
+        first = self._passed_on(flux) if self.free.total else u
+        second = self.v(flux) + self._afar(far) * self.ones
+        net = np.full(self.fars, self._afar(self.ones * flux))
         return np.concatenate([first, second.ravel(), net]) + self._of_temperature(self.free.broken(u))
 
     def _linearised(self, u: Array, cold: bool) -> solver.Linear:
         """About a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
         inflow = system.tested + richer.tested(mesh, system.conditions.flux)
-        total = max(float((self.conductivities * inflow).sum()), 0.0) if cold else None
+        total = max(float(self.team.sum((self.conductivities * inflow).sum())), 0.0) if cold else None
         intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
         inflow = inflow + system.exchange.tested(intercept)
         rows = self._balanced(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
-        rhs = np.concatenate([*rows, np.zeros(int(self.equation.open_ended))]) - self._of_temperature(self.given, True)
+        rhs = np.concatenate([*rows, np.zeros(self.fars)]) - self._of_temperature(self.given, True)
         slopes = system.exchange.means(self.slope)
-        slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes)
+        slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes, system.exchange.twins)
 
         def on_first(function: Product) -> Product:
             return lambda vector: np.append(function(vector[: self.free.dofs]), vector[self.free.dofs :])
 
         stress = on_first(stress[0]), on_first(stress[1])
-        return solver.Linear(self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress)
+        return solver.Linear(
+            self.team, self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress
+        )
 
     def _weight(self, slopes: Array) -> Array:
         """Of each row of a residual."""
         mesh, free, sizes = self.mesh, self.free, np.minimum(self.mesh.diameters, self.mesh.depths)
-        of_temperature = (sizes / (1 + slopes * (mesh.twins < 0) * sizes))[free.elements] * free.mass.diagonal()
-        of_temperature /= free.mass_on(mesh.conductivities).diagonal() ** 2
+        of_temperature = (sizes / (1 + slopes * ~self.system.exchange.twins.exist * sizes))[free.elements]
+        of_temperature *= free.mass.diagonal / free.mass_on(mesh.conductivities).diagonal ** 2
         local = np.kron(self.shapes.time.mass.diagonal(), self.shapes.space.mass.diagonal())
         of_flux = 1 / np.outer(sizes * mesh.measures, local).ravel()
-        of_net = np.full(int(self.equation.open_ended), 1 / mesh.breaks[-1])
+        of_net = np.full(self.fars, 1 / mesh.breaks[-1])
         return np.sqrt(np.concatenate([of_temperature, of_flux, of_net]))
 
     def _bonded(self, facets: Array) -> Space:
@@ -268,7 +270,7 @@ class _Galerkin:
             return self.whole
         return continuous_space(self.mesh.with_media(bonded=facets), self.shapes, Jumps.ALL)
 
-    @cached_property
+    @agreed
     def _inverse_single_layer(self) -> tuple[Product, Array]:
         """And its value for the constant."""
         inverse = preconditioners.inverse_single_layer(self._bonded(np.zeros_like(self.equation.fixed)), self.w)
@@ -277,29 +279,30 @@ class _Galerkin:
     def _inverses(self, slopes: Array) -> list[Product]:
         """Of the Schur complement's fast modes. Across a good contact, some of those are as in a perfect one."""
         mesh, inverses = self.mesh, [preconditioners.inverse_steklov_poincare(self.free, self.v, slopes)]
-        if (good := preconditioners.is_stiff(mesh, self.shapes, slopes) & (mesh.twins >= 0)).any():
+        twins, free = self.system.exchange.twins, self.free
+        if self.team.any(good := preconditioners.is_stiff(mesh, self.shapes, slopes) & twins.exist):
             facets = mesh.media.bonded.copy()
-            facets[mesh.facets[good]] = facets[mesh.facets[mesh.twins[good]]] = True
-            space = self._bonded(facets)
+            facets[mesh.facets[good]] = facets[twins.opposite(mesh.facets)[good]] = True
+            space = self._bonded(facets := self.team.max(facets))
             space = space.only(~self.equation.fixed_nodes(space))
             inverse = preconditioners.inverse_steklov_poincare(space, self.v, slopes * ~facets[mesh.facets])
-            spread = space.spread[self.free.position]
-            inverses.append(lambda residual: spread @ inverse(spread.T @ residual))
+            inverses.append(lambda residual: free.picked(space.broken(inverse(space.gather(free.placed(residual))))))
         return inverses
 
     def _preconditioner(self, slopes: Array, slow: Product) -> Product:
         """Upper triangular: the flux from its own equation, and then u from the Schur complement."""
         of_flux, constant = self._inverse_single_layer
-        inverses = [slow, *self._inverses(slopes)] if self.free.dofs else []
+        inverses = [slow, *self._inverses(slopes)] if self.free.total else []
+        of_constant = self._afar(self.ones * constant) or 1
 
         def precondition(residual: Array) -> Array:
             first, second, net = self._split(residual)
             flux = of_flux(second)
-            far = (np.vdot(self.ones, flux) - net) / (np.vdot(self.ones, constant) or 1)
-            flux = flux - far.sum() * constant
+            far = (self._afar(self.ones * flux) - self._afar(net)) / of_constant
+            flux = flux - far * constant
             first = first - self._passed_on(flux) if inverses else first
             u = sum((inverse(first) for inverse in inverses), 0 * first)
-            return np.concatenate([u, flux.ravel(), far])
+            return np.concatenate([u, flux.ravel(), np.full(self.fars, far)])
 
         return precondition
 
@@ -307,11 +310,11 @@ class _Galerkin:
         def linearised(vector: Array, cold: bool) -> solver.Linear:
             return self._linearised(self.given + self.free.broken(self._split(vector)[0]), cold)
 
-        start, far = guess or State(0 * self.given, 0 * self.given), np.zeros(int(self.equation.open_ended))
-        vector = np.concatenate([start.u.ravel()[self.free.position], start.flux.ravel(), far + start.far])
+        start = guess or State(0 * self.given, 0 * self.given)
+        vector = np.concatenate([self.free.picked(start.u), start.flux.ravel(), np.full(self.fars, start.far)])
         vector, iterations, residual = newton(self.system, linearised, vector, guess is None, gain)
         u, flux, far = self._split(vector)
-        return State(self.given + self.free.broken(u), flux, float(far.sum())), iterations, residual
+        return State(self.given + self.free.broken(u), flux, self._afar(far)), iterations, residual
 
 
 def newton(

@@ -2,15 +2,16 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from . import operators, simplices
-from .arrays import Array, distinct
+from .arrays import Array
+from .coarse import Carriers, coarse_inverse, time_derivative
+from .halo import Twins
 from .media import components
 from .mesh import Mesh
 from .shell import shell
 from .solver import Product
-from .space import Shapes, Space
+from .space import Mass, Shapes, Space
 from .walls import inverse_wall, is_thin
 
 PRECONDITIONER_DIGITS = 2.0
@@ -41,7 +42,7 @@ def inverse_steklov_poincare(space: Space, v: Product, slopes: Array) -> Product
     of_mass = inverse_mass(mass := space.mass_on(shares[:, 0, 0]))
     h, symbol = slopes[space.elements], _STIFF * symbols[space.elements]
     far, near = 1 / np.sqrt(1 + (h / symbol) ** 2), np.sqrt(h / (h**2 + symbol**2))
-    near *= np.sqrt(mass.diagonal() / space.mass.diagonal() / mesh.conductivities[space.elements])
+    near *= np.sqrt(mass.diagonal / space.mass.diagonal / mesh.conductivities[space.elements])
 
     def inverse(residual: Array) -> Array:
         flux = slowness[:, None, None] * space.broken(of_mass(far * residual))
@@ -55,7 +56,7 @@ def is_stiff(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
     return slopes > _STIFF * _highest_symbol(mesh, shapes)
 
 
-def slow_modes(space: Space, fixed: Array, slopes: Array) -> tuple[Product, tuple[Product, Product]]:
+def slow_modes(space: Space, fixed: Array, slopes: Array, twins: Twins) -> tuple[Product, tuple[Product, Product]]:
     """What that inverse lacks. Also a map of residuals, with its inverse, that adds what their slow modes amount to.
 
     A residual that is small for a good conductor may be large for the poor one that it floats in.
@@ -65,46 +66,48 @@ def slow_modes(space: Space, fixed: Array, slopes: Array) -> tuple[Product, tupl
     mesh, (time, in_space), spread = space.mesh, space.shapes, model.spread
     lumped = np.kron(time.mass.diagonal(), in_space.mass.diagonal())
     lumped = np.outer(mesh.measures * mesh.conductivities, lumped / lumped.sum())
-    values, touching = space.spread @ spread, np.flatnonzero(mesh.twins >= 0)
-    opposite = np.arange(lumped.size).reshape(len(mesh), time.size, -1)[mesh.twins][:, :, in_space.mirror].ravel()
-    is_contact = np.isin(np.arange(len(mesh)), touching)[:, None]
+    values = space.spread @ space.sharing.fetched(spread, sparse.vstack)
     outside = (mesh.media.piece[mesh.facets] < 0) * np.hypot(1 / mesh.media.sizes[mesh.bodies], 1 / mesh.depths)
     matrix = model.matrix + values.T @ sparse.diags_array((lumped * (slopes + outside)[:, None]).ravel()) @ values
-    if len(touching):
-        matrix -= values.T @ sparse.diags_array((lumped * slopes[:, None] * is_contact).ravel()) @ values[opposite]
-    weights = space.spread.power(2).T @ (lumped / mesh.media.sizes[mesh.bodies, None]).ravel()
-    plain, damped = (
-        splu(sparse.csc_array(matrix + spread.T @ sparse.diags_array(share * weights) @ spread)) for share in (1e-13, 1)
-    )
-
-    def inverse(residual: Array) -> Array:
-        return spread @ plain.solve(spread.T @ residual)
-
-    return inverse, (
-        lambda residual: residual + weights * inverse(residual),
-        lambda residual: residual - weights * (spread @ damped.solve(spread.T @ residual)),
+    if mesh.media.several:
+        opposite = twins.opposite(values.reshape(len(mesh), -1).tocsr(), sparse.vstack).reshape(values.shape).tocsr()
+        mirrored = np.arange(lumped.size).reshape(-1, in_space.size)[:, in_space.mirror].ravel()
+        matrix -= values.T @ sparse.diags_array((lumped * (slopes * twins.exist)[:, None]).ravel()) @ opposite[mirrored]
+    weights = space.lumped(lumped / mesh.media.sizes[mesh.bodies, None])
+    mass = spread.T @ sparse.diags_array(weights) @ spread
+    plain, damped = (coarse_inverse(space.team, spread, matrix + share * mass) for share in (1e-13, 1))
+    return plain, (
+        lambda residual: residual + weights * plain(residual),
+        lambda residual: residual - weights * damped(residual),
     )
 
 
 def inverse_single_layer(space: Space, w: Product) -> Product:
     """From broken tested values to a broken function. W takes the continuous part, and a local weight the jumps."""
-    mesh, shapes, spread = space.mesh, space.shapes, space.spread
-    shares = np.outer(mesh.measures, np.kron(shapes.time.mass.diagonal(), shapes.space.mass.diagonal())).ravel()
-    picking = sparse.csr_array((np.ones(space.dofs), (np.arange(space.dofs), space.position)), spread.shape[::-1])
-    mean = sparse.diags_array(1 / (spread.power(2).T @ shares)) @ spread.T @ sparse.diags_array(shares)
-    averaging = sparse.csr_array(picking + mean - (mean @ spread) @ picking)  # exact for a continuous function
+    mesh, shapes = space.mesh, space.shapes
+    shares = mesh.measures[:, None, None] * np.outer(shapes.time.mass.diagonal(), shapes.space.mass.diagonal())
+    totals = space.lumped(shares)
     penalty = _PENALTY * _highest_symbol(mesh, shapes)[:, None, None]
     # W knows nothing of constants over long times. There, V is about the size of the closed surface.
     surface, roots = _closed_surfaces(mesh), mesh.forest.parent < 0
     areas = np.bincount(surface[roots], simplices.measures(mesh.forest.vertices[mesh.forest.simplices[roots]]))
     floor = _FLOOR / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
 
+    def averaged(values: Array) -> Array:
+        """The unknowns of a broken function; exact for a continuous one."""
+        picked = space.picked(values)
+        return picked + space.gather(shares * (values - space.broken(picked))) / totals
+
+    def shared_out(tested: Array) -> Array:
+        """The transpose of that."""
+        mean = shares * space.broken(tested / totals)
+        return mean + space.placed(tested - space.gather(mean))
+
     def inverse(tested: Array) -> Array:
         values = shapes.untested(mesh, tested)
-        continuous = space.broken(averaging @ values.ravel())
+        continuous = space.broken(averaged(values))
         jumps = shapes.tested(mesh, penalty * (values - continuous))
-        shared = averaging.T @ space.gather(4 * w(continuous) - jumps)
-        return shapes.untested(mesh, shared.reshape(tested.shape) + jumps) + floor * values
+        return shapes.untested(mesh, shared_out(space.gather(4 * w(continuous) - jumps)) + jumps) + floor * values
 
     return inverse
 
@@ -125,21 +128,20 @@ def _closed_surfaces(mesh: Mesh) -> Array:
     return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
 
 
-def inverse_mass(mass: sparse.csr_array) -> Product:
+def inverse_mass(mass: Mass) -> Product:
     """A fixed polynomial in the mass matrix, close to its inverse: Chebyshev's iteration."""
-    scale = 1 / mass.diagonal()
+    scale, team = 1 / mass.diagonal, mass.sharing.team
     vector = np.cos(np.arange(len(scale)) * 0.1) + 1.5
     for _ in range(12):
-        vector = scale * (mass @ vector)
-        vector /= np.linalg.norm(vector)
-    high = 1.25 * (vector @ (mass @ vector)) / (vector @ (vector / scale))
+        vector = scale * mass(vector)
+    high = 1.25 * team.dot(vector, mass(vector)) / team.dot(vector, vector / scale)
     centre, radius = 0.53 * high, 0.47 * high
 
     def inverse(residual: Array) -> Array:
         step = scale * residual / centre
         total, ratio = step, radius / centre
         for _ in range(5):
-            residual = residual - mass @ step
+            residual = residual - mass(step)
             following = 1 / (2 * centre / radius - ratio)
             step = following * ratio * step + 2 * following / radius * scale * residual
             total, ratio = total + step, following
@@ -153,39 +155,15 @@ def _heat_storage(space: Space) -> Product:
 
     V misses this mode, and long runs would need many iterations for it.
     """
-    mesh, forest, body = space.mesh, space.mesh.forest, _closed_surfaces(space.mesh)
-    own = body[mesh.simplex[space.elements]]
-    cones = simplices.cone_volumes(forest.vertices[forest.simplices]) * (forest.parent < 0)
-    spreads, matrices = [], []
-    for number in distinct(own):
-        spread, derivative = _functions_of_time(space, np.flatnonzero(body[mesh.simplex] == number), own == number)
-        spreads.append(spread)
-        matrices.append(abs(cones[body == number].sum()) * derivative)
-    order = np.argsort(own, kind="stable")
-    spread, matrix = sparse.coo_array(sparse.block_diag(spreads)), sparse.block_diag(matrices)
-    spread = sparse.csr_array((spread.data, (order[spread.row], spread.col)), (space.dofs, spread.shape[1]))
-    factors = splu(sparse.csc_array(matrix))
-    return lambda residual: spread @ factors.solve(spread.T @ residual)
-
-
-def _functions_of_time(space: Space, elements: Array, nodes: Array) -> tuple[sparse.csr_array, sparse.csc_array]:
-    """On the longest intervals of some elements: the values at their `nodes`, and the matrix of ∂_t."""
-    mesh, time = space.mesh, space.shapes.time
-    elements = elements[np.lexsort((mesh.level[elements], mesh.instants[elements, 0]))]
-    reach = np.maximum.accumulate(mesh.instants[elements, 1])
-    spans = mesh.times[elements[np.concatenate([[True], reach[1:] > reach[:-1]])]]
-    element, node = np.divmod(space.position[nodes] // space.shapes.space.size, time.size)
-    times = mesh.times[element, 0] + mesh.durations[element] * time.nodes[node, 0]
-    span = np.searchsorted(spans[:, 0], mesh.times[element, 0], side="right") - 1
-    values = time(((times - spans[span, 0]) / np.diff(spans)[span, 0])[:, None])
-    numbers = np.arange(len(spans))[:, None] * (time.degree + bool(space.jumps)) + np.arange(time.size)
-    starts = np.arange(len(span) + 1) * time.size
-    spread = sparse.csr_array((values.ravel(), numbers[span].ravel(), starts), shape=(len(span), numbers.max() + 1))
-
-    rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
-    entries = np.tile((time.mass @ time.derivatives[1]).ravel(), len(spans))
-    derivative = sparse.csc_array((entries, (rows.ravel(), columns.ravel())))
-    if not space.jumps:
-        return spread[:, 1:], derivative[1:, 1:]
-    after = 1.0 * (np.arange(numbers.size) % time.size == 0)  # each jump is tested with the value after it
-    return spread, derivative + sparse.diags_array([after, -after[1:]], offsets=[0, -1], shape=derivative.shape)
+    mesh, forest, surface, time = space.mesh, space.mesh.forest, _closed_surfaces(space.mesh), space.shapes.time
+    volumes = abs(np.bincount(surface, simplices.cone_volumes(forest.vertices[forest.simplices]) * (forest.parent < 0)))
+    carriers = Carriers.of(mesh, np.arange(len(mesh)), surface[mesh.simplex], time)
+    spread = carriers.at_unknowns(space, np.arange(space.dofs), surface[mesh.simplex[space.elements]], 1.0)
+    follows = np.append(False, np.diff(carriers.groups) == 0)
+    matrix = sparse.diags_array(volumes[carriers.groups].repeat(time.size)) @ time_derivative(time, follows)
+    if not space.jumps:  # an interval begins with the last one's end, and the first with zero
+        is_start = np.arange(matrix.shape[0]) % time.size == 0
+        rows = np.flatnonzero(~is_start | follows.repeat(time.size))
+        joining = sparse.csr_array((np.ones(len(rows)), (rows, np.cumsum(~is_start)[rows] - 1)))
+        spread, matrix = spread @ joining, joining.T @ matrix @ joining
+    return coarse_inverse(space.team, spread, matrix if space.team.rank == 0 else sparse.csr_array(matrix.shape))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from . import simplices
 from .arrays import Array, distinct
-from .basis import Basis
+from .coarse import Carriers, all_instants, time_derivative
 from .geometry.rays import first_hits
 from .media import swapped, twins
 from .mesh import Mesh
@@ -23,12 +23,12 @@ _MOST_SIMPLICES, _MOST_UNKNOWNS = 6000, 150_000  # past these, all bodies count 
 
 class Shell(NamedTuple):
     spread: sparse.csr_array  # (the space's unknown, its own)
-    matrix: sparse.csc_array  # without any exchange at the surface
+    matrix: sparse.csr_array  # without any exchange at the surface. The first member has it, and the others zero
 
 
 def shell(space: Space, fixed: Array) -> Shell | None:
     """For a space that is zero on the `fixed` facets. None if it has no slow modes."""
-    if space.dofs == 0:
+    if space.total == 0:
         return None
     mesh, forest, media = space.mesh, space.mesh.forest, space.mesh.media
     ends, facet = forest.simplices[forest.parent < 0], forest.facet[forest.parent < 0]
@@ -37,22 +37,21 @@ def shell(space: Space, fixed: Array) -> Shell | None:
     depths = (
         np.bincount(piece + 1, simplices.cone_volumes(corners)) / np.maximum(np.bincount(piece + 1, areas), 1e-300)
     )[piece + 1]
-    is_small = len(ends) <= _MOST_SIMPLICES and len(ends) * len(distinct(mesh.times)) <= _MOST_UNKNOWNS
+    is_small = len(ends) <= _MOST_SIMPLICES and len(ends) * len(all_instants(mesh)) <= _MOST_UNKNOWNS
     slender = (piece >= 0) & (media.sizes[body] > _SLENDER * depths) & is_small
 
     site = media.sites(facet, ends, twins(ends), swapped(mesh.dim))
     group = _groups(site, piece, media.conductivities[body], slender, fixed[facet])
     if group.max() < 0:
         return None
+    element, corner = np.nonzero(group[root := forest.roots[mesh.simplex]] >= 0)
+    carriers = Carriers.of(mesh, element, group[root[element], corner], space.shapes.time)
+    spread = _spread(space, group, carriers)
+    if space.team.rank:
+        return Shell(spread, sparse.csr_array((spread.shape[1],) * 2))
     hats = sparse.csr_array(((group >= 0).ravel() * 1.0, (np.arange(group.size), np.maximum(group.ravel(), 0))))
     stiffness, mass = _in_space(mesh, corners, piece, body, depths, slender | (media.several) & is_small)
-    spread, in_time, spans = _functions_of_time(space, group)
-    over_time = (
-        _derivative(space, len(spans)) * (not mesh.is_steady),
-        sparse.kron(sparse.diags_array(np.diff(spans)[:, 0]), space.shapes.time.mass),
-    )
-    whole = sparse.kron(hats.T @ mass @ hats, over_time[0]) + sparse.kron(hats.T @ stiffness @ hats, over_time[1])
-    return Shell(spread, sparse.csc_array(in_time.T @ whole @ in_time))
+    return Shell(spread, _in_time(carriers, hats.T @ stiffness @ hats, hats.T @ mass @ hats * (not mesh.is_steady)))
 
 
 def _groups(site: Array, piece: Array, conductivities: Array, slender: Array, fixed: Array) -> Array:
@@ -93,52 +92,24 @@ def _in_space(
     return sparse.csr_array(along + across), sparse.csr_array(sparse.diags_array(capacities))
 
 
-def _functions_of_time(space: Space, group: Array) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
-    """Each group has the polynomials on the longest intervals of its elements.
-
-    Returns their values at the space's nodes; and at the nodes of each group on the spans that all share; and those.
-    """
-    mesh, (time, in_space), root = space.mesh, space.shapes, space.mesh.forest.roots[space.mesh.simplex]
-    element, corner = np.nonzero(group[root] >= 0)
-    stride = mesh.instants.max() + 1
-    keys = group[root[element], corner, None] * stride + mesh.instants[element]
-    order = np.lexsort((-keys[:, 1], keys[:, 0]))
-    reach = np.maximum.accumulate(keys[order, 1])
-    longest = order[np.concatenate([[True], reach[1:] > reach[:-1]])]
-    carriers = mesh.times[element[longest]]
-
-    def values(groups: Array, begins: Array, times: Array, weights: Array, rows: Array, count: int) -> sparse.csr_array:
-        carrier = np.searchsorted(keys[longest, 0], groups * stride + begins, side="right") - 1
-        shares = (times - carriers[carrier, 0]) / np.diff(carriers)[carrier, 0]
-        places = np.repeat(rows, time.size), (carrier[:, None] * time.size + np.arange(time.size)).ravel()
-        entries = (weights[:, None] * time(shares[:, None])).ravel()
-        return sparse.csr_array((entries, places), (count, len(longest) * time.size))
-
-    own, node = np.divmod(space.position, time.size * in_space.size)
-    first = mesh.forest.vertices[mesh.forest.simplices[root[own]]]
-    points = simplices.place(mesh[own].corners, in_space.nodes[node % in_space.size, None])[:, 0]
+def _spread(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
+    """The values at the space's nodes: of each group's hat in space, times its carriers' polynomials."""
+    mesh, in_space, own = space.mesh, space.shapes.space, space.elements
+    root = mesh.forest.roots[mesh.simplex[own]]
+    first = mesh.forest.vertices[mesh.forest.simplices[root]]
+    points = simplices.place(mesh[own].corners, in_space.nodes[space.position % in_space.size, None])[:, 0]
     local = np.einsum("nkd,nd->nk", simplices.gradients(first), points - first[:, 0])
-    hats, times = (
-        np.column_stack([1 - local.sum(axis=1), local]),
-        mesh.times_at(time.nodes[:, 0])[own, node // in_space.size],
-    )
-    row, corner = np.nonzero(group[root[own]] >= 0)
-    spread = values(
-        group[root[own[row]], corner], mesh.instants[own[row], 0], times[row], hats[row, corner], row, space.dofs
-    )
-
-    cuts, first_cut = np.unique(carriers, return_index=True)
-    spans, ranks = np.column_stack([cuts[:-1], cuts[1:]]), mesh.instants[element[longest]].ravel()[first_cut]
-    groups, span, node = np.unravel_index(
-        np.arange((group.max() + 1) * len(spans) * time.size), (group.max() + 1, len(spans), time.size)
-    )
-    times = spans[span, 0] + np.diff(spans)[span, 0] * time.nodes[node, 0]
-    return spread, values(groups, ranks[span], times, np.ones(len(span)), np.arange(len(span)), len(span)), spans
+    hats, (row, corner) = np.column_stack([1 - local.sum(axis=1), local]), np.nonzero(group[root] >= 0)
+    return carriers.at_unknowns(space, row, group[root[row], corner], hats[row, corner])
 
 
-def _derivative(space: Space, spans: int) -> sparse.csr_array:
-    """∂_t between polynomials on so many spans. Each jump is tested with the value after it."""
-    time: Basis = space.shapes.time
-    after = 1.0 * (np.arange(spans * time.size) % time.size == 0)
-    within = sparse.kron(sparse.eye_array(spans), time.mass @ time.derivatives[1])
-    return sparse.csr_array(within + sparse.diags_array([after, -after[1:]], offsets=[0, -1], shape=within.shape))
+def _in_time(carriers: Carriers, stiffness: sparse.csr_array, mass: sparse.csr_array) -> sparse.csr_array:
+    """The heat equation's matrix on the carriers' polynomials, from those between the groups."""
+    time, cuts = carriers.time, distinct(carriers.times)
+    shape = mass.shape[0], len(cuts) - 1, time.size  # all groups on the spans that they share
+    group, span, node = np.unravel_index(np.arange(np.prod(shape)), shape)
+    times = cuts[span] + np.diff(cuts)[span] * time.nodes[node, 0]
+    values = carriers.values(np.arange(len(span)), len(span), group, cuts[span], times, 1.0)
+    whole = sparse.kron(mass, time_derivative(time, np.arange(len(cuts) - 1) > 0))
+    whole += sparse.kron(stiffness, sparse.kron(sparse.diags_array(np.diff(cuts)), time.mass))
+    return sparse.csr_array(values.T @ whole @ values)

@@ -81,7 +81,7 @@ def _exercise() -> None:
         initial = None if initial else InitialState(*start, mesh.columns.corners, False)
         equation = Equation(Shapes.of(2, degree, degree), True, initial, 3.0)
         ones = np.ones((len(mesh), *equation.shapes.sizes))
-        equation.right_hand_side(mesh, slice(None), ones)
+        equation.right_hand_side(mesh, ones)
         Temperature(equation, mesh, ones, ones)(times, points)
     spreading, history = (
         Spreading(mesh.columns.corners, False, 1.0, 3.0),
@@ -97,7 +97,7 @@ def _exercise_in_space() -> None:
     surface = Surface(np.eye(4, 3), np.array([[0, 1, 2], [1, 0, 3], [2, 1, 3], [0, 2, 3]]), np.zeros(4, np.int64))
     mesh = Mesh.tensor(*surface, np.array([0, 0.01]))
     for digits in (3.0, 6.0):  # tables are kept in single and in double precision
-        Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh, slice(None))
+        Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh)
     decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
     cell = np.ones((1, 3, 8)), np.ones((1, 8)), np.ones((1, 8))
     cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)

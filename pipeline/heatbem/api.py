@@ -71,5 +71,7 @@ def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> D
     size = Size.of(tasks.make_mesh(job, layout.step_path(step), step)[1])
     plan = graph.Plan(job.faceted(size.sides), step, size, job.wants_h_h2(before))
     return graph.graph(
-        plan.job, step, plan.refine() | plan.solve() | plan.estimate() | plan.mark() | plan.solve_halved()
+        plan.job,
+        step,
+        plan.refine() | plan.solve() | plan.estimate() | plan.mark() | plan.halve() | plan.solve_halved(),
     )

@@ -36,3 +36,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     return f"unknown {kind} {name[:80]!r}; " + (
         f"did you mean {nearest[0]!r}?" if nearest else f"known: {listed or 'none'}"
     )
+
+
+class Lost(RunError):
+    """The cluster lost a task. Computing what the store lacks again may well succeed."""

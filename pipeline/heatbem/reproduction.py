@@ -87,7 +87,7 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
         return open_run(store.url).steps
 
     # Two at a time: a small step cannot keep several cores busy. The longest go first.
-    # Without a cluster, more parts would then only repeat the sources' work.
+    # Without a cluster, more parts would then gain nothing.
     parts = setting("parts") or (1 if client is None else None)
     order = sorted(table, key=lambda series: (series.refinement == "uniform", -table[series][-1]["dofs"]))
     with dask.config.set({"heatbem.parts": parts}), ThreadPoolExecutor(2) as pool:

@@ -1,15 +1,19 @@
-"""The one assembler: from an operator's description to the programs that apply it."""
+"""The one assembler: from an operator's description to the programs that apply it.
+
+Each piece of a mesh has two memories. In the first, its own sources rise to rows and clusters. Those that its targets
+meet, its own and others', are then delivered to the second, where they cross to the targets and descend.
+"""
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from copy import copy
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, distinct, flags, starts
 from ..basis import anchored
 from ..integrals.lags import LagGrid
 from ..mesh import Mesh
@@ -19,86 +23,73 @@ from . import balance
 from .accuracy import Accuracy
 from .blocks import block_batches
 from .bundles import tables_for
-from .far import write_far_field
+from .far import FarField
 from .folds import fold_batches
 from .links import weighed
 from .near import Batch, Near, near_pairs, with_batches
+from .outline import Outline, outline_of
 from .program import Memory, Program, Writer
-from .rows import Samples, Side, rows_of, write_inlet, write_outlet
+from .rows import Rows, Samples, Sheet, Side, rows_of, write_inlet, write_outlet
+from .supply import Delivery, Offers, Stock, offered
 from .tiers import Ladder
-from .timeline import Presence, Timeline, links_between
+from .timeline import longest_lag
 
 _ONCE_VALUES = 1 << 24  # of the tables that a single product holds at a time
 _SINGLE_DIGITS = 7  # up to these, near blocks are kept in single precision
 
 
-@dataclass(frozen=True)
-class FastOperator:
-    """An operator from all sources to some targets. Its memory begins with the input, then the output."""
+class Frame(NamedTuple):
+    rising: int  # how many instructions are for the sources' memory, which begins with the input
+    sources: int  # values in that
+    targets: int  # and in the other, which begins with the output
+    seal: int  # of all pieces' clusters: blocks fit together only if it is the same
+
+
+class Block(NamedTuple):
+    """One piece's share of an operator."""
 
     program: Program
-    memory: int  # values
-    elements: int  # of the targets
-    shapes: Shapes
-    idle: list[Array] = field(default_factory=list)  # memory of earlier products, which is quicker than new
+    runs: Array
+    frame: Frame
 
-    def __call__(self, x: Array) -> Array:
-        """From broken fields (element, time, [field,] space) to the targets' (element, time, space)."""
-        try:
-            memory = self.idle.pop()
-            memory.fill(0.0)
-        except IndexError:
-            memory = np.zeros(self.memory)
-        result = _applied([self.program], x, self.shapes, memory, self.elements, self.shapes)
-        self.idle.append(memory)
-        return result
+    def product(self, mesh: Mesh, shapes: Shapes) -> Callable[[Array], Array]:
+        """From the piece's broken fields (element, time, [field,] space) to its (element, time, space)."""
+        table, delivery = self.program.table, Delivery(mesh.team, self.runs)
+        up, down = (self.program._replace(table=own) for own in np.split(table, [self.frame.rising]))
+        return partial(_applied, up, delivery, [down], self.frame, shapes, shapes)
 
 
-def assemble(operator: Operator, targets: Mesh, sources: Side, digits: float) -> FastOperator:
+def assemble(operator: Operator, sources: Side, digits: float) -> Block:
     """The Galerkin operator between broken polynomials, to be applied many times."""
-    writer, near, outlet, memory = _plan(operator, Side(targets, sources.shapes), sources, Accuracy(digits), kept=True)
+    plan = _plan(operator, sources, None, Accuracy(digits), kept=True)
+    return Block(with_batches(plan.far, plan.near, digits <= _SINGLE_DIGITS, plan.outlet), plan.runs, plan.frame)
+
+
+def apply_once(operator: Operator, sources: Side, x: Array, digits: float, samples: Samples | None = None) -> Array:
+    """One product, without keeping the near field. The targets may be point values."""
     assert isinstance(sources.shapes, Shapes)
-    return FastOperator(
-        with_batches(writer, near, digits <= _SINGLE_DIGITS, outlet), memory, len(targets), sources.shapes
+    (far, near, outlet, runs, frame), last = _plan(operator, sources, samples, Accuracy(digits), kept=False), Writer()
+    outlet(last)
+    program, far = far.program(), Writer()
+    up, down = (program._replace(table=own) for own in np.split(program.table, [frame.rising]))
+    programs = chain([down], (with_batches(Writer(), [batch], False, None) for batch in near), [last.program()])
+    return _applied(
+        up, Delivery(sources.mesh.team, runs), programs, frame, sources.shapes, samples or sources.shapes, x
     )
 
 
-def apply_once(operator: Operator, targets: Side, sources: Side, x: Array, digits: float) -> Array:
-    """One product, without keeping the near field. The targets may be point values."""
-    (first, near, outlet, memory), last = _plan(operator, targets, sources, Accuracy(digits), kept=False), Writer()
-    outlet(last)
-    batches = (with_batches(Writer(), [batch], False, None) for batch in near)
-    programs = chain([first.program()], batches, [last.program()])
-    return _applied(programs, x, sources.shapes, np.zeros(memory), len(targets.mesh), targets.shapes)
-
-
-def _anchored(side: Side) -> Side:
-    """Programs work with anchored polynomials in space."""
-    if isinstance(side.shapes, Samples):
-        return side
-    return side._replace(shapes=Shapes(side.shapes.time, anchored(side.shapes.space)))
-
-
 def _applied(
-    programs: Iterable[Program],
-    x: Array,
-    shapes: Shapes | Samples,
-    memory: Array,
-    elements: int,
-    tests: Shapes | Samples,
-) -> Array:
-    assert isinstance(shapes, Shapes)
-    from_nodal = anchored(shapes.space).from_nodal
-    memory[: x.size] = (x.reshape(-1, len(from_nodal)) @ from_nodal.T).ravel()
+    rising: Program, delivery: Delivery, programs: Iterable[Program], frame: Frame,
+    shapes: Shapes, tests: Shapes | Samples, x: Array,
+) -> Array:  # fmt: skip
+    from_nodal, memory = anchored(shapes.space).from_nodal, np.zeros(frame.sources)
+    np.matmul(x.reshape(-1, len(from_nodal)), from_nodal.T, out=memory[: x.size].reshape(-1, len(from_nodal)))
+    rising.run(memory)
+    memory = delivery(memory, frame.targets)
     for program in programs:
         program.run(memory)
-    result = memory[x.size : x.size + elements * math.prod(tests.sizes)].reshape(-1, tests.sizes[1])
-    return (result @ from_nodal if isinstance(tests, Shapes) else result.copy()).reshape(elements, *tests.sizes)
-
-
-def longest_lag(mesh: Mesh) -> int:
-    """log2 of a σ that no lag exceeds."""
-    return math.ceil(math.log2(mesh.breaks[-1]) / 2 - 1e-12)
+    result = memory[: len(x) * math.prod(tests.sizes)].reshape(-1, tests.sizes[1])
+    return (result @ from_nodal if isinstance(tests, Shapes) else result.copy()).reshape(len(x), *tests.sizes)
 
 
 class _Plan(NamedTuple):
@@ -107,45 +98,83 @@ class _Plan(NamedTuple):
     far: Writer  # from the input to the sources' rows, and through the clusters to the targets' rows
     near: list[Batch]
     outlet: Callable[[Writer], None]  # writes the way from the targets' rows to the output
-    memory: int
+    runs: Array
+    frame: Frame
 
 
-def _plan(operator: Operator, targets: Side, sources: Side, accuracy: Accuracy, kept: bool) -> _Plan:
-    targets, sources = _anchored(targets), _anchored(sources)
-    assert isinstance(sources.shapes, Shapes)
-    sides, memory = (targets, sources), Memory()
-    samples = targets.shapes if isinstance(targets.shapes, Samples) else None
-    inlet = memory.reserve(len(sources.mesh) * operator.fields * math.prod(sources.shapes.sizes))
-    outlet = memory.reserve(len(targets.mesh) * math.prod(targets.shapes.sizes))
+def _plan(operator: Operator, side: Side, samples: Samples | None, accuracy: Accuracy, kept: bool) -> _Plan:
+    assert isinstance(side.shapes, Shapes)
+    mesh, shapes = side.mesh, Shapes(side.shapes.time, anchored(side.shapes.space))  # programs work with those
+    outline = outline_of(mesh, shapes, accuracy, samples.times.copy() if samples else np.arange(2.0))
+    timeline, down, up = outline.timeline, Memory(), Memory()
+    down.reserve(len(mesh) * math.prod((samples or shapes).sizes))
+    up.reserve(len(mesh) * operator.fields * math.prod(shapes.sizes))
+    targets = _rows(Side(mesh, samples or shapes), outline, outline.spans[:, 0], 1, down)
+    sources = _rows(Side(mesh, shapes, side.jumps), outline, outline.spans[:, 1], len(operator.channels), up)
 
-    # In time: which spans meet, and each side's rows.
-    timeline, moments = Timeline.of(sources.mesh), max(accuracy.time_order, sources.shapes.time.size + 1)
-    fewest = balance.fewest_summed(moments, sources.shapes.time.size)
-    present = [Presence.of(timeline, timeline.nodes_of(side.mesh), fewest) for side in sides]
-    spans = links_between(timeline, *present, samples.times.copy() if samples else np.arange(2.0))
-    summed = np.arange(len(timeline.start)) + len(timeline.start)
-    rows = [
-        rows_of(side, timeline, np.isin(summed, linked), moments, channels, memory)
-        for side, linked, channels in zip(sides, spans.T, (1, len(operator.channels)), strict=True)
+    near = _near_field(operator, outline, targets, sources, accuracy)
+    ladders = [
+        Ladder(rows, outline.corners, operator, rows is sources, accuracy, memory)
+        for rows, memory in ((targets, down), (sources, up))
     ]
+    far, writer = FarField(outline, ladders, near.links, near.kinds, near.grid), Writer()
+    write_inlet(writer, sources, timeline, operator, 0)
+    ladders[1].write(writer)
+    rising = sum(map(len, writer.tables))
 
-    # In space: which simplices meet directly, and up to which lag.
-    longest, corners = longest_lag(sources.mesh), [side.mesh.columns.corners for side in sides]
-    crowd = balance.crowd_for(sources.mesh, sources.shapes.space)
-    tops = [balance.cluster_tops(mine, corners[1], accuracy, longest, crowd) for mine in corners]
-    first = balance.first_tier(tops[1], crowd, sources.mesh.dim)
-    tops = [np.maximum(own, first) for own in tops]
-    tables = tables_for(operator, sources.shapes.space, samples.nodes if samples else None, accuracy.digits)
-    pairs = near_pairs(corners[0], tops[0], corners[1], tops[1], tables)
+    of_columns, *of_tiers = offered(mesh.team, [_stock(near), *far.stocks()])
+    runs = far.write(writer, of_tiers)
+    batches, near_runs = _batches(near, of_columns, down, kept)
+    outlet = partial(write_outlet, rows=targets, timeline=timeline, address=0)
+    return _Plan(
+        writer, batches, outlet, np.concatenate([near_runs, *runs]), Frame(rising, up.size, down.size, far.seal)
+    )
+
+
+def _rows(side: Side, outline: Outline, linked: Array, channels: int, memory: Memory) -> Rows:
+    nodes = len(outline.timeline.start)
+    used, columns = flags(linked, 2 * nodes)[nodes:], (outline.column, len(outline.corners))
+    return rows_of(side, *columns, outline.timeline, used, outline.moments, channels, memory)
+
+
+def _near_field(operator: Operator, outline: Outline, targets: Rows, sources: Rows, accuracy: Accuracy) -> Near:
+    """Which simplices meet the piece's own directly, and up to which lag; and which spans meet its own."""
+    assert isinstance(sources.shapes, Shapes)
+    nodes, own = targets.shapes.nodes if isinstance(targets.shapes, Samples) else None, distinct(outline.column)
+    tables = tables_for(operator, sources.shapes.space, nodes, accuracy.digits)
+    pairs = near_pairs(outline.corners, outline.tops, own, tables)
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order
-    grid = LagGrid.of(longest, min((ends + pairs.extents.touching).min(), *map(min, tops)), accuracy.lag_order)
-    links, kinds = weighed(timeline, spans, rows[0], rows[1], grid, accuracy)
+    shortest = min((ends + pairs.extents.touching).min(), outline.tops.min())
+    grid = LagGrid.of(longest_lag(sources.mesh), shortest, accuracy.lag_order)
+    spans = outline.spans[flags(targets.sheet.spans, len(targets.functions))[outline.spans[:, 0]]]
+    return Near(
+        pairs, tables, targets, sources, *weighed(outline.timeline, spans, targets, sources, grid, accuracy), grid
+    )
 
-    writer, ladders = Writer(), [Ladder(rows[index], operator, bool(index), accuracy, memory) for index in (0, 1)]
-    write_inlet(writer, rows[1], timeline, operator, inlet)
-    write_far_field(writer, ladders, tops, links, kinds, grid)
-    near = Near(pairs, tables, rows[0], rows[1], links, kinds, grid)
-    batches = list(block_batches(near, inlet))
-    if balance.folds_pay(near, batches, kept):
-        batches = list(fold_batches(near, memory, np.inf if kept else _ONCE_VALUES))
-    return _Plan(writer, batches, partial(write_outlet, rows=rows[0], timeline=timeline, address=outlet), memory.size)
+
+def _input_size(near: Near) -> int:
+    return near.tables.operator.fields * math.prod(near.sources.shapes.sizes)
+
+
+def _stock(near: Near) -> Stock:
+    """Folds read a row's lines. Blocks read an own row's broken fields, which are fewer."""
+    sheet, links = near.sources.sheet, near.links
+    places = np.repeat(sheet.address(np.arange(len(sheet.keys)))[:, None], 2, axis=1)
+    places[near.sources.of_element, 1] = np.arange(len(near.sources.mesh)) * _input_size(near)
+    is_near = near.kinds.panels[links.kind, 1] > near.grid.top - near.pairs.extents.top.max()
+    columns = flags(near.pairs.columns[:, 1], len(sheet.width))
+    return Stock(sheet.keys, places, columns, flags(links.source[is_near], len(near.sources.functions)))
+
+
+def _batches(near: Near, offers: Offers, memory: Memory, kept: bool) -> tuple[list[Batch], Array]:
+    """Of blocks or of folds, with the runs that bring their sources."""
+    own, for_folds = near.sources, copy(memory)
+    sheet = Sheet.of(offers.keys, own.functions, own.sheet.width, 1, for_folds)
+    near, lengths = near._replace(sources=own._replace(sheet=sheet)), np.diff(sheet.line) * sheet.width[0]
+    short = np.where(sheet.spans < len(own.functions) // 2, _input_size(near), lengths)
+    reading = memory.reserve(short.sum()) + starts(short)[:-1]
+    batches = list(block_batches(near, reading))
+    if not balance.folds_pay(near, batches, kept):
+        return batches, offers.runs(offers.places[:, 1], reading[offers.row], short[offers.row])
+    batches, memory.size = list(fold_batches(near, for_folds, np.inf if kept else _ONCE_VALUES)), for_folds.size
+    return batches, offers.runs(offers.places[:, 0], sheet.address(offers.row), lengths[offers.row])

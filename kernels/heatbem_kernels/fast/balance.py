@@ -29,22 +29,22 @@ def crowd_for(mesh: Mesh, space: Basis) -> int:
     return max(CROWD[mesh.dim], _LINEAR_CROWD * 9 // space.size**2 * (mesh.dim == 3))
 
 
-def cluster_tops(corners: Array, sources: Array, accuracy: Accuracy, longest: int, crowd: int = 0) -> Array:
+def cluster_tops(corners: Array, accuracy: Accuracy, longest: int, crowd: int = 0) -> Array:
     """For each simplex, log2 of the σ from which it goes through clusters; `longest` if it never does.
 
     That is once it is small beside σ, and a crowd of sources is within its reach.
     """
     d = corners.shape[2]
-    if len(sources) <= 2 * CROWD[d]:
+    if len(corners) <= 2 * CROWD[d]:
         return np.full(len(corners), longest)
-    crowd = min(crowd or CROWD[d], len(sources))
-    radius = cKDTree(sources.mean(axis=1)).query(corners.mean(axis=1), [crowd])[0][:, 0]
+    centres = corners.mean(axis=1)
+    radius = cKDTree(centres).query(centres, [min(crowd or CROWD[d], len(corners))])[0][:, 0]
     sigma = np.maximum(radius / accuracy.reach(1.0), _SMALL[d] * accuracy.digits * simplices.diameters(corners))
     return np.minimum(np.floor(np.log2(sigma) + 0.63).astype(np.int64), longest)
 
 
 def first_tier(tops: Array, crowd: int, dim: int) -> int:
-    """Of the sources' `tops`: the least that is used. In space, a few small triangles among large ones are not worth
+    """Of the `tops`: the least that is used. In space, a few small triangles among large ones are not worth
     the clusters that those would need as guests."""
     return int(np.sort(tops)[min(_FEWEST_CROWDS * crowd, len(tops) // 2) * (dim == 3)])
 
@@ -65,4 +65,4 @@ def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
     rows, lines = (np.diff(counts)[pairs.columns[:, 0]] for counts in (sheet.first, sheet.line[sheet.first]))
     applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 200 * rows.sum()
     by_folds = sizes.sum() * (storing + 0.5 * products) + products * applying + 1000 * rows.sum() + 2e6
-    return bool(by_folds < by_blocks)
+    return bool(near.targets.mesh.team.sum(by_folds - by_blocks) < 0)

@@ -27,12 +27,10 @@ class _Ends(NamedTuple):
     address: Array
 
 
-def block_batches(near: Near, inlet: int) -> Iterator[Batch]:
-    """A few megabytes at a time. An own source row is read from the broken fields at `inlet`."""
+def block_batches(near: Near, reading: Array) -> Iterator[Batch]:
+    """A few megabytes at a time. `reading` has each source row's address; an own one holds its broken fields."""
     pairs, tables, targets, sources, links, kinds, grid = near
     operator, (n_t, n_x), sites = tables.operator, sources.shapes.sizes, targets.shapes.sizes[1]
-    reading = sources.sheet.address(np.arange(len(sources.sheet.keys)))
-    reading[sources.of_element] = inlet + np.arange(len(sources.mesh)) * n_t * operator.fields * n_x
     ends = (
         _Ends(targets.sheet.first, targets.sheet.spans, targets.sheet.address(np.arange(len(targets.sheet.keys)))),
         _Ends(sources.sheet.first, sources.sheet.spans, reading),

@@ -31,13 +31,13 @@ class BundledTables(Tables):
         _picked(kept, extents.lags, turned, channels, factors, self.how.channels, self.space.size, out)
         return out
 
-    def vanish(self, targets: Array, sources: Array, pairs: Array) -> Array:
+    def vanish(self, corners: Array, pairs: Array) -> Array:
         """K and N do within one plane. One table stays, since a near field must have some."""
         if self.operator.shares[0] not in (Share.DOUBLE, Share.ADJOINT):
-            return super().vanish(targets, sources, pairs)
-        (i, j), normals, tiny = pairs.T, simplices.normals(sources), 10 ** (-1 - self.digits)
-        parallel = np.flatnonzero(abs(np.einsum("nd,nd->n", simplices.normals(targets)[i], normals[j])) > 1 - tiny**2)
-        arms, level = targets[i[parallel]].mean(axis=1) - sources[j[parallel]].mean(axis=1), np.zeros(len(pairs), bool)
+            return super().vanish(corners, pairs)
+        (i, j), normals, tiny = pairs.T, simplices.normals(corners), 10 ** (-1 - self.digits)
+        parallel = np.flatnonzero(abs(np.einsum("nd,nd->n", normals[i], normals[j])) > 1 - tiny**2)
+        arms, level = corners[i[parallel]].mean(axis=1) - corners[j[parallel]].mean(axis=1), np.zeros(len(pairs), bool)
         level[parallel] = abs((arms * normals[j[parallel]]).sum(axis=1)) < 0.01 * tiny * np.linalg.norm(arms, axis=1)
         return level & (np.arange(len(pairs)) > 0)
 

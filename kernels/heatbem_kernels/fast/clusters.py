@@ -40,6 +40,9 @@ class Clusters(NamedTuple):
     ties: Array  # (tie, 3): child, cluster, and where its matrix (child's width, cluster's width) begins
     matrices: Array
 
+    def without_children(self) -> "Clusters":
+        return self._replace(ties=self.ties[:0], matrices=self.matrices[:0])
+
 
 class Candidates(NamedTuple):
     """Points that stand for children: point p adds values[p] to the child's entries from `entry` on."""

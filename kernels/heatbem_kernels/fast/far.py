@@ -1,202 +1,128 @@
-"""The far field: from the sources' clusters to the targets', tier by tier.
+"""The far field: the tiers of clusters that a piece needs, its own and others', and which of them meet."""
 
-A source cluster's whole history is first folded into one line for each target line, with an entry for each of
-the panel's Gaussians. One matrix product then takes all those lines to a target cluster.
-"""
-
-from functools import cache
-from typing import NamedTuple
+import zlib
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from .. import simplices
-from ..arrays import Array, distinct, expand, find, starts
+from ..arrays import Array, distinct, flags, starts
 from ..integrals.lags import LagGrid
-from ..jit import jit
-from ..quadrature import gauss
 from ..search import close_pairs
+from ..team import Team
+from .clusters import Clusters
 from .links import Kinds, Links
-from .program import CLEAR, CONSTANT_A, GAUSSIANS, NO_CONSTANT, Instructions, Memory, Writer
+from .outline import Outline, mates
+from .program import Writer
 from .rows import SPAN_BITS, SPAN_MASK, Sheet
-from .tiers import Ladder, Tier
+from .supply import Offers, Stock
+from .tiers import Ladder, Rung, Tier, next_rung
+from .translation import Meeting, Translation
 
 
-class Terms(NamedTuple):
-    """A few mixtures of a panel's Gaussians exp(-rate r²), which serve all its links. The panel is σ = 1 to 2."""
+class FarField:
+    """Of one piece. It builds the `ladders`, which are the targets' and the sources'."""
 
-    rates: Array  # evenly spaced
-    mixtures: Array  # (term, rate)
-    shares: Array  # (term, q): of each term in the heat kernel at the lag q
+    def __init__(self, outline: Outline, ladders: list[Ladder], links: Links, kinds: Kinds, grid: LagGrid):
+        self.outline, self.ladders, self.links, self.kinds, self.grid = outline, ladders, links, kinds, grid
+        mesh, self.lowest = ladders[0].rows.mesh, int(outline.tops.min())
+        brought = self._brought(mesh.team)
+        patch = mates(mesh)
+        rungs = patch.combined(self._guests(brought), self._rungs) if len(brought) else [[], []]
+        for side, ladder in enumerate(ladders):
+            for rung, spans in zip(rungs[side], brought[:, side], strict=True):
+                ladder.add(rung, spans)
+        own = [rung.clusters.without_children() for rung in rungs[1]] if patch.rank == 0 else None
+        self.sources, self.first = mesh.team.combined(own, _of_all_patches) if len(brought) else ([], [])
+        self.seal = zlib.crc32(b"".join(clusters.points.tobytes() for clusters in self.sources))
+        self.meetings = [self._meeting(tier) for tier in range(len(brought))]
 
+    def _panel(self, tier: int) -> int:
+        return self.grid.top - 1 - self.lowest - tier
 
-@cache
-def _modes(lag_order: int, d: int) -> tuple[Array, Array, Array]:
-    """Evenly spaced rates, and the heat kernel at a panel's lags as (q, mode) times (mode, rate) times their Gaussians.
+    def _active(self, tier: int) -> tuple[Array, Array]:
+        """(link,): whether it has lags in this tier's panel, and whether in that or of longer ones."""
+        first, end = self.kinds.panels[self.links.kind].T
+        return (first <= self._panel(tier)) & (self._panel(tier) < end), first <= self._panel(tier)
 
-    Those are products of each other, which spares most exponentials.
-    """
-    rates, distances = 0.25 / (2 - gauss(lag_order).nodes[:, 0]) ** 2, np.linspace(0, 24, 240)[:, None]
+    def _brought(self, team: Team) -> Array:
+        """(tier, side, guest, span): the rows that a column brings to a tier.
 
-    def sampled(rates: Array) -> Array:
-        gaussians = np.exp(-rates * distances**2)
-        return np.vstack([gaussians, 2 * rates * distances * gaussians])
+        A resident brings those of the links with lags there or ahead; a guest those that meet a resident there.
+        """
+        ends, count = (self.links.target, self.links.source), len(self.links.start) - 1
+        brought = np.zeros((self.grid.top - self.lowest, 2, 2, count), bool)
+        if len(brought) == 0:
+            return brought
+        resident_from = np.full((2, count), self.grid.top)
+        for side, sheet in enumerate(ladder.rows.sheet for ladder in self.ladders):
+            np.minimum.at(resident_from[side], sheet.spans, self.outline.tops[sheet.keys >> SPAN_BITS])
+        resident_from = -team.max(-resident_from)
+        for tier, side in product(range(len(brought)), (0, 1)):
+            now, ahead = self._active(tier)
+            met = now & (resident_from[1 - side, ends[1 - side]] <= self.lowest + tier)
+            brought[tier, side, 0, ends[side][ahead]] = brought[tier, side, 1, ends[side][met]] = True
+        brought = team.max(brought)
+        return brought[brought.any(axis=(1, 2, 3))]
 
-    shapes, sizes, modes = np.linalg.svd(sampled(rates), full_matrices=False)
-    even = np.linspace(rates[0], rates[-1], max(2 * lag_order - 4, 5))
-    return even, (rates[:, None] / np.pi) ** (d / 2) * modes.T * sizes, np.linalg.lstsq(sampled(even), shapes)[0].T
+    def _guests(self, brought: Array) -> Array:
+        """(tier, side, column of the patch): whether it is too wide there, and this piece has rows that it brings."""
+        own = self.outline.own
+        guests = np.zeros((len(brought), 2, len(own)), bool)
+        for tier, side in product(range(len(brought)), (0, 1)):
+            wide, sheet = np.flatnonzero(self.outline.tops[own] > self.lowest + tier), self.ladders[side].rows.sheet
+            which, row = sheet.rows_of(own[wide])
+            guests[tier, side, wide[which[brought[tier, side, 1, sheet.keys[row] & SPAN_MASK]]]] = True
+        return guests
 
+    def _rungs(self, guests: list[Array]) -> list[list[Rung]]:
+        own, tops, bounds = self.outline.own, self.outline.tops, simplices.bounds(self.outline.corners)
+        rungs: list[list[Rung]] = [[], []]
+        for exponent, by_side in enumerate(np.any(guests, axis=0), self.lowest):
+            sigma, wanted, joining = 2.0**exponent, bounds[tops <= exponent], own[tops[own] == exponent]
+            for ladder, mine, is_guest in zip(self.ladders, rungs, by_side, strict=True):
+                near = close_pairs(bounds[own[is_guest]], wanted, ladder.accuracy.panel_reach(sigma))
+                chosen = own[is_guest][distinct(near[:, 0])]
+                mine.append(next_rung(ladder, mine[-1] if mine else None, sigma, joining, chosen, wanted))
+        return rungs
 
-def terms_for(weights: Array, d: int, digits: float) -> Terms:
-    """From the links' weights (entry, q). The smoother they are in the lag, the fewer terms they need."""
-    rates, into_modes, from_modes = _modes(weights.shape[1], d)
-    _, sizes, mixtures = np.linalg.svd(np.linalg.qr(weights, mode="r") @ into_modes, full_matrices=False)
-    mixtures = mixtures[sizes >= 10 ** (1 - digits) * sizes[0]]
-    return Terms(rates, mixtures @ from_modes, mixtures @ into_modes.T)
+    def _meeting(self, tier: int) -> Meeting:
+        targets, sources, now = self.ladders[0].tiers[tier].clusters, self.sources[tier], self._active(tier)[0]
+        reach = self.ladders[0].accuracy.panel_reach(2.0 ** (self.lowest + tier))
+        pairs = close_pairs(sources.boxes, targets.boxes, reach)
+        start = starts(np.bincount(self.links.target[now], minlength=len(self.links.start) - 1))
+        links = Links(start, *(column[now] for column in self.links[1:]))
+        return Meeting(pairs[~(sources.guest[pairs[:, 0]] & targets.guest[pairs[:, 1]])], links, self._panel(tier))
 
+    def stocks(self) -> Iterator[Stock]:
+        for index, (tier, meeting) in enumerate(zip(self.ladders[1].tiers, self.meetings, strict=True)):
+            keys = tier.sheet.keys + (self.first[index][self.outline.patch] << SPAN_BITS)
+            places = tier.sheet.address(np.arange(len(keys)), np.arange(2)[:, None]).T
+            groups = flags(meeting.pairs[:, 0], len(self.sources[index].width))
+            yield Stock(keys, places, groups, flags(meeting.links.source, len(self.links.start) - 1))
 
-def write_far_field(
-    writer: Writer, ladders: list[Ladder], tops: list[Array], links: Links, kinds: Kinds, grid: LagGrid
-) -> None:
-    """`ladders` and `tops` are the targets' and the sources'. A column is a resident from σ = 2**top on."""
-    panels, translations = kinds.panels[links.kind], []
-    for exponent in range(min(top.min() for top in tops), grid.top - panels[:, 0].min()):
-        panel = grid.top - 1 - exponent
-        now, ahead = (panels[:, 0] <= panel) & (panel < panels[:, 1]), panels[:, 0] <= panel
-        tiers = [_next_tier(side, ladders, tops, exponent, links, now, ahead) for side in (0, 1)]
-        start = starts(np.bincount(links.target[now], minlength=len(links.start) - 1))
-        active = Links(start, *(column[now] for column in links[1:]))
-        translations.append(_Translation(writer, tiers, ladders, active, kinds, grid, panel))
-    ladders[1].write(writer)
-    scratch = ladders[0].memory.reserve(max((translation.scratch for translation in translations), default=0))
-    for translation in translations:
-        translation.write(scratch)
-    ladders[0].write(writer)
-
-
-def _next_tier(
-    side: int, ladders: list[Ladder], tops: list[Array], exponent: int, links: Links, now: Array, ahead: Array
-) -> Tier:
-    """Residents bring the rows of the links that have lags here or `ahead`; guests those that meet a resident `now`."""
-    ladder, other, count = ladders[side], ladders[1 - side], len(links.start) - 1
-    (mine, theirs), sigma = (links.source, links.target) if side else (links.target, links.source), 2.0**exponent
-    residents, sheet = np.flatnonzero(tops[1 - side] <= exponent), ladder.rows.sheet
-    met = now & _flags(other.rows.sheet.spans[other.rows.sheet.rows_of(residents)[1]], count)[theirs]
-    brought = np.array([_flags(mine[ahead], count), _flags(mine[met], count)])
-
-    wide, wanted = np.flatnonzero(tops[side] > exponent), simplices.bounds(other.corners[residents])
-    which, row = sheet.rows_of(wide)
-    wide = wide[distinct(which[brought[1, sheet.keys[row] & SPAN_MASK]])]
-    near = close_pairs(simplices.bounds(ladder.corners[wide]), wanted, ladder.accuracy.panel_reach(sigma))
-    return ladder.add(sigma, np.flatnonzero(tops[side] == exponent), wide[distinct(near[:, 0])], wanted, brought)
-
-
-def _flags(chosen: Array, count: int) -> Array:
-    flags = np.zeros(count, bool)
-    flags[chosen] = True
-    return flags
-
-
-class _Translation:
-    """The instructions of one tier. The folded lines and the Gaussians of one source cluster share a scratch area."""
-
-    def __init__(
-        self, writer: Writer, tiers: list[Tier], ladders: list[Ladder],
-        links: Links, kinds: Kinds, grid: LagGrid, panel: int,
-    ):  # fmt: skip
-        self.writer, (self.targets, self.sources), self.kinds = writer, tiers, kinds
-        accuracy, d, sigma = ladders[0].accuracy, ladders[0].corners.shape[2], 2.0 ** (grid.top - 1 - panel)
-        self.derivatives = ladders[1].derivatives if ladders[0].derivatives == 1 else -ladders[0].derivatives
-        self.component = np.arange(ladders[1].components)[:, None]
-        targets, sources = self.targets.clusters, self.sources.clusters
-        pairs = close_pairs(sources.boxes, targets.boxes, accuracy.panel_reach(sigma))
-        self.pairs = pairs[~(sources.guest[pairs[:, 0]] & targets.guest[pairs[:, 1]])]
-
-        pair, row = self.targets.sheet.rows_of(self.pairs[:, 1])
-        keys = distinct((self.pairs[pair, 0] << SPAN_BITS) | (self.targets.sheet.keys[row] & SPAN_MASK))
-        key, link = expand(links.start[keys & SPAN_MASK], np.diff(links.start)[keys & SPAN_MASK])
-        row = find(self.sources.sheet.keys, (keys[key] & ~SPAN_MASK) | links.source[link])
-        keys, self.source_row, self.kind = keys[key[row >= 0]], row[row >= 0], links.kind[link[row >= 0]]
-        weights, scale, begin = _on_panel(kinds, _flags(self.kind, len(kinds.tests)), panel, grid.order)
-        terms = terms_for(weights * scale[:, None] if len(weights) else np.ones((1, grid.order)), d, accuracy.digits)
-        self.rates, self.mixtures = terms.rates / sigma**2, terms.mixtures
-        width = len(self.mixtures) * self.sources.sheet.width
-        self.folded = Sheet.of(distinct(keys), ladders[0].rows.functions, width, len(self.component), Memory())
-        self.folded_row = find(self.folded.keys, keys)
-        self.sizes = np.diff(self.folded.line[self.folded.first]) * width * len(self.component)
-        self.gaussians = width.max(initial=0) * self.targets.sheet.width.max(initial=0)
-        self.scratch = self.gaussians + self.sizes.max(initial=0)
-        weights = _by_test(weights @ terms.shares.T / sigma**d, begin, kinds.trials)
-        self.weights = writer.constant(weights) + begin * len(self.mixtures)
-
-    def write(self, scratch: int) -> None:
-        if len(self.kind) == 0:
-            return
-        folded = self.folded._replace(base=np.full(len(self.sizes), scratch + self.gaussians))
-        groups = [self._clearing(folded), self._folding(folded), *self._crossing(folded, scratch)]
-        tables = [instructions.table() for instructions, _ in groups]
-        turns = [np.resize(turn, len(table)) for table, (_, turn) in zip(tables, groups, strict=True)]
-        self.writer.add(np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")])
-
-    def _turn(self, cluster: Array, pair: Array | int = -1) -> Array:
-        """The order of work: cluster by cluster, and within one pair by pair."""
-        return cluster * (len(self.pairs) + 1) + pair + 1
-
-    def _clearing(self, folded: Sheet) -> tuple[Instructions, Array]:
-        used = np.flatnonzero(self.sizes)
-        return Instructions(CLEAR, 0, self.sizes[used], 0, 0, 0, 0, folded.base[used], 0), self._turn(used)
-
-    def _folding(self, folded: Sheet) -> tuple[Instructions, Array]:
-        sheet, cluster = self.sources.sheet, folded.keys[self.folded_row] >> SPAN_BITS
-        lines, trials = self.kinds.tests[self.kind] * len(self.mixtures), self.kinds.trials[self.kind]
-        origin, into = sheet.address(self.source_row, self.component), folded.address(self.folded_row, self.component)
-        width, weights = sheet.width[cluster], self.weights[self.kind]
-        return Instructions(CONSTANT_A, lines, width, trials, weights, trials, origin, into, width), self._turn(cluster)
-
-    def _crossing(self, folded: Sheet, scratch: int) -> list[tuple[Instructions, Array]]:
-        (source, target), writer = self.pairs.T, self.writer
-        pair, row, target_row, lines = folded.shared(source, self.targets.sheet, target)
-        used, widths, points = distinct(pair), [], []
-        for clusters, chosen in ((self.sources.clusters, source[used]), (self.targets.clusters, target[used])):
-            padded = clusters.points @ np.eye(clusters.points.shape[1], 3)
-            widths.append(clusters.width[chosen])
-            points.append(writer.constant(padded) + 3 * starts(clusters.width)[chosen])
-        terms = writer.constant(np.concatenate([[len(self.rates)], self.rates, self.mixtures.ravel()]))
-        gaussians = Instructions(
-            GAUSSIANS, widths[0], widths[1], len(self.mixtures), points[0], self.derivatives, points[1], scratch, terms
-        )
-        depth, width = folded.width[source[pair]], self.targets.sheet.width[target[pair]]
-        origin, into = folded.address(row, self.component), self.targets.sheet.address(target_row, self.component)
-        products = Instructions(NO_CONSTANT, lines, width, depth, origin, depth, scratch, into, width)
-        return [(gaussians, self._turn(source[used], used)), (products, self._turn(source[pair], pair))]
+    def write(self, writer: Writer, offers: list[Offers]) -> list[Array]:
+        """From the sources' clusters on. Returns the runs that bring those."""
+        (targets, sources), translations, runs = self.ladders, [], []
+        component = np.arange(sources.components)[:, None]
+        for tier, clusters, meeting, own in zip(targets.tiers, self.sources, self.meetings, offers, strict=True):
+            width = clusters.width * sources.derivatives
+            sheet = Sheet.of(own.keys, sources.rows.functions, width, sources.components, targets.memory)
+            lengths = (np.diff(sheet.line) * width[sheet.keys >> SPAN_BITS])[own.row]
+            there = own.places[:, 0] + component * (own.places[:, 1] - own.places[:, 0])
+            runs.append(own.runs(there, sheet.address(own.row, component), lengths))
+            tiers = [tier, Tier(clusters, sheet, own.row[:0])]
+            translations.append(Translation(writer, tiers, self.ladders, meeting, self.kinds, self.grid))
+        scratch = targets.memory.reserve(max((translation.scratch for translation in translations), default=0))
+        for translation in translations:
+            translation.write(scratch)
+        targets.write(writer)
+        return runs
 
 
-@jit
-def _on_panel(kinds: Kinds, used: Array, panel: int, order: int) -> tuple[Array, Array, Array]:
-    """The used kinds' weights (kind · test · trial, q), one over each kind's largest, and where each kind begins."""
-    begin = np.zeros(len(used) + 1, np.int64)
-    for kind in range(len(used)):
-        begin[kind + 1] = begin[kind] + used[kind] * kinds.tests[kind] * kinds.trials[kind]
-    weights, scale = np.empty((begin[-1], order)), np.empty(begin[-1])
-    for kind in range(len(used)):
-        tests, trials, largest = kinds.tests[kind], kinds.trials[kind], 1e-300
-        origin = kinds.begin[kind] + (panel - kinds.panels[kind, 0]) * order * trials * tests
-        for q in range(order if used[kind] else 0):
-            for b in range(trials):
-                for a in range(tests):
-                    weight = kinds.weights[origin + (q * trials + b) * tests + a]
-                    weights[begin[kind] + a * trials + b, q], largest = weight, max(largest, abs(weight))
-        for entry in range(begin[kind], begin[kind + 1]):
-            scale[entry] = 1 / largest
-    return weights, scale, begin
-
-
-@jit
-def _by_test(weights: Array, begin: Array, trials: Array) -> Array:
-    """Each kind's (test, trial, term) as (test, term, trial)."""
-    terms, turned = weights.shape[1], np.empty(weights.size)
-    for kind in range(len(trials)):
-        for entry in range(begin[kind], begin[kind + 1]):
-            b = (entry - begin[kind]) % trials[kind]
-            for term in range(terms):
-                turned[(entry - b) * terms + term * trials[kind] + b] = weights[entry, term]
-    return turned
+def _of_all_patches(ladders: list[list[Clusters] | None]) -> tuple[list[Clusters], list[Array]]:
+    """For each tier: its clusters, and each patch's first."""
+    tiers = list(zip(*(own for own in ladders if own is not None), strict=True))
+    joined = [Clusters(*map(np.concatenate, zip(*tier, strict=True))) for tier in tiers]
+    return joined, [starts(np.array([len(clusters.width) for clusters in tier])) for tier in tiers]

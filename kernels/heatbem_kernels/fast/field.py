@@ -22,11 +22,10 @@ from ..search import close_pairs
 from ..space import Shapes
 from . import balance
 from .accuracy import Accuracy
-from .assembly import longest_lag
 from .program import Memory, Writer
 from .rows import Side, rows_of, write_inlet
-from .tiers import Ladder
-from .timeline import Presence, Timeline
+from .tiers import Ladder, next_rung
+from .timeline import Presence, Timeline, longest_lag
 
 _SHORTEST = -48  # log2 of the least σ; no point is nearer to the boundary than a few of those
 
@@ -76,15 +75,16 @@ def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float
     moments = max(accuracy.time_order, shapes.time.size) + 1
     present = Presence.of(timeline, timeline.nodes_of(mesh), balance.fewest_summed(moments, shapes.time.size))
     inlet = memory.reserve(x.size)
-    rows = rows_of(Side(mesh, shapes), timeline, present.summed, moments, 2, memory)
+    rows = rows_of(Side(mesh, shapes), mesh.columns.column, len(corners), timeline, present.summed, moments, 2, memory)
     end_of_rows = memory.size
     write_inlet(writer, rows, timeline, representation, inlet)
 
-    tops = balance.cluster_tops(corners, corners, accuracy, longest) if clustered else np.full(len(corners), longest)
-    ladder, exponents = Ladder(rows, representation, True, accuracy, memory), range(tops.min(), longest)
-    every_span = np.ones((2, len(rows.functions)), bool)
+    tops = balance.cluster_tops(corners, accuracy, longest) if clustered else np.full(len(corners), longest)
+    ladder, exponents = Ladder(rows, corners, representation, True, accuracy, memory), range(tops.min(), longest)
+    every_span, rung = np.ones((2, len(rows.functions)), bool), None
     for exponent in exponents:
-        ladder.add(2.0**exponent, np.flatnonzero(tops == exponent), tops[:0], corners[:0, :2], every_span)
+        rung = next_rung(ladder, rung, 2.0**exponent, np.flatnonzero(tops == exponent), tops[:0], corners[:0, :2])
+        ladder.add(rung, every_span)
     ladder.write(writer)
     values = np.zeros(memory.size)
     values[: x.size] = x.ravel()

@@ -31,15 +31,13 @@ class Pairs(NamedTuple):
         return tables.of(self.prints[kinds], self.turned[kinds], self.frames[kinds], self.extents.of(kinds))
 
 
-def near_pairs(targets: Array, tops: Array, sources: Array, source_tops: Array, tables: Tables) -> Pairs:
-    """From each side's corners, and log2 of the σ from which a simplex goes through clusters."""
-    reach = Accuracy(tables.digits).reach(1.0)
-    bounds = simplices.bounds(targets), simplices.bounds(sources)
-    pairs = close_pairs(*bounds, reach * 2.0**tops, reach * 2.0**source_tops)
-    pairs = pairs[~tables.vanish(targets, sources, pairs)]
-    top = np.minimum(tops[pairs[:, 0]], source_tops[pairs[:, 1]])
-    corners, ordered = np.concatenate([targets, sources]), pairs + [0, len(targets)]
-    ordered = ordered[:, ::-1] if tables.transposed else ordered
+def near_pairs(corners: Array, tops: Array, targets: Array, tables: Tables) -> Pairs:
+    """Of these `targets` among the columns. `tops` are log2 of the σ from which each goes through clusters."""
+    reach, bounds = Accuracy(tables.digits).reach(1.0) * 2.0**tops, simplices.bounds(corners)
+    pairs = close_pairs(bounds[targets], bounds, reach[targets], reach)
+    pairs[:, 0] = targets[pairs[:, 0]]
+    pairs = pairs[~tables.vanish(corners, pairs)]
+    top, ordered = tops[pairs].min(axis=1), pairs[:, ::-1] if tables.transposed else pairs
     prints, turned = _prints(corners, ordered, top), np.full(len(pairs), tables.transposed)
     if tables.symmetric:  # one table serves both ways round; it is quickest with the smaller simplex as the test
         others, sizes = _prints(corners, ordered[:, ::-1], top), simplices.measures(corners)[ordered]

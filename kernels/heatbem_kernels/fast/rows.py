@@ -101,8 +101,17 @@ class Rows(NamedTuple):
     summed_into: Array  # (span,) the next summed span around it that is used, or -1
 
 
-def rows_of(side: Side, timeline: Timeline, used: Array, moments: int, channels: int, memory: Memory) -> Rows:
-    """Each element's own row, and the summed rows around it whose nodes are `used`."""
+def rows_of(
+    side: Side,
+    column: Array,
+    columns: int,
+    timeline: Timeline,
+    used: Array,
+    moments: int,
+    channels: int,
+    memory: Memory,
+) -> Rows:
+    """Each element's own row in its `column`, and the summed rows around it whose nodes are `used`."""
     mesh, nodes = side.mesh, len(timeline.start)
     used, parent = np.append(used, True), np.append(timeline.parent, -1)
     around = np.concatenate([np.arange(nodes), timeline.parent])
@@ -110,11 +119,11 @@ def rows_of(side: Side, timeline: Timeline, used: Array, moments: int, channels:
         around = np.where(used[around], around, parent[around])
     summed_into = np.where(around < 0, -1, nodes + around)
 
-    found = [(mesh.columns.column << SPAN_BITS) | timeline.nodes_of(mesh)]
+    found = [(column << SPAN_BITS) | timeline.nodes_of(mesh)]
     while len(keys := found[-1][summed_into[found[-1] & SPAN_MASK] >= 0]):
         found.append(distinct((keys & ~SPAN_MASK) | summed_into[keys & SPAN_MASK]))
     functions = np.repeat([side.shapes.sizes[0] + 2 * bool(side.jumps), moments], nodes)
-    width = np.full(len(mesh.columns.corners), channels * side.shapes.sizes[1])
+    width = np.full(columns, channels * side.shapes.sizes[1])
     sheet = Sheet.of(distinct(np.concatenate(found)), functions, width, 1, memory)
     return Rows(*side, functions, sheet, find(sheet.keys, found[0]), summed_into)
 

@@ -68,7 +68,7 @@ class Tables:
         tests = len(self.recipe.nodes) or self.space.size
         return extents.lags * len(self.operator.channels) * self.space.size * tests
 
-    def vanish(self, targets: Array, sources: Array, pairs: Array) -> Array:
+    def vanish(self, corners: Array, pairs: Array) -> Array:
         """Whether each pair's table is known to be zero."""
         return np.zeros(len(pairs), bool)
 

@@ -17,18 +17,27 @@ from .program import CONSTANT_B, TRANSPOSED_B, Instructions, Memory, Writer
 from .rows import SPAN_BITS, SPAN_MASK, Rows, Sheet
 
 
+class Rung(NamedTuple):
+    """A tier's geometry, which all pieces of one patch share."""
+
+    clusters: Clusters
+    columns: Array  # those that are its children, after the finer tier's clusters
+
+
 class Tier(NamedTuple):
     clusters: Clusters
     sheet: Sheet  # a line is (derivative, point)
-    columns: Array  # those that are its children, after the finer tier's clusters
+    columns: Array
 
 
 class Ladder:
     """The tiers of the sources or of the targets, from short lags to long ones."""
 
-    def __init__(self, rows: Rows, operator: Operator, is_source: bool, accuracy: Accuracy, memory: Memory):
+    def __init__(
+        self, rows: Rows, corners: Array, operator: Operator, is_source: bool, accuracy: Accuracy, memory: Memory
+    ):
         self.rows, self.is_source, self.accuracy, self.memory = rows, is_source, accuracy, memory
-        self.operator, self.corners, self.tiers = operator, rows.mesh.columns.corners, list[Tier]()
+        self.operator, self.corners, self.tiers = operator, corners, list[Tier]()
         self.derivatives, self.components = self._factors(self.corners[:1]).shape[2:4]
 
     def _factors(self, corners: Array) -> Array:
@@ -37,18 +46,9 @@ class Ladder:
         is_source = self.is_source == (operator is self.operator)
         return operator.source(corners) if is_source else operator.test(corners)[:, None, None]
 
-    def add(self, sigma: float, joining: Array, guests: Array, wanted: Array, spans: Array) -> Tier:
+    def add(self, rung: Rung, spans: Array) -> None:
         """The next tier. `spans` (2, span) says which rows residents and guests bring."""
-        columns = np.concatenate([joining, guests])
-        guest = np.arange(len(columns)) >= len(joining)
-        groups = [column_candidates(self.corners[columns], guest, self.rows.shapes, sigma, self.accuracy, wanted)]
-        widths, finer = np.full(len(columns), self.rows.shapes.sizes[1]), self.tiers[-1] if self.tiers else None
-        if finer:
-            mine = groups[0]._replace(child=groups[0].child + len(finer.clusters.width))
-            groups = [skeleton_candidates(finer.clusters), mine]
-            widths, guest = np.append(finer.clusters.width, widths), np.append(finer.clusters.guest, guest)
-        clusters = cluster(groups, widths, guest, sigma, self.accuracy)
-
+        (clusters, columns), finer = rung, self.tiers[-1] if self.tiers else None
         keys = []
         for sheet, ties in self._ties(finer, clusters, columns, self.rows.sheet):
             tie, row = sheet.rows_of(ties[:, 0])
@@ -57,7 +57,6 @@ class Ladder:
         width = clusters.width * self.derivatives
         sheet = Sheet.of(distinct(np.concatenate(keys)), self.rows.functions, width, self.components, self.memory)
         self.tiers.append(Tier(clusters, sheet, columns))
-        return self.tiers[-1]
 
     @staticmethod
     def _ties(finer: Tier | None, clusters: Clusters, columns: Array, of_columns: Sheet) -> list[tuple[Sheet, Array]]:
@@ -72,6 +71,7 @@ class Ladder:
         if not self.tiers:
             return
         columns, rows = distinct(np.concatenate([tier.columns for tier in self.tiers])), self.rows
+        columns = columns[np.diff(rows.sheet.first)[columns] > 0]
         width = np.full(len(self.corners), self.derivatives * rows.shapes.sizes[1])
         keys = rows.sheet.keys[rows.sheet.rows_of(columns)[1]]
         split = Sheet.of(keys, rows.functions, width, self.components, self.memory)
@@ -105,3 +105,15 @@ class Ladder:
         if self.is_source:
             return Instructions(CONSTANT_B, lines, wide, narrow, below, narrow, matrix, above, wide)
         return Instructions(TRANSPOSED_B, lines, narrow, wide, above, wide, matrix, below, narrow)
+
+
+def next_rung(ladder: Ladder, finer: Rung | None, sigma: float, joining: Array, guests: Array, wanted: Array) -> Rung:
+    """Of the `finer` one's residents and these columns. Guests keep what is near the boxes `wanted`."""
+    columns, shapes = np.concatenate([joining, guests]), ladder.rows.shapes
+    guest, widths = np.arange(len(columns)) >= len(joining), np.full(len(columns), shapes.sizes[1])
+    groups = [column_candidates(ladder.corners[columns], guest, shapes, sigma, ladder.accuracy, wanted)]
+    if finer:
+        mine = groups[0]._replace(child=groups[0].child + len(finer.clusters.width))
+        groups = [skeleton_candidates(finer.clusters), mine]
+        widths, guest = np.append(finer.clusters.width, widths), np.append(finer.clusters.guest, guest)
+    return Rung(cluster(groups, widths, guest, sigma, ladder.accuracy), columns)

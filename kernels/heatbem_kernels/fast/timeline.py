@@ -5,6 +5,7 @@ stands for all elements within it, by their moments against a few Legendre polyn
 span to a source span, and the links cover every causal pair of elements once.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,11 @@ class Timeline(NamedTuple):
         return self.cell_node[find(self.cells, (mesh.level << CELL_BITS) | mesh.cell)]
 
 
+def longest_lag(mesh: Mesh) -> int:
+    """log2 of a σ that no lag exceeds."""
+    return math.ceil(math.log2(mesh.breaks[-1]) / 2 - 1e-12)
+
+
 def _parent_cell(cells: Array) -> Array:
     return (((cells >> CELL_BITS) - 1) << CELL_BITS) | ((cells & ((1 << CELL_BITS) - 1)) >> 1)
 
@@ -79,7 +85,7 @@ def _unions_of_slabs(breaks: Array, first: int) -> tuple[Array, Array, Array]:
 
 
 class Presence(NamedTuple):
-    """Which spans the targets or the sources have."""
+    """Which spans a mesh has."""
 
     own: Array  # (node,) whether an element has this interval
     within: Array  # how many nodes at or below it have one
@@ -102,29 +108,29 @@ def _totals(counts: Array, parent: Array, deepest_first: Array) -> Array:
 
 
 @jit
-def links_between(timeline: Timeline, targets: Presence, sources: Presence, marks: Array) -> Array:
+def links_between(timeline: Timeline, present: Presence, marks: Array) -> Array:
     """(link, 2): target and source spans. `marks` are the reference times at which an own target span is not smooth.
 
     The kernel is a polynomial across a summed span that keeps its own length away from those times.
     """
-    start, end, nodes = timeline.start, timeline.end, len(timeline.start)
+    start, end, nodes, (own, within, summed) = timeline.start, timeline.end, len(timeline.start), present
     root, source_marks = nodes + np.argmin(timeline.depth), np.arange(2.0)
     todo, found = [(root, root)], [(root, root)]
     while todo:
         target, source = todo.pop()
         i, j = target % nodes, source % nodes
-        if start[j] >= end[i] or targets.within[i] == 0 or sources.within[j] == 0:
+        if start[j] >= end[i] or within[i] == 0 or within[j] == 0:
             continue
-        if target < nodes and not targets.own[i] or source < nodes and not sources.own[j]:
+        if target < nodes and not own[i] or source < nodes and not own[j]:
             continue
         length, source_length = end[i] - start[i], end[j] - start[j]
         if target >= nodes and source >= nodes:
-            far = start[i] - end[j] >= _SLACK * max(length, source_length) and targets.summed[i] and sources.summed[j]
-            split_target = not targets.summed[i] or sources.summed[j] and length >= _SLACK * source_length
+            far = start[i] - end[j] >= _SLACK * max(length, source_length) and summed[i] and summed[j]
+            split_target = not summed[i] or summed[j] and length >= _SLACK * source_length
         elif target >= nodes:
-            far, split_target = targets.summed[i] and _clear_of(timeline, i, j, source_marks), True
+            far, split_target = summed[i] and _clear_of(timeline, i, j, source_marks), True
         else:
-            far, split_target = source < nodes or sources.summed[j] and _clear_of(timeline, j, i, marks), False
+            far, split_target = source < nodes or summed[j] and _clear_of(timeline, j, i, marks), False
         if far:
             found.append((target, source))
             continue

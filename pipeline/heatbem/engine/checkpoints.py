@@ -12,34 +12,49 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.solver import Product
 
 from ..errors import Damaged, RunError, Superseded
-from ..store.layout import checkpoint_path
-from .job import Job
+from ..store.layout import CHECKPOINT, part_path
+from ..store.zarrstore import Variables
+from .members import Member
 
 
 class _Log:
-    def __init__(self, job: Job, base: str):
-        self.store, self.path, self.numbers = job.store, checkpoint_path(base), itertools.count()
-        self.known = set(self.store.names(self.path))
-        self.due = time.monotonic() + job.checkpoint_after * (not self.known)
+    """One member's own. A product is read back if all have it."""
+
+    def __init__(self, member: Member):
+        self.store, self.team, self.numbers = member.job.store, member.team, itertools.count()
+        self.path = part_path(member.base, CHECKPOINT, self.team.rank)
+        self.known = self.team.combined(set(self.store.names(self.path)), lambda every: set.intersection(*every))
+        self.due = time.monotonic() + member.job.checkpoint_after * (not self.known)
 
     def product(self, which: int, compute: Product, x: Array) -> Array:
-        name, mark = f"{next(self.numbers):03d}", [which, zlib.crc32(np.ascontiguousarray(x).data)]
-        path = f"{self.path}/{name}"
-        with suppress(Damaged):
-            if name in self.known and self.store.attributes(path)["input"] == mark:
-                return self.store.read(path)["values"]
+        name = f"{next(self.numbers):03d}"
+        if name in self.known:
+            found = self._stored(f"{self.path}/{name}", _mark(which, x))
+            if not self.team.any(found is None) and found is not None:
+                return found
         result = compute(x)
         try:
             if time.monotonic() >= self.due:
-                self.store.write(path, {"values": (("element", "time_node", "space_node"), result)}, {"input": mark})
+                variables: Variables = {"values": (("element", "time_node", "space_node"), result)}
+                self.store.write(f"{self.path}/{name}", variables, {"input": _mark(which, x)})
         except Superseded:
             raise
         except RunError:  # the solve matters more than its checkpoints, if the disk is full
-            self.due, self.known = np.inf, set()
+            self.due = np.inf
             self.store.remove(self.path)
         return result
 
+    def _stored(self, path: str, mark: list[int]) -> Array | None:
+        with suppress(Damaged):
+            if self.store.attributes(path)["input"] == mark:
+                return self.store.read(path)["values"]
+        return None
 
-def logged(job: Job, base: str, products: list[Product]) -> list[Product]:
-    log = _Log(job, base)
+
+def _mark(which: int, x: Array) -> list[int]:
+    return [which, zlib.crc32(np.ascontiguousarray(x).data)]
+
+
+def logged(member: Member, products: list[Product]) -> list[Product]:
+    log = _Log(member)
     return [partial(log.product, which, product) for which, product in enumerate(products)]

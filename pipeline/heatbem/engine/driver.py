@@ -22,6 +22,7 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
     step, size, last = 0, steps.first_mesh(limits.max_dofs), None
     while True:
         plan = steps.plan(step, size, last)
+        steps.provide(plan, plan.halve())
         last = steps.finish(plan, plan.solve() | plan.estimate() | plan.mark() | plan.solve_halved())
         # Steps that are already there are checked and mended, whatever the limits are now.
         if not steps.was_finished(step + 1) and (reason := limits.reached(last)):

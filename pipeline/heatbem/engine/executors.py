@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 
 from heatbem_kernels.warmup import is_compiled
 
-from ..errors import HeatbemError, InputError, RunError
+from ..errors import HeatbemError, InputError, Lost, RunError
 from ..settings import seconds, setting
 from .connection import Cluster
 from .job import Job, new_attempt
@@ -25,10 +25,6 @@ from .process import COMPILING, TOPIC, cancellation, hear
 from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
-
-
-class Lost(RunError):
-    """The cluster lost a task. Computing what the store lacks again may well succeed."""
 
 
 @dataclass(frozen=True)
@@ -202,7 +198,9 @@ def _is_stuck(worker: dict[str, Any]) -> bool:
 
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
-    def examine(run: tuple[str, str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
+    def examine(
+        run: tuple[str, str, dict[str, Any], str, int] | None, dask_worker: Any = None
+    ) -> tuple[str | None, bool]:
         """A fault, and whether the code is compiled. A scheduler, which gets no `run`, only has to read graphs."""
         import os
 
@@ -212,12 +210,14 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
             if run and code_identity() != run[0]:
                 return f"has heatbem {code_identity()}, but the driver has {run[0]}; install the same on both", True
             from heatbem.engine.graph import Plan  # noqa: F401
+            from heatbem.engine.post import listen
             from heatbem.store.zarrstore import Store
             from heatbem_kernels.warmup import is_compiled
         except ImportError as error:
             return f"cannot import this heatbem ({error}); install it there", True
         if run is None:
             return None, True
+        listen(dask_worker)
         store = Store(*run[1:3])
         try:
             reached = store.attributes("")["id"] == run[3] and (not store.is_local or os.access(store.url, os.W_OK))

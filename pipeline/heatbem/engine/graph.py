@@ -1,26 +1,44 @@
-"""One step as a Dask graph, with a task for each output."""
+"""One step as a Dask graph, with a task for each kind of output. A task that has parts starts a team of them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from dask.delayed import Delayed
 
+from heatbem_kernels.team import Team
+
 from ..store.figures import Size
-from ..store.layout import part_paths, step_path
+from ..store.layout import part_path, part_paths, step_path
 from . import tasks
-from .job import Job
+from .job import Job, new_attempt
+from .members import Member
 from .process import working
+from .teams import together
+
+
+class Scope(Enum):
+    SINGLE = auto()  # one thread makes one group
+    TEAM = auto()  # a team makes one group
+    PARTS = auto()  # a team makes a group for each part
 
 
 class Task(NamedTuple):
-    function: Callable[..., tasks.Output]
-    arguments: tuple[Any, ...]
+    function: Callable[..., tasks.Output | None]
+    arguments: tuple[Any, ...]  # after the job and the base, or the member
     needs: list[str]  # the outputs that it reads
     phase: str  # what it does, for the progress display
+    scope: Scope = Scope.SINGLE
     cache_for: str | None = None  # the one output that needs it, if it may be dropped afterwards
+    kept: Collection[str] = ()  # those of its groups that are not to be written again
+
+    def groups(self, path: str, size: Size) -> list[str]:
+        base, _, kind = path.rpartition("/")
+        return part_paths(base, kind, size.parts) if self.scope == Scope.PARTS else [path]
 
 
 Tasks = dict[str, Task]
@@ -41,60 +59,48 @@ class Plan:
         return step_path(self.step)
 
     def refine(self) -> Tasks:
-        return {f"{self.base}/mesh": Task(tasks.make_mesh, (self.base, self.step), [], "meshing")}
+        return {f"{self.base}/mesh": Task(tasks.make_mesh, (self.step,), [], "meshing")}
 
     def solve(self) -> Tasks:
-        return _solving(
-            self.base, self.size.parts, len(self.size.blocks), step_path(self.step - 1) if self.step else None
-        )
+        return _solving(self.base, step_path(self.step - 1) if self.step else None)
 
     def estimate(self) -> Tasks:
-        base, parts = self.base, self.size.parts
-        needs = [f"{base}/solution", *part_paths(base, "flux", parts)]
-        planned = {
-            path: Task(tasks.estimate, (base, index), needs, "estimating")
-            for index, path in enumerate(part_paths(base, "estimates", parts))
+        estimates, needs = f"{self.base}/estimates", [f"{self.base}/solution", f"{self.base}/flux"]
+        return {
+            estimates: Task(tasks.estimate, (), needs, "estimating", Scope.PARTS),
+            f"{self.base}/indicators": Task(tasks.collect_indicators, (self.step,), [estimates, *needs], "estimating"),
         }
-        total = Task(tasks.collect_indicators, (base, self.step), [*planned, *needs], "estimating")
-        return planned | {f"{base}/indicators": total}
 
     def mark(self) -> Tasks:
-        return {f"{self.base}/marked": Task(tasks.mark, (self.base, self.step), [f"{self.base}/indicators"], "marking")}
+        return {f"{self.base}/marked": Task(tasks.mark, (self.step,), [f"{self.base}/indicators"], "marking")}
+
+    def halve(self) -> Tasks:
+        """For the h - h/2 estimator, if that is wanted."""
+        halving = Task(tasks.halve_mesh, (), [f"{self.base}/mesh"], "meshing")
+        return {f"{self.base}/h_h2/mesh": halving} if self.h_h2 else {}
 
     def solve_halved(self) -> Tasks:
-        """For the h - h/2 estimator, if that is wanted."""
-        if not self.h_h2:
-            return {}
-        fine, physics = f"{self.base}/h_h2", self.job.model.physics
-        counts = [count * 2 ** (physics.dim - physics.steady) for count, _ in self.size.by_body]
-        parts, blocks = self.job.count_parts(sum(counts)), sum(map(self.job.count_parts, counts))
-        halving = Task(tasks.halve_mesh, (fine,), [f"{self.base}/mesh"], "meshing")
-        return {f"{fine}/mesh": halving} | _solving(fine, parts, blocks, self.base)
+        return _solving(f"{self.base}/h_h2", self.base) if self.h_h2 else {}
 
 
-def _solving(base: str, parts: int, count: int, coarser: str | None) -> Tasks:
-    flux, blocks, rhs = (part_paths(base, *kind) for kind in (("flux", parts), ("blocks", count), ("rhs", parts)))
-    planned, mesh, solution = {}, f"{base}/mesh", f"{base}/solution"
-    for index in range(count):
-        planned[blocks[index]] = Task(tasks.assemble_block, (base, index), [mesh], "assembling", solution)
-    for index in range(parts):
-        planned[flux[index]] = Task(tasks.project_flux, (base, index), [mesh], "integrating the data")
-        planned[rhs[index]] = Task(tasks.right_hand_side, (base, index), [mesh, *flux], "right-hand side")
-    planned[solution] = Task(tasks.solve, (base, coarser), [mesh, *blocks, *rhs, f"{coarser}/solution"], "solving")
-    return planned
+def _solving(base: str, coarser: str | None) -> Tasks:
+    mesh, flux, blocks, rhs, solution = (f"{base}/{kind}" for kind in ("mesh", "flux", "blocks", "rhs", "solution"))
+    return {
+        blocks: Task(tasks.assemble_block, (), [mesh], "assembling", Scope.PARTS, solution),
+        flux: Task(tasks.project_flux, (), [mesh], "integrating the data", Scope.PARTS),
+        rhs: Task(tasks.right_hand_side, (), [mesh, flux], "right-hand side", Scope.PARTS),
+        solution: Task(tasks.solve, (coarser,), [mesh, blocks, rhs, f"{coarser}/solution"], "solving", Scope.TEAM),
+    }
 
 
 def graph(job: Job, step: int, wanted: Tasks) -> Delayed:
-    """Keys read (what-attempt, step[, part]) in Dask's dashboard."""
-    keys = {}
-    for path, task in wanted.items():
-        name = ("h_h2_" if "/h_h2/" in path else "") + task.function.__name__
-        keys[path] = (f"{name}-{job.attempt}", step, *(a for a in task.arguments if isinstance(a, int)))
+    """Keys read (what-attempt, step) in Dask's dashboard."""
+    keys = {path: (f"{_name(path, task)}-{job.attempt}", step) for path, task in wanted.items()}
     nodes: dict[Any, Any] = {
         keys[path]: (partial(_perform, job, path, task), *(keys[need] for need in task.needs if need in keys))
         for path, task in wanted.items()
     }
-    last = f"step_{step}-{job.attempt}"
+    last = f"step_{step}-{new_attempt()}"
     return Delayed(last, nodes | {last: (_finished, *keys.values())})
 
 
@@ -104,10 +110,40 @@ def refinement(job: Job, step: int, max_dofs: float) -> Delayed:
     return Delayed(key, {key: (partial(_refine, job, step, max_dofs),)})
 
 
+def checking(job: Job, paths: list[str], shares: int) -> Delayed:
+    """It gives what is wrong with each of these groups, if anything."""
+    name = f"check-{new_attempt()}"
+    nodes: dict[Any, Any] = {(name, index): (partial(_damage, job, paths[index::shares]),) for index in range(shares)}
+    return Delayed(name, nodes | {name: (_merged, *nodes)})
+
+
+def _name(path: str, task: Task) -> str:
+    return ("h_h2_" if "/h_h2/" in path else "") + task.function.__name__
+
+
 def _perform(job: Job, path: str, task: Task, *_after: None) -> None:
+    base, begun = path.rpartition("/")[0], time.perf_counter()
     with working(job, task.phase):
-        begun = time.perf_counter()
-        job.save(path, *task.function(job, *task.arguments), begun, is_cache=bool(task.cache_for))
+        if task.scope != Scope.SINGLE:
+            together(
+                job, _name(path, task), np.bincount(job.owners(base)).tolist(), partial(_as_member, job, path, task)
+            )
+        elif output := task.function(job, base, *task.arguments):
+            job.save(path, *output, time.perf_counter() - begun)
+
+
+def _as_member(job: Job, path: str, task: Task, team: Team, _lead: None) -> None:
+    """Its seconds are those of the processor, since members take turns."""
+    (base, _, kind), begun = path.rpartition("/"), time.thread_time()
+    output = task.function(Member.of(job, base, team), *task.arguments)
+    seconds = time.thread_time() - begun
+    if task.scope == Scope.TEAM:
+        seconds = float(team.sum(seconds))
+    else:
+        path = part_path(base, kind, team.rank)
+    is_there = path in task.kept or (job.store.unchecked_attributes(path) or {}).get("attempt") == job.attempt
+    if output and not is_there and not team.is_disbanded:
+        job.save(path, output[0], output[1] | {"division": job.size(base).division}, seconds, bool(task.cache_for))
 
 
 def _finished(*_after: None) -> None:
@@ -119,5 +155,13 @@ def _refine(job: Job, step: int, max_dofs: float) -> Size:
         begun = time.perf_counter()
         variables, attributes = tasks.make_mesh(job, step_path(step), step)
         if (size := Size.of(attributes)).dofs <= max_dofs:
-            job.save(f"{step_path(step)}/mesh", variables, attributes, begun)
+            job.save(f"{step_path(step)}/mesh", variables, attributes, time.perf_counter() - begun)
         return size
+
+
+def _damage(job: Job, paths: list[str]) -> dict[str, str | None]:
+    return {path: job.store.damage(path) for path in paths}
+
+
+def _merged(*found: dict[str, str | None]) -> dict[str, str | None]:
+    return {path: damage for own in found for path, damage in own.items()}

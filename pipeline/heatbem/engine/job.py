@@ -1,10 +1,9 @@
 """What every task of a run shares: the problem, the store, and how outputs are read and written."""
 
-import sys
 import threading
-import time
 import uuid
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -32,32 +31,36 @@ from .goals import Goal
 class _Recent:
     """The arrays that this process wrote or read last, which spares most reads of the store."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int) -> None:
         self.lock, self.arrays = threading.Lock(), OrderedDict[tuple[str, str, str], Array]()
+        self.limit, self.bytes = limit, 0
 
-    def keep(self, attempt: str, path: str, arrays: dict[str, Array], limit: int) -> None:
+    def keep(self, attempt: str, path: str, arrays: dict[str, Array]) -> None:
         with self.lock:
-            self.arrays.update({(attempt, path, name): a for name, a in arrays.items() if a.nbytes < limit / 2})
-            size = sum(array.nbytes for array in self.arrays.values())
-            while len(self.arrays) > 300 or size > limit:
-                size -= self.arrays.popitem(last=False)[1].nbytes
+            for name, array in arrays.items():
+                self._forget((attempt, path, name))
+                if array.nbytes < self.limit / 2:
+                    self.arrays[attempt, path, name], self.bytes = array, self.bytes + array.nbytes
+            while len(self.arrays) > _MOST_ARRAYS or self.bytes > self.limit:
+                self._forget(next(iter(self.arrays)))
 
-    def find(self, attempt: str, path: str, names: tuple[str, ...], forget: bool = False) -> dict[str, Array]:
+    def find(self, attempt: str, path: str, names: tuple[str, ...]) -> dict[str, Array]:
         with self.lock:
-            fetch = self.arrays.pop if forget else self.arrays.__getitem__
-            return {name: fetch(key) for name in names if (key := (attempt, path, name)) in self.arrays}
+            return {name: self.arrays[key] for name in names if (key := (attempt, path, name)) in self.arrays}
+
+    def forget(self, attempt: str, prefix: str) -> None:
+        with self.lock:
+            for key in [key for key in self.arrays if key[0] == attempt and key[1].startswith(prefix)]:
+                self._forget(key)
+
+    def _forget(self, key: tuple[str, str, str]) -> None:
+        if key in self.arrays:
+            self.bytes -= self.arrays.pop(key).nbytes
 
 
-_recent, _blocks = _Recent(), _Recent()
+_MOST_ARRAYS = 5000
+_recent, _blocks = _Recent(1 << 27), _Recent(1 << 33)
 _spaces: dict[tuple[str, str], Space] = {}
-_RECENT_BYTES, _BLOCK_BYTES = 1 << 27, 1 << 33
-
-
-def is_worker() -> bool:
-    try:
-        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
-    except ValueError:
-        return False
 
 
 def new_attempt() -> str:
@@ -110,28 +113,20 @@ class Job:
         ended = previous_step and self.h_h2_dofs is not None and previous_step.dofs >= self.h_h2_dofs
         return self.model.method.h_h2 and not ended
 
-    def count_parts(self, elements: int) -> int:
-        """By the mesh alone, never by the workers at hand, so that the numbers do not depend on those."""
-        work = elements * int(np.prod(self.model.shapes.sizes)) * (1 if self.model.physics.dim == 2 else 4)
-        work *= 3 if self.model.is_mixed else 1  # it has four operators
-        if work < 4_000:
-            return 1
-        # Every part repeats the sources' moments, so more parts than cores cost time.
-        return (
-            min(self.parts, work // 2_000) if self.parts else 2 if work < 3_000_000 else 4 if work < 12_000_000 else 8
-        )
-
     def read(self, path: str, *names: str) -> dict[str, Array]:
         arrays = _recent.find(self.attempt, path, names)
         if len(arrays) < len(names):
             arrays = self.store.read(path, *names)
-            _recent.keep(self.attempt, path, arrays, _RECENT_BYTES)
+            _recent.keep(self.attempt, path, arrays)
         return arrays
 
     def take(self, path: str, *names: str) -> dict[str, Array]:
-        """Read a block. One that was assembled in this process is handed over, once."""
-        arrays = _blocks.find(self.attempt, path, names, forget=True)
+        """Read a block. One that was assembled in this process is handed over."""
+        arrays = _blocks.find(self.attempt, path, names)
         return arrays if len(arrays) == len(names) else self.store.read(path, *names)
+
+    def forget_blocks(self, base: str) -> None:
+        _blocks.forget(self.attempt, f"{base}/blocks")
 
     def mesh(self, base: str) -> Mesh:
         return read_mesh(
@@ -142,9 +137,9 @@ class Job:
         return Size.of(self.store.attributes(f"{base}/mesh"))
 
     def space(self, base: str, mesh: Mesh, keep: bool = False) -> Space:
-        """On that mesh. The task that counts its unknowns may `keep` it for the solve, if that is in this process."""
+        """On that mesh, or a piece. The task that counts a whole one's unknowns may `keep` it for the solve."""
         space = _spaces.pop((self.attempt, base), None)
-        if space is None or keep:
+        if space is None or keep or mesh.team.size > 1:
             space = continuous_space(mesh, self.model.shapes, self.model.jumps)
         if keep:
             for key in list(_spaces)[:-3]:
@@ -152,33 +147,40 @@ class Job:
             _spaces[self.attempt, base] = space
         return space
 
-    def part(self, base: str, index: int) -> slice:
-        """The elements of one part: a patch of the surface, over all times."""
+    def owners(self, base: str) -> Array:
+        """(element,): its part."""
         size = self.size(base)
-        return slice(size.elements * index // size.parts, size.elements * (index + 1) // size.parts)
+        if size.patches and size.parts > 1:
+            return self.read(f"{base}/mesh", "part")["part"]
+        return np.repeat(np.arange(size.parts), np.diff(size.elements * np.arange(size.parts + 1) // size.parts))
+
+    def pieces(self, base: str) -> list[Mesh]:
+        mesh, size = self.mesh(base), self.size(base)
+        return mesh.pieces(self.owners(base), tuple(size.patches or range(size.parts))) if size.parts > 1 else [mesh]
 
     def joined(self, base: str, kind: str, name: str) -> Array:
         """One array of a kind of output, over all parts."""
-        return np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, self.size(base).parts)])
+        size = self.size(base)
+        values = np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, size.parts)])
+        if len(set(size.patches)) == len(size.patches):
+            return values
+        whole = np.empty_like(values)
+        whole[np.argsort(self.owners(base).astype(np.int16), kind="stable")] = values
+        return whole
 
-    def conditions(self, base: str, suffix: str = "") -> Conditions:
-        """The projected data, or with the suffix "_error" the most that they miss."""
-        flux, given = self.joined(base, "flux", "largest_error" if suffix else "values"), self.model.exchange_keys
-        rest = (self.joined(base, "flux", key + suffix) if key in given else 0 * flux for key in Conditions._fields[1:])
-        return Conditions(flux, *rest)
+    def conditions(self, read: Callable[[str, str], Array], suffix: str = "") -> Conditions:
+        """The projected data, or with the suffix "_error" the most that they miss. `read` takes a kind and a name."""
+        flux, given = read("flux", "largest_error" if suffix else "values"), self.model.exchange_keys
+        return Conditions(
+            flux, *(read("flux", key + suffix) if key in given else 0 * flux for key in Conditions._fields[1:])
+        )
 
     def density(self, base: str, name: str = "density") -> Array:
         return self.read(f"{base}/solution", name)[name]
 
     def save(
-        self, path: str, variables: Variables, attributes: dict[str, Any], begun: float, is_cache: bool = False
+        self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float, is_cache: bool = False
     ) -> None:
-        """Persist one output, with the time since its computation was `begun`."""
-        self.store.write(
-            path, variables, {**attributes, "seconds": time.perf_counter() - begun, "attempt": self.attempt}
-        )
-        arrays = {name: values for name, (_, values) in variables.items()}
-        if not is_cache:
-            _recent.keep(self.attempt, path, arrays, _RECENT_BYTES)
-        elif not is_worker():  # on a cluster, another worker may be the one to load it
-            _blocks.keep(self.attempt, path, arrays, _BLOCK_BYTES)
+        """Persist one output, with the time that its computation took."""
+        self.store.write(path, variables, {**attributes, "seconds": seconds, "attempt": self.attempt})
+        (_blocks if is_cache else _recent).keep(self.attempt, path, {name: own[1] for name, own in variables.items()})

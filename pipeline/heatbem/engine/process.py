@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import threadpoolctl
 
@@ -17,7 +17,7 @@ from heatbem_kernels.warmup import compile_kernels, is_compiled
 from ..errors import RunError
 from ..progress import Event, Progress
 from ..settings import code_identity
-from .job import Job, is_worker
+from .job import Job
 
 log = logging.getLogger("heatbem")
 COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
@@ -25,6 +25,26 @@ TOPIC = "heatbem-progress"
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
 _reached: set[str] = set()  # the attempts whose store this worker has seen
+_thread = threading.local()
+Result = TypeVar("Result")
+
+
+def this_worker() -> Any:
+    """The Dask worker whose task this thread works for, or None."""
+    with suppress(ValueError, KeyError):
+        return getattr(_thread, "worker", None) or sys.modules["distributed"].get_worker()
+    return None
+
+
+def hosted(work: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """For the threads that a worker's task starts."""
+
+    def in_thread(argument: Any) -> Result:
+        _thread.worker = worker
+        return work(argument)
+
+    worker = this_worker()
+    return in_thread
 
 
 @contextmanager
@@ -53,8 +73,8 @@ def cancellation() -> Callable[[], bool]:
 
 
 def tell(job: Job, event: Event) -> None:
-    if is_worker():
-        sys.modules["distributed"].get_worker().log_event(TOPIC, [job.attempt, *event])
+    if worker := this_worker():
+        worker.log_event(TOPIC, [job.attempt, *event])
     else:
         hear([job.attempt, *event])
 
@@ -97,7 +117,8 @@ one_blas_thread = _Blas()
 def keep_freed_memory() -> None:
     """glibc hands large freed arrays back at once, and under Dask's nanny all. Faulting them in again is slow."""
     with suppress(OSError, AttributeError):
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL("libc.so.6").mallopt
+        trim_threshold, mmap_threshold, arenas, mallopt = -1, -3, -8, ctypes.CDLL("libc.so.6").mallopt
+        mallopt(arenas, 2)  # each would keep its own, and a team has many threads
         mallopt(trim_threshold, 1 << 28)
         mallopt(mmap_threshold, 1 << 25)
 
@@ -147,9 +168,9 @@ def working(job: Job, phase: str) -> Iterator[None]:
 
 def _check_worker(job: Job) -> None:
     """It may have joined after the driver's check."""
-    if not is_worker() or job.attempt in _reached:
+    if not (worker := this_worker()) or job.attempt in _reached:
         return
-    name = f"worker {sys.modules['distributed'].get_worker().address} on {socket.gethostname()}"
+    name = f"worker {worker.address} on {socket.gethostname()}"
     if job.code != code_identity():
         raise RunError(f"{name} has heatbem {code_identity()}, but the driver has {job.code}")
     if job.identity and (job.store.unchecked_attributes("") or {}).get("id") != job.identity:

@@ -48,7 +48,7 @@ def project(plan: Plan) -> Needs:
 
 def block_bytes(plan: Plan) -> int:
     """The size of a step's operator; zero if its blocks were dropped."""
-    paths = part_paths(plan.base, "blocks", len(plan.size.blocks))
+    paths = part_paths(plan.base, "blocks", plan.size.parts)
     return sum((plan.job.store.unchecked_attributes(path) or {}).get("bytes", 0) for path in paths)
 
 

@@ -1,7 +1,7 @@
 """One step's solution and its errors, in scaled times and places."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,11 @@ def missed_by_data(
         if heating.in_time and (mine := mesh.bodies == body).any():
             missed[mine, 0] += heating.source.missed(mesh[mine].in_own_time(), shapes)
     return missed
+
+
+def finite_energy(model: Model, mesh: Mesh) -> Array:
+    """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
+    return estimators.fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
 
 
 class Aim(NamedTuple):
@@ -144,11 +149,6 @@ class StepSolution:
         return faceting.facet_errors(self.model, self.temperature, self.range, points)
 
     @cached_property
-    def finite_energy(self) -> Array:
-        """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
-        return estimators.fading(self.mesh, 0 * self.mesh.durations, self.model.discontinuities.gaps(self.mesh)) ** 2
-
-    @cached_property
     def _is_fixed(self) -> Array:
         mesh, equation = self.mesh, self.equation
         return equation.fixed[mesh.facets] if isinstance(equation, MixedEquation) else mesh.cell < 0
@@ -156,7 +156,7 @@ class StepSolution:
     @cached_property
     def _missed(self) -> Array:
         """(element, 2): the temperature that the projected data miss."""
-        data, largest = self.job.conditions(self.base), self.job.conditions(self.base, "_error")
+        data, largest = (self.job.conditions(partial(self.job.joined, self.base), own) for own in ("", "_error"))
         missed = missed_by_data(self.model, self.mesh, self.equation.shapes, data, largest, self.range)
         if (fixed := self._is_fixed).any():  # and that a continuous function must miss
             missed[fixed, 1] += abs(data.temperature - self.job.density(self.base, "reference"))[fixed].max(axis=(1, 2))
@@ -183,7 +183,10 @@ class StepSolution:
         mesh, weights = self.mesh, np.outer(self.mesh.diameters, [0, 1])
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
         if self.model.is_mixed:
-            return self._missed**2 * self.finite_energy * mesh.measures[:, None] / estimators.widths(mesh) + start
+            return (
+                self._missed**2 * finite_energy(self.model, mesh) * mesh.measures[:, None] / estimators.widths(mesh)
+                + start
+            )
         if self.model.method.refinement == "anisotropic":
             blame = estimators.rough_directions(self.equation.shapes, self.temperature.flux) ** 2
             weights = estimators.widths(mesh) * blame / blame.sum(axis=1, keepdims=True)

@@ -3,22 +3,23 @@
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
-from ..errors import Damaged, InputError
+from ..errors import Damaged, InputError, Lost
 from ..progress import Progress
 from ..settings import switch
 from ..store import layout
 from ..store.blocks import ENCODING
 from ..store.figures import Figures, Size
 from . import graph, resources
-from .executors import Executor, Lost
+from .executors import Executor
 from .faceting import sides_for
-from .graph import Plan, Tasks
+from .graph import Plan, Scope, Tasks
 from .job import Job, new_attempt
 from .messages import step_line
 from .process import attended
@@ -60,13 +61,15 @@ class Steps:
         self._begun, path = time.perf_counter(), f"{layout.step_path(step)}/mesh"
         self.progress.begin(f"{self.label}step {step}")
         most, refused = math.inf if self.was_finished(step) else max_dofs, self.root.get("next_mesh") or {}
-        if self.store.exists(path) and not self._is_damaged(path):
+        if self.store.exists(path) and self._intact([path]):
             size = Size.of(self.store.attributes(path))
         elif refused.get("step") == step and refused["dofs"] > most:
             return None
         else:
             size = self._compute(graph.refinement(self.job, step, most))
         if size.dofs <= most:
+            if self.root["format_version"] == 3 and len(set(size.patches)) < len(size.patches):
+                self.set_root(format_version=4)  # an earlier release would join these parts wrongly
             return size
         self.set_root(next_mesh={"step": step, "dofs": size.dofs})
         return None
@@ -74,26 +77,30 @@ class Steps:
     def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
         return Plan(self.job.at(layout.step_path(step)), step, size, self.job.wants_h_h2(last))
 
-    def finish(self, plan: Plan, tasks: Tasks) -> Figures:
+    def provide(self, plan: Plan, tasks: Tasks) -> None:
         """Run, as one graph, those of the tasks whose outputs are not there."""
         title = f"{self.label}step {plan.step}, {plan.size.dofs:,} unknowns"
         self.progress.begin(f"{title}, checking the store")
-        wanted, figures = self._missing(tasks), self._figures(plan.step)
-        if wanted:
-            if not figures:
+        if wanted := self._missing(plan, tasks):
+            if not self._figures(plan.step):
                 resources.require(plan, self.executor.memory())
             self.progress.begin(title, len(wanted))
             self._compute(graph.graph(plan.job, plan.step, wanted))
-        if not figures:
+
+    def finish(self, plan: Plan, tasks: Tasks) -> Figures:
+        """Provide the step's last outputs, and sum it up."""
+        self.provide(plan, tasks)
+        if not (figures := self._figures(plan.step)):
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
             log.info("%s%s", self.label, step_line(figures))
         for output in tasks:  # the groups in between hold nothing, but readers need them
-            if self.store.exists(output):
-                self.store.make_groups(output.rpartition("/")[0])
+            if self.store.names(output):
+                self.store.make_groups(output)
         for base in (plan.base, f"{plan.base}/h_h2")[: 1 + plan.h_h2]:
-            if self.store.names(layout.checkpoint_path(base)):
-                self.store.remove(layout.checkpoint_path(base))
+            self.store.make_groups(base)
+            if self.store.names(checkpoint := f"{base}/{layout.CHECKPOINT}"):
+                self.store.remove(checkpoint)
         if not switch("keep-blocks"):
             layout.drop_blocks(self.store, plan.step)
         return figures
@@ -103,25 +110,34 @@ class Steps:
             self.root |= changes
             self.store.set_attributes("", self.root)
 
-    def _missing(self, tasks: Tasks) -> Tasks:
+    def _missing(self, plan: Plan, tasks: Tasks) -> Tasks:
         """A cache that was dropped, or is of another release, counts only if what it serves does."""
         store, lacking = self.store, Tasks()
+        bases = {path.rpartition("/")[0] for path, task in tasks.items() if task.scope == Scope.PARTS}
+        sizes = defaultdict(lambda: plan.size, {base: self.job.size(base) for base in bases})
+        groups = {path: task.groups(path, sizes[path.rpartition("/")[0]]) for path, task in tasks.items()}
+        begun = [group for path in tasks if store.names(path) for group in groups[path] if store.exists(group)]
+        intact = {group: store.attributes(group) for group in self._intact(begun, max(plan.size.parts // 2, 1))}
         for path, task in reversed(tasks.items()):
-            if not store.exists(path):
-                was_dropped = task.cache_for and not store.exists(path.rpartition("/")[0])
-                is_missing = not was_dropped or task.cache_for in lacking
-            else:
-                is_missing = self._is_damaged(path) or (
-                    task.cache_for in lacking and store.attributes(path)["encoding"] != ENCODING
-                )
-            if is_missing:
-                lacking[path] = task
+            is_idle = task.cache_for and task.cache_for not in lacking
+            expected: dict[str, Any] = {"encoding": ENCODING} if task.cache_for else {}
+            expected |= {"division": sizes[path.rpartition("/")[0]].division} if task.scope == Scope.PARTS else {}
+            kept = {group for group in groups[path] if group in intact}
+            kept = {own for own in kept if is_idle or all(intact[own].get(key) == expected[key] for key in expected)}
+            if len(kept) < len(groups[path]) and not (is_idle and not store.exists(path)):
+                lacking[path] = task._replace(kept=kept)
         return lacking
 
-    def _is_damaged(self, path: str) -> bool:
-        if damage := self.store.damage(path):
+    def _intact(self, paths: list[str], shares: int = 1) -> list[str]:
+        """Those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
+        if shares > 1 and paths:
+            self._check_executor()
+            found = self.executor.compute(self.job, graph.checking(self.job, paths, shares))
+        else:
+            found = {path: self.store.damage(path) for path in paths}
+        for damage in filter(None, found.values()):
             log.warning("%s; recomputing it", damage)
-        return bool(damage)
+        return [path for path in paths if not found[path]]
 
     def _figures(self, step: int) -> Figures | None:
         try:
@@ -146,11 +162,14 @@ class Steps:
         }
         return Figures.of(solution | indicators | own)
 
-    def _compute(self, work: Delayed) -> Any:
+    def _check_executor(self) -> None:
         if not self._checked:
             self.executor.check(self.job)
-            self.set_root(stopped=None)
             self._checked = True
+
+    def _compute(self, work: Delayed) -> Any:
+        self._check_executor()
+        self.set_root(stopped=None)
         with attended(self.job, self.progress):
             return self.executor.compute(self.job, work)
 

@@ -100,13 +100,12 @@ def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) ->
     if not is_main and not store.exists(base):
         return []
     try:
-        size = Size.of(store.attributes(f"{base}/mesh"))
-        parts = dict.fromkeys(_IN_PARTS, size.parts) | {"blocks": len(size.blocks)}
+        parts = Size.of(store.attributes(f"{base}/mesh")).parts
     except Damaged:
-        parts = dict.fromkeys(_IN_PARTS, 0)
+        parts = 0
     outputs = []
     for kind in kinds:
-        for path in layout.part_paths(base, kind, parts[kind]) if kind in _IN_PARTS else [f"{base}/{kind}"]:
+        for path in layout.part_paths(base, kind, parts) if kind in _IN_PARTS else [f"{base}/{kind}"]:
             if store.exists(path):
                 state = "damaged" if store.damage(path) else "done"
             else:

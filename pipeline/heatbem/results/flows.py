@@ -1,7 +1,7 @@
 """The heat that passes each boundary entry, and the temperatures on it, in the user's units."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,7 +31,10 @@ class Flows:
             solution.mesh,
             solution.equation.shapes,
         )
-        self.data, self.count = solution.job.conditions(solution.base), len(self.model.physics.boundary)
+        self.data, self.count = (
+            solution.job.conditions(partial(solution.job.joined, solution.base)),
+            len(self.model.physics.boundary),
+        )
         of_facet = np.full(len(self.model.conductivities), self.count)
         for index, entry in enumerate(self.model.physics.boundary):
             of_facet[entry.facets] = index

@@ -1,38 +1,46 @@
-"""An operator block as flat arrays: the instructions and the constants of its programs."""
+"""One part's share of the operators as flat arrays: the instructions, constants and runs of its programs."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.fast.assembly import FastOperator
+from heatbem_kernels.fast.assembly import Block, Frame
 from heatbem_kernels.fast.program import Instructions, Program
-from heatbem_kernels.space import Shapes
 
 from .zarrstore import Variables
 
-ENCODING = 4
+ENCODING = 5
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
-
-_NAMES = [(f"{prefix}indices", f"{prefix}values", f"{prefix}singles") for prefix in ("", "inverse_", "k_", "n_")]
-
-
-def pack(operators: Sequence[FastOperator]) -> tuple[Variables, dict[str, Any]]:
-    """The arrays and attributes of an equation's operators, in its order. The names are those of W, V, K and N."""
-    variables: Variables = {
-        name: ((f"{name}_entry",), values.ravel())
-        for names, operator in zip(_NAMES, operators, strict=False)
-        for name, values in zip(names, operator.program, strict=True)
-    }
-    sizes = {"memory": [operator.memory for operator in operators], "elements": operators[0].elements}
-    return variables, {"encoding": ENCODING, "bytes": sum(values.nbytes for _, values in variables.values()), **sizes}
+_FIELDS = ("indices", "values", "singles", "runs")
+_NAMES = [[prefix + field for field in _FIELDS] for prefix in ("", "inverse_", "k_", "n_")]  # for W, V, K and N
 
 
-def unpack(arrays: dict[str, Array], attributes: dict[str, Any], shapes: Shapes) -> list[FastOperator]:
-    programs = (
-        Program(arrays[table].reshape(-1, len(Instructions._fields)), arrays[values], arrays[singles])
-        for table, values, singles in _NAMES[: len(attributes["memory"])]
-    )
+def pack(bodies: Sequence[Sequence[Block]]) -> tuple[Variables, dict[str, Any]]:
+    """The arrays and attributes of some bodies' operators. An array holds theirs end to end."""
+    variables, lengths = Variables(), {}
+    for names, blocks in zip(_NAMES, zip(*bodies, strict=True), strict=False):
+        for name, arrays in zip(
+            names, zip(*([*block.program, block.runs] for block in blocks), strict=True), strict=True
+        ):
+            variables[name] = (f"{name}_entry",), np.concatenate(arrays, None) if arrays[1:] else arrays[0].ravel()
+            lengths[name] = [array.size for array in arrays]
+    frames = [[list(map(int, block.frame)) for block in blocks] for blocks in bodies]
+    size = sum(values.nbytes for _, values in variables.values())
+    return variables, {"encoding": ENCODING, "bytes": size, "lengths": lengths, "frames": frames}
+
+
+def unpack(arrays: dict[str, Array], attributes: dict[str, Any]) -> list[list[Block]]:
+    pieces = {name: np.split(arrays[name], np.cumsum(own)[:-1]) for name, own in attributes["lengths"].items()}
+
+    def block(body: int, names: list[str], frame: list[int]) -> Block:
+        table, values, singles, runs = (pieces[name][body] for name in names)
+        program = Program(table.reshape(-1, len(Instructions._fields)), values, singles)
+        return Block(program, runs.reshape(-1, 4), Frame(*frame))
+
     return [
-        FastOperator(*pair, attributes["elements"], shapes) for pair in zip(programs, attributes["memory"], strict=True)
+        [block(body, *pair) for pair in zip(_NAMES, frames, strict=False)]
+        for body, frames in enumerate(attributes["frames"])
     ]

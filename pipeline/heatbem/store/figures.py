@@ -25,20 +25,8 @@ class Size(_Record):
     refinable: bool
     reference: bool = False  # whether it is also solved at one degree more
     sides: int = 0  # of each circle or sphere
-    bodies: Sequence[Sequence[int]] = ()  # the elements of each, and its blocks; by default one body, in `parts`
-
-    @property
-    def by_body(self) -> Sequence[Sequence[int]]:
-        return self.bodies or [(self.elements, self.parts)]
-
-    @property
-    def blocks(self) -> list[tuple[int, slice]]:
-        """Each one's body, and its elements among those of that body."""
-        return [
-            (body, slice(count * index // parts, count * (index + 1) // parts))
-            for body, (count, parts) in enumerate(self.by_body)
-            for index in range(parts)
-        ]
+    patches: Sequence[int] = ()  # each part's. Before format 4, parts were equal ranges of the elements
+    division: int | None = None  # a checksum of which part has each element, which the parts' outputs repeat
 
 
 @dataclass(frozen=True)

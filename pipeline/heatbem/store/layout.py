@@ -6,7 +6,8 @@ from ..errors import Damaged, InputError
 from .figures import Figures
 from .zarrstore import Store
 
-FORMAT = 3
+FORMAT = 4
+CHECKPOINT = "checkpoint"
 COLUMNS = ("step", "elements", "dofs", "eta", "oscillation", "h_h2", "l2_error", "seconds")
 
 
@@ -14,12 +15,12 @@ def step_path(step: int) -> str:
     return f"steps/{step:03d}"
 
 
-def checkpoint_path(base: str) -> str:
-    return f"{base}/checkpoint"
+def part_path(base: str, kind: str, part: int) -> str:
+    return f"{base}/{kind}/{part:03d}"
 
 
 def part_paths(base: str, kind: str, parts: int) -> list[str]:
-    return [f"{base}/{kind}/{part:03d}" for part in range(parts)]
+    return [part_path(base, kind, part) for part in range(parts)]
 
 
 def is_unused(store: Store) -> bool:

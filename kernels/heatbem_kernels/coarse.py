@@ -1,0 +1,85 @@
+"""Small spaces for the slow modes that preconditioners miss. Every member of a team knows all of such a space."""
+
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .arrays import Array, distinct
+from .basis import Basis
+from .mesh import Mesh
+from .solver import Product
+from .space import Space
+from .team import Team
+
+
+def all_instants(mesh: Mesh) -> Array:
+    """At which an element of any piece begins or ends."""
+    return mesh.team.combined(distinct(mesh.times), lambda every: distinct(np.concatenate(every)))
+
+
+class Carriers(NamedTuple):
+    """Polynomials in time for some groups of elements, on the longest intervals that each group has."""
+
+    time: Basis
+    instants: Array
+    keys: Array  # (carrier, 2), sorted: its group and the rank of its start, and of its end
+
+    @staticmethod
+    def of(mesh: Mesh, elements: Array, groups: Array, time: Basis) -> "Carriers":
+        instants = all_instants(mesh)
+        keys = _longest(groups[:, None] * len(instants) + np.searchsorted(instants, mesh.times)[elements])
+        return Carriers(time, instants, mesh.team.combined(keys, lambda every: _longest(np.concatenate(every))))
+
+    @property
+    def groups(self) -> Array:
+        return self.keys[:, 0] // len(self.instants)
+
+    @property
+    def times(self) -> Array:
+        return self.instants[self.keys % len(self.instants)]
+
+    def values(
+        self, rows: Array, count: int, groups: Array, begins: Array, times: Array, weights: Array | float
+    ) -> sparse.csr_array:
+        """(row, polynomial): at these times, on each group's carrier of an interval that `begins` then."""
+        keys, size = groups * len(self.instants) + np.searchsorted(self.instants, begins), self.time.size
+        carrier = np.searchsorted(self.keys[:, 0], keys, side="right") - 1
+        start, end = self.times[carrier].T
+        entries = (self.time(((times - start) / (end - start))[:, None]).T * weights).T.ravel()
+        places = np.repeat(rows, size), (carrier[:, None] * size + np.arange(size)).ravel()
+        return sparse.csr_array((entries, places), (count, len(self.keys) * size))
+
+    def at_unknowns(self, space: Space, rows: Array, groups: Array, weights: Array | float) -> sparse.csr_array:
+        """The same at the times of these `rows` of a space's unknowns."""
+        element, node = np.divmod(space.position[rows] // space.shapes.space.size, self.time.size)
+        begins = space.mesh.times[element, 0]
+        times = begins + space.mesh.durations[element] * self.time.nodes[node, 0]
+        return self.values(rows, space.dofs, groups, begins, times, weights)
+
+
+def _longest(keys: Array) -> Array:
+    """Of intervals (n, 2) that nest, those within no other."""
+    keys = keys[np.lexsort((-keys[:, 1], keys[:, 0]))]
+    return keys[np.diff(np.maximum.accumulate(keys[:, 1]), prepend=-1) > 0]
+
+
+def time_derivative(time: Basis, follows: Array) -> sparse.csr_array:
+    """∂_t between polynomials on some intervals, each of which `follows` the last or begins at t = 0.
+
+    Each jump is tested with the value after it.
+    """
+    after = 1.0 * (np.arange(len(follows) * time.size) % time.size == 0)
+    within = sparse.kron(sparse.eye_array(len(follows)), time.mass @ time.derivatives[1])
+    jumps = [after, -(after * follows.repeat(time.size))[1:]]
+    return sparse.csr_array(within + sparse.diags_array(jumps, offsets=[0, -1], shape=within.shape))
+
+
+def coarse_inverse(team: Team, spread: sparse.csr_array, matrix: sparse.csr_array) -> Product:
+    """spread A⁻¹ spreadᵀ, where A is the sum of all members' `matrix`. The first member holds its factors."""
+    matrices, gather = team.gathered(matrix), spread.T
+    factors = [splu(sparse.csc_array(reduce(add, matrices)))] if matrices else []
+    return lambda residual: spread @ team.combined(gather @ residual, lambda every: factors[0].solve(sum(every)))
