@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +13,7 @@ from heatbem import Problem
 from heatbem.problem import first_mesh as first_meshes
 from heatbem.problem.model import Model
 from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.team import Disbanded, Hub
+from heatbem_kernels.team import Cores, Disbanded, Hub
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
 LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}
@@ -125,7 +124,7 @@ def in_pieces(mesh, work, patches, ranges):
     def run(hub):
         return hub.run(lambda team: work(pieces[team.rank].held_by(team)), lambda: any(h.disbanded for h in hubs))
 
-    hubs = [Hub(homes.tolist(), home, threading.Semaphore(1), send) for home in range(homes[-1] + 1)]
+    hubs = [Hub(homes.tolist(), home, Cores(1), send) for home in range(homes[-1] + 1)]
     with ThreadPoolExecutor(len(hubs)) as pool:
         futures = [pool.submit(run, hub) for hub in hubs]
     found = [

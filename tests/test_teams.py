@@ -1,7 +1,5 @@
 """A mesh in pieces gives what the whole one does."""
 
-import threading
-
 import dask
 import numpy as np
 import pytest
@@ -13,10 +11,10 @@ from heatbem.engine import division, solving, tasks
 from heatbem.engine.teams import _homes
 from heatbem.problem.first_mesh import first_mesh
 from heatbem.problem.model import Model
-from heatbem_kernels import solver
+from heatbem_kernels import solver, team
 from heatbem_kernels.fast import supply
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
-from heatbem_kernels.team import ALONE, in_one_process
+from heatbem_kernels.team import ALONE, Cores, in_one_process
 from support import LSHAPE, SKEW, box, graded, in_pieces, rectangle, stretched
 from test_meshes import random_mesh
 
@@ -67,12 +65,12 @@ def test_a_team_solves_as_one_member_does(name, spread):
         with dask.config.set({"heatbem.parts": parts}):
             return solve(PROBLEMS[name], theta=1, max_steps=2, digits=5)
 
-    alone, team = solved(1), solved(6)
-    assert alone.explain(1)["mesh"]["parts"] == 1 and team.explain(1)["mesh"]["parts"] >= 4
-    ours, theirs = team.arrays(), alone.arrays()
+    alone, many = solved(1), solved(6)
+    assert alone.explain(1)["mesh"]["parts"] == 1 and many.explain(1)["mesh"]["parts"] >= 4
+    ours, theirs = many.arrays(), alone.arrays()
     assert abs(ours["density"] - theirs["density"]).max() < 1e-3 * np.ptp(theirs["density"])  # a solve's gain
     assert ours["eta"] == pytest.approx(theirs["eta"], abs=0.02 * theirs["eta"].max())
-    for ours, theirs in zip(team.steps, alone.steps, strict=True):
+    for ours, theirs in zip(many.steps, alone.steps, strict=True):
         assert ours["dofs"] == theirs["dofs"] and abs(ours["iterations"] - theirs["iterations"]) <= 2
         assert (ours["h_h2"] or 0) == pytest.approx(theirs["h_h2"] or 0, rel=1e-3)
 
@@ -116,12 +114,24 @@ def test_members_go_to_the_workers_in_order_and_by_their_threads(threads, sizes,
     assert (np.bincount(homes, sizes) <= shares + 2 * max(sizes)).all()
 
 
+@pytest.mark.parametrize("size", [2, 7, 10])
+def test_sums_run_in_order_whether_or_not_they_go_through_groups(size, monkeypatch):
+    def work(piece):
+        found = piece.team.sum(values[piece.team.rank]), piece.team.scattered(values.tolist()), piece.team.rank
+        return np.tile(found, (len(piece), 1))
+
+    monkeypatch.setattr(team, "_MOST_DIRECT", 0)
+    values = np.random.default_rng(size).normal(size=size) * 1e3 ** np.arange(size)
+    sums, own, ranks = in_pieces(random_mesh(2, 1, graded), work, 1, size).T
+    assert (sums == np.cumsum(values)[-1]).all() and (own == values[ranks.astype(int)]).all()
+
+
 def test_one_members_error_ends_all():
-    def work(team):
-        return team.sum(1 / (team.rank - 2))
+    def work(member):
+        return member.sum(1 / (member.rank - 2))
 
     with pytest.raises(ZeroDivisionError):
-        in_one_process(4, threading.Semaphore(1)).run(work)
+        in_one_process(4, Cores(1)).run(work)
 
 
 def test_gmres_across_restarts():

@@ -5,8 +5,9 @@ on where they live. What a member receives may be shared with others, and is not
 """
 
 import itertools
+import math
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -17,25 +18,47 @@ import numpy as np
 Result = TypeVar("Result")
 Topic = tuple[int, int, int]  # a team's first member and the one after its last, and the number of the call
 Letters = list[tuple[int, int, Any]]  # writer, reader and content
+_MOST_DIRECT = 8  # other processes
 
 
 class Disbanded(Exception):
     """The team has lost a member, or its work is no longer wanted."""
 
 
+class Cores:
+    """So many members may run at once. One that waits does so on its *bell*, a lock that is released in its turn."""
+
+    def __init__(self, count: int):
+        self._free, self._waiting, self._lock = count, deque[Any](), threading.Lock()
+
+    def ask(self, bell: Any) -> None:
+        with self._lock:
+            self._free -= 1
+            bell.release() if self._free >= 0 else self._waiting.append(bell)
+
+    def give_up(self) -> None:
+        with self._lock:
+            self._free += 1
+            if self._waiting:
+                self._waiting.popleft().release()
+
+
+def _bell() -> Any:
+    (bell := threading.Lock()).acquire()
+    return bell
+
+
 @dataclass
 class _Inbox:
     letters: dict[int, Any] = field(default_factory=dict)
     awaited: int = -1
-    bell: Any = None  # a lock that its reader waits for
+    bell: Any = None
 
 
 class Hub:
-    """The members that live in one process. Only those that hold one of its `cores` run."""
+    """The members that live in one process; `homes` rise. Only those that hold one of its `cores` run."""
 
-    def __init__(
-        self, homes: Sequence[int], here: int, cores: threading.Semaphore, send: Callable[[int, Topic, Letters], None]
-    ):
+    def __init__(self, homes: Sequence[int], here: int, cores: Cores, send: Callable[[int, Topic, Letters], None]):
         self.homes, self.here, self.cores, self.send = list(homes), here, cores, send
         self.disbanded, self._lock = "", threading.Lock()  # why, once it is
         self._inboxes, self._outboxes = defaultdict[tuple[Topic, int], _Inbox](_Inbox), defaultdict[Topic, Any](list)
@@ -45,12 +68,15 @@ class Hub:
         results, errors = dict[int, Result](), list[BaseException]()
 
         def member(rank: int) -> None:
+            self.cores.ask(bell := _bell())
+            bell.acquire()
             try:
-                with self.cores:
-                    results[rank] = work(Team(self, range(len(self.homes)), rank, defaultdict(itertools.count)))
+                results[rank] = work(Team(self, range(len(self.homes)), rank, defaultdict(itertools.count)))
             except BaseException as error:
                 errors.append(error)
                 self.disband()
+            finally:
+                self.cores.give_up()
 
         ranks = [rank for rank, home in enumerate(self.homes) if home == self.here]
         threads = [threading.Thread(None, member, f"heatbem-part-{rank}", [rank], daemon=True) for rank in ranks]
@@ -94,12 +120,12 @@ class Hub:
         with self._lock:
             inbox, bell = self._inboxes[topic, reader], None
             if len(inbox.letters) < count and not self.disbanded:
-                inbox.awaited, inbox.bell = count, (bell := threading.Lock())
-                bell.acquire()
+                inbox.awaited, inbox.bell = count, (bell := _bell())
+            elif topic in self._outboxes and self.homes[0] != self.homes[-1]:  # other processes wait for those here
+                self.cores.ask(bell := _bell())
         if bell:
-            self.cores.release()
+            self.cores.give_up()
             bell.acquire()
-            self.cores.acquire()
         with self._lock:
             if self.disbanded:
                 raise Disbanded(self.disbanded)
@@ -111,10 +137,9 @@ class Hub:
             for inbox in self._inboxes.values():
                 self._ring(inbox)
 
-    @staticmethod
-    def _ring(inbox: _Inbox) -> None:
+    def _ring(self, inbox: _Inbox) -> None:
         if inbox.bell:
-            inbox.bell.release()
+            self.cores.ask(inbox.bell)
             inbox.bell = None
 
 
@@ -160,13 +185,21 @@ class Team(NamedTuple):
 
     def gathered(self, value: Result) -> list[Result]:
         """Everyone's at the first member; the others get none."""
-        return list(self.exchanged({0: value}, range(self.size * (self.rank == 0))).values())
+        if (step := self._group_size()) == self.size:
+            return list(self.exchanged({0: value}, range(self.size * (self.rank == 0))).values())
+        group = self._group(step).gathered(value)
+        groups = self.exchanged({0: group} if group else {}, range(0, self.size * (self.rank == 0), step))
+        return list(itertools.chain(*groups.values()))
 
     def scattered(self, values: Sequence[Result]) -> Result:
         """Each member's own of the first one's `values`."""
         if self.size == 1:
             return values[0]
-        return self._passed(dict(enumerate(values)) if self.rank == 0 else None, 1, 1)[0]
+        if (step := self._group_size()) == self.size:
+            return self._passed(None if self.rank else dict(enumerate(values)), 1, 1)[0]
+        groups = {first: values[first : first + step] for first in range(0, len(values), step)}
+        group = self._passed(None if self.rank else groups, 1, self.rank % step == 0).get(0, [])
+        return self._group(step).scattered(group)
 
     def combined(self, value: Any, function: Callable[[list[Any]], Result]) -> Result:
         """The first member's `function` of everyone's value, for everyone."""
@@ -189,6 +222,13 @@ class Team(NamedTuple):
     def norm(self, vector: Any) -> float:
         return float(np.sqrt(self.dot(vector, vector)))
 
+    def _group_size(self) -> int:
+        """Among many processes, the first member talks to the first of each group only."""
+        return math.isqrt(self.size) if self.home(self.size - 1) - self.home(0) > _MOST_DIRECT else self.size
+
+    def _group(self, size: int) -> "Team":
+        return self.within(range(first := self.rank - self.rank % size, first + size))
+
     def _passed(self, outgoing: dict[int, Any] | None, writers_here: int, expected: int) -> dict[int, Any]:
         assert self.hub
         first, own = self.members.start, self.members[self.rank]
@@ -202,7 +242,7 @@ class Team(NamedTuple):
 ALONE = Team(None, range(1), 0, {})
 
 
-def in_one_process(size: int, cores: threading.Semaphore) -> Hub:
+def in_one_process(size: int, cores: Cores) -> Hub:
     return Hub([0] * size, 0, cores, lambda *_: None)
 
 

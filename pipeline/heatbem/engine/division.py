@@ -15,7 +15,7 @@ from ..problem.model import Model
 MOST_PARTS = 1024
 _LEAST_WORK, _USUAL_WORK = 2_000, 32_000  # of a part
 # A smaller patch cuts through clusters, and a shorter range of time shortens the runs of rows that one product serves.
-_COLUMNS, _INTERVALS = {2: 64, 3: 96}, 32
+_COLUMNS, _INTERVALS = {2: 256, 3: 192}, 32
 
 
 class Division(NamedTuple):

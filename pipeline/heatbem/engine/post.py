@@ -1,59 +1,88 @@
-"""A team's letters from worker to worker, over Dask's own connections."""
+"""A team's letters from worker to worker, over Dask's own connections: one for each way that any take."""
 
 import asyncio
 import pickle
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from heatbem_kernels.team import Disbanded, Hub, Letters, Topic
+from heatbem_kernels.team import Cores, Disbanded, Hub, Letters, Topic
 
 _hubs: dict[tuple[str, str], Hub] = {}  # by worker and team
 
 
 def listen(worker: Any) -> None:
-    async def receive(tag: str, content: bytes) -> bool:
-        """Whether the team is here. Its task may start a while after the others'."""
-        for _ in range(400):
+    async def receive(comm: Any, tag: str) -> bool:
+        """False if the team is not here yet. Its task may start a while after the others'."""
+        for _ in range(500):
             if hub := _hubs.get((worker.address, tag)):
-                hub.deliver(*pickle.loads(content))
+                with suppress(OSError):  # the task that started the team notices a lost worker
+                    await comm.write(True)
+                    while (content := await comm.read()) is not None:
+                        hub.deliver(*pickle.loads(content))
                 return True
-            await asyncio.sleep(0.005)
+            await asyncio.sleep(0.004)
         return False
 
     worker.handlers["heatbem_letters"] = receive
 
 
 @contextmanager
-def connected(
-    worker: Any, tag: str, addresses: list[str], homes: list[int], cores: threading.Semaphore
-) -> Iterator[Hub]:
+def connected(worker: Any, tag: str, addresses: list[str], homes: list[int], cores: Cores) -> Iterator[Hub]:
     """The hub of a team on one of its workers, until all that it has sent has arrived."""
-    under_way: set[Future[None]] = set()
+    loop, lines = worker.loop.asyncio_loop, dict[int, _Line]()
+
+    def queue(home: int, content: bytes) -> None:
+        if home not in lines:
+            lines[home] = _Line(worker, addresses[home], tag, hub)
+        lines[home].waiting.put_nowait(content)
 
     def send(home: int, topic: Topic, letters: Letters) -> None:
-        sending = _send(worker.rpc(addresses[home]), hub, tag, pickle.dumps((topic, letters), 5))
-        under_way.add(future := asyncio.run_coroutine_threadsafe(sending, worker.loop.asyncio_loop))
-        future.add_done_callback(under_way.discard)
+        loop.call_soon_threadsafe(queue, home, pickle.dumps((topic, letters), 5))
+
+    async def finish() -> None:
+        for line in lines.values():
+            line.waiting.put_nowait(None)
+        await asyncio.gather(*(line.task for line in lines.values()))
 
     listen(worker)
     hub = _hubs[worker.address, tag] = Hub(homes, addresses.index(worker.address), cores, send)
     try:
         yield hub
-        if wait(under_way.copy(), timeout=600).not_done or hub.disbanded:
-            raise Disbanded(hub.disbanded or "a worker did not answer")
+        try:
+            asyncio.run_coroutine_threadsafe(finish(), loop).result(600)
+        except TimeoutError:
+            hub.disband("a worker did not answer")
+        if hub.disbanded:
+            raise Disbanded(hub.disbanded)
     finally:
         hub.disband()
         del _hubs[worker.address, tag]
+        loop.call_soon_threadsafe(lambda: [line.task.cancel() for line in lines.values()])
 
 
-async def _send(other: Any, hub: Hub, tag: str, content: bytes) -> None:
-    from distributed.protocol import to_serialize
+class _Line:
+    """To one other worker. It lives in the event loop."""
 
-    try:
-        while not hub.disbanded and not await other.heatbem_letters(tag=tag, content=to_serialize(content)):
-            await asyncio.sleep(0.1)
-    except Exception as error:  # whatever ends a connection, the team begins again
-        hub.disband(f"a worker could not reach another: {error}")
+    def __init__(self, worker: Any, address: str, tag: str, hub: Hub):
+        self.waiting = asyncio.Queue[bytes | None]()
+        self.task = asyncio.create_task(self._carry(worker, address, tag, hub))
+
+    async def _carry(self, worker: Any, address: str, tag: str, hub: Hub) -> None:
+        from distributed.comm import connect
+        from distributed.protocol import to_serialize
+
+        comm = None
+        try:
+            comm = await connect(address, **worker.connection_args)
+            while await comm.write({"op": "heatbem_letters", "tag": tag}) and not await comm.read():
+                await asyncio.sleep(0.1)
+            while (content := await self.waiting.get()) is not None:
+                await comm.write(content if len(content) < 1 << 16 else to_serialize(content))
+            await comm.write(None)
+            await comm.read()
+        except Exception as error:  # whatever ends a connection, the team begins again
+            hub.disband(f"a worker could not reach another: {error}")
+        finally:
+            if comm:
+                comm.abort()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from heatbem_kernels.team import ALONE, Disbanded, Team, in_one_process
+from heatbem_kernels.team import ALONE, Cores, Disbanded, Team, in_one_process
 
 from ..errors import Lost
 from .job import Job, new_attempt
@@ -23,7 +23,7 @@ Work = Callable[[Team, Any], Result]
 
 _TRIES, _GONE = 10, "the cluster lost a worker, which may lack memory"
 _leads: dict[str, Any] = {}  # by team
-_cores = weakref.WeakValueDictionary[str, threading.Semaphore]()  # that a worker's teams share, or those of one run
+_cores = weakref.WeakValueDictionary[str, Cores]()  # that a worker's teams share, or those of one run
 _lock = threading.Lock()
 
 
@@ -51,9 +51,9 @@ def _led(work: Work[Result], lead: Any, team: Team) -> Result:
     return work(team, None if team.rank else lead)
 
 
-def _shared_cores(owner: str, count: int) -> threading.Semaphore:
+def _shared_cores(owner: str, count: int) -> Cores:
     with _lock:
-        return _cores.setdefault(owner, threading.Semaphore(count))
+        return _cores.setdefault(owner, Cores(count))
 
 
 def _on_workers(
