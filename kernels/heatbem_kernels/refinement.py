@@ -41,6 +41,8 @@ def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
     wanted[marked] = mesh.level[marked] + 2
     # A segment's bisection halves its diameter; a triangle needs two, each with half of the time cuts.
     time_cuts, chosen = 2 if mesh.dim == 2 else 1, wanted > mesh.level
+    if mesh.dim == 2 and chosen.all():  # neighbours stay as many levels apart as they were
+        return mesh.bisected(time_cuts * chosen, chosen)[0].sorted()
     while chosen.any():
         mesh, origin = mesh.bisected(time_cuts * chosen, chosen)
         wanted = wanted[origin]

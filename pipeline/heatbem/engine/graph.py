@@ -7,7 +7,6 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from dask.delayed import Delayed
 
 from heatbem_kernels.team import Team
@@ -125,8 +124,9 @@ def _perform(job: Job, path: str, task: Task, *_after: None) -> None:
     base, begun = path.rpartition("/")[0], time.perf_counter()
     with working(job, task.phase):
         if task.scope != Scope.SINGLE:
+            size = job.size(base)
             together(
-                job, _name(path, task), np.bincount(job.owners(base)).tolist(), partial(_as_member, job, path, task)
+                job, _name(path, task), list(size.counts) or [1] * size.parts, partial(_as_member, job, path, task)
             )
         elif output := task.function(job, base, *task.arguments):
             job.save(path, *output, time.perf_counter() - begun)

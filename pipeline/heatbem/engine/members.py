@@ -1,5 +1,6 @@
 """One part's view of a step, while its team works on it. Only the first member reads what is stored whole."""
 
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,9 @@ from heatbem_kernels.team import ALONE, Team
 from ..store.layout import part_path
 from .job import Job
 
+_held: dict[tuple[str, str], dict[int, tuple[Mesh, list[Mesh]]]] = {}  # for the next team on the last meshes, by rank
+_lock = threading.Lock()
+
 
 @dataclass(frozen=True)
 class Member:
@@ -23,8 +27,14 @@ class Member:
 
     @staticmethod
     def of(job: Job, base: str, team: Team) -> "Member":
-        pieces = [] if team.rank else job.pieces(base)
-        return Member(job, base, team.scattered(pieces).held_by(team), pieces)
+        with _lock:
+            held = _held.setdefault((job.attempt, base), {})
+            for key in list(_held)[:-2]:
+                del _held[key]
+        if team.any(team.rank not in held):
+            pieces = [] if team.rank else job.pieces(base)
+            held[team.rank] = team.scattered(pieces), pieces
+        return Member(job, base, held[team.rank][0].held_by(team), held[team.rank][1])
 
     def for_all(self) -> "Member":
         """The first member, as a team of its own that has the whole mesh."""

@@ -50,6 +50,7 @@ def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
         reference=reference,
         sides=model.physics.geometry.sides,
         patches=division.patches,
+        counts=np.bincount(division.owners).tolist(),
         division=zlib.crc32(division.owners.data),
     )
     variables = mesh_variables(mesh, mesh.times * model.time_unit * (not mesh.is_steady), model.unscaled(mesh.corners))
@@ -67,8 +68,8 @@ def _unknowns(job: Job, base: str, mesh: Mesh, division: Division) -> int:
     return together(job, "count", list(map(len, pieces)), partial(_counted, job.model), pieces)
 
 
-def _counted(model: Model, team: Team, pieces: list[Mesh]) -> int:
-    space = continuous_space(team.scattered(pieces).held_by(team), model.shapes, model.jumps)
+def _counted(model: Model, team: Team, pieces: list[Mesh] | None) -> int:
+    space = continuous_space(team.scattered(pieces or []).held_by(team), model.shapes, model.jumps)
     return model.equation(model.shapes).unknowns(space)
 
 

@@ -1,7 +1,8 @@
-"""An array as the objects of Zarr's format 3. Zarr's own writer takes milliseconds an array, and a step has dozens."""
+"""An array as the objects of Zarr's format 3. Zarr's own code takes milliseconds an array, and a step has hundreds."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import google_crc32c
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from heatbem_kernels.arrays import Array
 
 _CHUNK_BYTES = 1 << 23
+_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
 
 def encoded(values: Array, dimensions: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:
@@ -21,7 +23,7 @@ def encoded(values: Array, dimensions: tuple[str, ...]) -> Iterator[tuple[str, b
         if len(chunk) < rows:
             chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), lost, chunk.dtype)])
         content = chunk.astype(chunk.dtype.newbyteorder("<"), copy=False).tobytes()
-        yield f"c/{index}" + "/0" * (values.ndim - 1), content + google_crc32c.value(content).to_bytes(4, "little")
+        yield _key(index, values.ndim), content + google_crc32c.value(content).to_bytes(4, "little")
     metadata = {
         "zarr_format": 3,
         "node_type": "array",
@@ -31,7 +33,27 @@ def encoded(values: Array, dimensions: tuple[str, ...]) -> Iterator[tuple[str, b
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": (rows, *values.shape[1:])}},
         "chunk_key_encoding": {"name": "default"},
         "fill_value": "NaN" if is_float else lost,
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "codecs": _CODECS,
         "attributes": {},
     }
     yield "zarr.json", json.dumps(metadata).encode()
+
+
+def decoded(get: Callable[[str], bytes | None]) -> Array | None:
+    """The array that was so encoded, unchecked. None if it is anything else, which is then for Zarr to judge."""
+    with suppress(ValueError, TypeError, LookupError, ArithmeticError):
+        metadata = json.loads(get("zarr.json") or b"")
+        if metadata["codecs"] != _CODECS:
+            return None
+        (count, *shape), rows = metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+        kind, chunks = np.dtype(metadata["data_type"]).newbyteorder("<"), []
+        for index in range(-(-count // rows)):
+            chunks.append(
+                np.frombuffer(memoryview(get(_key(index, 1 + len(shape))) or b"")[:-4], kind).reshape(rows, *shape)
+            )
+        return np.concatenate(chunks, dtype=metadata["data_type"])[:count]
+    return None
+
+
+def _key(chunk: int, dimensions: int) -> str:
+    return f"c/{chunk}" + "/0" * (dimensions - 1)

@@ -26,6 +26,7 @@ class Size(_Record):
     reference: bool = False  # whether it is also solved at one degree more
     sides: int = 0  # of each circle or sphere
     patches: Sequence[int] = ()  # each part's. Before format 4, parts were equal ranges of the elements
+    counts: Sequence[int] = ()  # of each part's elements
     division: int | None = None  # a checksum of which part has each element, which the parts' outputs repeat
 
 

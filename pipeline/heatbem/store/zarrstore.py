@@ -23,7 +23,7 @@ from heatbem_kernels.arrays import Array
 
 from ..errors import Damaged, InputError, RunError, Superseded
 from ..settings import setting
-from .encoding import encoded
+from .encoding import decoded, encoded
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """Arrays by name, each with the names of its dimensions."""
@@ -171,12 +171,16 @@ class Store:
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
         """The named arrays of a group, or all."""
-        checksums, arrays = self.attributes(path)["checksums"], {}
-        for name in names or checksums:
-            with self._reading(f"{path}/{name}") as array:
-                arrays[name] = np.ascontiguousarray(array[...])
-                _compare(_checksum(arrays[name], _header(array)), checksums[name])
-        return arrays
+        checksums = self.attributes(path)["checksums"]
+        return {name: self._array(f"{path}/{name}", checksums.get(name)) for name in names or checksums}
+
+    def _array(self, path: str, checksum: int | None) -> Array:
+        values = decoded(lambda key: self.get(f"{path}/{key}"))
+        if values is None or _checksum(values, _header(values)) != checksum:
+            with self._reading(path) as array:
+                values = np.ascontiguousarray(array[...])
+                _compare(_checksum(values, _header(array)), checksum)
+        return values
 
     def damage(self, path: str) -> str | None:
         """What is wrong with a group, if anything. Only one chunk is in memory at a time."""
@@ -250,6 +254,6 @@ def _header(array: Any) -> int:
     return zlib.crc32(f"{np.dtype(array.dtype).name} {tuple(array.shape)}".encode())
 
 
-def _compare(found: int, expected: int) -> None:
+def _compare(found: int, expected: int | None) -> None:
     if found != expected:
         raise ValueError("checksum")
