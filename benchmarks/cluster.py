@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 from distributed import Client, LocalCluster, get_task_stream
@@ -19,16 +20,24 @@ import counting
 import heatbem
 from heatbem.engine.executors import InProcess
 from heatbem.engine.job import Job
+from heatbem.engine.steps import Steps
 from heatbem.engine.teams import together
 from heatbem.examples import example_text
 from measure import heatbem_command, run_chosen
 
 BANDWIDTH = 1e9  # bytes a second, that the model assumes
+_step, _refine = SimpleNamespace(), Steps.refine
+
+
+def refine(*arguments):
+    """The clocks begin anew with each step."""
+    _step.begun = time.process_time(), time.thread_time()
+    return _refine(*arguments)
 
 
 def solved(name, folder, client, parts=None, small=False):
     """The last step's figures, with the processor time that this process and this thread spent on it."""
-    store = Path(folder, "store")
+    store, Steps.refine = Path(folder, "store"), refine
     shutil.rmtree(store, ignore_errors=True)
     with dask.config.set({"heatbem.parts": parts, "heatbem.progress": False}):
         if name == "plane":
@@ -37,9 +46,8 @@ def solved(name, folder, client, parts=None, small=False):
         else:
             cells, problem = 2 if small else 16, "kernel-cube"
             options = {"h_x": 2 / cells, "h_t": 2 / cells**2, "refinement": "parabolic", "max_steps": 1}
-        begun = time.process_time(), time.thread_time()
         step = heatbem.solve(problem, store, client, p_x=1, **options).steps[-1]
-    return step | {"cpu": time.process_time() - begun[0], "driver": time.thread_time() - begun[1]}
+    return step | {"cpu": time.process_time() - _step.begun[0], "driver": time.thread_time() - _step.begun[1]}
 
 
 @contextmanager

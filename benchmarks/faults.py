@@ -1,6 +1,6 @@
 """A seeded campaign of faults at random moments. Every run must end as the unbroken one does.
 
-python benchmarks/faults.py [FAULTS] [SEED]
+python benchmarks/faults.py [FAULTS] [SEED] [bodies]
 """
 
 import contextlib
@@ -20,20 +20,18 @@ import numpy as np
 import heatbem
 
 KINDS = ("driver", "worker", "scheduler", "chunk", "disk")
-RUN = [
-    sys.executable,
-    "-m",
-    "heatbem",
-    "run",
-    "kernel-square",
-    "--theta",
-    "0.8",
-    "--h-h2",
-    "--p-t",
-    "2",
-    "--p-x",
-    "2",
+RUN = [sys.executable, "-m", "heatbem", "run"]
+PLANE = ["kernel-square", "--theta", "0.8", "--h-h2", "--p-t", "2", "--p-x", "2"]
+BODIES = """end_time = 0.5
+method = { p_t = 1, p_x = 1, h_x = 1, h_t = 0.125, theta = 0.9 }
+boundary = [{ where = "x == 2", temperature = 0 }, { where = "z == 1.5", convection = 2, ambient = 1 }]
+contact = [{ between = ["base", "cap"], conductance = 5 }]
+body = [
+  { name = "base", polygon = [[0, 0], [1, 0], [1, 1], [0, 1]], extrude = [0, 1], heat_source = 1 },
+  { name = "arm", polygon = [[1, 0], [2, 0], [2, 1], [1, 1]], extrude = [0, 0.5], conductivity = 4 },
+  { name = "cap", polygon = [[0, 0], [1, 0], [0, 1]], extrude = [1, 1.5] },
 ]
+"""
 
 
 class Cluster:
@@ -136,9 +134,11 @@ def limit_files(processes: list[subprocess.Popen], size: int) -> None:
             resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
 
-def campaign(folder: Path, faults: int, seed: int, steps: int = 7) -> tuple[Counter, list[float]]:
+def campaign(
+    folder: Path, faults: int, seed: int, steps: int = 7, problem: list = PLANE
+) -> tuple[Counter, list[float]]:
     """How many faults of each kind were dealt, and each run's difference from the unbroken one."""
-    chance, command = random.Random(seed), [*RUN, "--max-steps", str(steps)]
+    chance, command = random.Random(seed), [*RUN, *problem, "--max-steps", str(steps)]
     subprocess.run([*command, "--store", folder / "unbroken"], check=True, capture_output=True)
     todo = [KINDS[index % len(KINDS)] for index in range(faults)]
     chance.shuffle(todo)
@@ -201,6 +201,8 @@ def _strike(
 if __name__ == "__main__":
     count, seed = (int(sys.argv[index]) if len(sys.argv) > index else default for index, default in ((1, 100), (2, 1)))
     with tempfile.TemporaryDirectory() as scratch:
-        kinds, found = campaign(Path(scratch), count, seed)
+        Path(scratch, "bodies.toml").write_text(BODIES)
+        chosen = (3, [Path(scratch, "bodies.toml")]) if "bodies" in sys.argv else (7, PLANE)
+        kinds, found = campaign(Path(scratch), count, seed, *chosen)
     print(f"{dict(kinds)} in {len(found)} runs; largest difference {max(found):.1e} (target 1e-10)")
     sys.exit(max(found) > 1e-10)

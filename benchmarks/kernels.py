@@ -47,22 +47,21 @@ def assembly(_):
     for options in ({"theta": 1, "max_dofs": 1024}, {"max_dofs": 5000}):
         equation, mesh = last_mesh("kernel-square", p_x=1, **options)
         pairs = np.searchsorted(np.sort(mesh.times[:, 0]), mesh.times[:, 1]).sum()
-        seconds = timed(lambda equation=equation, mesh=mesh: equation.operators(mesh, slice(None)))[1]
+        seconds = timed(lambda equation=equation, mesh=mesh: equation.operators(mesh))[1]
         print(f"{len(mesh)} elements, {options}: {1e6 * seconds / pairs:.3f} µs per causal pair, for W and V")
 
 
 def products(_):
     equation, mesh = last_mesh("flux-square", p_x=1, theta=1, max_steps=4)
     mesh = refined_parabolically(mesh, np.arange(len(mesh)))
-    (w, v), x = equation.operators(mesh, slice(None)), np.ones((len(mesh), 2, 2))
-    print(f"{len(mesh)} elements: W {timed(lambda: w(x))[1]:.3f} s, V {timed(lambda: v(x))[1]:.3f} s")
+    (w, v), x = equation.operators(mesh), np.ones((len(mesh), 2, 2))
+    seconds = [timed(partial(block.product(mesh, equation.shapes), x))[1] for block in (w, v)]
+    print(f"{len(mesh)} elements: W {seconds[0]:.3f} s, V {seconds[1]:.3f} s")
     for name, what in (("near field", program.SINGLE_B), ("crossing between clusters", program.NO_CONSTANT)):
         part = w.program._replace(table=w.program.table[w.program.table[:, 0] == what])
-        seconds = timed(partial(part.run, np.ones(w.memory)))[1]
+        seconds = timed(partial(part.run, np.ones(w.frame.targets + w.frame.sources)))[1]
         operations = 2 * part.table[:, 1:4].prod(axis=1, dtype=float).sum()
         print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
-    first = equation.operators(mesh, slice(0, len(mesh) // 128))[0]
-    print(f"a block of 1/128 of the rows of W: {timed(lambda: first(x))[1]:.3f} s")
     print(f"building the space: {timed(lambda: continuous_space(mesh, equation.shapes))[1]:.3f} s")
 
 
@@ -71,21 +70,21 @@ def space(folder):
     problem = heatbem.Problem(0.1, {"mesh": saved(folder / "a.stl", drilled_plate(np.random.default_rng(0)))})
     surface = Model(problem._physics, problem._method).faceted(24).surface
     mesh, shapes = Mesh.tensor(*surface, np.array([0, 1, 4, 16, 64]) / 640), Shapes.of(3, 3, 3)
-    w = assemble(operators.hypersingular, mesh, Side(mesh, shapes, Jumps.ALL), 4.0)
+    w = assemble(operators.hypersingular, Side(mesh, shapes, Jumps.ALL), 4.0)
     for name, what in (
         ("near field", program.SINGLE_B),
         ("crossing", program.NO_CONSTANT),
         ("Gaussians", program.GAUSSIANS),
     ):
         part = w.program._replace(table=w.program.table[w.program.table[:, 0] == what])
-        seconds = timed(partial(part.run, np.ones(w.memory)))[1]
+        seconds = timed(partial(part.run, np.ones(w.frame.targets + w.frame.sources)))[1]
         m, n, k = part.table[:, 1:4].T.astype(float)
         # A pair of points takes its distance, two exponentials of 30 operations, and eight powers to mix.
         operations = (m * n * (2 * k if what != program.GAUSSIANS else 8 + 60 + 8 + 16 * k)).sum()
         print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
     corners, tables = mesh.columns.corners, BundledTables(operators.single_layer, shapes.space, 4.0)
-    tops = balance.cluster_tops(corners, corners, Accuracy(4.0), 0)
-    pairs = near_pairs(corners, tops, corners, tops, tables)
+    tops = balance.cluster_tops(corners, Accuracy(4.0), 0)
+    pairs = near_pairs(corners, tops, np.arange(len(corners)), tables)
     for name, touching in (("touching", True), ("apart", False)):
         chosen = np.flatnonzero((pairs.extents.touching == touching) & (pairs.extents.lags > 0))[:5000]
         seconds = timed(partial(tables.computed, pairs.frames[chosen], pairs.extents.of(chosen)))[1]

@@ -19,9 +19,10 @@ from heatbem import InputError, RunError, open_run, solve
 from heatbem.engine.connection import Cluster
 from heatbem.engine.executors import OnCluster
 from heatbem.progress import Progress
+from heatbem_kernels.walls import MOST_UNKNOWNS
 from support import COMMAND, command, wait_for
 
-# Large enough for two blocks, so that products run on the workers.
+# Large enough for two parts, so that teams work across the workers.
 RUNS = {
     "flux-lshape": {"p_x": 3, "theta": 0.99, "max_steps": 3, "h_h2": True},
     "kernel-cube": {"p_x": 2, "accuracy": 0.01, "max_steps": 2},
@@ -133,6 +134,25 @@ def test_a_short_fault_campaign(tmp_path):
     dealt, differences = campaign(tmp_path, faults=5, seed=3, steps=5)
     assert len(dealt) == 5
     assert max(differences) <= 1e-10
+
+
+def test_a_worker_lost_in_mid_solve_costs_a_retry(tmp_path, monkeypatch):
+    """The step is so large that no part has a whole vector. Its three workers become two."""
+    options = {"p_x": 1, "h_x": 1 / 32, "h_t": 1 / 512, "max_steps": 1, "digits": 4}
+    with dask.config.set({"heatbem.parts": 6}), cluster_in(tmp_path, 3) as cluster:
+        alone, note = solve("flux-square", **options), Progress.note
+        assert alone.steps[0]["dofs"] > MOST_UNKNOWNS
+
+        def killing(progress, event):
+            if event.iteration == 3:
+                cluster.workers[0].kill()
+            note(progress, event)
+
+        monkeypatch.setattr(Progress, "note", killing)
+        with Client(scheduler_file=str(cluster.file)) as client:
+            client.wait_for_workers(3)
+            assert difference(solve("flux-square", tmp_path / "a", client, **options), alone) == 0
+            assert len(client.nthreads()) == 2
 
 
 def test_workers_are_held_to_their_own_memory_and_to_the_machines(tmp_path, monkeypatch):

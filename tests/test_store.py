@@ -286,6 +286,23 @@ def test_an_assembly_of_format_3_opens_resumes_and_probes(tmp_path):
         assert run.probe(None, [[0, 0.3], [1.5, 0.3]]) == pytest.approx([1.25, 0.125], abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["format-3-parts", "format-4"])
+@pytest.mark.parametrize("lost", ["rhs/001", "mesh", "estimates/000"])
+def test_a_store_in_parts_opens_and_is_mended(tmp_path, name, lost):
+    """The fixtures are the unit square under unit flux, after one step in four parts, and pruned.
+
+    In format 3 it is two bodies in perfect contact, and the parts do not follow those. In format 4 they are cut in time.
+    """
+    zipfile.ZipFile(Path(__file__).parent / f"fixtures/{name}.zip").extractall(tmp_path)
+    before = open_run(tmp_path).arrays()
+    assert open_run(tmp_path).probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
+    for group in (lost, "solution", "indicators"):
+        shutil.rmtree(tmp_path / "steps/000" / group)
+    after = open_run(tmp_path).resume().arrays()
+    assert after["temperature"] == pytest.approx(before["temperature"], abs=1e-3)
+    assert after["eta"] == pytest.approx(before["eta"], abs=0.02 * before["eta"].max())
+
+
 def test_a_step_is_mended_under_the_goal_that_it_had(tmp_path):
     problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": "t < 0.3"})
     solve(problem, tmp_path / "a", accuracy=0.01, points=[[0.31, 0, 0]])

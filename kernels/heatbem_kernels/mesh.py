@@ -380,4 +380,5 @@ class Mesh:
         centres = self.forest.vertices[self.forest.simplices[used]].mean(axis=1)
         used = used[morton_order(centres)]
         rank[used[np.argsort(self.media.body[self.forest.facet[used]], kind="stable")]] = np.arange(len(used))
-        return self[np.argsort((rank[self.simplex] << CELL_BITS) | self.instants[:, 0])]
+        begins = self.cell << (self.level.max() - self.level)
+        return self[np.argsort((rank[self.simplex] << CELL_BITS) | begins, kind="stable")]

@@ -43,11 +43,12 @@ class Offers(NamedTuple):
 def offered(team: Team, stocks: list[Stock]) -> list[Offers]:
     first_group = starts(np.array([len(stock.groups) for stock in stocks]))
     wishes = np.concatenate([stock.groups for stock in stocks]), np.concatenate([stock.spans for stock in stocks])
-    groups, spans = team.combined(wishes, lambda every: [np.column_stack(flags) for flags in zip(*every, strict=True)])
+    groups, spans = team.combined(wishes, _by_reader)
     sheet = np.repeat(np.arange(len(stocks)), [len(stock.keys) for stock in stocks])
     keys = np.concatenate([stock.keys for stock in stocks]) + (first_group[sheet] << SPAN_BITS)
     table = np.column_stack([keys, np.concatenate([stock.places for stock in stocks])])
     wanted = groups[keys >> SPAN_BITS] & spans[sheet * len(stocks[0].spans) + (keys & SPAN_MASK)]
+    wanted = np.unpackbits(wanted, axis=1, count=team.size).view(bool)
     tables = team.told({int(reader): table[wanted[:, reader]] for reader in np.flatnonzero(wanted.any(axis=0))})
 
     table = np.concatenate([table[:0], *tables.values()])
@@ -58,6 +59,11 @@ def offered(team: Team, stocks: list[Stock]) -> list[Offers]:
         keys = table[mine, 0] - (first_group[index] << SPAN_BITS)
         offers.append(Offers(rows := distinct(keys), np.searchsorted(rows, keys), supplier[mine], table[mine, 1:]))
     return offers
+
+
+def _by_reader(wishes: list[tuple[Array, Array]]) -> list[Array]:
+    """For each group, and for each span, a bit for every member."""
+    return [np.packbits(np.array(flags), axis=0).T.copy() for flags in zip(*wishes, strict=True)]
 
 
 class Delivery:

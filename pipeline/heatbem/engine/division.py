@@ -35,7 +35,7 @@ def divided(mesh: Mesh, model: Model, asked: int | None) -> Division:
         count = mine.stop - mine.start
         share = total * count / len(mesh)
         if total > 1 and share >= 0.5 and count * weight >= 2 * _LEAST_WORK:
-            own, shared = _of_body(mesh[mine], max(round(share), 2)), np.inf
+            own, shared = _of_body(mesh[mine], mesh.times[mine], max(round(share), 2)), np.inf
         elif shared + share / 2 > 1 and (total > 1 or not patches):
             own, shared = Division(np.zeros(count, np.int32), [0]), share
         else:
@@ -52,12 +52,12 @@ def _room(mesh: Mesh) -> tuple[float, float]:
     return columns / _COLUMNS[mesh.dim], len(mesh) / columns / _INTERVALS
 
 
-def _of_body(mesh: Mesh, parts: int) -> Division:
+def _of_body(mesh: Mesh, times: Array, parts: int) -> Division:
     in_space, in_time = _room(mesh)
     choices = [1 << power for power in range(parts.bit_length())]
     ranges = min(choices, key=lambda count: max(parts / count / in_space, count / in_time, 1))
     patches, owners = round(parts / ranges), np.empty(len(mesh), np.int32)
     for patch, mine in enumerate(np.array_split(np.arange(len(mesh)), patches)):
-        order = np.argsort(mesh[mine].times.sum(axis=1), kind="stable") if ranges > 1 else slice(None)
+        order = np.argsort(times[mine, 0] + times[mine, 1], kind="stable") if ranges > 1 else slice(None)
         owners[mine[order]] = patch * ranges + np.arange(len(mine)) * ranges // len(mine)
     return Division(owners, np.repeat(np.arange(patches), ranges).tolist())

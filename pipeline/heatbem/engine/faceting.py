@@ -141,7 +141,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
-    variations = _variations(model, temperature, span) if model.is_faceted else errors
+    variations = _variations(model, temperature, span)
     for facets, angles, near, ripple in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
         if points is None:

@@ -107,7 +107,7 @@ class StepSolution:
         """Of the temperature. Its extremes are on the boundary, at the start, or where a source is."""
         model, values = self.model, [*self._on_boundary]
         if model.physics.exterior or not model.physics.steady:
-            values += [bound + self.temperature.far for bound in model.start_range]
+            values += [bound + (self._far("far") if model.is_mixed else 0.0) for bound in model.start_range]
         for body, heating in model.heatings.items():
             own, points = self.temperature.bodies[body], heating.telling_points
             ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
@@ -129,10 +129,11 @@ class StepSolution:
 
     def noise(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of the integrals. That of a hot spot fades as the spot does."""
-        model, own = self.model, self.temperature
+        model = self.model
         of_sources = max((heating.source.noise for heating in model.heatings.values()), default=0.0)
         if points is None or all(start.survey.plain for start in model.starts):
             return np.full(len(points[0]) if points else 1, self._round_off + of_sources)
+        own = self.temperature
         starting = tuple(replace(body, level=0.0, source=None) for body in own.equations)
         spread = abs(Temperatures(starting, self.mesh, 0 * own.u, 0 * own.flux)(*points))
         sizes = np.ptp([0, *self._on_boundary]) + max(start.survey.typical for start in model.starts)
@@ -146,6 +147,8 @@ class StepSolution:
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
         """(place,): the error of circles' and spheres' facets, which no cut lowers."""
+        if not self.model.is_faceted:
+            return np.zeros(len(points[0]) if points else 1)
         return faceting.facet_errors(self.model, self.temperature, self.range, points)
 
     @cached_property
@@ -164,6 +167,8 @@ class StepSolution:
 
     @cached_property
     def _misfits(self) -> Array:
+        if not any(body.initial for body in self.equation.bodies):
+            return np.zeros(len(self.mesh))
         bodies = self.temperature.bodies
         return np.concatenate([own.equation.starting_misfits(own.mesh, own.u - own.equation.level) for own in bodies])
 
