@@ -13,6 +13,7 @@ from heatbem.problem.model import Model
 from heatbem.problem.standin import AS_DRAWN
 from heatbem_kernels import simplices
 from heatbem_kernels.geometry.surface import oriented
+from heatbem_kernels.quadrature import simplex_gauss
 from parts import ball, cut_in_four, drilled_plate, saved
 from support import box
 
@@ -110,6 +111,18 @@ def test_a_tessellated_ball_is_quenched_to_its_accuracy_and_its_store_stands_alo
     assert len(np.unique(arrays["corners"], axis=0)) < 600
     assert (simplices.normals(arrays["corners"]) * simplices.normals(corners)[arrays["facet"]]).sum(axis=1).min() > 0.9
     assert abs({row["quantity"]: row["value"] for row in run.report()}["imbalance"]) < 0.005
+
+
+def test_the_heat_that_a_stand_in_misses_is_in_its_error_bar(tmp_path):
+    """Under the flux x nx, the temperature tends to t + x² / 2 and a constant."""
+    file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=1))
+    problem, point = Problem(100, {"mesh": str(file)}, boundary={"heat_flux": "x * nx"}), [0.55, 0, 0.1]
+    run = solve(problem, accuracy=1, points=[[100, *point]], p_t=1, p_x=1)
+    corners = problem._physics.surface.corners
+    cubes = simplices.place(corners, simplex_gauss(2, 2).nodes)[..., 0] ** 3 @ simplex_gauss(2, 2).weights
+    mean = cubes @ simplices.area_vectors(corners)[:, 0] / 6 / simplices.cone_volumes(corners).sum()
+    error = abs(run.probe(100, point) - (100 + point[0] ** 2 / 2 - mean))
+    assert 0.1 * run.error(100, point) < error < run.error(100, point)
 
 
 @pytest.mark.slow

@@ -291,7 +291,7 @@ def test_an_assembly_of_format_3_opens_resumes_and_probes(tmp_path):
 def test_a_store_in_parts_opens_and_is_mended(tmp_path, name, lost):
     """The fixtures are the unit square under unit flux, after one step in four parts, and pruned.
 
-    In format 3 it is two bodies in perfect contact, and the parts do not follow those. In format 4 they are cut in time.
+    In format 3 it is two bodies in contact, which the parts do not follow. In format 4 they are cut in time.
     """
     zipfile.ZipFile(Path(__file__).parent / f"fixtures/{name}.zip").extractall(tmp_path)
     before = open_run(tmp_path).arrays()

@@ -53,6 +53,12 @@ def components(count: int, first: Array, second: Array) -> Array:
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
+def closed_surfaces(corners: Array, body: Array | int = 0) -> Array:
+    """For simplices with these vertex numbers, the number of the one that each is in. Bodies share none."""
+    ends = np.unique((corners.T + body * (corners.max() + 1)).T, return_inverse=True)[1].reshape(corners.shape)
+    return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
+
+
 def partners(rows: Array) -> Array:
     """For each row, the other that equals it, or -1."""
     label, found = label_rows(rows)[1], np.full(len(rows), -1)

@@ -7,7 +7,7 @@ from . import operators, simplices
 from .arrays import Array
 from .coarse import Carriers, coarse_inverse, time_derivative
 from .halo import Twins
-from .media import components
+from .media import closed_surfaces
 from .mesh import Mesh
 from .shell import shell
 from .solver import Product
@@ -120,12 +120,8 @@ def _highest_symbol(mesh: Mesh, shapes: Shapes) -> Array:
 
 def _closed_surfaces(mesh: Mesh) -> Array:
     """For each simplex of the forest, the number of its own."""
-    forest = mesh.forest
-    ends = np.unique(
-        mesh.media.body[forest.facet, None] * len(forest.vertices) + forest.simplices, return_inverse=True
-    )[1]
-    ends = ends.reshape(forest.simplices.shape)[forest.roots]
-    return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
+    forest, first = mesh.forest, mesh.forest.parent < 0
+    return closed_surfaces(forest.simplices[first], mesh.media.body[forest.facet[first]])[forest.roots]
 
 
 def inverse_mass(mass: Mass) -> Product:

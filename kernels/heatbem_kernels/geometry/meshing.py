@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay
 
 from .. import simplices
 from ..arrays import Array, distinct, expand, run_starts, starts
-from ..media import components, swapped, twins
+from ..media import closed_surfaces, swapped, twins
 from ..search import merged
 from .surface import GeometryError, Surface, where
 
@@ -223,8 +223,7 @@ def finest_cut(surface: Surface) -> float:
     """A rod's first mesh is graded to its girth at the ends. Bisection could not do that without cutting lengthwise."""
     if surface.vertices.shape[1] == 2:
         return np.inf
-    closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
-    closed = closed[surface.simplices[:, 0]]
+    closed = closed_surfaces(surface.simplices)
     corners, first = surface.corners[np.argsort(closed)] / surface.size, run_starts(np.sort(closed))
     sizes = np.diff(merged(simplices.bounds(corners), first), axis=1).max(axis=(1, 2))
     areas = np.add.reduceat(simplices.measures(corners), first[:-1])

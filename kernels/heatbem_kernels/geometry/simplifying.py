@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, expand, label_rows
-from ..media import components, twins
+from ..media import twins
 from ..quadrature import simplex_gauss
 from .decimation import Edges, Witnesses, decimated, halved
 from .faces import remeshed
@@ -31,12 +31,6 @@ class Comparison(NamedTuple):
     drawn: Array  # (triangle, node) the nearest drawn triangle in its patch
     feet: Array  # (triangle, node, 3) on that
     offsets: Array  # (triangle,) about the largest distance between the two
-
-
-def closed_surfaces(surface: Surface, body: Array) -> Array:
-    """(triangle,): the one that it is in."""
-    ends = np.unique(body[:, None] * len(surface.vertices) + surface.simplices, return_inverse=True)[1].reshape(-1, 3)
-    return np.unique(components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]], return_inverse=True)[1]
 
 
 def radii(surface: Surface, closed: Array) -> Array:

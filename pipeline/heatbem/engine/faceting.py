@@ -20,6 +20,7 @@ from heatbem_kernels.gradient import element_at
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed
 
+from ..problem.drift import missed_heat
 from ..problem.geometry import MOST_SIDES
 from ..problem.model import Model
 from ..problem.standin import AS_DRAWN, COARSEST
@@ -152,7 +153,20 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
             part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
             share = near * now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
-    return errors
+    return errors + _drift(model, temperature, span, points[0] if points else mesh.breaks[-1:])
+
+
+def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
+    """What the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
+    if not (missed := missed_heat(model)).any():
+        return 0.0
+    mesh, corners = temperature.mesh, model.surface.corners
+    volumes = np.bincount(model.media.body[model.surface.facet], simplices.cone_volumes(corners))
+    drift = times * (missed * model.media.diffusivities / abs(volumes)).max()
+    if not (model.exchange_keys or model.physics.exterior):
+        return drift
+    passing = abs(temperature.flux).mean(axis=(1, 2)) @ (mesh.measures * mesh.conductivities) / mesh.breaks[-1] / 2
+    return np.minimum(drift, missed @ model.media.conductivities * span / (passing or 1))
 
 
 def _largest_at(spans: Array, sizes: Array, times: Array) -> tuple[Array, Array]:

@@ -15,9 +15,8 @@ from heatbem_kernels.equation import Equation
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.rays import deepest_bore
 from heatbem_kernels.geometry.rounds import within
-from heatbem_kernels.geometry.simplifying import closed_surfaces
 from heatbem_kernels.initial.potential import volume_digits
-from heatbem_kernels.media import components, twins
+from heatbem_kernels.media import closed_surfaces, components, twins
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import Form, MixedEquation
 from heatbem_kernels.sources.spreading import Spreading
@@ -93,7 +92,7 @@ class Model(Scaled):
             return Form.SECOND
         if self.physics.dim == 2 or self.physics.exterior or not self.physics.only_exchanges:
             return Form.BOTH
-        closed = closed_surfaces(self.surface, 0 * self.surface.facet)
+        closed = closed_surfaces(self.surface.simplices, 0 * self.surface.facet)
         has_cavity = np.bincount(closed, simplices.cone_volumes(self.surface.corners)).min() < 0
         is_only_drawn = self.method.simplify and not self.drawn  # no step solves on that
         return Form.BOTH if has_cavity or is_only_drawn or self._bore > _DEEPEST_BORE else Form.FIRST

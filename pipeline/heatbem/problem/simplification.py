@@ -1,6 +1,7 @@
 """Making a stand-in on which a problem's conditions and data mean what they do on the drawn surface."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -13,12 +14,11 @@ from heatbem_kernels.geometry.simplifying import (
     NODES,
     Comparison,
     Simplifier,
-    closed_surfaces,
     radii,
     with_twin_patches,
 )
 from heatbem_kernels.geometry.surface import Crossing, Surface, refuse_crossing_faces
-from heatbem_kernels.media import twins
+from heatbem_kernels.media import closed_surfaces, twins
 
 from ..errors import InputError
 from .data import Datum
@@ -27,9 +27,13 @@ from .scaling import Scaled
 from .standin import AS_DRAWN, StandIn
 
 _NORMAL = ("nx", "ny", "nz")
-_INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
+INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
 _STEEPEST = 4.0  # times its range, for each radian of the normal: a datum that changes faster has a jump
 _GROSS = 0.3  # of its range: a datum that differs by so much does not survive the move to the stand-in
+
+
+def mixes_place_and_normal(datum: Datum) -> bool:
+    return bool(datum.variables & set(_NORMAL) and datum.variables & set("xyz"))
 
 
 class _Simplification:
@@ -42,7 +46,7 @@ class _Simplification:
         for index, condition in enumerate(whole.physics.boundary + whole.physics.contacts):
             entry[condition.facets] = index
         self.entry = entry[self.surface.facet]
-        self.closed = closed_surfaces(self.surface, self.body)
+        self.closed = closed_surfaces(self.surface.simplices, self.body)
         # So high is the arc over one side of a polygon.
         heights = (np.pi / sides) ** 2 / 2 * radii(self.surface, self.closed) * (sides < AS_DRAWN)
         self.patches = self._patches(np.sqrt(heights * radii(self.surface, self.closed) / 2))
@@ -69,22 +73,28 @@ class _Simplification:
         found, centres = np.zeros(len(self.body), bool), self.surface.corners.mean(axis=1)
         (a, b), _ = smooth_pairs(self.surface._replace(facet=self.patches.of_triangle))
         for datum, mine, span in self._boundary_data(a):
-            if len(mine) and datum.variables & set(_NORMAL) and datum.variables & set("xyz"):
+            if len(mine) and mixes_place_and_normal(datum):
                 one, other = (self._values(datum, centres[a[mine]], self.normals[own[mine]]) for own in (a, b))
                 found[a[mine]] |= abs(one - other).max(axis=0) > 1e-4 * span
         return found
 
     def _boundary_data(self, drawn: Array) -> Iterator[tuple[Datum, Array, float]]:
         """Those that vary in space; which of these drawn triangles have each; and its range."""
+        return ((datum, np.flatnonzero(self.entry[drawn] == index), span) for datum, index, span in self._ranges)
+
+    @cached_property
+    def _ranges(self) -> list[tuple[Datum, int, float]]:
         physics, centres = self.whole.physics, self.surface.corners.mean(axis=1)
-        for index, condition in enumerate(physics.boundary + physics.contacts):
-            for datum in (datum for datum in condition.data.values() if datum.variables - {"t"}):
-                values = self._values(datum, centres[self.entry == index], self.normals[self.entry == index])
-                yield datum, np.flatnonzero(self.entry[drawn] == index), _range(values)
+        return [
+            (datum, index, _range(self._values(datum, centres[self.entry == index], self.normals[self.entry == index])))
+            for index, condition in enumerate(physics.boundary + physics.contacts)
+            for datum in condition.data.values()
+            if datum.variables - {"t"}
+        ]
 
     def _values(self, datum: Datum, points: Array, normals: Array | None) -> Array:
         """(instant, point); NaN where the datum has no value."""
-        times = self.whole.span * _INSTANTS[: None if "t" in datum.variables else 1, None]
+        times = self.whole.span * INSTANTS[: None if "t" in datum.variables else 1, None]
         try:
             values = datum.unchecked(times, self.whole.unscaled(points), normals)
         except InputError:
