@@ -38,8 +38,9 @@ def solved(folder, label, text, points, *flags):
         f"{label}: {run.stopped}, {last['dofs']:,} unknowns, ±{last['error']:.2g}, {values[:3].round(2)}: {done}",
         flush=True,
     )
+    tasks = run.explain(0)["task_seconds"]
     run.prune()
-    return run
+    return tasks
 
 
 def cut(folder):
@@ -72,8 +73,8 @@ def volume(folder):
     saved(folder / "part.stl", drilled_plate(np.random.default_rng(0)))
     for key in ("initial", "heat_source"):
         text = BALL.replace("initial = 100", f'{key} = "exp(x) + sin(5 * y)"')
-        run = solved(folder, key, text, np.array([[0.1, 0, 0, 0]]), "--accuracy", 0.01, "--max-steps", 1)
-        print({name: round(seconds, 1) for name, seconds in run.explain(0)["task_seconds"].items()})
+        tasks = solved(folder, key, text, np.array([[0.1, 0, 0, 0]]), "--accuracy", 0.01, "--max-steps", 1)
+        print({name: round(seconds, 1) for name, seconds in tasks.items()})
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
-"""The numerical kernels on one core: python benchmarks/kernels.py [assembly products space]"""
+"""The numerical kernels on one core: python benchmarks/kernels.py [assembly products space points]"""
 
 import sys
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import numba
 import numpy as np
 import threadpoolctl
 
@@ -12,12 +14,13 @@ import heatbem
 from heatbem.engine.job import Job
 from heatbem.problem.model import Model
 from heatbem_kernels import operators
-from heatbem_kernels.fast import balance, program
+from heatbem_kernels.fast import balance, bundles, program
 from heatbem_kernels.fast.accuracy import Accuracy
 from heatbem_kernels.fast.assembly import assemble
-from heatbem_kernels.fast.bundles import BundledTables
 from heatbem_kernels.fast.near import near_pairs
 from heatbem_kernels.fast.rows import Side
+from heatbem_kernels.initial.gathering import cube_sums
+from heatbem_kernels.integrals import distances, point, triangles
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import refined_parabolically
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
@@ -82,14 +85,58 @@ def space(folder):
         # A pair of points takes its distance, two exponentials of 30 operations, and eight powers to mix.
         operations = (m * n * (2 * k if what != program.GAUSSIANS else 8 + 60 + 8 + 16 * k)).sum()
         print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
-    corners, tables = mesh.columns.corners, BundledTables(operators.single_layer, shapes.space, 4.0)
+    corners, tables = mesh.columns.corners, bundles.BundledTables(operators.single_layer, shapes.space, 4.0)
     tops = balance.cluster_tops(corners, Accuracy(4.0), 0)
     pairs = near_pairs(corners, tops, np.arange(len(corners)), tables)
     for name, touching in (("touching", True), ("apart", False)):
         chosen = np.flatnonzero((pairs.extents.touching == touching) & (pairs.extents.lags > 0))[:5000]
         seconds = timed(partial(tables.computed, pairs.frames[chosen], pairs.extents.of(chosen)))[1]
-        print(f"bundles, {name}: {1e6 * seconds / len(chosen):.0f} µs a pair")
+        seconds, sample = seconds / len(chosen), chosen[::50]
+        operations = _in_products(partial(tables.computed, pairs.frames[sample], pairs.extents.of(sample)))
+        print(
+            f"bundles, {name}: {1e6 * seconds:.0f} µs a pair, at {operations / len(sample) / seconds / 1e9:.0f} GFLOP/s"
+        )
+
+
+def _in_products(action):
+    """The operations of the bundles' matrix products alone, counted while their callers run as plain Python."""
+    operations = []
+
+    def counted(product):
+        return lambda turned, m, n, k, *rest: operations.append(2 * m * n * k) or product(turned, m, n, k, *rest)
+
+    plain = {name: getattr(triangles, name).py_func for name in ("_integrate", "_add_cones", "_mix", "distribute")}
+    plain["_Lags"] = lambda *numbers, own=triangles._Lags: own(*map(int, numbers))
+    with (
+        mock.patch.multiple(triangles, **plain, gemm=counted(triangles.gemm), tiled=counted(triangles.tiled)),
+        mock.patch.object(distances, "tiled", counted(distances.tiled)),
+        mock.patch.object(bundles, "bundles", triangles.bundles.py_func),
+    ):
+        action()
+    return sum(operations)
+
+
+def points(_):
+    """The loops at points in 3D: the right-hand side's sums over a volume, and the residual estimator's integrals."""
+    order, lags, count, random = 9, 6, 100_000, np.random.default_rng(0)
+    at = random.random((count, 3)), np.eye(1, 4).repeat(count, axis=0), random.random((count, lags))
+    pairs = np.column_stack([np.arange(count), np.arange(count) * 100 // count])
+    cubes = random.random((100, 3, order**3)), *random.random((2, 100, order**3))
+    seconds = timed(partial(cube_sums, *at, pairs, np.zeros(count), *cubes, order))[1]
+    print(f"volume: {count * lags * order * (4 * order**2 + 9 * order + 3 * 32) / seconds / 1e9:.0f} GFLOP/s")
+
+    rule, out = point.rules(Shapes.of(3, 3, 3).space), np.empty((40, 2 * lags))
+    seconds = timed(partial(_integrated, count, np.linspace(0.1, 2, 2 * lags), rule, out))[1]
+    operations = point.gauss_order(1.0, 4.0, 3) ** 2 * (2 * out.size + 31 * 2 * lags + len(out))
+    print(f"a triangle from one diameter away: {count * operations / seconds / 1e9:.0f} GFLOP/s")
+
+
+@numba.njit
+def _integrated(count, rates, rule, out):
+    work = point.workspace(rule, len(rates))
+    for _ in range(count):
+        point.point_integrals((0.5, 0.3, 1.0), (1.0, 0.5, 0.8), rates, 4.0, rule, out, work)
 
 
 if __name__ == "__main__":
-    run_chosen({"assembly": assembly, "products": products, "space": space})
+    run_chosen({"assembly": assembly, "products": products, "space": space, "points": points})

@@ -3,6 +3,8 @@
 import mpmath
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dense import weights_of
 from heatbem_kernels import operators, simplices
@@ -12,6 +14,7 @@ from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.closed_form import double_time_integral, single_time_integral
 from heatbem_kernels.integrals.lags import LagGrid, lag_weights
 from heatbem_kernels.integrals.pairs import pair_frames, table_extents
+from heatbem_kernels.integrals.tiles import tiled
 from heatbem_kernels.quadrature import simplex_gauss
 
 # In units of the step: the test interval, the trial interval, and the distance over √step.
@@ -156,3 +159,15 @@ def test_singular_triangle_pairs(name, swapped):
     expected = brute_force(test, source)
     assert found[0] == pytest.approx(expected[0], rel=2e-4)
     assert found[1] == pytest.approx(expected[1], abs=2e-4 * min(simplices.measures(np.array([test, source]))))
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([np.float64, np.float32]))
+def test_tiles_of_every_size_add_the_product_and_touch_nothing_else(seed, turned, kind):
+    """Small integers make every sum exact."""
+    random, k = np.random.default_rng(seed), seed % 9
+    for m, n in np.ndindex(10, 30):
+        (a, c), b = random.integers(-9, 9, (2, 12, 32)) * 1.0, random.integers(-9, 9, (k + 1, 31)).astype(kind)
+        expected = c.copy()
+        expected[1 : m + 1, 1 : n + 1] += (a[:, 2:].T if turned else a[:, 2:])[:m, :k] @ b[1:, :n]
+        tiled(int(turned), m, n, k, a.ravel(), 2, 32, b.ravel(), 31, 31, c.ravel(), 33, 32)
+        assert np.array_equal(c, expected)

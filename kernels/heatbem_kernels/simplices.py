@@ -33,6 +33,11 @@ def cone_volumes(corners: Array) -> Array:
     return np.einsum("nd,nd->n", area_vectors(corners), corners[:, 0]) / corners.shape[2]
 
 
+def depth(corners: Array) -> float:
+    """Volume over area, of a closed surface; negative if it faces inwards."""
+    return float(cone_volumes(corners).sum() / measures(corners).sum())
+
+
 def gradients(corners: Array) -> Array:
     """(n, d - 1, d): the surface gradient of each reference coordinate."""
     edges = corners[:, 1:] - corners[:, :1]

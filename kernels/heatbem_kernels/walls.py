@@ -22,17 +22,11 @@ MOST_UNKNOWNS, _MOST_COLUMNS = 60_000, 4000  # past these, factorising would cos
 _SCREEN = 0.3  # W's symbol between the sides, over an element's highest; for the fewest iterations
 
 
-def depth_of(mesh: Mesh) -> float:
-    """Volume over area, of a single body; infinite if it is unbounded."""
-    corners = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
-    volume = simplices.cone_volumes(corners).sum()
-    return float(volume / simplices.measures(corners).sum()) if volume > 0 else np.inf
-
-
 def is_thin(mesh: Mesh) -> bool:
-    """Beside its first elements."""
-    corners = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
-    return bool(np.average(simplices.diameters(corners), weights=simplices.measures(corners)) > _THIN * depth_of(mesh))
+    """Whether a single body is bounded, and thin beside its first elements."""
+    first = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
+    width = np.average(simplices.diameters(first), weights=simplices.measures(first))
+    return bool(0 < _THIN * simplices.depth(first) < width)
 
 
 def inverse_wall(space: Space, slopes: Array) -> Product | None:
@@ -50,12 +44,11 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
     points = simplices.place(corners, nodes)
     roots = np.flatnonzero(mesh.forest.parent < 0)
     inward = -simplices.normals(corners).repeat(len(weights), axis=0)
-    hit, distances, _ = first_hits(
-        mesh.forest.vertices[mesh.forest.simplices[roots]], points.reshape(-1, mesh.dim), inward
-    )
-    distances = np.where(distances < 8 * depth_of(mesh), distances, 0.0)
-    layers = (np.where(distances > 0, distances, 2 * depth_of(mesh)).reshape(-1, len(weights)) @ weights)[column]
-    layers *= depth_of(mesh) * mesh.measures.sum() / (layers @ mesh.measures)
+    depth = simplices.depth(first := mesh.forest.vertices[mesh.forest.simplices[roots]])
+    hit, distances, _ = first_hits(first, points.reshape(-1, mesh.dim), inward)
+    distances = np.where(distances < 8 * depth, distances, 0.0)
+    layers = (np.where(distances > 0, distances, 2 * depth).reshape(-1, len(weights)) @ weights)[column]
+    layers *= depth * mesh.measures.sum() / (layers @ mesh.measures)
 
     metric = simplices.gradients(corners) @ simplices.gradients(corners).swapaxes(1, 2)
     slope = in_space.derivatives[1:]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array, starts
 from ..elementary import clear
-from ..integrals.blas import gemm
 from ..integrals.lags import LagGrid
 from ..integrals.pairs import Extents
+from ..integrals.tiles import tiled
 from ..jit import jit
 from .links import Kinds, Links
 from .near import Batch, Near
@@ -149,12 +149,12 @@ def _blocks(
             if length:
                 clear(product, size * entries)
             into, place = (product, 0 * h) if length else (fields, h * size * entries)
-            gemm(np.int64(1), size, entries, high - low, kinds.weights, weights, size,
-                 table, spatial, len(channels) * entries, into, place, entries)  # fmt: skip
+            tiled(np.int64(1), size, entries, high - low, kinds.weights, weights, size,
+                  table, spatial, len(channels) * entries, into, place, entries)  # fmt: skip
             if length:
                 nodal = in_time[channels[h, 1]].ravel() / (length if channels[h, 1] else 1.0)
-                gemm(np.int64(1), values, rest, trials, nodal, 0 * h, values, product, 0 * h, rest,
-                     fields, channels[h, 0] * values * rest, rest)  # fmt: skip
+                tiled(np.int64(1), values, rest, trials, nodal, 0 * h, values, product, 0 * h, rest,
+                      fields, channels[h, 0] * values * rest, rest)  # fmt: skip
         _lay_out(fields, inputs, values, tests, n_x, sites, out[begin:])
         begin += inputs * values * rest
 
@@ -167,8 +167,8 @@ def _continue(table: Array, first: int, count: int, entries: int, weights: Array
     clear(out, (every - first) * entries)
     for i in range(kept):
         out[i] = table[i]
-    gemm(np.int64(0), every - last, entries, order, weights[last // order].ravel(), last * order, order,
-         table, kept, entries, out, kept, entries)  # fmt: skip
+    tiled(np.int64(0), every - last, entries, order, weights[last // order].ravel(), last * order, order,
+          table, kept, entries, out, kept, entries)  # fmt: skip
 
 
 @jit

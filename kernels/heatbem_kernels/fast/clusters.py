@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from .. import simplices
 from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
 from ..elementary import decay
-from ..integrals.blas import gemm
+from ..integrals.tiles import tiled
 from ..jit import jit, jit_leaf
 from ..quadrature import simplex_gauss
 from ..search import close_pairs, merged
@@ -191,7 +191,7 @@ def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array
         for k in range(rank):
             multiples[k] = -factor[k, pivot]
         if rank:
-            gemm(zero, zero + 1, n, rank, multiples, zero, rank, factor, zero, n, factor, rank * n, n)
+            tiled(zero, zero + 1, n, rank, multiples, zero, rank, factor.ravel(), zero, n, row, zero, n)
         pivots[rank], left[pivot] = pivot, -1.0
         for i in range(n):
             row[i] *= scale if left[i] > -0.5 or i == pivot else 0.0  # earlier pivots are matched exactly
@@ -205,7 +205,7 @@ def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array
         for j in range(k + 1, rank):
             multiples[j] = -row[pivots[j]]
         if k + 1 < rank:
-            gemm(zero, zero + 1, n, rank - k - 1, multiples, k + 1, rank, factor, (k + 1) * n, n, factor, k * n, n)
+            tiled(zero, zero + 1, n, rank - k - 1, multiples, k + 1, rank, factor.ravel(), (k + 1) * n, n, row, zero, n)
         for i in range(n):
             row[i] *= scale
     return pivots[:rank], factor[:rank]

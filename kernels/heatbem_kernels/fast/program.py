@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..elementary import clear, decay
 from ..integrals.blas import gemm
+from ..integrals.tiles import tiled
 from ..jit import jit
 
 # Each adds an (m, k) matrix A times a (k, n) matrix B to C. The name says which one is a constant.
@@ -25,7 +26,7 @@ GAUSSIANS = 6
 If a_stride is negative, C is (k, m, -a_stride, n), and the derivatives are by the points a. The constants from
 c_stride on are the number of Gaussians, their evenly spaced rates, and the mixtures.
 """
-_CHUNK = 512  # pairs of points
+_CHUNK = 256  # pairs of points
 
 
 class Instructions(NamedTuple):
@@ -97,25 +98,18 @@ def narrowed(table: Array) -> Array:
 
 @jit
 def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
-    doubled, low, high = np.empty(0), np.int64(0), np.int64(0)
+    zero = np.int64(0)
     for row in range(len(table)):
         what, m, n, k = table[row, 0], np.int64(table[row, 1]), np.int64(table[row, 2]), np.int64(table[row, 3])
         a, a_stride, b = np.int64(table[row, 4]), np.int64(table[row, 5]), np.int64(table[row, 6])
         c, c_stride = np.int64(table[row, 7]), np.int64(table[row, 8])
         if what == SINGLE_B:
-            if not low <= b <= high - k * n:  # the last matrix, or a part of it, often serves again
-                doubled, low, high = doubled if len(doubled) >= k * n else np.empty(k * n), b, b + k * n
-                for i in range(np.uint64(k * n)):
-                    doubled[i] = singles[np.uint64(b) + i]
-            gemm(np.int64(0), m, n, k, memory, a, a_stride, doubled, b - low, n, memory, c, c_stride)
-        elif what == CONSTANT_B:
-            gemm(np.int64(0), m, n, k, memory, a, a_stride, constants, b, n, memory, c, c_stride)
-        elif what == CONSTANT_A:
-            gemm(np.int64(0), m, n, k, constants, a, a_stride, memory, b, n, memory, c, c_stride)
+            tiled(zero, m, n, k, memory, a, a_stride, singles, b, n, memory, c, c_stride)
         elif what == TRANSPOSED_B:
-            gemm(np.int64(2), m, n, k, memory, a, a_stride, constants, b, k, memory, c, c_stride)
-        elif what == NO_CONSTANT:
-            gemm(np.int64(0), m, n, k, memory, a, a_stride, memory, b, n, memory, c, c_stride)
+            gemm(zero + 2, m, n, k, memory, a, a_stride, constants, b, k, memory, c, c_stride)
+        elif what <= NO_CONSTANT:
+            left, right = constants if what == CONSTANT_A else memory, constants if what == CONSTANT_B else memory
+            tiled(zero, m, n, k, left, a, a_stride, right, b, n, memory, c, c_stride)
         elif what == CLEAR:
             clear(memory[c:], n)
         else:
@@ -133,20 +127,16 @@ def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, deri
         for q in range(rates):
             slope = 2 * terms[1 + q] * np.sign(derivatives) if term >= mixtures else 1.0
             weights[term * rates + q] = terms[1 + rates + term % mixtures * rates + q] * slope
-    places, offsets = targets.T.copy(), np.empty((4, chunk * width))
+    places, squares, zero = targets.T.copy(), np.empty(chunk * width), np.int64(0)
     plain, mixed = np.empty(rates * chunk * width), np.empty(rows * chunk * width)
+    lowest, spacing = terms[1], terms[2] - terms[1]
     for first in range(0, len(sources), chunk):
         count = min(chunk, len(sources) - first) * width
-        for axis in range(3):
-            for j in range(count // width):
-                row, source, line = offsets[axis, j * width :], sources[first + j, axis], places[axis]
-                for i in range(width):
-                    row[i] = source - line[i]
-        x, y, z, squares = offsets[0], offsets[1], offsets[2], offsets[3]
-        for i in range(count):
-            squares[i] = x[i] * x[i] + y[i] * y[i] + z[i] * z[i]
-        for i in range(count):
-            plain[i], squares[i] = terms[1] * squares[i], (terms[2] - terms[1]) * squares[i]
+        for j in range(count // width):
+            x, y, z, into = sources[first + j, 0], sources[first + j, 1], sources[first + j, 2], np.uint64(j * width)
+            for i in range(np.uint64(width)):
+                square = (x - places[0, i]) ** 2 + (y - places[1, i]) ** 2 + (z - places[2, i]) ** 2
+                plain[into + i], squares[into + i] = lowest * square, spacing * square
         decay(plain, count)
         decay(squares, count)
         for q in range(1, rates):
@@ -154,15 +144,13 @@ def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, deri
             for i in range(count):
                 row[i] = before[i] * squares[i] if before[i] > 1e-30 else 0.0  # denormal numbers are slow
         clear(mixed, rows * count)
-        gemm(
-            np.int64(0), rows, count, rates, weights, 0 * rates, rates, plain, 0 * rates, count, mixed, 0 * rates, count
-        )
+        tiled(zero, rows, count, rates, weights, zero, rates, plain, zero, count, mixed, zero, count)
         for term in range(mixtures):
             for e in range(kinds):
                 for j in range(count // width):
                     place = (term * kinds + e) * len(sources) + first + j
                     place = place if derivatives > 0 else (term * len(sources) + first + j) * kinds + e
-                    row, values = out[place * width :], mixed[(term + mixtures * (e > 0)) * count + j * width :]
-                    factors = offsets[e - 1, j * width :]
-                    for i in range(width):
-                        row[i] = values[i] * factors[i] if e else values[i]
+                    into, origin = np.uint64(place * width), np.uint64((term + mixtures * (e > 0)) * count + j * width)
+                    own, theirs = sources[first + j, e - 1], places[e - 1]
+                    for i in range(np.uint64(width)):
+                        out[into + i] = mixed[origin + i] * (own - theirs[i]) if e else mixed[origin + i]

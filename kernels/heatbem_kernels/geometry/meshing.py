@@ -207,7 +207,7 @@ def _fill(points: Array, normal: Array, along: Array, size: float, finest: float
 
 def thickness(surface: Surface) -> float:
     """Of the plate that has as much volume for its area."""
-    return float(2 * simplices.cone_volumes(surface.corners).sum() / simplices.measures(surface.corners).sum())
+    return 2 * simplices.depth(surface.corners)
 
 
 def coarsest_width(surface: Surface, exterior: bool) -> float:

@@ -4,22 +4,28 @@ import numpy as np
 
 from ..arrays import Array, label_rows, run_starts
 from ..elementary import clear, decay
-from ..integrals.blas import gemm
+from ..integrals.tiles import tiled
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss, product
 from .charges import Cloud
 
+_SEPARATED = 5  # times less that a charge costs in `cube_sums`
+_NODES_A_USE = 12  # spreading a charge to so many nodes costs as much as summing it once
 
-def gathered(cloud: Cloud, side: float, order: int) -> Cloud:
-    """On cubes of this `side` with `order` nodes a direction, if that halves the charges. A surface's charges go to one
-    cube for each component of their normals."""
+
+def gathered(cloud: Cloud, side: float, order: int, uses: float) -> Cloud:
+    """On cubes of this `side` with `order` nodes a direction, if that pays for so many `uses` of each cell.
+
+    A surface's charges go to one cube for each component of their normals.
+    """
     d, on_surface = cloud.nodes.shape[1], cloud.normals.any()
     factors = cloud.normals if on_surface else np.ones((len(cloud.nodes), 1))
     per_cube = order**d * factors.shape[1]
-    if cloud.weights.size < 8 * per_cube:
+    if cloud.weights.size < 8 * per_cube or uses * _NODES_A_USE < per_cube:
         return cloud
     # A cell spans few cubes, so the cubes of its centre tell how many there will be.
-    if 4 * per_cube * len(label_rows(np.floor(cloud.boxes.mean(axis=1) / side))[0]) > cloud.weights.size:
+    most = cloud.weights.size / per_cube * (_SEPARATED if d == 3 else 1) / 2
+    if 2 * len(label_rows(np.floor(cloud.boxes.mean(axis=1) / side))[0]) > most:
         return cloud
     low = np.floor(cloud.boxes[:, 0].min(axis=0) / side) - 1
     counts = np.floor(cloud.boxes[:, 1].max(axis=0) / side) + 2 - low
@@ -28,6 +34,8 @@ def gathered(cloud: Cloud, side: float, order: int) -> Cloud:
     keys = _keys(cloud.nodes, side, low, counts.astype(np.int64))
     runs = run_starts(keys)
     keys, cube = np.unique(keys[runs[:-1]], return_inverse=True)
+    if len(keys) > most:
+        return cloud
     nodes, values = gauss(order).nodes[:, 0].copy(), (cloud.weights, cloud.charges, np.ascontiguousarray(factors))
     sums = _anterpolated(cloud.nodes, *values, side, cube.repeat(np.diff(runs)), nodes, len(keys))
     weights, charges = np.ascontiguousarray(sums.reshape(len(keys), 2, -1).swapaxes(0, 1)).reshape(2, -1, order**d)
@@ -98,8 +106,8 @@ def _anterpolated(
         held += 1
         if leaves or held == len(bases):
             for channel in range(channels):
-                gemm(zero + 1, plane, order, held, bases, zero, plane, columns, channel * len(bases) * order, order,
-                     sums, (cube[i] * channels + channel) * plane * order, order)  # fmt: skip
+                tiled(zero + 1, plane, order, held, bases.ravel(), zero, plane, columns[channel].ravel(), zero, order,
+                      sums, (cube[i] * channels + channel) * plane * order, order)  # fmt: skip
             held = zero
     return sums
 
@@ -135,14 +143,12 @@ def cube_sums(
             for j in range(order):
                 lines[0, q, j] = lines[1, q, j] * (constants[pair] + forms[p, 0] * arms[0, j])
         clear(plain, len(plain))
-        gemm(zero, 2 * lags, plane, order, flat, zero, order, charges, cube * plane * order, plane, plain, zero, plane)
+        tiled(zero, 2 * lags, plane, order, flat, zero, order, charges[cube], zero, plane, plain, zero, plane)
         net = plain
         if forms[p, 3]:
             net = whole
             clear(net, len(net))
-            gemm(
-                zero, 2 * lags, plane, order, flat, zero, order, weights, cube * plane * order, plane, net, zero, plane
-            )
+            tiled(zero, 2 * lags, plane, order, flat, zero, order, weights[cube], zero, plane, net, zero, plane)
             for i in range(len(net)):
                 net[i] = plain[i] - forms[p, 3] * net[i]
         for q in range(lags):

@@ -78,7 +78,9 @@ class InitialState(NamedTuple):
             warm = abs(charges.charges).sum(axis=1) > nothing * charges.weights.sum(axis=1)
             charges = Cloud(*(field[warm] for field in charges[:5]))
         side = _CUBE * sigmas.min() if self.exterior else min(_CUBE * sigmas.min(), 1.001)  # one cube holds a body
-        charges = gathered(charges, side, accuracy.terms(side / sigmas.min()) + 1)
+        sample = charges.boxes[:: len(charges.boxes) // 32 + 1]
+        uses = len(close_pairs(boxes, sample, reach)) / max(len(sample), 1)
+        charges = gathered(charges, side, accuracy.terms(side / sigmas.min()) + 1, uses)
         return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
 
 

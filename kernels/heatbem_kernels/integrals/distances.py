@@ -19,8 +19,8 @@ from ..arrays import Array
 from ..elementary import Point, along, clear, cross, dot, length, minus
 from ..jit import jit, jit_leaf
 from ..quadrature import gauss, lagrange
-from .blas import gemm
 from .outer import Triangle, at
+from .tiles import tiled, transpose
 
 OCTAVES = 44
 """Of the grid. The last one ends at the distance 4, in the units of the triangles."""
@@ -214,16 +214,17 @@ def distribute(
         start, width = _polynomials(scratch[: 3 * n], scratch[second : second + 3 * m], grid, scratch[rest:])
         first, end, terms = start // 2, (start + width + 1) // 2, grid.terms[width]
         low, high = _widened(weights, size * size, order, low, high, first, end)
+        # (term, α, y), then (term, α, β), and those onto the grid.
         half = rest + (terms + 1) * n * m
-        full = half + size * terms * n
-        clear(scratch[half:], size * terms * (n + size))
-        # (β, term, x), then (α, β, term), and those onto the grid.
-        gemm(
-            zero + 2, size, terms * n, m, scratch, second + 3 * m, m, scratch, rest + n * m, m, scratch, half, terms * n
-        )
-        gemm(zero + 2, size, size * terms, n, scratch, 3 * n, n, scratch, half, n, scratch, full, size * terms)
-        gemm(zero, size * size, (end - first) * order, terms, scratch, full, terms,
-             grid.spreads[width, start % 2], zero, spread, weights, first * order, stride)  # fmt: skip
+        full, of_y = half + terms * size * m, scratch[half + terms * size * (m + size) :]
+        clear(scratch[half:], terms * size * (m + size))
+        for term in range(terms):
+            values, sums = rest + (1 + term) * n * m, half + term * size * m
+            tiled(zero, size, m, n, scratch, 3 * n, n, scratch, values, m, scratch, sums, m)
+        transpose(scratch[second + 3 * m :], size, m, of_y)
+        tiled(zero, terms * size, size, m, scratch, half, m, of_y, zero, size, scratch, full, size)
+        tiled(zero + 1, size * size, (end - first) * order, terms, scratch, full, size * size,
+              grid.spreads[width, start % 2], zero, spread, weights, first * order, stride)  # fmt: skip
     return low, high
 
 

@@ -20,6 +20,7 @@ from .cones import Cones, cones_for
 from .distances import CELL, MOST_CELLS, OCTAVES, RATIOS, WIDE, Grid, cells_of, distribute, grid_for, scratch_for
 from .outer import Triangle, at
 from .pairs import Extents, unpacked
+from .tiles import tiled, transpose
 
 _WHOLE = ((0.0, 0.0, 0.0), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
 _MOST_PARTS = 120  # into which a pair is cut until its parts meet in whole corners and edges
@@ -126,9 +127,7 @@ def _integrate(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, wor
         rows, order = len(how.grid.exponents) ** 2, len(how.grid.nodes)
         nodes, turned = (high - low) * order, work.spare[1]
         _profile(how, zero, low, high, lags, work.spare[0], lags.total)
-        for q in range(lags.total):
-            for node in range(nodes):
-                turned[q * nodes + node] = work.spare[0, node * lags.total + q]
+        transpose(work.spare[0], nodes, lags.total, turned)
         gemm(zero + 2, lags.total, rows, nodes, turned, zero, nodes,
              work.weights, low * order, OCTAVES * order, work.raw, zero, rows)  # fmt: skip
     return True
@@ -203,8 +202,8 @@ def _add_cones(
             degree = power - grid.exponents[alpha, 0] - grid.exponents[alpha, 1]
             if 0 <= degree <= highest // 2:
                 row = alpha * size + degree * (degree + 1) // 2
-                gemm(zero, degree + 1, others * q, nodes, work.weights, row * stride + low * len(grid.nodes), stride,
-                     profiles, zero, others * q, radial, row * width, width)  # fmt: skip
+                tiled(zero, degree + 1, others * q, nodes, work.weights, row * stride + low * len(grid.nodes), stride,
+                      profiles, zero, others * q, radial, row * width, width)  # fmt: skip
     clear(sums, size * size * q)
     for term in range(cones.term_start[shared], cones.term_start[shared + 1]):
         into, factor = np.uint64(cones.terms[term, 0] * q), cones.factors[term]
@@ -213,36 +212,9 @@ def _add_cones(
             sums[into + k] += factor * radial[origin + k]
     # From the parts' monomials to those of the whole triangles: (β, q, α), and then (q, α, β).
     clear(turned, size * size * q)
-    gemm(
-        zero + 1,
-        size * q,
-        size,
-        size,
-        sums,
-        zero,
-        size * q,
-        _embedded(first, grid.exponents),
-        zero,
-        size,
-        turned,
-        zero,
-        size,
-    )
-    gemm(
-        zero + 1,
-        q * size,
-        size,
-        size,
-        turned,
-        zero,
-        q * size,
-        _embedded(second, grid.exponents),
-        zero,
-        size,
-        work.raw,
-        zero,
-        size,
-    )
+    for part, values, out in ((first, sums, turned), (second, turned, work.raw)):
+        whole = _embedded(part, grid.exponents)
+        tiled(zero + 1, size * q, size, size, values, zero, size * q, whole, zero, size, out, zero, size)
     return True
 
 
@@ -262,7 +234,7 @@ def _embedded(part: Triangle, exponents: Array) -> Array:
     return matrix.ravel()
 
 
-@jit_leaf
+@jit
 def _mix(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Work, out: Array) -> None:
     """From `raw` to the bundle."""
     (_, n, size), q, zero, panel = how.shapes.shape, lags.total, np.int64(0), len(how.lag_nodes)
@@ -277,45 +249,19 @@ def _mix(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Wo
     weights[6, 1], weights[6, 2] = -dot(v, s) / areas, dot(u, s) / areas
     weights[7, 0], weights[7, 3], weights[7, 4] = test[0][2], u[2], v[2]
     clear(mixers, 8 * n * size)
-    gemm(
-        zero, zero + 8, n * size, zero + 5, weights, zero, zero + 5, how.shapes, zero, n * size, mixers, zero, n * size
-    )
+    tiled(zero, zero + 8, n * size, zero + 5, weights.ravel(), zero, zero + 5,
+          how.shapes.ravel(), zero, n * size, mixers, zero, n * size)  # fmt: skip
     is_flat = test[0][2] == test[1][2] == test[2][2] == 0
-    channels, part = 2 if is_flat else how.channels, n * q * size
+    channels, part, turned = 2 if is_flat else how.channels, n * q * size, work.spare[2]
     clear(half, 4 * part)
     clear(out, how.channels * n * q * n)
-    gemm(
-        zero + 2,
-        (3 + (channels > 2)) * n,
-        q * size,
-        size,
-        mixers,
-        zero,
-        size,
-        work.raw,
-        zero,
-        size,
-        half,
-        zero,
-        q * size,
-    )
+    transpose(work.raw, q * size, size, turned)
+    tiled(zero, (3 + (channels > 2)) * n, q * size, size, mixers, zero, size,
+          turned, zero, q * size, half, zero, q * size)  # fmt: skip
     for channel, trial, tested in ((0, 0, 4), (1, 1, 5), (1, 2, 6), (2, 0, 7), (3, 3, 4)):
         if channel < channels:
-            gemm(
-                zero + 2,
-                n * q,
-                n,
-                size,
-                half,
-                trial * part,
-                size,
-                mixers,
-                tested * n * size,
-                size,
-                out,
-                channel * n * q * n,
-                n,
-            )
+            transpose(mixers[tested * n * size :], n, size, turned)
+            tiled(zero, n * q, n, size, half, trial * part, size, turned, zero, n, out, channel * n * q * n, n)
     for k in range(q):
         shrinking = 1 - how.lag_nodes[k % panel] / (2 if k < lags.regular else 1)
         rate = 0.25 / (math.ldexp(shrinking, lags.top - k // panel)) ** 2

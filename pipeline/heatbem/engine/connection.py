@@ -44,7 +44,7 @@ def _local(workers: int) -> Iterator[Any]:
     with socket.socket() as probe, suppress(OSError):
         probe.bind(("127.0.0.1", 8787))
         port = 8787
-    # The worker that solves needs more than its share. Steps are held against the machine as well.
+    # The worker that refines or marks needs more than its share. Steps are held against the machine as well.
     cluster = LocalCluster(
         n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=f"127.0.0.1:{port}",
         memory_limit=int(memory_pool()[1]), silence_logs=logging.CRITICAL,
