@@ -31,15 +31,15 @@ from .goals import Goal
 class _Recent:
     """The arrays that this process wrote or read last, which spares most reads of the store."""
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, largest: int) -> None:
         self.lock, self.arrays = threading.Lock(), OrderedDict[tuple[str, str, str], Array]()
-        self.limit, self.bytes = limit, 0
+        self.limit, self.largest, self.bytes = limit, largest, 0
 
     def keep(self, attempt: str, path: str, arrays: dict[str, Array]) -> None:
         with self.lock:
             for name, array in arrays.items():
                 self._forget((attempt, path, name))
-                if array.nbytes < self.limit / 2:
+                if array.nbytes < self.largest:
                     self.arrays[attempt, path, name], self.bytes = array, self.bytes + array.nbytes
             while len(self.arrays) > _MOST_ARRAYS or self.bytes > self.limit:
                 self._forget(next(iter(self.arrays)))
@@ -59,7 +59,7 @@ class _Recent:
 
 
 _MOST_ARRAYS = 5000
-_recent, _blocks = _Recent(1 << 27), _Recent(1 << 33)
+_recent, _blocks = _Recent(1 << 26, 1 << 22), _Recent(1 << 33, 1 << 32)
 _spaces: dict[tuple[str, str], Space] = {}
 
 
