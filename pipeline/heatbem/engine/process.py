@@ -22,6 +22,7 @@ from .job import Job
 log = logging.getLogger("heatbem")
 COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 TOPIC = "heatbem-progress"
+_MANY_PARTS = 16
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
 _reached: set[str] = set()  # the attempts whose store this worker has seen
@@ -121,6 +122,13 @@ def keep_freed_memory() -> None:
         mallopt(arenas, 2)  # each would keep its own, and a team has many threads
         mallopt(trim_threshold, 1 << 28)
         mallopt(mmap_threshold, 1 << 25)
+
+
+def return_freed_memory(parts: int) -> None:
+    """Around work on a whole mesh of many `parts`, so that a worker need not have room for that and its own parts."""
+    if parts >= _MANY_PARTS and this_worker():
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 @contextmanager
