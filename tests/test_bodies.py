@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -62,6 +63,17 @@ def test_contacts_are_found_and_stay_matched(seed, dim):
     space, touching = continuous_space(mesh, model.shapes, Jumps.ALL), mesh.twins >= 0
     values = space.broken(random.random(space.dofs))
     assert values[touching] == pytest.approx(values[mesh.twins[touching]][:, :, model.shapes.space.mirror])
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_stacked_prisms_touch_where_their_outlines_overlap(seed):
+    """Their corners are among five, so that a triangle of one face is often the whole of the other."""
+    random, corners = np.random.default_rng(seed), np.array([[0, 0], [1, 0], [1.5, 0.5], [1, 1], [0, 1]])
+    outlines = [np.roll(corners[np.sort(random.choice(5, random.integers(3, 6), False))], seed, 0) for _ in range(2)]
+    physics = Problem(1, body=[{"polygon": own, "extrude": [z, z + 1]} for z, own in enumerate(outlines)])._physics
+    touching = physics.surface.corners[physics.geometry.facing[physics.surface.facet] >= 0]
+    common = shapely.intersection(*map(shapely.Polygon, outlines))
+    assert simplices.measures(touching).sum() == pytest.approx(2 * common.area, abs=1e-9)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

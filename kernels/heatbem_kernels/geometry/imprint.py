@@ -1,6 +1,6 @@
 """Cutting the surfaces of bodies so that they match, simplex for simplex, wherever they touch."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +8,7 @@ import shapely
 
 from .. import simplices
 from ..arrays import Array, distinct
-from ..media import components, swapped, twins
+from ..media import components, swapped
 from ..search import close_pairs
 from .meshing import triangulate_face
 from .surface import Surface, weld
@@ -81,9 +81,10 @@ def _outlines(surface: Surface) -> list[Piece]:
     return pieces
 
 
-def _face_to_face(surface: Surface, body: Array, tolerance: float) -> Array:
-    """(pair, 2): facets of two bodies that lie in one plane, face each other and are near, but are no twins yet."""
-    single = np.flatnonzero(twins(surface.simplices) < 0)
+def _face_to_face(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> Array:
+    """(pair, 2): facets of two bodies that lie in one plane, face each other and are near, but differ in outline."""
+    outlines = Counter(frozenset(loop) for loop, _ in pieces)
+    single = np.flatnonzero(np.isin(surface.facet, [facet for loop, facet in pieces if outlines[frozenset(loop)] == 1]))
     corners, facet = surface.corners[single], surface.facet[single]
     boxes, normals = simplices.bounds(corners), simplices.normals(corners)
     i, j = close_pairs(boxes, boxes, tolerance).T
@@ -98,7 +99,7 @@ def _face_to_face(surface: Surface, body: Array, tolerance: float) -> Array:
 
 def _overlaid(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> tuple[Array, list[Piece]]:
     """Each facet cut along the outlines of those that face it."""
-    pairs, points = _face_to_face(surface, body, tolerance), surface.vertices
+    pairs, points = _face_to_face(surface, body, pieces, tolerance), surface.vertices
     plane, parts = components(len(pieces), *pairs.T), {facet: [loop] for loop, facet in pieces}
     for number in distinct(plane[pairs]):
         facets = np.flatnonzero(plane == number).tolist()
