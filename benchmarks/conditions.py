@@ -57,7 +57,7 @@ def published(_):
 
 def rates(_):
     """The orders in h of the L2 errors of temperature and flux. Theory gives p + 1, and at least p."""
-    for dim, steady, p_x, steps in ((2, True, 2, 5), (2, False, 1, 4), (3, True, 1, 4), (3, False, 1, 3)):
+    for dim, steady, p_x, steps in ((2, True, 2, 5), (2, False, 1, 4), (3, True, 1, 4), (3, False, 1, 4)):
         for kind in SMOOTH_KINDS:
             found = smooth_rates(dim, steady, kind, p_x, steps)
             print(f"{dim}D {'steady' if steady else 'transient':9} {kind:9} p = {p_x}: {found.round(2)}", flush=True)

@@ -30,7 +30,9 @@ def test_published_benchmarks(name):
 
 
 @pytest.mark.parametrize("kind", SMOOTH_KINDS)
-@pytest.mark.parametrize(("dim", "steady", "p_x", "steps"), [(2, True, 2, 5), (2, False, 1, 4), (3, True, 1, 3)])
+@pytest.mark.parametrize(
+    ("dim", "steady", "p_x", "steps"), [(2, True, 2, 5), (2, False, 1, 4), (3, True, 1, 3), (3, False, 1, 3)]
+)
 def test_rates_on_smooth_solutions(dim, steady, p_x, steps, kind):
     """benchmarks/conditions.py goes further in 3D."""
     of_temperature, of_flux = smooth_rates(dim, steady, kind, p_x, steps)

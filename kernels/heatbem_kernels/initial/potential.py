@@ -155,7 +155,8 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
     d, extra = mesh.dim, int(digits * 0.8)
     in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
     if not of_flux:  # M₀U₀ has thin layers at the body's edges, which those of K u must cancel
-        in_space = simplex_graded(d - 1, shapes.space.degree + extra * (4 - d) + 2 * (d == 2))
+        more = 2 * extra + 2 if d == 2 else max(extra, 3 if len(state.boundary) > _MANY else 4)
+        in_space = simplex_graded(d - 1, shapes.space.degree + more)
     # From t = 0 the rule is in √t, on dyadic panels. On the last, F is taken as constant, and M₀U₀ as a cubic.
     depth = 5 if d == 2 else 2 if len(state.boundary) > _MANY else 3
     roots = 0.5 ** np.arange(1, depth + 1)[:, None] * (1 + later.nodes[:, 0])
