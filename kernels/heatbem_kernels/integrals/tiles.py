@@ -24,10 +24,8 @@ class _Matrix:
 
     def __init__(self, context: Any, builder: Any, kind: Any, place: Any):
         array, begin, self.stride, *self.step = cgutils.unpack_tuple(builder, place)
-        self.builder, self.first = (
-            builder,
-            builder.gep(context.make_array(kind[0])(context, builder, array).data, [begin]),
-        )
+        values = context.make_array(kind[0])(context, builder, array).data
+        self.builder, self.first = builder, builder.gep(values, [begin])
 
     def at(self, row: Any, column: Any, lanes: int) -> Any:
         column = self.builder.mul(column, *self.step) if self.step else column
@@ -35,9 +33,8 @@ class _Matrix:
         return self.builder.bitcast(entry, ir.VectorType(self.first.type.pointee, lanes).as_pointer())
 
     def vector(self, row: Any, column: Any, lanes: int) -> Any:
-        return self.builder.fpext(
-            self.builder.load(self.at(row, column, lanes), align=4), ir.VectorType(ir.DoubleType(), lanes)
-        )
+        stored = self.builder.load(self.at(row, column, lanes), align=4)
+        return self.builder.fpext(stored, ir.VectorType(ir.DoubleType(), lanes))
 
 
 def _write_tile(builder: Any, rows: int, vectors: int, lanes: int, n: Any, k: Any, a: Any, b: Any, c: Any) -> None:
