@@ -40,7 +40,7 @@ RACES = {  # the hints, and a resolution to start from
     "bracket": (Hints(), Resolution(0.3, 4, first=1e-2)),
     "foil": (Hints(), Resolution(0.3, 3, first=1e-2)),
     "angle-block": (Hints(), Resolution(0.3, 2, steps=1, first=1e-2)),
-    "drilled-plate": (Hints(), Resolution(0.3, 2, steps=1, first=3e-2)),
+    "drilled-plate": (Hints(), Resolution(0.05, 2, steps=1, first=3e-2)),  # any wider misses its rounded edges
     "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
 }
 SQUARE = {
