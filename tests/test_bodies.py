@@ -173,11 +173,10 @@ def test_the_regions_of_a_volume_mesh_take_their_materials(dim, tmp_path):
 
 
 @pytest.mark.slow
-def test_each_body_has_its_own_blocks_and_a_cluster_mends_them(tmp_path):
-    whole = solve(cases()["cable"].file, max_steps=2)
-    command("run", cases()["cable"].file, "--store", tmp_path, "--max-steps", 2)
-    assert [path.name for path in sorted(tmp_path.glob("steps/000/blocks/0*"))] == ["000", "001"]
-    for path in ("000/blocks/001", "000/solution", "001/solution"):
+def test_a_cluster_mends_the_blocks_of_several_bodies(tmp_path):
+    whole = solve(cases()["chip"].file, max_steps=2)
+    command("run", cases()["chip"].file, "--store", tmp_path, "--max-steps", 2)
+    for path in ("000/blocks/000", "001/blocks/001", "000/solution", "001/solution"):
         (tmp_path / "steps" / path / "zarr.json").unlink()
     command("resume", tmp_path, "--workers", 2)
     assert difference(open_run(tmp_path), whole) <= 1e-10

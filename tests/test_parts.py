@@ -180,4 +180,6 @@ def test_a_start_and_a_source_that_vary_within_a_part(tmp_path):
     t, x, _, z = (points := np.array([[0.3, 0, 0, 0], [0.3, 0.9, 0.1, 0.2]])).T
     run = solve(problem, accuracy=2e-3, points=points)
     assert len(np.unique(run.arrays(0)["corners"], axis=0)) > 100
+    # The integrals take 0.7 of this accuracy, so the first facets are too few.
+    assert run.stopped == "tolerance" and run.arrays()["facet"].size > run.arrays(0)["facet"].size
     assert run.probe(t, points[:, 1:]) == pytest.approx(np.exp(-t) * np.cos(z) + x**3 / 6, abs=2e-3)

@@ -40,7 +40,8 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
             solution.facet_errors(aim.points),
             goal.in_degrees(solution.range),
         )
-        accuracy = max(asked - min(facets.max(), faceting.TOLERATED * asked) - noise.max(), noise.max() / 2)
+        lasting = min(facets.max(), faceting.tolerated(asked, noise.max())) + noise.max()
+        accuracy = max(asked - lasting, noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
         # On a stand-in, each cut runs along slivers and makes a dear step dearer. So it aims no lower than it must.
         is_cheap = at_points and not method.simplify

@@ -26,9 +26,11 @@ from ..problem.model import Model
 from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
 from .job import Job
+from .stopping import is_beyond_digits
 
 _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
-TOLERATED, _AIM = 0.6, 0.5  # shares of the accuracy
+_TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
+_AIM = 5 / 6  # of what is tolerated
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 # The error over angle² · radius · |∇U|, from exact solutions: on a circle and a sphere; far from them, over angle.
 _NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
@@ -44,6 +46,11 @@ def first_sides(model: Model, has_accuracy: bool) -> int:
     )
 
 
+def tolerated(asked: float, noise: float) -> float:
+    """Of the facets' error. Where the integrals' `noise` rules out what is asked, a run ends at twice that."""
+    return min(_TOLERATED * asked, _OF_ROOM * (noise if is_beyond_digits(asked, noise) else asked - noise))
+
+
 def sides_for(job: Job, step: int) -> int:
     geometry, goal = job.model.physics.geometry, job.goal(step)
     if step == 0 or not job.model.is_faceted:
@@ -51,10 +58,11 @@ def sides_for(job: Job, step: int) -> int:
     before = job.store.attributes(f"{step_path(step - 1)}/indicators")
     sides, asked = job.size(step_path(step - 1)).sides, goal.in_degrees(before["range"])
     facets, rest = before["facet_error"], before["error"] - before["facet_error"]
-    if not asked or facets <= TOLERATED * asked or rest > max(_NEARLY * asked, facets):
+    allowed = tolerated(asked, before["noise"])
+    if not asked or facets <= allowed or rest > max(_NEARLY * asked, facets):
         return sides
     grain = 2 * geometry.dim
-    enough = grain * math.ceil(sides * math.sqrt(facets / (_AIM * asked)) / grain - 0.2)
+    enough = grain * math.ceil(sides * math.sqrt(facets / (_AIM * allowed)) / grain - 0.2)
     return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
 
 

@@ -9,6 +9,11 @@ from ..store.figures import Figures
 from .job import Job
 
 
+def is_beyond_digits(asked: float, noise: float) -> bool:
+    """Whether the integrals' error leaves too little of an accuracy."""
+    return asked < 1.25 * noise
+
+
 @dataclass(frozen=True)
 class Limits:
     job: Job
@@ -49,6 +54,6 @@ class Limits:
             asked, floor = goal.in_degrees(last.range), last.noise
             if last.error <= asked:
                 return "tolerance"
-            if asked < 1.25 * floor and last.error <= 2 * floor:  # the estimate includes the floor
+            if is_beyond_digits(asked, floor) and last.error <= 2 * floor:  # the estimate includes the floor
                 return "digits"
         return ""
