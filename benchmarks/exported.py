@@ -1,5 +1,6 @@
-"""Exported parts, thin walls and rods: python benchmarks/exported.py [cut spheres borehole volume]"""
+"""Exported parts, thin walls and rods: python benchmarks/exported.py [cut spheres machined borehole volume]"""
 
+import base64
 import sys
 from pathlib import Path
 
@@ -8,12 +9,19 @@ import numpy as np
 
 import heatbem
 from engineering import FOLDER, cases
+from heatbem_kernels import simplices
 from measure import heatbem_command, run_chosen
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from parts import ball, cut_in_four, drilled_plate, saved  # noqa: E402
 
 BALL = 'end_time = 0.3\ninitial = 100\n[geometry]\nmesh = "part.stl"\n[[boundary]]\nconvection = 2\nambient = 0\n'
+STEEL = """end_time = 300
+initial = 20
+geometry = { mesh = "part.stl", scale = 0.001 }
+material = { conductivity = 45, density = 7850, specific_heat = 470 }
+boundary = [{ heat_flux = "5e4 * (nz < -0.999) * (z < 0.0001)", convection = 60, ambient = 20 }]
+"""
 BOREHOLE = """end_time = 3.15e8
 [geometry]
 polygon = {polygon}
@@ -60,6 +68,29 @@ def spheres(folder):
         solved(folder, str(count), BALL, points, "--accuracy", 1)
 
 
+def machined(folder):
+    """A block with pockets and bores, as Open CASCADE tessellates it; to 1% of the range of ten points."""
+    from netgen.occ import Box, Cylinder, X, Y, Z
+
+    block = Box((0, 0, 0), (125, 64, 30)) - Box((-1, -1, 20), (30, 65, 31))
+    for pocket in (Box((40, 8, 14), (70, 28, 31)), Box((80, 36, 10), (116, 56, 31))):
+        block -= pocket.MakeFillet([edge for edge in pocket.edges if abs(edge.center.z - pocket.center.z) < 1e-6], 4)
+    for x, y in zip(
+        (8, 8, 22, 46, 62, 84, 100, 116, 22, 22, 72), (8, 56, 32, 46, 52, 10, 20, 9, 10, 54, 40), strict=True
+    ):
+        block = block - Cylinder((x, y, -1), Z, 2.6, 40) - Cylinder((x, y, 15 if x < 30 else 25), Z, 4.5, 10)
+    block = block + Cylinder((98, 46, 10), Z, 5, 12) - Cylinder((126, 26, 8), -X, 4, 18)
+    block = block - Cylinder((45, -1, 7), Y, 3, 66) - Cylinder((65, -1, 7), Y, 3, 66)
+    drawn = block._webgui_data()["Bezier_trig_points"][:3]
+    drawn = [np.frombuffer(base64.b64decode(own), np.float32) if isinstance(own, str) else own for own in drawn]
+    saved(folder / "part.stl", corners := np.reshape(drawn, (3, -1, 4))[..., :3].swapaxes(0, 1).astype(float))
+    areas = simplices.measures(corners)
+    chosen = corners[np.random.default_rng(0).choice(len(corners), 5, False, areas / areas.sum())]
+    places = (chosen.mean(axis=1) - simplices.normals(chosen)) / 1000
+    points = np.array([[t, *place] for t in (20, 300) for place in places])
+    solved(folder, str(len(corners)), STEEL, points, "--accuracy", 1.17)
+
+
 def borehole(folder):
     """To 1% of the rise: on its wall, beside it and beyond its end, after a month, a year and ten years."""
     corners = 0.07 * np.exp(1j * np.pi / 3 * np.arange(6))
@@ -78,4 +109,4 @@ def volume(folder):
 
 
 if __name__ == "__main__":
-    run_chosen({function.__name__: function for function in (cut, spheres, borehole, volume)})
+    run_chosen({function.__name__: function for function in (cut, spheres, machined, borehole, volume)})
