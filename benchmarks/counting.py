@@ -1,12 +1,10 @@
 """What a worker counts of its own work, once `begin` has wrapped the functions concerned."""
 
 import functools
-import pickle
 import resource
 import threading
 import time
 from collections import Counter
-from types import SimpleNamespace
 
 import psutil
 
@@ -61,11 +59,13 @@ def _posted(function, hub, topic, letters, writers):
     return function(hub, topic, letters, writers)
 
 
-def _dumps(content, protocol):
-    content = pickle.dumps(content, protocol)
+def _packed(function, *arguments):
+    pickled, large = message = function(*arguments)
     counts["messages"] += 1
-    counts["bytes", getattr(_thread, "in_product", False), getattr(_thread, "rank", 0)] += len(content)
-    return content
+    counts["bytes", getattr(_thread, "in_product", False), getattr(_thread, "rank", 0)] += sum(
+        map(len, [pickled, *large])
+    )
+    return message
 
 
 def begin():
@@ -78,7 +78,7 @@ def begin():
     _wrap(teams, "_led", _member)
     _wrap(Delivery, "__call__", _delivery)
     _wrap(Hub, "post", _posted)
-    post.pickle = SimpleNamespace(dumps=_dumps, loads=pickle.loads)
+    _wrap(post, "packed", _packed)
     counts["idle"] = psutil.Process().memory_info().rss
 
 

@@ -2,18 +2,18 @@
 
 import threading
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array, flags
+from heatbem_kernels.arrays import Array, distinct, expand, find
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.team import ALONE, Team
 
 from ..store.layout import part_path
 from .job import Job
 
-_held: dict[tuple[str, str], dict[int, tuple[Mesh, list[Mesh]]]] = {}  # for the next team on the last meshes, by rank
+_held: dict[tuple[str, str], dict[int, tuple[Mesh, list[Array]]]] = {}  # by rank, for the next team on the last meshes
 _lock = threading.Lock()
 
 
@@ -22,7 +22,7 @@ class Member:
     job: Job
     base: str
     mesh: Mesh  # its piece
-    pieces: list[Mesh]  # everyone's, at the first member
+    numbers: list[Array]  # of everyone's elements, at the first member
     is_whole: bool = False  # whether it stands for all parts
 
     @staticmethod
@@ -33,13 +33,13 @@ class Member:
                 del _held[key]
         if team.any(team.rank not in held):
             pieces = [] if team.rank else job.pieces(base)
-            held[team.rank] = team.scattered(pieces), pieces
+            held[team.rank] = team.scattered(pieces), [piece.numbers for piece in pieces]
         return Member(job, base, held[team.rank][0].held_by(team), held[team.rank][1])
 
     def for_all(self) -> "Member":
         """The first member, as a team of its own that has the whole mesh."""
         mesh = self.job.mesh(self.base)
-        return replace(self, mesh=mesh, pieces=[mesh], is_whole=True)
+        return replace(self, mesh=mesh, numbers=[mesh.numbers], is_whole=True)
 
     @property
     def team(self) -> Team:
@@ -55,15 +55,15 @@ class Member:
         """Its elements' rows of the first member's `values`."""
         if values is None:
             return self.team.scattered([])
-        return self.team.scattered([values[piece.numbers] for piece in self.pieces]) if self.team.size > 1 else values
+        return self.team.scattered([values[numbers] for numbers in self.numbers]) if self.team.size > 1 else values
 
     def gathered(self, values: Array) -> Array | None:
         """All elements' rows, at the first member."""
         if len(every := self.team.gathered(values)) < 2:
             return every[0] if every else None
         whole = np.empty((sum(map(len, every)), *values.shape[1:]))
-        for piece, own in zip(self.pieces, every, strict=True):
-            whole[piece.numbers] = own
+        for numbers, own in zip(self.numbers, every, strict=True):
+            whole[numbers] = own
         return whole
 
     def solution(self, name: str) -> Array:
@@ -72,22 +72,32 @@ class Member:
     def from_coarser(self, coarser: str, *names: str) -> list[Array]:
         """Arrays of the solution on a mesh that this one refines."""
         around: list[Any] = []
-        if self.team.rank == 0:
+        if extents := self.team.gathered(_Extent.of(self.mesh)):
             mesh, arrays = self.job.mesh(coarser), [self.job.density(coarser, name) for name in names]
-            around = [(mesh[chosen], [values[chosen] for values in arrays]) for chosen in _around(mesh, self.pieces)]
+            for extent in extents:
+                chosen = extent.within(mesh) if len(extents) > 1 else slice(None)
+                around.append((mesh[chosen], [values[chosen] for values in arrays]))
         mesh, arrays = self.team.scattered(around)
         return [self.job.model.shapes.on_finer(mesh, values, self.mesh) for values in arrays]
 
 
-def _around(mesh: Mesh, pieces: list[Mesh]) -> list[Array | slice]:
-    """For each piece of a finer mesh, some elements that hold it."""
-    if len(pieces) == 1:
-        return [slice(None)]
-    found: list[Array | slice] = []
-    for piece in pieces:
+class _Extent(NamedTuple):
+    """Of a piece."""
+
+    lineage: Array  # its simplices, and their ancestors
+    begin: float
+    end: float
+
+    @staticmethod
+    def of(piece: Mesh) -> "_Extent":
         simplices = piece.simplex[piece.columns.start[:-1]]
         lineage = np.concatenate([simplices, *(ancestors for _, ancestors in piece.forest.ancestors(simplices))])
-        chosen = np.flatnonzero(flags(lineage, len(piece.forest.parent))[mesh.simplex])
-        begins, ends = mesh.times[chosen].T
-        found.append(chosen[(ends > piece.times[:, 0].min()) & (begins < piece.times[:, 1].max())])
-    return found
+        return _Extent(distinct(lineage), piece.times[:, 0].min(), piece.times[:, 1].max())
+
+    def within(self, coarser: Mesh) -> Array:
+        """Some elements that hold the piece."""
+        start = coarser.columns.start
+        columns = np.flatnonzero(find(self.lineage, coarser.simplex[start[:-1]]) >= 0)
+        chosen = expand(start[columns], start[columns + 1] - start[columns])[1]
+        begins, ends = coarser.times[chosen].T
+        return chosen[(ends > self.begin) & (begins < self.end)]

@@ -6,9 +6,34 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
+
+from heatbem_kernels.arrays import Array
 from heatbem_kernels.team import Cores, Disbanded, Hub, Letters, Topic
 
 _hubs: dict[tuple[str, str], Hub] = {}  # by worker and team
+_LARGE = 1 << 17  # bytes of an array that travels as it lies in memory
+Message = tuple[bytes, list[Array]]
+
+
+def packed(topic: Topic, letters: Letters) -> Message:
+    """A pickle, and the bytes of its large arrays. Copies of those would double a worker's memory."""
+    large = list[Array]()
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes < _LARGE:
+            return True
+        large.append(np.frombuffer(buffer.raw(), np.uint8))
+        return False
+
+    return pickle.dumps((topic, letters), 5, buffer_callback=is_small), large
+
+
+def unpacked(pickled: bytes, *large: Array) -> tuple[Topic, Letters]:
+    """Compiled code takes only arrays that are aligned and writable."""
+    buffers = [own if own.flags.writeable and own.ctypes.data % 8 == 0 else own.copy() for own in large]
+    topic, letters = pickle.loads(pickled, buffers=buffers)
+    return topic, letters
 
 
 def listen(worker: Any) -> None:
@@ -18,8 +43,9 @@ def listen(worker: Any) -> None:
             if hub := _hubs.get((worker.address, tag)):
                 with suppress(OSError):  # the task that started the team notices a lost worker
                     await comm.write(True)
-                    while (content := await comm.read()) is not None:
-                        hub.deliver(*pickle.loads(content))
+                    while (message := await comm.read()) is not None:
+                        hub.deliver(*unpacked(*message))
+                        del message
                 return True
             await asyncio.sleep(0.004)
         return False
@@ -32,13 +58,13 @@ def connected(worker: Any, tag: str, addresses: list[str], homes: list[int], cor
     """The hub of a team on one of its workers, until all that it has sent has arrived."""
     loop, lines = worker.loop.asyncio_loop, dict[int, _Line]()
 
-    def queue(home: int, content: bytes) -> None:
+    def queue(home: int, message: Message) -> None:
         if home not in lines:
             lines[home] = _Line(worker, addresses[home], tag, hub)
-        lines[home].waiting.put_nowait(content)
+        lines[home].waiting.put_nowait(message)
 
     def send(home: int, topic: Topic, letters: Letters) -> None:
-        loop.call_soon_threadsafe(queue, home, pickle.dumps((topic, letters), 5))
+        loop.call_soon_threadsafe(queue, home, packed(topic, letters))
 
     async def finish() -> None:
         for line in lines.values():
@@ -65,7 +91,7 @@ class _Line:
     """To one other worker. It lives in the event loop."""
 
     def __init__(self, worker: Any, address: str, tag: str, hub: Hub):
-        self.waiting = asyncio.Queue[bytes | None]()
+        self.waiting = asyncio.Queue[Message | None]()
         self.task = asyncio.create_task(self._carry(worker, address, tag, hub))
 
     async def _carry(self, worker: Any, address: str, tag: str, hub: Hub) -> None:
@@ -77,8 +103,12 @@ class _Line:
             comm = await connect(address, **worker.connection_args)
             while await comm.write({"op": "heatbem_letters", "tag": tag}) and not await comm.read():
                 await asyncio.sleep(0.1)
-            while (content := await self.waiting.get()) is not None:
-                await comm.write(content if len(content) < 1 << 16 else to_serialize(content))
+            while (message := await self.waiting.get()) is not None:
+                pickled, large = message
+                await comm.write(
+                    [pickled if len(pickled) < _LARGE else to_serialize(pickled), *map(to_serialize, large)]
+                )
+                del message, pickled, large
             await comm.write(None)
             await comm.read()
         except Exception as error:  # whatever ends a connection, the team begins again

@@ -54,7 +54,8 @@ def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
         counts=np.bincount(division.owners).tolist(),
         division=zlib.crc32(division.owners.data),
     )
-    variables = mesh_variables(mesh, mesh.times * model.time_unit * (not mesh.is_steady), model.unscaled(mesh.corners))
+    times, columns = mesh.times * (model.time_unit * (not mesh.is_steady)), mesh.columns
+    variables = mesh_variables(mesh, times, model.unscaled(columns.corners)[columns.column])
     if size.parts > 1:
         variables["part"] = _ELEMENT, division.owners
     if stand_in := model.physics.geometry.stand_in:

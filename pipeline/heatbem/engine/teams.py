@@ -4,7 +4,6 @@ import threading
 import weakref
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -59,7 +58,7 @@ def _shared_cores(owner: str, count: int) -> Cores:
 def _on_workers(
     client: Any, job: Job, name: str, sizes: list[int], work: Work[Result], lead: Any, is_cancelled: Callable[[], bool]
 ) -> Result:
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     def workers() -> dict[str, Any]:
         return dict(client.sync(client.scheduler.identity, n_workers=-1)["workers"])
@@ -77,16 +76,18 @@ def _on_workers(
         client.submit(host, key=(f"{name}_parts-{tag}", index), workers=[address]): address
         for index, address in enumerate(addresses)
     }
-    futures, results = list(left), dict[str, Result]()
+    futures, results, news = list(left), dict[str, Result](), threading.Event()
     try:
+        for future in futures:  # Dask's `wait` would time out with an error, whose traceback keeps the lead alive
+            future.add_done_callback(lambda _: news.set())
         while left:
-            with suppress(TimeoutError):
-                wait(list(left), timeout=1, return_when="FIRST_COMPLETED")
+            has_news = news.wait(1)
+            news.clear()
             if is_cancelled():
                 raise InterruptedError
             done = [future for future in left if future.done()]
             results |= {left.pop(future): future.result(timeout=10) for future in done}
-            if not done and not set(left.values()) <= set(workers()):
+            if not has_news and not set(left.values()) <= set(workers()):
                 raise Disbanded(_GONE)
         return results[addresses[0]]
     except (KilledWorker, TimeoutError):
