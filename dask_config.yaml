@@ -11,6 +11,9 @@ heatbem:
   storage-options: {}     # for fsspec, when the store is a URL
 
 distributed:
+  nanny:
+    pre-spawn-environ:
+      MALLOC_ARENA_MAX: 1 # a worker's threads then reuse the memory that others have freed
   scheduler:
     allowed-failures: 10  # a solve runs for long, and so may see several workers die
     work-stealing: false  # a task stays near the arrays that its worker holds

@@ -16,6 +16,7 @@ class Kept:
     def __init__(self, limit: int):
         self.lock, self.limit, self.bytes, self.values = threading.Lock(), limit, 0, OrderedDict[Hashable, Any]()
         self.making: dict[Hashable, threading.Event] = {}
+        self.has_overflowed = False
 
     def obtain(self, keys: list[Any], make: Callable[[list[int]], list[Any]]) -> list[Any]:
         """The value of each key. `make` gets the indices of those that no thread has made or is making."""
@@ -51,8 +52,8 @@ class Kept:
             self.bytes += sum(map(_bytes, values.values()))
             self.values.update(values)
             while self.bytes > self.limit:
-                self.bytes -= _bytes(self.values.popitem(last=False)[1])
+                self.bytes, self.has_overflowed = self.bytes - _bytes(self.values.popitem(last=False)[1]), True
 
     def clear(self) -> None:
         with self.lock:
-            self.bytes, self.values = 0, OrderedDict()
+            self.bytes, self.values, self.has_overflowed = 0, OrderedDict(), False

@@ -24,6 +24,13 @@ CHUNK_VALUES = 1 << 20
 _kept = Kept(KEPT_BYTES)
 
 
+def forget_if_too_many() -> bool:
+    """After a step's assembly. The next asks for more tables still, which would push these out before their turn."""
+    if were_too_many := _kept.has_overflowed:
+        _kept.clear()
+    return were_too_many
+
+
 @cache
 def _last_panel(order: int, octaves: int) -> tuple[Array, Array]:
     """Where to sample the panel that reaches to zero, and how to fit its nodes to the samples.

@@ -16,7 +16,7 @@ from ..store.layout import part_path, part_paths, step_path
 from . import tasks
 from .job import Job, new_attempt
 from .members import Member
-from .process import return_freed_memory, working
+from .process import working
 from .teams import together
 
 
@@ -144,9 +144,6 @@ def _as_member(job: Job, path: str, task: Task, team: Team, _lead: None) -> None
     is_there = path in task.kept or (job.store.unchecked_attributes(path) or {}).get("attempt") == job.attempt
     if output and not is_there and not team.is_disbanded:
         job.save(path, output[0], output[1] | {"division": job.size(base).division}, seconds, bool(task.cache_for))
-    if output and task.scope == Scope.TEAM:
-        del output
-        return_freed_memory(team.size)
 
 
 def _finished(*_after: None) -> None:
@@ -159,8 +156,6 @@ def _refine(job: Job, step: int, max_dofs: float) -> Size:
         variables, attributes = tasks.make_mesh(job, step_path(step), step)
         if (size := Size.of(attributes)).dofs <= max_dofs:
             job.save(f"{step_path(step)}/mesh", variables, attributes, time.perf_counter() - begun)
-    del variables
-    return_freed_memory(size.parts)
     return size
 
 

@@ -23,7 +23,6 @@ log = logging.getLogger("heatbem")
 COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 TOPIC = "heatbem-progress"
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENAS = -1, -3, -8  # glibc's names for its settings
-_KEPT_BYTES, _MANY_PARTS = 1 << 28, 16
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
 _reached: set[str] = set()  # the attempts whose store this worker has seen
@@ -120,20 +119,15 @@ def keep_freed_memory() -> None:
     """glibc hands large freed arrays back at once, and under Dask's nanny all. Faulting them in again is slow."""
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
-        mallopt(_ARENAS, 2)  # each would keep its own, and a team has many threads
-        mallopt(_TRIM_THRESHOLD, _KEPT_BYTES)
+        mallopt(_ARENAS, 1)  # each would keep its own; but those that threads have made by now stay in use
+        mallopt(_TRIM_THRESHOLD, 1 << 28)
         mallopt(_MMAP_THRESHOLD, 1 << 25)
 
 
-def return_freed_memory(parts: int) -> None:
-    """Around work on a whole mesh of many `parts`, so that a worker need not have room for that and its own parts."""
-    if parts >= _MANY_PARTS and this_worker():
-        with suppress(OSError, AttributeError):
-            library = ctypes.CDLL("libc.so.6")
-            library.mallopt(_TRIM_THRESHOLD, 0)
-            bytearray(1 << 17)  # only freeing a large block shortens a thread's own arena
-            library.mallopt(_TRIM_THRESHOLD, _KEPT_BYTES)
-            library.malloc_trim(0)
+def return_freed_memory() -> None:
+    """The gaps that many small arrays leave are of no use to large ones."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.exchanging import FirstKindSystem, SecondKindSystem
+from heatbem_kernels.fast import tables
 from heatbem_kernels.mixed import Form, MixedEquation, MixedSystem, State
 from heatbem_kernels.solver import Product, SolveFailed, Watch
 from heatbem_kernels.system import System
@@ -17,7 +18,7 @@ from ..progress import Event
 from ..store.zarrstore import Variables
 from .checkpoints import logged
 from .members import Member
-from .process import is_abandoned, tell
+from .process import is_abandoned, return_freed_memory, tell
 from .products import loaded, serve, served
 
 BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
@@ -38,6 +39,8 @@ def solution(member: Member, coarser: str | None) -> tuple[Variables, dict[str, 
     products = loaded(member, partial(is_abandoned, job))
     member.team.any(False)  # until all have theirs
     job.forget_blocks(base)
+    if tables.forget_if_too_many():
+        return_freed_memory()
     if member.team.size == 1 or job.size(base).dofs > MOST_UNKNOWNS:
         return _solution(member, coarser, products)
     if member.team.rank:

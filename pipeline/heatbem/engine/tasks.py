@@ -29,7 +29,6 @@ from .adaptation import marks, next_mesh
 from .division import Division, divided
 from .job import Job
 from .members import Member
-from .process import return_freed_memory
 from .solution import Aim, StepSolution, finite_energy
 from .solving import BROKEN, norm
 from .teams import together
@@ -146,7 +145,6 @@ def estimate(member: Member) -> Output:
 
 
 def collect_indicators(job: Job, base: str, step: int) -> Output:
-    return_freed_memory(job.size(base).parts)
     model, solution = job.model, StepSolution(job, base)
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
     totals: dict[str, Any] = {name: norm(values.sum(), model.energy_unit) for name, values in squares.items()}
