@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatbem import Problem, RunError, open_run, solve
-from heatbem.engine import division, solving, tasks
+from heatbem.engine import division, post, solving, tasks
 from heatbem.engine.teams import _homes
 from heatbem.problem.first_mesh import first_mesh
 from heatbem.problem.model import Model
@@ -171,3 +171,21 @@ def test_an_interrupted_solve_goes_on_from_its_checkpoints(tmp_path, monkeypatch
     assert needed + 1 <= len(calls) <= needed + 1 + (parts > 1) and needed > 40
     assert np.array_equal(resumed["temperature"], unbroken["temperature"])
     assert not (tmp_path / "steps/000/checkpoint").exists()
+
+
+@given(seeds, st.integers(0, 7), st.booleans())
+def test_letters_arrive_whole_and_fit_for_compiled_code(seed, offset, is_writable):
+    def received(sent):
+        (own := np.empty(len(sent) + offset, np.uint8)[offset:])[:] = sent
+        own.flags.writeable = is_writable
+        return own
+
+    rng = np.random.default_rng(seed)
+    wide = rng.normal(size=(200, 200))
+    arrays = [wide, wide.T, wide[::2], rng.integers(0, 9, 5), wide[:0]]
+    pickled, large = post.packed((0, 2, 7), [(0, 1, arrays), (0, 2, wide)])
+    assert np.shares_memory(large[0], wide) and len(pickled) < wide.nbytes
+    topic, ((_, _, found), (_, reader, again)) = post.unpacked(pickled, *map(received, large))
+    assert (topic, reader) == ((0, 2, 7), 2) and again is found[0]
+    for ours, theirs in zip(found, arrays, strict=True):
+        assert np.array_equal(ours, theirs) and ours.flags.aligned and ours.flags.writeable
