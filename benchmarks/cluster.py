@@ -21,7 +21,7 @@ import heatbem
 from heatbem.engine.executors import InProcess
 from heatbem.engine.job import Job
 from heatbem.engine.steps import Steps
-from heatbem.engine.teams import together
+from heatbem.engine.teams import submitted, together
 from heatbem.examples import example_text
 from measure import heatbem_command, run_chosen
 
@@ -92,14 +92,21 @@ def _exchanges(team, _):
     return letter, max(wall - 2 * letter, 0)
 
 
+def _nothing(*_):
+    pass
+
+
 def unit_costs(folder):
     """Seconds: a worker's to send or to receive a short letter; a round's besides; and the scheduler's for a task."""
     results = heatbem.solve("flux-square", max_steps=1)._results
     with warm_cluster("plane", folder, 2) as client:
+        job, workers = Job(results.store, results.model), client.nthreads()
         begun = time.process_time()  # of the scheduler and a client
-        client.gather([client.submit(abs, number) for number in range(500)])
-        task = (time.process_time() - begun) / 500
-        return *client.submit(together, Job(results.store, results.model), "ping", [1, 1], _exchanges).result(), task
+        for number in range(10):
+            places = {(f"task-{number}", index): sorted(workers)[index % 2] for index in range(64)}
+            client.gather(submitted(client, partial(_nothing, job), places))
+        task = (time.process_time() - begun) / 640
+        return *client.submit(together, job, "ping", [1, 1], _exchanges).result(), task
 
 
 def counts(name, folder):

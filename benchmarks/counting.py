@@ -36,7 +36,7 @@ def _serial(name, function, *arguments):
 
 
 def _member(function, work, lead, team):
-    begun, _thread.rank, _thread.serial, _thread.task = time.thread_time(), team.rank, 0, (*work.args, "count")[1]
+    begun, _thread.rank, _thread.serial, _thread.task = time.thread_time(), team.rank, 0, work.args[1]
     result = function(work, lead, team)
     counts["member", _thread.task, team.rank] += time.thread_time() - begun - _thread.serial
     return result

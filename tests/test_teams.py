@@ -114,7 +114,7 @@ def test_members_go_to_the_workers_in_order_and_by_their_threads(threads, sizes,
     assert (np.bincount(homes, sizes) <= shares + 2 * max(sizes)).all()
 
 
-@pytest.mark.parametrize("size", [2, 7, 10])
+@pytest.mark.parametrize("size", [2, 7, 10, 23])
 def test_sums_run_in_order_whether_or_not_they_go_through_groups(size, monkeypatch):
     def work(piece):
         found = piece.team.sum(values[piece.team.rank]), piece.team.scattered(values.tolist()), piece.team.rank

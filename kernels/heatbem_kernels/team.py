@@ -5,7 +5,6 @@ on where they live. What a member receives may be shared with others, and is not
 """
 
 import itertools
-import math
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -18,7 +17,7 @@ import numpy as np
 Result = TypeVar("Result")
 Topic = tuple[int, int, int]  # a team's first member and the one after its last, and the number of the call
 Letters = list[tuple[int, int, Any]]  # writer, reader and content
-_MOST_DIRECT = 8  # other processes
+_MOST_DIRECT, _GROUPS = 8, 4  # other processes; and the groups of a team that has more
 
 
 class Disbanded(Exception):
@@ -223,8 +222,9 @@ class Team(NamedTuple):
         return float(np.sqrt(self.dot(vector, vector)))
 
     def _group_size(self) -> int:
-        """Among many processes, the first member talks to the first of each group only."""
-        return math.isqrt(self.size) if self.home(self.size - 1) - self.home(0) > _MOST_DIRECT else self.size
+        """Among many processes, the first member talks only to the first of each group, and so on within those."""
+        is_spread = self.hub and self.hub.homes[-1] > _MOST_DIRECT and self.home(0) < self.home(self.size - 1)
+        return -(-self.size // _GROUPS) if is_spread and self.size > _GROUPS else self.size
 
     def _group(self, size: int) -> "Team":
         return self.within(range(first := self.rank - self.rank % size, first + size))

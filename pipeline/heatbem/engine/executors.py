@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -41,7 +42,7 @@ class InProcess:
     def memory(self) -> Memory:
         return Memory(memory_pool()[1], [])
 
-    def compute(self, job: Job, graph: Delayed) -> Any:
+    def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
         if self.is_cancelled():
             raise RunError("the run was cancelled")
         return dask.threaded.get(dict(graph.dask), graph.key, num_workers=self.threads)
@@ -77,11 +78,16 @@ class OnCluster:
             allowed[pool], present[pool] = allowed[pool] + limit, max(present[pool], size)
         return Memory(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
 
-    def compute(self, job: Job, graph: Delayed) -> Any:
+    def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
+        """Unless its tasks may run `anywhere`, they prefer the run's own worker, at which their teams begin.
+
+        So a run's parts keep their workers from task to task, and small runs that share a cluster take different ones.
+        """
         from distributed import KilledWorker, wait
 
-        self._workers()
-        future = self.client.compute(graph, optimize_graph=False)
+        running = sorted(address for address, worker in self._workers().items() if worker["status"] == "running")
+        own = [running[zlib.crc32(job.identity.encode()) % len(running)]] if running and not anywhere else None
+        future = self.client.compute(graph, optimize_graph=False, workers=own, allow_other_workers=bool(own))
         try:
             while not future.done():
                 with suppress(TimeoutError):

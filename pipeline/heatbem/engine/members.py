@@ -26,13 +26,14 @@ class Member:
     is_whole: bool = False  # whether it stands for all parts
 
     @staticmethod
-    def of(job: Job, base: str, team: Team) -> "Member":
+    def of(job: Job, base: str, team: Team, pieces: list[Mesh] | None = None) -> "Member":
+        """The first member brings the `pieces` of a mesh that is not stored yet."""
         with _lock:
             held = _held.setdefault((job.attempt, base), {})
             for key in list(_held)[:-2]:
                 del _held[key]
         if team.any(team.rank not in held):
-            pieces = [] if team.rank else job.pieces(base)
+            pieces = [] if team.rank else pieces or job.pieces(base)
             held[team.rank] = team.scattered(pieces), [piece.numbers for piece in pieces]
         return Member(job, base, held[team.rank][0].held_by(team), held[team.rank][1])
 

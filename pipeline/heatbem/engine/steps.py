@@ -132,7 +132,7 @@ class Steps:
         """Those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
         if shares > 1 and paths:
             self._check_executor()
-            found = self.executor.compute(self.job, graph.checking(self.job, paths, shares))
+            found = self.executor.compute(self.job, graph.checking(self.job, paths, shares), anywhere=True)
         else:
             found = {path: self.store.damage(path) for path in paths}
         for damage in filter(None, found.values()):

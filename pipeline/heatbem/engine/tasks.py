@@ -15,10 +15,8 @@ from heatbem_kernels import cubature
 from heatbem_kernels.estimators import directional_indicators, with_flux
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.space import continuous_space
 from heatbem_kernels.team import Team
 
-from ..problem.model import Model
 from ..store import blocks
 from ..store.figures import Size
 from ..store.layout import step_path
@@ -66,12 +64,11 @@ def _unknowns(job: Job, base: str, mesh: Mesh, division: Division) -> int:
     if len(division.patches) == 1 or len(mesh) * np.prod(job.model.shapes.sizes) < _COUNTED_ALONE:
         return job.model.equation(job.model.shapes).unknowns(job.space(base, mesh, keep=True))
     pieces = mesh.pieces(division.owners, tuple(division.patches))
-    return together(job, "count", list(map(len, pieces)), partial(_counted, job.model), pieces)
+    return together(job, "count", list(map(len, pieces)), partial(_counted, job, base), pieces)
 
 
-def _counted(model: Model, team: Team, pieces: list[Mesh] | None) -> int:
-    space = continuous_space(team.scattered(pieces or []).held_by(team), model.shapes, model.jumps)
-    return model.equation(model.shapes).unknowns(space)
+def _counted(job: Job, base: str, team: Team, pieces: list[Mesh] | None) -> int:
+    return job.model.equation(job.model.shapes).unknowns(job.space(base, Member.of(job, base, team, pieces).mesh))
 
 
 def make_mesh(job: Job, base: str, step: int) -> Output:

@@ -2,11 +2,11 @@
 
 import threading
 import weakref
-import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import dask
 import numpy as np
 
 from heatbem_kernels.team import ALONE, Cores, Disbanded, Team, in_one_process
@@ -65,18 +65,12 @@ def _on_workers(
 
     here, tag, every = this_worker().address, new_attempt(), workers()
     running = {address: worker["nthreads"] for address, worker in every.items() if worker["status"] == "running"}
-    if lead is not None or not running:
-        running[here] = this_worker().state.nthreads
-    # A run's parts keep their workers from task to task, and small runs that share a cluster take different ones.
-    first = sorted(running).index(here) if lead is not None else zlib.crc32(job.identity.encode())
-    addresses, homes = _homes(running, first, sizes)
-    host = partial(_host, job, tag, addresses, homes, work)
+    running[here] = this_worker().state.nthreads
+    addresses, homes = _homes(running, sorted(running).index(here), sizes)
     _leads[tag] = lead
-    left = {
-        client.submit(host, key=(f"{name}_parts-{tag}", index), workers=[address]): address
-        for index, address in enumerate(addresses)
-    }
-    futures, results, news = list(left), dict[str, Result](), threading.Event()
+    places = {(f"{name}_parts-{tag}", index): address for index, address in enumerate(addresses)}
+    futures = submitted(client, partial(_host, job, tag, addresses, homes, work), places)
+    left, results, news = dict(zip(futures, addresses, strict=True)), dict[str, Result](), threading.Event()
     try:
         for future in futures:  # Dask's `wait` would time out with an error, whose traceback keeps the lead alive
             future.add_done_callback(lambda _: news.set())
@@ -98,9 +92,15 @@ def _on_workers(
             future.release()
 
 
+def submitted(client: Any, function: Callable[[str], Any], places: dict[tuple[str, int], str]) -> list[Any]:
+    """A future for each key: the function of a worker's address, on that worker. One graph is cheaper than many."""
+    with dask.annotate(workers=places.get):
+        return list(client.map(function, list(places.values()), key=list(places), pure=False))
+
+
 def _homes(threads: dict[str, int], first: int, sizes: list[int]) -> tuple[list[str], list[int]]:
     """The workers that take part, from the `first` on, and each member's among them. Neighbours stay together."""
-    addresses = np.roll(sorted(threads), -first % len(threads)).tolist()[: len(sizes)]
+    addresses = np.roll(sorted(threads), -first).tolist()[: len(sizes)]
     ends = np.cumsum([threads[address] for address in addresses])
     middles = (np.cumsum(sizes) - np.divide(sizes, 2)) / sum(sizes) * ends[-1]
     homes = np.arange(len(sizes)) if len(addresses) == len(sizes) else np.searchsorted(ends, middles)
@@ -108,12 +108,12 @@ def _homes(threads: dict[str, int], first: int, sizes: list[int]) -> tuple[list[
     return [addresses[index] for index in used], homes.tolist()
 
 
-def _host(job: Job, tag: str, addresses: list[str], homes: list[int], work: Work[Result]) -> Result | None:
+def _host(job: Job, tag: str, addresses: list[str], homes: list[int], work: Work[Result], here: str) -> Result | None:
     """One worker's members. They leave Dask's pool of threads, or two teams might wait for each other's workers."""
     from distributed import secede
 
     worker, is_cancelled = this_worker(), cancellation()
     with prepared(job, "a task"):
         secede()
-        with connected(worker, tag, addresses, homes, _shared_cores(worker.address, worker.state.nthreads)) as hub:
+        with connected(worker, tag, addresses, homes, _shared_cores(here, worker.state.nthreads)) as hub:
             return hub.run(hosted(partial(_led, work, _leads.get(tag))), is_cancelled)[0]
