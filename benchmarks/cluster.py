@@ -9,8 +9,10 @@ from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 from types import SimpleNamespace
 
 import dask
@@ -84,11 +86,13 @@ def speed(name, folder):
 
 
 def _exchanges(team, _):
-    for count in (10, 1000):
+    batches, count = [], 1000
+    for _ in range(9):
         begun = time.perf_counter(), time.process_time()
         for _ in range(count):
             team.exchanged({1 - team.rank: 0}, [1 - team.rank])
-    wall, letter = (time.perf_counter() - begun[0]) / count, (time.process_time() - begun[1]) / count / 2
+        batches.append(((time.perf_counter() - begun[0]) / count, (time.process_time() - begun[1]) / count / 2))
+    wall, letter = map(median, zip(*batches, strict=True))
     return letter, max(wall - 2 * letter, 0)
 
 
@@ -157,10 +161,11 @@ def sweep(folder):
     """32 runs of steel-plate, as whole commands."""
     text = example_text("steel-plate").replace("(t < 10)", "(t < pulse) * gain")
     (folder / "p.toml").write_text(text + "[parameters]\npulse = 10\ngain = 1\n")
-    values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8", "--accuracy", 10
-    for count in (1, 2):
-        done = heatbem_command("sweep", folder / "p.toml", *values, "--workers", count, "--out", folder / str(count))
-        print(f"{count} worker(s): {done.wall:.1f} s", flush=True)
+    values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8"
+    for accuracy, count in product((10, 0.5), (1, 2)):
+        flags = "--accuracy", accuracy, "--workers", count, "--out", folder / f"{accuracy}-{count}"
+        done = heatbem_command("sweep", folder / "p.toml", *values, *flags)
+        print(f"to {accuracy} K, {count} worker(s): {done.wall:.1f} s", flush=True)
 
 
 if __name__ == "__main__":

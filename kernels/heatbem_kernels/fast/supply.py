@@ -63,7 +63,11 @@ def offered(team: Team, stocks: list[Stock]) -> list[Offers]:
 
 def _by_reader(wishes: list[tuple[Array, Array]]) -> list[Array]:
     """For each group, and for each span, a bit for every member."""
-    return [np.packbits(np.array(flags), axis=0).T.copy() for flags in zip(*wishes, strict=True)]
+    found = [np.zeros((-(-len(wishes) // 8), len(flags)), np.uint8) for flags in wishes[0]]
+    for rank, own in enumerate(wishes):
+        for bits, flags in zip(found, own, strict=True):
+            bits[rank // 8] |= flags.view(np.uint8) << 7 - rank % 8
+    return [bits.T.copy() for bits in found]
 
 
 class Delivery:

@@ -101,6 +101,7 @@ class _Line:
         comm = None
         try:
             comm = await connect(address, **worker.connection_args)
+            comm.allow_offload = False  # nothing is copied, so no message needs a thread
             while await comm.write({"op": "heatbem_letters", "tag": tag}) and not await comm.read():
                 await asyncio.sleep(0.1)
             while (message := await self.waiting.get()) is not None:

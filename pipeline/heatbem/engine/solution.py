@@ -206,7 +206,7 @@ class StepSolution:
     def forecast(self) -> Forecast:
         mesh, shapes = self.mesh, self.model.shapes
         if not self.has_reference:
-            eta = np.sqrt(self._indicator("squared_eta") + self.oscillation.sum(axis=1))
+            eta = np.sqrt(self._indicator("squared_eta") + np.add(*self.oscillation.T))
             return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
         decay = self._indicator("decay")
         smoothness = estimators.smoothness(shapes, decay)

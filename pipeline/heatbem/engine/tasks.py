@@ -143,12 +143,12 @@ def estimate(member: Member) -> Output:
 
 def collect_indicators(job: Job, base: str, step: int) -> Output:
     model, solution = job.model, StepSolution(job, base)
-    squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": solution.oscillation.sum(axis=1)}
+    squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": np.add(*solution.oscillation.T)}
     totals: dict[str, Any] = {name: norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)
     errors = solution.errors_for(aim := Aim.of(job, step))
     variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
-    variables["error"] = (_ELEMENT, solution.local_errors.max(axis=1))
+    variables["error"] = (_ELEMENT, np.maximum(*solution.local_errors.T))
     variables["goal_error"] = (("place",), errors)
     return variables, totals | {
         "error": float(errors.max()),

@@ -96,7 +96,7 @@ class Store:
 
     def get(self, key: str) -> bytes | None:
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):
-            return bytes(self.files.cat_file(self / key))
+            return Path(self / key).read_bytes() if self.is_local else bytes(self.files.cat_file(self / key))
         return None
 
     def put(self, key: str, content: bytes) -> None:
