@@ -197,7 +197,11 @@ def influence(
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
     """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
-    return 1 / (1 + _FADING * np.maximum(waits * mesh.diffusivities, gaps**2)[:, None] / widths(mesh) ** 2)
+    shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
+    if len(mine := mesh[spared]):
+        away = np.maximum(waits[spared] * mine.diffusivities, gaps[spared] ** 2)
+        shares[spared] = 1 / (1 + _FADING * away[:, None] / widths(mine) ** 2)
+    return shares
 
 
 _FADING = 16.0  # an error has about four half waves on an element, and fades over one of them

@@ -1,7 +1,7 @@
 """One part's view of a step, while its team works on it. Only the first member reads what is stored whole."""
 
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from heatbem_kernels.team import ALONE, Team
 from ..store.layout import part_path
 from .job import Job
 
-_held: dict[tuple[str, str], dict[int, tuple[Mesh, list[Array]]]] = {}  # by rank, for the next team on the last meshes
+_held: dict[tuple[str, str], dict[int, "Member"]] = {}  # by rank, for the next team on the last meshes
 _lock = threading.Lock()
 
 
@@ -23,6 +23,7 @@ class Member:
     base: str
     mesh: Mesh  # its piece
     numbers: list[Array]  # of everyone's elements, at the first member
+    solved: dict[str, Array] = field(default_factory=dict)  # its piece's arrays of the solution, until they are read
     is_whole: bool = False  # whether it stands for all parts
 
     @staticmethod
@@ -34,13 +35,13 @@ class Member:
                 del _held[key]
         if team.any(team.rank not in held):
             pieces = [] if team.rank else pieces or job.pieces(base)
-            held[team.rank] = team.scattered(pieces), [piece.numbers for piece in pieces]
-        return Member(job, base, held[team.rank][0].held_by(team), held[team.rank][1])
+            held[team.rank] = Member(job, base, team.scattered(pieces), [piece.numbers for piece in pieces])
+        return replace(held[team.rank], job=job, mesh=held[team.rank].mesh.held_by(team))
 
     def for_all(self) -> "Member":
         """The first member, as a team of its own that has the whole mesh."""
         mesh = self.job.mesh(self.base)
-        return replace(self, mesh=mesh, numbers=[mesh.numbers], is_whole=True)
+        return replace(self, mesh=mesh, numbers=[mesh.numbers], solved={}, is_whole=True)
 
     @property
     def team(self) -> Team:
@@ -68,6 +69,9 @@ class Member:
         return whole
 
     def solution(self, name: str) -> Array:
+        own = self.solved.pop(name, None)
+        if not self.team.any(own is None) and own is not None:
+            return own
         return self.scattered(None if self.team.rank else self.job.density(self.base, name))
 
     def from_coarser(self, coarser: str, *names: str) -> list[Array]:

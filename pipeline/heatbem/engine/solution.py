@@ -206,8 +206,7 @@ class StepSolution:
     def forecast(self) -> Forecast:
         mesh, shapes = self.mesh, self.model.shapes
         if not self.has_reference:
-            eta = np.sqrt(self._indicator("squared_eta") + np.add(*self.oscillation.T))
-            return Forecast.of_errors(np.outer(estimators.from_residuals(mesh, eta), [1, 1]))
+            return Forecast.of_errors(self.local_errors)
         decay = self._indicator("decay")
         smoothness = estimators.smoothness(shapes, decay)
         return Forecast(
@@ -248,9 +247,10 @@ class StepSolution:
     @cached_property
     def local_errors(self) -> Array:
         """(element, 2): the largest error on each element, as far as each direction is to blame."""
-        forecast = self.forecast
         if not self.has_reference:
-            return forecast.errors
+            eta = np.sqrt(self._indicator("squared_eta") + np.add(*self.oscillation.T))
+            return np.outer(estimators.from_residuals(self.mesh, eta), [1, 1])
+        forecast = self.forecast
         blame = (forecast.errors + 1e-300) / (forecast.errors.max(axis=1, keepdims=True) + 1e-300)
         errors = self._indicator("difference")[:, None] * blame * self._saturation
         return np.maximum(errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data

@@ -62,6 +62,7 @@ def _solution(member: Member, coarser: str | None, products: list[Product]) -> t
         arrays, references, squares, attributes = solved(member, coarser, logged(member, products), watch)
     except SolveFailed as error:
         raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
+    member.solved.update(references, density=arrays["density"])
     if "flux" in arrays:
         flux = arrays["flux"]
     else:

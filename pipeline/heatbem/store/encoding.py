@@ -41,17 +41,17 @@ def encoded(values: Array, dimensions: tuple[str, ...]) -> Iterator[tuple[str, b
 
 def decoded(get: Callable[[str], bytes | None]) -> Array | None:
     """The array that was so encoded, unchecked. None if it is anything else, which is then for Zarr to judge."""
-    with suppress(ValueError, TypeError, LookupError, ArithmeticError):
+    with suppress(ValueError, TypeError, LookupError, ArithmeticError, MemoryError):
         metadata = json.loads(get("zarr.json") or b"")
         if metadata["codecs"] != _CODECS:
             return None
         (count, *shape), rows = metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
-        kind, chunks = np.dtype(metadata["data_type"]).newbyteorder("<"), []
-        for index in range(-(-count // rows)):
-            chunks.append(
-                np.frombuffer(memoryview(get(_key(index, 1 + len(shape))) or b"")[:-4], kind).reshape(rows, *shape)
-            )
-        return np.concatenate(chunks, dtype=metadata["data_type"])[:count]
+        values = np.empty((count, *shape), np.dtype(metadata["data_type"]).name)
+        for index, first in enumerate(range(0, count, rows)):
+            content = memoryview(get(_key(index, values.ndim)) or b"")[:-4]
+            chunk = np.frombuffer(content, values.dtype.newbyteorder("<")).reshape(rows, *shape)
+            values[first : first + rows] = chunk[: count - first]
+        return values
     return None
 
 
