@@ -15,6 +15,8 @@ from heatbem import InputError, RunError, solve
 from heatbem.engine import tasks
 from heatbem.engine.machine import memory_pool
 from heatbem_kernels import warmup
+from heatbem_kernels.fast import tables
+from heatbem_kernels.fast.kept import Kept
 from heatbem_kernels.jit import cache_folder
 
 
@@ -63,6 +65,15 @@ def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
         ended.set()
         second.result()
         assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("limit", [1 << 12, 1 << 29])
+def test_tables_stay_for_the_next_step_only_if_all_of_them_fit(monkeypatch, limit):
+    usual, fits = solve("flux-square", max_steps=2), limit > 1 << 12
+    monkeypatch.setattr(tables, "_kept", kept := Kept(limit))
+    run = solve("flux-square", max_steps=2)
+    assert (run.arrays()["density"] == usual.arrays()["density"]).all()
+    assert tables.forget_if_too_many() != fits and bool(kept.values) == fits
 
 
 def test_another_processor_is_not_taken_for_compiled():
