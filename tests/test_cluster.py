@@ -155,6 +155,23 @@ def test_a_worker_lost_in_mid_solve_costs_a_retry(tmp_path, monkeypatch):
             assert len(client.nthreads()) == 2
 
 
+def test_a_run_goes_on_after_all_its_workers_are_replaced(unbroken, tmp_path, monkeypatch):
+    def replace_all(self, event):
+        if event.began == "assembling" and not killed:
+            killed.extend(cluster.workers)
+            for worker in killed:
+                worker.kill()
+                worker.wait()
+            cluster.restore(2)
+
+    killed = []
+    monkeypatch.setattr(Progress, "note", replace_all)
+    with cluster_in(tmp_path, 2) as cluster, Client(scheduler_file=str(cluster.file)) as client:
+        client.wait_for_workers(2)
+        run = solve("flux-lshape", tmp_path / "store", client, **RUNS["flux-lshape"])
+    assert killed and difference(run, unbroken["flux-lshape"]) == 0
+
+
 def test_workers_are_held_to_their_own_memory_and_to_the_machines(tmp_path, monkeypatch):
     def limit(size):
         client.run_on_scheduler(

@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -53,6 +52,7 @@ class OnCluster:
         self.client = client
         self._pools: dict[str, tuple[str, float]] = {}  # by worker
         self._paused_since: dict[str, float] = {}
+        self._anchor: Any = None  # a future that lies on the run's own worker
 
     def check(self, job: Job) -> None:
         """Before any work: the scheduler and every worker have this heatbem, and the workers see this store."""
@@ -79,15 +79,10 @@ class OnCluster:
         return Memory(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
 
     def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
-        """Unless its tasks may run `anywhere`, they prefer the run's own worker, at which their teams begin.
-
-        So a run's parts keep their workers from task to task, and small runs that share a cluster take different ones.
-        """
         from distributed import KilledWorker, wait
 
-        running = sorted(address for address, worker in self._workers().items() if worker["status"] == "running")
-        own = [running[zlib.crc32(job.identity.encode()) % len(running)]] if running and not anywhere else None
-        future = self.client.compute(graph, optimize_graph=False, workers=own, allow_other_workers=bool(own))
+        self._workers()
+        future = self.client.compute(graph if anywhere else self._anchored(graph), optimize_graph=False)
         try:
             while not future.done():
                 with suppress(TimeoutError):
@@ -108,6 +103,15 @@ class OnCluster:
             raise
         finally:
             future.release()
+
+    def _anchored(self, graph: Delayed) -> Delayed:
+        """With all tasks drawn to one worker. Their teams begin there, so parts keep their workers from task to task.
+
+        A restriction would not do: if a cluster loses all workers, Dask never hands such tasks to new ones.
+        """
+        if self._anchor is None or self._anchor.status in ("cancelled", "error"):
+            self._anchor = self.client.submit(bool, key=f"anchor-{new_attempt()}")
+        return Delayed(graph.key, {key: (_after, self._anchor, task) for key, task in graph.dask.items()})
 
     def threads(self) -> int:
         return sum(worker["nthreads"] for worker in self._await_workers().values())
@@ -192,6 +196,10 @@ class OnCluster:
         if faults := [f"{name} {fault}" for name, (fault, _) in reports.items() if fault]:
             raise InputError("\n".join(faults))
         return all(compiled for _, compiled in reports.values())
+
+
+def _after(_anchor: bool, result: Any) -> Any:
+    return result
 
 
 def _cancellable(function: Callable[[Any, Callable[[], bool]], Any], case: Any) -> Any:
