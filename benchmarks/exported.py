@@ -53,6 +53,9 @@ def solved(folder, label, text, points, *flags):
 
 def cut(folder):
     """The angle block, and the same with each triangle cut into 16."""
+    if "angle-block" not in cases():
+        print("its mesh is not there; see cases/README.md")
+        return
     case, mesh = cases()["angle-block"], meshio.read(FOLDER / "angle_block.stl")
     corners = mesh.points[mesh.cells[0].data].astype(float)
     for own in (corners, cut_in_four(cut_in_four(corners))):
