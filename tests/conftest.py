@@ -1,8 +1,9 @@
+import subprocess
+import sys
+
 import dask
 import pytest
 from hypothesis import HealthCheck, settings
-
-from heatbem_kernels.warmup import compile_kernels
 
 NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
 NUMERICAL += ("parts", "three_dimensions")
@@ -20,8 +21,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
-    """Once, so that the commands which tests start find numba's cache warm."""
-    compile_kernels(3)
+    """Once, so that numba's cache is warm. The process that compiles may round unlike those that load its code."""
+    code = "from heatbem_kernels.warmup import compile_kernels; compile_kernels(3)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.fixture(autouse=True)
