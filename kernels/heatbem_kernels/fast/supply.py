@@ -63,11 +63,7 @@ def offered(team: Team, stocks: list[Stock]) -> list[Offers]:
 
 def _by_reader(wishes: list[tuple[Array, Array]]) -> list[Array]:
     """For each group, and for each span, a bit for every member."""
-    found = [np.zeros((-(-len(wishes) // 8), len(flags)), np.uint8) for flags in wishes[0]]
-    for rank, own in enumerate(wishes):
-        for bits, flags in zip(found, own, strict=True):
-            bits[rank // 8] |= flags.view(np.uint8) << 7 - rank % 8
-    return [bits.T.copy() for bits in found]
+    return [np.packbits(np.stack(flags, axis=1), axis=1) for flags in zip(*wishes, strict=True)]
 
 
 class Delivery:

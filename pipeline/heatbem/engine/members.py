@@ -79,8 +79,7 @@ class Member:
         around: list[Any] = []
         if extents := self.team.gathered(_Extent.of(self.mesh)):
             mesh, arrays = self.job.mesh(coarser), [self.job.density(coarser, name) for name in names]
-            for extent in extents:
-                chosen = extent.within(mesh) if len(extents) > 1 else slice(None)
+            for chosen in (extent.within(mesh) for extent in extents):
                 around.append((mesh[chosen], [values[chosen] for values in arrays]))
         mesh, arrays = self.team.scattered(around)
         return [self.job.model.shapes.on_finer(mesh, values, self.mesh) for values in arrays]
