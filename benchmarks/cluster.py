@@ -146,7 +146,7 @@ def counts(name, folder):
             "serial": serial * scale,
             "letters": letters * more * letter + rounds * latency,
             "bytes": moved * scale / BANDWIDTH,
-            "tasks": len(slowest) * cores * task,
+            "tasks": total["teams"] * cores * task,
         }
         print(
             f"model, {scale * step['dofs']:.3g} unknowns on {cores} cores:", {k: round(v, 2) for k, v in terms.items()},

@@ -8,9 +8,10 @@ from collections import Counter
 
 import psutil
 
-from heatbem.engine import graph, post, teams
+from heatbem.engine import graph, meshing, post, teams
 from heatbem.engine.job import Job
 from heatbem.engine.members import Member
+from heatbem.store.zarrstore import Store
 from heatbem_kernels import preconditioners
 from heatbem_kernels.fast.supply import Delivery
 from heatbem_kernels.team import Hub, Team
@@ -37,9 +38,19 @@ def _serial(name, function, *arguments):
 
 def _member(function, work, lead, team):
     begun, _thread.rank, _thread.serial, _thread.task = time.thread_time(), team.rank, 0, work.args[1]
+    counts["teams"] += team.rank == 0
     result = function(work, lead, team)
     counts["member", _thread.task, team.rank] += time.thread_time() - begun - _thread.serial
     return result
+
+
+def _writing(function, *arguments):
+    """A stage of its own, since the slowest writer begins after the slowest of all members."""
+    begun, serial = time.thread_time(), _thread.serial
+    function(*arguments)
+    seconds = time.thread_time() - begun - (_thread.serial - serial)
+    counts["member", f"{_thread.task}, writing", _thread.rank] += seconds
+    counts["member", _thread.task, _thread.rank] -= seconds
 
 
 def _delivery(function, delivery, *arguments):
@@ -72,10 +83,13 @@ def begin():
     for owner, name in (
         (graph, "_perform"), (graph, "_refine"), (Job, "pieces"), (Member, "scattered"), (Member, "gathered"),
         (Member, "from_coarser"), (preconditioners, "coarse_inverse"), (Job, "save"),
+        (Store, "clear"), (Store, "complete"),
     ):  # fmt: skip
         _wrap(owner, name, functools.partial(_serial, name))
     _wrap(Team, "combined", lambda own, team, value, f: own(team, value, functools.partial(_serial, "combined", f)))
     _wrap(teams, "_led", _member)
+    _wrap(graph, "save_together", _writing)
+    _wrap(meshing, "save_together", _writing)
     _wrap(Delivery, "__call__", _delivery)
     _wrap(Hub, "post", _posted)
     _wrap(post, "packed", _packed)

@@ -1,16 +1,25 @@
 """A mesh in pieces gives what the whole one does."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
 import dask
 import numpy as np
 import pytest
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
 from heatbem import Problem, RunError, open_run, solve
-from heatbem.engine import division, post, solving, tasks
+from heatbem.engine import division, meshing, post, solving
+from heatbem.engine.job import Job
 from heatbem.engine.teams import _homes
+from heatbem.engine.writing import save_together
 from heatbem.problem.first_mesh import first_mesh
 from heatbem.problem.model import Model
+from heatbem.store import encoding
+from heatbem.store.zarrstore import Store
 from heatbem_kernels import solver, team
 from heatbem_kernels.fast import supply
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
@@ -54,7 +63,7 @@ def spread(monkeypatch):
     """However small a step is, it is cut in space and in time, and no member has a whole vector."""
     for module, name, value in (
         (division, "_LEAST_WORK", 50), (division, "_COLUMNS", {2: 16, 3: 32}), (division, "_INTERVALS", 2),
-        (solving, "MOST_UNKNOWNS", 0), (tasks, "_COUNTED_ALONE", 0),
+        (solving, "MOST_UNKNOWNS", 0), (meshing, "_COUNTED_ALONE", 0), (encoding, "_CHUNK_BYTES", 3000),
     ):  # fmt: skip
         monkeypatch.setattr(module, name, value)
 
@@ -68,6 +77,7 @@ def test_a_team_solves_as_one_member_does(name, spread):
     alone, many = solved(1), solved(6)
     assert alone.explain(1)["mesh"]["parts"] == 1 and many.explain(1)["mesh"]["parts"] >= 4
     ours, theirs = many.arrays(), alone.arrays()
+    assert all(np.array_equal(ours[name], theirs[name]) for name in ("time", "corners", "facet"))
     assert abs(ours["density"] - theirs["density"]).max() < 1e-3 * np.ptp(theirs["density"])  # a solve's gain
     assert ours["eta"] == pytest.approx(theirs["eta"], abs=0.02 * theirs["eta"].max())
     for ours, theirs in zip(many.steps, alone.steps, strict=True):
@@ -124,6 +134,35 @@ def test_sums_run_in_order_whether_or_not_they_go_through_groups(size, monkeypat
     values = np.random.default_rng(size).normal(size=size) * 1e3 ** np.arange(size)
     sums, own, ranks = in_pieces(random_mesh(2, 1, graded), work, 1, size).T
     assert (sums == np.cumsum(values)[-1]).all() and (own == values[ranks.astype(int)]).all()
+
+
+@given(seeds, st.integers(1, 3), st.integers(2, 4), st.integers(300, 9000))
+def test_a_team_writes_the_files_that_one_writer_does(seed, patches, ranges, chunk_bytes):
+    def variables(numbers):
+        return {
+            "values": (("element", "a", "b"), values[numbers]),
+            "numbers": (("element",), numbers.astype(np.int32)),
+            "breaks": (("break",), np.arange(500.0)),
+            "none": (("place",), np.empty(0)),
+        }
+
+    def work(piece):
+        save_together(job, piece, "team", variables(piece.numbers), {"a": 1}, 0.0)
+        return piece.numbers
+
+    def files(group):
+        return {file.relative_to(group): file.read_bytes() for file in group.rglob("*") if file.is_file()}
+
+    mesh = random_mesh(2, seed, graded)
+    values = np.random.default_rng(seed).normal(size=(len(mesh), 2, 3))
+    with TemporaryDirectory() as folder, patch.object(encoding, "_CHUNK_BYTES", chunk_bytes):
+        job = Job(Store.at(folder), None)
+        job.save("team", {"stale": (("a",), np.ones(1))}, {}, 0.0)
+        job.save("alone", variables(mesh.numbers), {"a": 1}, 0.0)
+        in_pieces(mesh, work, patches, ranges)
+        assert files(Path(folder, "team")) == files(Path(folder, "alone"))
+        assert np.array_equal(zarr.open_array(f"{folder}/team/values")[:], values)
+        assert job.store.damage("team") is None
 
 
 def test_one_members_error_ends_all():

@@ -9,14 +9,13 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from .engine import driver, graph, session, tasks
+from .engine import driver, graph, meshing, session
 from .engine.job import Job
 from .errors import InputError
 from .problem.definition import Problem
 from .results.stored import Results
 from .run import Run
 from .store import layout
-from .store.figures import Size
 from .store.zarrstore import Store
 from .sweeping import sweep_rows
 
@@ -68,7 +67,7 @@ def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> D
         job = session.job_of(place, results.root, session.checked_model(session.as_begun(problem, results.root)))
     else:
         job, before = Job(place, session.checked_model(problem)), None
-    size = Size.of(tasks.make_mesh(job, layout.step_path(step), step)[1])
+    size = meshing.sized(job, step, max_dofs=-1)
     plan = graph.Plan(job.faceted(size.sides), step, size, job.wants_h_h2(before))
     return graph.graph(
         plan.job,

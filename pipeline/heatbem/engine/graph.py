@@ -7,17 +7,19 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from dask.delayed import Delayed
 
 from heatbem_kernels.team import Team
 
 from ..store.figures import Size
 from ..store.layout import part_path, part_paths, step_path
-from . import tasks
+from . import meshing, tasks
 from .job import Job, new_attempt
 from .members import Member
 from .process import working
 from .teams import together
+from .writing import save_together
 
 
 class Scope(Enum):
@@ -58,7 +60,7 @@ class Plan:
         return step_path(self.step)
 
     def refine(self) -> Tasks:
-        return {f"{self.base}/mesh": Task(tasks.make_mesh, (self.step,), [], "meshing")}
+        return {f"{self.base}/mesh": Task(meshing.make_mesh, (self.step,), [], "meshing")}
 
     def solve(self) -> Tasks:
         return _solving(self.base, step_path(self.step - 1) if self.step else None)
@@ -75,7 +77,7 @@ class Plan:
 
     def halve(self) -> Tasks:
         """For the h - h/2 estimator, if that is wanted."""
-        halving = Task(tasks.halve_mesh, (), [f"{self.base}/mesh"], "meshing")
+        halving = Task(meshing.halve_mesh, (), [f"{self.base}/mesh"], "meshing")
         return {f"{self.base}/h_h2/mesh": halving} if self.h_h2 else {}
 
     def solve_halved(self) -> Tasks:
@@ -135,15 +137,18 @@ def _perform(job: Job, path: str, task: Task, *_after: None) -> None:
 def _as_member(job: Job, path: str, task: Task, team: Team, _lead: None) -> None:
     """Its seconds are those of the processor, since members take turns."""
     (base, _, kind), begun = path.rpartition("/"), time.thread_time()
-    output = task.function(Member.of(job, base, team), *task.arguments)
-    seconds = time.thread_time() - begun
-    if task.scope == Scope.TEAM:
-        seconds = float(team.sum(seconds))
-    else:
-        path = part_path(base, kind, team.rank)
+    output = task.function(member := Member.of(job, base, team), *task.arguments)
+    seconds, givers = time.thread_time() - begun, 1
+    path = part_path(base, kind, team.rank) if task.scope == Scope.PARTS else path
     is_there = path in task.kept or (job.store.unchecked_attributes(path) or {}).get("attempt") == job.attempt
+    if task.scope == Scope.TEAM:  # the first member alone gives a small solution
+        seconds, givers, is_there = team.sum(np.array([seconds, bool(output), is_there])).tolist()
     if output and not is_there and not team.is_disbanded:
-        job.save(path, output[0], output[1] | {"division": job.size(base).division}, seconds, bool(task.cache_for))
+        variables, attributes = output[0], output[1] | {"division": job.size(base).division}
+        if givers > 1:
+            save_together(job, member.mesh, path, variables, attributes, seconds)
+        else:
+            job.save(path, variables, attributes, seconds, bool(task.cache_for))
 
 
 def _finished(*_after: None) -> None:
@@ -152,11 +157,7 @@ def _finished(*_after: None) -> None:
 
 def _refine(job: Job, step: int, max_dofs: float) -> Size:
     with working(job, "meshing"):
-        begun = time.perf_counter()
-        variables, attributes = tasks.make_mesh(job, step_path(step), step)
-        if (size := Size.of(attributes)).dofs <= max_dofs:
-            job.save(f"{step_path(step)}/mesh", variables, attributes, time.perf_counter() - begun)
-    return size
+        return meshing.sized(job, step, max_dofs)
 
 
 def _damage(job: Job, paths: list[str]) -> dict[str, str | None]:

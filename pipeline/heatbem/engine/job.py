@@ -178,9 +178,12 @@ class Job:
     def density(self, base: str, name: str = "density") -> Array:
         return self.read(f"{base}/solution", name)[name]
 
+    def stamped(self, attributes: dict[str, Any], seconds: float) -> dict[str, Any]:
+        """An output's attributes, with the time that its computation took."""
+        return {**attributes, "seconds": seconds, "attempt": self.attempt}
+
     def save(
         self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float, is_cache: bool = False
     ) -> None:
-        """Persist one output, with the time that its computation took."""
-        self.store.write(path, variables, {**attributes, "seconds": seconds, "attempt": self.attempt})
+        self.store.write(path, variables, self.stamped(attributes, seconds))
         (_blocks if is_cache else _recent).keep(self.attempt, path, {name: own[1] for name, own in variables.items()})

@@ -34,7 +34,7 @@ class _Solved(NamedTuple):
 
 
 def solution(member: Member, coarser: str | None) -> tuple[Variables, dict[str, Any]] | None:
-    """At the first member. That one solves a small step alone, and the others serve its products."""
+    """Each member's rows. The first one solves a small step alone and has all, while the others serve its products."""
     job, base = member.job, member.base
     products = loaded(member, partial(is_abandoned, job))
     member.team.any(False)  # until all have theirs
@@ -50,7 +50,7 @@ def solution(member: Member, coarser: str | None) -> tuple[Variables, dict[str, 
         return _solution(member.for_all(), coarser, whole)
 
 
-def _solution(member: Member, coarser: str | None, products: list[Product]) -> tuple[Variables, dict[str, Any]] | None:
+def _solution(member: Member, coarser: str | None, products: list[Product]) -> tuple[Variables, dict[str, Any]]:
     job, base, model, mesh = member.job, member.base, member.job.model, member.mesh
 
     def watch(iteration: int, residual: float) -> None:
@@ -69,12 +69,10 @@ def _solution(member: Member, coarser: str | None, products: list[Product]) -> t
         own = job.equation(base).shapes
         flux = model.shapes.untested(mesh, model.shapes.lowered(own.tested(mesh, member.own("flux", "values")), own))
     arrays["heat_flux"] = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * flux
-    variables: dict[str, Any] = {name: (BROKEN, member.gathered(values)) for name, values in arrays.items()}
-    variables |= {name: (_RICHER, member.gathered(values)) for name, values in references.items()}
-    if member.team.rank:
-        return None
+    variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
+    variables |= {name: (_RICHER, values) for name, values in references.items()}
     if model.method.formulation == "direct":
-        variables["temperature"] = BROKEN, variables["density"][1] + model.baseline
+        variables["temperature"] = BROKEN, arrays["density"] + model.baseline
     return variables, attributes | {name: norm(square, model.energy_unit) for name, square in squares.items()}
 
 

@@ -1,83 +1,28 @@
-"""The tasks of one step. Each reads its inputs from the store and returns the one group that it adds.
+"""The tasks on a step's mesh. Each reads its inputs from the store and returns the one group that it adds.
 
 `base` is the step's group, or the group `h_h2` within it, which repeats the solve on the halved mesh. A task that takes
-a `Member` is run by a team, and each member returns its own part's group.
+a `Member` is run by a team, and each member returns its own part's group, or its rows of the one group.
 """
 
-import zlib
-from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from heatbem_kernels import cubature
 from heatbem_kernels.estimators import directional_indicators, with_flux
-from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.team import Team
 
 from ..store import blocks
-from ..store.figures import Size
-from ..store.layout import step_path
-from ..store.meshes import mesh_variables
 from ..store.zarrstore import Variables
-from . import faceting, solving
-from .adaptation import marks, next_mesh
-from .division import Division, divided
+from . import solving
+from .adaptation import marks
 from .job import Job
 from .members import Member
 from .solution import Aim, StepSolution, finite_energy
 from .solving import BROKEN, norm
-from .teams import together
 
 Output = tuple[Variables, dict[str, Any]]
 _ELEMENT, _DIRECTED = ("element",), ("element", "direction")
-_COUNTED_ALONE = 500_000  # broken values
-
-
-def _described(job: Job, base: str, mesh: Mesh, reference: bool) -> Output:
-    model, parabolic = job.model, job.model.method.refinement == "parabolic"
-    division = divided(mesh, model, job.parts)
-    size = Size(
-        elements=len(mesh),
-        dofs=_unknowns(job, base, mesh, division),
-        columns=len(mesh.columns.corners),
-        parts=len(division.patches),
-        refinable=not parabolic or bool((mesh.spare_cuts() >= 2).all()),
-        reference=reference,
-        sides=model.physics.geometry.sides,
-        patches=division.patches,
-        counts=np.bincount(division.owners).tolist(),
-        division=zlib.crc32(division.owners.data),
-    )
-    times, columns = mesh.times * (model.time_unit * (not mesh.is_steady)), mesh.columns
-    variables = mesh_variables(mesh, times, model.unscaled(columns.corners)[columns.column])
-    if size.parts > 1:
-        variables["part"] = _ELEMENT, division.owners
-    if stand_in := model.physics.geometry.stand_in:
-        variables |= stand_in.variables() | {"facet": (_ELEMENT, stand_in.origin[mesh.facets])}
-    return variables, asdict(size) | ({"scaled_step": float(mesh.breaks[1])} if parabolic else {})
-
-
-def _unknowns(job: Job, base: str, mesh: Mesh, division: Division) -> int:
-    if len(division.patches) == 1 or len(mesh) * np.prod(job.model.shapes.sizes) < _COUNTED_ALONE:
-        return job.model.equation(job.model.shapes).unknowns(job.space(base, mesh, keep=True))
-    pieces = mesh.pieces(division.owners, tuple(division.patches))
-    return together(job, "count", list(map(len, pieces)), partial(_counted, job, base), pieces)
-
-
-def _counted(job: Job, base: str, team: Team, pieces: list[Mesh] | None) -> int:
-    return job.model.equation(job.model.shapes).unknowns(job.space(base, Member.of(job, base, team, pieces).mesh))
-
-
-def make_mesh(job: Job, base: str, step: int) -> Output:
-    job = (job.at(step_path(step - 1)) if step else job).faceted(faceting.sides_for(job, step))
-    return _described(job, base, next_mesh(job, step), job.wants_reference(step))
-
-
-def halve_mesh(job: Job, base: str) -> Output:
-    return _described(job, base, job.mesh(base.removesuffix("/h_h2")).halved(), reference=False)
 
 
 def project_flux(member: Member) -> Output:

@@ -6,10 +6,10 @@ checksums and is sealed by a checksum of its own. So that file is the mark of co
 
 import errno
 import json
+import math
 import os
 import time
 import uuid
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -18,12 +18,13 @@ from typing import Any
 
 import fsspec
 import numpy as np
+from zlib_ng.zlib_ng import crc32, crc32_combine
 
 from heatbem_kernels.arrays import Array
 
 from ..errors import Damaged, InputError, RunError, Superseded
 from ..settings import setting
-from .encoding import decoded, encoded
+from .encoding import Form, decoded
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """Arrays by name, each with the names of its dimensions."""
@@ -160,13 +161,36 @@ class Store:
             self.set_attributes(path, {})
 
     def write(self, path: str, variables: Variables, attributes: dict[str, Any]) -> None:
+        self.clear(path)
+        forms, checksums = {name: Form.of(*variable) for name, variable in variables.items()}, {}
+        for name, form in forms.items():
+            for index in range(form.chunks):
+                values = variables[name][1][index * form.rows :][: form.rows]
+                checksums[name, index] = self.write_chunk(f"{path}/{name}", form, index, values)
+        self.complete(path, forms, checksums, attributes)
+
+    def clear(self, path: str) -> None:
+        """Before the chunks of a group are written."""
         self.make_groups(path.rpartition("/")[0])
         if self.names(path):
             self.remove(path)
-        for name, (dimensions, values) in variables.items():
-            for key, content in encoded(values, dimensions):
-                self.put(f"{path}/{name}/{key}", content)
-        checksums = {name: _checksum(values, _header(values)) for name, (_, values) in variables.items()}
+
+    def write_chunk(self, path: str, form: Form, index: int, values: Array) -> int:
+        """Gives its checksum."""
+        key, content = form.encoded(index, values)
+        self.put(f"{path}/{key}", content)
+        return _checksum(values, 0)
+
+    def complete(
+        self, path: str, forms: dict[str, Form], of_chunks: dict[tuple[str, int], int], attributes: dict[str, Any]
+    ) -> None:
+        """A group whose chunks are written, and have these checksums."""
+        checksums = {name: _header(form) for name, form in forms.items()}
+        for name, form in forms.items():
+            self.put(f"{path}/{name}/zarr.json", form.metadata())
+            for index in range(form.chunks):
+                size = form.length(index) * math.prod(form.shape[1:]) * form.dtype.itemsize
+                checksums[name] = crc32_combine(checksums[name], of_chunks[name, index], size)
         self.set_attributes(path, {**attributes, "checksums": checksums})
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
@@ -243,15 +267,15 @@ def _replace_file(target: Path, content: bytes, durably: bool) -> None:
 
 
 def _seal(attributes: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
+    return crc32(json.dumps(attributes, sort_keys=True).encode())
 
 
 def _checksum(values: Array, so_far: int) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data, so_far)
+    return crc32(np.ascontiguousarray(values).data, so_far)
 
 
 def _header(array: Any) -> int:
-    return zlib.crc32(f"{np.dtype(array.dtype).name} {tuple(array.shape)}".encode())
+    return crc32(f"{np.dtype(array.dtype).name} {tuple(array.shape)}".encode())
 
 
 def _compare(found: int, expected: int | None) -> None:
