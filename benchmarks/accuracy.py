@@ -95,6 +95,7 @@ KINDS = {
 FLUXES = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
 CONDITIONS = ("quenched", "cooled", "mixed", "steady", "holes", "quenched", "cooled", "mixed", "steady", "brick")
 ROUND = FLUXES + CONDITIONS + ("generating", "joined", "joined", "generating", "joined")
+NEGLIGIBLE = 1 / 200  # of the accuracy: the estimate's ratio to so small an error is left out
 
 
 def trial(seed):
@@ -117,14 +118,15 @@ def trial(seed):
             seconds, last, at = time.perf_counter() - begun, run.steps[-1], (samples[rows, 0], samples[rows, 1:])
             errors = abs(run.probe(*at) - expected[rows])
             bars = (errors / (run.error(*at) + accuracy / 40)).max()
+            ratio = last["error"] / errors.max() if errors.max() > NEGLIGIBLE * accuracy else np.nan
             print(
                 f"{seed:3d} {kind:9} Fo {fourier:7.1e} to {share:.1e} {'at points ' if options else 'everywhere'} "
                 f"{run.stopped:9} {last['step'] + 1:2d} steps {last['dofs']:6d} unknowns {seconds:5.1f} s  "
-                f"error/accuracy {errors.max() / accuracy:.2f}  estimate/error {last['error'] / errors.max():5.1f}  "
+                f"error/accuracy {errors.max() / accuracy:.2f}  estimate/error {ratio:5.1f}  "
                 f"error/bar {bars:.2f}",
                 flush=True,
             )
-            yield errors.max() / accuracy, last["error"] / errors.max(), bars, run.stopped == "tolerance"
+            yield errors.max() / accuracy, ratio, bars, run.stopped == "tolerance"
 
 
 if __name__ == "__main__":
@@ -134,6 +136,7 @@ if __name__ == "__main__":
         errors, estimates, bars, met = table
         print(
             f"{name}: {int(met.sum())} of {len(met)} report the accuracy as met, and the worst of those has "
-            f"{(errors * met).max():.2f} of it; the estimate is {estimates.min():.1f} times the error at least, and "
-            f"{np.median(estimates):.1f} in the median; the worst point has {bars.max():.1f} times its own bar"
+            f"{(errors * met).max():.2f} of it; the worst point has {bars.max():.1f} times its own bar; "
+            f"of {np.isfinite(estimates).sum()} errors that are not negligible, the estimate is "
+            f"{np.nanmin(estimates):.1f} times the error at least, and {np.nanmedian(estimates):.1f} in the median"
         )

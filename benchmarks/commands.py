@@ -39,7 +39,7 @@ def probe(folder):
 
 
 def reproduce(folder):
-    """Also redraws the README's figure."""
+    """Also redraws the figure in docs/benchmarks.md."""
     done = heatbem_command("reproduce", "--out", folder)
     shutil.copy(folder / "kernel-square.png", Path(__file__).parents[1] / "docs")
     print(done.output[done.output.rindex(".png") + 5 :], done)

@@ -49,7 +49,7 @@ def solve_all(finer, chosen, folder):
         error, last = abs(run.probe(case.points[:, 0], case.points[:, 1:]) - case.expected).max(), run.steps[-1]
         print(
             f"{name:14} {run.stopped}, {last['dofs']:6,} unknowns, "
-            f"estimate {last['error']:.2g} K, error {error:.2g} K: {done}",
+            f"estimate {last['error']:.2g} K, error {error:.2g} K or {error / case.accuracy:.2f} of the case's: {done}",
             flush=True,
         )
         run.prune()
