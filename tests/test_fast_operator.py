@@ -12,8 +12,10 @@ from heatbem_kernels import operators, simplices
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.fast import balance
 from heatbem_kernels.fast.assembly import apply_once, assemble
+from heatbem_kernels.fast.field import layer_field
 from heatbem_kernels.fast.program import GAUSSIANS
 from heatbem_kernels.fast.rows import Samples, Side
+from heatbem_kernels.mesh import FOREVER
 from heatbem_kernels.quadrature import gauss, simplex_graded
 from heatbem_kernels.quadrature import graded as graded_rule
 from heatbem_kernels.refinement import closed
@@ -128,6 +130,18 @@ def test_the_operators_size_is_near_linear_on_a_graded_mesh():
         return table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
 
     assert cost(24) < 2 * cost(12)
+
+
+def test_the_clusters_error_does_not_grow_over_the_lags_of_a_steady_state():
+    """Seventeen of its tiers are wider than the body. Each carries the net flux, and must lose none."""
+    mesh, shapes, digits = first_mesh(SKEW, 1, h_x=0.02, h_t=1), Shapes.of(2, 0, 2), 5.0
+    random, points = np.random.default_rng(0), mesh.corners[::9].mean(axis=1) * 0.9 + 0.1 * mesh.corners.mean((0, 1))
+    flux = 1 + random.random((len(mesh), *shapes.sizes))
+    for end in (1.0, 2.0**10, FOREVER):
+        own, times = replace(mesh, breaks=np.array([0, end])), np.full(len(points), end)
+        fast, direct = (layer_field(own, shapes, 0 * flux, flux, *how) for how in ((digits, True), (9.0, False)))
+        heat = shapes.tested(mesh, flux).sum()
+        assert abs(fast(times, points) - direct(times, points)).max() < 10**-digits * heat / (2 * np.pi)
 
 
 @pytest.mark.parametrize("geometry", [SKEW, TETRAHEDRON])

@@ -3,6 +3,9 @@
 Gaussians of width σ are smooth, so on the surface within a box they are interpolated by their values at
 a few points. A pivoted Cholesky factorisation of the Gaussian finds these, whatever the facets' shapes.
 The candidates are quadrature nodes of simplices and the skeletons of finer clusters.
+
+In the plane, a cluster's total counts alike at all longer lags, so its error would add up over every tier. Hence each
+candidate's shares in the skeleton are scaled to add up to one, and skeletons stop shrinking once σ is the body's size.
 """
 
 import hashlib
@@ -95,20 +98,24 @@ def skeleton_candidates(finer: Clusters) -> Candidates:
     return Candidates(finer.points[kept], cluster[kept], entry[kept], np.ones((kept.sum(), 1)))
 
 
-def cluster(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:
-    """Gather children with these `widths` into the clusters for lags from σ² on.
+def cluster(
+    groups: list[Candidates], widths: Array, guest: Array, sigma: float, size: float, accuracy: Accuracy
+) -> Clusters:
+    """Gather children with these `widths` into the clusters for lags from σ² on, on a body of this `size`.
 
     The operators of one step have the same, and so have their two sides. In the plane they are cheap to make.
     """
     if groups[0].points.shape[1] == 2:
-        return _clustered(groups, widths, guest, sigma, accuracy)
-    digest = hashlib.blake2b(repr((sigma, accuracy)).encode())
+        return _clustered(groups, widths, guest, sigma, size, accuracy)
+    digest = hashlib.blake2b(repr((sigma, size, accuracy)).encode())
     for array in (widths, guest, *(field for group in groups for field in group)):
         digest.update(repr(array.shape).encode() + array.tobytes())
-    return _kept.obtain([digest.digest()], lambda _: [_clustered(groups, widths, guest, sigma, accuracy)])[0]
+    return _kept.obtain([digest.digest()], lambda _: [_clustered(groups, widths, guest, sigma, size, accuracy)])[0]
 
 
-def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: float, accuracy: Accuracy) -> Clusters:
+def _clustered(
+    groups: list[Candidates], widths: Array, guest: Array, sigma: float, size: float, accuracy: Accuracy
+) -> Clusters:
     points, child, entry = (np.concatenate([group[field] for group in groups]) for field in range(3))
     span = np.concatenate([np.full(len(group.child), group.values.shape[1]) for group in groups])
     d, values = points.shape[1], np.zeros((len(points), max(group.values.shape[1] for group in groups)))
@@ -126,15 +133,16 @@ def _clustered(groups: list[Candidates], widths: Array, guest: Array, sigma: flo
     box_line = tie_line[run_starts(tie_box)]
     line = np.repeat(tie_line[:-1], np.diff(tie_start)) + entry - box_line[box]
 
-    skeletons, matrices, (rate, smallest) = [points[:0]], [np.empty(0)], accuracy.skeleton(sigma)
+    skeletons, matrices, (rate, smallest) = [points[:0]], [np.empty(0)], accuracy.skeleton(min(sigma, size))
     for low, high, lines in zip(box_start[:-1], box_start[1:], np.diff(box_line), strict=True):
         stacking = line[low:high], span[low:high], values[low:high], lines
         if high - low > 2 * _SAMPLE and smallest > 1e-11:
             pivots, lower, factor = _sampled_skeleton(points[low:high], rate, smallest)
+            factor /= factor @ solve_triangular(lower, np.ones((len(pivots), 1)), lower=True, check_finite=False)
             matrix = solve_triangular(lower, _stack(factor, *stacking).T, "T", lower=True, check_finite=False).T
         else:
             pivots, interpolation = _skeleton(points[low:high], rate, smallest)
-            matrix = _stack(np.ascontiguousarray(interpolation.T), *stacking)
+            matrix = _stack(np.ascontiguousarray((interpolation / interpolation.sum(axis=0)).T), *stacking)
         skeletons.append(points[low + pivots])
         matrices.append(matrix.ravel())
     width = np.array([len(skeleton) for skeleton in skeletons[1:]], np.int64)

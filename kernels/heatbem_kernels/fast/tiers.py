@@ -116,4 +116,5 @@ def next_rung(ladder: Ladder, finer: Rung | None, sigma: float, joining: Array, 
         mine = groups[0]._replace(child=groups[0].child + len(finer.clusters.width))
         groups = [skeleton_candidates(finer.clusters), mine]
         widths, guest = np.append(finer.clusters.width, widths), np.append(finer.clusters.guest, guest)
-    return Rung(cluster(groups, widths, guest, sigma, ladder.accuracy), columns)
+    mesh = ladder.rows.mesh
+    return Rung(cluster(groups, widths, guest, sigma, mesh.media.sizes[mesh.bodies[0]], ladder.accuracy), columns)
