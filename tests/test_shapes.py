@@ -78,6 +78,28 @@ def test_a_disc_with_round_holes(seed):
     assert errors.max() <= 1e-3 * np.ptp(temperature(samples))
 
 
+@pytest.mark.parametrize(("inner", "accuracy"), [(0.8, 5e-4), (0.95, 2e-3), (0.995, 1e-2)])
+def test_heat_through_a_tube_that_is_thinner_than_its_first_facets(inner, accuracy):
+    """The angle zero is at a vertex, where the kink is. Few points are summed without clusters, and many with them."""
+    geometry = {"circle": {"centre": [0, 0], "radius": 1}, "holes": [{"centre": [0, 0], "radius": inner}]}
+    boundary = [{"on": 1, "temperature": 1}, {"on": 0, "convection": 1 / (1 - inner), "ambient": 0}]
+    run = solve(Problem("steady", geometry, boundary=boundary), accuracy=accuracy)
+    for count in (1, 300):
+        places = np.outer(radii := np.linspace(inner, 1, 5), np.exp(1j * np.arange(count)))
+        exact = 1 - np.log(radii / inner) / (1 - inner - np.log(inner))
+        assert abs(run.probe(None, np.stack([places.real, places.imag], axis=2)).T - exact).max() <= accuracy
+    assert run.stopped == "tolerance"
+
+
+def test_a_heated_layer_that_is_thinner_than_the_first_facets():
+    end, roots, radii = 1e-3, jn_zeros(1, 200), 1 - np.array([0, 0.003, 0.01, 0.03])
+    modes = np.exp(-(roots**2) * end) / roots**2 / j0(roots) @ j0(np.outer(roots, radii))
+    run = solve(Problem(end, {"circle": {"centre": [0, 0], "radius": 1}}, boundary={"heat_flux": 30}), accuracy=0.01)
+    found = run.probe(end, np.outer(radii, [1, 0]))
+    assert run.stopped == "tolerance"
+    assert found == pytest.approx(30 * (2 * end + radii**2 / 2 - 1 / 4 - 2 * modes), abs=0.01)
+
+
 def test_a_sphere_in_space(tmp_path):
     problem = Problem("steady", BALL | {"exterior": True}, initial=10, boundary={"convection": 1, "ambient": 13})
     points = np.array([[0, 0, 3], [1.2, 1.6, 1], [4, 0, 1]])

@@ -34,6 +34,8 @@ _AIM = 5 / 6  # of what is tolerated
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 # The error over angle² · radius · |∇U|, from exact solutions: on a circle and a sphere; far from them, over angle.
 _NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
+_RESOLVED = 1 / 3  # the first, if the elements resolve the kinks: a vertex is as far off the circle
+_KINK = 2 / np.pi  # the error over angle · span, in a layer that is much thinner than a facet is wide
 _RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5  # the same of what a higher degree resolves of the kinks; and at a point
 
 
@@ -126,8 +128,11 @@ def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
     return (found >= 0) / (1 + (2 if is_thin else 4) * np.linalg.norm(feet - points, axis=1) / width) ** (3 - is_thin)
 
 
-def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
-    """(element,): angle² · radius · |∇U| on a curved surface, but no more than the temperature's `span` allows."""
+def _variations(model: Model, temperature: Temperatures, span: float, kinks: Array | float) -> Array:
+    """(element,): angle² · radius · |∇U| on a curved surface, but no more than the temperature's `span` allows.
+
+    That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
+    """
     mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
@@ -136,12 +141,13 @@ def _variations(model: Model, temperature: Temperatures, span: float) -> Array:
         across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
     radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
     slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
-    return angles[mesh.facets] ** 2 * np.minimum(span, slopes * radii)
+    angles = angles[mesh.facets]
+    return angles * np.minimum(span * np.maximum(angles, kinks * _KINK / _NEAR[2]), angles * slopes * radii)
 
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
-    return _RIPPLE * _variations(model, temperature, span)
+    return _RIPPLE * _variations(model, temperature, span, 1.0)
 
 
 def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
@@ -150,18 +156,27 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
-    variations = _variations(model, temperature, span)
+    kinks = 1.0 if points else model.discontinuities.fading(mesh)[:, 0]
+    close, afar = (_variations(model, temperature, span, share) for share in (kinks, 0.0))
     for facets, angles, near, ripple in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
+        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), _RESOLVED, near)
         if points is None:
-            share = near * variations[mine].max()
+            share = nearby.max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
-            now, ever = _largest_at(mesh.times[mine], variations[mine], points[0])
+            now = _largest_at(mesh.times[mine], nearby, points[0])[0]
+            ever = _largest_at(mesh.times[mine], afar[mine], points[0])[1]
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
-            share = near * now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
+            share = now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     return errors + _drift(model, temperature, span, points[0] if points else mesh.breaks[-1:])
+
+
+def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
+    """(element,): whether the temperature may be other than linear across its facet."""
+    is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
+    return is_cut | (model.method.p_x > 1 and not model.method.simplify)
 
 
 def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:

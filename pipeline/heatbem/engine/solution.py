@@ -67,9 +67,8 @@ class Aim(NamedTuple):
         return errors * self.fading(mesh) / allowances[0]
 
     def fading(self, mesh: Mesh) -> Array:
-        """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
         assert self.spared
-        return estimators.fading(mesh, self.spared.waits(mesh), self.spared.gaps(mesh))
+        return self.spared.fading(mesh)
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
         """(place,): the largest error that one element causes."""

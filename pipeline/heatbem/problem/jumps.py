@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from heatbem_kernels import simplices
+from heatbem_kernels import estimators, simplices
 from heatbem_kernels.arrays import Array, expand
 from heatbem_kernels.cubature import Evaluate
 from heatbem_kernels.media import partners, swapped, twins
@@ -30,6 +30,10 @@ class Discontinuities(NamedTuple):
         ends = mesh.times[:, 1]
         last = np.append(-np.inf, self.times)[np.searchsorted(self.times, ends * (1 - 1e-12))]
         return np.maximum(last + SETTLING * mesh.breaks[-1] - ends, 0)
+
+    def fading(self, mesh: Mesh) -> Array:
+        """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
+        return estimators.fading(mesh, self.waits(mesh), self.gaps(mesh))
 
     def gaps(self, mesh: Mesh) -> Array:
         """(element,): from it to where accuracy is asked."""
