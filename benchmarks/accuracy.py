@@ -11,6 +11,8 @@ from pathlib import Path
 
 import dask
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import j0, j1, jn_zeros
 
 import heatbem
 from fem import FiniteElements, Hints, Resolution
@@ -76,6 +78,51 @@ def cooled_polygon(random, fourier):
     return Known(keys, combined(times, points), FiniteElements(keys, resolution, Hints()).temperatures)
 
 
+def _on_circles(random, times, radii):
+    """Rows (t, x, y). The angle zero is at a vertex of the facets."""
+    places = np.outer(radii, np.exp(1j * np.append(0, random.uniform(0, 2 * np.pi, 7)))).ravel()
+    return combined(times, np.column_stack([places.real, places.imag]))
+
+
+def cooled_disc(random, fourier):
+    """Its surroundings jump to 1. Some of its heated layers are much thinner than a coarse facet."""
+    biot, poles = 10 ** random.uniform(-1, 1.5), np.append(0, jn_zeros(1, 2999))
+    roots = np.array(
+        [brentq(lambda z: z * j1(z) - biot * j0(z), *ends) for ends in zip(poles, jn_zeros(0, 3000), strict=True)]
+    )
+
+    def temperature(rows):
+        modes = np.exp(-np.outer(rows[:, 0], roots**2)) * j0(np.outer(np.hypot(*rows[:, 1:].T), roots))
+        return 1 - modes @ (2 * biot / (roots**2 + biot**2) / j0(roots))
+
+    geometry, depths = {"circle": {"centre": [0, 0], "radius": 1}}, np.array([0, 0.003, 0.03, 0.1, 0.3, 1])
+    keys = {"end_time": fourier, "geometry": geometry, "boundary": [{"convection": biot, "ambient": 1}]}
+    times = fourier * np.geomspace(max(1e-6 / fourier, 1e-4), 1, 12)
+    return Known(keys, _on_circles(random, times, 1 - depths * min(3 * np.sqrt(fourier), 1)), temperature)
+
+
+def lagged_pipe(random, _):
+    """Steady, with two layers of any thickness and conductivity."""
+    radii = 1 - np.append(np.cumsum(10 ** random.uniform(-2, -0.5, 2))[::-1], 0)
+    conductivities, h = [10 ** random.uniform(-2, 3), 1], 10 ** random.uniform(0, 2)
+    circles = [{"centre": [0, 0], "radius": radius} for radius in radii]
+    bodies = [
+        {"name": name, "circle": circles[k + 1], "holes": [circles[k]], "conductivity": conductivities[k]}
+        for k, name in enumerate(("pipe", "lagging"))
+    ]
+    boundary = [
+        {"body": "pipe", "on": [1], "temperature": 1},
+        {"body": "lagging", "on": [0], "convection": h, "ambient": 0},
+    ]
+    resistances = np.append(0, np.cumsum(np.diff(np.log(radii)) / conductivities))
+
+    def temperature(rows):
+        return 1 - np.interp(np.log(np.hypot(*rows[:, 1:].T)), np.log(radii), resistances) / (resistances[-1] + 1 / h)
+
+    samples = _on_circles(random, [0.0], np.interp(np.linspace(0, 2, 21), [0, 1, 2], radii))
+    return Known({"end_time": "steady", "body": bodies, "boundary": boundary}, samples, temperature)
+
+
 KINDS = {
     "rectangle": lambda random, fourier: exact.heated_block(random, 2, fourier),
     "polygon": lambda random, fourier: loaded_polygon(random, fourier, False),
@@ -91,16 +138,19 @@ KINDS = {
     "generating": lambda random, fourier: exact.generating(random, random.choice([0, fourier, fourier])),
     "joined": lambda random, fourier: exact.generating(random, random.choice([0, fourier]), joined=True),
     "brick": lambda random, fourier: exact.quenched_block(random, 3, fourier),
+    "disc": cooled_disc,
+    "pipe": lagged_pipe,
 }
 FLUXES = ("rectangle", "polygon", "source", "exterior", "rectangle", "polygon", "exterior", "box", "polygon", "prism")
 CONDITIONS = ("quenched", "cooled", "mixed", "steady", "holes", "quenched", "cooled", "mixed", "steady", "brick")
-ROUND = FLUXES + CONDITIONS + ("generating", "joined", "joined", "generating", "joined")
+STRAIGHT = FLUXES + CONDITIONS + ("generating", "joined", "joined", "generating", "joined")
+ORDER = 2 * STRAIGHT + 5 * ("disc", "pipe")  # from seed 100 on
 NEGLIGIBLE = 1 / 200  # of the accuracy: the estimate's ratio to so small an error is left out
 
 
 def trial(seed):
     """For both ways of asking: error over accuracy, estimate over error, the worst point, and whether it is met."""
-    random, kind = np.random.default_rng(seed), ROUND[seed % len(ROUND)]
+    random, kind = np.random.default_rng(seed), ORDER[(seed - 100) % len(ORDER)]
     flat = kind not in ("box", "prism", "brick")
     fourier = 10 ** random.uniform(-4 if flat else -2, 3)
     keys, samples, temperature = KINDS[kind](random, fourier)
@@ -130,7 +180,7 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    first, last = (int(text) for text in [*sys.argv[1:], *("100", "149")[len(sys.argv) - 1 :]])
+    first, last = (int(text) for text in [*sys.argv[1:], *("100", "159")[len(sys.argv) - 1 :]])
     results = np.array([list(trial(seed)) for seed in range(first, last + 1)])
     for name, table in zip(("everywhere", "at points"), results.transpose(1, 2, 0), strict=True):
         errors, estimates, bars, met = table

@@ -31,6 +31,7 @@ from .stopping import is_beyond_digits
 _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
 _TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
 _AIM = 5 / 6  # of what is tolerated
+_GROWTH = 4  # of the sides in one step. A coarse mesh overrates a gradient, and `max_dofs` may refuse a leap
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 # The error over angle² · radius · |∇U|, from exact solutions: on a circle and a sphere; far from them, over angle.
 _NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
@@ -64,7 +65,7 @@ def sides_for(job: Job, step: int) -> int:
     if not asked or facets <= allowed or rest > max(_NEARLY * asked, facets):
         return sides
     grain = 2 * geometry.dim
-    enough = grain * math.ceil(sides * math.sqrt(facets / (_AIM * allowed)) / grain - 0.2)
+    enough = grain * math.ceil(sides * min(math.sqrt(facets / (_AIM * allowed)), _GROWTH) / grain - 0.2)
     return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
 
 
