@@ -159,3 +159,12 @@ def test_the_first_mesh_is_cut_at_the_sides_of_any_pulse(start, exponent, axis, 
 )
 def test_the_first_mesh_has_the_switches_that_it_can_afford(flux, breaks):
     assert mesh_for(flux).breaks == pytest.approx([0, *breaks, 1])
+
+
+def test_a_run_ends_when_its_largest_errors_are_where_time_has_no_cuts_left(monkeypatch):
+    """What is left in space there is a mere echo, and is not cut. To mark it would repeat one step for ever."""
+    monkeypatch.setattr("heatbem_kernels.mesh.CELL_BITS", 9)
+    problem = Problem(1, SQUARE, boundary={"convection": 30, "ambient": 1})
+    run = solve(problem, accuracy=0.02, max_steps=15, p_x=2)
+    assert run.stopped == "depth"
+    assert (np.diff([step["elements"] for step in run.steps]) > 0).all()

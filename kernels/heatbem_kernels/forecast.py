@@ -54,6 +54,11 @@ def singular_ends(mesh: Mesh, shapes: Shapes, smoothness: Array, lean: Array) ->
     return np.column_stack([at_break, at_vertex]) & rough[:, [0, 1, 1]] & leaning
 
 
+def cuts_for(mesh: Mesh, excess: Array) -> Array:
+    """(element, 2): whether to bisect. One direction's error may be a mere echo of a far larger one in the other."""
+    return (excess > np.maximum(excess.max(axis=1, keepdims=True) / 4, 1)) & (mesh.spare_cuts() > 0)
+
+
 def cut_until(
     mesh: Mesh,
     shapes: Shapes,
@@ -69,9 +74,7 @@ def cut_until(
     """
     done, trust = list[Mesh](), np.ones((len(mesh), 2))
     for _ in range(_MOST_ROUNDS):
-        over = excess(mesh, forecast.scaled(trust > 1e-9))
-        # The other direction's error may be a mere echo of a far larger one.
-        cuts = (over > np.maximum(over.max(axis=1, keepdims=True) / 4, 1)) & (mesh.spare_cuts() > 0)
+        cuts = cuts_for(mesh, excess(mesh, forecast.scaled(trust > 1e-9)))
         chosen = cuts.any(axis=1)
         if not chosen.any() or sum(map(len, done)) + len(mesh) > most:
             break

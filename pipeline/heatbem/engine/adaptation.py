@@ -6,7 +6,7 @@ import numpy as np
 
 from heatbem_kernels import estimators, marking
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.forecast import Forecast, cut_until
+from heatbem_kernels.forecast import Forecast, cut_until, cuts_for
 from heatbem_kernels.geometry.meshing import finest_cut
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
@@ -52,7 +52,7 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     else:
         allowed = np.array([marking.bulk_threshold(solution.energies**2, method.theta) or 1e-300])
         excess = solution.energies / allowed
-    return np.flatnonzero(((excess > 1) & (mesh.spare_cuts() > 0)).any(axis=1)), allowed
+    return np.flatnonzero(cuts_for(mesh, excess).any(axis=1)), allowed
 
 
 def next_mesh(job: Job, step: int) -> Mesh:
