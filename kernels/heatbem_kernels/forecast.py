@@ -75,7 +75,7 @@ def cut_until(
     done, trust = list[Mesh](), np.ones((len(mesh), 2))
     for _ in range(_MOST_ROUNDS):
         cuts = cuts_for(mesh, excess(mesh, forecast.scaled(trust > 1e-9)))
-        chosen = cuts.any(axis=1)
+        chosen = np.logical_or(*cuts.T)
         if not chosen.any() or sum(map(len, done)) + len(mesh) > most:
             break
         done.append(mesh[~chosen])
