@@ -11,7 +11,7 @@ from heatbem_kernels.fast.program import Instructions, Program
 
 from .zarrstore import Variables
 
-ENCODING = 5
+ENCODING = 6
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
 _FIELDS = ("indices", "values", "singles", "runs")
