@@ -129,11 +129,21 @@ def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
     return (found >= 0) / (1 + (2 if is_thin else 4) * np.linalg.norm(feet - points, axis=1) / width) ** (3 - is_thin)
 
 
-def _variations(model: Model, temperature: Temperatures, span: float, kinks: Array | float) -> Array:
-    """(element,): angle² · radius · |∇U| on a curved surface, but no more than the temperature's `span` allows.
+class _Variations(NamedTuple):
+    """Of the temperature between the facets and the true shape, by element."""
 
-    That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
-    """
+    angles: Array
+    rises: Array  # angle · radius · |∇U|
+
+    def within(self, span: float, kinks: Array | float) -> Array:
+        """angle² · radius · |∇U|, but no more than the temperature's `span` allows.
+
+        That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
+        """
+        return self.angles * np.minimum(span * np.maximum(self.angles, kinks * _KINK / _NEAR[2]), self.rises)
+
+
+def _variations(model: Model, temperature: Temperatures) -> _Variations:
     mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
@@ -142,13 +152,12 @@ def _variations(model: Model, temperature: Temperatures, span: float, kinks: Arr
         across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
     radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
     slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
-    angles = angles[mesh.facets]
-    return angles * np.minimum(span * np.maximum(angles, kinks * _KINK / _NEAR[2]), angles * slopes * radii)
+    return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
 
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
-    return _RIPPLE * _variations(model, temperature, span, 1.0)
+    return _RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
 def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
@@ -157,16 +166,17 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
-    kinks = 1.0 if points else model.discontinuities.fading(mesh)[:, 0]
-    close, afar = (_variations(model, temperature, span, share) for share in (kinks, 0.0))
+    variations = _variations(model, temperature)
+    close = variations.within(span, 1.0 if points else model.discontinuities.fading(mesh)[:, 0])
+    afar = variations.within(span, 0.0)
     for facets, angles, near, ripple in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
         nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), _RESOLVED, near)
         if points is None:
             share = nearby.max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
-            now = _largest_at(mesh.times[mine], nearby, points[0])[0]
-            ever = _largest_at(mesh.times[mine], afar[mine], points[0])[1]
+            now = _largest_at(mesh.times[mine], nearby, points[0])
+            ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
             share = now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
@@ -193,11 +203,18 @@ def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -
     return np.minimum(drift, missed @ model.media.conductivities * span / (passing or 1))
 
 
-def _largest_at(spans: Array, sizes: Array, times: Array) -> tuple[Array, Array]:
-    """Of the sizes on the intervals `spans`: the largest at each time, and up to it."""
+def _largest_at(spans: Array, sizes: Array, times: Array) -> Array:
+    """Of the sizes on the intervals `spans`: the largest at each time."""
     starts = np.unique(spans[:, 0])
     first, end = np.searchsorted(starts, spans).T
     (owner, stretch), largest = expand(first, end - first), np.zeros(len(starts))
     np.maximum.at(largest, stretch, sizes[owner])
-    index = np.maximum(np.searchsorted(starts, times) - 1, 0)
-    return largest[index], np.maximum.accumulate(largest)[index]
+    return largest[np.maximum(np.searchsorted(starts, times) - 1, 0)]
+
+
+def _largest_by(spans: Array, sizes: Array, times: Array) -> Array:
+    """The same up to each time."""
+    order = np.argsort(spans[:, 0])
+    starts = spans[order, 0]
+    begun = np.maximum(np.searchsorted(starts, times), np.searchsorted(starts, starts[0], "right"))
+    return np.maximum.accumulate(sizes[order])[begun - 1]

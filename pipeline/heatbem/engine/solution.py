@@ -45,7 +45,7 @@ class Aim(NamedTuple):
     """Where the accuracy is asked."""
 
     points: tuple[Array, Array] | None  # times and places; None for everywhere,
-    spared: Discontinuities | None  # but just after and around these
+    spared: Discontinuities  # but just after and around these
     jumps: Jumps
 
     @staticmethod
@@ -55,7 +55,8 @@ class Aim(NamedTuple):
             return Aim(None, model.discontinuities, model.jumps)
         _, times, places = model.located(points[:, 0], points[:, 1:])
         unknown = np.isnan(model.given(times, places))
-        return Aim((times[unknown], places[unknown]) if unknown.any() else (times, places), None, model.jumps)
+        asked = (times[unknown], places[unknown]) if unknown.any() else (times, places)
+        return Aim(asked, model.discontinuities, model.jumps)
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
@@ -64,11 +65,7 @@ class Aim(NamedTuple):
         errors = (
             np.maximum(forecast.errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
         )
-        return errors * self.fading(mesh) / allowances[0]
-
-    def fading(self, mesh: Mesh) -> Array:
-        assert self.spared
-        return self.spared.fading(mesh)
+        return errors * self.spared.fading(mesh) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
         """(place,): the largest error that one element causes."""
@@ -294,5 +291,5 @@ class StepSolution:
         """(place,): at each of its points, or the largest anywhere."""
         if aim.points is not None:
             return self.errors_at(*aim.points)
-        errors = self.local_errors * aim.fading(self.mesh)
+        errors = self.local_errors * aim.spared.fading(self.mesh)
         return errors.max()[None] + self.noise(None) + self.facet_errors(None)
