@@ -2,11 +2,11 @@
 
 import itertools
 import time
-import zlib
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.solver import Product
@@ -52,7 +52,7 @@ class _Log:
 
 
 def _mark(which: int, x: Array) -> list[int]:
-    return [which, zlib.crc32(np.ascontiguousarray(x).data)]
+    return [which, crc32(np.ascontiguousarray(x).data)]
 
 
 def logged(member: Member, products: list[Product]) -> list[Product]:

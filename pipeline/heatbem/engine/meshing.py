@@ -1,12 +1,12 @@
 """The tasks that make a mesh. One thread refines and divides it; a team counts and writes a large one."""
 
 import time
-import zlib
 from dataclasses import asdict, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.mesh import Mesh
@@ -61,7 +61,7 @@ def _stored(job: Job, base: str, mesh: Mesh, reference: bool, max_dofs: float, b
         sides=model.physics.geometry.sides,
         patches=patches,
         counts=np.bincount(owners).tolist(),
-        division=zlib.crc32(owners.data),
+        division=crc32(owners.data),
     )
     draft = _Draft(size, max_dofs, begun)
     if size.parts == 1 or len(mesh) * np.prod(model.shapes.sizes) < _COUNTED_ALONE:

@@ -2,12 +2,12 @@
 
 import contextlib
 import hashlib
-import zlib
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
@@ -231,5 +231,5 @@ def changed_files(checksums: dict[str, int]) -> list[str]:
 
 def _file_checksum(file: Path) -> int | None:
     with contextlib.suppress(OSError):
-        return zlib.crc32(file.read_bytes()) if file.is_file() else None
+        return crc32(file.read_bytes()) if file.is_file() else None
     return None

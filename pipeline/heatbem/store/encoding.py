@@ -38,6 +38,10 @@ class Form(NamedTuple):
         """How many of its rows are the array's."""
         return min(self.rows, self.shape[0] - chunk * self.rows)
 
+    def nbytes(self, chunk: int) -> int:
+        """Of those rows."""
+        return self.length(chunk) * math.prod(self.shape[1:]) * self.dtype.itemsize
+
     def encoded(self, chunk: int, values: Array) -> tuple[str, bytes]:
         """Its key, and its content with a checksum."""
         if len(values) < self.rows:

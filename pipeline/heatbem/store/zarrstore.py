@@ -6,7 +6,6 @@ checksums and is sealed by a checksum of its own. So that file is the mark of co
 
 import errno
 import json
-import math
 import os
 import time
 import uuid
@@ -189,8 +188,7 @@ class Store:
         for name, form in forms.items():
             self.put(f"{path}/{name}/zarr.json", form.metadata())
             for index in range(form.chunks):
-                size = form.length(index) * math.prod(form.shape[1:]) * form.dtype.itemsize
-                checksums[name] = crc32_combine(checksums[name], of_chunks[name, index], size)
+                checksums[name] = crc32_combine(checksums[name], of_chunks[name, index], form.nbytes(index))
         self.set_attributes(path, {**attributes, "checksums": checksums})
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
