@@ -59,7 +59,7 @@ class Progress:
             self._running.update({event.began: 1})
             self._running.subtract({event.ended: 1})
             self._done = min(self._done + event.finished, self._tasks)
-            if event.ended == "solving":
+            if event.ended:  # a solve that goes on says so again
                 self._solver = ""
             if event.iteration:
                 self._solver = f"iteration {event.iteration}, residual {event.residual:.1e}"
