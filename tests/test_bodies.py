@@ -14,6 +14,7 @@ from faults import difference
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.problem.first_mesh import first_mesh
 from heatbem.problem.model import Model
+from heatbem.reports.showing import show_problem
 from heatbem_kernels import simplices
 from heatbem_kernels.geometry.surface import Surface, oriented
 from heatbem_kernels.space import Jumps, continuous_space
@@ -247,3 +248,8 @@ def test_a_face_with_holes_is_meshed_as_one(seed, size):
     areas = np.bincount(model.physics.geometry.owner[mesh.facets], simplices.measures(mesh.corners))
     assert areas == pytest.approx(model.physics.geometry.members[0].parts[2])
     assert simplices.cone_volumes(mesh.corners).sum() == pytest.approx(0.3 * areas[-1])
+
+
+def test_show_counts_a_contact_once(tmp_path):
+    shown = show_problem(Problem(1, body=[LEFT, RIGHT]), tmp_path / "bodies.png")
+    assert "in perfect contact: 1 edge(s) of length 1\ninsulated: 6 edge(s) of length 6\n" in shown

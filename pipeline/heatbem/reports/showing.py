@@ -111,11 +111,12 @@ def _of_body(model: Model, body: int, entry: Array) -> list[str]:
 def _of_entries(model: Model, entry: Array) -> list[str]:
     physics, assembly, labels = model.physics, model.physics.geometry, _labels(model)
     sizes = np.bincount(physics.surface.facet, simplices.measures(physics.surface.corners)) * model.stretches
-    sizes, lines = sizes / (1 + (assembly.facing >= 0)), []
+    counted, lines = assembly.facing < assembly.body, []  # a contact has facets on both bodies
     for index in [*range(len(labels) - 2), *[-2] * bool((entry == -2).any()), -1]:
-        count = len(np.unique(np.column_stack([assembly.body, assembly.owner])[entry == index], axis=0))
+        mine = counted & (entry == index)
+        count = len(np.unique(np.column_stack([assembly.body, assembly.owner])[mine], axis=0))
         size = "length" if physics.dim == 2 else "area"
-        total = f"{count:,} {assembly.members[0].part}(s) of {size} {sizes[entry == index].sum():.6g}"
+        total = f"{count:,} {assembly.members[0].part}(s) of {size} {sizes[mine].sum():.6g}"
         lines.append(f"{labels[index]}{'; on' if index >= 0 else ':'} {total}")
     return lines
 
