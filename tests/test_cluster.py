@@ -6,6 +6,8 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import dask
@@ -82,6 +84,30 @@ def test_a_run_stopped_in_mid_step_resumes_to_the_same_end(unbroken, tmp_path, k
     command("resume", tmp_path)
     assert (tmp_path / "steps/002/blocks/000/zarr.json").read_bytes() == written
     assert difference(open_run(tmp_path), unbroken["flux-lshape"]) <= 1e-10
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only there")
+def test_local_workers_are_forks_that_have_the_libraries_and_a_workers_environment():
+    script = (
+        "import os; from heatbem.engine.connection import Cluster; from heatbem.engine.forking import prepare_workers\n"
+        "before = dict(os.environ); prepare_workers(); assert os.environ == before\n"
+        "def state():\n"
+        "    import sys, psutil\n"
+        "    return 'heatbem.api' in sys.modules, psutil.Process().environ()['MALLOC_ARENA_MAX']\n"
+        "with Cluster(2, None, None).client() as client: print(*client.run(state).values())"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "(True, '1') (True, '1')\n", done.stderr
+
+
+@pytest.mark.parametrize("temporary", ["short", "too long for a socket" * 6])
+def test_a_local_cluster_starts_beside_a_file_that_is_named_like_a_library(tmp_path, temporary):
+    (tmp_path / "scipy.py").write_text("open('imported', 'w')")
+    with tempfile.TemporaryDirectory(temporary) as folder:
+        arguments = [Path(sys.executable).with_name("heatbem"), "run", "flux-square", "--max-steps=1", "--workers=1"]
+        subprocess.run(arguments, cwd=tmp_path, env=os.environ | {"TMPDIR": folder}, check=True)
+    assert len(open_run(tmp_path / "flux-square.zarr").steps) == 1
+    assert not (tmp_path / "imported").exists()
 
 
 def test_a_separate_cluster_is_checked_before_any_work(tmp_path):

@@ -170,6 +170,10 @@ def main() -> None:
     from . import commands
 
     try:
+        if getattr(arguments, "workers", None):
+            from .engine.forking import prepare_workers
+
+            prepare_workers()
         getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
         gc.freeze()  # or the interpreter's exit spends a third of a second on searching the libraries for garbage
