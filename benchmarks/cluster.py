@@ -1,4 +1,4 @@
-"""One large step on a local cluster: python benchmarks/cluster.py [plane-speed plane-counts space-… sweep]
+"""One large step on a cluster: python benchmarks/cluster.py [plane-speed plane-parts plane-counts space-… sweep]
 
 `plane` is flux-square (1, 1) at 524,288 unknowns, and `space` is kernel-cube (1, 1) at 196,864.
 """
@@ -25,7 +25,7 @@ from heatbem.engine.job import Job
 from heatbem.engine.steps import Steps
 from heatbem.engine.teams import submitted, together
 from heatbem.examples import example_text
-from measure import heatbem_command, run_chosen
+from measure import gauged, heatbem_command, run_chosen
 
 BANDWIDTH = 1e9  # bytes a second, that the model assumes
 _step, _refine = SimpleNamespace(), Steps.refine
@@ -37,11 +37,11 @@ def refine(*arguments):
     return _refine(*arguments)
 
 
-def solved(name, folder, client, parts=None, small=False):
+def solved(name, folder, client, count=None, small=False):
     """The last step's figures, with the processor time that this process and this thread spent on it."""
     store, Steps.refine = Path(folder, "store"), refine
     shutil.rmtree(store, ignore_errors=True)
-    with dask.config.set({"heatbem.parts": parts, "heatbem.progress": False}):
+    with dask.config.set({"heatbem.parts": count, "heatbem.progress": False}):
         if name == "plane":
             problem, options = "flux-square", {"theta": 1, "max_steps": 3 if small else 6}
             heatbem.solve(problem, store, p_x=1, **options | {"max_steps": options["max_steps"] - 1})
@@ -68,21 +68,27 @@ def _warm(name, folder):
         pool.submit(solved, name, folder, InProcess(1), 2, True).result()
 
 
-def _in_process(name, folder, parts):
+def _in_process(name, folder, count):
     solved(name, folder, InProcess(1), 2, True)
-    return solved(name, folder, InProcess(1), parts)
+    return solved(name, folder, InProcess(1), count)
+
+
+def parts(name, folder):
+    """Side by side, so that both meet the host at the same speed."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool, gauged() as host:
+        runs = {count: pool.submit(_in_process, name, folder / str(count), count) for count in (2, 64)}
+        print(*(f"{count} parts: {run.result()['cpu']:.1f} CPU s;" for count, run in runs.items()), host())
 
 
 def speed(name, folder):
-    for parts in (2, 64):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            step = pool.submit(_in_process, name, folder, parts).result()
-        print(f"one thread, {parts} parts: {step['seconds']:.1f} s, {step['cpu']:.1f} CPU s", flush=True)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool, gauged() as host:
+        step = pool.submit(_in_process, name, folder, None).result()
+    print(f"one thread: {step['seconds']:.1f} s; {host()}", flush=True)
     for workers in (1, 2):
-        with warm_cluster(name, folder, workers) as client:
+        with warm_cluster(name, folder, workers) as client, gauged() as host:
             client.run(counting.begin)
             step, peak = solved(name, folder, client), max(peak for _, peak in client.run(counting.end).values())
-        print(f"{workers} worker(s): {step['seconds']:.1f} s, at most {peak / 1e9:.2f} GB beyond idle", flush=True)
+        print(f"{workers} worker(s): {step['seconds']:.1f} s, {peak / 1e9:.2f} GB beyond idle; {host()}", flush=True)
 
 
 def _exchanges(team, _):
@@ -164,10 +170,11 @@ def sweep(folder):
     values = "--set", "pulse=4,8,12,16,20,24,28,32", "--set", "gain=0.5,0.6,0.7,0.8"
     for accuracy, count in product((10, 0.5), (1, 2)):
         flags = "--accuracy", accuracy, "--workers", count, "--out", folder / f"{accuracy}-{count}"
-        done = heatbem_command("sweep", folder / "p.toml", *values, *flags)
-        print(f"to {accuracy} K, {count} worker(s): {done.wall:.1f} s", flush=True)
+        with gauged() as host:
+            done = heatbem_command("sweep", folder / "p.toml", *values, *flags)
+        print(f"to {accuracy} K, {count} worker(s): {done.wall:.1f} s; {host()}", flush=True)
 
 
 if __name__ == "__main__":
-    steps = {f"{name}-{f.__name__}": partial(f, name) for name in ("plane", "space") for f in (speed, counts)}
+    steps = {f"{name}-{f.__name__}": partial(f, name) for name in ("plane", "space") for f in (speed, parts, counts)}
     run_chosen(steps | {"sweep": sweep})

@@ -23,7 +23,7 @@ def paper(folder):
 
 
 def examples(folder):
-    for name in ("steel-plate", "cooling-channels", "buried-pipe", "bracket"):
+    for name in ("power-chip", "steel-plate", "cooling-channels", "buried-pipe", "bracket"):
         run = heatbem_command("run", name, "--store", folder / name)
         print(f"{name}, {heatbem.open_run(folder / name).steps[-1]['dofs']} unknowns: {run}", flush=True)
 

@@ -92,14 +92,20 @@ def machined(folder):
     places = (chosen.mean(axis=1) - simplices.normals(chosen)) / 1000
     points = np.array([[t, *place] for t in (20, 300) for place in places])
     solved(folder, str(len(corners)), STEEL, points, "--accuracy", 1.17)
+    solved(folder, "3.5 digits", STEEL, points, "--accuracy", 1.17, "--digits", 3.5)
 
 
 def borehole(folder):
-    """To 1% of the rise: on its wall, beside it and beyond its end, after a month, a year and ten years."""
+    """To 1% of the rise: on its wall, beside it and beyond it, after a month, a year and ten years; then everywhere."""
     corners = 0.07 * np.exp(1j * np.pi / 3 * np.arange(6))
     places = [[0.07, 0, 60], [0.5, 0, 60], [0.07, 0, 5], [0, 0, 121]]
     points = np.array([[t, *place] for t in (3.15e8, 3.15e7, 2.6e6) for place in places])
     solved(folder, "borehole", BOREHOLE.format(polygon=np.column_stack([corners.real, corners.imag]).tolist()), points)
+    rise = heatbem.open_run(folder / "borehole").probe(points[0, 0], points[0, 1:]).item()
+    flags = "--accuracy", rise / 100, "--store", folder / "everywhere"
+    print(f"everywhere: {heatbem_command('run', folder / 'p.toml', *flags)}")
+    for step in heatbem.open_run(folder / "everywhere").steps:
+        print(f"  {step['dofs']:,} unknowns, {step['seconds']:.1f} s: {step['error'] / rise:.1%}")
 
 
 def volume(folder):

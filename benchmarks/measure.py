@@ -4,8 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,6 +52,26 @@ def matrix_product_gflops() -> float:
             matrix @ matrix
             best = min(best, time.perf_counter() - begun)
     return 2 / best
+
+
+@contextmanager
+def gauged():
+    """A shared host changes speed within minutes. This gives a function that tells its mean GFLOP/s meanwhile."""
+    matrix, seconds, over = np.random.default_rng(0).random((500, 500)), [], threading.Event()
+
+    def sample():
+        while not over.wait(0.5):
+            begun = time.thread_time()
+            matrix @ matrix
+            seconds.append(time.thread_time() - begun)
+
+    with threadpoolctl.threadpool_limits(1):
+        (thread := threading.Thread(target=sample)).start()
+        try:
+            yield lambda: f"the host ran at {0.25 / np.mean(seconds):.0f} GFLOP/s"
+        finally:
+            over.set()
+            thread.join()
 
 
 def run_chosen(benchmarks: dict) -> None:
