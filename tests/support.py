@@ -1,15 +1,17 @@
 """Shapes, exact solutions and helpers that several test files use."""
 
 import pickle
+import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from scipy.special import erfc
 
-from heatbem import Problem
+from heatbem import Problem, settings
 from heatbem.problem import first_mesh as first_meshes
 from heatbem.problem.model import Model
 from heatbem_kernels.refinement import closed, refined_parabolically
@@ -99,6 +101,14 @@ def command(*arguments, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def other_version(folder):
+    """A path from which an edited heatbem is imported."""
+    package = Path(shutil.copytree(Path(settings.__file__).parent, folder / "other/heatbem"))
+    shutil.copy(settings.shipped("dask_config.yaml"), package)
+    (package / "edited.py").write_text("# another version")
+    return package.parent
 
 
 def wait_for(condition):

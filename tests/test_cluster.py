@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -22,7 +21,7 @@ from heatbem.engine.connection import Cluster
 from heatbem.engine.executors import OnCluster
 from heatbem.progress import Progress
 from heatbem_kernels.walls import MOST_UNKNOWNS
-from support import COMMAND, command, wait_for
+from support import COMMAND, command, other_version, wait_for
 
 # Large enough for two parts, so that teams work across the workers.
 RUNS = {
@@ -146,11 +145,8 @@ def test_a_separate_cluster_is_checked_before_any_work(tmp_path):
             ]
             assert "cannot reach the store" in command(*elsewhere, status=2, cwd=tmp_path / "here").stderr
 
-            package = Path(shutil.copytree(Path(heatbem.__file__).parent, tmp_path / "other/heatbem"))
-            shutil.copy(heatbem.settings.shipped("dask_config.yaml"), package)
-            (package / "edited.py").write_text("# another version")
             known = set(client.nthreads())
-            cluster.add_worker(env=os.environ | {"PYTHONPATH": str(package.parent)})
+            cluster.add_worker(env=os.environ | {"PYTHONPATH": str(other_version(tmp_path))})
             client.wait_for_workers(2)
             with pytest.raises(InputError, match=f"worker {(set(client.nthreads()) - known).pop()} has heatbem"):
                 solve("flux-square", client=client)

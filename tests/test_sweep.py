@@ -1,16 +1,22 @@
 """Parameters, and sweeps over them."""
 
 import csv
+import os
 import signal
 import subprocess
+import time
 
 import numpy as np
 import pytest
+from distributed import Client, Status, Worker
 from hypothesis import given
 from hypothesis import strategies as st
 
+from faults import cluster_in
 from heatbem import InputError, Problem, open_run, solve, sweep
-from support import COMMAND, SQUARE, command, wait_for
+from heatbem.engine.connection import Cluster
+from heatbem.engine.executors import OnCluster
+from support import COMMAND, SQUARE, command, other_version, wait_for
 
 SLAB = """end_time = "steady"
 [parameters]
@@ -108,7 +114,64 @@ def test_a_sweep_on_workers_survives_a_kill(slab, tmp_path):
     with subprocess.Popen([*COMMAND, *flags], stderr=subprocess.PIPE, text=True) as driver:
         wait_for(lambda: len(list(tmp_path.glob("out/*/steps/000/solution"))) >= 3)
         driver.send_signal(signal.SIGKILL)
-    assert "4 of 12 runs failed" in command(*flags, status=1).stderr
+    said = command(*flags, status=1).stderr
+    assert "4 of 12 runs failed" in said and "resume with" not in said  # that would not mend a value
     rows = [row for row in csv.DictReader((tmp_path / "out/table.csv").read_text().splitlines()) if not row["failure"]]
     flows = [float(row["'=power.heat_flow"]) for row in rows]
     assert flows == pytest.approx([3 * power**2 for power in (1, 2, 3, 4) for _ in (1, 2)])
+
+
+@pytest.fixture
+def two_workers(tmp_path):
+    with cluster_in(tmp_path, 2) as cluster, Client(scheduler_file=str(cluster.file)) as client:
+        client.wait_for_workers(2)
+        yield cluster, client
+
+
+def test_a_run_on_a_worker_brings_its_warnings_and_keeps_to_that_workers_memory(two_workers, caplog):
+    def limit(dask_worker):
+        dask_worker.periodic_callbacks["memory_monitor"].stop()
+        dask_worker.memory_manager.memory_limit = 400_000_001
+
+    problem = Problem(1, SQUARE, boundary={"heat_flux": "h * (20 - T)"}, parameters={"h": 1})
+    for row in sweep(problem, {"h": [1, 2]}, client=two_workers[1], max_steps=1):
+        assert "convection" in row["warnings"] and f"{row['store']}: warning: {row['warnings']}" in caplog.text
+    two_workers[1].run(limit)
+    for row in sweep(problem, {"h": [1, 2]}, client=two_workers[1], max_steps=1):
+        assert "of memory on each worker" in row["failure"]
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_sweep_names_a_worker_with_another_heatbem(slab, tmp_path, two_workers, monkeypatch, is_late):
+    cluster, client = two_workers
+    known = set(client.nthreads())
+    cluster.add_worker(env=os.environ | {"PYTHONPATH": str(other_version(tmp_path))})
+    client.wait_for_workers(3)
+    if is_late:
+        monkeypatch.setattr(OnCluster, "check", lambda self, job: None)
+    with pytest.raises(InputError, match=f"worker {(set(client.nthreads()) - known).pop()} has heatbem"):
+        sweep(slab, {"power": [1, 2, 3]}, tmp_path / "out", client)
+    assert is_late or not (tmp_path / "out").exists()
+
+
+def test_no_run_waits_behind_a_long_one_or_on_a_paused_worker(tmp_path):
+    def long_first(case, _):
+        """It ends only once all have begun."""
+        (tmp_path / str(case)).touch()
+        deadline = time.monotonic() + 20
+        while not case and len(os.listdir(tmp_path)) < 8 and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return len(os.listdir(tmp_path))
+
+    def pausing_first(case, _):
+        if not case:
+            (worker,) = Worker._instances
+            worker.loop.add_callback(worker.periodic_callbacks["memory_monitor"].stop)
+            worker.loop.add_callback(setattr, worker, "status", Status.paused)
+        time.sleep(0.2)
+        return case
+
+    cases = {case: case for case in range(8)}
+    with Cluster(2, None, None).client() as client:  # which steals no work
+        assert dict(OnCluster(client).each(long_first, cases))[0] == 8
+        assert dict(OnCluster(client).each(pausing_first, cases)) == cases

@@ -11,7 +11,7 @@ import sys
 import warnings
 from typing import Any, NoReturn
 
-from .errors import HeatbemError, InputError
+from .errors import HeatbemError, InputError, SweepFailed
 from .settings import VERSION
 
 
@@ -179,6 +179,8 @@ def main() -> None:
         gc.freeze()  # or the interpreter's exit spends a third of a second on searching the libraries for garbage
     except InputError as error:
         _leave(2, f"heatbem: {error}")
+    except SweepFailed as error:
+        _leave(1, f"heatbem: {error}")
     except HeatbemError as error:
         _leave(1, f"heatbem: {error}" + how_to_resume())
     except MemoryError:

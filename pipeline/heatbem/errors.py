@@ -24,6 +24,10 @@ class Held(InputError):
     """Another driver holds the store."""
 
 
+class SweepFailed(RunError):
+    """A sweep has ended, and some of its runs have failed."""
+
+
 class Superseded(RunError):
     """Another driver holds the store now."""
 

@@ -6,13 +6,13 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 from .engine import driver, session
 from .engine.executors import InProcess, OnCluster, executor_for
-from .errors import HeatbemError, Held, InputError, RunError
+from .errors import HeatbemError, Held, InputError, SweepFailed
 from .problem.definition import Problem
 from .progress import Event, Progress
 from .reports.summary import csv_of
@@ -21,7 +21,7 @@ from .store.zarrstore import Store
 
 log = logging.getLogger("heatbem")
 MAX_RUNS, TABLE = 10_000, "table.csv"
-_COLUMNS = ("store", "stopped", "error", "steps", "dofs", "failure")
+_COLUMNS = ("store", "stopped", "error", "steps", "dofs", "warnings", "failure")
 _PATIENCE = 30.0  # seconds: a run that an earlier sweep left on a worker ends with its step
 Row = dict[str, Any]
 
@@ -45,17 +45,27 @@ def sweep_rows(problem: Problem, values: Mapping[str, Iterable[Any]], out: Store
                 cases[index] = _Case(own, Store.at(out / name), problem.with_parameters(**own))
             except InputError as error:
                 rows[index]["failure"] = str(error)
-                log.warning("%s: failed: %s", name, error)
+                _announce(rows[index])
     with executor_for(client) as executor, Progress(f"{len(rows)} runs", len(cases)) as progress:
         for index, found in _solved(cases, executor):
             rows[index] |= found
             progress.note(Event(finished=True))
-            outcome = f"failed: {found['failure']}" if "failure" in found else f"stopped by {found['stopped']}"
-            log.info("%s: %s", rows[index]["store"], outcome)
+            _announce(rows[index])
     columns = list(dict.fromkeys(name for row in rows for name in row))
     rows = [dict.fromkeys(columns) | row for row in rows]
     out.put(TABLE, csv_of(columns, rows).encode())
     return rows
+
+
+def _announce(row: Row) -> None:
+    """What a run says on a worker does not reach the driver's log."""
+    if row["failure"]:
+        log.warning("%s: failed: %s", row["store"], row["failure"])
+        return
+    error = "" if row["error"] is None else f"; estimated error ±{row['error']:.2g}"
+    log.info("%s: stopped by %s%s", row["store"], row["stopped"], error)
+    if row["warnings"]:
+        log.warning("%s: warning: %s", row["store"], row["warnings"])
 
 
 def _combinations(problem: Problem, values: Mapping[str, Iterable[Any]]) -> list[dict[str, float]]:
@@ -83,7 +93,7 @@ def _solved(cases: dict[int, _Case], executor: InProcess | OnCluster) -> Iterato
     if isinstance(executor, InProcess):
         yield from ((index, _row(case, None)) for index, case in cases.items())
     elif len(cases) >= executor.threads():
-        for index, found in executor.each(_on_a_worker, cases):
+        for index, found in executor.each(_row, cases):
             found = found if isinstance(found, dict) else {"failure": str(found)}
             if "failure" not in found and not cases[index].store.exists(""):
                 found["failure"] = "its store is on a disk of the worker's own; use a shared file system or S3"
@@ -92,12 +102,6 @@ def _solved(cases: dict[int, _Case], executor: InProcess | OnCluster) -> Iterato
         with ThreadPoolExecutor(max(len(cases), 1)) as pool:
             futures = {pool.submit(_row, case, executor.client): index for index, case in cases.items()}
             yield from ((futures[future], future.result()) for future in as_completed(futures))
-
-
-def _on_a_worker(case: _Case, is_cancelled: Callable[[], bool]) -> Row:
-    """In a thread that Dask does not know as a worker's, so that the run is as in any one process."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(_row, case, InProcess(1, is_cancelled)).result()
 
 
 def _row(case: _Case, client: Any) -> Row:
@@ -115,9 +119,10 @@ def _row(case: _Case, client: Any) -> Row:
         except (HeatbemError, MemoryError) as error:
             return {"failure": str(error) or "out of memory"}
         found = {"stopped": results.root["stopped"], "error": last.error, "steps": last.step + 1, "dofs": last.dofs}
+        found["warnings"] = "; ".join(results.warnings) or None
         return found | {f"{row['name']}.{row['quantity']}": row["value"] for row in rows}
 
 
 def require_success(rows: list[Row]) -> None:
     if failed := [row for row in rows if row["failure"]]:
-        raise RunError(f"{len(failed)} of {len(rows)} runs failed; the table's column `failure` says why")
+        raise SweepFailed(f"{len(failed)} of {len(rows)} runs failed; the table's column `failure` says why")

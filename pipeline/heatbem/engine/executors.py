@@ -3,11 +3,12 @@
 import logging
 import math
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.threaded
@@ -17,11 +18,11 @@ from dask.system import CPU_COUNT
 from heatbem_kernels.warmup import is_compiled
 
 from ..errors import HeatbemError, InputError, Lost, RunError
-from ..settings import seconds, setting
+from ..settings import code_identity, seconds, setting
 from .connection import Cluster
 from .job import Job, new_attempt
 from .machine import memory_pool
-from .process import COMPILING, TOPIC, cancellation, hear
+from .process import COMPILING, TOPIC, cancellation, hear, require_code, this_worker
 from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
@@ -33,13 +34,14 @@ class InProcess:
 
     threads: int = CPU_COUNT
     is_cancelled: Callable[[], bool] = bool
+    memory_limit: float = 0  # of the worker that they belong to, if any
 
     def check(self, job: Job) -> None:
         if not is_compiled(job.model.physics.dim):
             log.warning(COMPILING)
 
     def memory(self) -> Memory:
-        return Memory(memory_pool()[1], [])
+        return Memory(memory_pool()[1], [self.memory_limit] if self.memory_limit else [])
 
     def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
         if self.is_cancelled():
@@ -54,8 +56,8 @@ class OnCluster:
         self._paused_since: dict[str, float] = {}
         self._anchor: Any = None  # a future that lies on the run's own worker
 
-    def check(self, job: Job) -> None:
-        """Before any work: the scheduler and every worker have this heatbem, and the workers see this store."""
+    def check(self, job: Job | None) -> None:
+        """Before any work: the scheduler and every worker have this heatbem, and the workers see the job's store."""
         largest = max(worker["memory_limit"] or math.inf for worker in self._await_workers(paused_too=True).values())
         if largest < IDLE_PROCESS and not setting("memory-limit"):
             raise RunError(
@@ -116,25 +118,35 @@ class OnCluster:
     def threads(self) -> int:
         return sum(worker["nthreads"] for worker in self._await_workers().values())
 
-    def each(self, function: Callable[..., Any], cases: dict[int, Any]) -> Iterator[tuple[int, Any]]:
-        """A task for each case: its result or its error, as they end. The function may ask whether it is cancelled."""
+    def each(self, function: Callable[[Any, InProcess], Any], cases: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+        """A task for each case: its result or its error, as they end. The function also gets its worker's thread.
+
+        A case is handed out only when a thread is free, or it might wait behind a long one while other workers idle.
+        """
         from distributed import wait
 
-        tag = new_attempt()
-        left = {self.client.submit(_cancellable, function, cases[key], key=(f"run-{tag}", key)): key for key in cases}
+        self.check(None)
+        task, name = partial(_on_one_thread, function, code_identity()), f"run-{new_attempt()}"
+        waiting, running = deque(cases), dict[Any, int]()
         try:
-            while left:
-                with suppress(TimeoutError):
-                    wait(list(left), timeout=2, return_when="FIRST_COMPLETED")
-                self._await_workers()
-                for future in [future for future in left if future.done()]:
+            while waiting or running:
+                for _ in range(min(self.threads() - len(running), len(waiting))):
+                    key = waiting.popleft()
+                    running[self.client.submit(task, cases[key], key=(name, key))] = key
+                try:
+                    wait(list(running), timeout=2, return_when="FIRST_COMPLETED")
+                except TimeoutError:
+                    self._watch_paused()
+                for future in [future for future in running if future.done()]:
                     try:
                         found = future.result()
                     except Exception as error:
+                        self._await_workers()
+                        self._examine(None)  # a worker that joined late may be the cause
                         found = Lost(f"the cluster lost the run ({type(error).__name__}: {str(error)[:200]})")
-                    yield left.pop(future), found
+                    yield running.pop(future), found
         finally:
-            for future in left:
+            for future in running:
                 future.release()
 
     def _workers(self) -> dict[str, Any]:
@@ -184,14 +196,12 @@ class OnCluster:
                     "--memory-limit, then resume"
                 )
 
-    def _examine(self, job: Job) -> bool:
+    def _examine(self, job: Job | None) -> bool:
         """Name each process that cannot serve. If all can: whether the workers have the compiled code."""
-        examine, store = _examination(), job.store
+        examine, run = _examination(), job and (job.store.url, job.store.options, job.identity, job.model.physics.dim)
         with self._connected():
-            reports = {"the scheduler": self.client.run_on_scheduler(examine, None)}
-            found = self.client.run(
-                examine, (job.code, store.url, store.options, job.identity, job.model.physics.dim), on_error="ignore"
-            )
+            reports = {"the scheduler": self.client.run_on_scheduler(examine, None, None)}
+            found = self.client.run(examine, code_identity(), run, on_error="ignore")
         reports |= {f"worker {address}": report for address, report in sorted(found.items())}
         if faults := [f"{name} {fault}" for name, (fault, _) in reports.items() if fault]:
             raise InputError("\n".join(faults))
@@ -202,8 +212,12 @@ def _after(_anchor: bool, result: Any) -> Any:
     return result
 
 
-def _cancellable(function: Callable[[Any, Callable[[], bool]], Any], case: Any) -> Any:
-    return function(case, cancellation())
+def _on_one_thread(function: Callable[[Any, InProcess], Any], code: str, case: Any) -> Any:
+    """In a thread that Dask does not know as a worker's, so that a run there is as in any one process."""
+    require_code(code)
+    executor = InProcess(1, cancellation(), this_worker().memory_manager.memory_limit or 0)
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, case, executor).result()
 
 
 def _is_stuck(worker: dict[str, Any]) -> bool:
@@ -213,16 +227,16 @@ def _is_stuck(worker: dict[str, Any]) -> bool:
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
     def examine(
-        run: tuple[str, str, dict[str, Any], str, int] | None, dask_worker: Any = None
+        code: str | None, run: tuple[str, dict[str, Any], str, int] | None, dask_worker: Any = None
     ) -> tuple[str | None, bool]:
-        """A fault, and whether the code is compiled. A scheduler, which gets no `run`, only has to read graphs."""
+        """A fault, and whether the code is compiled. A scheduler, which gets no `code`, only has to read graphs."""
         import os
 
         try:
             from heatbem.settings import code_identity
 
-            if run and code_identity() != run[0]:
-                return f"has heatbem {code_identity()}, but the driver has {run[0]}; install the same on both", True
+            if code and code_identity() != code:
+                return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
             from heatbem.engine.graph import Plan  # noqa: F401
             from heatbem.engine.post import listen
             from heatbem.store.zarrstore import Store
@@ -232,13 +246,13 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
         if run is None:
             return None, True
         listen(dask_worker)
-        store = Store(*run[1:3])
+        store = Store(*run[:2])
         try:
-            reached = store.attributes("")["id"] == run[3] and (not store.is_local or os.access(store.url, os.W_OK))
+            reached = store.attributes("")["id"] == run[2] and (not store.is_local or os.access(store.url, os.W_OK))
         except Exception:
             reached = False
         fault = f"cannot reach the store {store.url}; use a shared file system or S3"
-        return None if reached else fault, is_compiled(run[4])
+        return None if reached else fault, is_compiled(run[3])
 
     return examine
 

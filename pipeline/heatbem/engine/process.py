@@ -173,13 +173,21 @@ def working(job: Job, phase: str) -> Iterator[None]:
     tell(job, Event(ended=phase, finished=True))
 
 
+def require_code(code: str) -> None:
+    """On a worker: that it has the driver's heatbem."""
+    if code != code_identity():
+        raise RunError(f"{_worker_name()} has heatbem {code_identity()}, but the driver has {code}")
+
+
+def _worker_name() -> str:
+    return f"worker {this_worker().address} on {socket.gethostname()}"
+
+
 def _check_worker(job: Job) -> None:
     """It may have joined after the driver's check."""
-    if not (worker := this_worker()) or job.attempt in _reached:
+    if not this_worker() or job.attempt in _reached:
         return
-    name = f"worker {worker.address} on {socket.gethostname()}"
-    if job.code != code_identity():
-        raise RunError(f"{name} has heatbem {code_identity()}, but the driver has {job.code}")
+    require_code(job.code)
     if job.identity and (job.store.unchecked_attributes("") or {}).get("id") != job.identity:
-        raise RunError(f"{name} cannot reach the store {job.store.url}; use a shared file system or S3")
+        raise RunError(f"{_worker_name()} cannot reach the store {job.store.url}; use a shared file system or S3")
     _reached.add(job.attempt)
