@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,25 @@ def test_inspect_compiles_and_writes_nothing(store, tmp_path):
     assert "reproduce" in command("--help", env=cold).stdout
     assert not list(tmp_path.iterdir())
     assert before == {path: path.stat().st_mtime_ns for path in store.rglob("*")}
+
+
+def test_inspect_joins_many_parts_that_are_alike(tmp_path):
+    parts = os.environ | {"DASK_HEATBEM__PARTS": "16"}
+    (tmp_path / "p.toml").write_text(
+        example_text("flux-square").split("[method]")[0] + "[method]\nh_x = 0.0625\nh_t = 0.0078125"
+    )
+    flags = "--refinement", "parabolic", "--p-t", 1, "--p-x", 1, "--max-steps", 1
+    command("run", "p.toml", *flags, env=parts, cwd=tmp_path)
+    shutil.rmtree(tmp_path / "p.zarr/steps/000/rhs/001")
+    rows = [line.split() for line in command("inspect", tmp_path / "p.zarr", "--step", 0).stdout.splitlines()]
+    rows = {row[0]: row[1:] for row in rows if row and row[0].startswith("rhs/")}
+    assert {name: row[0] for name, row in rows.items()} == {
+        "rhs/000": "done",
+        "rhs/001": "missing",
+        "rhs/002-015": "done",
+    }
+    every = [own for own in open_run(tmp_path / "p.zarr").explain(0)["outputs"] if own["name"].startswith("rhs/")]
+    assert len(every) == 16 and int(rows["rhs/002-015"][1]) == sum(own["bytes"] for own in every[2:])
 
 
 def test_probe(store, tmp_path):

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import asdict
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..store.zarrstore import Store
 
 _KINDS = ("mesh", "flux", "blocks", "rhs", "solution", "estimates", "indicators", "marked")
 _IN_PARTS = ("flux", "blocks", "rhs", "estimates")
+_MOST_LISTED = 8  # parts in a row that are alike
 
 
 def as_rows(steps: list[Figures]) -> list[dict[str, Any]]:
@@ -117,6 +119,22 @@ def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) ->
     return outputs
 
 
+def _joined(outputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One row for many parts that follow each other in the same state."""
+
+    def kind_and_state(output: dict[str, Any]) -> tuple[str, str]:
+        return output["name"].rstrip("0123456789"), output["state"]
+
+    rows = []
+    for (kind, state), group in groupby(outputs, kind_and_state):
+        if len(alike := list(group)) > _MOST_LISTED:
+            name = f"{alike[0]['name']}-{alike[-1]['name'].removeprefix(kind)}"
+            seconds = sum(own["seconds"] for own in alike) if state == "done" else None
+            alike = [{"name": name, "state": state, "bytes": sum(own["bytes"] for own in alike), "seconds": seconds}]
+        rows += alike
+    return rows
+
+
 def as_text(report: dict[str, Any]) -> str:
     def numbers(values: list[float], separator: str) -> str:
         return separator.join(f"{value:.4g}" for value in values)
@@ -129,7 +147,7 @@ def as_text(report: dict[str, Any]) -> str:
             f"\nmesh: {mesh['elements']} elements, {mesh['dofs']} unknowns, {mesh['parts']} part(s); "
             f"h_x from {numbers(mesh['h_x'], ' to ')}, h_t from {numbers(mesh['h_t'], ' to ')}"
         )
-    lines += ["\noutputs:", as_table(report["outputs"], ("name", "state", "bytes", "seconds"))]
+    lines += ["\noutputs:", as_table(_joined(report["outputs"]), ("name", "state", "bytes", "seconds"))]
     if largest := report["largest_indicators"]:
         rows = [
             row | {"time": numbers(row["time"], " to "), "centre": f"({numbers(row['centre'], ', ')})"}
