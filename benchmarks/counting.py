@@ -1,10 +1,11 @@
 """What a worker counts of its own work, once `begin` has wrapped the functions concerned."""
 
 import functools
-import resource
+import re
 import threading
 import time
 from collections import Counter
+from pathlib import Path
 
 import psutil
 
@@ -93,10 +94,11 @@ def begin():
     _wrap(Delivery, "__call__", _delivery)
     _wrap(Hub, "post", _posted)
     _wrap(post, "packed", _packed)
+    Path("/proc/self/clear_refs").write_text("5")  # Linux's peak begins anew; `ru_maxrss` would keep even the parent's
     counts["idle"] = psutil.Process().memory_info().rss
 
 
 def end():
     """The counts, and the peak memory beyond the idle size."""
     idle = counts.pop("idle")
-    return counts, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - idle
+    return counts, 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) - idle
