@@ -1,7 +1,8 @@
 """A sparse model of the slow modes of an assembly, which operators of opposite order miss.
 
 Each body is taken as a shell on its first mesh. A simplex conducts and stores heat as a layer of half the wall's
-thickness there, and passes heat through the wall. A stout body has only its mean temperature.
+thickness there, and passes heat through the wall. A stout body has only its mean temperature, and passes heat between
+its closed surfaces as a whole.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from . import simplices
 from .arrays import Array, distinct
 from .coarse import Carriers, all_instants, time_derivative
 from .geometry.rays import first_hits
-from .media import swapped, twins
+from .media import closed_surfaces, swapped, twins
 from .mesh import Mesh
 from .space import Space
 
@@ -50,8 +51,11 @@ def shell(space: Space, fixed: Array) -> Shell | None:
     if space.team.rank:
         return Shell(spread, sparse.csr_array((spread.shape[1],) * 2))
     hats = sparse.csr_array(((group >= 0).ravel() * 1.0, (np.arange(group.size), np.maximum(group.ravel(), 0))))
-    stiffness, mass = _in_space(mesh, corners, piece, body, depths, slender | (media.several) & is_small)
-    return Shell(spread, _in_time(carriers, hats.T @ stiffness @ hats, hats.T @ mass @ hats * (not mesh.is_steady)))
+    crossed = slender | media.several & is_small
+    stiffness, mass = (hats.T @ own @ hats for own in _in_space(mesh, corners, piece, body, depths, crossed))
+    conductances = media.conductivities[body] * areas / abs(2 * depths) * (~crossed & (piece >= 0))
+    stiffness += _between_closed_surfaces(hats, closed_surfaces(ends, body), piece + 1, conductances)
+    return Shell(spread, _in_time(carriers, stiffness, mass * (not mesh.is_steady)))
 
 
 def _groups(site: Array, piece: Array, conductivities: Array, slender: Array, fixed: Array) -> Array:
@@ -90,6 +94,24 @@ def _in_space(
     along = sparse.bsr_array((weights * slopes @ slopes.swapaxes(1, 2), np.arange(count), np.arange(count + 1)))
     capacities = np.repeat(weights.ravel() / media.diffusivities[body] / d, d)
     return sparse.csr_array(along + across), sparse.csr_array(sparse.diags_array(capacities))
+
+
+def _between_closed_surfaces(
+    hats: sparse.csr_array, surface: Array, piece: Array, conductances: Array
+) -> sparse.csr_array:
+    """The stiffness between the groups that ties each closed surface's mean temperature to that of its whole piece.
+
+    Without it, a free outline would seem to float around a hole of fixed temperature. The other arrays are (simplex,).
+    """
+    corner = np.arange(hats.shape[0])
+    simplex = corner // (len(corner) // len(surface))
+
+    def means(labels: Array) -> sparse.csr_array:
+        shares = conductances / np.maximum(np.bincount(labels, conductances), 1e-300)[labels]
+        return sparse.csr_array((shares[simplex] * len(surface) / len(corner), (labels[simplex], corner))) @ hats
+
+    drops = means(surface) - means(piece)[piece[np.unique(surface, return_index=True)[1]]]
+    return sparse.csr_array(drops.T @ sparse.diags_array(np.bincount(surface, conductances)) @ drops)
 
 
 def _spread(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
