@@ -1,6 +1,9 @@
 """Boundary conditions on the elements of a mesh: the inflow φ = q + h (a - u) + e ((a + z)⁴ - (u + z)⁴), or u = g.
 
 φ is ∂U/∂n: the data are divided by the conductivity of their body. At a contact, a is the twin's temperature.
+
+The data are projected one by one, and the product of two projections lacks their covariance. So q also holds what
+the projection of the *gain*, which is the exchange's inflow at u = 0, has beyond the gain of the projections.
 """
 
 from dataclasses import dataclass
@@ -15,6 +18,14 @@ from .mesh import Mesh
 from .quadrature import Rule, gauss, simplex_gauss
 from .space import Shapes
 from .team import agreed
+
+
+def exchanged(h: Array | float, e: Array | float, a: Array, u: Array | float, zero: float) -> Array:
+    """Return the inflow by convection and radiation.
+
+    The law is continued as an odd power below absolute zero. So it falls with u everywhere, and there is one solution.
+    """
+    return h * (a - u) + e * (np.maximum(a + zero, 0) ** 4 - abs(u + zero) ** 3 * (u + zero))
 
 
 class Conditions(NamedTuple):
@@ -78,14 +89,25 @@ class Exchange:
         """(element,), of values at the nodes."""
         return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))
 
+    def inflow(self, u: Array) -> Array:
+        """Return the exchange's inflow for a broken u, as a broken function. The data are taken just as they are."""
+        h, e, a = map(self.at_nodes, self.conditions[1:4])
+        values = exchanged(h, e, a, self.at_nodes(self.across(u, self.shapes)), self.zero)
+        return self.shapes.untested(self.mesh, self.tested(values))
+
+    def _positive(self, broken: Array) -> Array:
+        """Return a coefficient at the nodes. Where its projection dips below zero, it is cut off but keeps its mean."""
+        values = self.at_nodes(broken)
+        cut = np.maximum(values, 0)
+        return cut * (np.maximum(values @ self._rule.weights, 0) / (cut @ self._rule.weights + 1e-300))[:, None]
+
     def linearised(self, u: Array, inflow: float | None) -> tuple[Array, Array]:
         """At the nodes: b and s, such that the inflow is b - s u near this u.
 
         From a cold start, the tangent would overshoot by far. So if the total `inflow` by all other ways is given, the
         slope is the secant's to where u is heading.
         """
-        h, e, a = map(self.at_nodes, self.conditions[1:4])
-        h, e = np.maximum(h, 0), np.maximum(e, 0)  # a projection may overshoot
+        (h, e), a = map(self._positive, self.conditions[1:3]), self.at_nodes(self.conditions.ambient)
         if not self.radiates:
             return h * a, h
         u = self.at_nodes(u)
@@ -95,6 +117,5 @@ class Exchange:
             emitting = self.mesh.team.dot(self.means(e), self.mesh.measures * self.mesh.conductivities)
             level = np.maximum(level, (other**4 + inflow / emitting) ** 0.25)
             level = np.maximum(level, 0.3 * self.mesh.team.max(level.max(initial=0)))
-        # With an odd power, the inflow falls with u even below absolute zero, so there is one solution.
         slope = e * (level + abs(own)) * (level**2 + own**2)
-        return h * a + e * (other**4 - abs(own) ** 3 * own) + slope * u, h + slope
+        return exchanged(h, e, a, u, self.zero) + (h + slope) * u, h + slope

@@ -24,7 +24,8 @@ def contents(temperature: Temperature, spreading: Spreading, at_start: float, to
         temperature.equation.source,
     )
     states = [None, *[equation.initial] * bool(equation.initial), *(source.states if source else [])]
-    tables, (rates, fit) = tested_tables(spreading, states, mesh.columns.corners, shapes), spreading.exponentials
+    rates, fit = spreading.exponentials
+    tables = tested_tables(spreading.for_contents, states, mesh.columns.corners, shapes)
     tables *= simplices.measures(mesh.columns.corners)[:, None, None]
 
     densities = np.concatenate([temperature.flux * equation.direct, temperature.level - temperature.u], axis=2)

@@ -42,6 +42,31 @@ class BoundaryFunction(NamedTuple):
     round_off: float = 1e-14  # of a place, as a share of the body's size
 
 
+def combined(formula: Callable[..., Array], functions: list[BoundaryFunction]) -> BoundaryFunction:
+    """Return a `formula` of several functions, whose slopes must grow with their magnitudes, as a product's do."""
+
+    def evaluate(*at: Array) -> Array:
+        return formula(*(function.evaluate(*at) for function in functions))
+
+    def hidden(*at: Array) -> Array:
+        bounds = [np.minimum(own.hidden(*at), 1e30) if own.hidden else np.zeros((1, 1)) for own in functions]
+        sizes = [abs(own.evaluate(*at)).max(axis=(1, 2))[:, None] for own in functions]
+        tops = [size + bound.sum(axis=1, keepdims=True) for size, bound in zip(sizes, bounds, strict=True)]
+        return formula(*(top + bound for top, bound in zip(tops, bounds, strict=True))) - formula(*tops)
+
+    scans = [function.scan for function in functions if function.scan]
+    return BoundaryFunction(
+        evaluate,
+        in_time=any(function.in_time for function in functions),
+        in_space=any(function.in_space for function in functions),
+        by_facet=any(function.by_facet for function in functions),
+        hidden=hidden if any(function.hidden for function in functions) else None,
+        scan=max(scans, default=None),
+        breaks=np.unique(np.concatenate([function.breaks for function in functions])),
+        round_off=functions[0].round_off,
+    )
+
+
 class Samples(NamedTuple):
     """The function's values at the nodes of boxes."""
 

@@ -3,7 +3,6 @@
 Arrays (element, 2) hold the time direction first. None of this assumes anything of the aspect ratio.
 """
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -11,24 +10,10 @@ import numpy as np
 
 from .arrays import Array, label_rows
 from .basis import Basis, basis
-from .bodies import body_at
 from .conditions import Conditions
-from .forecast import Forecast
-from .integrals.point import distance, in_frame, shape_of
-from .jit import jit
 from .mesh import Mesh
 from .quadrature import lobatto
-from .space import Jumps, Shapes
-
-POINT_SAFETY = (3.0, 4.0)
-"""The error at a point over its difference to the reference. At a re-entrant corner, an error like p^(-4/3) falls by
-only a third with one more degree. The second is for mixed conditions: where they change, it is like 1/p, a quarter."""
-
-JUMP_SHARE = 0.9
-"""Of the boundary solution's error, the share that reaches the temperature: ½ on a flat side, and 0.9 in a wedge."""
-
-
-_DEFECT = 1.0
+from .space import Shapes
 
 
 class Indicators(NamedTuple):
@@ -98,11 +83,11 @@ def with_flux(of_u: Indicators, mesh: Mesh, shapes: Shapes, flux: Array, defect:
     leads = size.tails > of_u.tails
     return Indicators(
         of_u.directed_eta + 4 * size.directed_eta,
-        of_u.tails + _DEFECT * size.tails,
-        of_u.means + _DEFECT * size.means,
+        of_u.tails + size.tails,
+        of_u.means + size.means,
         np.where(leads, shape.decay, of_u.decay),
         np.where(leads, shape.lean, of_u.lean),
-        of_u.difference + _DEFECT * size.difference,
+        of_u.difference + size.difference,
     )
 
 
@@ -163,83 +148,17 @@ def missed_by_conditions(mesh: Mesh, shapes: Shapes, data: Conditions, largest: 
     return np.stack([g + warming * (q + slope * a), warming * (h + radiating * e)], axis=1)
 
 
+def slope_changes(data: Conditions, u: Array, jumps: Array, zero: float) -> Array:
+    """Return (element,): by what share the slope of the exchange changes if u is off by its `jumps`; at most one.
+
+    Under a linear law, the error of a jump has no mean, and so it fades fast. This share of it is a net heat. A thin
+    wall ties its far side to the one that radiates, so every element counts with the most curved law of all.
+    """
+    h, e = (np.maximum(values.mean(axis=(1, 2)), 0) for values in (data.convection, data.emissivity))
+    start = abs(zero + u[:, 0]).max(axis=1)
+    return np.minimum(jumps * (6 * e * start**2 / (h + 4 * e * start**3 + 1e-300)).max(), 1)
+
+
 def from_residuals(mesh: Mesh, eta: Array) -> Array:
     """(element,): the temperature that the residual makes on a parabolic element; a guide where no reference is."""
     return eta * np.sqrt(mesh.diameters / mesh.measures)
-
-
-class Influence(NamedTuple):
-    hidden: Array  # (point,) the largest hidden error that reaches it
-    strongest: Array  # (point,) the largest error that any one element sends to it
-    sent: Array  # (element, 2) the largest that it sends to any point, as a multiple of that point's allowance
-
-
-def influence(
-    mesh: Mesh, forecast: Forecast, jumps: Jumps, times: Array, points: Array, allowances: Array | float = 1.0
-) -> Influence:
-    """A model of how the elements' errors fade on their way to points. Without `jumps`, they also act backwards."""
-    sizes = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data, forecast.at_start
-    carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
-    elements = (
-        mesh.columns.corners,
-        mesh.columns.start,
-        mesh.times,
-        widths(mesh) ** 2,
-        mesh.diffusivities,
-        mesh.conductivities,
-        *map(np.ascontiguousarray, sizes),
-    )
-    there = mesh.media.conductivities[body_at(mesh.forest, points)]
-    return Influence(
-        *_influence(*elements, carries, not jumps, times, points, there, np.full(len(times), allowances, float))
-    )
-
-
-def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
-    """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
-    shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
-    if len(mine := mesh[spared]):
-        away = np.maximum(waits[spared] * mine.diffusivities, gaps[spared] ** 2)
-        shares[spared] = 1 / (1 + _FADING * away[:, None] / widths(mine) ** 2)
-    return shares
-
-
-_FADING = 16.0  # an error has about four half waves on an element, and fades over one of them
-
-
-@jit
-def _influence(
-    corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
-    hidden: Array, whole: Array, at_start: Array, carries: Array, backwards: bool,
-    times: Array, points: Array, there: Array, allowances: Array,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
-
-    A poor conductor hardly moves a good one; `there` is the conductivity at each point.
-    """
-    arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
-    for column in range(len(corners)):
-        shape = shape_of(corners[column])
-        for p in range(len(times)):
-            square = distance(in_frame(corners[column], points[p]), shape) ** 2
-            for e in range(start[column], start[column + 1]):
-                elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
-                if elapsed <= 0 and not backwards:
-                    continue
-                elapsed = elapsed if elapsed > 0 else duration - elapsed
-                waited = max(elapsed - duration, 0.0)
-                away = square + waited  # the parabolic distance, squared
-                reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
-                reached *= min(4 * conductivities[e] / there[p], 1.0)
-                in_time = 1 / (1 + _FADING * away * paces[e] / squared_widths[e, 0])
-                in_space = 1 / (1 + _FADING * (square + waited * paces[e]) / squared_widths[e, 1])
-                brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
-                early = at_start[e] / (1 + _FADING * elapsed / duration) / (1 + square / elapsed) ** 2
-                near = max(hidden[e, 0] * in_time**2, early * in_time), hidden[e, 1] * in_space**1.5 * brief
-                far = in_time * math.sqrt(in_time), brief * in_space ** (0.35 if carries[e] else 1.0)
-                for direction in range(2):
-                    arriving[p] = max(arriving[p], reached * near[direction])
-                    error = reached * max(near[direction], far[direction] * whole[e, direction])
-                    strongest[p] = max(strongest[p], error)
-                    sent[e, direction] = max(sent[e, direction], error / allowances[p])
-    return arriving, strongest, sent

@@ -25,6 +25,7 @@ class Forecast(NamedTuple):
     means: Array  # (element, 2) its mean
     hidden: Array  # (element, 2) the reference's mean
     at_start: Array  # (element,) the error at its first instant
+    lasting: Array  # (element,) the share of that error which radiation turns into a net heat
     from_data: Array  # (element, 2) of both, because the projected data miss as much
     smoothness: Array  # (element, 2) the α for which the solution looks like s^α at an end
     singular: Array  # (element, 3) whether it is so at its start, and at the first and second corner
@@ -32,9 +33,9 @@ class Forecast(NamedTuple):
     @staticmethod
     def of_errors(errors: Array) -> "Forecast":
         """With nothing else known."""
-        return Forecast(
-            errors, errors, errors, 0 * errors[:, 0], 0 * errors, 0 * errors + np.inf, np.zeros((len(errors), 3), bool)
-        )
+        at_start, lasting = np.zeros((2, len(errors)))
+        singular = np.zeros((len(errors), 3), bool)
+        return Forecast(errors, errors, errors, at_start, lasting, 0 * errors, 0 * errors + np.inf, singular)
 
     def scaled(self, factors: Array) -> "Forecast":
         """With the errors that a solve has shown times `factors` (element, 2)."""

@@ -14,13 +14,13 @@ from numba.core.registry import cpu_target
 from .contents import contents
 from .cubature import BoundaryFunction
 from .equation import Equation, Temperature
-from .estimators import influence
 from .fast.balance import CROWD
 from .forecast import Forecast
 from .geometry.decimation import Witnesses, decimated
 from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
+from .influence import influence
 from .initial.charges import VolumeFunction
 from .initial.gathering import cube_sums
 from .initial.potential import InitialState

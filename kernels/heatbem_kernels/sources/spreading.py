@@ -5,7 +5,7 @@ convolution with it costs one pass through time.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class Spreading:
     exterior: bool
     span: float  # the longest lag
     digits: float
+    spare_digits: float = 0.0  # that the integrals over the walls get besides
 
     @cached_property
     def volume(self) -> float:
@@ -73,7 +74,7 @@ class Spreading:
         rates = 0.25 / sigmas.ravel() ** 2
         walls = np.ascontiguousarray(self.boundary), simplices.normals(self.boundary), rules(basis(d - 1, 0))
         at = np.ascontiguousarray(points), np.ascontiguousarray(normals)
-        tables = _of_walls(*at, *walls, rates, float(self.digits)) * (rates / np.pi) ** (d / 2)
+        tables = _of_walls(*at, *walls, rates, float(self.digits + self.spare_digits)) * (rates / np.pi) ** (d / 2)
         tables[0] *= 2 * rates
         tables = tables.reshape(2, len(points), *sigmas.shape)
         squares = ((points - self.boundary.mean(axis=(0, 1))) ** 2).sum(axis=1)
@@ -118,12 +119,22 @@ class Spreading:
                 break
         return tables
 
+    @property
+    def for_contents(self) -> "Spreading":
+        """Return the same with the digits that `contents` needs.
+
+        In ∮ ∂m/∂n, the two sides of a wall cancel but for (thickness / σ)², and σ goes up to 16 times the size.
+        """
+        return replace(self, spare_digits=1 + 2 * math.log10(2.0**self._size / self.depth))
+
     def contents(self, heat: float, outflow: Array) -> Array:
         """(panel, node): ∫_Ω m, from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
-        later = _from_top(outflow, self.sigmas)
-        if self._is_long:
-            return heat * self.volume / (np.pi * 4.0 ** (self._ends[1] + 1)) ** (self.boundary.shape[2] / 2) - later
-        least = self.sigmas[-1, -1]
+        if self._is_long:  # for the widest Gaussians the body is a point, and the table holds only noise
+            widest = 2.0 ** (self._size + _FAR)
+            squares = np.maximum(self.sigmas, widest) ** 2
+            of_point = heat * self.volume / (4 * np.pi * squares) ** (self.boundary.shape[2] / 2)
+            return of_point - _from_top(outflow * (self.sigmas < widest), self.sigmas)
+        later, least = _from_top(outflow, self.sigmas), self.sigmas[-1, -1]
         return heat + later[-1, -1] + 2 * least**2 * outflow[-1, -1] - later
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, RIPPLE
 from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.gradient import element_at
@@ -33,11 +34,6 @@ _TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integ
 _AIM = 5 / 6  # of what is tolerated
 _GROWTH = 4  # of the sides in one step. A coarse mesh overrates a gradient, and `max_dofs` may refuse a leap
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
-# The error over angle² · radius · |∇U|, from exact solutions: on a circle and a sphere; far from them, over angle.
-_NEAR, _FAR = {2: 0.2, 3: 0.12}, 0.06
-_RESOLVED = 1 / 3  # the first, if the elements resolve the kinks: a vertex is as far off the circle
-_KINK = 2 / np.pi  # the error over angle · span, in a layer that is much thinner than a facet is wide
-_RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5  # the same of what a higher degree resolves of the kinks; and at a point
 
 
 def first_sides(model: Model, has_accuracy: bool) -> int:
@@ -103,7 +99,7 @@ def _curved(model: Model) -> list[_Curved]:
             _Curved(
                 shape.facets,
                 np.full(len(shape.facets), shape.angle),
-                _NEAR[len(shape.centre)],
+                FACET_NEAR[len(shape.centre)],
                 lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
             )
             for shape in geometry.rounds
@@ -111,7 +107,7 @@ def _curved(model: Model) -> list[_Curved]:
     curved = np.flatnonzero(stand_in.offsets > 0)
     widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
     first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
-    near = _NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
+    near = FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
     return [
         _Curved(
             curved[mine],
@@ -140,7 +136,7 @@ class _Variations(NamedTuple):
 
         That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
         """
-        return self.angles * np.minimum(span * np.maximum(self.angles, kinks * _KINK / _NEAR[2]), self.rises)
+        return self.angles * np.minimum(span * np.maximum(self.angles, kinks * FACET_KINK / FACET_NEAR[2]), self.rises)
 
 
 def _variations(model: Model, temperature: Temperatures) -> _Variations:
@@ -157,7 +153,7 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
-    return _RIPPLE * _variations(model, temperature).within(span, 1.0)
+    return RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
 def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
@@ -171,7 +167,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     afar = variations.within(span, 0.0)
     for facets, angles, near, ripple in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
-        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), _RESOLVED, near)
+        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), FACET_RESOLVED, near)
         if points is None:
             share = nearby.max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
@@ -179,7 +175,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
             ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
-            share = now * ripple(points[1]) + _FAR * angles.mean() * np.sqrt(part) * ever
+            share = now * ripple(points[1]) + FACET_FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     return errors + _drift(model, temperature, span, points[0] if points else mesh.breaks[-1:])
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import estimators
+from heatbem_kernels import estimators, factors
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.forecast import Forecast, singular_ends
+from heatbem_kernels.influence import fading, influence
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
@@ -38,7 +39,7 @@ def missed_by_data(
 
 def finite_energy(model: Model, mesh: Mesh) -> Array:
     """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
-    return estimators.fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
+    return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
 
 
 class Aim(NamedTuple):
@@ -61,16 +62,16 @@ class Aim(NamedTuple):
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
-            return estimators.influence(mesh, forecast, self.jumps, *self.points, allowances).sent
+            return influence(mesh, forecast, self.jumps, *self.points, allowances).sent
         errors = (
-            np.maximum(forecast.errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
+            np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
         )
         return errors * self.spared.fading(mesh) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
         """(place,): the largest error that one element causes."""
         if self.points is not None:
-            return estimators.influence(mesh, forecast, self.jumps, *self.points).strongest
+            return influence(mesh, forecast, self.jumps, *self.points).strongest
         return self.excess(mesh, forecast, np.ones(1)).max()[None]
 
 
@@ -153,9 +154,14 @@ class StepSolution:
         return equation.fixed[mesh.facets] if isinstance(equation, MixedEquation) else mesh.cell < 0
 
     @cached_property
+    def data(self) -> Conditions:
+        """The boundary's data, as the solver projected them."""
+        return self.job.conditions(partial(self.job.joined, self.base))
+
+    @cached_property
     def _missed(self) -> Array:
         """(element, 2): the temperature that the projected data miss."""
-        data, largest = (self.job.conditions(partial(self.job.joined, self.base), own) for own in ("", "_error"))
+        data, largest = self.data, self.job.conditions(partial(self.job.joined, self.base), "_error")
         missed = missed_by_data(self.model, self.mesh, self.equation.shapes, data, largest, self.range)
         if (fixed := self._is_fixed).any():  # and that a continuous function must miss
             missed[fixed, 1] += abs(data.temperature - self.job.density(self.base, "reference"))[fixed].max(axis=(1, 2))
@@ -204,12 +210,13 @@ class StepSolution:
         if not self.has_reference:
             return Forecast.of_errors(self.local_errors)
         decay = self._indicator("decay")
-        smoothness = estimators.smoothness(shapes, decay)
+        smoothness, jumps = estimators.smoothness(shapes, decay), self._jumps()
         return Forecast(
             errors=self._saturation * self._indicator("tails"),
             means=self._indicator("means"),
             hidden=self._indicator("means") * np.minimum(decay, 1),
-            at_start=self._jumps(),
+            at_start=jumps,
+            lasting=estimators.slope_changes(self.data, self.temperature.u, jumps, self.model.zero),
             from_data=self._missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
             singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
@@ -220,14 +227,15 @@ class StepSolution:
         """(element, 2): the error over the difference to the reference, which is all of it where degrees decay fast."""
         decay = self._indicator("decay")
         # Where conditions change, a corner may be as sharp as r^(1/4), and one more degree gains little there.
-        is_sharp = (estimators.smoothness(self.model.shapes, decay) < 0.7) & [False, self.model.is_mixed]
-        return (1 + np.minimum(decay, 1)) * np.where(is_sharp & (self.mesh.dim == 2), 1.7, 1)
+        is_sharp = estimators.smoothness(self.model.shapes, decay) < factors.SHARP_SMOOTHNESS
+        is_sharp &= [False, self.model.is_mixed]
+        return (1 + np.minimum(decay, 1)) * np.where(is_sharp & (self.mesh.dim == 2), factors.SHARP_SAFETY, 1)
 
     def _jumps(self) -> Array:
         u, first = self.job.density(self.base), self.mesh.cell == 0
         if not self.model.jumps or self.mesh.is_steady:
             return np.zeros(len(u))
-        inherited = 2 * self.job.joined(self.base, "estimates", "difference")
+        inherited = factors.INHERITED * self.job.joined(self.base, "estimates", "difference")
         jumps, starts = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited), []
         for own, mine in zip(self.temperature.bodies, self.mesh.by_body, strict=True):
             start = abs(own.u[first[mine], 0] - own.equation.level)
@@ -249,7 +257,7 @@ class StepSolution:
         forecast = self.forecast
         blame = (forecast.errors + 1e-300) / (forecast.errors.max(axis=1, keepdims=True) + 1e-300)
         errors = self._indicator("difference")[:, None] * blame * self._saturation
-        return np.maximum(errors, np.outer(forecast.at_start, [estimators.JUMP_SHARE, 0])) + forecast.from_data
+        return np.maximum(errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
 
     @cached_property
     def best(self) -> Temperatures:
@@ -276,13 +284,12 @@ class StepSolution:
 
     def errors_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
-        nearby = estimators.influence(self.mesh, self.forecast, self.model.jumps, times, points)
-        # The far side of a layer sends back what would have faded in one deep body.
-        strongest = nearby.strongest / (1 if self.mesh.media.several else 2)
+        nearby = influence(self.mesh, self.forecast, self.model.jumps, times, points)
+        strongest = nearby.strongest * (1 if self.mesh.media.several else factors.NEARBY_SHARE)
         errors, facets = np.maximum(nearby.hidden, strongest), self.facet_errors((times, points))
         if self.has_reference:
-            difference = abs(self._difference(times, points)) - faceting.RIPPLE_OVER_ERROR * facets
-            errors = np.maximum(errors, estimators.POINT_SAFETY[self.model.is_mixed] * difference)
+            difference = abs(self._difference(times, points)) - factors.RIPPLE_OVER_ERROR * facets
+            errors = np.maximum(errors, factors.POINT_SAFETY[self.model.is_mixed] * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return (errors + self.noise((times, points)) + facets) * np.isnan(self.model.given(times, points))

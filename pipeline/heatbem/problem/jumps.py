@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from heatbem_kernels import estimators, simplices
+from heatbem_kernels import influence, simplices
 from heatbem_kernels.arrays import Array, expand
 from heatbem_kernels.cubature import Evaluate
 from heatbem_kernels.media import partners, swapped, twins
@@ -33,7 +33,7 @@ class Discontinuities(NamedTuple):
 
     def fading(self, mesh: Mesh) -> Array:
         """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
-        return estimators.fading(mesh, self.waits(mesh), self.gaps(mesh))
+        return influence.fading(mesh, self.waits(mesh), self.gaps(mesh))
 
     def gaps(self, mesh: Mesh) -> Array:
         """(element,): from it to where accuracy is asked."""

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.cubature import BoundaryFunction, Scan
+from heatbem_kernels.conditions import exchanged
+from heatbem_kernels.cubature import BoundaryFunction, Scan, combined
 from heatbem_kernels.mesh import Mesh
 
 from . import switches
@@ -20,7 +21,7 @@ from .scaling import Scaled
 class Load(NamedTuple):
     """One datum of one boundary entry."""
 
-    key: str  # a field of `Conditions`
+    key: str  # a field of `Conditions`, or "gain"
     datum: Datum
     facets: Array
     function: BoundaryFunction
@@ -40,6 +41,23 @@ class Load(NamedTuple):
 
     def elements(self, mesh: Mesh) -> Array:
         return np.flatnonzero(np.isin(mesh.facets, self.facets))
+
+
+def gain_of(loads: list[Load], zero: float) -> Load | None:
+    """Return the inflow by convection and radiation at u = 0, from one entry's loads, if that is a true product.
+
+    It is None where the gain of the projected data is already the projection of the gain.
+    """
+    given = {load.key: load for load in loads if load.key in ("convection", "emissivity", "ambient")}
+    varying = {key for key, load in given.items() if load.function.in_time or load.function.in_space}
+    if "ambient" not in varying or "convection" not in varying and "emissivity" not in given:
+        return None
+
+    def gain(*values: Array) -> Array:
+        data = dict(zip(given, values, strict=True))
+        return exchanged(data.get("convection", 0.0), data.get("emissivity", 0.0), data["ambient"], 0.0, zero)
+
+    return given["ambient"]._replace(key="gain", function=combined(gain, [load.function for load in given.values()]))
 
 
 def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset: float) -> BoundaryFunction:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import cubature, simplices
+from heatbem_kernels import cubature, factors, simplices
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.conditions import Conditions
+from heatbem_kernels.conditions import Conditions, Exchange
 from heatbem_kernels.cubature import BoundaryFunction
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.geometry.locate import touched
@@ -25,7 +25,7 @@ from heatbem_kernels.space import Jumps, Shapes, continuous_space
 from .data import Absent, Datum
 from .heating import Heating
 from .jumps import Discontinuities, discontinuities
-from .loads import Load, boundary_function
+from .loads import Load, boundary_function, gain_of
 from .options import Method
 from .physics import ABSOLUTE_ZERO
 from .scaling import Scaled, Solid
@@ -104,10 +104,10 @@ class Model(Scaled):
     @property
     def noise_share(self) -> float:
         """The error of the integrals and of the compression, as a share of the temperature range."""
-        blindness = (self._bore / 12) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
+        blindness = (self._bore / factors.BLIND_BORE) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
         surfaces = [own.solid.surface.corners for own, _ in self.distributions]
         digits = min((volume_digits(own, self.method.digits) for own in surfaces), default=self.method.digits)
-        return float(max(10 ** (0.5 - digits), 10 ** (0.5 - self.method.digits) * blindness))
+        return max(factors.noise_share(digits), factors.noise_share(self.method.digits) * blindness)
 
     @property
     def has_unknown_flux(self) -> bool:
@@ -210,6 +210,12 @@ class Model(Scaled):
         entries = self.physics.boundary + self.physics.contacts
         return [Load.of(self, *datum, entry.facets, self.baseline) for entry in entries for datum in entry.data.items()]
 
+    @cached_property
+    def gains(self) -> list[Load]:
+        """The products of data that must be integrated as a whole."""
+        by_entry = ([load for load in self.loads if load.facets is entry.facets] for entry in self.physics.boundary)
+        return [gain for loads in by_entry if (gain := gain_of(loads, self.zero))]
+
     @property
     def exchange_keys(self) -> list[str]:
         """The kinds of data that it has besides the flux."""
@@ -266,6 +272,12 @@ class Model(Scaled):
                 for whole, part in zip(arrays, projection[:3], strict=True):
                     getattr(whole, load.key)[mine] = part
                 unsure += [load.datum.name] * projection.unsure
+        for gain in self.gains:
+            if len(mine := gain.elements(mesh)):
+                projection = cubature.project(gain.function, mesh[mine], shapes)
+                apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in arrays[0])), self.zero)
+                arrays[0].flux[mine] += projection.values - apart.inflow(0 * projection.values)
+                unsure += [gain.datum.name] * projection.unsure
         return Projected(arrays[0], arrays[1], arrays[2], unsure)
 
     @property

@@ -9,6 +9,7 @@ from heatbem_kernels import cubature
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.basis import basis
 from heatbem_kernels.conditions import Exchange
+from heatbem_kernels.factors import FLOW_SAFETY, FLOW_UNCANCELLED
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.quadrature import gauss
@@ -17,8 +18,6 @@ from ..engine.solution import StepSolution
 from ..problem.data import Absent
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
-# The error of the reference's heat flow, over its difference to the solution's; and over that difference's magnitude.
-_SAFETY, _UNCANCELLED = 3.0, 0.1
 
 
 class Flows:
@@ -119,7 +118,7 @@ class Flows:
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
         floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))
-        return _SAFETY * net + _UNCANCELLED * gross + floor + abs(size) * self._facets_share
+        return FLOW_SAFETY * net + FLOW_UNCANCELLED * gross + floor + abs(size) * self._facets_share
 
     def rates(self, times: Array) -> Array:
         """(2, time, entry): the heat flow into the bodies, and its error."""

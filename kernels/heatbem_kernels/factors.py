@@ -1,0 +1,112 @@
+"""Every factor of the error bar, each with its evidence. docs/method.md has the formulas in which they stand.
+
+None of them is a proved bound. `make hunt` holds them all against known solutions; run it after any change here.
+A false bar is a fault with a cause, and a larger factor is no cure for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The difference to the reference solution
+
+POINT_SAFETY = (3.0, 4.0)
+"""The error at a point over its difference to the reference, where the flux is given and where it is unknown.
+
+At a re-entrant corner the error is like p^(-4/3), so one more degree removes only a third of it. Where a fixed
+temperature ends, it is like 1/p, and one more degree removes a quarter.
+"""
+
+SHARP_SMOOTHNESS, SHARP_SAFETY = 0.7, 1.7
+"""In 2D, an element whose solution looks like r^α with a smaller α has so many times the usual error.
+
+The usual error is at most twice the difference to the reference. A change of conditions at a re-entrant corner gives
+α down to 1/4. The largest error is then like p^(-1/2), and the step from degree 3 to 4 shows well under a third of it.
+"""
+
+JUMP_SHARE = 0.9
+"""The share of a jump of the boundary solution that reaches the temperature.
+
+It is the jump of the double layer: ½ on a flat side, and 1 - θ/2π = 0.9 in a wedge of 36°.
+"""
+
+INHERITED = 2.0
+"""An element ends with up to so many times its difference to the reference as its error, which the next one's jump
+merely corrects. This is the largest ratio of error to difference on an element that is not sharp."""
+
+# How errors fade on their way to a point
+
+
+class Fading(NamedTuple):
+    """The constants of the model in `influence.py`."""
+
+    rate: float  # an element's error is left at 1 / (1 + rate · distance² / width²)
+    poor_conductor: float  # an error moves a better conductor by this times the ratio of the conductivities
+    singular_power: float  # of that fading, for the error of an element at a singular place
+
+
+FADING = Fading(rate=16.0, poor_conductor=4.0, singular_power=0.35)
+"""An error has about four half waves on an element and fades over one of them, which gives the rate 4².
+
+A contact passes 2 k₁ / (k₁ + k₂) of an error, and the far side of a layer may double that. The error at a singular
+place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
+0.35 of the squared distance is r^(-0.7).
+"""
+
+NEARBY_SHARE = 0.5
+"""In a single body, a point's error is at least this share of the largest that one element sends to it.
+
+The model takes an element's error as twice its mean, and the double layer passes on half of it. In an assembly, the
+far side of a layer sends back what would have faded, so all of it counts.
+"""
+
+# The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
+
+FACET_NEAR = {2: 0.2, 3: 0.12}
+"""The error on a circle and on a sphere over α² R |∇U|, if the temperature is linear across each facet.
+
+These are the largest values measured against exact solutions on discs and balls.
+"""
+
+FACET_RESOLVED = 1 / 3
+"""The same, if the elements resolve the kinks between facets: a vertex lies α² R / 3 off a circle of equal area."""
+
+FACET_FAR = 0.06
+"""Far away, the facets act as if the surface were moved by this times α³ R.
+
+Their distance from a circle is a wave of length 2 α R, with a root mean square of 0.15 α² R and no mean. Second-order
+perturbation gives its square times its wave number, 0.07 α³ R; exact solutions on discs give up to 0.06.
+"""
+
+FACET_KINK = 2 / np.pi
+"""The error over α times the temperature range, in a heated layer that is much thinner than a facet is wide.
+
+At a vertex, the two heated sides enclose π - 2α in place of π, and the temperature rises by that ratio.
+"""
+
+RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5
+"""The most that the kinks add to an element's indicators, over α² R |∇U|; and to a point's difference to the reference,
+over the facets' error there. Both were measured on discs whose exact solution the elements contain."""
+
+# The integrals
+
+
+def noise_share(digits: float) -> float:
+    """Return the error of the integrals and of the compression, as a share of the temperature range.
+
+    Each is held to 10^-digits, and tests/test_fast_operator.py finds the solution within √10 times that.
+    """
+    return float(10 ** (0.5 - digits))
+
+
+BLIND_BORE = 12.0
+"""With the first equation alone, a bore that is n times as deep as wide multiplies that share by (n / 12)².
+
+W is nearly blind to a temperature that is alike all around a bore, and its least eigenvalue falls like 1 / n².
+"""
+
+# The report
+
+FLOW_SAFETY, FLOW_UNCANCELLED = 3.0, 0.1
+"""The error of a heat flow over its change from the solution to the reference, and over the sum of that change's
+magnitudes on the elements. The first is as for a point; the second covers a change that cancels by chance."""
