@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numba
 
 # Without `nnan` and `ninf`, so that a NaN still reaches the checks outside.
@@ -17,7 +18,10 @@ _FASTMATH = {"contract", "reassoc", "nsz", "arcp"}
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first writable folder for compiled code, or None."""
+    """Return the first folder for compiled code in which files can be written and locked, or None.
+
+    Processes take turns to compile, and only a lock of the operating system ends when its holder is killed.
+    """
     digest = hashlib.sha256(f"{numba.__version__} {__file__}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
@@ -27,7 +31,8 @@ def cache_folder() -> Path | None:
         try:
             folder = find_base() / digest.hexdigest()[:16]
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                filelock.lock_descriptor(probe.fileno())
         except (OSError, KeyError, RuntimeError):
             continue
         return folder
