@@ -100,6 +100,31 @@ def test_a_heated_layer_that_is_thinner_than_the_first_facets():
     assert found == pytest.approx(30 * (2 * end + radii**2 / 2 - 1 / 4 - 2 * modes), abs=0.01)
 
 
+def trefoil(gap, ground):
+    """Three heated rods of radius 0.03, with this gap between them, in a disc of the radius `ground`."""
+    centres = (0.06 + gap) / np.sqrt(3) * np.exp(2j * np.pi * (np.arange(3) / 3 + 1 / 4))
+    rods = [{"centre": [centre.real, centre.imag], "radius": 0.03} for centre in centres]
+    bodies = [{"circle": rod, "heat_source": 1e3} for rod in rods]
+    bodies.append({"name": "ground", "circle": {"centre": [0, 0], "radius": ground}, "holes": rods})
+    return Problem("steady", body=bodies, boundary={"body": "ground", "on": 0, "temperature": 0})
+
+
+@pytest.mark.parametrize(("gap", "ground"), [(1e-4, 20), (3e-5, 1), (3e-5, 500)])
+def test_a_narrow_neck_in_a_large_assembly_is_not_closed(gap, ground):
+    """Each rod touches the ground all around, although the gap may be under a millionth of the whole."""
+    assembly = trefoil(gap, ground)._physics.geometry
+    for own in (assembly, assembly.faceted(120)):
+        assert (own.facing[own.body < 3] == 3).all() and len(own.body) == 7 * own.sides
+
+
+def test_circles_that_touch_are_solved_with_the_gap_that_their_refusal_names():
+    with pytest.raises(InputError, match=r"holes\[.\] and holes\[.\] touch .* leave a gap of 3e-05 or more"):
+        trefoil(0, 20)
+    run = solve(trefoil(3e-5, 20), accuracy=0.02, points=[[0, 0]])
+    exact = 3 * 1e3 * 0.03**2 / 2 * np.log(20 / (0.06003 / np.sqrt(3)))  # outside a rod, it acts as a line source
+    assert run.stopped == "tolerance" and run.probe(None, [0, 0]) == pytest.approx(exact, abs=0.02)
+
+
 def test_a_sphere_in_space(tmp_path):
     problem = Problem("steady", BALL | {"exterior": True}, initial=10, boundary={"convection": 1, "ambient": 13})
     points = np.array([[0, 0, 3], [1.2, 1.6, 1], [4, 0, 1]])
@@ -142,7 +167,9 @@ def test_show_lists_and_draws_a_mesh_without_solving(tmp_path):
         ({"circle": {"centre": [0, 0], "radius": -1}}, "circle: radius must be a positive"),
         ({"circle": {"centre": [0, 0, 0], "radius": 1}}, "centre must be a list of 2 numbers"),
         ({"sphere": {"diameter": 1}}, "unknown key 'diameter'"),
-        (SQUARE | {"holes": [{"centre": [0.5, 0.2], "radius": 0.3}]}, "edges [04] and [04] cross"),
+        (SQUARE | {"holes": [{"centre": [0.5, 0.2], "radius": 0.3}]}, r"polygon and holes\[0\] touch or cross near"),
+        (DISC | {"holes": [{"centre": [4.1, -1], "radius": 1}]}, r"circle and holes\[0\] touch .* gap of 0.002"),
+        ({"polygon": [[0, 0], [9, 9], [9, 0], [0, 9]], "holes": [DISC["circle"]]}, "edges [02] and [02] cross"),
         (SQUARE | {"holes": [{"centre": [5, 5], "radius": 0.3}]}, "outside the polygon"),
         (LSHAPE | {"extrude": [1, 1]}, "two different heights"),
         (BALL | {"extrude": [0, 1]}, "needs a flat shape"),

@@ -17,15 +17,23 @@ _TOUCHING = 1e-6  # of the assembly's size, but at most a tenth of any edge
 Piece = tuple[list[int], int]  # the vertices around a new facet, and the old one that it lies in
 
 
-def tolerance_of(surface: Surface) -> float:
-    """Within this distance, bodies touch."""
-    edges = np.linalg.norm(surface.corners - np.roll(surface.corners, 1, axis=1), axis=2)
-    return float(min(_TOUCHING * surface.size, edges.min() / 10))
+def tolerance_of(surface: Surface, body: Array) -> float:
+    """Return the distance within which bodies touch, given each facet's body.
+
+    In the plane it is at most half of any body's narrowest neck, whose two sides must not be joined to each other.
+    """
+    corners, body = surface.corners, body[surface.facet]
+    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+    tolerance = min(_TOUCHING * surface.size, edges.min() / 10)
+    if corners.shape[2] == 2:
+        outlines = [shapely.multilinestrings(corners[body == number]) for number in distinct(body)]
+        tolerance = min(tolerance, shapely.minimum_clearance(outlines).min() / 2)
+    return float(tolerance)
 
 
 def imprinted(surface: Surface, body: Array) -> tuple[Surface, Array]:
     """Of oriented surfaces that have no vertex in common, and each facet's body. Also each new facet's old one."""
-    tolerance = tolerance_of(surface)
+    tolerance = tolerance_of(surface, body)
     surface = surface._replace(simplices=weld(surface.vertices, tolerance / surface.size)[surface.simplices])
     points, pieces = surface.vertices, _outlines(surface)
     if points.shape[1] == 3:

@@ -130,7 +130,7 @@ class Assembly:
         for shape in self.rounds:  # facets stand out from the true shape, which may touch another in a point
             slack[shape.facets] = shape.radius * shape.angle**2 / 2
         body, exterior = self.body[surface.facet], [member.exterior for member in self.members]
-        if place := clearance.overlap(surface, body, exterior, slack[surface.facet], tolerance_of(surface)):
+        if place := clearance.overlap(surface, body, exterior, slack[surface.facet], tolerance_of(surface, self.body)):
             raise InputError(
                 f"the bodies {names[place.first]!r} and {names[place.second]!r} overlap at {where(place.point, 5)}; "
                 "they may only touch: move one, or give it a hole in the shape of the other"

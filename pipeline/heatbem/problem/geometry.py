@@ -25,6 +25,7 @@ _FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
 KEYS = (*_FORMS, "holes", "extrude", "faces", "scale", "exterior")
 MAX_FACETS = 100_000
 FEWEST_SIDES, MOST_SIDES = 12, {2: 4096, 3: 96}  # around a circle or a sphere, by the problem's dimension
+_SIDES_FOR_CLEARANCE = 500  # a circle that has more, and still meets its neighbour, is taken to touch it
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,8 @@ def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn
             if len(loops) > 1:
                 _checked(drawn, exterior, None)
         except InputError:
-            if not drawn.balls or sides > 500:
+            if not drawn.balls or sides > _SIDES_FOR_CLEARANCE:
+                outlines.refuse_meeting_circles(loops)
                 raise
             sides *= 2
             continue

@@ -12,6 +12,8 @@ from heatbem_kernels.geometry.surface import WELD, weld, where
 from ..errors import InputError
 from .values import about, is_number, positive, rows_of_numbers, section, shown
 
+_GAP = 1e-3  # of the radius: the facets of a circle with 96 sides stay clear of a neighbour that is so far away
+
 
 class Ball(NamedTuple):
     """A circle or a sphere, before `scale`."""
@@ -19,6 +21,14 @@ class Ball(NamedTuple):
     centre: Array
     radius: float
     number: int  # of the edge or face that it is
+
+
+class Loop(NamedTuple):
+    """One closed outline of a flat shape."""
+
+    name: str  # the user's key
+    points: Array
+    ball: Ball | None  # the circle that it stands for
 
 
 class Drawn(NamedTuple):
@@ -37,40 +47,56 @@ def _ball(name: str, value: Any, dim: int, number: int) -> Ball:
         return Ball(rows_of_numbers("centre", [centre], dim, 1)[0], positive("radius", entries.get("radius")), number)
 
 
-def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Array]]:
+def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Loop]]:
     """A polygon or a circle, with its holes; and their loops."""
     holes, first = entries.get("holes", []), "polygon" if "polygon" in entries else "circle"
     if not isinstance(holes, list | tuple | np.ndarray):
         raise InputError(f"holes must be a list of polygons and circles, not {shown(holes)}")
-    loops, numbers, balls = [], list[int](), []
+    loops, numbers = list[Loop](), list[int]()
     for name, value in [(first, entries[first]), *((f"holes[{index}]", hole) for index, hole in enumerate(holes))]:
         following = numbers[-1] + 1 if numbers else 0
         if name == "circle" or name != "polygon" and hasattr(value, "items"):
-            balls.append(ball := _ball(name, value, 2, following))
-            loops.append(ball.centre + ball.radius * rounds.circle(sides))
+            ball = _ball(name, value, 2, following)
+            loops.append(Loop(name, ball.centre + ball.radius * rounds.circle(sides), ball))
             numbers += [following] * sides
             continue
-        loop = rows_of_numbers(name, value, 2, 3)
-        closed = abs(loop[0] - loop[-1]).max() <= WELD * np.ptp(loop, axis=0).max()
-        loops.append(loop[:-1] if closed else loop)
-        if len(loops[-1]) < 3:
+        points = rows_of_numbers(name, value, 2, 3)
+        if abs(points[0] - points[-1]).max() <= WELD * np.ptp(points, axis=0).max():
+            points = points[:-1]
+        if len(points) < 3:
             raise InputError(f"{name} is degenerate: it needs three distinct vertices")
-        numbers += range(following, following + len(loops[-1]))
-    ends, after = np.cumsum([len(loop) for loop in loops]), np.arange(len(numbers)) + 1
+        loops.append(Loop(name, points, None))
+        numbers += range(following, following + len(points))
+    ends, after = np.cumsum([len(loop.points) for loop in loops]), np.arange(len(numbers)) + 1
     after[ends - 1] -= np.diff(ends, prepend=0)
-    return Drawn(np.concatenate(loops), list(enumerate(after.tolist())), numbers, balls), loops
+    points, balls = np.concatenate([loop.points for loop in loops]), [loop.ball for loop in loops if loop.ball]
+    return Drawn(points, list(enumerate(after.tolist())), numbers, balls), loops
 
 
-def refuse_stray_holes(loops: list[Array]) -> None:
-    shapes = np.array([shapely.Polygon(loop) for loop in loops], object)
+def refuse_meeting_circles(loops: list[Loop]) -> None:
+    """Refuse a circle whose facets meet another loop, and say what gap would keep the two apart."""
+    rings = np.array([shapely.LinearRing(loop.points) for loop in loops], object)
+    for pair in shapely.STRtree(rings).query(rings, predicate="intersects").T:
+        first, second = (loops[index] for index in pair)
+        if pair[0] < pair[1] and (radii := [loop.ball.radius for loop in (first, second) if loop.ball]):
+            place = shapely.get_coordinates(shapely.intersection(*rings[pair]))[0]
+            raise InputError(
+                f"{first.name} and {second.name} touch or cross near {where(place, 3)}, so the body has no thickness "
+                f"there; leave a gap of {_GAP * max(radii):.2g} or more between them, by a smaller hole or another "
+                "centre, and change any body that fills the hole to match"
+            )
+
+
+def refuse_stray_holes(loops: list[Loop]) -> None:
     if len(loops) < 2:
         return
-    hole, around = shapely.STRtree(shapes).query(shapely.points([loop[0] for loop in loops]), predicate="within")
+    shapes, firsts = [shapely.Polygon(loop.points) for loop in loops], [loop.points[0] for loop in loops]
+    hole, around = shapely.STRtree(shapes).query(shapely.points(firsts), predicate="within")
     for index in range(1, len(loops)):
         within = around[hole == index].tolist()
         if within != [0]:
             fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
-            raise InputError(f"holes[{index - 1}] at {where(loops[index][0])} lies {fault}; move it into the body")
+            raise InputError(f"holes[{index - 1}] at {where(firsts[index])} lies {fault}; move it into the body")
 
 
 def extruded(flat: Drawn, span: Any) -> Drawn:
