@@ -4,11 +4,13 @@ import signal
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import botocore.exceptions
 import dask
 import pytest
 import s3fs
+from fsspec.asyn import sync
 
 from faults import difference
 from heatbem import InputError, RunError, open_run, solve
@@ -48,7 +50,8 @@ def bucket(monkeypatch):
             server.kill()
 
 
-def test_a_store_on_s3(bucket):
+def test_a_store_on_s3(bucket, monkeypatch):
+    monkeypatch.setattr(lock, "_PATIENCE", 3.0)
     url = f"{bucket}/plate.zarr"
     command("run", "flux-square", "--max-steps", 1, "--store", url, "--workers", 1)
     store = Store.at(url)
@@ -93,6 +96,45 @@ def test_of_two_drivers_that_find_the_same_lease_one_gets_it(bucket):
     assert [lock._claim(store, {"token": token}, None) for token in "ab"] == [True, False]
     version = lock._version(store)
     assert [lock._claim(store, {"token": token}, version) for token in "cd"] == [True, False]
+
+
+def test_a_live_lease_is_respected_whatever_its_host_and_pid(bucket):
+    """The holder is as if in another container of the same host name, so no process here has its pid."""
+    store = Store.at(f"{bucket}/plate.zarr")
+    with subprocess.Popen([sys.executable, "-c", ""]) as ended:
+        holder = {"host": socket.gethostname(), "pid": ended.pid, "token": "other"}
+    with lock._lease(store, holder), pytest.raises(InputError, match=f"in use by another driver.*pid {ended.pid}"):
+        solve("flux-square", store.url, max_steps=1)
+
+
+def test_a_driver_knows_its_own_lease_when_the_reply_is_lost(bucket, monkeypatch):
+    """The client then sends the write again, and the server refuses it because of the first."""
+    store, call = Store.at(f"{bucket}/plate.zarr"), s3fs.S3FileSystem._call_s3
+
+    async def sent_twice(self, method, *arguments, **request):
+        if {"IfMatch", "IfNoneMatch"} & set(request):
+            repeated.append(await call(self, method, *arguments, **request))
+        return await call(self, method, *arguments, **request)
+
+    repeated = []
+    monkeypatch.setattr(store.files, "call_s3", partial(sync, store.files.loop, sent_twice, store.files))
+    with hold(store) as held:
+        held.put("note", b"written")
+    assert repeated and store.get("note") == b"written" and store.get("driver/holder.json") is None
+
+
+def test_folder_markers_are_not_taken_for_content(bucket):
+    def mark(*keys):
+        for key in keys:
+            Store.at(bucket).files.call_s3("put_object", Bucket="runs", Key=key, Body=b"")
+
+    mark("plate.zarr/", "taken/", "taken/photos/")
+    with pytest.raises(InputError, match="choose a new or empty folder"):
+        solve("flux-square", f"{bucket}/taken")
+    run = solve("flux-square", f"{bucket}/plate.zarr", max_steps=1)
+    mark("plate.zarr/steps/", "plate.zarr/steps/000/", "plate.zarr/steps/000/blocks/", "plate.zarr/steps/001/mesh/")
+    assert difference(run.resume(max_steps=2), solve("flux-square", max_steps=2)) <= 1e-10
+    assert run.prune() > 0 and not Store.at(run.store).names("steps/000/blocks")
 
 
 def test_an_outage_is_not_damage(bucket, monkeypatch):

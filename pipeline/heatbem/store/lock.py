@@ -7,6 +7,7 @@ conditional writes, so of two drivers only one succeeds; and every writer checks
 
 import getpass
 import json
+import logging
 import os
 import socket
 import threading
@@ -20,11 +21,11 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import psutil
 
 from ..errors import Held, RunError
 from .zarrstore import HOLDER, Store
 
+log = logging.getLogger("heatbem")
 _LOCK = "driver/heatbem.lock"
 _RENEWAL, _PATIENCE = 2.0, 15.0
 
@@ -57,7 +58,7 @@ def hold(store: Store) -> Iterator[Store]:
             yield store if store.is_local else replace(store, lease=str(me["token"]))
         finally:
             with suppress(RunError, OSError):
-                if (_holder(store) or {}).get("token") == me["token"]:
+                if _is_held_by(store, me):
                     store.files.rm_file(store / HOLDER)
 
 
@@ -67,11 +68,15 @@ def _holder(store: Store) -> dict[str, Any] | None:
     return None
 
 
-def _refusal(store: Store) -> Held:
+def _is_held_by(store: Store, driver: dict[str, Any]) -> bool:
+    return bool((_holder(store) or {}).get("token") == driver["token"])
+
+
+def _refusal(store: Store, advice: str = "") -> Held:
     who = _holder(store) or {}
     return Held(
         f"{store.url} is in use by another driver: {who.get('user', 'someone')} on {who.get('host', 'some host')}, "
-        f"pid {who.get('pid', '?')}, since {who.get('since', 'just now')}; wait for it, or stop it"
+        f"pid {who.get('pid', '?')}, since {who.get('since', 'just now')}; wait for it, or stop it{advice}"
     )
 
 
@@ -83,8 +88,8 @@ def _file_lock(store: Store, me: dict[str, Any]) -> Iterator[None]:
             Path(store / "driver").mkdir(parents=True, exist_ok=True)
             with suppress(filelock.Timeout):
                 lock.acquire(timeout=0.5)
-        if not lock.is_locked:
-            raise _refusal(store)
+        if not lock.is_locked:  # without `flock`, the lock is the file itself, which outlives a killed driver
+            raise _refusal(store, f". If it has ended, this file system has no locks: delete {store / _LOCK}")
         with suppress(RunError):  # on a full disk, `prune` must still get in
             store.put(HOLDER, json.dumps(me).encode())
         yield
@@ -93,12 +98,8 @@ def _file_lock(store: Store, me: dict[str, Any]) -> Iterator[None]:
 
 
 def _is_alive(store: Store, holder: dict[str, Any]) -> bool:
-    if holder.get("host") == socket.gethostname():
-        try:
-            if psutil.Process(holder["pid"]).status() == psutil.STATUS_ZOMBIE:
-                return False
-        except psutil.NoSuchProcess:
-            return False
+    """Watch whether the lease is renewed. Its host and pid prove nothing, since containers may share a host name."""
+    log.info("%s is leased to another driver; waiting up to %.0f s to see if that still runs", store.url, _PATIENCE)
     deadline = time.monotonic() + _PATIENCE
     while time.monotonic() < deadline:
         time.sleep(0.5)
@@ -136,17 +137,18 @@ def _lease(store: Store, me: dict[str, Any]) -> Iterator[None]:
     if (holder := _holder(store)) and _is_alive(store, holder):
         raise _refusal(store)
     store.put(_LOCK, b"")
-    if not _claim(store, me, version) and not _claim(store, me, None):  # the holder may have left meanwhile
-        raise _refusal(store)
+    if not _claim(store, me, version):
+        _claim(store, me, None)  # the holder may have left meanwhile
     time.sleep(0.5)  # on a server that ignores conditions, the later of two writers stays
-    if (_holder(store) or {}).get("token") != me["token"]:
+    # The token decides, and not the reply: if that was lost, the repeated write was refused because of the first.
+    if not _is_held_by(store, me):
         raise _refusal(store)
     released = threading.Event()
 
     def renew() -> None:
         while not released.wait(_RENEWAL):
             with suppress(RunError):
-                if (version := _version(store)) and (_holder(store) or {}).get("token") == me["token"]:
+                if (version := _version(store)) and _is_held_by(store, me):
                     _claim(store, {**me, "renewed": time.time()}, version)
 
     thread = threading.Thread(target=renew, name="heatbem-lease", daemon=True)

@@ -79,8 +79,11 @@ class Store:
             raise
 
     def names(self, path: str = "") -> list[str]:
+        """List a folder. On S3, the empty object that marks the folder itself is not one of its entries."""
+        marker = f"{self / path}/".removeprefix("s3://")
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):
-            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in self.files.ls(self / path, detail=False))
+            entries = self.files.ls(self / path, detail=False)
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries if entry != marker)
         return []
 
     def size(self, path: str = "") -> int:
