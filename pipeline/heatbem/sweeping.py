@@ -15,7 +15,7 @@ from .engine.executors import InProcess, OnCluster, executor_for
 from .errors import HeatbemError, Held, InputError, SweepFailed
 from .problem.definition import Problem
 from .progress import Event, Progress
-from .reports.summary import csv_of
+from .reports.spreadsheet import csv_of
 from .results.stored import Results
 from .store.zarrstore import Store
 

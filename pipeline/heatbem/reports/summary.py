@@ -1,14 +1,13 @@
 """A report as tables, as text and as CSV."""
 
-import csv
-import io
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..results.balance import Balance, Quantities
 from ..results.stored import Results
 from .inspection import as_table
+from .spreadsheet import csv_of
 
 
 class Table(NamedTuple):
@@ -83,17 +82,3 @@ def as_text(results: Results, balance: Balance) -> str:
 
 def as_csv(balance: Balance) -> str:
     return csv_of(["t", "name", "quantity", "value"], balance.rows())
-
-
-def csv_of(columns: list[str], rows: list[dict[str, Any]]) -> str:
-    """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
-
-    def is_formula(cell: Any) -> bool:
-        return isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r")))
-
-    def line(cells: list[Any]) -> str:
-        writer = csv.writer(text := io.StringIO(), lineterminator="\r\n")
-        writer.writerow("'" + cell if is_formula(cell) else cell for cell in cells)
-        return text.getvalue()[:-2] + "\n"  # the writer quotes both line breaks only if rows end in both
-
-    return "".join(map(line, [columns, *([row[name] for name in columns] for row in rows)]))
