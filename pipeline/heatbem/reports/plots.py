@@ -114,12 +114,13 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
 
 def _mesh_3d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     times, (values, colours) = moments(model.span), _indicator_colours(arrays)
-    outer = np.array([own.exterior for own in model.solids])[model.media.body[arrays["facet"]]]
+    geometry = model.physics.geometry.drawn or model.physics.geometry  # on a stand-in, `facet` names a drawn one
+    outer = np.array([member.exterior for member in geometry.members])[geometry.body[arrays["facet"]]]
     corners = np.where(outer[:, None, None], arrays["corners"][:, ::-1], arrays["corners"])
     figure = new_figure(2.5 + 3 * max(len(times), 1.5), 7)
     for column, (title, time) in enumerate(times.items()):
         now = (arrays["time"][:, 0] < time * (1 - 1e-9)) & (time * (1 - 1e-9) <= arrays["time"][:, 1]) | (time == 0)
-        now &= is_visible(model)[arrays["facet"]]
+        now &= is_visible(geometry)[arrays["facet"]]
         for row, view in enumerate(VIEWS):
             place = (2, len(times), len(times) * row + column + 1)
             solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))

@@ -11,6 +11,7 @@ from heatbem_kernels.arrays import Array, starts
 from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.meshing import subdivided
 
+from ..problem.assembly import Assembly
 from ..problem.model import Model
 from ..problem.scaling import Solid
 
@@ -47,9 +48,9 @@ def _joined(model: Model, parts: list[tuple[Array, Array]]) -> Grid:
     )
 
 
-def is_visible(model: Model) -> Array:
-    """(facet,): whether no bounded body covers it."""
-    return np.array([*(solid.exterior for solid in model.solids), True])[model.physics.geometry.facing]
+def is_visible(geometry: Assembly) -> Array:
+    """Return for each facet whether no bounded body covers it."""
+    return np.array([*(member.exterior for member in geometry.members), True])[geometry.facing]
 
 
 def skin(model: Model, spacing: float) -> Grid:
@@ -57,7 +58,9 @@ def skin(model: Model, spacing: float) -> Grid:
     parts = []
     for solid in model.solids:
         surface = subdivided(solid.surface, spacing * max(solid.surface.size, 0.3))
-        used, cells = np.unique(surface.simplices[is_visible(model)[surface.facet]], return_inverse=True)
+        used, cells = np.unique(
+            surface.simplices[is_visible(model.physics.geometry)[surface.facet]], return_inverse=True
+        )
         parts.append((surface.vertices[used], cells.reshape(-1, 3)[:, :: -1 if solid.exterior else 1]))
     return _joined(model, parts)
 

@@ -150,7 +150,7 @@ def _picture(model: Model, entry: Array) -> Any:
         axes.margins(0.08)
     else:
         fine = subdivided(physics.surface, physics.surface.size / 16)  # large triangles would be drawn out of order
-        shown, facets = fine.corners[is_visible(model)[fine.facet]], fine.facet[is_visible(model)[fine.facet]]
+        shown, facets = fine.corners[is_visible(assembly)[fine.facet]], fine.facet[is_visible(assembly)[fine.facet]]
         shown = np.where(outer[assembly.body[facets], None, None], shown[:, ::-1], shown)
         for column, view in enumerate(VIEWS):
             kinds = assembly.kinds[facets] if len(labelled) else entry[facets]
