@@ -11,7 +11,7 @@ from heatbem_kernels.geometry.meshing import finest_cut
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.refinement import closed, refined_parabolically
 
-from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element
+from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
 from ..problem.jumps import SETTLING
 from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
@@ -125,7 +125,9 @@ def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
     most = min(_FIRST_UNKNOWNS, (goal.max_dofs or np.inf) / 5) / unknowns_per_element(model)
     fitted = graded_to_spots(model, mesh, _GROWTH * len(mesh) + most)
     if goal.accuracy or goal.share:
-        fitted = _fitted_to_loads(job, _graded_to_jumps(job, fitted, most), most)
+        fitted = within_budget(
+            model, fitted, lambda mesh, count: _fitted_to_loads(job, _graded_to_jumps(job, mesh, count), count), most
+        )
     return fitted if model.has_at_most(goal.max_dofs or np.inf, fitted) else mesh
 
 

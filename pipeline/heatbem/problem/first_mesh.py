@@ -1,6 +1,6 @@
 """The mesh of step 0."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -17,7 +17,7 @@ from . import switches
 from .model import Model
 
 MAX_ELEMENTS = 1_000_000
-_SWITCHED_UNKNOWNS = 30_000  # that cuts at the data's switches may bring
+_DATA_UNKNOWNS = 30_000  # up to which a first mesh is cut to follow the data
 
 
 def first_sizes(model: Model) -> tuple[float, int]:
@@ -48,7 +48,7 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float |
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
         return Mesh.tensor(*meshing.subdivided(surface, h_x), breaks, model.media)
-    affordable = min(_SWITCHED_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
+    affordable = min(_DATA_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
     if physics.dim == 2:
         data = [(start.datum, start.solid.surface.facet) for start in model.starts]
         data += [(load.datum, load.facets) for load in model.loads]
@@ -75,6 +75,18 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float |
         breaks = _graded(breaks, _waits(model, breaks, asked), most)
         breaks = _through_cooling(breaks, _cooling_rate(model)) if len(breaks) + 3 < most else breaks
     return closed(Mesh.tensor(*surface, breaks, model.media), not model.jumps)
+
+
+def within_budget(model: Model, mesh: Mesh, refined: Callable[[Mesh, float], Mesh], most: float) -> Mesh:
+    """Return the mesh `refined` to about `most` elements, or to fewer if those would have too many unknowns.
+
+    The closure comes after the count and may multiply it: in an assembly, a long slab is cut in every body at once.
+    """
+    while most > len(mesh):
+        if model.has_at_most(_DATA_UNKNOWNS, finer := refined(mesh, most)):
+            return finer
+        most /= 2
+    return mesh
 
 
 def _waits(model: Model, breaks: Array, asked: Array | float) -> Array:
