@@ -10,10 +10,13 @@ heatbem:
   worker-timeout: 60s     # how long to wait while a cluster has no worker
   storage-options: {}     # for fsspec, when the store is a URL
 
+# Only the command line and the local cluster that it starts get these. Importing heatbem does not set them.
 distributed:
   nanny:
     pre-spawn-environ:
-      MALLOC_ARENA_MAX: 1 # a worker's threads then reuse the memory that others have freed
+      MALLOC_ARENA_MAX: 1               # threads then reuse the memory that others have freed
+      MALLOC_TRIM_THRESHOLD_: 268435456 # freed memory is kept, since faulting it in again is slow
+      MALLOC_MMAP_THRESHOLD_: 33554432  # and so are freed arrays up to this size
   scheduler:
     allowed-failures: 10  # a solve runs for long, and so may see several workers die
     work-stealing: false  # a task stays near the arrays that its worker holds

@@ -209,6 +209,8 @@ def test_workers_are_held_to_their_own_memory_and_to_the_machines(tmp_path, monk
     with Cluster(2, None, None).client() as client, dask.config.set({"heatbem.worker-timeout": "1s"}):
         assert OnCluster(client).memory().total <= psutil.virtual_memory().total
         assert set(client.run(os.getenv, "MALLOC_ARENA_MAX").values()) == {"1"}
+        assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {str(1 << 28)}
+        assert client.cluster.scheduler.allowed_failures == 10 and "stealing" not in client.cluster.scheduler.extensions
         solve("flux-square", tmp_path, client, max_steps=4)
         assert any(event.iteration for event in heard) and any(event.began == "assembling" for event in heard)
         for size, words in ((256e6, "may use 256 MB of memory each"), (400.1e6, "of memory on each worker")):

@@ -1,11 +1,15 @@
 """Settings, memory, threads and the compile cache."""
 
 import errno
+import fcntl
 import os
+import platform
 import subprocess
 import sys
+import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import dask
 import pytest
@@ -14,6 +18,8 @@ import threadpoolctl
 from heatbem import InputError, RunError, solve
 from heatbem.engine import tasks
 from heatbem.engine.machine import memory_pool
+from heatbem.store.lock import hold
+from heatbem.store.zarrstore import Store
 from heatbem_kernels import warmup
 from heatbem_kernels.fast import tables
 from heatbem_kernels.fast.kept import Kept
@@ -82,6 +88,64 @@ def test_another_processor_is_not_taken_for_compiled():
         return subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment, text=True).strip()
 
     assert (is_compiled(), is_compiled(NUMBA_CPU_NAME="generic")) == ("True", "False")
+
+
+def without_flock(monkeypatch, folder, code):
+    """Make `flock` fail with this error code for the files under the folder."""
+
+    def flock(descriptor, operation, original=fcntl.flock):
+        if Path(f"/proc/self/fd/{descriptor}").readlink().is_relative_to(folder):
+            raise OSError(code, os.strerror(code))
+        original(descriptor, operation)
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_home_without_locks_gives_way_to_the_temporary_cache(monkeypatch, tmp_path, code):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "home"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert cache_folder.__wrapped__().is_relative_to(tmp_path / "home")
+    without_flock(monkeypatch, tmp_path / "home", code)
+    assert cache_folder.__wrapped__().parent.match(f"{tmp_path}/heatbem-*")
+    without_flock(monkeypatch, tmp_path, code)
+    assert cache_folder.__wrapped__() is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.filterwarnings("ignore:flock")
+def test_a_store_without_locks_says_how_to_free_it(monkeypatch, tmp_path):
+    without_flock(monkeypatch, tmp_path, errno.ENOSYS)
+    with hold(Store.at(tmp_path)), pytest.raises(InputError, match=f"delete {tmp_path}/driver/heatbem.lock"):
+        solve("flux-square", tmp_path)
+
+
+def test_importing_and_solving_leave_the_settings_of_dask_and_the_environment_alone():
+    script = (
+        "import copy, os, dask, distributed\n"
+        "settings, environment = copy.deepcopy(dask.config.config), dict(os.environ)\n"
+        "import heatbem; heatbem.solve('flux-square', max_steps=1)\n"
+        "print([key for key, value in dask.config.config.items() if value != settings.get(key)],"
+        "os.environ == environment)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['heatbem'] True\n"
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only its allocator is tuned")
+@pytest.mark.parametrize(
+    ("call", "is_tuned"), [("heatbem.solve('flux-square', max_steps=1)", False), ("heatbem.cli.main()", True)]
+)
+def test_only_the_command_line_keeps_freed_memory(call, is_tuned):
+    script = (
+        f"import heatbem.cli, numpy, psutil; {call}\n"
+        "memory = psutil.Process().memory_info; before = memory().rss\n"
+        "arrays = [numpy.ones(2_500_000) for _ in range(10)]; del arrays\n"
+        "print(memory().rss - before)"
+    )
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    kept = int(subprocess.check_output([sys.executable, "-c", script, "examples"], env=environment).split()[-1])
+    assert (kept > 100e6) == is_tuned
 
 
 def test_a_failure_of_the_system_is_named_with_its_path(monkeypatch, tmp_path):

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +67,14 @@ def code_identity() -> str:
     return f"{VERSION}+{digest.hexdigest()[:8]}"
 
 
-def _load_defaults() -> None:
-    defaults = yaml.safe_load(shipped("dask_config.yaml").read_text(encoding="utf-8"))
-    if "distributed" not in sys.modules:
-        # It will lay its own defaults over earlier defaults, but not over values.
-        dask.config.update(dask.config.config, {"distributed": defaults.pop("distributed")}, priority="old")
-    dask.config.update_defaults(defaults)
+@functools.cache
+def _defaults() -> dict[str, Any]:
+    return dict(yaml.safe_load(shipped("dask_config.yaml").read_text(encoding="utf-8")))
 
 
-_load_defaults()
+def cluster_defaults() -> dict[str, Any]:
+    """Return the settings under `distributed` for a cluster that heatbem starts. No other cluster gets them."""
+    return dict(_defaults()["distributed"])
+
+
+dask.config.update_defaults({"heatbem": _defaults()["heatbem"]})

@@ -8,7 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import dask.config
+
 from ..errors import InputError
+from ..settings import cluster_defaults
 from .machine import memory_pool
 
 log = logging.getLogger("heatbem")
@@ -40,6 +43,7 @@ class Cluster(NamedTuple):
 def _local(workers: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
+    dask.config.update_defaults({"distributed": cluster_defaults()})  # over Dask's defaults, and under the user's own
     port = 0  # any free one, unless Dask's usual port is free
     with socket.socket() as probe, suppress(OSError):
         probe.bind(("127.0.0.1", 8787))
@@ -62,9 +66,11 @@ def _joined(scheduler: str | None, scheduler_file: str | None) -> Iterator[Any]:
         _await_file(Path(scheduler_file))
     try:
         client = Client(scheduler, scheduler_file=scheduler_file, timeout=10)
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:  # Dask has no class for a bad address
         raise InputError(
-            f"no Dask scheduler answers at {scheduler or scheduler_file} ({error}); start `dask scheduler`"
+            f"no Dask scheduler answers at {scheduler or scheduler_file} ({error}); start `dask scheduler`. For a "
+            "tls:// address, name the certificates in the Dask settings distributed.comm.tls.ca-file, "
+            "distributed.comm.tls.client.cert and distributed.comm.tls.client.key"
         ) from None
     try:
         yield client

@@ -12,7 +12,7 @@ from ..store.figures import Figures
 from .executors import InProcess, executor_for
 from .job import Job
 from .messages import announce, verdict
-from .process import keep_freed_memory, one_blas_thread
+from .process import one_blas_thread
 from .steps import Steps
 from .stopping import Limits
 
@@ -37,7 +37,6 @@ def run(
 ) -> None:
     """Take a new or a resumed session to its end, or to a step of `enough` unknowns. Every run goes through here."""
     cluster = executor_for(client)
-    keep_freed_memory()  # before any thread starts
     with (
         Progress(f"{label}checking the problem") as progress,
         session as (job, stop),

@@ -7,6 +7,8 @@ from multiprocessing import forkserver
 
 import dask.config
 
+from .allocator import allocator_environment
+
 _METHOD = "distributed.worker.multiprocessing-method"
 _ENVIRONMENT = {
     "OMP_NUM_THREADS": 1,
@@ -21,7 +23,8 @@ def prepare_workers() -> None:
     if sys.platform != "linux" or dask.config.get(_METHOD, None):  # other systems' libraries do not bear a fork
         return
     # What a nanny sets for its worker comes too late for the libraries that are loaded by then.
-    wanted, before = _ENVIRONMENT | dask.config.get("distributed.nanny.pre-spawn-environ"), dict(os.environ)
+    wanted = _ENVIRONMENT | allocator_environment() | dask.config.get("distributed.nanny.pre-spawn-environ", {})
+    before = dict(os.environ)
     os.environ.update({name: str(value) for name, value in wanted.items() if value is not None})
     try:
         multiprocessing.set_forkserver_preload(["heatbem.preload"])

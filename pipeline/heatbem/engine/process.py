@@ -1,6 +1,5 @@
 """What a process does around each task: it checks itself, prepares, and tells the driver."""
 
-import ctypes
 import functools
 import logging
 import socket
@@ -22,7 +21,6 @@ from .job import Job
 log = logging.getLogger("heatbem")
 COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
 TOPIC = "heatbem-progress"
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENAS = -1, -3, -8  # glibc's names for its settings
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
 _reached: set[str] = set()  # the attempts whose store this worker has seen
@@ -114,22 +112,6 @@ class _Blas:
 one_blas_thread = _Blas()
 
 
-@functools.cache
-def keep_freed_memory() -> None:
-    """glibc hands large freed arrays back at once, and under Dask's nanny all. Faulting them in again is slow."""
-    with suppress(OSError, AttributeError):
-        mallopt = ctypes.CDLL("libc.so.6").mallopt
-        mallopt(_ARENAS, 1)  # each would keep its own; but those that threads have made by now stay in use
-        mallopt(_TRIM_THRESHOLD, 1 << 28)
-        mallopt(_MMAP_THRESHOLD, 1 << 25)
-
-
-def return_freed_memory() -> None:
-    """The gaps that many small arrays leave are of no use to large ones."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-
-
 @contextmanager
 def failures_named(doing: str) -> Iterator[None]:
     """A failure of the operating system, with its cause and place. One of the network is the cluster's to retry."""
@@ -153,7 +135,6 @@ def compile_here(dim: int) -> None:
 @contextmanager
 def prepared(job: Job, doing: str) -> Iterator[None]:
     _check_worker(job)
-    keep_freed_memory()
     with one_blas_thread():
         if not is_compiled(job.model.physics.dim):
             tell(job, Event(began="compiling"))

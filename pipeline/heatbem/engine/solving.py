@@ -16,9 +16,10 @@ from heatbem_kernels.walls import MOST_UNKNOWNS
 from ..errors import RunError
 from ..progress import Event
 from ..store.zarrstore import Variables
+from .allocator import return_freed_memory
 from .checkpoints import logged
 from .members import Member
-from .process import is_abandoned, return_freed_memory, tell
+from .process import is_abandoned, tell
 from .products import loaded, serve, served
 
 BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
