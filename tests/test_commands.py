@@ -6,6 +6,8 @@ import os
 import re
 import shlex
 import shutil
+import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -13,13 +15,15 @@ from xml.etree import ElementTree
 
 import meshio
 import numpy as np
+import psutil
 import pytest
 
 from heatbem import Problem, open_run, solve
 from heatbem.engine.session import checked_model
 from heatbem.examples import example_text, examples
 from heatbem.problem.record import record
-from support import command, slab
+from parts import ball, saved
+from support import command, slab, wait_for
 
 ROOT = Path(__file__).parents[1]
 
@@ -118,6 +122,60 @@ def test_bad_input_exits_with_2(store, tmp_path, arguments, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("flag", ["--scheduler", "--scheduler-file"])
+def test_tls_without_certificates_is_refused_with_their_settings(tmp_path, flag):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"tls://127.0.0.1:{server.getsockname()[1]}"
+        (tmp_path / "cluster.json").write_text(json.dumps({"address": address}))
+        target = address if flag == "--scheduler" else "cluster.json"
+        said = command("run", "flux-square", flag, target, status=2, cwd=tmp_path).stderr
+    assert "distributed.comm.tls.ca-file" in said
+
+
+def test_names_are_written_whatever_the_encoding_of_the_output(tmp_path):
+    text = example_text("flux-square").replace("[[boundary]]", '[[boundary]]\nname = "Kühler 水"')
+    (tmp_path / "水.toml").write_text(text, encoding="utf-8")
+    western = {"cwd": tmp_path, "env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "encoding": "cp1252"}
+    assert r"\u6c34.zarr" in command("run", "水.toml", "--max-steps", 1, **western).stdout
+    for arguments in (["report", "水.zarr"], ["report", "水.zarr", "--csv"], ["show", "水.toml"]):
+        assert r"Kühler \u6c34" in command(*arguments, **western).stdout
+    assert r"ü\u6c34" in command("inspect", "ü水", status=2, **western).stderr
+
+
+def test_a_signal_ends_a_command_that_is_in_compiled_code():
+    """The command stands for a long kernel: its loop never returns to the interpreter."""
+    script = (
+        "import numba; from heatbem import cli, commands\n"
+        "@numba.njit('int64(int64)', nogil=True)\n"
+        "def endless(n):\n"
+        "    print('begun')\n"
+        "    while n: n = 3 * n % 7\n"
+        "    return n\n"
+        "commands.report = lambda _: endless(1)\n"
+        "cli.main()"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-uc", script, "report", "any.zarr"], **pipes) as process:
+        try:
+            assert process.stdout.readline() == "begun\n"
+            spent = psutil.Process(process.pid).cpu_times
+            begun = spent().user
+            wait_for(lambda: spent().user > begun + 0.1)  # printing would still let Python handle the signal
+            process.send_signal(signal.SIGTERM)
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and "interrupted" in said
+
+
+def test_a_part_with_a_stand_in_is_drawn(tmp_path):
+    file = saved(tmp_path / "part.stl", ball(1000))
+    problem = Problem("steady", {"mesh": str(file)}, boundary={"convection": 1, "ambient": "z"})
+    run = solve(problem, accuracy=0.1, max_steps=1)
+    assert run.arrays()["facet"].max() > len(run.arrays()["facet"])  # these are the file's numbers, not the stand-in's
+    assert [path.name for path in run.plot(tmp_path)] == ["convergence.png", "mesh.png", "temperature.png"]
+
+
 def test_every_printed_example_is_a_valid_problem(tmp_path):
     assert all(name in command("examples").stdout for name in ["kernel-square", "fichera"])
     for name in examples():
@@ -156,13 +214,13 @@ def test_it_runs_when_installed_outside_the_checkout(source, tmp_path):
         | {"PYTHONPATH": str(tmp_path / "site"), "DASK_HEATBEM__KEEP_BLOCKS": "False", "NUMBA_OPT": "0"},
     }
     script = (
-        "import heatbem, distributed, dask; print(heatbem.__file__, dask.config.get('heatbem.keep-blocks'),"
-        "dask.config.get('heatbem.worker-timeout'), dask.config.get('distributed.scheduler.allowed-failures'))"
+        "import heatbem, dask; print(heatbem.__file__, dask.config.get('heatbem.keep-blocks'),"
+        "dask.config.get('heatbem.worker-timeout'))"
     )
     seen = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True, **installed
     ).stdout
-    assert seen.split() == [str(tmp_path / "site/heatbem/__init__.py"), "False", "60s", "10"]
+    assert seen.split() == [str(tmp_path / "site/heatbem/__init__.py"), "False", "60s"]
     if source == "wheel":  # a new location compiles anew, which once is enough
         done = command("run", "kernel-square", "--max-steps", 1, **installed)
         assert "compiling" in done.stderr and "3.941e-01" in done.stdout

@@ -3,14 +3,17 @@
 import argparse
 import contextlib
 import gc
+import io
 import logging
 import os
 import shlex
 import signal
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
+from .engine.allocator import keep_freed_memory
 from .errors import HeatbemError, InputError, SweepFailed
 from .settings import VERSION
 
@@ -136,9 +139,7 @@ def _leave(status: int, message: str = "") -> NoReturn:
     """Exit now, with our workers. Threads in compiled code cannot be stopped, and the store needs no tidying."""
     import psutil
 
-    with contextlib.suppress(OSError, RuntimeError):
-        sys.stdout.flush()
-    os.write(2, (message + "\n").encode(errors="replace") if message else b"")
+    os.write(2, (message + "\n").encode(sys.stderr.encoding, "backslashreplace") if message else b"")
     children = psutil.Process().children(recursive=True)
     for child in children:
         with contextlib.suppress(psutil.Error):
@@ -147,8 +148,24 @@ def _leave(status: int, message: str = "") -> NoReturn:
     os._exit(status)
 
 
+def _execute(arguments: argparse.Namespace) -> None:
+    from . import commands
+
+    if getattr(arguments, "workers", None):
+        from .engine.forking import prepare_workers
+
+        prepare_workers()
+    try:
+        getattr(commands, arguments.command)(arguments)
+    finally:
+        sys.stdout.flush()
+
+
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may have letters that the encoding lacks
     arguments = parser().parse_args()
+    keep_freed_memory()
     gc.set_threshold(20_000)  # importing makes many objects and no garbage
     # Workers inherit this: their semaphores are cleaned up for them after a kill, which needs no warning.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
@@ -167,15 +184,10 @@ def main() -> None:
     log.propagate = False
     warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
 
-    from . import commands
-
     try:
-        if getattr(arguments, "workers", None):
-            from .engine.forking import prepare_workers
-
-            prepare_workers()
-        getattr(commands, arguments.command)(arguments)
-        sys.stdout.flush()
+        # Python handles a signal in the main thread alone, and not while that is in compiled code. So it only waits.
+        with ThreadPoolExecutor(1, "heatbem-command") as pool:
+            pool.submit(_execute, arguments).result()
         gc.freeze()  # or the interpreter's exit spends a third of a second on searching the libraries for garbage
     except InputError as error:
         _leave(2, f"heatbem: {error}")
