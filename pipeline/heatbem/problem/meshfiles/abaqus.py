@@ -1,15 +1,15 @@
 """The input decks of Abaqus and CalculiX: nodes, elements, sets and surfaces."""
 
+import itertools
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
-from ..text import MESH_MEGABYTES, decode, read_text
-from ..values import file_at
-from .cells import CORNERS, DIMENSIONS, Cells, Unreadable, numbers, sides
+from .abaqus_cards import Card, read_cards
+from .abaqus_placement import Instance, Motion, cartesian, instantiated, local_system
+from .cells import CORNERS, DIMENSIONS, Cell, Cells, Unreadable, sides
 
 _LINE = re.compile(r"T[23]D\d|B[23]\d|DCC?1D\d|R2D2|PIPE[23]\d")
 _FLAT = re.compile(r"(?:[A-Z]*2D|CP[SE]G?|[A-Z]*AX|D?S|STRI|[RM]3D|SFM3D)([34689])")
@@ -19,52 +19,44 @@ _FLAT_KINDS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _SOLID_KINDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"} | dict.fromkeys(
     (8, 20, 27), "hexahedron"
 )
-_DEEPEST = 8  # of includes
-
-
-class Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    rows: list[list[str]]
+_MOST_GENERATED = 1_000_000  # elements from one row of *ELGEN
+_REFUSED = {
+    "elcopy": "copies elements",
+    "nmap": "moves nodes",
+    "import": "takes elements from another analysis",
+    "symmetric model generation": "revolves or mirrors another model",
+}
+"""The keywords that are not carried out, and without which the shape is certainly another."""
+_NODE_MAKERS = ("ngen", "nfill", "ncopy")
+_IGNORED = {
+    **dict.fromkeys(_NODE_MAKERS, "makes nodes"),
+    "imperfection": "moves nodes",
+    "model change": "removes or adds elements during the analysis",
+}
+"""The keywords that are not carried out, and which may or may not change the shape."""
 
 
 def read_abaqus(content: bytes, path: Path) -> Cells:
-    deck = _Deck(path)
-    for card in _cards(_lines(decode(content, path), path)):
-        deck.read(card)
-    return deck.cells
+    """Read the nodes and elements of all instances first, and then their sets and surfaces."""
+    cards = instantiated(read_cards(content, path), path)
+    keywords = list(dict.fromkeys(card.keyword for _, card in cards))
+    for keyword in keywords:
+        if keyword in _REFUSED:
+            raise Unreadable(f"it has *{keyword.upper()}, which {_REFUSED[keyword]} and is not carried out here")
+    deck = _Deck(path, [f"*{keyword.upper()}" for keyword in keywords if keyword in _NODE_MAKERS])
+    for read in (deck.read_mesh, deck.read_set, deck.read_surface):
+        for instance, card in cards:
+            read(deck.scope(instance), card)
+    for keyword in keywords:
+        if keyword in _IGNORED:
+            warnings.warn(f"{path} has *{keyword.upper()}, which {_IGNORED[keyword]}; it is ignored", stacklevel=2)
+    return deck.finished()
 
 
-def _lines(text: str, path: Path, depth: int = 0) -> Iterator[str]:
-    for line in filter(None, map(str.strip, text.split("\n"))):
-        if included := re.match(r"\*include\s*,\s*input\s*=(.*)", line, re.IGNORECASE):
-            name = included[1].strip(' "')
-            file = file_at("input", name, Path() if Path(name).exists() else path.parent)
-            if depth == _DEEPEST:
-                raise Unreadable(f"its includes are nested more than {_DEEPEST} deep, or form a circle")
-            yield from _lines(read_text(file, MESH_MEGABYTES), file, depth + 1)
-        elif not line.startswith("**"):
-            yield line
-
-
-def _cards(lines: Iterator[str]) -> list[Card]:
-    cards = [Card("", {}, [])]
-    for line in lines:
-        words = [word.strip(' \t"') for word in line.split(",")]
-        if line.startswith("*"):
-            options = {
-                key.strip().lower(): value.strip(' "') for key, _, value in (w.partition("=") for w in words[1:])
-            }
-            cards.append(Card(" ".join(words[0][1:].lower().split()), options, []))
-        else:
-            cards[-1].rows.append(words[:-1] if not words[-1] else words)
-    return cards
-
-
-def _shape(name: str) -> tuple[str, int] | None:
-    """An element type's kind and number of nodes; zero for a line, which has a row each."""
+def _shape(name: str) -> tuple[str, int]:
+    """Return an element type's kind, and its number of nodes if an element may run over several rows, or else zero."""
     if _NO_SHAPE.match(name):
-        return None
+        return "", 0
     if _LINE.match(name):
         return "line", 0
     if flat := _FLAT.match(name):
@@ -74,97 +66,182 @@ def _shape(name: str) -> tuple[str, int] | None:
     raise Unreadable(f"it has elements of the type {name[:20]}, whose shape is not known")
 
 
+@dataclass
+class _Scope:
+    """The numbers and names of one instance, or of the assembly. A kind is "nset", "elset" or "surface"."""
+
+    instance: Instance
+    system: Motion = Motion()  # of the last *SYSTEM
+    # By kind and number: the point of a node, or the cell of an element. A mass or a spring has no cell.
+    numbers: dict[str, dict[int, int | None]] = field(default_factory=lambda: defaultdict(dict))
+    # By kind and name in lower case: the points or cells of a set.
+    sets: dict[tuple[str, str], list[int]] = field(default_factory=dict)
+    # By an element's number: its kind and the numbers of its corners.
+    elements: dict[int, tuple[str, list[int]]] = field(default_factory=dict)
+
+
 class _Deck:
-    """Each part numbers its nodes and elements anew. Names are in any letter case."""
+    """What the cards of a deck have built so far. Names are in any letter case."""
 
-    def __init__(self, path: Path):
-        self.path, self.points, self.part = path, list[list[float]](), ""
+    def __init__(self, path: Path, node_makers: list[str]):
+        self.path, self.node_makers, self.points = path, node_makers, list[list[float]]()
         self.cells = Cells(self.points)
-        self.parts: dict[str, str] = {}  # by instance
-        self.numbers: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)  # by part, and "nset" or "elset"
-        self.sets: dict[tuple[str, str], list[int]] = defaultdict(list)  # by "nset" or "elset", and name
+        self.scopes: dict[str, _Scope] = {}  # by the instance's name in lower case
+        self.spellings: dict[str, str] = {}  # how each name is first written
+        self.undefined: list[str] = []  # the members of sets that the deck does not define
 
-    def read(self, card: Card) -> None:
+    def scope(self, instance: Instance) -> _Scope:
+        return self.scopes.setdefault(instance.name.lower(), _Scope(instance))
+
+    def read_mesh(self, scope: _Scope, card: Card) -> None:
         match card.keyword:
-            case "part":
-                self.part = card.options["name"].lower()
-            case "instance":
-                self.part = self.parts[card.options["name"].lower()] = card.options["part"].lower()
-                if any(any(numbers(row)) for row in card.rows):
-                    moved = f"{self.path} moves the instance {card.options['name']!r}; its part is taken as unmoved"
-                    warnings.warn(moved, stacklevel=2)
-            case "end part" | "end instance":
-                self.part = ""
+            case "system":
+                scope.system = local_system(card)
             case "node":
-                self._nodes(card)
+                added = range(len(self.points), len(self.points) + len(card.rows))
+                self.points += scope.instance.motion(scope.system(cartesian(card))).tolist()
+                scope.numbers["nset"].update(zip((int(row[0]) for row in card.rows), added, strict=True))
+                self._join(scope, "nset", card.options.get("nset"), list(added))
             case "element":
-                self._elements(card)
-            case "nset" | "elset":
-                words = [word for row in card.rows for word in row if word]
-                self._join(card.keyword, card.options[card.keyword], self._members(card.keyword, words, card))
-            case "surface":
-                self._surface(card)
+                self._join(scope, "elset", card.options.get("elset"), self._elements(scope, card))
+            case "elgen":
+                cells = [cell for row in card.rows for cell in self._generated(scope, row)]
+                self._join(scope, "elset", card.options.get("elset"), cells)
 
-    def _nodes(self, card: Card) -> None:
-        first = len(self.points)
-        for number, *place in card.rows:
-            self.numbers[self.part, "nset"][int(number)] = len(self.points)
-            self.points.append((numbers([word or "0" for word in place]) + [0.0] * 3)[:3])
-        self._join("nset", card.options.get("nset"), list(range(first, len(self.points))))
-
-    def _elements(self, card: Card) -> None:
-        name = card.options["type"].upper()
-        if (shape := _shape(name)) is None:
+    def read_set(self, scope: _Scope, card: Card) -> None:
+        if (kind := card.keyword) not in ("nset", "elset"):
             return
-        if "AX" in name:
+        home = self.scopes.get(card.options["instance"].lower(), scope) if "instance" in card.options else scope
+        if kind == "nset" and "elset" in card.options:
+            cells = self._members(home, "elset", [card.option("elset")])
+            members = [point for cell in cells for point in self.cells.corners[cell]]
+        elif "generate" in card.options:
+            spans = [range(int(row[0]), int(row[1]) + 1, int([*row, ""][2] or 1)) for row in card.rows]
+            known = home.numbers[kind].items()
+            members = [index for span in spans for number, index in known if number in span and index is not None]
+        else:
+            members = self._members(home, kind, [word for row in card.rows for word in row if word])
+        self._join(scope, kind, card.option(kind), members)
+
+    def read_surface(self, scope: _Scope, card: Card) -> None:
+        if card.keyword != "surface":
+            return
+        name, form = card.option("name"), card.options.get("type", "element").lower()
+        if "crop" in card.options or card.options.get("combine", "union").lower() != "union":
+            warnings.warn(f"{self.path} cuts the surface {name!r} out of others; it is left out", stacklevel=2)
+        elif "combine" in card.options:
+            words = [word for row in card.rows for word in row if word]
+            self._join(scope, "surface", name, self._members(scope, "surface", words))
+        elif form == "node":
+            self._join(scope, "nset", name, self._members(scope, "nset", [row[0] for row in card.rows]))
+        elif form == "element":
+            named = ((cell, [*row, ""][1]) for row in card.rows for cell in self._members(scope, "elset", row[:1]))
+            faces = [face for cell, side in named for face in self._faces(cell, side)]
+            cells = [self.cells.add("line" if len(face) == 2 else "polygon", face) for face in faces]
+            self._join(scope, "surface", name, cells)
+
+    def finished(self) -> Cells:
+        """Return the cells with their groups.
+
+        A set of an instance is called INSTANCE.NAME. It is also called NAME, unless the assembly or another part has
+        a set of that name.
+        """
+        if self.undefined:
+            warnings.warn(
+                f"{self.path} has sets or surfaces that name what it does not define "
+                f"({', '.join(dict.fromkeys(self.undefined))[:100]}); they are taken without it",
+                stacklevel=2,
+            )
+        parts = defaultdict(set)  # by a set's kind and name: the parts that have it, and "" for the assembly
+        for scope in self.scopes.values():
+            for key in scope.sets:
+                parts[key].add(scope.instance.part)
+        for scope in self.scopes.values():
+            for (kind, name), members in scope.sets.items():
+                groups, spelling = self.cells.point_sets if kind == "nset" else self.cells.named, self.spellings[name]
+                if not scope.instance.name or len(parts[kind, name]) == 1:
+                    groups[spelling] += members
+                if scope.instance.name:
+                    groups[f"{scope.instance.name}.{spelling}"] += members
+        return self.cells
+
+    def _elements(self, scope: _Scope, card: Card) -> list[int]:
+        """Add the elements of *ELEMENT, and return their cells."""
+        name, rows = card.option("type").upper(), card.rows
+        kind, count = _shape(name)
+        if "AX" in name and kind:
             warnings.warn(f"{self.path} has axisymmetric elements, which are taken as plane", stacklevel=2)
-        (kind, count), rows, added = shape, card.rows, []
-        if count:  # a long element runs over several lines
+        if count:  # A long element runs over several lines.
             words = [word for row in rows for word in row if word]
             if len(words) % (count + 1):
                 raise Unreadable(f"an element of the type {name} does not have {count} nodes, as if it were cut short")
             rows = [words[first : first + count + 1] for first in range(0, len(words), count + 1)]
+        cells = []
         for number, *nodes in rows:
-            ends = nodes[: CORNERS[kind]] if count else [nodes[0], nodes[-1]]
-            self.cells.curved |= len(ends) < len(nodes)
-            added.append(self.cells.add(kind, tuple(self._members("nset", ends, card))))
-            self.numbers[self.part, "elset"][int(number)] = added[-1]
-        self._join("elset", card.options.get("elset"), added)
+            corners = [] if not kind else nodes[: CORNERS[kind]] if count else [nodes[0], nodes[-1]]
+            self.cells.curved |= 0 < len(corners) < len(nodes)
+            cells += self._add_element(scope, int(number), kind, corners)
+        return cells
 
-    def _surface(self, card: Card) -> None:
-        name, form = card.options["name"], card.options.get("type", "element").lower()
-        if form == "node":
-            self._join("nset", name, self._members("nset", [row[0] for row in card.rows], card))
-        for members, side, *_ in ([*row, ""] for row in card.rows if form == "element"):
-            for cell in self._members("elset", [members], card):
-                kind, corners = self.cells.kinds[cell], self.cells.corners[cell]
-                faces = sides(kind, corners)
-                faces = [faces[index] for index in (0, 1, 3, 2)] if kind == "tetra" else faces
-                if re.fullmatch(r"[SE]\d", side, re.IGNORECASE):
-                    faces = [faces[int(side[1]) - 1]]
-                elif DIMENSIONS[kind] < 3:  # a side of a shell, or the free edges of a plane element
-                    faces = [corners, *faces]
-                for face in faces:
-                    self.cells.add("line" if len(face) == 2 else "polygon", face, name)
+    def _generated(self, scope: _Scope, row: list[str]) -> list[int]:
+        """Carry out a row of *ELGEN, and return the cells of the master element and of its copies.
 
-    def _members(self, kind: str, words: list[str], card: Card) -> list[int]:
-        """The nodes or cells that numbers and names of sets stand for."""
-        part, found = self.parts.get(card.options.get("instance", "").lower(), self.part), list[int]()
-        if "generate" in card.options:
-            spans = [range(int(row[0]), int(row[1]) + 1, int((row + ["1"])[2])) for row in card.rows]
-            return [index for span in spans for number, index in self.numbers[part, kind].items() if number in span]
+        After the master, the row has three numbers for each of up to three directions: how many elements there are,
+        and by how much the numbers of their nodes and their own numbers grow from one to the next.
+        """
+        master, *steps = (int(word or 1) for word in (row + [""] * 10)[:10])
+        counts, node_steps, element_steps = steps[0::3], steps[1::3], steps[2::3]
+        if master not in scope.elements:
+            raise Unreadable(f"*ELGEN copies the element {master}, which no *ELEMENT above it lists")
+        if counts[0] * counts[1] * counts[2] > _MOST_GENERATED:
+            raise Unreadable(f"a row of *ELGEN makes more than the limit of {_MOST_GENERATED:,} elements")
+        (kind, corners), cells = scope.elements[master], self._members(scope, "elset", [str(master)])
+        for position in itertools.islice(itertools.product(*map(range, counts)), 1, None):
+            node_shift, shift = (sum(map(int.__mul__, position, step)) for step in (node_steps, element_steps))
+            cells += self._add_element(scope, master + shift, kind, [str(node + node_shift) for node in corners])
+        return cells
+
+    def _add_element(self, scope: _Scope, number: int, kind: str, corners: list[str]) -> list[int]:
+        """Return the element's cell in a list, which is empty if the element has no shape."""
+        points = self._members(scope, "nset", corners)
+        if len(points) != len(corners):
+            cause = f", and {' and '.join(self.node_makers)} is not carried out here" * bool(self.node_makers)
+            node = self.undefined[-1] if self.undefined else corners[0]
+            raise Unreadable(f"an element has the node {node}, which no *NODE above it lists{cause}")
+        scope.elements[number] = kind, [int(node.rpartition(".")[2]) for node in corners]
+        cell = scope.numbers["elset"][number] = self.cells.add(kind, tuple(points)) if kind else None
+        return [] if cell is None else [cell]
+
+    def _faces(self, cell: int, side: str) -> list[Cell]:
+        """Return the faces or edges of a cell that a surface means by `side`, such as S2. A blank means all."""
+        kind, corners = self.cells.kinds[cell], self.cells.corners[cell]
+        faces = sides(kind, corners)
+        faces = [faces[index] for index in (0, 1, 3, 2)] if kind == "tetra" else faces
+        if not re.fullmatch(r"[SE]\d", side, re.IGNORECASE):
+            return faces if DIMENSIONS[kind] == 3 else [corners, *faces]  # a shell, or a plane element's free edges
+        if not 1 <= int(side[1]) <= len(faces):
+            raise Unreadable(f"a surface has the side {side} of an element with {len(faces)} sides")
+        return [faces[int(side[1]) - 1]]
+
+    def _members(self, scope: _Scope, kind: str, words: list[str]) -> list[int]:
+        """Return the points or cells that numbers and names of sets stand for. Either may begin with INSTANCE."""
+        members = list[int]()
         for word in words:
-            instance, _, own = word.lower().rpartition(".")
-            known = self.numbers[self.parts.get(instance, part), kind]
-            if not own.isdigit():
-                found += self.sets.get((kind, word.lower())) or self.sets[kind, own]
-            elif int(own) in known:
-                found.append(known[int(own)])
-            elif card.keyword == "element":
-                raise Unreadable(f"an element has the node {word}, which no *NODE above it lists")
-        return found
+            home, name = scope, word.lower()
+            if "." in name and (kind, name) not in scope.sets:
+                instance, _, name = name.rpartition(".")
+                home = self.scopes.get(instance) or self.scopes.get(instance.partition(".")[2] or instance, scope)
+            if name.isdigit() and int(name) in home.numbers[kind]:
+                members += [index for index in [home.numbers[kind][int(name)]] if index is not None]
+            elif (kind, name) in home.sets:
+                members += home.sets[kind, name]
+            elif len(owners := [other for other in self.scopes.values() if (kind, name) in other.sets]) == 1:
+                members += owners[0].sets[kind, name]
+            else:
+                self.undefined.append(word)
+        return members
 
-    def _join(self, kind: str, name: str | None, members: list[int]) -> None:
+    def _join(self, scope: _Scope, kind: str, name: str | None, members: list[int]) -> None:
         if name:
-            self.sets[kind, name.lower()] += members
-            (self.cells.named if kind == "elset" else self.cells.point_sets)[name] += members
+            self.spellings.setdefault(name.lower(), name)
+            scope.sets.setdefault((kind, name.lower()), []).extend(members)

@@ -12,8 +12,10 @@ from heatbem_kernels.geometry.surface import weld
 
 from ...errors import InputError
 from ..text import MESH_MEGABYTES, read_bytes
+from ..unsupported import CAD_FORMATS
 from .abaqus import read_abaqus
 from .cells import DIMENSIONS, Cell, Cells, Unreadable, sides
+from .gmsh import is_gmsh, read_gmsh
 from .ply import read_ply
 from .polygons import read_obj, read_off, read_stl, read_wkt
 
@@ -49,6 +51,8 @@ def read_boundaries(path: Path, regions: list[str]) -> list[Boundary]:
         raise InputError(f"{path} holds only curves, and they leave the plane z = constant")
     if cells.curved:
         warnings.warn(f"{path} has second-order cells; their edges are taken as straight", stacklevel=2)
+    if top == dim:
+        _warn_of_detached_cells(cells, corners, dim, path)
     if top == dim and not regions:
         _warn_of_regions(cells, dim, path)
     boundaries = []
@@ -113,7 +117,11 @@ def _read_other(content: bytes, path: Path) -> Cells:
 
 
 def _read(path: Path) -> Cells:
+    if form := CAD_FORMATS.get(path.suffix.lower()):
+        raise InputError(f"{path}: {form} files are not supported; export the shape as .stl, or mesh it with Gmsh")
     content, reader = read_bytes(path, MESH_MEGABYTES), _READERS.get(path.suffix.lower(), _read_other)
+    if path.suffix.lower() == ".msh" and is_gmsh(content, path):
+        reader = read_gmsh
     try:
         cells = reader(content, path)
         cells.points = np.asarray(cells.points, float)
@@ -167,11 +175,27 @@ def _outer_pieces(cells: list[tuple[str, Cell]], top: int, dim: int) -> list[Cel
     return [piece for key, piece in pieces.items() if uses[key] == 1 and len(piece) >= dim]
 
 
+def _warn_of_detached_cells(cells: Cells, corners: list[Cell], dim: int, path: Path) -> None:
+    """Warn of faces beside a volume mesh, or edges beside a plane one. They may be a body that was not filled."""
+    by_dimension = [(DIMENSIONS[kind], cell) for kind, cell in zip(cells.kinds, corners, strict=True)]
+    filled = {point for dimension, cell in by_dimension if dimension == dim for point in cell}
+    if detached := sum(dimension == dim - 1 and not filled.issuperset(cell) for dimension, cell in by_dimension):
+        pieces, body = ("edges", "area") if dim == 2 else ("faces", "volume")
+        warnings.warn(
+            f"{path} has {detached:,} {pieces} that belong to no cell of its {body}; they are no part of the body",
+            stacklevel=2,
+        )
+
+
 def _warn_of_regions(cells: Cells, dim: int, path: Path) -> None:
     solid = {cell for cell, kind in enumerate(cells.kinds) if DIMENSIONS[kind] == dim}
-    visible = {name: members for name, members in cells.named.items() if not name.startswith("_")}
+    visible = {name: members for name, members in cells.named.items() if not name.rpartition(".")[2].startswith("_")}
     for groups in (visible, cells.numbered):
-        regions = [str(name) for name, members in groups.items() if 0 < len(solid.intersection(members)) < len(solid)]
+        # A region may go by several names, as a set of an Abaqus instance does.
+        first_names: dict[frozenset[int], str] = {}
+        for name, members in groups.items():
+            first_names.setdefault(frozenset(solid.intersection(members)), str(name))
+        regions = [name for members, name in first_names.items() if 0 < len(members) < len(solid)]
         if 1 < len(regions) <= min(_MOST_REGIONS, max(len(solid) - 1, 2)):
             names = ", ".join(regions)[:200]
             warnings.warn(

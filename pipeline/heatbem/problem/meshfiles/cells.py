@@ -1,7 +1,9 @@
 """What every reader gives."""
 
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from heatbem_kernels.arrays import Array
 
@@ -19,6 +21,11 @@ _FACES = {
 
 class Unreadable(ValueError):
     """What is wrong with a file, in words for its user."""
+
+
+def warn_of_surplus(path: Path, announced: str) -> None:
+    """Warn that a file goes on after what its own counts announce."""
+    warnings.warn(f"{path} holds more than {announced} that it announces; the rest is left out", stacklevel=3)
 
 
 @dataclass

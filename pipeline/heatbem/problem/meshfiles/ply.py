@@ -2,14 +2,14 @@
 
 import re
 import struct
-from collections.abc import Callable
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..text import decode, marked_encoding
-from .cells import Cells, Unreadable, numbers
+from .cells import Cells, Unreadable, numbers, warn_of_surplus
 
 _CODES = {
     "char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I", "float": "f", "double": "d",
@@ -30,18 +30,22 @@ def read_ply(content: bytes, path: Path) -> Cells:
     if not (end := re.search(rb"^[ \t]*end_header[ \t]*(\r\n|\n|\r)", content, re.MULTILINE)):
         raise Unreadable("its header has no end, so it is cut short")
     form, elements = _header(content[: end.start()].decode("latin-1"))
-    take, tables = _reader(form, content[end.end() :]), {}
+    body, tables = _Body(form, content[end.end() :]), {}
     try:
         for name, (count, properties) in elements.items():
             tables[name] = [
                 {
-                    key: take(codes[1], take(codes[0], 1)[0]) if codes[1:] else take(codes[0], 1)[0]
+                    key: body.take(codes[1], body.take(codes[0])[0]) if codes[1:] else body.take(codes[0])[0]
                     for key, codes in properties.items()
                 }
                 for _ in range(count if properties else 0)
             ]
     except (struct.error, IndexError):
         raise Unreadable(f"it holds fewer of its element {name!r} than it announces, so it is cut short") from None
+    if not body.exhausted:
+        warn_of_surplus(path, "the elements")
+    if tables.get("tristrips"):
+        warnings.warn(f"{path} has triangle strips, which are left out: only its faces are read", stacklevel=2)
     axes = {axis: codes[0] for axis in "xyz" if (codes := elements["vertex"][1].get(axis))}
     cells = Cells(np.column_stack([np.array([row[axis] for row in tables["vertex"]], axes[axis]) for axis in axes]))
     properties = elements.get("face", (0, {}))[1]
@@ -67,17 +71,23 @@ def _header(text: str) -> tuple[str, dict[str, tuple[int, Properties]]]:
     return form, elements
 
 
-def _reader(form: str, body: bytes) -> Callable[[str, int], Any]:
-    """A function that takes the next so many numbers of a type."""
-    words, position = body.decode().split() if form == "ascii" else [], 0
+class _Body:
+    """The numbers after the header, which are taken from the front."""
 
-    def take(code: str, count: int) -> Any:
-        nonlocal position
-        if form == "ascii":
-            taken, position = [words[position + index] for index in range(count)], position + count
+    def __init__(self, form: str, content: bytes):
+        self.form, self.content, self.position = form, content, 0
+        self.words = content.decode().split() if form == "ascii" else []
+
+    def take(self, code: str, count: int = 1) -> Any:
+        """Take so many numbers of one type."""
+        start = self.position
+        if self.form == "ascii":
+            taken, self.position = [self.words[start + index] for index in range(count)], start + count
             return numbers(taken) if code in "fd" else [int(word) for word in taken]
-        layout = f"{'>' if form == 'binary_big_endian' else '<'}{count}{code}"
-        values, position = struct.unpack_from(layout, body, position), position + struct.calcsize(layout)
-        return values
+        layout = f"{'>' if self.form == 'binary_big_endian' else '<'}{count}{code}"
+        self.position += struct.calcsize(layout)
+        return struct.unpack_from(layout, self.content, start)
 
-    return take
+    @property
+    def exhausted(self) -> bool:
+        return not (self.words[self.position :] if self.form == "ascii" else self.content[self.position :].strip())
