@@ -1,6 +1,4 @@
-"""Problem files, formulas, tables and mesh files."""
-
-import re
+"""Problem files, formulas and shapes."""
 
 import meshio
 import numpy as np
@@ -10,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatbem import InputError, Problem, solve
+from heatbem.problem import cautions
 from heatbem.problem.expressions import Expression
-from heatbem.problem.tables import read_points, read_series
+from heatbem.problem.model import Model
 from heatbem_kernels import simplices
 from support import BOX_FACES, SQUARE, box, first_mesh
 
@@ -69,6 +68,94 @@ def test_problem_files_as_windows_saves_them(tmp_path, encoding):
     assert Problem.from_file(tmp_path / "p.toml")._physics.surface.vertices.tolist() == SQUARE["polygon"]
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (FILE + "[material]\nconductivity = [20, 20, 0.3]", r"differs by direction \(anisotropy\) is not modelled"),
+        (FILE + "[material]\nconductivity = [[2, 1], [1, 2]]", "anisotropy"),
+        (FILE + '[material]\nconductivity = "0.8 + 6e-4 * temperature"', "on the temperature.* is not modelled"),
+        (FILE + '[material]\nconductivity = "k * temperature"\n[parameters]\nk = 1', "temperature are not modelled"),
+        (FILE + "[material]\nspecific_heat = { table = [[0, 1], [9, 2]] }", "a specific_heat that depends"),
+        (FILE + '[material]\nconductivity = "1e3"', "must be a positive number, not '1e3'"),
+        ("power = 70\n" + FILE, "a total power is not modelled"),
+        (FILE + "[material]\npower = 70", "a total power is not modelled"),
+        (FILE.replace("[geometry]", "[[body]]") + "power = 70", "a total power is not modelled"),
+        (ENTRY + "Power = 70", "a total power is not modelled"),
+        (FILE + "revolve = true", "bodies of revolution are not modelled"),
+        ('units = "SI"\n' + FILE, "'units' is not supported"),
+        ('initial = "steady"\n' + FILE, "a start from the steady state is not modelled"),
+        ('initial = "Periodic"\n' + FILE, "a periodic state is not modelled"),
+        (FILE + '[method]\nsolver = "frequency"', "no choice of solver"),
+        (FILE + '[stop]\nwatch = ["die"]', "'watch' is not supported"),
+        (ENTRY + "near = [[0, 0]]\nheat_flux = 1", "'near' is not supported"),
+        (ENTRY + "within = [[0, 0], [1, 1]]\nheat_flux = 1", "'within' is not supported"),
+        (ENTRY + 'on = "rest"\nheat_flux = 1', '"rest" is not supported'),
+        (ENTRY + 'heat_flux = "5 * temperature"', "temperature are not modelled"),
+        (ENTRY + 'heat_flux = { table = "q.csv", of = "temperature" }', "temperature are not modelled"),
+        (ENTRY + 'heat_flux = { table = "q.csv", column = "igbt" }', "'column' is not supported"),
+        (ENTRY + 'heat_flux = { table = "q.csv", scale = 1e3 }', "'scale' is not supported"),
+        (ENTRY + 'heat_flux = { table = "q.csv", repeat = true }', "'repeat' is not supported"),
+        (ENTRY.replace("= 1", '= "steady"') + 'heat_flux = "2 * T"', "T is read as the time"),
+        ('end_time = 1\n[geometry]\nmesh = "part.STEP"', "STEP files are not supported"),
+        ('end_time = 1\n[geometry]\nmesh = "roof.dxf"', "DXF files are not supported"),
+    ],
+    ids=lambda value: value[-30:],
+)
+def test_what_is_not_modelled_is_named(tmp_path, text, words):
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(InputError, match=words):
+        Problem.from_file(tmp_path / "p.toml")
+
+
+def test_the_users_own_names_win_over_words_that_are_not_supported(tmp_path):
+    (tmp_path / "a.obj").write_text("v 0 0 0\nv 2 0 0\nv 0 1 0\nl 1 2\ng Rest\nl 2 3 1\n")
+    boundary, parameters = {"on": "rest", "heat_flux": "power * temperature"}, {"power": 2, "temperature": 3}
+    entry = Problem(1, {"mesh": tmp_path / "a.obj"}, boundary=boundary, parameters=parameters)._physics.boundary[0]
+    assert len(entry.facets) == 2 and entry.data["heat_flux"].source.constant == 6
+
+
+@pytest.mark.parametrize(
+    ("end_time", "material", "words"),
+    [
+        (1, {"conductivity": 50, "density": 7850}, "no specific_heat, so it is taken as 1"),
+        (1, {"conductivity": 50, "specific_heat": 460}, "no density, so it is"),
+        (1, {"density": 7850, "specific_heat": 460}, "no conductivity, so it is"),
+        (1, {"conductivity": 50}, "no density and specific_heat, so both are"),
+        ("steady", {"density": 7850}, "no conductivity, so it is"),
+        ("steady", {"conductivity": 50, "density": 7850}, None),
+        (1, {"conductivity": 50, "density": 7850, "specific_heat": 460}, None),
+        (1, {"diffusivity": 0.1}, None),
+        (1, {"conductivity": 1}, None),
+    ],
+)
+def test_a_material_that_is_given_in_part_gets_a_warning(recwarn, end_time, material, words):
+    Problem(end_time, SQUARE, material=material)
+    assert [words in str(warning.message) for warning in recwarn] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("convection", "words"),
+    [
+        (lambda T: 5 + T, "T is read as the time t, not as the temperature"),
+        (lambda x, *, T: 5 + T, "T is read as the time t"),
+        (lambda T_wall, x, y: 5 + T_wall, "T_wall is read as the time t"),
+        (lambda t, x, temp: 5 + temp, "temp is read as the coordinate y"),
+        (lambda t, T=300: 5 + t / T, None),
+        (lambda time, x, y: 5 + time, None),
+    ],
+)
+def test_a_callable_of_the_temperature_gets_the_warning_of_a_formula(convection, words):
+    problem = Problem(1, SQUARE, boundary={"convection": convection, "ambient": 0})
+    messages = cautions.misread(Model(problem._physics, problem._method))
+    assert [words in message for message in messages] == [True] * bool(words)
+
+
+@pytest.mark.parametrize("convection", [lambda temperature: 5, lambda t, T: 5, lambda t, x, y, T: 5])
+def test_a_callable_that_needs_the_temperature_is_refused(convection):
+    with pytest.raises(InputError, match="depend on the temperature are not modelled"):
+        Problem(1, SQUARE, boundary={"convection": convection, "ambient": 0})
+
+
 formulas = st.recursive(
     st.sampled_from(["x", "t", "2.5", "pi"]),
     lambda inner: (
@@ -107,76 +194,6 @@ def test_powers_bind_tightest():
     assert Expression("-2^2 * 3 + max(1, x, 2) + where(1 < x < 2, 7, 0)", ("x",))({"x": 5.0}) == -7
 
 
-@given(
-    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", ".")]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
-    st.sampled_from(["\n", "\r\n", "\r"]),
-    st.sampled_from([[], ["Rig 7, run 2", ""]]),
-    st.sampled_from([["t", "flux"], ["TIME", "Q"], ['"t [s]"', '"Flux (W/m²)"']]),
-)
-def test_tables_as_spreadsheets_save_them(tmp_path_factory, marks, encoding, line_end, title, header):
-    separator, decimal = marks
-    rows = [separator.join(row).replace(".", decimal) for row in (["0", "1.5"], ["", ""], ["2.25", "-3e4"])]
-    path = tmp_path_factory.mktemp("tables") / "q.csv"
-    path.write_bytes(line_end.join([*title, separator.join(header), *rows, ""]).encode(encoding))
-    assert read_series(path).tolist() == [[0, 1.5], [2.25, -3e4]]
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("t;q\n0;1.500\n1;2.000\n", "ambiguous"),
-        ("t;q\n0;1.500\n1,5;2\n", "one decimal mark"),
-        ("t,q\n0,1,5\n1,2,5\n", "more cells"),
-        ("t,q\n0,1\n1,n/a\n2,1\n", "line 3"),
-        ("t,q\n#DIV/0!,1\n0,1\n2,1\n", "line 2"),
-        ("t,q\n0,1\n2,1\n1,1\n", "line 4: the time falls"),
-        ("t [min],q\n0,1\n2,1\n", "converts no units"),
-    ],
-)
-def test_doubtful_tables_are_not_guessed_at(tmp_path, text, words):
-    (tmp_path / "q.csv").write_text(text)
-    with pytest.raises(InputError, match=words):
-        read_series(tmp_path / "q.csv")
-
-
-@pytest.mark.parametrize(
-    ("header", "units"),
-    [
-        ("t/min,flux/kW", ["min", "kW"]),
-        ("t_min,flux_kW", ["min", "kW"]),
-        ("time in min,flux in kW/m2", ["min", "kW/m2"]),
-        ("t [s] flux [kW/m2]", ["kW/m2"]),
-        ("t,flux\nh,W/cm²", ["h", "W/cm²"]),
-        ("Time,Heat flux\n,kW/m2", ["kW/m2"]),
-        ("hours,q", ["hours"]),
-        ("time in s,flux in W/m2", []),
-        ("A test of 3 h, in a rig\nt_s,flux_in", []),
-    ],
-)
-@pytest.mark.parametrize("separator", [",", " "])
-def test_a_unit_is_pointed_out_however_it_is_written(tmp_path, recwarn, header, units, separator):
-    (tmp_path / "q.csv").write_text(header + "\n0,1\n2,3\n".replace(",", separator))
-    assert read_series(tmp_path / "q.csv").tolist() == [[0, 1], [2, 3]]
-    named = [re.search("the unit '(.*)', which is not converted", str(warning.message))[1] for warning in recwarn]
-    assert named == units or separator == " " and "rig" in header
-
-
-@pytest.mark.filterwarnings("ignore:.*not converted")
-@pytest.mark.parametrize("header", ["flux,time_h", "q,Time in s", "Heat flux,x", "load,elapsed time"])
-def test_the_columns_of_a_table_are_read_by_name(tmp_path, header):
-    (tmp_path / "q.csv").write_text(header + "\n5,0\n7,1\n")
-    assert read_series(tmp_path / "q.csv").tolist() == [[0, 5], [1, 7]]
-
-
-def test_labels_are_not_comments_and_a_total_is_pointed_out(tmp_path):
-    (tmp_path / "p.csv").write_text("sensor,t,x,y\n#1,1,0,0\n# gone,2,0,0\nb,3,0,0\n#2,4,0,0\nTotal,8,0,0\n")
-    with pytest.warns(UserWarning, match="line 6: the row 'Total' is read as data"):
-        assert read_points(tmp_path / "p.csv", 2)[:, 0].tolist() == [1, 3, 4, 8]
-    (tmp_path / "p.csv").write_text("t,x,y\n#1,0,0\n2,0,0\n#3,0,0\n")
-    assert read_points(tmp_path / "p.csv", 2).tolist() == [[2, 0, 0]]
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("size", "scale"), [(1e99, 1e99), (1e-99, 1e-99), (1e99, 1), (1e-70, 1e-70)])
 def test_absurd_sizes_get_a_message(size, scale):
@@ -191,11 +208,6 @@ def test_a_tangle_is_refused_without_trying_all_pairs(monkeypatch):
     with pytest.raises(InputError, match="intersects itself"):
         Problem(1, {"polygon": np.random.default_rng(0).random((5000, 2))})
     assert sum(pairs.shape[1] for pairs in found) < 40 * 5000
-
-
-def test_points_are_read_by_column_name(tmp_path):
-    (tmp_path / "p.csv").write_text("Name;Y;X;Time\nsensor;0,5;2;1\n")
-    assert read_points(tmp_path / "p.csv", 2).tolist() == [[1, 2, 0.5]]
 
 
 def enclosed(geometry):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from . import geometry as geometries
+from . import unsupported
 from .assembly import Assembly
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
@@ -27,7 +28,7 @@ class _Stated(NamedTuple):
 
 
 def read_bodies(
-    top: dict[str, Any], folder: Path, homes: Mapping[str, str], table: Callable[[Any], Table]
+    top: dict[str, Any], folder: Path, homes: Mapping[str, str], table: Callable[[Any, str], Table]
 ) -> tuple[list[Body], Assembly]:
     stated = _listed(top, folder, homes) if "body" in top else _of_geometry(top, folder, homes)
     names, members = [body.name for body in stated], [body.geometry for body in stated]
@@ -38,25 +39,43 @@ def read_bodies(
         )
     if len(outer := [body.name for body in stated if body.geometry.exterior]) > 1:
         raise InputError(f"{outer[0]!r} and {outer[1]!r} are both exterior, and overlap far away; only one body may be")
-    bare = [body.name for body in stated if not {"density", "specific_heat", "diffusivity"} & set(body.entries)]
-    if 0 < len(bare) < len(stated) and not isinstance(top["end_time"], str):
-        warnings.warn(f"{bare[0]!r} has no density and specific_heat, so both are taken as 1", stacklevel=2)
     assembly = Assembly.of(members)
     assembly.check(names)
-    return [_body(body, top, table) for body in stated], assembly
+    solids = [_body(body, top, table) for body in stated]
+    _warn_of_defaults(stated, steady=isinstance(top["end_time"], str))
+    return solids, assembly
 
 
-def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any], Table]) -> Body:
+def _warn_of_defaults(stated: list[_Stated], steady: bool) -> None:
+    """Warn of properties that are taken as 1 beside others that are given.
+
+    A problem without dimensions gives no properties, or only ones, or only a diffusivity.
+    """
+    given = {key for body in stated for key in MATERIAL_KEYS if body.entries.get(key, 1) != 1}
+    if not given or given == {"diffusivity"} and all("diffusivity" in body.entries for body in stated):
+        return
+    for body in stated:
+        capacity = () if steady or "diffusivity" in body.entries else ("density", "specific_heat")
+        if missing := [key for key in ("conductivity", *capacity) if key not in body.entries]:
+            subject = repr(body.name) if len(stated) > 1 else "the material"
+            listed = " and ".join(filter(None, [", ".join(missing[:-1]), missing[-1]]))
+            verb = ("it is", "both are", "all are")[len(missing) - 1]
+            warnings.warn(f"{subject} has no {listed}, so {verb} taken as 1", stacklevel=2)
+
+
+def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any, str], Table]) -> Body:
     def datum(key: str, default: Any) -> Datum | None:
         subject, value = (
             (stated.prefix + key, stated.entries[key]) if key in stated.entries else (key, top.get(key, default))
         )
         with about(subject):
-            value = table(value) if isinstance(value, Mapping) and key == "heat_source" else value
+            if key == "initial":
+                unsupported.refuse_start(value)
+            value = table(value, key) if isinstance(value, Mapping) and key == "heat_source" else value
         return None if value is None else read_datum(subject, value, stated.geometry.dim)
 
     with about(stated.prefix.rstrip(".")):
-        values = {key: positive(key, stated.entries[key]) for key in MATERIAL_KEYS if key in stated.entries}
+        values = {key: _property(key, stated.entries[key]) for key in MATERIAL_KEYS if key in stated.entries}
         if "diffusivity" in values and {"density", "specific_heat"} & set(values):
             raise InputError("give either diffusivity, or density and specific_heat")
     conductivity, capacity = (
@@ -66,6 +85,11 @@ def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any], Table]) -
     initial, source = datum("initial", 0.0), datum("heat_source", None)
     assert initial
     return Body(stated.name, conductivity, values.get("diffusivity", conductivity / capacity), initial, source)
+
+
+def _property(key: str, value: Any) -> float:
+    unsupported.refuse_varying_property(key, value)
+    return positive(key, value)
 
 
 def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:

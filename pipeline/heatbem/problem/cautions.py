@@ -1,23 +1,27 @@
 """What a user must be told about the data, since no error bar covers it."""
 
-import re
-
 from heatbem_kernels.cubature import scan_spacing
 from heatbem_kernels.mesh import Mesh
 
 from .data import Function
-from .expressions import Expression
 from .model import Model
 
 
 def misread(model: Model) -> list[str]:
-    """Names are in any letter case, so a temperature T cannot be refused."""
-    return [
-        f"{datum.name}: T is read as the time t, not as the temperature. For a flux that depends on the temperature, "
-        "use `convection` or `emissivity`; if the time is meant, write t"
-        for datum in (*(load.datum for load in model.loads), *model.volume_data)
-        if isinstance(datum.source, Expression) and re.search(r"(?<![\w.])T\b", datum.source.text)
-    ]
+    """Warn of formulas, callables and tables that seem to be of the temperature, and are read as of the time.
+
+    Names are in any letter case, so a T cannot be refused.
+    """
+    messages = []
+    for datum in (*(load.datum for load in model.loads), *model.volume_data):
+        if datum.mistaken_temperature and datum.mistaken_temperature[1] in datum.variables:
+            name, variable = datum.mistaken_temperature
+            meaning = "the time" if variable == "t" else "the coordinate"
+            messages.append(
+                f"{datum.name}: {name} is read as {meaning} {variable}, not as the temperature. For a flux that "
+                f"depends on the temperature, use `convection` or `emissivity`; if {meaning} is meant, write {variable}"
+            )
+    return messages
 
 
 def is_sampled(model: Model) -> bool:

@@ -26,7 +26,7 @@ class Condition(NamedTuple):
 
 
 def read_conditions(
-    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any], Table]
+    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any, str], Table]
 ) -> list[Condition]:
     conditions, taken = list[Condition](), np.full(len(geometry.owner), -1)
     for index, entry in enumerate(entries):
@@ -44,14 +44,14 @@ def read_conditions(
         taken[facets], data = index, {}
         for key in (key for key in DATA if key in entry):
             with about(subject := f"boundary[{index}].{key}"):
-                value = table(entry[key]) if isinstance(entry[key], Mapping) else entry[key]
+                value = table(entry[key], key) if isinstance(entry[key], Mapping) else entry[key]
             data[key] = read_datum(subject, value, geometry.dim)
         conditions.append(Condition(name, facets, data))
     return conditions
 
 
 def read_contacts(
-    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any], Table]
+    entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any, str], Table]
 ) -> list[Condition]:
     contacts, pairs = list[Condition](), list[set[int]]()
     for index, entry in enumerate(entries):
@@ -71,7 +71,7 @@ def read_contacts(
             if "conductance" not in entry:
                 raise InputError("conductance is missing; for a perfect contact, leave the entry out")
         with about(subject := f"contact[{index}].conductance"):
-            value = table(entry["conductance"]) if isinstance(entry["conductance"], Mapping) else entry["conductance"]
+            value = table(given, "conductance") if isinstance(given := entry["conductance"], Mapping) else given
         contacts.append(Condition(f"contact-{index}", facets, {"convection": read_datum(subject, value, geometry.dim)}))
         pairs.append(pair)
     return contacts

@@ -1,6 +1,7 @@
 """A datum of the problem, whether it came as a number, a formula, a table or a Python callable."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from heatbem_kernels.geometry.surface import where
 from ..errors import HeatbemError, InputError
 from . import bounds
 from .expressions import Expression
+from .headings import names_a_temperature
+from .unsupported import ON_TEMPERATURE
 from .values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
@@ -24,6 +27,7 @@ class Table:
     """Values over time, joined by straight lines. A time given twice is a jump."""
 
     series: Array  # (row, 2)
+    temperature_heading: str = ""  # the heading of the times in its file, if that reads as a temperature
     variables = frozenset("t")
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -35,7 +39,9 @@ class Function:
 
     def __init__(self, function: Callable[..., Any], allowed: tuple[str, ...]):
         self.function = function
-        self.positional, self.keywords = _binding(function, allowed)
+        self.positional, self.keywords, variables = _binding(function, allowed)
+        # A parameter that reads as the temperature, and the variable that it gets instead.
+        self.misnamed = next(((name, variables[name]) for name in variables if names_a_temperature(name)), None)
         self.order = [*self.positional, *self.keywords.values()]
         self.variables = frozenset(self.order) & frozenset(allowed)
 
@@ -47,27 +53,16 @@ class Function:
         )
         return np.broadcast_to(np.asarray(result, float), arrays[0].size).reshape(arrays[0].shape)
 
-    def constants(self) -> list[float]:
-        """The numbers that the callable's code mentions: a change there may be too narrow for samples to see."""
-        function = getattr(self.function, "func", self.function)  # of functools.partial
-        found = [*getattr(self.function, "args", ()), *getattr(self.function, "keywords", {}).values()]
-        if code := getattr(function, "__code__", None):
-            found += [*code.co_consts, *(function.__defaults__ or ())]
-            outer = inspect.getclosurevars(function)
-            # Whole numbers outside may be counters, which change without changing the problem.
-            found += [
-                value for value in (*outer.nonlocals.values(), *outer.globals.values()) if isinstance(value, float)
-            ]
-        return sorted({float(value) for value in found if isinstance(value, int | float) and abs(value) < 1e308})
 
-
-def _binding(function: Callable[..., Any], allowed: tuple[str, ...]) -> tuple[list[str], dict[str, str]]:
-    """The variables to pass in order, and those to pass by keyword."""
+def _binding(
+    function: Callable[..., Any], allowed: tuple[str, ...]
+) -> tuple[list[str], dict[str, str], dict[str, str]]:
+    """Return the variables to pass in order, those to pass by keyword, and the variable of each bound parameter."""
     plain = [name for name in allowed if len(name) == 1]
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return plain, {}
+        return plain, {}, {}
     named: dict[str, str] = {}
     for parameter in parameters:
         name, required = parameter.name, parameter.default is parameter.empty
@@ -104,12 +99,18 @@ def _binding(function: Callable[..., Any], allowed: tuple[str, ...]) -> tuple[li
         warnings.warn(
             f"a callable has the parameter {meaningless[0]!r}, which has no meaning there and is 0", stacklevel=2
         )
-    if len(rest) > len(meaningless) and len(positional) > len(named) - len(keywords):
+    by_order = (p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    variables = dict(zip(by_order, positional, strict=False)) | keywords
+    too_few = len(rest) > len(meaningless) and len(positional) > len(named) - len(keywords)
+    for name in (p.name for p in parameters if p.default is p.empty and names_a_temperature(p.name)):
+        if name not in variables or too_few and name not in named:
+            raise InputError(f"the callable has the parameter {name!r}, but {ON_TEMPERATURE}")
+    if too_few:
         raise InputError(
             f"the callable's parameters must be named from {', '.join(allowed)}, or be {len(plain)} that stand for "
             f"{', '.join(plain)} in this order"
         )
-    return positional, keywords
+    return positional, keywords, variables
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,15 @@ class Datum:
     def text(self) -> str:
         """As a user would know it."""
         return "a table" if isinstance(self.source, Table) else str(getattr(self.source, "text", "a callable"))
+
+    @property
+    def mistaken_temperature(self) -> tuple[str, str] | None:
+        """A name in it that reads as the temperature, and the variable that this name stands for instead."""
+        if isinstance(self.source, Expression) and re.search(r"(?<![\w.])T\b", self.source.text):
+            return "T", "t"
+        if isinstance(self.source, Table) and self.source.temperature_heading:
+            return f"the column {self.source.temperature_heading}", "t"
+        return self.source.misnamed if isinstance(self.source, Function) else None
 
     def hidden(
         self, shape: tuple[int, ...], times: Array | float, points: Array,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..examples import example_path
-from . import bodies, conditions
+from . import bodies, conditions, unsupported
 from . import geometry as geometries
 from .data import Table, read_datum
 from .options import Method, Stop
@@ -125,41 +125,44 @@ class Problem:
         if isinstance(end_time := top["end_time"], str) and end_time.strip().lower() != "steady":
             raise InputError(f'end_time must be a positive number or "steady", not {shown(end_time)}')
         end_time = None if isinstance(end_time, str) else positive("end_time", end_time)
-        table = partial(self._table, folder=folder, end_time=end_time)
+        unit = _unit(top.get("temperature_unit"))
+        table = partial(self._table, folder=folder, end_time=end_time, temperature_unit=unit)
         solids, geometry = bodies.read_bodies(top, folder, _HOMES, table)
         self._files += [member.file for member in geometry.members if member.file]
         exact, names = (
             read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None,
             [body.name for body in solids],
         )
-        boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
+        for entry in (entries := _entries(top, "boundary")):
+            unsupported.refuse_rest(entry.get("on"), [name for member in geometry.members for name in member.named])
+        boundary = conditions.read_conditions(entries, geometry, names, table)
         contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
-        self._physics = Physics(
-            end_time, geometry, solids, exact, boundary, contacts, _unit(top.get("temperature_unit"))
-        )
+        self._physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit)
         _refuse_conflicts(self._physics)
         with about("method"):
             self._method_entries, self._method = tables["method"], Method.read(tables["method"], self._physics)
         with about("stop"):
             self._stop = Stop.read(tables["stop"], self._physics, folder)
 
-    def _table(self, value: Any, folder: Path, end_time: float | None) -> Table:
+    def _table(self, value: Any, key: str, folder: Path, end_time: float | None, temperature_unit: str | None) -> Table:
+        """Read `{ table = ... }` for a key, from its rows or from the file that it names."""
         value = section(value, ["table"]).get("table")
         if end_time is None:
             raise InputError('a table runs over time, but end_time is "steady"; give a value that lasts')
         if isinstance(value, list | tuple | np.ndarray):
-            name, series = "the table", rows_of_numbers("table", value, 2, 2)
+            name, series, heading = "the table", rows_of_numbers("table", value, 2, 2), ""
             if (np.diff(series[:, 0]) < 0).any():
                 raise InputError("the table's times fall; sort its rows by time")
         else:
             self._files.append(file_at("table", value, folder))
-            name, series = str(self._files[-1]), read_series(self._files[-1])
+            name, (series, heading) = str(self._files[-1]), read_series(self._files[-1], key, temperature_unit)
         if series[0, 0] > 1e-12 * end_time or series[-1, 0] < end_time * (1 - 1e-12):
+            doubt = f". Its column {heading} is read as the time, since {unsupported.ON_TEMPERATURE}" * bool(heading)
             raise InputError(
                 f"{name} covers t from {series[0, 0]:.15g} to {series[-1, 0]:.15g}, not the time span from 0 to "
-                f"{end_time:.15g}; add rows, or shorten end_time"
+                f"{end_time:.15g}; add rows, or shorten end_time{doubt}"
             )
-        return Table(series)
+        return Table(series, heading)
 
 
 def _entries(top: dict[str, Any], name: str) -> list[dict[str, Any]]:
@@ -187,7 +190,10 @@ def _refuse_conflicts(physics: Physics) -> None:
         filter(None, [*data, physics.exact, *(body.source for body in physics.bodies)]) if physics.steady else ()
     ):
         if "t" in datum.variables:
-            raise InputError(f'{datum.name} depends on the time, but end_time is "steady"; give a value that lasts')
+            message = f'{datum.name} depends on the time, but end_time is "steady"; give a value that lasts'
+            if datum.mistaken_temperature:
+                message += f". {datum.mistaken_temperature[0]} is read as the time, since {unsupported.ON_TEMPERATURE}"
+            raise InputError(message)
     for body, member in zip(physics.bodies, physics.geometry.members, strict=True):
         if physics.steady and member.exterior and body.initial.variables:
             raise InputError("initial is the temperature far away in a steady exterior, and must be a number")

@@ -14,6 +14,7 @@ from scipy import special
 from heatbem_kernels.arrays import Array
 
 from ..errors import InputError, unknown
+from .unsupported import ON_TEMPERATURE
 
 MAX_LENGTH, MAX_NESTING, MAX_CHAIN = 20_000, 50, 800
 
@@ -142,6 +143,8 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
         case ast.Name(id="pi"):
             return np.pi, []
         case ast.Name(id=name):
+            if name == "temperature":
+                raise InputError(f"unknown name 'temperature': {ON_TEMPERATURE}")
             if name not in allowed:
                 raise InputError(
                     f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed) or 'parameters'} and pi"

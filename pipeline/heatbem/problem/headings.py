@@ -1,31 +1,26 @@
-"""What the heading of a column says: its quantity, and its unit."""
+"""What the heading of a column says: the name of its quantity, and its unit."""
 
 import re
 from typing import NamedTuple
 
 _TIME_NAMES = ("t", "time", "zeit", "temps", "seconds")
 _TIME_STEMS = (*_TIME_NAMES, "tiempo", "tempo", "elapsed", "timestamp", "minutes", "hours", "days", "years")
-_SI_UNITS = {"", "s", "sec", "seconds", "m", "w/m2", "w/m^2", "w/m²", "wm-2", "wm^-2", "k/m", "-", "1"}
-_OTHER_UNIT = re.compile(
-    r"""(?<![^\W_])(
-        (?:[kmµμ]W|btu|k?cal|W(?=\s?/\s?(?:[cm]m|in|ft)))(?:\s?[/_·*]?\s?\(?(?:[cm]?m|in|ft|hr?|s)\^?-?[2²]?\)?(?![a-z]))*
-        | (?:K|°?C)/(?:[cmk]m|in|ft)
-        | (?<=^[xyz][/_])in$ | (?<=\s/\s)in$ | (?<=[^\W_][\s/_\[(])a(?=[\])]?$)
-        | [mµμun]s | msecs? | milliseconds? | mins? | minute[ns]? | h | hrs? | hours? | std | stunden | d | days? | tage
-        | weeks? | months? | yrs? | years? | jahre
-        | [mckµμun]m | (?:milli|centi|kilo)met(?:er|re)s? | inch(?:es)? | ft | feet
-    )(?![^\W_])""",
-    re.VERBOSE | re.IGNORECASE,
+_TIME_WORDS = re.compile(
+    r"(run|sim|life)?times?|\w*zeit|temps|tiempo|tempo|tijd|tid|czas|elapsed|timestamp|duration|dauer|clock"
+    r"|secs?|seconds?|sek|sekunden?|minute[ns]?|hours?|stunden?|days?|years?"
 )
+_TEMPERATURE = re.compile(r"T(?:[\W_].*|s|w|wall|surf\w*|amb\w*|inf)?|(?i:.*(?<![a-z])temp(?:erat\w*)?(?![a-z]).*)")
+_UNIT = (
+    re.compile(r"(?<!/ )\[(?P<bracketed>.*)\]"),
+    re.compile(r"\((?P<bracketed>.*)\)|(?:/|\sin\s)(?P<loose>.*)", re.IGNORECASE),
+    re.compile(r"[\s_](?P<loose>(?:deg\w*[\s_]|W[\w\s]*[\s_])?[^\s_]+)$", re.IGNORECASE),
+)
+"""Where a heading may name its unit, the likeliest first: `h [W/m2K]`; `h (W/m2K)` or `h in W/m2K`; `h_W_m2K`."""
 
 
-def _is_si(unit: str) -> bool:
-    return re.sub(r"[ *·]", "", unit.lower()) in _SI_UNITS
-
-
-def is_unit(text: str) -> bool:
-    """Whether a cell could be in a row of units."""
-    return bool(re.fullmatch(r"[\[(].*[\])]|°?[CK]|W", text) or _is_si(text) or _OTHER_UNIT.fullmatch(text))
+def names_a_temperature(name: str) -> bool:
+    """Tell whether a name reads as a temperature, as `T`, `T_surface` and `wall temp` do, but not `t`."""
+    return bool(_TEMPERATURE.fullmatch(name))
 
 
 class Heading(NamedTuple):
@@ -41,20 +36,38 @@ class Heading(NamedTuple):
 
     @staticmethod
     def joined(name: str, unit: str) -> str:
-        """A heading and the cell below it, in a row of units."""
-        return f"{name} [{unit.strip('[]()')}]" if unit[:1] in "[(" else f"{name} / {unit}"
+        """Join a heading and the cell below it, in a row of units."""
+        return f"{name} [{unit[1:-1]}]" if unit[:1] in "[(" else f"{name} / {unit}"
+
+    @property
+    def words(self) -> list[str]:
+        """The words before its unit, in lower case."""
+        return re.findall(r"[^\W_]+", re.split(r"[\[(/]|\sin\s", self.text.lower())[0])
+
+    @property
+    def has_word_of_time(self) -> bool:
+        """Whether it names a time in more than the letter t, which may also stand for a temperature."""
+        return any(map(_TIME_WORDS.fullmatch, self.words))
+
+    @property
+    def is_flux(self) -> bool:
+        return bool(re.search(r"flux|derivative", self.name))
 
     @property
     def is_value(self) -> bool:
-        return bool(re.search(r"flux|derivative", self.name)) or self.name in ("q", "value")
+        return self.is_flux or self.name in ("q", "value")
 
     @property
-    def bracketed(self) -> str | None:
-        """A unit in brackets that is not SI."""
-        unit = re.search(r"[\[(](.*)[\])]", self.text)
-        return unit[1] if unit and not _is_si(unit[1]) else None
+    def unit(self) -> str:
+        """The text in the place of its unit, which need not be one. A heading of one word may be its own unit."""
+        match = self._unit_match
+        return match[match.lastgroup or 0].strip() if match else self.text
 
     @property
-    def foreign_units(self) -> list[str]:
-        """The units that it names, in any way, and that are not SI."""
-        return [unit.strip() for unit in _OTHER_UNIT.findall(self.text)]
+    def is_bracketed(self) -> bool:
+        """Whether the unit stands in brackets, and so is surely meant as one."""
+        return bool((match := self._unit_match) and match.lastgroup == "bracketed")
+
+    @property
+    def _unit_match(self) -> re.Match[str] | None:
+        return next(filter(None, (pattern.search(self.text) for pattern in _UNIT)), None)

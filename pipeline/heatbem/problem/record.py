@@ -17,6 +17,7 @@ from .assembly import Assembly
 from .conditions import DATA, FLUXES, Condition
 from .data import Absent, Datum, Function, Table, read_datum
 from .expressions import Expression
+from .fingerprint import Constants
 from .geometry import Geometry, read_geometry
 from .model import Model
 from .options import Method
@@ -175,7 +176,7 @@ def _describe(model: Model, datum: Datum, facets: Array | None, solid: Solid | N
     # Positive weights keep the sums from cancelling, so they compare across machines.
     weights = np.outer(np.sqrt([2, 3, 5, 7]), np.arange(len(values))) % 1
     sums = np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])
-    return {"callable": {"constants": source.constants(), "samples": sums.tolist()}}
+    return {"callable": {"constants": Constants(source.function), "samples": sums.tolist()}}
 
 
 def differences(stored: Any, given: Any, key: str = "") -> list[str]:
@@ -184,7 +185,7 @@ def differences(stored: Any, given: Any, key: str = "") -> list[str]:
         if "callable" in stored and "callable" in given:
             a, b = stored["callable"], given["callable"]
             same = np.allclose(a["samples"], b["samples"], rtol=0, atol=1e-11 * np.abs(a["samples"]).max())
-            return [] if same and a["constants"] == b["constants"] else [f"{key} (the Python callable has changed)"]
+            return [] if same and b["constants"].match(a["constants"]) else [f"{key} (the Python callable has changed)"]
         if "table" in stored and "table" in given:
             return [] if stored == given else [f"{key} (the table has changed)"]
         names = {**stored, **given}

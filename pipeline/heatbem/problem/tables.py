@@ -1,8 +1,7 @@
-"""Numeric CSV files, as people and spreadsheets save them."""
+"""Which columns of a CSV file are which: the time and the value of a table, or the coordinates of probe points."""
 
-import csv
-import re
 import warnings
+from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,186 +10,181 @@ import numpy as np
 from heatbem_kernels.arrays import Array
 
 from ..errors import InputError
-from .headings import Heading, is_unit
-from .text import read_text
-
-MAX_MEGABYTES = 100
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,' eE+-]*|[-+]?(nan|inf)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0!
-_LABEL = re.compile(r"#(\w|\s\d)")
-_SUMMARY = re.compile(
-    r"(grand |sub)?total|sum|summe|gesamt|somme|mean|average|avg|mittel(wert)?|moyenne|m(in|ax)(imum)?"
-)
-
-Rows = list[tuple[int, list[str]]]
-"""Each row's line number and cells."""
+from .headings import Heading, names_a_temperature
+from .sheets import Sheet, read_sheet
+from .units import LENGTH, TEMPERATURE_UNITS, TIME, Quantity, known_unit
 
 
-class Sheet(NamedTuple):
-    path: Path
-    header: list[str]  # as written; empty if there is none
-    rows: Rows
-    delimiter: str
-    above: list[str]  # the two rows before the numbers, whose units may be in no column's header
+class _Key(NamedTuple):
+    """A key of the problem file that may be a table."""
 
-    @property
-    def headings(self) -> list[Heading]:
-        return [Heading.of(text) for text in self.header]
-
-    def column(self, name: str) -> list[int]:
-        """Those that have this name; failing that, those whose name begins with it, as `x_mm` does."""
-        named = [index for index, heading in enumerate(self.headings) if heading.name == name]
-        return named or [index for index, heading in enumerate(self.headings) if heading.stem == name]
-
-    def numbers(self, columns: list[int]) -> Array:
-        """(row, column). A decimal comma is accepted; a mark that may also group thousands is not guessed at."""
-        self._check_units(columns)
-        for line, row in self.rows[-3:]:
-            if label := next((cell for cell in row if _SUMMARY.fullmatch(cell.lower().rstrip(":"))), None):
-                warnings.warn(
-                    f"{self.path}, line {line}: the row {label!r} is read as data, like any other", stacklevel=2
-                )
-        cells = [(line, row[c] if c < len(row) else "") for line, row in self.rows for c in columns]
-        for line, cell in cells:
-            if not _NUMBER.fullmatch(cell):
-                fault = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(f"{self.path}, line {line}: {fault}; write numbers like 1234.5, without separators")
-        self._refuse_ambiguous(cells)
-        values = np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(-1, len(columns))
-        if not np.isfinite(values).all():
-            line, cell = cells[int(np.isfinite(values).argmin())]
-            raise InputError(f"{self.path}, line {line}: {cell[:40]!r} is too large")
-        return values
-
-    def _check_units(self, columns: list[int]) -> None:
-        headings = [self.headings[column] for column in columns] if self.header else []
-        for heading in headings:
-            if heading.bracketed:
-                raise InputError(
-                    f"{self.path}: column {heading.text!r} has the unit {heading.bracketed!r}, and heatbem converts no "
-                    "units; give the values in the problem's units, and take the unit out of the header"
-                )
-        units = [unit for heading in headings for unit in heading.foreign_units]
-        for unit in dict.fromkeys(units or (unit for text in self.above for unit in Heading.of(text).foreign_units)):
-            warnings.warn(
-                f"{self.path} names the unit {unit!r}, which is not converted: its numbers are taken to be in the "
-                "problem's units",
-                stacklevel=2,
-            )
-
-    def _refuse_ambiguous(self, cells: list[tuple[int, str]]) -> None:
-        points, commas = ([(line, cell) for line, cell in cells if mark in cell] for mark in ".,")
-        if points and commas:
-            raise InputError(
-                f"{self.path}: line {points[0][0]} has {points[0][1]!r} and line {commas[0][0]} has {commas[0][1]!r}; "
-                "use one decimal mark, and no thousands separators"
-            )
-        # Semicolons suggest a decimal comma, anything else a decimal point.
-        doubtful = points if self.delimiter == ";" else commas
-        if doubtful and all(_GROUPED.fullmatch(cell) for _, cell in doubtful):
-            line, cell = doubtful[0]
-            raise InputError(
-                f"{self.path}, line {line}: {cell!r} is ambiguous, as its mark may be decimal or group thousands; "
-                "save the file with commas between columns, decimal points and no thousands separators"
-            )
+    unit: str  # empty for a temperature
+    symbols: tuple[str, ...]  # other names of its column
 
 
-def read_sheet(path: Path) -> Sheet:
-    rows, delimiter = _cells(path)
-    first = _first_data_row(rows, delimiter)
-    above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1 and not _is_struck_out(row)]
-    header = above[-1] if above else []
-    if len(above) > 1 and all(map(is_unit, header)) and not all(map(is_unit, above[-2])):
-        header = [Heading.joined(name, unit) for name, unit in zip(above[-2], header, strict=False)]
-    body = [(number, row) for number, row in rows[first:] if not _is_comment(row, rows[first][1]) and row not in above]
-    # A header that is not divided as the rows are cannot be matched with the columns.
-    loose = [] if body and len(header) == len(body[0][1]) else [" ".join(row) for _, row in rows[:first][-2:]]
-    loose += [cell for _, row in rows[:first][-1:] if row not in above for cell in row if is_unit(cell.strip(",;"))]
-    if not body:
-        return Sheet(path, header, body, delimiter, loose)
-    used = sorted({column for _, row in body for column, cell in enumerate(row) if cell})
-    if header and used[-1] >= len(header) and delimiter == ",":
-        line = next(number for number, row in body if any(row[len(header) :]))
-        raise InputError(
-            f"{path}, line {line} has more cells than the header; with decimal commas, separate by semicolons"
-        )
-    header = [header[column] if column < len(header) else "" for column in used] if header else []
-    body = [(number, [row[column] for column in used if column < len(row)]) for number, row in body]
-    return Sheet(path, header, body, delimiter, loose)
+_KEYS = {
+    "heat_flux": _Key("W/m²", ("flux", "q")),
+    "normal_derivative": _Key("K/m", ("derivative", "flux")),
+    "convection": _Key("W/m²K", ("h", "htc", "alpha")),
+    "conductance": _Key("W/m²K", ("h", "htc")),
+    "emissivity": _Key("1", ("epsilon", "eps")),
+    "heat_source": _Key("W/m³", ("source", "q", "s")),
+    "ambient": _Key("", ("t_ambient", "t_amb", "t_inf", "temperature", "temp")),
+    "temperature": _Key("", ("temp",)),
+}
+_FLUX_KEYS = ("heat_flux", "normal_derivative")
 
 
-def _is_struck_out(row: list[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell.lstrip("# ")) for cell in row) and row[0].startswith("#")
+class _Rank(IntEnum):
+    """How strongly a heading says that its column is the time."""
+
+    VALUE = 0  # flux, or T [°C]
+    UNNAMED = 1  # load
+    AMBIGUOUS = 2  # T or t_amb, which may be temperatures
+    MENTION = 3  # simulation time, but also load per day
+    SYMBOL = 4  # t or s
+    NAME = 5  # time, Uhrzeit, or T [s]
 
 
-def _is_comment(row: list[str], first: list[str]) -> bool:
-    """In a column of labels, `#2` is a label. `first` is the first row of data."""
-    has_label = _LABEL.match(row[0]) and not _NUMBER.fullmatch(first[0]) and len(row) == len(first)
-    return bool(_COMMENT.match(row[0])) and not (has_label and any(map(_NUMBER.fullmatch, row)))
+class Series(NamedTuple):
+    rows: Array  # (row, 2): the times and the values
+    temperature_heading: str  # the heading of the times if it reads as a temperature, and otherwise empty
 
 
-def _cells(path: Path) -> tuple[Rows, str]:
-    """The rows that are not empty, and the delimiter that most rows of numbers have."""
-    text = read_text(path, MAX_MEGABYTES).replace("\u2212", "-")
-    lines = {number: line.strip(" ") for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')}
-    sample = [line for line in lines.values() if re.match(r"[\s\"',;|]*[-+.\d]", line)] or list(lines.values())[-1:]
-    sample = sample[-50:]
-    delimiter = next((mark for mark in ";\t|," if sum(mark in line for line in sample) > len(sample) / 2), " ")
-    try:
-        parsed = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines.values()]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a CSV file: {error}") from None
-    return list(zip(lines, ([cell.strip().strip("'") for cell in row] for row in parsed), strict=True)), delimiter
-
-
-def _heads_labels(header: list[str]) -> bool:
-    """Whether it names a time, but not in its first column."""
-    stems = [Heading.of(text).stem for text in header]
-    return "t" in stems and stems[0] not in ("t", "x", "y", "z") and len(header) > 2
-
-
-def _first_data_row(rows: Rows, delimiter: str) -> int:
-    """Where titles and headers end."""
-
-    def is_data(row: list[str], before: list[str]) -> bool:
-        filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
-        needed = filled if delimiter == " " else 2  # at spaces, any title falls apart into words and numbers
-        labelled = _LABEL.match(row[0]) and len(before) == len(row) and _heads_labels(before)
-        return (
-            filled > 1
-            and (bool(labelled) or not _COMMENT.match(row[0]))
-            and (numeric >= needed or bool(_NUMBER.fullmatch(row[0])))
-        )
-
-    pairs = zip((row for _, row in rows), [[], *(row for _, row in rows)], strict=False)
-    first = next((index for index, pair in enumerate(pairs) if is_data(*pair)), len(rows))
-    has_number = [any(map(_NUMBER.fullmatch, row)) for _, row in rows[:first]]
-    if has_number[-2:] == [False, True] and len(rows[first - 2][1]) == len(rows[first - 1][1]) > 1:
-        first -= not _COMMENT.match(rows[first - 1][1][0])  # a first row with a bad cell, under its header
-    return first
-
-
-def read_series(path: Path) -> Array:
-    """(row, 2): times and values."""
+def read_series(path: Path, key: str = "heat_flux", temperature_unit: str | None = None) -> Series:
+    """Read the table for a key of the problem file. `temperature_unit` is the problem's: "C", "K" or None."""
     sheet = read_sheet(path)
-    width = max((sum(map(bool, row)) for _, row in sheet.rows), default=0)
     if len(sheet.rows) < 2:
         raise InputError(f"{path} has fewer than two rows of numbers; it needs two columns, time and value")
-    times, values = sheet.column("t"), [index for index, heading in enumerate(sheet.headings) if heading.is_value]
-    if width == 2:
-        columns = [1, 0] if times == [1] or not times and values == [0] else [0, 1]
-    elif len(times) == len(values) == 1:
-        columns = times + values
-    else:
-        raise InputError(f"{path} has {width} columns; keep only time and value, or name them 't' and 'flux'")
-    series = sheet.numbers(columns)
-    if (falls := np.diff(series[:, 0]) < 0).any():
+    width = max(sum(map(bool, row)) for _, row in sheet.rows)
+    time, value = _of_two_columns(sheet, key) if width == 2 else _of_many_columns(sheet, key, width)
+    temperature_heading = _check_headings(sheet, time, value, key) if sheet.header else ""
+    quantity = Quantity(key, _KEYS[key].unit or known_unit(temperature_unit or "") or "")
+    rows = sheet.numbers([time, value], [TIME, quantity])
+    if (falls := np.diff(rows[:, 0]) < 0).any():
         raise InputError(
             f"{path}, line {sheet.rows[int(falls.argmax()) + 1][0]}: the time falls; sort the rows by time"
         )
-    return series
+    return Series(rows, temperature_heading)
+
+
+def _time_rank(heading: Heading, key: str) -> _Rank:
+    """Say how strongly a heading names the time, in a table for this key."""
+    unit, name = known_unit(heading.unit), "_".join(heading.words)
+    if heading.has_word_of_time and (heading.name == "t" or unit not in TEMPERATURE_UNITS):
+        if heading.stem == "t" or len(heading.words) == 1:
+            return _Rank.NAME
+        return _Rank.VALUE if heading.is_value else _Rank.MENTION
+    if heading.is_value or name in (key, *_KEYS[key].symbols) or unit in TEMPERATURE_UNITS:
+        return _Rank.VALUE
+    if unit == "s" and not heading.text.lower().endswith("_s"):  # T_s may be the temperature of a surface.
+        return _Rank.SYMBOL if name == "s" else _Rank.NAME
+    if heading.stem != "t":
+        return _Rank.UNNAMED
+    return _Rank.SYMBOL if heading.name == "t" and heading.text.lstrip("# ").startswith("t") else _Rank.AMBIGUOUS
+
+
+def _could_be_time(values: Array) -> bool:
+    """Tell whether a column starts by zero and rises, as the times of a table must."""
+    return bool(values[-1] > 0 and values[0] <= 1e-12 * values[-1] and (np.diff(values) >= 0).all())
+
+
+def _of_two_columns(sheet: Sheet, key: str) -> tuple[int, int]:
+    """Return the columns of the time and of the value. The time is first, unless the header says otherwise."""
+    first, second = [_time_rank(heading, key) for heading in sheet.headings[:2]] or [_Rank.UNNAMED] * 2
+    if second <= first and not (first == second == _Rank.AMBIGUOUS and sheet.column("t") == [1]):
+        return 0, 1
+    is_named = second == _Rank.NAME or second == _Rank.SYMBOL and first != _Rank.MENTION
+    if sheet.aligned and (is_named or sheet.headings[0].is_value):
+        return 1, 0
+    # The header leaves a doubt, which the numbers may settle.
+    if not _could_be_time(sheet.glimpse(1)):
+        return 0, 1
+    if first == _Rank.VALUE:
+        return 1, 0
+    # Where the key is no temperature, a plain T cannot well be its value.
+    is_plain_t = bool(_KEYS[key].unit) and sheet.column("t") == [1] and sheet.headings[1].name == "t"
+    in_order = _could_be_time(sheet.glimpse(0))
+    time = 0 if in_order and not (is_plain_t and first <= _Rank.AMBIGUOUS) else 1
+    if in_order or second == _Rank.AMBIGUOUS:
+        _warn_of_doubt(sheet, time)
+    return time, 1 - time
+
+
+def _warn_of_doubt(sheet: Sheet, time: int) -> None:
+    warnings.warn(
+        f"{sheet.path}: the header does not say which column is the time, and {sheet.header[time]!r} is taken; head "
+        "the right one `time`",
+        stacklevel=2,
+    )
+
+
+def _time_columns(sheet: Sheet, key: str) -> list[int]:
+    """Return the columns, of more than two, that have the best claim to be the time."""
+    ranks, plain = [_time_rank(heading, key) for heading in sheet.headings], sheet.column("t")
+    if len(plain) == 1 and ranks[plain[0]] >= _Rank.SYMBOL:
+        return plain
+    named = [column for column, rank in enumerate(ranks) if rank >= _Rank.AMBIGUOUS]
+    possible = [column for column in named if _could_be_time(sheet.glimpse(column))] or named
+    claims = {column: (ranks[column], column in plain) for column in possible}
+    best = [column for column in possible if claims[column] == max(claims.values())]
+    if len(plain) == 1 and plain[0] in possible and plain != best:
+        _warn_of_doubt(sheet, best[0])
+    return best[:1] if len(plain) == 1 else best
+
+
+def _of_many_columns(sheet: Sheet, key: str, width: int) -> tuple[int, int]:
+    """Return the columns of the time and of the value, which the header must name."""
+    times = _time_columns(sheet, key)
+    numeric = [c for c in range(len(sheet.header)) if c not in times and not np.isnan(sheet.glimpse(c)).all()]
+    values = _value_columns({column: sheet.headings[column] for column in numeric}, key)
+    if len(times) != 1 or len(values) != 1:
+        rivals = [repr(sheet.header[column]) for column in (values if len(times) == 1 else times)]
+        doubt = f", of which {' and '.join(rivals)[:120]} could be meant" if rivals else ""
+        raise InputError(
+            f"{sheet.path} has {width} columns{doubt}; keep only time and value, or name them 't' and {key!r}"
+        )
+    if not sheet.aligned:
+        warnings.warn(
+            f"{sheet.path}: the words of the header do not match the columns one to one, and the columns "
+            f"{times[0] + 1} and {values[0] + 1} are taken for the time and {key}; separate the columns by commas",
+            stacklevel=2,
+        )
+    return times[0], values[0]
+
+
+def _value_columns(headings: dict[int, Heading], key: str) -> list[int]:
+    """Return the columns whose headings fit the key best."""
+    names = {column: "_".join(heading.words) for column, heading in headings.items()}
+    fluxes = [column for column, heading in headings.items() if heading.is_value]
+    choices = (
+        [column for column, name in names.items() if name == key],
+        fluxes if key in _FLUX_KEYS and len(fluxes) == 1 else [],
+        [column for column, name in names.items() if name == "value"],
+        [column for column, name in names.items() if f"_{key}_" in f"_{name}_"],
+        *([column for column, name in names.items() if name == symbol] for symbol in _KEYS[key].symbols),
+        [column for column, name in names.items() if name == "t" and not _KEYS[key].unit],
+        fluxes,
+    )
+    return next(filter(None, choices), [])
+
+
+def _check_headings(sheet: Sheet, time: int, value: int, key: str) -> str:
+    """Object to headings that name other quantities. Return that of the time if it reads as a temperature."""
+    of_time, of_value = sheet.headings[time], sheet.headings[value]
+    if of_value.is_flux and key not in _FLUX_KEYS:
+        warnings.warn(
+            f"{sheet.path}: the column {of_value.text!r} is read as {key}; if that is meant, head it {key!r}",
+            stacklevel=2,
+        )
+    in_degrees = known_unit(of_time.unit) in TEMPERATURE_UNITS
+    if in_degrees and of_time.is_bracketed:
+        raise InputError(
+            f"{sheet.path}: the column {of_time.text!r} is in the place of the time. A table runs over time, and data "
+            "that depend on the temperature are not modelled"
+        )
+    is_doubtful = _time_rank(of_time, key) != _Rank.NAME and (in_degrees or names_a_temperature(of_time.text))
+    return of_time.text if is_doubtful else ""
 
 
 def read_points(path: Path, dim: int, steady: bool = False) -> Array:
@@ -204,16 +198,16 @@ def read_points(path: Path, dim: int, steady: bool = False) -> Array:
 
 
 def _coordinates(sheet: Sheet, wanted: list[str], found: dict[str, list[int]]) -> Array:
-    path = sheet.path
+    path, quantities = sheet.path, [TIME if name == "t" else LENGTH for name in wanted]
     if not any(found.values()) and sheet.rows and all(sum(map(bool, row)) == len(wanted) for _, row in sheet.rows):
         if sheet.header and sheet.delimiter != " " and all(heading.name for heading in sheet.headings):
             raise InputError(f"{path}: the header is {','.join(sheet.header)[:80]!r}; it must name {','.join(wanted)}")
-        return sheet._replace(header=[]).numbers(list(range(len(wanted))))
+        return sheet._replace(header=[]).numbers(list(range(len(wanted))), quantities)
     for name in wanted:
         if len(found[name]) != 1:
             fault = "more than one column" if found[name] else "no column"
             raise InputError(f"{path} has {fault} {name!r}; the header must name {','.join(wanted)}")
     heights = [index for index in found["z"] if sheet.headings[index].name == "z"]
-    if "z" not in wanted and heights and sheet.numbers(heights[:1]).any():
+    if "z" not in wanted and heights and sheet.numbers(heights[:1], [LENGTH]).any():
         raise InputError(f"{path} has a column z, but the problem is two-dimensional; remove it")
-    return sheet.numbers([found[name][0] for name in wanted])
+    return sheet.numbers([found[name][0] for name in wanted], quantities)

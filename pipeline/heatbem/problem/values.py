@@ -12,6 +12,7 @@ from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import GeometryError
 
 from ..errors import InputError, unknown
+from . import unsupported
 
 
 @contextmanager
@@ -36,8 +37,11 @@ def section(value: Any, known: Iterable[str], elsewhere: Mapping[str, str] | Non
     for key, entry in value.items():
         name = str(key).strip().lower()
         if name not in known:
-            home = (elsewhere or {}).get(name)
-            raise InputError(f"the key {name!r} belongs {home}" if home else unknown("key", name, known))
+            if home := (elsewhere or {}).get(name):
+                raise InputError(f"the key {name!r} belongs {home}")
+            if name in unsupported.KEYS:
+                raise InputError(f"the key {name!r} is not supported: {unsupported.KEYS[name]}")
+            raise InputError(unknown("key", name, known))
         if name in entries:
             raise InputError(f"the key {name!r} is given twice")
         entries[name] = entry
