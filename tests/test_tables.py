@@ -147,6 +147,14 @@ def test_each_key_finds_its_column_in_a_log(tmp_path_factory, headings, separato
     assert read_series(path, key).rows.tolist() == [[0, first], [10, last]]
 
 
+def test_a_capital_t_among_several_columns(tmp_path, recwarn):
+    assert with_table(tmp_path, "Uhrzeit,T,note\n0,0,a\n10,50,b\n", "ambient")[1] == [[0, 0], [10, 50]]
+    assert with_table(tmp_path, "DAY,T,FLUX\n1,0,3\n2,10,4\n", "heat_flux")[1] == [[0, 3], [10, 4]]
+    assert not recwarn
+    with pytest.warns(UserWarning, match="which column is the time, and 's' is taken"):
+        assert with_table(tmp_path, "s,T,flux\n0,0,3\n10,50,4\n", "heat_flux")[1] == [[0, 3], [10, 4]]
+
+
 def test_headings_of_several_words_between_spaces(tmp_path, recwarn):
     rows = "\n0 1 2\n10 3 4\n"
     assert with_table(tmp_path, "# elapsed time in s heat flux ambient" + rows, "ambient")[1] == [[0, 2], [10, 4]]

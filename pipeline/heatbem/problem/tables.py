@@ -128,7 +128,9 @@ def _time_columns(sheet: Sheet, key: str) -> list[int]:
     possible = [column for column in named if _could_be_time(sheet.glimpse(column))] or named
     claims = {column: (ranks[column], column in plain) for column in possible}
     best = [column for column in possible if claims[column] == max(claims.values())]
-    if len(plain) == 1 and plain[0] in possible and plain != best:
+    # A T that loses to another time needs no remark if it is the temperature that the key wants.
+    is_wanted = not _KEYS[key].unit and not any(heading.is_value for heading in sheet.headings)
+    if len(plain) == 1 and plain[0] in possible and plain != best and not is_wanted:
         _warn_of_doubt(sheet, best[0])
     return best[:1] if len(plain) == 1 else best
 
