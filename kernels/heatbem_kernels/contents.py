@@ -15,22 +15,24 @@ from .sources.potential import tested_tables
 from .sources.spreading import Spreading
 
 
-def contents(temperature: Temperature, spreading: Spreading, at_start: float, totals: Array, times: Array) -> Array:
-    """∫_Ω (U - level) at rising times > 0, which is `at_start` at first. `totals` are ∫_Ω f of the source's factors."""
-    equation, mesh, shapes, source = (
-        temperature.equation,
-        temperature.mesh,
-        temperature.equation.shapes,
-        temperature.equation.source,
-    )
+def contents(
+    temperatures: list[Temperature], spreading: Spreading, at_start: float, totals: Array, times: Array
+) -> Array:
+    """Return (temperature, time): ∫_Ω (U - level) at rising times > 0, for solutions of one equation on one mesh.
+
+    It is `at_start` at first. `totals` are ∫_Ω f of the source's factors.
+    """
+    equation, mesh = temperatures[0].equation, temperatures[0].mesh
+    shapes, source, (rates, fit) = equation.shapes, equation.source, spreading.exponentials
     states = [None, *[equation.initial] * bool(equation.initial), *(source.states if source else [])]
-    rates, fit = spreading.exponentials
     tables = tested_tables(spreading.for_contents, states, mesh.columns.corners, shapes)
     tables *= simplices.measures(mesh.columns.corners)[:, None, None]
 
-    densities = np.concatenate([temperature.flux * equation.direct, temperature.level - temperature.u], axis=2)
-    powers = np.linalg.inv(np.vander(shapes.time.nodes[:, 0], increasing=True)) @ densities
-    found = remembered(mesh.times, powers, mesh.columns.column, np.concatenate(tables[0], axis=1) @ fit, rates, times)
+    modes, found = np.concatenate(tables[0], axis=1) @ fit, np.empty((len(temperatures), len(times)))
+    to_powers = np.linalg.inv(np.vander(shapes.time.nodes[:, 0], increasing=True))
+    for index, own in enumerate(temperatures):
+        densities = np.concatenate([own.flux * equation.direct, own.level - own.u], axis=2)
+        found[index] = remembered(mesh.times, to_powers @ densities, mesh.columns.column, modes, rates, times)
 
     simplex, is_cut = mesh.simplex[mesh.columns.start[:-1]], np.zeros(len(mesh.forest.parent), bool)
     for _, ancestor in mesh.forest.ancestors(simplex):  # columns overlap; those never cut tile the surface

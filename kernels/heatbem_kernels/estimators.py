@@ -124,14 +124,14 @@ def rough_directions(shapes: Shapes, flux: Array) -> Array:
     return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300) * [bool(shapes.time.degree), 1]
 
 
-def _warming(mesh: Mesh, shapes: Shapes) -> Array:
+def warming(mesh: Mesh, shapes: Shapes) -> Array:
     """(element, 2): the temperature that a unit flux makes, if it is orthogonal to that direction's polynomials."""
     return widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
 
 
 def missed_temperatures(mesh: Mesh, shapes: Shapes, flux: Array, largest: Array) -> Array:
     """(element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
-    return largest[:, None] * rough_directions(shapes, flux) * _warming(mesh, shapes)
+    return largest[:, None] * rough_directions(shapes, flux) * warming(mesh, shapes)
 
 
 def missed_by_conditions(mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, zero: float) -> Array:
@@ -143,9 +143,9 @@ def missed_by_conditions(mesh: Mesh, shapes: Shapes, data: Conditions, largest: 
         *(abs(values).max(axis=(1, 2))[:, None] + size[:, None] for values, size in zip(data, largest, strict=True))
     )
     radiating = 4 * (zero + tops.ambient) ** 3
-    slope, warming = tops.convection + radiating * tops.emissivity, _warming(mesh, shapes)
-    warming = warming / (1 + warming * np.maximum(data.convection.min(axis=(1, 2)), 0)[:, None])
-    return np.stack([g + warming * (q + slope * a), warming * (h + radiating * e)], axis=1)
+    slope, rises = tops.convection + radiating * tops.emissivity, warming(mesh, shapes)
+    rises = rises / (1 + rises * np.maximum(data.convection.min(axis=(1, 2)), 0)[:, None])
+    return np.stack([g + rises * (q + slope * a), rises * (h + radiating * e)], axis=1)
 
 
 def slope_changes(data: Conditions, u: Array, jumps: Array, zero: float) -> Array:

@@ -78,6 +78,13 @@ Their distance from a circle is a wave of length 2 α R, with a root mean square
 perturbation gives its square times its wave number, 0.07 α³ R; exact solutions on discs give up to 0.06.
 """
 
+FACET_SUM = 1 / 3
+"""The error that the curved faces of a body make together, over the heat that they hinder times size / (k · volume).
+
+That is the fall of temperature along a bar through which this heat has to flow back. Its ends are off by half of it
+if all faces hinder the same flow, and by 2/π of that if the flow turns.
+"""
+
 FACET_KINK = 2 / np.pi
 """The error over α times the temperature range, in a heated layer that is much thinner than a facet is wide.
 
@@ -86,7 +93,14 @@ At a vertex, the two heated sides enclose π - 2α in place of π, and the tempe
 
 RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5
 """The most that the kinks add to an element's indicators, over α² R |∇U|; and to a point's difference to the reference,
-over the facets' error there. Both were measured on discs whose exact solution the elements contain."""
+over the facets' error there. Both were measured on discs whose exact solution the elements contain.
+
+So much of a difference is no reason to cut an element, and gets no safety factor. But it may be a true error, as at a
+kink of the data. So it is added to the facets' error, which more sides lower.
+"""
+
+FLAT_SHARE = 0.5
+"""The share of that part of an element's difference which reaches the temperature: the jump of the double layer."""
 
 # The integrals
 
@@ -105,7 +119,25 @@ BLIND_BORE = 12.0
 W is nearly blind to a temperature that is alike all around a bore, and its least eigenvalue falls like 1 / n².
 """
 
+# The independent check
+
+CHECK_SAFETY = 2.0
+"""Where the check finds more than the estimate, the bar grows by so many times the excess.
+
+The check measures the error itself and not a bound on it. It counts one mirror image, where a corner has three.
+"""
+
+CHECK_GROSS = 3.0
+"""A run to a `tolerance` has no accuracy in degrees. The check overrules it if it finds more than so many times both
+the estimate and that share of the range. The estimate from the residual is only a guide, and may be half the error."""
+
 # The report
+
+MEAN_UNCANCELLED = 0.25
+"""The share of the error bars of a body's points that its mean temperature has, besides its change to the reference.
+
+That change may cancel by chance. A point's bar is three or four times its own change, so this is that change's size.
+"""
 
 FLOW_SAFETY, FLOW_UNCANCELLED = 3.0, 0.1
 """The error of a heat flow over its change from the solution to the reference, and over the sum of that change's

@@ -79,8 +79,8 @@ def _influence(
                 in_time = 1 / (1 + model.rate * away * paces[e] / squared_widths[e, 0])
                 in_space = 1 / (1 + model.rate * (square + waited * paces[e]) / squared_widths[e, 1])
                 brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
-                early = at_start[e] / (1 + model.rate * elapsed / duration) / (1 + square / elapsed) ** 2
-                early *= max(in_time, lasting[e])
+                early = at_start[e] / (1 + model.rate * elapsed / duration)
+                early *= max(in_time / (1 + square / elapsed) ** 2, lasting[e])  # a net heat only spreads
                 near = max(hidden[e, 0] * in_time**2, early), hidden[e, 1] * in_space**1.5 * brief
                 far = in_time * math.sqrt(in_time), brief * in_space ** (model.singular_power if carries[e] else 1.0)
                 for direction in range(2):

@@ -20,6 +20,7 @@ from .basis import Basis, basis
 from .halo import Halo
 from .media import twins
 from .mesh import Mesh
+from .quadrature import gauss
 from .sharing import Sharing
 from .team import Team, agreed
 
@@ -73,6 +74,15 @@ class Shapes(NamedTuple):
         """A broken function at the same reference times (n, 1) and nodes (m, d - 1) of every element."""
         flat = values.reshape(len(values), -1) @ np.kron(self.time(times), self.space(nodes)).T
         return flat.reshape(len(values), len(times), len(nodes))
+
+    def passed(self, mesh: Mesh, time: float) -> Array:
+        """Return (element, time node): the weights that give a function's integral up to a time, over the duration."""
+        shares, (nodes, weights) = mesh.shares_at(time)[0], gauss(self.time.size)
+        passed, current = np.outer(shares, self.time.mass.sum(axis=0)), np.flatnonzero((shares > 0) & (shares < 1))
+        passed[current] = (
+            self.time(shares[current, None, None] * nodes).swapaxes(1, 2) @ weights * shares[current, None]
+        )
+        return passed
 
     def on_finer(self, mesh: Mesh, values: Array, finer: Mesh) -> Array:
         """The same broken function on a refinement of its mesh."""

@@ -88,7 +88,7 @@ def _exercise() -> None:
         History(np.arange(2.0), np.ones((1, 1, POWERS))),
     )
     heated = replace(equation, source=Source(spreading, history, [Factor(None, 1.0)], 0.0))
-    contents(Temperature(heated, mesh, ones, ones), spreading, 0.0, times, times)
+    contents([Temperature(heated, mesh, ones, ones)], spreading, 0.0, times, times)
     first_hits(mesh.columns.corners, points, points)
     influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Jumps.NONE, times, points)
 

@@ -29,13 +29,16 @@ def settle(corners: Array, points: Array, tolerance: float) -> tuple[Array, Arra
     onto a face and then sinks a hundredth as far, which keeps it inside even at a sharp edge.
     """
     point, simplex, feet = touched(corners, points, tolerance)
-    faces = corners[simplex]
-    inward = simplices.place(faces, np.array([[0.3137, 0.2793]])[:, : points.shape[1] - 1])[:, 0] - feet
-    inward /= np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), _SLIDE)
     moved, touching = points.copy(), np.zeros(len(points), bool)
-    moved[point] = feet + _SLIDE * inward - _SINK * simplices.normals(faces)
-    touching[point] = True
+    moved[point], touching[point] = just_inside(corners[simplex], feet), True
     return moved, touching
+
+
+def just_inside(corners: Array, feet: Array) -> Array:
+    """Return a point of each simplex, moved as `settle` moves it."""
+    inward = simplices.place(corners, np.array([[0.3137, 0.2793]])[:, : feet.shape[1] - 1])[:, 0] - feet
+    inward /= np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), _SLIDE)
+    return feet + _SLIDE * inward - _SINK * simplices.normals(corners)
 
 
 def touched(corners: Array, points: Array, reach: Array | float) -> tuple[Array, Array, Array]:

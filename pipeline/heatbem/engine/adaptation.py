@@ -84,6 +84,9 @@ def _refined(job: Job, step: int) -> Mesh:
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
         return job.mesh(before).halved()
+    if job.overruling(before):
+        in_time, in_space = job.read(f"{before}/check", "cuts")["cuts"].T
+        return closed(job.mesh(before).bisected(in_time, in_space > 0)[0], not model.jumps)
     solution, allowed = StepSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
     if job.goal(step - 1).is_accuracy:

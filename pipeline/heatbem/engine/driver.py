@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..errors import InputError
 from ..problem.options import Stop
 from ..progress import Progress
 from ..store.figures import Figures
@@ -24,11 +25,14 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
         plan = steps.plan(step, size, last)
         steps.provide(plan, plan.halve())
         last = steps.finish(plan, plan.solve() | plan.estimate() | plan.mark() | plan.solve_halved())
-        # Steps that are already there are checked and mended, whatever the limits are now.
-        if not steps.was_finished(step + 1) and (reason := limits.reached(last)):
+        # Steps that are already there are mended, whatever the limits are now.
+        is_latest = not steps.was_finished(step + 1)
+        if steps.was_checked(last) or is_latest and limits.calls_for_check(last):
+            last = steps.check(plan, last)
+        if is_latest and (reason := limits.reached(last)):
             return reason, last
         if (finer := steps.refine(step + 1, limits.max_dofs)) is None:
-            return "max_dofs", last
+            return "max_dofs", steps.check(plan, last) if size.reference else last
         step, size = step + 1, finer
 
 
@@ -49,4 +53,6 @@ def run(
         reason, last = steps.persistently(partial(adapt, steps, limits))
         reason, warnings = verdict(steps.job, reason, last)
         steps.set_root(stopped=reason, warnings=warnings or None)
+    if reason == "impossible":
+        raise InputError(warnings[-1])
     announce(job, reason, last, label, warnings)

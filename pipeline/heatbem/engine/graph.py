@@ -15,6 +15,7 @@ from heatbem_kernels.team import Team
 from ..store.figures import Size
 from ..store.layout import part_path, part_paths, step_path
 from . import meshing, tasks
+from .check import check
 from .job import Job, new_attempt
 from .members import Member
 from .process import working
@@ -74,6 +75,10 @@ class Plan:
 
     def mark(self) -> Tasks:
         return {f"{self.base}/marked": Task(tasks.mark, (self.step,), [f"{self.base}/indicators"], "marking")}
+
+    def check(self) -> Tasks:
+        """The check, for a step with which the run may end."""
+        return {f"{self.base}/check": Task(check, (self.step,), [f"{self.base}/indicators"], "checking")}
 
     def halve(self) -> Tasks:
         """For the h - h/2 estimator, if that is wanted."""

@@ -113,6 +113,11 @@ class Job:
         ended = previous_step and self.h_h2_dofs is not None and previous_step.dofs >= self.h_h2_dofs
         return self.model.method.h_h2 and not ended
 
+    def overruling(self, base: str) -> dict[str, Any] | None:
+        """Return the attributes of a step's check, if that found more error than the goal allows and the estimate not."""
+        found = self.store.attributes(f"{base}/check") if self.store.exists(f"{base}/check") else {}
+        return found if found.get("overruled") else None
+
     def read(self, path: str, *names: str) -> dict[str, Array]:
         arrays = _recent.find(self.attempt, path, names)
         if len(arrays) < len(names):

@@ -2,8 +2,12 @@
 
 import logging
 
+import numpy as np
+
 from ..problem import cautions
 from ..problem.first_mesh import misses_spots
+from ..problem.model import Model
+from ..problem.physics import ABSOLUTE_ZERO
 from ..store.figures import Figures
 from ..store.layout import part_paths, step_path
 from .job import Job
@@ -13,6 +17,8 @@ REASONS = {
     "tolerance": "the tolerance is met",
     "exact": "the estimator is zero to the accuracy of the integrals",
     "unsure": "the error is small as far as the data were found, but the run cannot be sure of those",
+    "check": "the run cannot vouch for the result: refining does not remove an error that the independent check finds",
+    "impossible": "the temperatures fall below absolute zero, where radiation has no meaning",
     "digits": "the error is down to that of the integrals; for less, raise digits",
     "max_steps": "max_steps is reached",
     "max_dofs": "the next mesh would exceed max_dofs",
@@ -32,13 +38,35 @@ def step_line(figures: Figures) -> str:
     )
 
 
+def check_line(figures: Figures, cause: str) -> str:
+    assert figures.error is not None and figures.unchecked_error is not None
+    found = f"step {figures.step:2d}: the independent check finds ±{figures.check:.2g}"
+    if figures.error <= figures.unchecked_error:
+        return f"{found}, which is within the error bar"
+    return f"{found}, so the error bar grows to ±{figures.error:.2g}: {cause}"
+
+
 def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
     """The reason to record, and the warnings that belong beside the result."""
     job = job.at(step_path(last.step))
     unsure, model = _unsure_data(job, last), job.model
     sampled = cautions.sampled(model, job.mesh(step_path(last.step))) if cautions.is_sampled(model) else []
     warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)
+    found = job.store.attributes(f"{step_path(last.step)}/check") if last.check is not None else {}
+    if reason == "check":
+        warnings.append(f"the run cannot vouch for its result: {found['cause']}, and refining does not cure that")
+    if found.get("coldest", np.inf) < ABSOLUTE_ZERO[model.physics.temperature_unit or "K"]:
+        warnings.append(_below_zero(model, found["coldest"]))
+        reason = "impossible" if "emissivity" in model.exchange_keys else reason
     return "unsure" if unsure and reason in ("exact", "tolerance", "digits", "depth") else reason, warnings
+
+
+def _below_zero(model: Model, coldest: float) -> str:
+    what = "there is no steady state" if model.physics.steady else "the result is impossible"
+    return (
+        f"{what}: the temperature would fall to {coldest:.5g} {model.physics.temperature_unit} or less, below absolute "
+        "zero. More heat is drawn off than can come in; check heat_flux, heat_source and temperature_unit"
+    )
 
 
 def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[str]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from heatbem_kernels import estimators, factors
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels.checks.findings import Findings
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.forecast import Forecast, singular_ends
 from heatbem_kernels.influence import fading, influence
@@ -19,7 +20,7 @@ from heatbem_kernels.space import Jumps, Shapes
 
 from ..problem.jumps import Discontinuities
 from ..problem.model import Model
-from . import faceting
+from .facet_errors import facet_errors, ripples
 from .job import Job
 
 
@@ -40,6 +41,11 @@ def missed_by_data(
 def finite_energy(model: Model, mesh: Mesh) -> Array:
     """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
     return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
+
+
+def grown(estimates: Array | float, found: Array | float) -> Array:
+    """Return the error bars, given the estimates and what the check has `found` at the same places."""
+    return estimates + factors.CHECK_SAFETY * np.maximum(np.subtract(found, estimates), 0)
 
 
 class Aim(NamedTuple):
@@ -63,9 +69,7 @@ class Aim(NamedTuple):
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
             return influence(mesh, forecast, self.jumps, *self.points, allowances).sent
-        errors = (
-            np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
-        )
+        errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
         return errors * self.spared.fading(mesh) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
@@ -105,7 +109,13 @@ class StepSolution:
         model, values = self.model, [*self._on_boundary]
         if model.physics.exterior or not model.physics.steady:
             values += [bound + (self._far("far") if model.is_mixed else 0.0) for bound in model.start_range]
-        for body, heating in model.heatings.items():
+        return float(np.ptp(values + self._at_sources))
+
+    @cached_property
+    def _at_sources(self) -> list[float]:
+        """Temperatures at some places and times where a source may make an extreme."""
+        values = list[float]()
+        for body, heating in self.model.heatings.items():
             own, points = self.temperature.bodies[body], heating.telling_points
             ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
             times = np.union1d(
@@ -114,7 +124,14 @@ class StepSolution:
             values += (
                 own(np.repeat(times, len(points)), np.tile(points, (len(times), 1))).tolist() if len(points) else []
             )
-        return float(np.ptp(values))
+        return values
+
+    def coldest(self, error: float) -> float:
+        """Return a temperature to which the solution surely falls, if the run has this `error` as a whole."""
+        if self.model.method.formulation != "direct":
+            return self._on_boundary[0] + float(self.local_errors.max()) + error
+        on_boundary = self.temperature.u.min(axis=(1, 2)) + self.local_errors.max(axis=1) / factors.FLAT_SHARE
+        return float(min([on_boundary.min(), *self._at_sources]) + error)
 
     @cached_property
     def _on_boundary(self) -> tuple[float, float]:
@@ -143,10 +160,29 @@ class StepSolution:
         return self.model.noise_share * max(self.range, *np.abs(self._on_boundary) * (not is_own))
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
-        """(place,): the error of circles' and spheres' facets, which no cut lowers."""
+        """Return (place,): the error that only more facets lower."""
         if not self.model.is_faceted:
             return np.zeros(len(points[0]) if points else 1)
-        return faceting.facet_errors(self.model, self.temperature, self.range, points)
+        if points:
+            return self._at_points(*points)[1]
+        errors = facet_errors(self.model, self.temperature, self.range, None)
+        if not self.has_reference:
+            return errors
+        excused = np.minimum(self.job.joined(self.base, "estimates", "difference"), self._ripples)
+        return errors + factors.FLAT_SHARE * (excused * self.model.discontinuities.fading(self.mesh)[:, 0]).max()
+
+    @cached_property
+    def _ripples(self) -> Array:
+        return ripples(self.model, self.temperature, self.range)
+
+    def _at_points(self, times: Array, points: Array) -> tuple[Array, Array]:
+        """Return the difference to the reference beyond what the facets' kinks may cause, and the facets' error."""
+        difference = abs(self._difference(times, points)) if self.has_reference else np.zeros(len(times))
+        if not self.model.is_faceted:
+            return difference, 0 * difference
+        facets = facet_errors(self.model, self.temperature, self.range, (times, points))
+        excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
+        return difference - excused, facets + excused
 
     @cached_property
     def _is_fixed(self) -> Array:
@@ -159,7 +195,7 @@ class StepSolution:
         return self.job.conditions(partial(self.job.joined, self.base))
 
     @cached_property
-    def _missed(self) -> Array:
+    def missed(self) -> Array:
         """(element, 2): the temperature that the projected data miss."""
         data, largest = self.data, self.job.conditions(partial(self.job.joined, self.base), "_error")
         missed = missed_by_data(self.model, self.mesh, self.equation.shapes, data, largest, self.range)
@@ -181,7 +217,7 @@ class StepSolution:
             return values
         floor = np.full((len(values), 2), self._round_off * self.model.is_mixed)
         if self.model.is_faceted:
-            floor[:, 1] += faceting.ripples(self.model, self.temperature, self.range)
+            floor[:, 1] += self._ripples
         return np.maximum(values - (floor if values.ndim == 2 else floor[:, 1]), 0)
 
     @cached_property
@@ -191,7 +227,7 @@ class StepSolution:
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
         if self.model.is_mixed:
             return (
-                self._missed**2 * finite_energy(self.model, mesh) * mesh.measures[:, None] / estimators.widths(mesh)
+                self.missed**2 * finite_energy(self.model, mesh) * mesh.measures[:, None] / estimators.widths(mesh)
                 + start
             )
         if self.model.method.refinement == "anisotropic":
@@ -217,7 +253,7 @@ class StepSolution:
             hidden=self._indicator("means") * np.minimum(decay, 1),
             at_start=jumps,
             lasting=estimators.slope_changes(self.data, self.temperature.u, jumps, self.model.zero),
-            from_data=self._missed + np.outer(np.sqrt(self._misfits), [0, 2]),
+            from_data=self.missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
             singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
         )
@@ -282,21 +318,39 @@ class StepSolution:
             values[unknown] = self.temperature(times[unknown], points[unknown])
         return values
 
+    @cached_property
+    def findings(self) -> Findings | None:
+        """Those of the independent check, if the step has had it."""
+        if not self.job.store.exists(path := f"{self.base}/check"):
+            return None
+        return Findings(**self.job.read(path, *Findings._fields))
+
     def errors_at(self, times: Array, points: Array) -> Array:
+        """Return the error bars of `temperatures_at`. A fixed temperature has no error."""
+        errors = np.zeros(len(times))
+        if (unknown := np.isnan(self.model.given(times, points))).any():
+            errors[unknown] = self.bars_at(times[unknown], points[unknown])
+        return errors
+
+    def bars_at(self, times: Array, points: Array) -> Array:
+        """Return the error bars of the representation formula: the estimates, grown by what the check finds."""
+        errors = self._estimates_at(times, points)
+        return grown(errors, self.findings.at(self.temperature, times, points)) if self.findings else errors
+
+    def _estimates_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
         nearby = influence(self.mesh, self.forecast, self.model.jumps, times, points)
         strongest = nearby.strongest * (1 if self.mesh.media.several else factors.NEARBY_SHARE)
-        errors, facets = np.maximum(nearby.hidden, strongest), self.facet_errors((times, points))
+        errors, (difference, facets) = np.maximum(nearby.hidden, strongest), self._at_points(times, points)
         if self.has_reference:
-            difference = abs(self._difference(times, points)) - factors.RIPPLE_OVER_ERROR * facets
             errors = np.maximum(errors, factors.POINT_SAFETY[self.model.is_mixed] * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return (errors + self.noise((times, points)) + facets) * np.isnan(self.model.given(times, points))
+        return errors + self.noise((times, points)) + facets
 
     def errors_for(self, aim: Aim) -> Array:
-        """(place,): at each of its points, or the largest anywhere."""
+        """Return (place,): the estimates at each of its points, or the largest anywhere."""
         if aim.points is not None:
-            return self.errors_at(*aim.points)
+            return self._estimates_at(*aim.points) * np.isnan(self.model.given(*aim.points))
         errors = self.local_errors * aim.spared.fading(self.mesh)
         return errors.max()[None] + self.noise(None) + self.facet_errors(None)

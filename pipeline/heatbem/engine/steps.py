@@ -21,7 +21,7 @@ from .executors import Executor
 from .faceting import sides_for
 from .graph import Plan, Scope, Tasks
 from .job import Job, new_attempt
-from .messages import step_line
+from .messages import check_line, step_line
 from .process import attended
 
 log = logging.getLogger("heatbem")
@@ -105,6 +105,29 @@ class Steps:
             layout.drop_blocks(self.store, plan.step)
         return figures
 
+    def check(self, plan: Plan, figures: Figures) -> Figures:
+        """Provide the independent check of a finished step, and add what it finds to the step's figures."""
+        begun = time.perf_counter()
+        self.provide(plan, plan.check())
+        if figures.check is not None:
+            return figures
+        found = self.store.attributes(f"{plan.base}/check")
+        figures = replace(
+            figures,
+            check=found["check"],
+            error=found["error"],
+            unchecked_error=figures.error,
+            refinable=found["count"] > 0 or self._gains_sides(plan) if found.get("overruled") else figures.refinable,
+            seconds=figures.seconds + time.perf_counter() - begun,
+        )
+        self.store.set_attributes(plan.base, asdict(figures))
+        log.info("%s%s", self.label, check_line(figures, found["cause"]))
+        return figures
+
+    def was_checked(self, figures: Figures) -> bool:
+        """Whether that was ever begun on this step, as far as the store tells."""
+        return figures.check is not None or bool(self.store.names(f"{layout.step_path(figures.step)}/check"))
+
     def set_root(self, **changes: Any) -> None:
         if any(self.root.get(name) != value for name, value in changes.items()):
             self.root |= changes
@@ -153,14 +176,15 @@ class Steps:
             "step": plan.step,
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
-            "refinable": plan.size.refinable
-            and marked["count"] > 0
-            or sides_for(self.job, plan.step + 1) > plan.size.sides,
+            "refinable": plan.size.refinable and marked["count"] > 0 or self._gains_sides(plan),
             "h_h2": self.store.attributes(f"{plan.base}/h_h2/solution")["h_h2"] if plan.h_h2 else None,
             "block_bytes": resources.block_bytes(plan),
             "seconds": time.perf_counter() - self._begun,
         }
         return Figures.of(solution | indicators | own)
+
+    def _gains_sides(self, plan: Plan) -> bool:
+        return sides_for(self.job, plan.step + 1) > plan.size.sides
 
     def _check_executor(self) -> None:
         if not self._checked:

@@ -1,17 +1,27 @@
 """When a run ends."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from heatbem_kernels.factors import CHECK_GROSS
 
 from ..problem import cautions
-from ..problem.options import Stop
+from ..problem.options import DEFAULT_MAX_DOFS, Stop
+from ..store import layout
 from ..store.figures import Figures
 from .job import Job
+
+_LEAST_GAIN = 1.3  # by which two refinements must lower what the check finds
 
 
 def is_beyond_digits(asked: float, noise: float) -> bool:
     """Whether the integrals' error leaves too little of an accuracy."""
     return asked < 1.25 * noise
+
+
+def attainable(asked: float, noise: float) -> float:
+    """Return the error at which a run to this accuracy ends. The estimate includes the integrals' `noise`."""
+    return 2 * noise if asked and is_beyond_digits(asked, noise) else asked
 
 
 @dataclass(frozen=True)
@@ -24,22 +34,52 @@ class Limits:
     def max_dofs(self) -> float:
         return self.stop.max_dofs or math.inf
 
+    def calls_for_check(self, last: Figures) -> bool:
+        """Whether the run would end with this step, and then claim a tolerance or an error bar."""
+        return bool(self._converged(last) or self.reached(last) and self.job.wants_reference(last.step))
+
     def reached(self, last: Figures) -> str:
         """The name of a limit that the last step has reached, if any."""
         if last.dofs >= self.enough:
             return "enough"
         if reason := self._converged(last):
             return reason
+        if self._is_overruled(last) and self._is_hopeless(last):
+            return "check"
         if self.stop.max_steps and last.step + 1 >= self.stop.max_steps:
             return "max_steps"
         has_new_goal = self.job.goals[-1].step > last.step and self.job.model.method.refinement == "anisotropic"
         return "" if last.refinable or has_new_goal else "depth"
 
+    def _is_overruled(self, figures: Figures) -> bool:
+        """Whether the estimate would have ended the run with this step, and the check did not let it."""
+        if figures.check is None or self._converged(figures):
+            return False
+        return bool(self._converged(replace(figures, check=None, error=figures.unchecked_error)))
+
+    def _is_hopeless(self, last: Figures) -> bool:
+        """Whether the check's error fell so slowly in the last two refinements for it that the goal is out of reach."""
+        earlier = (layout.summary(self.job.store, step) for step in range(last.step))
+        overruled = [figures for figures in earlier if figures and self._is_overruled(figures)]
+        if len(overruled) < 2:
+            return False
+        assert (before := overruled[-2]).check and last.check
+        allowed = attainable(self.job.goals[-1].in_degrees(last.range), last.noise) or self._gross(last) or 1e-300
+        if (gain := before.check / last.check) < _LEAST_GAIN:
+            return True
+        growth = math.log(last.dofs / before.dofs) * math.log(last.check / allowed) / math.log(gain)
+        return growth > math.log((self.stop.max_dofs or max(DEFAULT_MAX_DOFS, 4 * last.dofs)) / last.dofs)
+
+    def _gross(self, last: Figures) -> float:
+        """Return the most that the check may find in a run that has no accuracy in degrees."""
+        return CHECK_GROSS * max(last.unchecked_error or 0.0, (self.stop.tolerance or 0.0) * last.range)
+
     def _converged(self, last: Figures) -> str:
         job, goal = self.job, self.job.goals[-1]
         # A steady state changes by nothing, so nothing can be small relative to its change.
         is_still = max(last.estimate, last.change) <= 10 ** (2 - job.model.method.digits) * last.initial_energy
-        if is_still and (last.error or 0) <= (goal.in_degrees(last.range) or math.inf):
+        is_credible = (last.check or 0.0) <= max(self._gross(last), goal.in_degrees(last.range))
+        if is_still and is_credible and (last.error or 0) <= (goal.in_degrees(last.range) or math.inf):
             if cautions.is_sampled(job.model):
                 return "unsure"
             # Heat may well be spreading inside a boundary that is still.
@@ -48,12 +88,11 @@ class Limits:
                 if not job.model.heatings and all(start.survey.plain for start in job.model.starts)
                 else "tolerance"
             )
-        if self.stop.tolerance and last.estimate <= self.stop.tolerance * last.change:
+        if self.stop.tolerance and is_credible and last.estimate <= self.stop.tolerance * last.change:
             return "tolerance"
         if last.error is not None and goal.is_judged_by(job.goal(last.step), job.wants_reference(last.step)):
-            asked, floor = goal.in_degrees(last.range), last.noise
-            if last.error <= asked:
+            if last.error <= (asked := goal.in_degrees(last.range)):
                 return "tolerance"
-            if is_beyond_digits(asked, floor) and last.error <= 2 * floor:  # the estimate includes the floor
+            if last.error <= attainable(asked, last.noise):
                 return "digits"
         return ""

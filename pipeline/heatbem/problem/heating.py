@@ -95,6 +95,15 @@ class Heating:
         return np.where(abs(far - near) <= 1e-3 * abs(near), near, np.nan)
 
     @property
+    def signs(self) -> Array:
+        """Whether it is anywhere negative, and whether it is anywhere positive. One that varies may be both."""
+        if self.in_space and self.in_time:
+            return np.ones(2, bool)
+        history = self._history[0].coefficients @ np.vander(np.linspace(0, 1, 9), POWERS, True).T
+        values = [[own.survey.low, own.survey.high] for own in self.distributions] or history
+        return np.array([np.min(values) < 0, np.max(values) > 0])
+
+    @property
     def unsure(self) -> bool:
         return self._cross.unsure or self._history[1] or any(own.survey.unsure for own in self.distributions)
 

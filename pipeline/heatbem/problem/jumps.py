@@ -25,15 +25,14 @@ class Discontinuities(NamedTuple):
     abrupt: Array  # (facet,) whether its temperature may jump in time
     meetings: Array  # (pair, 2) facets whose fixed temperatures differ where they meet
 
-    def waits(self, mesh: Mesh) -> Array:
-        """(element,): from its end until accuracy is asked."""
-        ends = mesh.times[:, 1]
-        last = np.append(-np.inf, self.times)[np.searchsorted(self.times, ends * (1 - 1e-12))]
-        return np.maximum(last + SETTLING * mesh.breaks[-1] - ends, 0)
+    def waits(self, times: Array, span: float) -> Array:
+        """Return how long it is from each of these times until accuracy is asked, in a time span of this length."""
+        last = np.append(-np.inf, self.times)[np.searchsorted(self.times, times * (1 - 1e-12))]
+        return np.maximum(last + SETTLING * span - times, 0)
 
     def fading(self, mesh: Mesh) -> Array:
         """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
-        return influence.fading(mesh, self.waits(mesh), self.gaps(mesh))
+        return influence.fading(mesh, self.waits(mesh.times[:, 1], mesh.breaks[-1]), self.gaps(mesh))
 
     def gaps(self, mesh: Mesh) -> Array:
         """(element,): from it to where accuracy is asked."""

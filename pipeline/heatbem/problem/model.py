@@ -263,7 +263,8 @@ class Model(Scaled):
         values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.has_unknown_flux)
         return values <= unknowns or self.unknowns(mesh) <= unknowns
 
-    def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:
+    def projected_apart(self, mesh: Mesh, shapes: Shapes) -> Projected:
+        """Project each datum of the boundary on its own."""
         forms = (len(mesh), *shapes.sizes), len(mesh), len(mesh)
         arrays, unsure = [Conditions(*(np.zeros(form) for _ in Conditions._fields)) for form in forms], []
         for load in self.loads:
@@ -272,13 +273,18 @@ class Model(Scaled):
                 for whole, part in zip(arrays, projection[:3], strict=True):
                     getattr(whole, load.key)[mine] = part
                 unsure += [load.datum.name] * projection.unsure
+        return Projected(arrays[0], arrays[1], arrays[2], unsure)
+
+    def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:
+        """Project the data for the solver: the flux also gets what the products of the others would lose."""
+        found = self.projected_apart(mesh, shapes)
         for gain in self.gains:
             if len(mine := gain.elements(mesh)):
                 projection = cubature.project(gain.function, mesh[mine], shapes)
-                apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in arrays[0])), self.zero)
-                arrays[0].flux[mine] += projection.values - apart.inflow(0 * projection.values)
-                unsure += [gain.datum.name] * projection.unsure
-        return Projected(arrays[0], arrays[1], arrays[2], unsure)
+                apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in found.data)), self.zero)
+                found.data.flux[mine] += projection.values - apart.inflow(0 * projection.values)
+                found.unsure.extend([gain.datum.name] * projection.unsure)
+        return found
 
     @property
     def exact(self) -> BoundaryFunction | None:

@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.contents import contents
-from heatbem_kernels.initial.features import integral
 
 from ..engine.solution import StepSolution
 from ..errors import InputError
 from ..problem.model import Model
 from .flows import Flows
+from .surfaces import Surfaces
+from .volumes import bounds_on_mean, of_body
+
+_OF_ENTRIES = [
+    name + suffix
+    for name in ("heat_flow", "heat_in", "min_temperature", "mean_temperature", "max_temperature")
+    for suffix in ("", "_error")
+]
+_LARGE_IMBALANCE = 0.05
 
 Quantities = dict[str, Array]
 """By name, the values at each time. Those that are infinite or undefined are NaN."""
@@ -22,7 +29,7 @@ class Balance(NamedTuple):
     entries: dict[str, Quantities]
     bodies: dict[str, Quantities]
     imbalance: Array
-    notes: list[str]  # why values are missing
+    notes: list[str]  # why values are missing, or cannot be right
 
     def rows(self) -> list[dict[str, str | float | None]]:
         named = [*self.entries.items(), *self.bodies.items(), ("total", {"imbalance": self.imbalance})]
@@ -55,11 +62,6 @@ def balance(solution: StepSolution, times: Array) -> Balance:
     steady = model.physics.steady
     scaled = np.full(1, model.end_time) if steady else times / model.time_unit
     entries, bodies = _of_entries(solution, scaled, notes), _of_bodies(solution, scaled, notes)
-    if steady:
-        notes.append(
-            "heat_in, stored_heat and source_heat are empty: a steady state has no start, and its heat grows "
-            "without end. Its balance is that of heat_flow and source_power"
-        )
     gains = [own["heat_flow" if steady else "heat_in"] for own in entries.values()]
     gains += [own["source_power" if steady else "source_heat"] for own in bodies.values()]
     terms = np.array(gains + [-own["stored_heat"] for own in bodies.values() if not steady])
@@ -69,6 +71,11 @@ def balance(solution: StepSolution, times: Array) -> Balance:
         notes.append("imbalance is empty: the heat that flows away through unbounded space is only known as the rest")
     elif np.isnan(imbalance).any():
         notes.append("imbalance is empty where one of its terms is")
+    if (large := abs(imbalance) > _LARGE_IMBALANCE).any():
+        notes.append(
+            f"the heat balance is missed by {abs(imbalance[large]).max():.0%} of its largest term, so at least one "
+            "heat flow or stored heat is off by about as much. Solve to a finer accuracy, and without `points`"
+        )
     for name in set(entries) & set(bodies):
         notes.append(f"{name!r} names both a boundary entry and a body; the entry's mean_temperature comes first")
     return Balance([None] if steady else times.tolist(), entries, bodies, imbalance, notes)
@@ -85,7 +92,7 @@ def _negligible(solution: StepSolution) -> float:
 
 def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[str, Quantities]:
     model, flows, entries = solution.model, Flows(solution), {}
-    rates, totals, temperatures = flows.rates(times), flows.totals(times), flows.temperatures(times)
+    rates, totals, temperatures = flows.rates(times), flows.totals(times), Surfaces(solution).temperatures(times)
     totals *= np.nan if model.physics.steady else 1
     for index, entry in enumerate(model.physics.boundary):
         if "temperature" in entry.data:
@@ -98,42 +105,26 @@ def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[
             elif times[0] == 0 and 0 in model.discontinuities.times:
                 rates[:, 0, index] = np.nan
                 notes.append(f"the heat flow through {entry.name!r} is undefined at t = 0, when a temperature jumps")
-        names = (
-            "heat_flow",
-            "heat_flow_error",
-            "heat_in",
-            "heat_in_error",
-            "min_temperature",
-            "mean_temperature",
-            "max_temperature",
-        )
-        entries[entry.name] = dict(zip(names, np.concatenate([rates, totals, temperatures])[:, :, index], strict=True))
+        values = np.concatenate([rates[:, :, index], totals[:, :, index], temperatures[index]])
+        entries[entry.name] = dict(zip(_OF_ENTRIES, values, strict=True))
     return entries
 
 
 def _of_bodies(solution: StepSolution, times: Array, notes: list[str]) -> dict[str, Quantities]:
-    model, bodies = solution.model, {}
-    for solid, own, spreading in zip(model.solids, solution.best.bodies, model.spreadings, strict=True):
-        body, heating, start = solid.body, model.heatings.get(solid.index), model.starts[solid.index].state
-        mine, totals = times * model.media.diffusivities[solid.index], heating.totals if heating else np.empty(0)
-        per_time = body.conductivity * model.length ** (model.physics.dim - 2)
-        capacity = np.nan if model.physics.steady else per_time * model.length**2 / body.diffusivity
-        at_start = integral(solid.cells, start.function) if start else 0.0
-        is_void = solid.exterior and model.physics.steady
-        held = (
-            np.nan * mine if is_void else np.where(mine > 0, contents(own, spreading, at_start, totals, mine), at_start)
-        )
-        bodies[body.name] = {
-            "stored_heat": capacity * (held - at_start),
-            "source_heat": capacity * (heating.source.history.integrals(mine) @ totals if heating else 0 * mine),
-            "source_power": per_time * (heating.source.history(mine) @ totals if heating else 0 * mine),
-            "mean_temperature": np.nan * mine
-            if solid.exterior
-            else model.baseline + own.level + held / spreading.volume,
-        }
+    bodies = {}
+    for solid in solution.model.solids:
+        bodies[name := solid.body.name] = own = of_body(solution, solid, times)
         if solid.exterior:
             notes.append(
-                f"{body.name!r} is unbounded, so it has no mean temperature"
-                + ", and its source no finite heat" * bool(np.isnan(totals).any())
+                f"{name!r} is unbounded, so it has no mean temperature"
+                + ", and its source no finite heat" * bool(np.isnan(own["source_power"]).any())
+            )
+            continue
+        means, errors = own["mean_temperature"], own["mean_temperature_error"]
+        lows, highs = bounds_on_mean(solution, solid, times)
+        if len(wrong := np.flatnonzero((means + errors < lows) | (means - errors > highs))):
+            notes.append(
+                f"the mean temperature of {name!r}, {means[wrong[0]]:.6g}, is impossible: the temperatures on its "
+                f"surface and at its start allow only {lows[wrong[0]]:.6g} to {highs[wrong[0]]:.6g}. Do not trust it"
             )
     return bodies

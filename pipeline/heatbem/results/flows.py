@@ -1,21 +1,21 @@
-"""The heat that passes each boundary entry, and the temperatures on it, in the user's units."""
+"""The heat that passes each boundary entry, in the user's units."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from heatbem_kernels import cubature
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.basis import basis
 from heatbem_kernels.conditions import Exchange
-from heatbem_kernels.factors import FLOW_SAFETY, FLOW_UNCANCELLED
+from heatbem_kernels.estimators import warming
+from heatbem_kernels.factors import CHECK_SAFETY, FLOW_SAFETY, FLOW_UNCANCELLED
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.quadrature import gauss
 
 from ..engine.solution import StepSolution
 from ..problem.data import Absent
+from ..problem.loads import Load
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
 
@@ -30,15 +30,11 @@ class Flows:
             solution.mesh,
             solution.equation.shapes,
         )
-        self.data, self.count = (
-            solution.job.conditions(partial(solution.job.joined, solution.base)),
-            len(self.model.physics.boundary),
-        )
+        self.data, self.count = solution.data, len(self.model.physics.boundary)
         of_facet = np.full(len(self.model.conductivities), self.count)
         for index, entry in enumerate(self.model.physics.boundary):
             of_facet[entry.facets] = index
         self.entry, self.fixed = of_facet[self.mesh.facets], self.model.flagged("temperature")[self.mesh.facets]
-        self.areas = self.mesh.measures / self.mesh.durations
 
     def _watts(self, flux: Array, mesh: Mesh) -> Array:
         """(element, time node): from a broken ∂U/∂n."""
@@ -78,17 +74,15 @@ class Flows:
 
     def _shares(self, time: float) -> tuple[Array, Array]:
         """(element, 1) each: how much of it has passed, and whether it holds the time, as it holds its end."""
-        shares = (time * (1 - 1e-13) - self.mesh.times[:, :1]) / self.mesh.durations[:, None]
-        return np.clip(shares, 0, 1), ((shares > 0) | (self.mesh.cell[:, None] == 0)) & (shares <= 1)
+        shares, current = self.mesh.shares_at(time)
+        return shares[:, None], current[:, None]
 
     def _now(self, time: float) -> Array:
         shares, current = self._shares(time)
         return self.shapes.time(shares) * current
 
     def _so_far(self, time: float) -> Array:
-        shares, (nodes, weights) = self._shares(time)[0], gauss(self.shapes.time.size)
-        means = self.shapes.time(shares[:, None] * nodes).swapaxes(1, 2) @ weights
-        return means * shares * self.mesh.durations[:, None] * self.model.time_unit
+        return self.shapes.passed(self.mesh, time) * self.mesh.durations[:, None] * self.model.time_unit
 
     def _given(self, time: float) -> Array:
         """(entry,): the flow of the given fluxes, from the data themselves if those are at hand."""
@@ -97,18 +91,57 @@ class Flows:
         instant = replace(
             current, level=0 * current.level, cell=0 * current.cell + 1, breaks=end * np.array([0, 1 - 2e-9, 1 - 1e-9])
         )
-        for load in self.model.loads:
-            if load.key == "flux" and load.function.in_time and not isinstance(load.datum.source, Absent):
-                mine = instant[load.elements(instant)]
-                values = cubature.project(load.function._replace(in_time=False, scan=None), mine, self.shapes).values
-                flows[self.entry[load.elements(mesh)[0]]] = self._watts(values, mine)[:, 0].sum()
+        for load in self._exact_fluxes:
+            mine = instant[load.elements(instant)]
+            values = cubature.project(load.function._replace(in_time=False, scan=None), mine, self.shapes).values
+            flows[self.entry[load.elements(mesh)[0]]] = self._watts(values, mine)[:, 0].sum()
         return flows
 
     @cached_property
-    def _facets_share(self) -> Array:
-        """(entry,): of a flow that is not given, the error that round shapes' facets leave."""
-        is_given = [not {"temperature", "ambient"} & set(entry.data) for entry in self.model.physics.boundary]
-        return np.where(is_given, 0, self.solution.facet_errors(None)[0] / (self.solution.range or 1))
+    def _exact_fluxes(self) -> list[Load]:
+        """The fluxes that change in time and can be evaluated. Beside a gain, the projection is not theirs alone."""
+        return [
+            load
+            for load in self.model.loads
+            if load.key == "flux" and load.function.in_time and not isinstance(load.datum.source, Absent)
+            if not any(gain.facets is load.facets for gain in self.model.gains)
+        ]
+
+    @cached_property
+    def _unresolved(self) -> Array:
+        """(element, time node): the size of the flow that the data bring and their projections in time leave out."""
+        flows = self.solution.missed[:, 0] / warming(self.mesh, self.shapes)[:, 0]
+        exchanges = self.data.convection.any(axis=(1, 2)) | self.data.emissivity.any(axis=(1, 2))
+        for load in self._exact_fluxes:  # what is left is the exchange's answer to the temperature that the flux makes
+            flows[load.elements(self.mesh)] *= exchanges[load.elements(self.mesh)]
+        return self._watts(flows[:, None, None] + 0 * self.data.flux, self.mesh)
+
+    def _unbalanced(self, time: float) -> tuple[Array, Array]:
+        """Return (entry,) each: the heat flow and the heat that the check misses in the bodies that the entry is on.
+
+        Where the flux is too singular for the mesh, as between good conductors that meet in a point, that is its error.
+        """
+        if not (findings := self.solution.findings):
+            return np.zeros(self.count), np.zeros(self.count)
+        times, heats = np.append(0, findings.times), np.pad(findings.imbalance, ((1, 0), (0, 0)))
+        is_on = np.zeros((self.count + 1, heats.shape[1]))
+        is_on[self.entry, self.mesh.bodies] = 1
+        weights = is_on[:-1] * self._is_computed[:, None] * ~self.model.media.exterior
+        weights *= self.model.conductivities.max() * self.model.length ** (self.mesh.dim - 2)
+        later = np.searchsorted(times, time * (1 - 1e-9)).clip(1, len(times) - 1)
+        rates = abs(heats[later] - heats[later - 1]) / (times[later] - times[later - 1])
+        return weights @ rates, weights @ abs(heats[later]) * min(time / times[later], 1) * self.model.time_unit
+
+    @cached_property
+    def _is_computed(self) -> Array:
+        """(entry,): whether its flow depends on the solution."""
+        return np.array([bool({"temperature", "ambient"} & set(entry.data)) for entry in self.model.physics.boundary])
+
+    @cached_property
+    def _lasting_share(self) -> Array:
+        """(entry,): of a flow that is not given, the share by which facets and unresolved changes may put it off."""
+        doubt = CHECK_SAFETY * self.solution.findings.doubt.max() if self.solution.findings else 0.0
+        return self._is_computed * (self.solution.facet_errors(None)[0] + doubt) / (self.solution.range or 1)
 
     def _errors(self, weights: list[Array], size: Array) -> Array:
         """(entry,): of a sum with the first of these weights and of this size. By the others, it may be no smaller."""
@@ -118,7 +151,7 @@ class Flows:
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
         floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))
-        return FLOW_SAFETY * net + FLOW_UNCANCELLED * gross + floor + abs(size) * self._facets_share
+        return FLOW_SAFETY * net + FLOW_UNCANCELLED * gross + floor + abs(size) * self._lasting_share
 
     def rates(self, times: Array) -> Array:
         """(2, time, entry): the heat flow into the bodies, and its error."""
@@ -127,7 +160,8 @@ class Flows:
             found[0, index] = self._sums(self._found[0], now := self._now(time)) + self._given(time)
             shares, current = self._shares(time)  # the difference may vanish at one time by chance
             nearby = [time_basis(np.clip(shares + step, 0, 1)) * current for step in (-0.15, 0.15)]
-            found[1, index] = self._errors([now, *nearby], found[0, index])
+            found[1, index] = self._errors([now, *nearby], found[0, index]) + self._unbalanced(time)[0]
+            found[1, index] += self._sums(self._unresolved[None], now)
         return found
 
     def totals(self, times: Array) -> Array:
@@ -135,7 +169,7 @@ class Flows:
         found, parts = np.zeros((2, len(times), self.count)), self._found[0].copy()
         parts[0] += self._watts(self.data.flux, self.mesh)
         squares = self.solution.job.joined(self.solution.base, "flux", "squared_error") / self.mesh.measures
-        missed = 2 * np.sqrt(squares)[:, None, None] + 0 * self.data.flux
+        missed = self._watts(2 * np.sqrt(squares)[:, None, None] + 0 * self.data.flux, self.mesh) + self._unresolved
         for index, time in enumerate(times):
             weights, shares = self._so_far(time), self._shares(time)[0]
             found[0, index] = self._sums(parts, weights)
@@ -146,27 +180,6 @@ class Flows:
                 * self.model.time_unit
                 / self.shapes.time.size**2
             )
-            found[1, index] = self._errors([weights], found[0, index]) + self._sums(
-                self._watts(missed, self.mesh)[None], begun
-            )
+            found[1, index] = self._errors([weights], found[0, index]) + self._unbalanced(time)[1]
+            found[1, index] += self._sums(missed[None], begun)
         return found
-
-    def temperatures(self, times: Array) -> Array:
-        """(3, time, entry): the least, the mean and the largest."""
-        shapes, values = self.solution.best.trace(slice(None))
-        if self.fixed.any():
-            values = np.where(self.fixed[:, None, None], self.data.temperature, values)
-        fine = shapes.space(basis(self.mesh.dim - 1, (8 if self.mesh.dim == 2 else 3) * shapes.space.degree).nodes)
-        found = np.zeros((3, len(times), self.count + 1)) + np.array([np.inf, 0, -np.inf])[:, None, None]
-        for index, time in enumerate(times):
-            shares, current = self._shares(time)
-            now = np.flatnonzero(current)
-            entry, nodal = self.entry[now], np.einsum("na,nab->nb", shapes.time(shares[now]), values[now])
-            np.minimum.at(found[0, index], entry, (nodal @ fine.T).min(axis=1))
-            np.maximum.at(found[2, index], entry, (nodal @ fine.T).max(axis=1))
-            sums = [
-                np.bincount(entry, self.areas[now] * own, self.count + 1)
-                for own in (nodal @ shapes.space.mass.sum(axis=0), 1)
-            ]
-            found[1, index] = sums[0] / np.maximum(sums[1], 1e-300)
-        return found[:, :, :-1] + self.model.baseline

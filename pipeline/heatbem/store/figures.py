@@ -51,6 +51,8 @@ class Figures(_Record):
     error: float | None = None
     range: float = 0.0  # of the temperature
     noise: float = 0.0  # the part of the error that is the integrals', which no cut lowers
+    check: float | None = None  # the largest error that the independent check found, if the step has had it
+    unchecked_error: float | None = None  # `error` as it was before that
 
     @property
     def estimate(self) -> float:

@@ -1,0 +1,104 @@
+"""All that the check finds in one solution, and the degrees that it amounts to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..bodies import Temperatures, body_at
+from ..estimators import widths
+from ..mesh import Mesh
+from ..space import Shapes
+from .defects import Defects
+from .displacement import Displacement
+from .mirror import Mirror
+from .network import Network
+
+
+class Findings(NamedTuple):
+    """The first four are over the elements, as in `Mirror`."""
+
+    temperature: Array
+    flux: Array
+    lift: Array
+    signs: Array
+    times: Array  # (time,) rising, at which the balances were struck
+    imbalance: Array  # (time, body) the heat that the conditions and the source bring by then, less what is stored
+    drift: Array  # (time, body) the size of the error that this makes, and the facets
+    doubt: Array  # (time, body) the same of the heat that unresolved changes may bring
+
+    def near_walls(self, solution: Temperatures, times: Array, points: Array) -> Array:
+        """Return the size of the error that the defects near each point make there."""
+        errors, body = np.zeros(len(times)), np.where(times > 0, body_at(solution.mesh.forest, points), -1)
+        for index in np.unique(body[body >= 0]):
+            elements, mine = solution.mesh.by_body[index], body == index
+            mirror = Mirror(solution.bodies[index], *(values[elements] for values in self[:4]))
+            errors[mine] = mirror(times[mine] * solution.mesh.media.diffusivities[index], points[mine])
+        return errors
+
+    def of_bodies(self, errors: Array, solution: Temperatures, times: Array, points: Array) -> Array:
+        """Return `drift` or `doubt` at these times, in the body of each point."""
+        known, values = np.append(0, self.times), np.pad(errors, ((1, 0), (0, 0)))
+        later, body = np.searchsorted(known, times).clip(1, len(known) - 1), body_at(solution.mesh.forest, points)
+        share = np.minimum((times - known[later - 1]) / np.diff(known)[later - 1], 1)
+        return (1 - share) * values[later - 1, body] + share * values[later, body]
+
+    def at(self, solution: Temperatures, times: Array, points: Array) -> Array:
+        """Return the size of the error. Both ways see a net inflow, so the larger counts and not their sum."""
+        whole = self.of_bodies(self.drift + self.doubt, solution, times, points)
+        return np.maximum(self.near_walls(solution, times, points), whole)
+
+
+def findings_of(
+    solution: Temperatures, defects: Defects, displacement: Displacement | None, times: Array, lacking: Array
+) -> Findings:
+    """Turn defects into findings. `lacking` (time, body) is the heat of each body's source, less what the body stores."""
+    mesh, shapes = solution.mesh, solution.equations[0].shapes
+    moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros((len(mesh), mesh.dim)))
+    network, inflow = Network(mesh, defects.slopes), defects.inflow + moved.inflow
+    parts, owners = network.weighted(shapes, inflow)
+    doubts = network.weighted(shapes, defects.doubt[:, None, None] + 0 * inflow)[0]
+    imbalance = lacking + _entered(mesh, shapes, solution.flux[None], mesh.bodies[None], times)
+    imbalance += _entered(mesh, shapes, parts, owners, times)
+    heats = np.array([imbalance, _entered(mesh, shapes, doubts, owners, times)])
+    drift, doubt = network.sizes(times, network.temperatures(times, heats))
+    drift += _tilts(mesh, network.volumes, moved.carried, times)
+
+    held = _held_shares(mesh, shapes, defects.slopes)[:, None, None]
+    stiff = held**2 * inflow / np.where(defects.slopes > 0, defects.slopes, np.inf)[:, None, None]
+    temperature = defects.temperature + stiff - held * moved.temperature
+    flux, signs = _own_parts(mesh, shapes, parts + doubts, owners), np.where(held.ravel() > 0.5, -1.0, 1.0)
+    return Findings(temperature, flux, moved.temperature, signs, times, imbalance, drift, doubt)
+
+
+def _entered(mesh: Mesh, shapes: Shapes, parts: Array, owners: Array, times: Array) -> Array:
+    """Return (time, body): the heat that parts of a broken ∂U/∂n bring to their `owners` by these times."""
+    rates = parts @ shapes.space.mass.sum(axis=0) * (mesh.measures * mesh.conductivities)[:, None]
+    heats = ((rates * shapes.passed(mesh, time)).sum(axis=2) for time in times)
+    return np.array([np.bincount(owners.ravel(), own.ravel(), len(mesh.media.sizes)) for own in heats])
+
+
+def _tilts(mesh: Mesh, volumes: Array, carried: Array, times: Array) -> Array:
+    """Return (time, body): the error at a body's ends, if the slivers' heat has to flow back through its volume."""
+    media, tilts = mesh.media, np.zeros((len(times), len(volumes), mesh.dim))
+    for index, time in enumerate(times):
+        now = mesh.shares_at(time)[1]
+        np.add.at(tilts[index], mesh.bodies[now], (carried * (mesh.measures / mesh.durations)[:, None])[now])
+    settled = -np.expm1(-np.outer(times, np.pi**2 * media.diffusivities / media.sizes**2))
+    return np.linalg.norm(tilts, axis=2) * settled * ~media.exterior * media.sizes / (2 * volumes)
+
+
+def _held_shares(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
+    """Return (element,): from 0 where the surface acts as an insulated one, to 1 where its temperature is held."""
+    beyond = mesh.conductivities[mesh.twins] / mesh.conductivities
+    biot = np.where(mesh.media.bonded[mesh.facets], beyond, slopes * widths(mesh).min(axis=1) / shapes.space.size)
+    return 1 - 1 / (1 + biot)
+
+
+def _own_parts(mesh: Mesh, shapes: Shapes, parts: Array, owners: Array) -> Array:
+    """Return the broken inflow that each element's body owns: of the element's parts, and of its twin's."""
+    own, handed = (
+        np.einsum("cn,cnab->nab", owners == bodies, parts) for bodies in (mesh.bodies, mesh.bodies[mesh.twins])
+    )
+    ratios = mesh.media.bonded[mesh.facets] * mesh.conductivities[mesh.twins] / mesh.conductivities
+    return own + ratios[:, None, None] * handed[mesh.twins][:, :, shapes.space.mirror]

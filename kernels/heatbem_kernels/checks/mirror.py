@@ -1,0 +1,78 @@
+"""The error near a wall, by the method of images.
+
+With the true temperature and flux, the representation formula gives zero outside the body. So the formula is evaluated
+with the temperature and flux that the conditions ask for, at the mirror image of a point. In a half space, the error at
+the point is exactly that value, with the sign of the wall's kind, plus what the defects add at the point itself.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array
+from ..equation import Temperature
+from ..geometry.locate import contains, on_surface
+from ..gradient import element_at
+from ..initial.potential import InitialState
+
+
+class _Extended(InitialState):
+    """A function of the volume that has its nearest value of the surface at a point outside the body."""
+
+    def temperature(self, points: Array) -> Array:
+        return self.function.evaluate(on_surface(self.boundary, points))
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """For one body, in its own time. The arrays are over its elements."""
+
+    solution: Temperature
+    temperature: Array  # broken: what the conditions add to the solution's
+    flux: Array  # broken: likewise
+    lift: Array  # broken: by how much the true surface is warmer than the facet, onto which a probe is moved
+    signs: Array  # of the reflection: 1 where the wall acts as an insulated one, and -1 as one of fixed temperature
+
+    @cached_property
+    def _defects(self) -> Temperature:
+        equation = replace(self.solution.equation, initial=None, level=0.0, source=None, direct=True)
+        return Temperature(equation, self.solution.mesh, self.temperature, self.flux)
+
+    @cached_property
+    def _corrected(self) -> Temperature:
+        """The formula for points outside. An indirect solution's density is no temperature, so only defects count."""
+        own = self.solution
+        if not own.equation.direct:
+            return self._defects
+        initial, source = own.equation.initial, own.equation.source
+        if source:
+            factors = [factor._replace(state=factor.state and _Extended(*factor.state)) for factor in source.factors]
+            source = source._replace(factors=factors)
+        equation = replace(own.equation, initial=initial and _Extended(*initial), source=source)
+        return Temperature(equation, own.mesh, own.u + self.temperature, own.flux + self.flux, own.far)
+
+    def __call__(self, times: Array, points: Array) -> Array:
+        """Return the size of the error at times > 0 and points strictly inside the body."""
+        mesh, boundary = self.solution.mesh, self.solution.boundary
+        feet = on_surface(boundary, points)
+        element, images = element_at(mesh, times, feet), 2 * feet - points
+        errors = self._lifts(mesh[element].corners, element, times, feet, np.linalg.norm(feet - points, axis=1))
+        if self.temperature.any() or self.flux.any():
+            errors += self._defects(times, points)
+        # Beyond a re-entrant corner or a narrow gap, the image lies in the body again and tells nothing.
+        if len(outside := np.flatnonzero(~contains(boundary, mesh.is_exterior, images))):
+            left = self._corrected(times[outside], images[outside]) - self._corrected.level
+            errors[outside] += self.signs[element[outside]] * left
+        return abs(errors)
+
+    def _lifts(self, corners: Array, element: Array, times: Array, feet: Array, depths: Array) -> Array:
+        """Return what is left of the lift at these depths: it is a wave that is as long as a facet is wide."""
+        mesh, shapes = self.solution.mesh, self.solution.equation.shapes
+        when = np.clip((times - mesh.times[element, 0]) / mesh.durations[element], 0, 1)[:, None]
+        place = np.einsum("nkd,nd->nk", simplices.gradients(corners), feet - corners[:, 0])
+        first = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.roots[mesh.simplex[element]]]]
+        widths = (mesh.dim - 1) * simplices.measures(first) / simplices.diameters(first) ** (mesh.dim - 2)
+        values = np.einsum("na,nab,nb->n", shapes.time(when), self.lift[element], shapes.space(place))
+        return values * np.exp(-2 * np.pi * depths / widths)

@@ -1,0 +1,154 @@
+"""The heat balance of each body, and a network of one node for each that turns its defect into degrees.
+
+A small net inflow moves a nearly floating body far. The network has the bodies' capacities, and conductances that
+are rather too small than too large.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import simplices
+from ..arrays import Array, label_rows
+from ..media import swapped, twins
+from ..mesh import Mesh
+from ..quadrature import simplex_gauss
+from ..space import Shapes
+
+
+@dataclass(frozen=True)
+class Network:
+    """Arrays (root,) are over the simplices of the first mesh."""
+
+    mesh: Mesh
+    slopes: Array  # (element,) as in `Defects`
+
+    @cached_property
+    def _ends(self) -> Array:
+        return self.mesh.forest.simplices[self.mesh.forest.parent < 0]
+
+    @cached_property
+    def _facets(self) -> Array:
+        return self.mesh.forest.facet[self.mesh.forest.parent < 0]
+
+    @cached_property
+    def _bodies(self) -> Array:
+        return self.mesh.media.body[self._facets]
+
+    @cached_property
+    def _twins(self) -> Array:
+        return twins(self._ends)
+
+    @cached_property
+    def _areas(self) -> Array:
+        return simplices.measures(self.mesh.forest.vertices[self._ends])
+
+    @cached_property
+    def volumes(self) -> Array:
+        """(body,); of an unbounded one, that of its complement."""
+        return abs(np.bincount(self._bodies, simplices.cone_volumes(self.mesh.forest.vertices[self._ends])))
+
+    @cached_property
+    def _root_slopes(self) -> Array:
+        """(root,): the mean over the time span; infinite at a perfect contact too."""
+        mesh, root = self.mesh, self.mesh.forest.roots[self.mesh.simplex]
+        means = np.bincount(root, self.slopes * mesh.measures) / np.bincount(root, mesh.measures)
+        return np.where(mesh.media.bonded[self._facets], np.inf, means)
+
+    @cached_property
+    def _ways(self) -> Array:
+        """(root,): how far heat has to go within its body to reach it.
+
+        That is the volume over the area of all faces that are tied alike: a plate's thickness, and a rod's length.
+        """
+        media, body = self.mesh.media, self._bodies
+        decade = np.round(np.log10(np.clip(self._root_slopes, 1e-30, 1e30)))
+        tie = label_rows(np.column_stack([body, np.where(self._twins < 0, -1, body[self._twins]), decade.astype(int)]))[
+            1
+        ]
+        ways = np.where(media.exterior[body], np.inf, self.volumes[body] / np.bincount(tie, self._areas)[tie])
+        return np.minimum(ways, np.minimum(media.sizes, np.sqrt(self.mesh.breaks[-1] * media.diffusivities))[body])
+
+    @cached_property
+    def _owners(self) -> Array:
+        """(root, corner): the body whose temperature an inflow there raises. At a perfect contact, that is the better
+        conductor. A body that only touches the corner does not count, since no heat passes a point."""
+        media, body = self.mesh.media, self._bodies
+        order = np.argsort(media.conductivities, kind="stable")
+        rank = np.argsort(order)
+        better = np.where(media.bonded[self._facets], np.maximum(rank[body], rank[body[self._twins]]), rank[body])
+        names = np.stack([rank[body], better])[:, :, None] * (self._ends.max() + 1) + self._ends
+        own, leading = np.unique(names, return_inverse=True)[1].reshape(names.shape)
+        best = np.zeros(own.max() + 1, np.int64)
+        np.maximum.at(best, own, better[:, None])
+        return order[best[leading]]
+
+    @cached_property
+    def _kept(self) -> Array:
+        """(root, corner): the share of an inflow there that does not leave again by the surface.
+
+        The flux is singular where a fixed temperature ends, and its error spills over both ways. That cancels only
+        under weights that are continuous, so each corner takes the least of the simplices around it.
+        """
+        media, bonded = self.mesh.media, self.mesh.media.bonded[self._facets]
+        site = media.sites(self._facets, self._ends, self._twins, swapped(self.mesh.dim))
+        losses = np.where(bonded, 0, self._root_slopes * self._ways) * media.conductivities[self._bodies]
+        least = np.ones(site.max() + 1)
+        np.minimum.at(least, site, 1 / (1 + losses[:, None] / media.conductivities[self._owners]))
+        return least[site]
+
+    def weighted(self, shapes: Shapes, inflow: Array) -> tuple[Array, Array]:
+        """Split a broken inflow by the corners of each element's first simplex, and keep what stays of each part.
+
+        Return the parts as broken functions (corner, element, time node, space node), and their bodies (corner, element).
+        """
+        mesh, columns = self.mesh, self.mesh.columns
+        root = mesh.forest.roots[mesh.simplex[columns.start[:-1]]]
+        first, (nodes, weights) = (
+            mesh.forest.vertices[self._ends[root]],
+            simplex_gauss(mesh.dim - 1, shapes.space.degree + 1),
+        )
+        local = (simplices.place(columns.corners, nodes) - first[:, :1]) @ simplices.gradients(first).swapaxes(1, 2)
+        hats = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2) * self._kept[root, None]
+        values = shapes.space(nodes)
+        products = np.einsum("qa,nqc,q,qb->cnab", values, hats, weights, values @ np.linalg.inv(shapes.space.mass))
+        return inflow @ products[:, columns.column], self._owners[root][columns.column].T
+
+    @cached_property
+    def _conductances(self) -> Array:
+        """(body, body): the matrix that takes temperatures to outflows."""
+        k, body, twin = self.mesh.media.conductivities, self._bodies, self._twins
+        touches = twin >= 0
+        with np.errstate(divide="ignore"):
+            resistances = (1 / self._root_slopes + self._ways) / k[body] + touches * (self._ways / k[body])[twin]
+        conductances = self._areas / resistances
+        matrix = np.diag(np.bincount(body, conductances))
+        np.subtract.at(matrix, (body[touches], body[twin[touches]]), conductances[touches])
+        return matrix
+
+    def sizes(self, times: Array, rises: Array) -> Array:
+        """Return the magnitudes of `rises` (..., time, body). Neighbours that are off both ways leave a body's node
+        where it is, and not the body. So it is at least as far off as their magnitudes would put it."""
+        media, matrix = self.mesh.media, self._conductances
+        storing = np.outer(1 / times, media.conductivities / media.diffusivities * self.volumes)
+        passed_on = abs(rises) @ (np.diag(matrix.diagonal()) - matrix) / (matrix.diagonal() + storing)
+        return np.maximum(abs(rises), passed_on * ~media.exterior)
+
+    def temperatures(self, times: Array, heats: Array) -> Array:
+        """Return (..., time, body): the rise that the `heats` (..., time, body) make, which enter by these times.
+
+        Between two times, heat enters evenly. An unbounded body does not rise.
+        """
+        media, rises = self.mesh.media, np.zeros(heats.shape)
+        if not (bounded := ~media.exterior).any():
+            return rises
+        roots = np.sqrt(media.conductivities / media.diffusivities * self.volumes)[bounded]
+        rates, modes = np.linalg.eigh(self._conductances[np.ix_(bounded, bounded)] / np.outer(roots, roots))
+        inputs = np.diff(heats[..., bounded], axis=-2, prepend=0) / roots @ modes
+        amplitudes = 0 * inputs[..., 0, :]
+        for index, duration in enumerate(np.diff(times, prepend=0)):
+            decays = np.maximum(rates * duration, 1e-300)
+            amplitudes = amplitudes * np.exp(-decays) - inputs[..., index, :] * np.expm1(-decays) / decays
+            rises[..., index, bounded] = amplitudes @ modes.T / roots
+        return rises

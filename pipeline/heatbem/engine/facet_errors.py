@@ -1,0 +1,185 @@
+"""The error that facets leave where they stand for a curved surface. `factors.py` has the evidence for its constants."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from heatbem_kernels import simplices
+from heatbem_kernels.arrays import Array, expand, label_rows
+from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, FACET_SUM, RIPPLE
+from heatbem_kernels.geometry.nearest import Triangles
+from heatbem_kernels.mesh import Mesh
+
+from ..problem.drift import missed_heat
+from ..problem.model import Model
+
+
+class _Curved(NamedTuple):
+    """Facets of about one width that stand for a curved surface."""
+
+    facets: Array
+    angles: Array  # half of what each spans
+    near: float
+    ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
+
+
+def _curved(model: Model) -> list[_Curved]:
+    geometry = model.physics.geometry
+    if (stand_in := geometry.stand_in) is None:
+        return [
+            _Curved(
+                shape.facets,
+                np.full(len(shape.facets), shape.angle),
+                FACET_NEAR[len(shape.centre)],
+                lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
+            )
+            for shape in geometry.rounds
+        ]
+    curved = np.flatnonzero(stand_in.offsets > 0)
+    widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
+    first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
+    near = FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
+    return [
+        _Curved(
+            curved[mine],
+            stand_in.angles[curved[mine]],
+            near,
+            partial(_left, corners[mine], widths[mine].mean(), model.walls[curved[one]] < widths[one]),
+        )
+        for one, mine in ((one, group == group[one]) for one in first)
+    ]
+
+
+def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
+    """Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall."""
+    found, feet = Triangles(corners).nearest(points, 3 * width)
+    return (found >= 0) / (1 + (2 if is_thin else 4) * np.linalg.norm(feet - points, axis=1) / width) ** (3 - is_thin)
+
+
+class _Variations(NamedTuple):
+    """Of the temperature between the facets and the true shape, by element."""
+
+    angles: Array
+    rises: Array  # angle · radius · |∇U|
+
+    def within(self, span: float, kinks: Array | float) -> Array:
+        """angle² · radius · |∇U|, but no more than the temperature's `span` allows.
+
+        That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
+        """
+        return self.angles * np.minimum(span * np.maximum(self.angles, kinks * FACET_KINK / FACET_NEAR[2]), self.rises)
+
+
+def _variations(model: Model, temperature: Temperatures) -> _Variations:
+    mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
+    for curved in _curved(model):
+        angles[curved.facets] = curved.angles
+    if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat
+        spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
+        across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
+    radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
+    slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
+
+
+def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
+    """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
+    return RIPPLE * _variations(model, temperature).within(span, 1.0)
+
+
+def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
+    """(place,): at scaled times and points, or the largest anywhere.
+
+    A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
+    """
+    errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
+    variations = _variations(model, temperature)
+    close = variations.within(span, 1.0 if points else model.discontinuities.fading(mesh)[:, 0])
+    afar = variations.within(span, 0.0)
+    for facets, angles, near, ripple in _curved(model):
+        mine = np.flatnonzero(np.isin(mesh.facets, facets))
+        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), FACET_RESOLVED, near)
+        if points is None:
+            share = nearby.max()
+        else:  # the ripple follows the gradient of the moment, and the rest remembers all before
+            now = _largest_at(mesh.times[mine], nearby, points[0])
+            ever = _largest_by(mesh.times[mine], afar[mine], points[0])
+            areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
+            part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
+            share = now * ripple(points[1]) + FACET_FAR * angles.mean() * np.sqrt(part) * ever
+        errors = np.maximum(errors, share)
+    times = points[0] if points else mesh.breaks[-1:]
+    return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _together(model: Model, temperature: Temperatures, angles: Array, times: Array) -> Array:
+    """Return the error that all curved faces make together, by these times.
+
+    Each hinders the heat that flows along it a little more than the true face would. That heat has to pass through
+    the rest of its body, so the errors of many holes add up, and reach every point.
+    """
+    mesh, media, errors = temperature.mesh, model.media, np.zeros(len(times))
+    radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
+    slopes = np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters
+    carried = FACET_FAR * angles**3 * radii * slopes * mesh.measures / mesh.durations
+    for body, mine in enumerate(mesh.by_body):
+        if media.exterior[body] or not carried[mine].any():
+            continue
+        corners = model.solids[body].surface.corners
+        # The two sides of a wall that is thinner than a facet is wide bend alike, and that hinders less.
+        layer = max(simplices.depth(corners), np.average((angles * radii)[mine], weights=carried[mine]) / 2)
+        resistance = FACET_SUM * media.sizes[body] / (layer * simplices.measures(corners).sum())
+        settled = -np.expm1(-(np.pi**2) * times * media.diffusivities[body] / media.sizes[body] ** 2)
+        errors += resistance * settled * _largest_sum_by(mesh.times[mine], carried[mine], times)
+    return errors
+
+
+def nearness(model: Model, points: Array) -> Array:
+    """Return (point,): from one on a curved face to zero where single facets no longer show."""
+    return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
+
+
+def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
+    """(element,): whether the temperature may be other than linear across its facet."""
+    is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
+    return is_cut | (model.method.p_x > 1 and not model.method.simplify)
+
+
+def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
+    """What the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
+    if not (missed := missed_heat(model)).any():
+        return 0.0
+    mesh, corners = temperature.mesh, model.surface.corners
+    volumes = np.bincount(model.media.body[model.surface.facet], simplices.cone_volumes(corners))
+    drift = times * (missed * model.media.diffusivities / abs(volumes)).max()
+    if not (model.exchange_keys or model.physics.exterior):
+        return drift
+    passing = abs(temperature.flux).mean(axis=(1, 2)) @ (mesh.measures * mesh.conductivities) / mesh.breaks[-1] / 2
+    return np.minimum(drift, missed @ model.media.conductivities * span / (passing or 1))
+
+
+def _largest_at(spans: Array, sizes: Array, times: Array) -> Array:
+    """Of the sizes on the intervals `spans`: the largest at each time."""
+    starts = np.unique(spans[:, 0])
+    first, end = np.searchsorted(starts, spans).T
+    (owner, stretch), largest = expand(first, end - first), np.zeros(len(starts))
+    np.maximum.at(largest, stretch, sizes[owner])
+    return largest[np.maximum(np.searchsorted(starts, times) - 1, 0)]
+
+
+def _largest_by(spans: Array, sizes: Array, times: Array) -> Array:
+    """The same up to each time."""
+    order = np.argsort(spans[:, 0])
+    starts = spans[order, 0]
+    begun = np.maximum(np.searchsorted(starts, times), np.searchsorted(starts, starts[0], "right"))
+    return np.maximum.accumulate(sizes[order])[begun - 1]
+
+
+def _largest_sum_by(spans: Array, sizes: Array, times: Array) -> Array:
+    """Return the largest sum of the sizes on the intervals `spans` that holds at any instant up to each time."""
+    instants, ranks = np.unique(spans, return_inverse=True)
+    sums = np.cumsum(np.bincount(ranks.ravel(), np.outer(sizes, [1, -1]).ravel()))
+    return np.maximum.accumulate(sums)[np.maximum(np.searchsorted(instants, times) - 1, 0)]

@@ -1,0 +1,42 @@
+"""The heat that a body stores and that its source makes, as integrals of a temperature over its scaled volume."""
+
+from functools import cached_property
+
+import numpy as np
+
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels.contents import contents
+from heatbem_kernels.initial.features import integral
+
+from ..problem.model import Model
+
+
+class Storage:
+    """Of one body, at rising scaled times."""
+
+    def __init__(self, model: Model, body: int, times: Array):
+        self.model, self.body, self.times = model, body, times * model.media.diffusivities[body]
+        self.heating = model.heatings.get(body)
+
+    @cached_property
+    def at_start(self) -> float:
+        """The integral of the starting temperature less the body's level."""
+        start = self.model.starts[self.body].state
+        return integral(self.model.solids[self.body].cells, start.function) if start else 0.0
+
+    def contents(self, *solutions: Temperatures) -> Array:
+        """Return (solution, time): the integral of each one's temperature less its level."""
+        own, spreading = [solution.bodies[self.body] for solution in solutions], self.model.spreadings[self.body]
+        found = contents(own, spreading, self.at_start, self.heating.totals if self.heating else np.empty(0), self.times)
+        return np.where(self.times > 0, found, self.at_start)
+
+    @property
+    def generated(self) -> Array:
+        """(time,): what the source has added to that integral."""
+        return self.heating.source.history.integrals(self.times) @ self.heating.totals if self.heating else 0 * self.times
+
+    @property
+    def power(self) -> Array:
+        """(time,): the rate of that, in the body's own time."""
+        return self.heating.source.history(self.times) @ self.heating.totals if self.heating else 0 * self.times
