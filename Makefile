@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-all test-lowest lint
+.PHONY: demo hunt test test-all test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/heatbem run power-chip --store demo/power-chip.zarr
@@ -13,6 +13,10 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# Random problems against independent solutions. docs/benchmarks.md has its figures, and how long it takes.
+hunt: .venv/installed-dev
+	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt
 
 # With the lowest version that pyproject.toml allows of each dependency. pip cannot resolve those in useful time.
 test-lowest:

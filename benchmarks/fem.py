@@ -1,4 +1,4 @@
-"""Finite elements (NGSolve) for heatbem's problems: the references of accuracy.py and the peer of race.py.
+"""Finite elements (NGSolve) for heatbem's problems: the peer of race.py.
 
 It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, a prism
 along z, or an STL file. There is no radiation, and convection has a constant h.
@@ -58,7 +58,7 @@ class Hints:
     track: tuple = ()  # the two ends of the way of a spot
 
 
-def coefficient(text, clock):
+def coefficient(text, clock, more_names=None):
     names = {"t": clock, "x": ngsolve.x, "y": ngsolve.y, "z": ngsolve.z, "pi": math.pi}
     names |= {
         "exp": ngsolve.exp,
@@ -66,6 +66,9 @@ def coefficient(text, clock):
         "cos": ngsolve.cos,
         "nz": ngsolve.specialcf.normal(3)[2],
         "abs": lambda a: ngsolve.IfPos(a, a, -a),
+        "sqrt": ngsolve.sqrt,
+        "max": lambda a, b: ngsolve.IfPos(a - b, a, b),
+        **(more_names or {}),
     }
 
     def value(node):

@@ -1,4 +1,4 @@
-"""Random problems whose solutions are known, for the tests and for benchmarks/accuracy.py."""
+"""Random problems whose solutions are known, for the tests and for benchmarks/hunt."""
 
 import itertools
 from collections.abc import Callable

@@ -28,13 +28,13 @@ def solved(known, share, count=None, **options):
 
 @pytest.mark.parametrize("count", [None, 30])
 def test_the_error_bar_is_true_on_random_problems(count):
-    """benchmarks/accuracy.py has many more."""
+    """benchmarks/hunt has many more."""
     random, ratios = np.random.default_rng(2), []
     problems = [heated_block(random, 2, fourier) for fourier in (1e-4, 0.03, 1, 1e3)]
     for known in [*problems, beside_a_source(random, 0.01, False), beside_a_source(random, 0.3, True)]:
         run, errors, bars, accuracy = solved(known, 3e-3, count)
         assert errors.max() <= run.steps[-1]["error"] <= accuracy
-        assert (errors <= 2 * bars + accuracy / 20).all()
+        assert (errors <= bars + accuracy / 20).all()
         ratios.append(run.steps[-1]["error"] / errors.max())
     assert np.median(ratios) < 5
 

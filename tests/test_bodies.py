@@ -96,7 +96,7 @@ def test_cutting_a_body_changes_nothing(dim):
 @pytest.mark.parametrize(("seed", "fourier"), [(1, None), (5, 3)])
 def test_two_materials_with_sources(seed, fourier):
     _, errors, bars, accuracy = solved(generating(np.random.default_rng(seed), fourier, joined=True), 2e-3, 12)
-    assert errors.max() <= accuracy and (errors <= 2 * bars + accuracy / 20).all()
+    assert errors.max() <= accuracy and (errors <= bars + accuracy / 20).all()
 
 
 @pytest.mark.parametrize("ratio", [1e-4, 1e-2, 1e2, 1e4])

@@ -42,7 +42,7 @@ def test_rates_on_smooth_solutions(dim, steady, p_x, steps, kind):
 
 @pytest.mark.parametrize("count", [None, 30])
 def test_the_error_bar_is_true_on_random_problems(count):
-    """benchmarks/accuracy.py has many more."""
+    """benchmarks/hunt has many more."""
     random = np.random.default_rng(5)
     problems = [quenched_block(random, 2, fourier) for fourier in (0.3, 3, 300)]
     for known in [

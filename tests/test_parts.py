@@ -106,7 +106,7 @@ def test_a_tessellated_ball_is_quenched_to_its_accuracy_and_its_store_stands_alo
     (tmp_path / "ball.stl").unlink()
     run = open_run(tmp_path / "run")
     errors = abs(run.probe(0.1, points) - expected)
-    assert run.stopped == "tolerance" and errors.max() < 0.025 and (errors < 2 * run.error(0.1, points)).all()
+    assert run.stopped == "tolerance" and errors.max() < 0.025 and (errors < run.error(0.1, points) + 0.025 / 20).all()
     arrays = run.arrays()
     assert len(np.unique(arrays["corners"], axis=0)) < 600
     assert (simplices.normals(arrays["corners"]) * simplices.normals(corners)[arrays["facet"]]).sum(axis=1).min() > 0.9

@@ -72,7 +72,7 @@ def test_the_range_counts_a_hot_inside_between_cold_walls():
 @pytest.mark.slow
 def test_sources_that_vary_in_time_and_place(seed, fourier, dim, share):
     _, errors, bars, accuracy = solved(generating(np.random.default_rng(seed), fourier, dim), share, 10)
-    assert errors.max() <= accuracy and (errors <= 2 * bars + accuracy / 20).all()
+    assert errors.max() <= accuracy and (errors <= bars + accuracy / 20).all()
 
 
 def test_quick_cycles_that_bring_no_net_heat():

@@ -25,7 +25,8 @@ def exchanged(h: Array | float, e: Array | float, a: Array, u: Array | float, ze
 
     The law is continued as an odd power below absolute zero. So it falls with u everywhere, and there is one solution.
     """
-    return h * (a - u) + e * (np.maximum(a + zero, 0) ** 4 - abs(u + zero) ** 3 * (u + zero))
+    absolute = np.add(u, zero)
+    return h * (a - u) + e * (np.maximum(a + zero, 0) ** 4 - np.abs(absolute) ** 3 * absolute)
 
 
 class Conditions(NamedTuple):

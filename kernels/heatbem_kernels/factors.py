@@ -127,6 +127,14 @@ CHECK_SAFETY = 2.0
 The check measures the error itself and not a bound on it. It counts one mirror image, where a corner has three.
 """
 
+POINT_CONTACT = 10.0
+"""From about this ratio of conductivities on, the check takes a good conductor as floating where it touches a poor
+one's fixed temperature in a point.
+
+The temperature is like r^α there, with α near (2/π) √(k_poor / k_good). At a ratio of ten, α = 0.2 is below the ¼ that
+`SHARP_SAFETY` allows for, and the mesh lets a heat pass that point which the estimate does not see.
+"""
+
 CHECK_GROSS = 3.0
 """A run to a `tolerance` has no accuracy in degrees. The check overrules it if it finds more than so many times both
 the estimate and that share of the range. The estimate from the residual is only a guide, and may be half the error."""

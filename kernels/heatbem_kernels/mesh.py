@@ -282,7 +282,7 @@ class Mesh:
         return self.times[:, :1] + self.durations[:, None] * nodes
 
     def shares_at(self, time: float) -> tuple[Array, Array]:
-        """Return (element,) each: the share of it that has passed, and whether it holds the time, as it holds its end."""
+        """Return (element,) each: the share of it that has passed, and whether it holds the time, as its end."""
         shares = (time * (1 - 1e-13) - self.times[:, 0]) / self.durations
         return np.clip(shares, 0, 1), ((shares > 0) | (self.cell == 0)) & (shares <= 1)
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import gc
 import io
 import logging
@@ -161,6 +162,11 @@ def _execute(arguments: argparse.Namespace) -> None:
         sys.stdout.flush()
 
 
+@functools.cache
+def _warn_once(text: str) -> None:
+    logging.getLogger("heatbem").warning("warning: %s", text)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may have letters that the encoding lacks
@@ -182,7 +188,7 @@ def main() -> None:
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
-    warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+    warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
 
     try:
         # Python handles a signal in the main thread alone, and not while that is in compiled code. So it only waits.

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 def open_run(store: str | os.PathLike[str], problem: "Problem | None" = None) -> "Run":
     """Open a store. Pass its `problem` again if that has Python callables, which a store does not hold."""
-    return Run(store, problem)
+    run = Run(store, problem)
+    for text in run._results.legacy_warnings:
+        warnings.warn(text, stacklevel=2)
+    return run
 
 
 class Run:
@@ -52,7 +55,7 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        """What the error bar does not cover, as said at the end of the run."""
+        """What the error bar does not cover, and whether an earlier release may have got the result wrong."""
         return self._results.warnings
 
     def arrays(self, step: int | None = None) -> dict[str, Array]:
@@ -85,7 +88,8 @@ class Run:
         """Heat flows, temperatures and the energy balance at `times`, by default at the end.
 
         Each row has `t`, `name`, `quantity` and `value`. A value that is infinite or undefined is None, and a warning
-        says why. With `html`, a page that holds all this and the temperature is written to that file.
+        says why; the heats of a steady state are None without one. With `html`, a page that holds all this and the
+        temperature is written to that file.
         """
         found = self._results.field().balance(times)
         for text in found.notes:

@@ -85,9 +85,7 @@ def _doubt(solution: Temperatures, given: Given, slopes: Array, e: Array, jumps:
     inflows += abs(exchanged(left.convection, left.emissivity, ambient, u, zero))
     warming = missed_temperatures(mesh, given.shapes, given.mixture, np.ones(len(mesh)))
     walls = np.array([np.inf if own.mesh.is_exterior else simplices.depth(own.boundary) for own in solution.bodies])
-    warming *= np.maximum(
-        widths(mesh) / (np.pi * walls[mesh.bodies, None]), 1
-    )  # a thin wall warms more than a deep one
+    warming *= np.maximum(widths(mesh) / (np.pi * walls[mesh.bodies, None]), 1)  # a thin wall warms more
     ripples = np.minimum(inflows * warming.max(axis=1) / (1 + slopes * warming.max(axis=1)), span)
     ripples = np.hypot(ripples, jumps / shapes.time.size)
     cubes, squares = 4 * abs(u + zero) ** 3, 6 * (u + zero) ** 2

@@ -28,9 +28,8 @@ def displacement_of(solution: Temperatures, offsets: Offsets) -> Displacement:
     mesh, shapes = solution.mesh, solution.equations[0].shapes
     columns, space = mesh.columns, shapes.space
     nodes, weights = simplex_gauss(mesh.dim - 1, space.degree + 2)
-    weighted = (offsets(simplices.place(columns.corners, nodes), mesh.facets[columns.start[:-1]]) * weights)[
-        columns.column
-    ]
+    heights = offsets(simplices.place(columns.corners, nodes), mesh.facets[columns.start[:-1]])
+    weighted = (heights * weights)[columns.column]
     u = solution.u * solution.equations[0].direct  # an indirect density is no temperature
     values, gradients = space(nodes), simplices.gradients(columns.corners)[columns.column]
     slopes = values @ space.derivatives[1:]  # (reference axis, node, shape function)

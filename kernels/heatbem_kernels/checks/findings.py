@@ -52,7 +52,7 @@ class Findings(NamedTuple):
 def findings_of(
     solution: Temperatures, defects: Defects, displacement: Displacement | None, times: Array, lacking: Array
 ) -> Findings:
-    """Turn defects into findings. `lacking` (time, body) is the heat of each body's source, less what the body stores."""
+    """Turn defects into findings. `lacking` (time, body) is the heat of each source, less what its body stores."""
     mesh, shapes = solution.mesh, solution.equations[0].shapes
     moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros((len(mesh), mesh.dim)))
     network, inflow = Network(mesh, defects.slopes), defects.inflow + moved.inflow

@@ -58,11 +58,13 @@ class Mirror:
         mesh, boundary = self.solution.mesh, self.solution.boundary
         feet = on_surface(boundary, points)
         element, images = element_at(mesh, times, feet), 2 * feet - points
-        errors = self._lifts(mesh[element].corners, element, times, feet, np.linalg.norm(feet - points, axis=1))
+        depths = np.linalg.norm(feet - points, axis=1)
+        errors = self._lifts(mesh[element].corners, element, times, feet, depths)
         if self.temperature.any() or self.flux.any():
             errors += self._defects(times, points)
-        # Beyond a re-entrant corner or a narrow gap, the image lies in the body again and tells nothing.
-        if len(outside := np.flatnonzero(~contains(boundary, mesh.is_exterior, images))):
+        # Beyond a re-entrant corner or a narrow gap, the image may lie on or in the body again, and tells nothing.
+        is_clear = np.linalg.norm(on_surface(boundary, images) - images, axis=1) > depths / 10
+        if len(outside := np.flatnonzero(is_clear & ~contains(boundary, mesh.is_exterior, images))):
             left = self._corrected(times[outside], images[outside]) - self._corrected.level
             errors[outside] += self.signs[element[outside]] * left
         return abs(errors)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import simplices
 from ..arrays import Array, label_rows
+from ..factors import POINT_CONTACT
 from ..media import swapped, twins
 from ..mesh import Mesh
 from ..quadrature import simplex_gauss
@@ -64,9 +65,8 @@ class Network:
         """
         media, body = self.mesh.media, self._bodies
         decade = np.round(np.log10(np.clip(self._root_slopes, 1e-30, 1e30)))
-        tie = label_rows(np.column_stack([body, np.where(self._twins < 0, -1, body[self._twins]), decade.astype(int)]))[
-            1
-        ]
+        beyond = np.where(self._twins < 0, -1, body[self._twins])
+        tie = label_rows(np.column_stack([body, beyond, decade.astype(int)]))[1]
         ways = np.where(media.exterior[body], np.inf, self.volumes[body] / np.bincount(tie, self._areas)[tie])
         return np.minimum(ways, np.minimum(media.sizes, np.sqrt(self.mesh.breaks[-1] * media.diffusivities))[body])
 
@@ -89,19 +89,22 @@ class Network:
         """(root, corner): the share of an inflow there that does not leave again by the surface.
 
         The flux is singular where a fixed temperature ends, and its error spills over both ways. That cancels only
-        under weights that are continuous, so each corner takes the least of the simplices around it.
+        under weights that are continuous, so each corner takes the least of the simplices around it. But a good
+        conductor loses little where it touches a poor one's fixed temperature in a point, whatever the mesh does.
         """
         media, bonded = self.mesh.media, self.mesh.media.bonded[self._facets]
         site = media.sites(self._facets, self._ends, self._twins, swapped(self.mesh.dim))
-        losses = np.where(bonded, 0, self._root_slopes * self._ways) * media.conductivities[self._bodies]
+        losses = np.where(bonded, 0, self._root_slopes * self._ways)[:, None]
+        losses = np.where(self._owners == self._bodies[:, None], losses, np.minimum(losses, POINT_CONTACT))
+        ratios = media.conductivities[self._bodies, None] / media.conductivities[self._owners]
         least = np.ones(site.max() + 1)
-        np.minimum.at(least, site, 1 / (1 + losses[:, None] / media.conductivities[self._owners]))
+        np.minimum.at(least, site, 1 / (1 + losses * ratios))
         return least[site]
 
     def weighted(self, shapes: Shapes, inflow: Array) -> tuple[Array, Array]:
         """Split a broken inflow by the corners of each element's first simplex, and keep what stays of each part.
 
-        Return the parts as broken functions (corner, element, time node, space node), and their bodies (corner, element).
+        Return the parts (corner, element, time node, space node), and the bodies that own them (corner, element).
         """
         mesh, columns = self.mesh, self.mesh.columns
         root = mesh.forest.roots[mesh.simplex[columns.start[:-1]]]

@@ -6,12 +6,12 @@ import numpy as np
 
 from heatbem_kernels import marking, simplices
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.checks.findings import Findings
 from heatbem_kernels.estimators import rough_directions
 from heatbem_kernels.forecast import cuts_for
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.geometry.surface import where
 
+from ..problem.physics import ABSOLUTE_ZERO
 from ..store.zarrstore import Variables
 from .examination import Examination
 from .facet_errors import nearness
@@ -25,41 +25,58 @@ _BALANCES = 8  # times of each kind at which the heat balances are struck
 _NO_NODE = np.array([0.41, 0.23, 0.31])  # reference coordinates in time and in space, which no rule has
 _BULK = 0.8  # the share of the squared blame whose elements are cut
 
-_ELEMENT, _BY_TIME = ("element",), ("balance", "body")
-_DIMENSIONS = Findings(BROKEN, BROKEN, BROKEN, _ELEMENT, ("balance",), _BY_TIME, _BY_TIME, _BY_TIME)  # type: ignore[arg-type]
+_DIMENSIONS: dict[str, tuple[str, ...]] = {"signs": ("element",), "times": ("balance",)}
+_DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
+_DIMENSIONS |= dict.fromkeys(("imbalance", "drift", "doubt"), ("balance", "body"))
 
 
 def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
-    solution, aim, indicators = StepSolution.estimated(job, base), Aim.of(job, step), f"{base}/indicators"
-    jumps = solution.forecast.at_start
-    examination = Examination(job.model, solution.temperature, solution.range, jumps, _balance_times(solution, aim))
-    findings, places = examination.findings(), aim.points or _samples(solution, aim, examination)
-    found, estimates = findings.at(solution.temperature, *places), job.read(indicators, "goal_error")["goal_error"]
-    found *= np.isnan(job.model.given(*places)) if aim.points else 1  # a probe gives a fixed temperature itself
-    errors = grown(estimates, found)
-    variables: Variables = dict(zip(Findings._fields, zip(_DIMENSIONS, findings, strict=True), strict=True))
-    variables["goal_error"] = ("place",), errors if aim.points else errors.max()[None]
-    worst = tuple(values[[np.argmax(found if errors.max() == estimates.max() else errors)]] for values in places)
-    of_facets = 0.0
-    if job.model.is_faceted and errors.max() > estimates.max():
-        whole, rest = (own.at(solution.temperature, *worst)[0] for own in (findings, examination.findings(False)))
-        of_facets = float(max(whole - rest, whole * nearness(job.model, worst[1])[0]))
-    attributes: dict[str, Any] = {"check": float(found.max()), "error": float(errors.max())}
-    attributes["cause"] = _cause(solution, examination, findings, worst, of_facets)
+    """Examine a step where its goal asks for accuracy, and return the group `check`."""
+    solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
+    times = _balance_times(solution, aim)
+    examination = Examination(model, solution.temperature, solution.range, solution.forecast.at_start, times)
+    places = aim.points or _samples(solution, aim, examination)
+    found = examination.findings.at(solution.temperature, *places)
+    found *= np.isnan(model.given(*places)) if aim.points else 1  # a probe gives a fixed temperature itself
+    estimates = job.read(f"{base}/indicators", "goal_error")["goal_error"]
+    errors = grown(estimates, found if aim.points else found.max())
 
-    if job.model.physics.temperature_unit:
-        attributes["coldest"] = job.model.baseline + solution.coldest(errors.max())
+    worst = np.argmax(np.where(found > estimates, found, 0) if (found > estimates).any() else found)
+    at_worst = places[0][[worst]], places[1][[worst]]
+    of_facets = _of_facets(examination, *at_worst) if model.is_faceted and (found > estimates).any() else 0.0
+    target = attainable(job.goal(step).in_degrees(solution.range), job.store.attributes(f"{base}/indicators")["noise"])
+    is_overruled = bool(estimates.max() <= target < errors.max())
+    cuts = (
+        _cuts(solution, aim, examination, errors > target) if is_overruled else np.zeros((len(solution.mesh), 2), int)
+    )
 
-    target = attainable(job.goal(step).in_degrees(solution.range), job.store.attributes(indicators)["noise"])
-    if estimates.max() <= target < errors.max():
-        cuts = _cuts(solution, aim, examination, variables["goal_error"][1] > target)
-        variables["cuts"] = ("element", "direction"), cuts
-        attributes |= {
-            "overruled": True,
-            "facet_error": float(grown(0.0, of_facets)),
-            "count": int(cuts.any(axis=1).sum()),
-        }
-    return variables, attributes
+    variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
+    variables |= {"goal_error": (("place",), errors), "cuts": (("element", "direction"), cuts)}
+    return variables, {
+        "check": float(found.max()),
+        "error": float(errors.max()),
+        "cause": _cause(examination, float(found[worst]), of_facets, *at_worst),
+        "overruled": is_overruled,
+        "count": int(cuts.any(axis=1).sum()),
+        "facet_error": float(grown(0.0, of_facets)),
+        "below_zero": _below_zero(solution, float(errors.max())),
+    }
+
+
+def _of_facets(examination: Examination, time: Array, point: Array) -> float:
+    """Return the part of what is found at one place that more facets would lower. On a curved face, that is all."""
+    whole, rest = (
+        own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
+    )
+    return float(max(whole - rest, whole * nearness(examination.model, point)[0]))
+
+
+def _below_zero(solution: StepSolution, error: float) -> float | None:
+    """Return a temperature below absolute zero to which the solution surely falls, if there is one."""
+    if not (unit := solution.model.physics.temperature_unit):
+        return None
+    coldest = solution.model.baseline + solution.coldest(error)
+    return coldest if coldest < ABSOLUTE_ZERO[unit] else None
 
 
 def _spread(values: Array, count: int) -> Array:
@@ -77,7 +94,7 @@ def _balance_times(solution: StepSolution, aim: Aim) -> Array:
 
 
 def _blame(examination: Examination) -> Array:
-    """Return (element,): the net heat that each element misses or may miss. At a perfect contact, twins count as one."""
+    """Return (element,): the net heat that each misses or may miss. At a perfect contact, twins count as one."""
     mesh, shapes, defects = examination.solution.mesh, examination.solution.equations[0].shapes, examination.defects
     net = shapes.tested(mesh, defects.inflow).sum(axis=(1, 2)) * mesh.conductivities
     net += net[mesh.twins] * mesh.media.bonded[mesh.facets]
@@ -113,22 +130,19 @@ def _cuts(solution: StepSolution, aim: Aim, examination: Examination, failing: A
     return np.minimum(cuts, mesh.spare_cuts())
 
 
-def _cause(
-    solution: StepSolution, examination: Examination, findings: Findings, worst: tuple[Array, ...], of_facets: float
-) -> str:
-    """Return in words what makes most of the error that the check finds at the `worst` place."""
-    model, own = solution.model, solution.temperature
-    drift, doubt = (findings.of_bodies(errors, own, *worst)[0] for errors in (findings.drift, findings.doubt))
-    largest = findings.at(own, *worst)[0]
-    place = where(model.unscaled(worst[1][0])) + f" at t = {worst[0][0] * model.time_unit:.4g}" * (
-        not own.mesh.is_steady
+def _cause(examination: Examination, found: float, of_facets: float, time: Array, point: Array) -> str:
+    """Return in words what makes most of the error that was `found` at one place."""
+    model, solution, findings = examination.model, examination.solution, examination.findings
+    drift, doubt = (findings.of_bodies(errors, solution, time, point)[0] for errors in (findings.drift, findings.doubt))
+    place = where(model.unscaled(point[0].round(7))) + f" at t = {time[0] * model.time_unit:.4g}" * (
+        not model.physics.steady
     )
-    if of_facets > largest / 2:
+    if of_facets > found / 2:
         return f"the facets lie off the true surface, which shows most at {place}"
-    if doubt > largest / 4:
-        facet = own.mesh.facets[np.argmax(examination.defects.doubt * own.mesh.measures)]
+    if doubt > found / 4:
+        facet = solution.mesh.facets[np.argmax(examination.defects.doubt * solution.mesh.measures)]
         name = next(entry.name for entry in model.physics.boundary + model.physics.contacts if facet in entry.facets)
         return f"the exchange of heat at {name!r} changes faster than the mesh follows, in step with the temperature"
-    if drift > largest / 2:
+    if drift > found / 2:
         return f"the heat balance of the body around {place} is missed"
     return f"the conditions on the surface are missed near {place}"

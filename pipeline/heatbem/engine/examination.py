@@ -53,8 +53,14 @@ class Examination:
                 lacking[:, body] -= storage.contents(self.solution)[0] - storage.at_start
         return lacking * media.conductivities / media.diffusivities
 
-    def findings(self, on_true_surface: bool = True) -> Findings:
-        """Return what the check finds. Without the true surface, the facets are taken for it."""
-        is_moved = on_true_surface and self.model.is_faceted
-        moved = displacement_of(self.solution, partial(offsets, self.model)) if is_moved else None
-        return findings_of(self.solution, self.defects, moved, self.times, self._lacking)
+    @cached_property
+    def on_facets(self) -> Findings:
+        """What the check finds if the facets are taken for the true surface."""
+        return findings_of(self.solution, self.defects, None, self.times, self._lacking)
+
+    @cached_property
+    def findings(self) -> Findings:
+        if not self.model.is_faceted:
+            return self.on_facets
+        displacement = displacement_of(self.solution, partial(offsets, self.model))
+        return findings_of(self.solution, self.defects, displacement, self.times, self._lacking)

@@ -1,4 +1,4 @@
-"""The error that facets leave where they stand for a curved surface. `factors.py` has the evidence for its constants."""
+"""The error that facets leave where they stand for a curved surface. `factors.py` has its constants."""
 
 from collections.abc import Callable
 from functools import partial

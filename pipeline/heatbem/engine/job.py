@@ -114,7 +114,7 @@ class Job:
         return self.model.method.h_h2 and not ended
 
     def overruling(self, base: str) -> dict[str, Any] | None:
-        """Return the attributes of a step's check, if that found more error than the goal allows and the estimate not."""
+        """Return the attributes of a step's check, if the estimate met the goal and the check did not."""
         found = self.store.attributes(f"{base}/check") if self.store.exists(f"{base}/check") else {}
         return found if found.get("overruled") else None
 

@@ -2,12 +2,9 @@
 
 import logging
 
-import numpy as np
-
 from ..problem import cautions
 from ..problem.first_mesh import misses_spots
 from ..problem.model import Model
-from ..problem.physics import ABSOLUTE_ZERO
 from ..store.figures import Figures
 from ..store.layout import part_paths, step_path
 from .job import Job
@@ -55,8 +52,8 @@ def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
     found = job.store.attributes(f"{step_path(last.step)}/check") if last.check is not None else {}
     if reason == "check":
         warnings.append(f"the run cannot vouch for its result: {found['cause']}, and refining does not cure that")
-    if found.get("coldest", np.inf) < ABSOLUTE_ZERO[model.physics.temperature_unit or "K"]:
-        warnings.append(_below_zero(model, found["coldest"]))
+    if found.get("below_zero") is not None:
+        warnings.append(_below_zero(model, found["below_zero"]))
         reason = "impossible" if "emissivity" in model.exchange_keys else reason
     return "unsure" if unsure and reason in ("exact", "tolerance", "digits", "depth") else reason, warnings
 
@@ -64,8 +61,8 @@ def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
 def _below_zero(model: Model, coldest: float) -> str:
     what = "there is no steady state" if model.physics.steady else "the result is impossible"
     return (
-        f"{what}: the temperature would fall to {coldest:.5g} {model.physics.temperature_unit} or less, below absolute "
-        "zero. More heat is drawn off than can come in; check heat_flux, heat_source and temperature_unit"
+        f"{what}: the temperature would fall to {coldest:.5g} or less, below absolute zero. "
+        "More heat is drawn off than can come in; check heat_flux, heat_source and temperature_unit"
     )
 
 

@@ -117,7 +117,7 @@ class Steps:
             check=found["check"],
             error=found["error"],
             unchecked_error=figures.error,
-            refinable=found["count"] > 0 or self._gains_sides(plan) if found.get("overruled") else figures.refinable,
+            refinable=found["count"] > 0 or self._gains_sides(plan) if found["overruled"] else figures.refinable,
             seconds=figures.seconds + time.perf_counter() - begun,
         )
         self.store.set_attributes(plan.base, asdict(figures))

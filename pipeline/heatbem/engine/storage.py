@@ -28,13 +28,17 @@ class Storage:
     def contents(self, *solutions: Temperatures) -> Array:
         """Return (solution, time): the integral of each one's temperature less its level."""
         own, spreading = [solution.bodies[self.body] for solution in solutions], self.model.spreadings[self.body]
-        found = contents(own, spreading, self.at_start, self.heating.totals if self.heating else np.empty(0), self.times)
+        found = contents(
+            own, spreading, self.at_start, self.heating.totals if self.heating else np.empty(0), self.times
+        )
         return np.where(self.times > 0, found, self.at_start)
 
     @property
     def generated(self) -> Array:
         """(time,): what the source has added to that integral."""
-        return self.heating.source.history.integrals(self.times) @ self.heating.totals if self.heating else 0 * self.times
+        return (
+            self.heating.source.history.integrals(self.times) @ self.heating.totals if self.heating else 0 * self.times
+        )
 
     @property
     def power(self) -> Array:

@@ -7,11 +7,11 @@ import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.conditions import exchanged
-from heatbem_kernels.cubature import BoundaryFunction, Scan, combined
+from heatbem_kernels.cubature import BoundaryFunction, Evaluate, Scan, combined
 from heatbem_kernels.mesh import Mesh
 
 from . import switches
-from .conditions import FLUXES
+from .conditions import FLUXES, Condition
 from .data import Datum, Function
 from .expressions import Expression
 from .physics import STEFAN_BOLTZMANN
@@ -28,13 +28,18 @@ class Load(NamedTuple):
     switches: list[Array]  # sets of times at which a first mesh may be cut, the best first
 
     @staticmethod
-    def of(body: Scaled, key: str, datum: Datum, facets: Array, baseline: float) -> "Load":
-        resistances = body.length / body.conductivities
+    def of(body: Scaled, entry: Condition, key: str, baseline: float) -> "Load":
+        datum, facets, resistances = entry.data[key], entry.facets, body.length / body.conductivities
         factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistances}
         if key in ("ambient", "temperature"):
             function = boundary_function(body, datum, None, -baseline)
         else:  # as much heat passes the facets as would pass the true shape
             function = boundary_function(body, datum, factors.get(key, resistances) * body.stretches, 0.0)
+            is_round = any(np.isin(shape.facets, facets).any() for shape in body.physics.geometry.rounds)
+            if is_round and any(other.variables - {"t"} for other in entry.data.values()):
+                function = function._replace(
+                    evaluate=partial(_uneven, body, function.evaluate), in_space=True, by_facet=True
+                )
         breaks, chosen = switches.of_datum(datum, body.span, partial(_at_few_places, body, datum, facets))
         function = function._replace(breaks=np.unique(breaks / body.time_unit))
         return Load("flux" if key in FLUXES else key, datum, facets, function, chosen)
@@ -80,6 +85,10 @@ def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset:
 
 def _values(body: Scaled, datum: Datum, factor: Array, offset: float, *at: Array) -> Array:
     return factor[at[2], None, None] * datum(*body.arguments(*at)) + offset
+
+
+def _uneven(body: Scaled, evaluate: Evaluate, times: Array, points: Array, facets: Array) -> Array:
+    return evaluate(times, points, facets) * body.unevenness(points, facets)
 
 
 def _hidden(body: Scaled, datum: Datum, factor: Array, *at: Array) -> Array:

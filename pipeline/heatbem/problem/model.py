@@ -208,7 +208,7 @@ class Model(Scaled):
     @cached_property
     def loads(self) -> list[Load]:
         entries = self.physics.boundary + self.physics.contacts
-        return [Load.of(self, *datum, entry.facets, self.baseline) for entry in entries for datum in entry.data.items()]
+        return [Load.of(self, entry, key, self.baseline) for entry in entries for key in entry.data]
 
     @cached_property
     def gains(self) -> list[Load]:

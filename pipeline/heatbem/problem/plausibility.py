@@ -12,7 +12,7 @@ from .loads import Load
 from .model import Model
 from .physics import ABSOLUTE_ZERO
 
-FOURIER_RANGE = (1e-9, 1e7)
+FOURIER_RANGE = (1e-9, 1e9)
 
 
 def check(model: Model) -> None:

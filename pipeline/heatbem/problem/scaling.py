@@ -162,6 +162,19 @@ class Scaled:
             stretches[shape.facets] = shape.stretch(self.physics.surface)
         return stretches
 
+    def unevenness(self, points: Array, facets: Array) -> Array:
+        """Return the area that scaled points (n, 1, b, d) stand for, over the mean of that on their round shape.
+
+        A facet's middle stands for more of a circle than its ends do, which matters to data that vary within it.
+        """
+        found, normals = np.ones(points.shape[:-1]), self._facet_normals[facets][:, None, None]
+        for shape in self.physics.geometry.rounds:
+            mine = np.isin(facets, shape.facets)
+            distances, directions = shape.polar(self.unscaled(points[mine]))
+            tilts = abs((directions * normals[mine]).sum(axis=-1)) / self.stretches[facets[mine], None, None]
+            found[mine] = tilts * (shape.radius / distances[..., 0]) ** (len(shape.centre) - 1)
+        return found
+
     @cached_property
     def radii(self) -> Array:
         """(facet,): of its curvature, in the user's units."""
@@ -263,11 +276,18 @@ class Solid:
 
     def settled(self, points: Array) -> Array:
         """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
-        geometry, points = self.whole.physics.geometry, np.where(abs(points) < 1e100, points, 1e100)
-        if rounds := geometry.rounds_by_body[self.index]:
-            points = onto_facets(rounds, points)
+        points = np.where(abs(points) < 1e100, points, 1e100)
+        if not (rounds := self.whole.physics.geometry.rounds_by_body[self.index]):
+            return self._inside(points)
+        found = self._inside(onto_facets(rounds, points))
+        # Following the facets may take a point across a straight edge nearby. It then stays where it is.
+        lost = np.isnan(found[:, 0]) & (within(rounds, points) == points).all(axis=1)
+        found[lost] = self._inside(points[lost])
+        return found
+
+    def _inside(self, points: Array) -> Array:
         points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners
-        if geometry.stand_in:
+        if self.whole.physics.geometry.stand_in:
             points = self._transfer(points)
         low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
         if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):

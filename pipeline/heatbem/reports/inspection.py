@@ -20,7 +20,7 @@ _MOST_LISTED = 8  # parts in a row that are alike
 
 def as_rows(steps: list[Figures]) -> list[dict[str, Any]]:
     """The figures that are public."""
-    names = (*layout.COLUMNS, "change", "iterations", "residual", "error")
+    names = (*layout.COLUMNS, "change", "iterations", "residual", "error", "check")
     return [{name: getattr(figures, name) for name in names} for figures in steps]
 
 
@@ -56,7 +56,8 @@ def overview(results: Results) -> str:
         f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
     )
     table = as_table(steps, (*layout.COLUMNS[:-1], "iterations", "residual", "seconds"))
-    return "\n".join([head, table, *(f"warning: {text}" for text in results.warnings)])
+    check = [results.check_of()] if steps and steps[-1]["check"] is not None else []
+    return "\n".join([head, table, *check, *(f"warning: {text}" for text in results.warnings)])
 
 
 def explain(store: Store, step: int) -> dict[str, Any]:
@@ -66,7 +67,9 @@ def explain(store: Store, step: int) -> dict[str, Any]:
             f"{store.url} has no step {step}; it has " + (f"steps 0 to {started[-1]}" if started else "none yet")
         )
     figures = layout.summary(store, step)
-    outputs = _outputs(store, base, _KINDS, bool(figures)) + _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
+    is_checked = figures and figures.check is not None or store.names(f"{base}/check")
+    outputs = _outputs(store, base, _KINDS + ("check",) * bool(is_checked), bool(figures))
+    outputs += _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
     seconds: dict[str, float] = defaultdict(float)
     for output in outputs:
         seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0
@@ -77,6 +80,7 @@ def explain(store: Store, step: int) -> dict[str, Any]:
         "mesh": None,
     }
     report |= {"outputs": outputs, "task_seconds": dict(seconds), "largest_indicators": []}
+    report["check"] = None
     done = {output["name"] for output in outputs if output["state"] == "done"}
     if "mesh" not in done:
         return report
@@ -85,6 +89,9 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     spans = {"h_x": diameters, "h_t": np.diff(mesh["time"])}
     report["mesh"] = {name: size[name] for name in ("elements", "dofs", "parts")}
     report["mesh"] |= {name: [float(values.min()), float(values.max())] for name, values in spans.items()}
+    if "check" in done:
+        found = store.attributes(f"{base}/check")
+        report["check"] = {name: found[name] for name in ("check", "error", "cause", "overruled")}
     if "indicators" in done:
         indicators = store.read(f"{base}/indicators", "eta", "oscillation")
         for element in np.argsort(-np.hypot(*indicators.values()), kind="stable")[:5].tolist():
@@ -98,7 +105,7 @@ def explain(store: Store, step: int) -> dict[str, Any]:
 
 
 def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) -> list[dict[str, Any]]:
-    is_main = len(kinds) == len(_KINDS)
+    is_main = len(kinds) >= len(_KINDS)
     if not is_main and not store.exists(base):
         return []
     try:
@@ -147,6 +154,9 @@ def as_text(report: dict[str, Any]) -> str:
             f"\nmesh: {mesh['elements']} elements, {mesh['dofs']} unknowns, {mesh['parts']} part(s); "
             f"h_x from {numbers(mesh['h_x'], ' to ')}, h_t from {numbers(mesh['h_t'], ' to ')}"
         )
+    if found := report["check"]:
+        verdict = "overrules the estimate" if found["overruled"] else f"leaves an error bar of ±{found['error']:.2g}"
+        lines.append(f"\nindependent check: it finds {found['check']:.2g}, and {verdict}; mainly, {found['cause']}")
     lines += ["\noutputs:", as_table(_joined(report["outputs"]), ("name", "state", "bytes", "seconds"))]
     if largest := report["largest_indicators"]:
         rows = [

@@ -27,11 +27,8 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
     model, mesh = field.model, field.solution.mesh
     breaks = mesh.breaks[1:-1][: _MOST_BREAKS * (len(mesh.breaks) <= _MOST_BREAKS)] * model.time_unit
     evenly = model.span * np.append(np.geomspace(1e-3, 1 / _EVEN_TIMES, 8), np.linspace(0, 1, _EVEN_TIMES + 1)[2:])
-    history = (
-        None
-        if results.steady
-        else balance(field.solution, np.union1d(evenly, np.outer(breaks, [1, 1 + 1e-3]).clip(max=model.span)))
-    )
+    moments = np.union1d(evenly, np.outer(breaks, [1, 1 + 1e-3]).clip(max=model.span))
+    history = None if results.steady else balance(field.solution, moments, with_bars=False)
     asked = [time for time in found.times if time is not None][:10]
     frames = np.union1d(model.span * np.array([0.01, 0.03, *np.arange(1, 11) / 10]), [*breaks[:4], *asked])
 
@@ -43,6 +40,7 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
     page = template.render(
         title=Path(results.store.url).stem,
         accuracy=accuracy_of(results),
+        check=results.check_of(),
         warnings=results.warnings,
         temperature=embedded(charts.temperature(field, frames), "temperature", True),
         units=units_of(results),

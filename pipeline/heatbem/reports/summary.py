@@ -33,7 +33,11 @@ def accuracy_of(results: Results) -> str:
 
 
 def units_of(results: Results) -> str:
-    return "Heat flows count into the body" + (", and all heats are per length." if results.dimension == 2 else ".")
+    return (
+        "Heat flows count into the body"
+        + (", and all heats are per length." if results.dimension == 2 else ".")
+        + (" A source's heat and power are integrals of the data, and have no error bar.")
+    )
 
 
 def moments_of(balance: Balance) -> list[Moment]:
@@ -62,13 +66,12 @@ def moments_of(balance: Balance) -> list[Moment]:
 def _cell(quantities: Quantities, name: str, index: int) -> str:
     if np.isnan(value := quantities[name][index]):
         return "-"
-    return f"{value + 0.0:.6g}" + (
-        f" ± {quantities[error][index]:.2g}" if (error := f"{name}_error") in quantities else ""
-    )
+    errors = quantities.get(f"{name}_error")
+    return f"{value + 0.0:.6g}" + ("" if errors is None else f" ± {errors[index]:.2g}")
 
 
 def as_text(results: Results, balance: Balance) -> str:
-    lines = [accuracy_of(results), units_of(results)]
+    lines = [accuracy_of(results), results.check_of(), units_of(results)]
     for moment in moments_of(balance):
         lines += ["", moment.title]
         for columns, rows in moment.tables:

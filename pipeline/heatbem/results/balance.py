@@ -57,11 +57,12 @@ def checked_times(model: Model, times: object) -> Array:
     return chosen
 
 
-def balance(solution: StepSolution, times: Array) -> Balance:
+def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Balance:
+    """Return the report at these times. The bars of temperatures are dear at many times, and a plot needs none."""
     model, notes = solution.model, list[str]()
     steady = model.physics.steady
     scaled = np.full(1, model.end_time) if steady else times / model.time_unit
-    entries, bodies = _of_entries(solution, scaled, notes), _of_bodies(solution, scaled, notes)
+    entries, bodies = _of_entries(solution, scaled, with_bars, notes), _of_bodies(solution, scaled, with_bars, notes)
     gains = [own["heat_flow" if steady else "heat_in"] for own in entries.values()]
     gains += [own["source_power" if steady else "source_heat"] for own in bodies.values()]
     terms = np.array(gains + [-own["stored_heat"] for own in bodies.values() if not steady])
@@ -90,9 +91,13 @@ def _negligible(solution: StepSolution) -> float:
     return float(1e-3 * min(sizes) * solution.range * model.length ** (model.physics.dim - 2) + 1e-300)
 
 
-def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[str, Quantities]:
+def _of_entries(solution: StepSolution, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
     model, flows, entries = solution.model, Flows(solution), {}
-    rates, totals, temperatures = flows.rates(times), flows.totals(times), Surfaces(solution).temperatures(times)
+    rates, totals, temperatures = (
+        flows.rates(times),
+        flows.totals(times),
+        Surfaces(solution).temperatures(times, with_bars),
+    )
     totals *= np.nan if model.physics.steady else 1
     for index, entry in enumerate(model.physics.boundary):
         if "temperature" in entry.data:
@@ -110,10 +115,10 @@ def _of_entries(solution: StepSolution, times: Array, notes: list[str]) -> dict[
     return entries
 
 
-def _of_bodies(solution: StepSolution, times: Array, notes: list[str]) -> dict[str, Quantities]:
+def _of_bodies(solution: StepSolution, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
     bodies = {}
     for solid in solution.model.solids:
-        bodies[name := solid.body.name] = own = of_body(solution, solid, times)
+        bodies[name := solid.body.name] = own = of_body(solution, solid, times, with_bars)
         if solid.exterior:
             notes.append(
                 f"{name!r} is unbounded, so it has no mean temperature"

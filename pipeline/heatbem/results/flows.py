@@ -111,7 +111,7 @@ class Flows:
     def _unresolved(self) -> Array:
         """(element, time node): the size of the flow that the data bring and their projections in time leave out."""
         flows = self.solution.missed[:, 0] / warming(self.mesh, self.shapes)[:, 0]
-        exchanges = self.data.convection.any(axis=(1, 2)) | self.data.emissivity.any(axis=(1, 2))
+        exchanges = self.model.flagged("ambient")[self.mesh.facets]
         for load in self._exact_fluxes:  # what is left is the exchange's answer to the temperature that the flux makes
             flows[load.elements(self.mesh)] *= exchanges[load.elements(self.mesh)]
         return self._watts(flows[:, None, None] + 0 * self.data.flux, self.mesh)

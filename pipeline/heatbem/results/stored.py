@@ -1,14 +1,16 @@
 """A run's figures, arrays and temperatures. A `step` of None means the last finished one."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from heatbem_kernels.arrays import Array
 
-from ..errors import InputError
+from ..errors import Damaged, InputError
 from ..store import layout
 from ..store.figures import Figures
 from ..store.zarrstore import Store
+from . import legacy
 
 if TYPE_CHECKING:
     from ..problem.definition import Problem
@@ -37,7 +39,27 @@ class Results:
 
     @property
     def warnings(self) -> list[str]:
-        return self.root.get("warnings") or []
+        return (self.root.get("warnings") or []) + self.legacy_warnings
+
+    @property
+    def legacy_warnings(self) -> list[str]:
+        """The warning for a result of an earlier release that may be wrong, until a resume has checked it."""
+        if (root := self.root)["format_version"] >= legacy.FIRST_CHECKED_FORMAT:
+            return []
+        with suppress(Damaged):  # whatever needs the steps will say so
+            if (steps := self.steps) and steps[-1].check is None:
+                return legacy.warning_for(self.store, root)
+        return []
+
+    def check_of(self, step: int | None = None) -> str:
+        """Return a sentence on what the independent check found in a step."""
+        if (figures := self.figures(step)).check is None:
+            return "This step has had no independent check."
+        text = f"An independent check of the conditions and the heat balance finds errors of up to {figures.check:.2g}"
+        if figures.error == figures.unchecked_error:
+            return f"{text}, within the error bar."
+        cause = self.store.attributes(f"{layout.step_path(figures.step)}/check")["cause"]
+        return f"{text}, and so raised the error bar from ±{figures.unchecked_error:.2g}: {cause}."
 
     def figures(self, step: int | None = None) -> Figures:
         finished = {figures.step: figures for figures in self.steps}

@@ -20,6 +20,7 @@ class _Instant(NamedTuple):
 
     time: float
     elements: Array
+    shares: Array  # (element,) of their area
     values: Array  # (element, node) of the best solution, on a lattice that is finer than its own
     means: Array  # (element,)
     changes: Array  # (element,) of the mean, from the solution to the best one
@@ -35,45 +36,50 @@ class Surfaces:
         self.changes = (best - solution.temperature.u) * ~self.fixed[:, None, None] if is_direct else 0 * best
         self.lattice = basis(self.mesh.dim - 1, (8 if self.mesh.dim == 2 else 3) * self.shapes.space.degree).nodes
 
-    def temperatures(self, times: Array) -> Array:
+    def temperatures(self, times: Array, with_bars: bool) -> Array:
         """Return (entry, 6, time) at scaled times: the least, the mean and the greatest, each followed by its error."""
-        found = np.empty((len(self.model.physics.boundary), 6, len(times)))
-        for index, entry in enumerate(self.model.physics.boundary):
-            mine = np.flatnonzero(np.isin(self.mesh.facets, entry.facets))
-            found[index] = np.transpose([self._summary(self._instant(mine, time)) for time in times])
-        found[:, ::2] += self.model.baseline
-        return found
+        entries = [np.flatnonzero(np.isin(self.mesh.facets, entry.facets)) for entry in self.model.physics.boundary]
+        instants = [self._instant(elements, time) for elements in entries for time in times]
+        found = np.full((len(instants), 6), np.nan)
+        for index, now in enumerate(instants):
+            found[index, ::2] = self.model.baseline + np.array(
+                [now.values.min(), now.shares @ now.means, now.values.max()]
+            )
+        if with_bars and instants:
+            places = np.concatenate([self._telling_places(now) for now in instants])
+            is_free = np.repeat([not self.fixed[now.elements[0]] for now in instants], 2 + _SAMPLES)
+            bars = np.zeros(len(places))
+            if is_free.any():
+                bars[is_free] = self.solution.bars_at(places[is_free, 0], places[is_free, 1:])
+            found[:, 1::2] = list(map(self._errors, instants, bars.reshape(len(instants), -1)))
+        return found.reshape(len(entries), len(times), 6).swapaxes(1, 2)
 
     def _instant(self, elements: Array, time: float) -> _Instant:
         shares, current = (values[elements] for values in self.mesh.shares_at(time))
         now, in_time, space = elements[current], self.shapes.time(shares[current, None]), self.shapes.space
         values, changes = (np.einsum("na,nab->nb", in_time, own[now]) for own in (self.values, self.changes))
-        weights = space.mass.sum(axis=0)
-        return _Instant(time, now, values @ space(self.lattice).T, values @ weights, changes @ weights)
+        weights, areas = space.mass.sum(axis=0), (self.mesh.measures / self.mesh.durations)[now]
+        on_lattice = values @ space(self.lattice).T
+        return _Instant(time, now, areas / areas.sum(), on_lattice, values @ weights, changes @ weights)
 
-    def _summary(self, now: _Instant) -> list[float]:
-        solution, elements = self.solution, now.elements
-        areas = (self.mesh.measures / self.mesh.durations)[elements]
-        shares, lows, highs = areas / areas.sum(), now.values.min(axis=1), now.values.max(axis=1)
-        if self.fixed[elements[0]]:  # only the projection of the data can be off
-            local = solution.job.joined(solution.base, "flux", "temperature_error")[elements]
-            at_least, at_greatest, of_mean = local[lows.argmin()], local[highs.argmax()], shares @ local
-        else:
-            local = solution.local_errors[elements].max(axis=1)
-            at_least, at_greatest, *sampled = self._bars(now, shares)
-            of_mean = max(np.mean(sampled), POINT_SAFETY[self.model.is_mixed] * abs(shares @ now.changes))
-        # The true extreme may lie on another element than the computed one.
-        return [
-            *(lows.min(), max(at_least, lows.min() - (lows - local).min())),
-            *(shares @ now.means, of_mean),
-            *(highs.max(), max(at_greatest, (highs + local).max() - highs.max())),
-        ]
-
-    def _bars(self, now: _Instant, shares: Array) -> Array:
-        """Return the error bars at the least and the greatest temperature, and at places that are spread by area."""
-        evenly = np.searchsorted(np.cumsum(shares), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    def _telling_places(self, now: _Instant) -> Array:
+        """Return rows (t, x, y[, z]): at the least and the greatest temperature, and then spread evenly by area."""
+        evenly = np.searchsorted(np.cumsum(now.shares), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
         scattered = evenly * len(self.lattice) + np.linspace(0, len(self.lattice) - 1, _SAMPLES).astype(int)
         element, node = np.divmod([now.values.argmin(), now.values.argmax(), *scattered], len(self.lattice))
         corners = self.mesh[now.elements[element]].corners
         points = just_inside(corners, simplices.place(corners, self.lattice[node, None])[:, 0])
-        return self.solution.bars_at(np.full(len(points), now.time * (1 - 1e-14)), points)
+        return np.insert(points, 0, now.time * (1 - 1e-14), axis=1)
+
+    def _errors(self, now: _Instant, bars: Array) -> list[float]:
+        """Return the errors of the least, the mean and the greatest value, from the bars at the telling places."""
+        solution, lows, highs = self.solution, now.values.min(axis=1), now.values.max(axis=1)
+        if self.fixed[now.elements[0]]:  # only the projection of the data can be off
+            local = solution.job.joined(solution.base, "flux", "temperature_error")[now.elements]
+            of_mean = now.shares @ local
+        else:
+            local = solution.local_errors[now.elements].max(axis=1)
+            of_mean = max(bars[2:].mean(), POINT_SAFETY[self.model.is_mixed] * abs(now.shares @ now.changes))
+        # The true extreme may lie on another element than the computed one.
+        below, above = lows.min() - (lows - local).min(), (highs + local).max() - highs.max()
+        return [max(bars[0], below), float(of_mean), max(bars[1], above)]

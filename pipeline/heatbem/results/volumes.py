@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.factors import CHECK_SAFETY, MEAN_UNCANCELLED, POINT_SAFETY
 from heatbem_kernels.geometry.locate import just_inside
@@ -13,18 +14,20 @@ from ..problem.scaling import Solid
 _SAMPLES = 8  # places in a body whose error bars stand for all
 
 
-def of_body(solution: StepSolution, solid: Solid, times: Array) -> dict[str, Array]:
+def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool) -> dict[str, Array]:
     """Return a body's quantities by name, at scaled times and in the user's units. Undefined ones are NaN."""
     model, body, storage = solution.model, solid.body, Storage(solution.model, solid.index, times)
     per_time, volume = body.conductivity * model.length ** (model.physics.dim - 2), model.spreadings[solid.index].volume
     capacity = np.nan if model.physics.steady else per_time * model.length**2 / body.diffusivity
     if solid.exterior and model.physics.steady:
         held = errors = np.nan * times
+    elif not with_bars:
+        held, errors = storage.contents(solution.best)[0], np.nan * times
     else:
         held, coarser = storage.contents(solution.best, solution.temperature)
         levels = solution.best.bodies[solid.index].level - solution.temperature.bodies[solid.index].level
         errors = POINT_SAFETY[model.is_mixed] * abs(held - coarser + levels * volume)
-        errors += _shared_errors(solution, solid, times) * (abs(held) / (solution.range or 1) if solid.exterior else volume)
+        errors += _shared_errors(solution, solid, times) * (_warmed(solid, storage.times) if solid.exterior else volume)
     bounded = np.nan if solid.exterior else 1.0
     return {
         "stored_heat": capacity * (held - storage.at_start),
@@ -36,11 +39,17 @@ def of_body(solution: StepSolution, solid: Solid, times: Array) -> dict[str, Arr
     }
 
 
+def _warmed(solid: Solid, own_times: Array) -> Array:
+    """Return about the volume of an unbounded body that its surface has warmed by these times."""
+    depths = np.sqrt(own_times)
+    return simplices.measures(solid.surface.corners).sum() * depths * (1 + depths / solid.surface.size)
+
+
 def _shared_errors(solution: StepSolution, solid: Solid, times: Array) -> Array:
     """Return (time,): the error of a body's mean temperature that its change to the reference does not show."""
     corners = solid.surface.corners
     places = solid.inner_samples(40 * _SAMPLES, boundary=False)[:_SAMPLES]
-    if len(places) < _SAMPLES:  # a thin wall fills little of its box
+    if len(places) < _SAMPLES or solid.exterior:  # a thin wall fills little of its box
         chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLES).astype(int)]
         places = just_inside(chosen, chosen.mean(axis=1))
     at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))

@@ -6,7 +6,7 @@ from ..errors import Damaged, InputError
 from .figures import Figures
 from .zarrstore import Store
 
-FORMAT = 4
+FORMAT = 5
 CHECKPOINT = "checkpoint"
 COLUMNS = ("step", "elements", "dofs", "eta", "oscillation", "h_h2", "l2_error", "seconds")
 

@@ -1,0 +1,250 @@
+"""Finite elements (NGSolve) for the drawn problems. They share no code with heatbem.
+
+Each body has a space of its own. Fixed temperatures and perfect contacts are exchanges with a huge conductance.
+"""
+
+import functools
+import itertools
+import operator
+
+import ngsolve
+import numpy as np
+from netgen import occ
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fem import STAGES, coefficient, polygon_face
+
+from .shapes import outlines_of
+
+_STEFAN_BOLTZMANN, _ZERO = 5.670374419e-8, 273.15
+_HUGE = 1e9  # over the conductivity
+_NUDGE = 1e-7  # by which a point is moved into its body, so that the mesh finds it there
+
+
+def _face(outline, cuts):
+    if isinstance(outline, dict):
+        return occ.WorkPlane().Circle(*outline["centre"], outline["radius"]).Face()
+    return polygon_face(np.array(outline, float), cuts)
+
+
+def _for_scipy(matrix):
+    return sparse.csr_array(tuple(map(np.array, matrix.CSR())), shape=matrix.shape)
+
+
+class Elements:
+    """A `fine` solution has one order, three layers at the corners and as many time steps again more than the other."""
+
+    def __init__(self, draft, fine):
+        self.draft, self.bodies, self.fine, self.clock = draft, draft.keys["body"], fine, ngsolve.Parameter(0)
+        self.mesh, self.sides = self._meshed()
+        order = 4 + fine
+        self.mesh.Curve(order)
+        spaces = [ngsolve.H1(self.mesh, order=order, definedon=body["name"]) for body in self.bodies]
+        self.space, self.names = ngsolve.FESpace(spaces), [body["name"] for body in self.bodies]
+        self.solution, self.ones = ngsolve.GridFunction(self.space), ngsolve.GridFunction(self.space)
+        self.trials, self.tests = (dict(zip(self.names, own, strict=True)) for own in self.space.TnT())
+        self.tables, self.heats = [], {entry["name"]: 0.0 for entry in draft.keys["boundary"]}
+        for name, ones in zip(self.names, self.ones.components, strict=True):
+            ones.Set(1, definedon=self.mesh.Materials(name))
+        self._assemble()
+
+    def _meshed(self):
+        """Return the mesh, and for the name of each of its edges those of the bodies that it is part of."""
+        draft, faces, cuts = self.draft, [], [tuple(place) for place, _ in self.draft.spots]
+        reach = 1 + 8 * np.sqrt(draft.end * 10) if draft.end else 1e3
+        for body in self.bodies:
+            outlines = [{"centre": [0, 0], "radius": reach}] * body.get("exterior", False) + outlines_of(body)
+            faces.append(functools.reduce(operator.sub, (_face(outline, cuts) for outline in outlines)))
+            faces[-1].faces.name = body["name"]
+        whole, sides = occ.Glue(faces), {}
+        width = float(
+            np.clip(1.5 * np.sqrt(draft.end * min(body["diffusivity"] for body in self.bodies) or 1), 0.03, 0.15)
+        )
+        for edge in whole.edges:
+            middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
+            mine = [own for own in draft.edges if own.holds(np.array([[middle.x, middle.y]]))[0]]
+            edge.name = "_".join(f"{own.body}x{own.number}" for own in mine) or "far"
+            if mine:
+                sides[edge.name], edge.maxh = (
+                    mine,
+                    min(width, mine[0].circle["radius"] / 4) if mine[0].circle else width,
+                )
+        for vertex in whole.vertices:
+            place = np.array([[vertex.p.x, vertex.p.y]])
+            vertex.hpref = int(any(own.ends is not None and own.holds(place)[0] for own in draft.edges))
+            for spot, size in draft.spots:
+                if np.allclose(spot, place[0], atol=1e-9):
+                    vertex.maxh = size
+        is_open = any(body.get("exterior") for body in self.bodies)
+        mesh = ngsolve.Mesh(
+            occ.OCCGeometry(whole, dim=2).GenerateMesh(maxh=reach if is_open else 2 * width, grading=0.5)
+        )
+        if any(own.ends is not None for own in draft.edges):
+            mesh.RefineHP(4 + 3 * self.fine, 0.2)
+        return mesh, sides
+
+    def _datum(self, value, edge=None):
+        if isinstance(value, dict):
+            self.tables.append((ngsolve.Parameter(0), np.array(value["table"], float)))
+            return self.tables[-1][0]
+        normal = {}
+        if edge and edge.circle:
+            arms = ngsolve.CF((ngsolve.x, ngsolve.y)) - ngsolve.CF(tuple(edge.circle["centre"]))
+            normal = {
+                "nx": edge.side * arms[0] / edge.circle["radius"],
+                "ny": edge.side * arms[1] / edge.circle["radius"],
+            }
+        return coefficient(value, self.clock, normal)
+
+    def _region(self, entry):
+        """Return the names of the mesh's edges on which an entry acts, each with the body's edge."""
+        alone = {name: sides[0] for name, sides in self.sides.items() if len(sides) == 1}
+        return {name: edge for name, edge in alone.items() if edge.body == entry["body"] and edge.number in entry["on"]}
+
+    def _outflow(self, entry, edge):
+        u, data = (
+            self.trials[entry["body"]].Trace(),
+            {key: self._datum(entry[key], edge) for key in entry if key not in ("name", "body", "on")},
+        )
+        if "temperature" in data:
+            return _HUGE * self.bodies[self.names.index(entry["body"])]["conductivity"] * (u - data["temperature"])
+        ambient = data.get("ambient", ngsolve.CF(0))
+        radiated = _STEFAN_BOLTZMANN * ((u + _ZERO) ** 4 - (ambient + _ZERO) ** 4)
+        return (
+            data.get("convection", 0) * (u - ambient) + data.get("emissivity", 0) * radiated - data.get("heat_flux", 0)
+        )
+
+    def _assemble(self):
+        stiffness, mass, source = (
+            ngsolve.BilinearForm(self.space),
+            ngsolve.BilinearForm(self.space),
+            ngsolve.LinearForm(self.space),
+        )
+        for body, start in zip(self.bodies, self.solution.components, strict=True):
+            u, v, dx = self.trials[body["name"]], self.tests[body["name"]], ngsolve.dx(body["name"], bonus_intorder=2)
+            stiffness += body["conductivity"] * ngsolve.grad(u) * ngsolve.grad(v) * dx
+            mass += body["conductivity"] / body["diffusivity"] * u * v * dx
+            source += self._datum(body.get("heat_source", 0)) * v * dx
+            start.Set(self._datum(body.get("initial", 20)), definedon=self.mesh.Materials(body["name"]))
+        conductances = {frozenset(own["between"]): own["conductance"] for own in self.draft.keys.get("contact", [])}
+        perfect = _HUGE / 100 * min(body["conductivity"] for body in self.bodies)
+        for name, sides in self.sides.items():
+            if len(sides) == 2:
+                u, v = (own[sides[0].body].Trace() - own[sides[1].body].Trace() for own in (self.trials, self.tests))
+                stiffness += conductances.get(frozenset(own.body for own in sides), perfect) * u * v * ngsolve.ds(name)
+        self.stiffness, self.mass, self.source = (
+            _for_scipy(stiffness.Assemble().mat),
+            _for_scipy(mass.Assemble().mat),
+            source.Assemble().vec.FV().NumPy().copy(),
+        )
+        self.outflows = {entry["name"]: ngsolve.BilinearForm(self.space) for entry in self.draft.keys["boundary"]}
+        for entry in self.draft.keys["boundary"]:
+            for name, edge in self._region(entry).items():
+                outflow = (self._outflow(entry, edge) * self.tests[entry["body"]].Trace()).Compile()
+                self.outflows[entry["name"]] += outflow * ngsolve.ds(name, bonus_intorder=6)
+        self.values, self.factors, self.rate = self.solution.vec.FV().NumPy(), None, None
+
+    def _factorised(self, rate):
+        matrix = self.stiffness + rate * self.mass + sparse.diags_array(1.0 * (self.stiffness.diagonal() == 0))
+        for form in self.outflows.values():
+            form.AssembleLinearization(self.solution.vec)
+            matrix += _for_scipy(form.mat)
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def _solve(self, time, rate, known):
+        """Solve rate · M (u - known) + K u + outflow(u) = source by Newton's method, and return the entries' inflows.
+
+        The factors are kept as long as they serve.
+        """
+        self.clock.Set(time)
+        for parameter, rows in self.tables:
+            parameter.Set(np.interp(time, *rows.T))
+        u, outflow, last, flows = self.values, self.solution.vec.CreateVector(), np.inf, {}
+        for _ in range(60):
+            residual = rate * (self.mass @ (u - known)) + self.stiffness @ u - self.source
+            for name, form in self.outflows.items():
+                form.Apply(self.solution.vec, outflow)
+                residual += outflow.FV().NumPy()
+                flows[name] = -ngsolve.InnerProduct(outflow, self.ones.vec)
+            if self.factors is None or rate != self.rate:
+                self.factors, self.rate = self._factorised(rate), rate
+            correction = self.factors.solve(residual)
+            if (change := abs(correction).max()) < (1e-4 if rate else 1e-6) and last < np.inf:
+                break
+            u -= (min(1, 500 / change) if "radiation" in self.draft.features else 1) * correction
+            self.factors, last = self.factors if change < last / 4 else None, change
+        return flows
+
+    def _instants(self, asked):
+        """Return the ends of the time steps. Their length doubles after every switch, as far as the data allow."""
+        draft, instants = self.draft, [0.0]
+        for begin, end in itertools.pairwise([0, *draft.switches, draft.end]):
+            lags = (end - begin) * 4.0 ** -np.arange(np.ceil(np.log(max(end - begin, 0.1) / 1e-5) / np.log(4)))
+            instants += [*(begin + lags[1:]), end]
+        instants = np.union1d(instants, asked)
+        counts = (2 + 2 * self.fine) * np.ceil(3 * np.diff(instants) / min(draft.period, draft.end) + 1e-9).astype(int)
+        return [np.linspace(*ends, count + 1) for ends, count in zip(itertools.pairwise(instants), counts, strict=True)]
+
+    def temperatures(self, times, points, bodies):
+        """Return (time, point), and leave the solution at the end."""
+        if not self.draft.end:
+            self.flows = self._solve(0, 0, self.values)
+            return self._at(points, bodies)[None]
+        found, u = {}, self.values
+        for ends in self._instants(times):
+            step = ends[1] - ends[0]
+            for begin in ends[:-1]:
+                before, slopes = u.copy(), []
+                for row, weight in zip(STAGES, STAGES[-1], strict=True):
+                    known = before + step * sum(share * slope for share, slope in zip(row, slopes, strict=False))
+                    self.flows = self._solve(begin + step * sum(row) * (1 - 1e-6), 1 / (step * row[-1]), known)
+                    slopes.append((u - known) / (step * row[-1]))
+                    self.heats = {name: heat + step * weight * self.flows[name] for name, heat in self.heats.items()}
+            if ends[-1] in times:
+                found[ends[-1]] = self._at(points, bodies)
+        return np.array([found[time] for time in times])
+
+    def _at(self, points, bodies):
+        values = np.full(len(points), np.nan)
+        turns = np.exp(2j * np.pi * (np.arange(12) + 0.3) / 12)
+        for index, (point, name) in enumerate(zip(points, bodies, strict=True)):
+            for shift in np.append(0, np.outer([1, 30], _NUDGE * turns)):
+                place = self.mesh(point[0] + shift.real, point[1] + shift.imag)
+                if place.nr >= 0 and self.mesh[ngsolve.ElementId(ngsolve.VOL, place.nr)].mat == name:
+                    values[index] = self.solution.components[self.names.index(name)](place)
+                    break
+        return values
+
+    def _on_entry(self, entry, nodes):
+        """Return an entry's fixed temperature at the end, at these nodes of all its elements."""
+        if isinstance(given := entry["temperature"], dict):
+            return np.array(given["table"][-1][1:])
+        places = {name: self.mesh.MapToAllElements(nodes, self.mesh.Boundaries(name)) for name in self._region(entry)}
+        return np.concatenate([self._datum(given, edge)(places[name]) for name, edge in self._region(entry).items()])
+
+    def report(self):
+        """Return the numbers of heatbem's report for the last instant, by name and quantity."""
+        numbers, mesh = {}, self.mesh
+        nodes = ngsolve.IntegrationRule([(share, 0, 0) for share in np.linspace(0, 1, 201)], np.ones(201).tolist())
+        for entry in self.draft.keys["boundary"]:
+            u, region = (
+                self.solution.components[self.names.index(entry["body"])],
+                mesh.Boundaries("|".join(self._region(entry))),
+            )
+            values = u(mesh.MapToAllElements(nodes, region))
+            mean = ngsolve.Integrate(u, mesh, definedon=region, order=8) / ngsolve.Integrate(1, mesh, definedon=region)
+            own = {"heat_flow": self.flows[entry["name"]], "mean_temperature": mean}
+            if "temperature" in entry:  # the data are better than their projection
+                values = self._on_entry(entry, nodes)
+            own |= {"min_temperature": values.min(), "max_temperature": values.max()}
+            own |= {"heat_in": self.heats[entry["name"]]} if self.draft.end else {}
+            numbers |= {(entry["name"], quantity): value for quantity, value in own.items()}
+        for body, u in zip(self.bodies, self.solution.components, strict=True):
+            integral = functools.partial(ngsolve.Integrate, mesh=mesh, definedon=mesh.Materials(body["name"]), order=12)
+            if not body.get("exterior"):
+                numbers[body["name"], "mean_temperature"] = integral(u) / integral(ngsolve.CF(1))
+            if self.draft.end:
+                stored = integral(u - self._datum(body.get("initial", 20)))
+                numbers[body["name"], "stored_heat"] = body["conductivity"] / body["diffusivity"] * stored
+        return numbers

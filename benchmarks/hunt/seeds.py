@@ -1,0 +1,54 @@
+"""The problem that each seed stands for."""
+
+import numpy as np
+
+from exact import combined
+
+from . import invariances, sources
+from .closed_forms import closed_form
+from .drawing import drawn
+from .elements import Elements
+from .shapes import SHAPES, sample_points
+from .trial import Trial, goal_for
+
+_PRISMS = ("rectangle", "angle", "thin plate", "disc", "plate with holes", "layers", "block on base", "insert")
+_EXPORTED = ("plate with holes", "plate with holes", "disc with holes", "tube")
+_VICINITY = 0.02  # around a place where fixed temperatures meet, no accuracy is promised
+
+
+def by_elements(random, kind, may_be_early=True):
+    """Draw a problem and solve it twice by finite elements. Three times their difference is the slack."""
+    draft = drawn(random, str(kind), may_be_early)
+    depth = min(np.sqrt(draft.end or 1), 0.1)
+    points, bodies = sample_points(random, draft.keys["body"], [place for place, _ in draft.spots], depth)
+    corners = np.concatenate([np.zeros((1, 2)) + 9, *(edge.ends for edge in draft.edges if edge.ends is not None)])
+    if draft.has_meetings or len(draft.keys["body"]) > 1:  # a corner that bodies share is in neither alone
+        kept = np.linalg.norm(points[:, None] - corners, axis=2).min(axis=1) > (_VICINITY if draft.has_meetings else 0)
+        points, bodies = points[kept], np.array(bodies)[kept]
+    marks = np.array([0, *draft.switches, draft.end])
+    times = np.union1d(marks[:-1] + np.diff(marks) * random.uniform(0.1, 0.9), marks[-1:]) if draft.end else [0.0]
+    solvers = [Elements(draft, fine) for fine in (False, True)]
+    coarse, fine = (solver.temperatures(times, points, bodies).ravel() for solver in solvers)
+    (rough, numbers), found = (solver.report() for solver in solvers), np.isfinite(coarse + fine)
+    report = {key: (value, 3 * abs(value - rough[key])) for key, value in numbers.items()}
+    return Trial(
+        draft.features, draft.keys, combined(times, points)[found], fine[found], 3 * abs(fine - coarse)[found], report
+    )
+
+
+def trial_of(dim, seed, folder):
+    """Return a trial, its accuracy and the samples at which that is asked. Its files go into the `folder`."""
+    random = np.random.default_rng([dim, seed])
+    family = seed % 10
+    if family == 9:
+        trial = closed_form(random, dim)
+    elif family in (2, 5) or dim == 3 and family == 7:
+        trial = sources.in_the_plane(random) if dim == 2 else sources.in_space(random)
+    elif dim == 2:
+        trial = by_elements(random, random.choice(list(SHAPES)))
+        trial = invariances.moved(trial, random) if family in (1, 6) else trial
+    elif family in (1, 6):
+        trial = invariances.exported(by_elements(random, random.choice(_EXPORTED), False), random, folder)
+    else:
+        trial = invariances.extruded(by_elements(random, random.choice(_PRISMS), False), random)
+    return trial, *goal_for(trial, random)
