@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
-NUMERICAL += ("parts", "three_dimensions")
+NUMERICAL += ("parts", "three_dimensions", "check", "hunt")
 
 settings.register_profile(
     "seeded",

@@ -28,14 +28,19 @@ def drilled_plate(random, holes=3, tilted=False, thickness=0.25):
     outline = shapely.box(0, 0, 1, 0.6) - (shapely.box(0.8, 0.4, 1, 0.6) - shapely.Point(0.8, 0.4).buffer(0.2, 12))
     for x in np.linspace(0, 1, holes + 2)[1:-1]:
         outline -= shapely.Point(x, random.uniform(0.15, 0.35)).buffer(random.uniform(0.1, 0.42) / (holes + 1), 12)
+    return prism(outline, thickness) @ (
+        Rotation.from_rotvec(random.uniform(-0.3, 0.3, 3)).as_matrix() if tilted else np.eye(3)
+    )
+
+
+def prism(outline, thickness):
+    """Return the triangles around a shapely polygon that is extruded from z = 0."""
     top = shapely.get_coordinates(shapely.constrained_delaunay_triangles(outline)).reshape(-1, 4, 2)[:, :3]
     faces = [np.insert(top, 2, z, axis=2) for z in (0, thickness)]
     for ring in map(shapely.get_coordinates, shapely.get_rings(outline)):
         low, high = (np.insert(ring, 2, z, axis=1) for z in (0, thickness))
         faces += [np.stack([low[:-1], low[1:], high[1:]], axis=1), np.stack([low[:-1], high[1:], high[:-1]], axis=1)]
-    return np.concatenate(faces) @ (
-        Rotation.from_rotvec(random.uniform(-0.3, 0.3, 3)).as_matrix() if tilted else np.eye(3)
-    )
+    return np.concatenate(faces)
 
 
 def cut_in_four(corners):

@@ -16,7 +16,7 @@ from engineering import cases
 from heatbem import InputError, Problem, solve
 from support import SQUARE, UNIT_FLUX, box, command, rectangle, slab
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(steady state has no start|is unbounded)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*is unbounded")
 NAMES = ['=HYPERLINK("x"),\r1', '</script><img src=x onerror="window.broken = 1"><b>{{ 1 + 1 }}']
 
 

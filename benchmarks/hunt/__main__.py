@@ -54,7 +54,8 @@ def line(dim, seed, features, found):
         return f"{dim}D {seed:4d} FAILED {found}  [{features}]"
     return (
         f"{dim}D {seed:4d} {'WRONG' * found.is_wrong:5} {found.stopped:9} {found.unknowns:6d} unknowns "
-        f"{found.seconds:5.1f} s  error {found.error:4.2f}  bar {found.bar:4.2f}  caution {found.caution:5.1f}  "
+        f"{found.seconds:5.1f} s  error {found.error:4.2f}  bar {found.bar:4.2f}  elsewhere {found.elsewhere:4.2f}  "
+        f"caution {found.caution:5.1f}  "
         f"report {found.report:4.2f} {found.worst_number:20} "
         f"check {found.check_share:3.0%} {found.overruled}  [{features}]"
     )
@@ -70,7 +71,8 @@ def summary(results):
         f"its accuracy. The worst sample has {columns.bar.max():.2f} of its bar, and the worst number of a report "
         f"{columns.report.max():.2f}. The median bar is {caution:.1f} times the error. The check took "
         f"{columns.check_share @ columns.seconds / columns.seconds.sum():.1%} of the time, and overruled "
-        f"{(columns.overruled > 0).sum()} runs."
+        f"{(columns.overruled > 0).sum()} runs. Where no accuracy was asked, {(columns.elsewhere > 1).sum()} runs have a "
+        f"false bar, by a factor of up to {columns.elsewhere.max():.1f}."
     )
     return (
         not any(found.is_wrong for found in verdicts)

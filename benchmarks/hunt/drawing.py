@@ -39,14 +39,14 @@ def _decades(random, low, high):
     return _round(10 ** random.uniform(low, high))
 
 
-def drawn(random, kind, may_be_early=True):
+def drawn(random, kind, is_plain=False):
+    """Draw a problem on a `kind` of shape. One that `is_plain` has no fine detail in time, which is dear in 3D."""
     bodies, conductivity = shape(random, kind), _decades(random, 0, 2.3)
     for index, body in enumerate(bodies):
         body["conductivity"] = conductivity * (_decades(random, -2.5, 2.5) if index else 1)
         body["diffusivity"] = _decades(random, -1, 1) if index else 1.0
-    when = random.choice(
-        ["steady", "early" if may_be_early else "steady", "transient", "late"], p=[0.45, 0.1, 0.3, 0.15]
-    )
+    shares = [0.7, 0, 0.2, 0.1] if is_plain else [0.45, 0.1, 0.3, 0.15]
+    when = random.choice(["steady", "early", "transient", "late"], p=shares)
     end = (
         "steady"
         if when == "steady"
@@ -54,7 +54,7 @@ def drawn(random, kind, may_be_early=True):
     )
     keys = {"end_time": end, "body": bodies, "boundary": [], "temperature_unit": "C", "initial": 20}
     draft = Draft([kind, str(when)], keys)
-    _add_conditions(random, draft)
+    _add_conditions(random, draft, HISTORIES[:3] if is_plain else HISTORIES)
     extras = ["none", "source", "hot core", "contact" if len(bodies) > 1 else "none", "start" if draft.end else "none"]
     _add_extra(random, draft, str(random.choice(extras)))
     return draft
@@ -72,9 +72,9 @@ def _groups(random, draft):
     return chosen[: random.integers(2, 5)]
 
 
-def _add_conditions(random, draft):
+def _add_conditions(random, draft, histories):
     kinds, pattern = random.choice(CONDITIONS, 2), str(random.choice(PATTERNS))
-    history = str(random.choice(HISTORIES)) if draft.end else "plain"
+    history = str(random.choice(histories)) if draft.end else "plain"
     in_time, groups = _history(random, draft, history), _groups(random, draft)
     if not draft.end and kinds[0] == "flux":  # a steady state needs a tie
         kinds[0] = random.choice(["temperature", "convection", "radiation"])

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import shapely
 
-from parts import saved
+from parts import prism, saved
 
 from .shapes import edges_of, outlines_of
 
@@ -65,13 +65,8 @@ def exported(trial, random, folder):
     (body,), turns = trial.keys["body"], np.exp(2j * np.pi * np.arange(_DRAWN_SIDES) / _DRAWN_SIDES)
     circle = np.column_stack([turns.real, turns.imag]) / np.sqrt(np.sinc(2 / _DRAWN_SIDES))
     rings = [own["centre"] + own["radius"] * circle if isinstance(own, dict) else own for own in outlines_of(body)]
-    outline, heights = shapely.Polygon(rings[0], rings[1:]), body["extrude"]
-    top = shapely.get_coordinates(shapely.constrained_delaunay_triangles(outline)).reshape(-1, 4, 2)[:, :3]
-    faces = [np.insert(top, 2, z, axis=2) for z in heights]
-    for ring in map(shapely.get_coordinates, shapely.get_rings(outline)):
-        low, high = (np.insert(ring, 2, z, axis=1) for z in heights)
-        faces += [np.stack([low[:-1], low[1:], high[1:]], axis=1), np.stack([low[:-1], high[1:], high[:-1]], axis=1)]
-    file, edges = saved(folder / "part.stl", np.concatenate(faces)), edges_of(body)
+    outline, edges = shapely.Polygon(rings[0], rings[1:]), edges_of(body)
+    file = saved(folder / "part.stl", prism(outline, body["extrude"][1]))
     boundary = [
         {key: value for key, value in entry.items() if key != "on"}
         | {"where": "abs(nz) < 0.5 and (" + " or ".join(_on(edges[number]) for number in entry["on"]) + ")"}

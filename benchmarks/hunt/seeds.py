@@ -16,9 +16,9 @@ _EXPORTED = ("plate with holes", "plate with holes", "disc with holes", "tube")
 _VICINITY = 0.02  # around a place where fixed temperatures meet, no accuracy is promised
 
 
-def by_elements(random, kind, may_be_early=True):
+def by_elements(random, kind, is_plain=False):
     """Draw a problem and solve it twice by finite elements. Three times their difference is the slack."""
-    draft = drawn(random, str(kind), may_be_early)
+    draft = drawn(random, str(kind), is_plain)
     depth = min(np.sqrt(draft.end or 1), 0.1)
     points, bodies = sample_points(random, draft.keys["body"], [place for place, _ in draft.spots], depth)
     corners = np.concatenate([np.zeros((1, 2)) + 9, *(edge.ends for edge in draft.edges if edge.ends is not None)])
@@ -48,7 +48,7 @@ def trial_of(dim, seed, folder):
         trial = by_elements(random, random.choice(list(SHAPES)))
         trial = invariances.moved(trial, random) if family in (1, 6) else trial
     elif family in (1, 6):
-        trial = invariances.exported(by_elements(random, random.choice(_EXPORTED), False), random, folder)
+        trial = invariances.exported(by_elements(random, random.choice(_EXPORTED), True), random, folder)
     else:
-        trial = invariances.extruded(by_elements(random, random.choice(_PRISMS), False), random)
+        trial = invariances.extruded(by_elements(random, random.choice(_PRISMS), True), random)
     return trial, *goal_for(trial, random)

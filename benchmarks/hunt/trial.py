@@ -27,7 +27,8 @@ class Trial(NamedTuple):
 class Verdict(NamedTuple):
     stopped: str
     error: float  # the largest where the accuracy is asked, over the accuracy
-    bar: float  # the largest error of any sample, over its own bar and the leeway
+    bar: float  # the largest there, over its own bar and the leeway
+    elsewhere: float  # the same among all samples, also where no accuracy is asked
     caution: float  # the run's error bar over its largest error; NaN if that is negligible
     report: float  # the largest error of a number of the report, over its bar and the leeway
     worst_number: str
@@ -62,13 +63,14 @@ def judged(trial, accuracy, asked, store=None):
         seconds, steps, at = time.perf_counter() - begun, run.steps, (trial.samples[:, 0], trial.samples[:, 1:])
         raw = abs(run.probe(*at) - trial.expected)
         errors, asked = np.maximum(raw - trial.slack, 0), slice(None) if asked is None else asked
-        largest = raw[asked].max()
+        largest, over_bars = raw[asked].max(), errors / (run.error(*at) + LEEWAY * accuracy)
         is_telling = largest > max(NEGLIGIBLE * accuracy, 3 * trial.slack[asked].max())
         checks = [run.explain(step["step"])["task_seconds"]["check"] for step in steps if step["check"] is not None]
         return Verdict(
             run.stopped,
             errors[asked].max() / accuracy,
-            (errors / (run.error(*at) + LEEWAY * accuracy)).max(),
+            over_bars[asked].max(),
+            over_bars.max(),
             steps[-1]["error"] / largest if is_telling else np.nan,
             *_worst_number(run, trial, accuracy),
             sum(checks) / seconds,

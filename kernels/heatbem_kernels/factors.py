@@ -95,9 +95,13 @@ RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5
 """The most that the kinks add to an element's indicators, over α² R |∇U|; and to a point's difference to the reference,
 over the facets' error there. Both were measured on discs whose exact solution the elements contain.
 
-So much of a difference is no reason to cut an element, and gets no safety factor. But it may be a true error, as at a
-kink of the data. So it is added to the facets' error, which more sides lower.
+So much of a difference is no reason to cut an element. But it may be a true error, as at a kink of the data. So it is
+added to the facets' error, which more sides lower.
 """
+
+KINK_SAFETY = 4 / 3
+"""The error at a point over that part of its difference. At a kink of the flux the error is like 1/p², so the step from
+degree one to two removes three quarters of it."""
 
 FLAT_SHARE = 0.5
 """The share of that part of an element's difference which reaches the temperature: the jump of the double layer."""
@@ -111,6 +115,23 @@ def noise_share(digits: float) -> float:
     Each is held to 10^-digits, and tests/test_fast_operator.py finds the solution within √10 times that.
     """
     return float(10 ** (0.5 - digits))
+
+
+def residual_share(digits: float) -> float:
+    """Return the relative residual at which GMRES stops, which is about its error as a share of the temperature.
+
+    It matters where a steady body is far from its surroundings and all at one temperature.
+    """
+    return float(10 ** -min(digits + 0.5, 10))
+
+
+def storage_share(digits: float) -> float:
+    """Return the same of a body's mean temperature in time, which is an integral of its own.
+
+    Its tables end at 10^(1 - digits) of the body's depth. On a square under a constant flux, the error is 0.3 to 0.8 of
+    that, from 3.5 to 6 digits. The report's bars include it, and the check lets so much imbalance pass.
+    """
+    return float(10 ** (1 - digits))
 
 
 BLIND_BORE = 12.0

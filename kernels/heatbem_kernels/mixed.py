@@ -19,6 +19,7 @@ from . import operators, preconditioners, solver
 from .arrays import Array
 from .conditions import Conditions, Exchange
 from .equation import Equation
+from .factors import residual_share
 from .fast.assembly import Block, assemble
 from .fast.rows import Side
 from .initial.potential import tested_initial
@@ -324,7 +325,7 @@ def newton(
 
     A `cold` start is no guess to linearise about.
     """
-    radiates, tolerance, iterations = system.exchange.radiates, 10 ** -min(system.equation.digits + 0.5, 10), 0
+    radiates, tolerance, iterations = system.exchange.radiates, residual_share(system.equation.digits), 0
     for step in range(MAX_NEWTON_STEPS):
         found = solver.solve(
             linearised(vector, cold and not step), vector, tolerance, max(gain, _NEWTON_GAIN) if radiates else gain,

@@ -8,6 +8,7 @@ import numpy as np
 from . import preconditioners, solver
 from .arrays import Array
 from .equation import Equation
+from .factors import residual_share
 from .mesh import Mesh
 from .solver import Product, Watch
 from .space import Shapes, Space, continuous_space
@@ -54,7 +55,7 @@ class System:
         of_lifting = w(lifting) if space.team.any(lifting) else lifting
         rhs = space.gather(shapes.lowered(self.tested, equation.shapes) - of_lifting)
         start = 0 * rhs if guess is None else space.picked(guess - lifting)
-        tolerance = 10 ** -min(equation.digits + 0.5, 10)
+        tolerance = residual_share(equation.digits)
         # The residual's norm is ‖h^½ r‖, the estimator's: small elements then count as they do in the error.
         sizes = np.minimum(space.mesh.diameters, np.sqrt(space.mesh.durations))[space.elements]
         linear = solver.Linear(

@@ -52,13 +52,17 @@ class Findings(NamedTuple):
 def findings_of(
     solution: Temperatures, defects: Defects, displacement: Displacement | None, times: Array, lacking: Array
 ) -> Findings:
-    """Turn defects into findings. `lacking` (time, body) is the heat of each source, less what its body stores."""
+    """Turn defects into findings.
+
+    `lacking` (time, body) is the heat of each source, less what its body stores. Where that is NaN, the solution's
+    flux is taken to balance it, so that only the defects of the inflow count.
+    """
     mesh, shapes = solution.mesh, solution.equations[0].shapes
     moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros((len(mesh), mesh.dim)))
     network, inflow = Network(mesh, defects.slopes), defects.inflow + moved.inflow
     parts, owners = network.weighted(shapes, inflow)
     doubts = network.weighted(shapes, defects.doubt[:, None, None] + 0 * inflow)[0]
-    imbalance = lacking + _entered(mesh, shapes, solution.flux[None], mesh.bodies[None], times)
+    imbalance = np.nan_to_num(lacking + _entered(mesh, shapes, solution.flux[None], mesh.bodies[None], times))
     imbalance += _entered(mesh, shapes, parts, owners, times)
     heats = np.array([imbalance, _entered(mesh, shapes, doubts, owners, times)])
     drift, doubt = network.sizes(times, network.temperatures(times, heats))

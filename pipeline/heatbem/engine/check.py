@@ -64,11 +64,12 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
 
 
 def _of_facets(examination: Examination, time: Array, point: Array) -> float:
-    """Return the part of what is found at one place that more facets would lower. On a curved face, that is all."""
+    """Return the part of what is found at one place that more facets would lower. On a curved face, all but the drift."""
     whole, rest = (
         own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
     )
-    return float(max(whole - rest, whole * nearness(examination.model, point)[0]))
+    drift = examination.on_facets.of_bodies(examination.on_facets.drift, examination.solution, time, point)[0]
+    return float(max(whole - rest, (whole - drift) * nearness(examination.model, point)[0], 0))
 
 
 def _below_zero(solution: StepSolution, error: float) -> float | None:

@@ -8,13 +8,17 @@ from heatbem_kernels import cubature
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.defects import Defects, Given, defects_of
-from heatbem_kernels.checks.displacement import displacement_of
+from heatbem_kernels.checks.displacement import Displacement, displacement_of
 from heatbem_kernels.checks.findings import Findings, findings_of
 from heatbem_kernels.conditions import Conditions, Exchange
 
 from ..problem.model import Model
 from ..problem.offsets import offsets
 from .storage import Storage
+
+# The pairs of a point and a wall that a body's stored heat may take: for each value of the broken temperature, by the
+# dimension, and besides. They cost about a tenth of a run.
+_PAIRS_PER_VALUE, _PAIRS_ANYWAY = {2: 15, 3: 30}, 20_000
 
 
 class Examination:
@@ -43,24 +47,34 @@ class Examination:
 
     @cached_property
     def _lacking(self) -> Array:
-        """(time, body): the heat of each bounded body's source, less what the body has stored."""
+        """(time, body): the heat of each body's source, less what the body has stored.
+
+        It is NaN for an unbounded body, and where the stored heat would take more than its share of the run's time.
+        """
         model, media = self.model, self.model.media
-        lacking = np.zeros((len(self.times), len(model.solids)))
+        lacking = np.full((len(self.times), len(model.solids)), np.nan)
+        affordable = _PAIRS_PER_VALUE[model.physics.dim] * self.solution.u.size + _PAIRS_ANYWAY
         for body in np.flatnonzero(~media.exterior).tolist():
             storage = Storage(model, body, self.times)
-            lacking[:, body] = storage.generated
-            if not model.physics.steady:
-                lacking[:, body] -= storage.contents(self.solution)[0] - storage.at_start
+            if model.physics.steady:
+                lacking[:, body] = storage.generated
+            elif storage.pairs(self.solution) <= affordable:
+                lacking[:, body] = storage.generated + storage.at_start - storage.contents(self.solution)[0]
         return lacking * media.conductivities / media.diffusivities
 
     @cached_property
     def on_facets(self) -> Findings:
         """What the check finds if the facets are taken for the true surface."""
-        return findings_of(self.solution, self.defects, None, self.times, self._lacking)
+        return self._found(None)
 
     @cached_property
     def findings(self) -> Findings:
         if not self.model.is_faceted:
             return self.on_facets
-        displacement = displacement_of(self.solution, partial(offsets, self.model))
-        return findings_of(self.solution, self.defects, displacement, self.times, self._lacking)
+        return self._found(displacement_of(self.solution, partial(offsets, self.model)))
+
+    def _found(self, displacement: Displacement | None) -> Findings:
+        """A drift within the error of the stored heat's own integrals says nothing of the solution."""
+        found = findings_of(self.solution, self.defects, displacement, self.times, self._lacking)
+        noise = Storage.noise(self.model, self.span) * (not self.model.physics.steady)
+        return found._replace(drift=np.maximum(found.drift - noise, 0))

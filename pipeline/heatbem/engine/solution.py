@@ -155,9 +155,13 @@ class StepSolution:
 
     @property
     def _round_off(self) -> float:
-        """The integrals' error. Steady potentials count from each body's own mean."""
-        is_own = self.mesh.is_steady and not self.model.physics.exterior
-        return self.model.noise_share * max(self.range, *np.abs(self._on_boundary) * (not is_own))
+        """The error of the integrals and of the iteration.
+
+        Steady potentials count from each body's own mean, so only the iteration's error grows with the level.
+        """
+        is_own, level = self.mesh.is_steady and not self.model.physics.exterior, max(np.abs(self._on_boundary))
+        of_integrals = self.model.noise_share * max(self.range, level * (not is_own))
+        return max(of_integrals, factors.residual_share(self.model.digits) * level)
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
         """Return (place,): the error that only more facets lower."""
@@ -182,7 +186,7 @@ class StepSolution:
             return difference, 0 * difference
         facets = facet_errors(self.model, self.temperature, self.range, (times, points))
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
-        return difference - excused, facets + excused
+        return difference - excused, facets + factors.KINK_SAFETY * excused
 
     @cached_property
     def _is_fixed(self) -> Array:

@@ -36,6 +36,8 @@ class Limits:
 
     def calls_for_check(self, last: Figures) -> bool:
         """Whether the run would end with this step, and then claim a tolerance or an error bar."""
+        if last.error is None:  # a step of format 1 has no error bar to check
+            return False
         return bool(self._converged(last) or self.reached(last) and self.job.wants_reference(last.step))
 
     def reached(self, last: Figures) -> str:

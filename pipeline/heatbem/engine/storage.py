@@ -7,7 +7,9 @@ import numpy as np
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.contents import contents
+from heatbem_kernels.factors import storage_share
 from heatbem_kernels.initial.features import integral
+from heatbem_kernels.sources.potential import surface_rule
 
 from ..problem.model import Model
 
@@ -19,11 +21,22 @@ class Storage:
         self.model, self.body, self.times = model, body, times * model.media.diffusivities[body]
         self.heating = model.heatings.get(body)
 
+    @staticmethod
+    def noise(model: Model, span: float) -> float:
+        """Return the error that these integrals add to a mean temperature, in a solution whose range is `span`."""
+        return storage_share(model.digits) * span
+
     @cached_property
     def at_start(self) -> float:
         """The integral of the starting temperature less the body's level."""
         start = self.model.starts[self.body].state
         return integral(self.model.solids[self.body].cells, start.function) if start else 0.0
+
+    def pairs(self, solution: Temperatures) -> int:
+        """Return how many integrals of a point and a wall `contents` takes. They grow like the square of the facets."""
+        own, spreading = solution.bodies[self.body], self.model.spreadings[self.body]
+        rule = surface_rule(own.mesh.dim, own.equation.shapes.space.degree, spreading.digits)
+        return len(own.mesh.columns.corners) * len(rule.weights) * len(spreading.boundary)
 
     def contents(self, *solutions: Temperatures) -> Array:
         """Return (solution, time): the integral of each one's temperature less its level."""

@@ -110,6 +110,8 @@ class Flows:
     @cached_property
     def _unresolved(self) -> Array:
         """(element, time node): the size of the flow that the data bring and their projections in time leave out."""
+        if not self.model.is_mixed:  # its only data are fluxes, and a store of format 1 lacks their largest errors
+            return self._watts(0 * self.data.flux, self.mesh)
         flows = self.solution.missed[:, 0] / warming(self.mesh, self.shapes)[:, 0]
         exchanges = self.model.flagged("ambient")[self.mesh.facets]
         for load in self._exact_fluxes:  # what is left is the exchange's answer to the temperature that the flux makes

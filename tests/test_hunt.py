@@ -1,0 +1,24 @@
+"""A slice of the hunt for false error bars. `make hunt` runs all of it."""
+
+import numpy as np
+import pytest
+
+from hunt.seeds import trial_of
+from hunt.trial import judged
+
+# Quick ones that have most features between them.
+SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36)]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("dim", "seed"), SEEDS)
+def test_no_bar_is_false(dim, seed, tmp_path):
+    verdict = judged(*trial_of(dim, seed, tmp_path))
+    assert verdict.stopped == "tolerance" and not verdict.is_wrong, verdict
+
+
+def test_a_false_bar_would_be_noticed(tmp_path):
+    trial, accuracy, asked = trial_of(2, 1, tmp_path)
+    assert judged(trial._replace(expected=trial.expected + 2 * accuracy), accuracy, asked).is_wrong
+    report = {key: np.add(own, [2 * accuracy, 0]) for key, own in trial.report.items()}
+    assert judged(trial._replace(report=report), accuracy, asked).report > 1
