@@ -175,10 +175,10 @@ def test_exterior_point_source_converges_at_the_expected_rate(delay):
 @pytest.mark.parametrize("formulation", ["direct", "indirect"])
 def test_probe_error_stays_level_up_to_edges_and_corners(formulation):
     keys, exact = point_source((0.7, 0.6))
-    run = solve(Problem(1, LSHAPE, **keys), max_dofs=3000, formulation=formulation)
+    run = solve(Problem(1, LSHAPE, **keys), max_dofs=3000, formulation=formulation, p_t=3, p_x=5)
     level = run.steps[-1]["l2_error"]
     distance = np.append(10.0 ** -np.arange(1, 13), 0)[:, None]
-    assert level < (1e-3 if formulation == "direct" else 5e-3)
+    assert level < (2e-5 if formulation == "direct" else 1e-3)
     for foot, inward in (
         ([0.37, 0], [0, -1]),
         ([0.5, 0], [0, -1]),

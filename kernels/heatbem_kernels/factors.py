@@ -75,14 +75,15 @@ FACET_FAR = 0.06
 """Far away, the facets act as if the surface were moved by this times α³ R.
 
 Their distance from a circle is a wave of length 2 α R, with a root mean square of 0.15 α² R and no mean. Second-order
-perturbation gives its square times its wave number, 0.07 α³ R; exact solutions on discs give up to 0.06.
+perturbation gives its square times its wave number, 0.07 α³ R; exact solutions on discs give up to 0.06. So does
+the polarisability of a hexagonal hole, which is 2% above that of a round one.
 """
 
-FACET_SUM = 1 / 3
-"""The error that the curved faces of a body make together, over the heat that they hinder times size / (k · volume).
+FACET_UNEVEN = 2.0
+"""A stand-in's faces hinder so many times as much heat as regular polygons with their angles would.
 
-That is the fall of temperature along a bar through which this heat has to flow back. Its ends are off by half of it
-if all faces hinder the same flow, and by 2/π of that if the flow turns.
+A small hole gets four to six sides of unequal length. On blocks with four and nine holes across the flow, against the
+same outlines solved in the plane, the error was 1.6 to 2.0 times that of regular ones.
 """
 
 FACET_KINK = 2 / np.pi
@@ -143,9 +144,10 @@ W is nearly blind to a temperature that is alike all around a bore, and its leas
 # The independent check
 
 CHECK_SAFETY = 2.0
-"""Where the check finds more than the estimate, the bar grows by so many times the excess.
+"""Where the check finds more than the estimate, the bar is so many times what it finds.
 
-The check measures the error itself and not a bound on it. It counts one mirror image, where a corner has three.
+The check measures the error itself and not a bound on it. On flat walls it comes within a tenth of the true error, and
+on stand-ins with small holes within a third.
 """
 
 POINT_CONTACT = 10.0

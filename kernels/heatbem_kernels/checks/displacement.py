@@ -21,7 +21,7 @@ Offsets = Callable[[Array, Array], Array]
 class Displacement(NamedTuple):
     inflow: Array  # broken: what the slivers conduct to each place
     temperature: Array  # broken: η ∂U/∂n, by which the true surface is warmer than the facet
-    carried: Array  # (element, d): the mean of η ∇U
+    dissipation: Array  # (element,) the mean of η |∇U|², which the true shape has more than the facets
 
 
 def displacement_of(solution: Temperatures, offsets: Offsets) -> Displacement:
@@ -37,4 +37,23 @@ def displacement_of(solution: Temperatures, offsets: Offsets) -> Displacement:
     inflow = -np.einsum("naqd,nkd,kqb->nab", carried, gradients, slopes, optimize=True)
     temperature = (solution.flux @ values.T * weighted[:, None]) @ values
     inverse = np.linalg.inv(space.mass)
-    return Displacement(inflow @ inverse, temperature @ inverse, shapes.time.mass.sum(axis=0) @ carried.sum(axis=2))
+    dissipation = -np.einsum("nab,nab->na", inflow, u) @ shapes.time.mass.sum(axis=0)
+    return Displacement(inflow @ inverse, temperature @ inverse, dissipation)
+
+
+def hindrance(solution: Temperatures, dissipation: Array, times: Array) -> Array:
+    """Return (time, body): the error of a temperature, if each element's area adds so much to ∫ |∇U|².
+
+    A body's resistance changes by the same share as that integral, and so does the range of its temperature. The
+    integral is ∮ U ∂U/∂n in a steady state, and at least that of an even fall of temperature along the body.
+    """
+    mesh, media, areas = solution.mesh, solution.mesh.media, solution.mesh.measures / solution.mesh.durations
+    errors, u, flux = np.zeros((len(times), len(media.sizes))), solution.u.mean(axis=1), solution.flux.mean(axis=(1, 2))
+    for body in np.flatnonzero(~media.exterior):
+        volume, size = simplices.cone_volumes(solution.bodies[body].boundary).sum(), media.sizes[body]
+        for index, time in enumerate(times):
+            now = mesh.shares_at(time)[1] & (mesh.bodies == body)
+            span, excess = np.ptp(u[now]), u[now].mean(axis=1) - np.average(u[now].mean(axis=1), weights=areas[now])
+            whole = max(volume * (span / size) ** 2, abs(excess * flux[now] @ areas[now]), 1e-300)
+            errors[index, body] = span * min(abs(dissipation[now] @ areas[now]) / whole, 1)
+    return errors * -np.expm1(-np.outer(times, np.pi**2 * media.diffusivities / media.sizes**2))

@@ -10,7 +10,7 @@ from ..estimators import widths
 from ..mesh import Mesh
 from ..space import Shapes
 from .defects import Defects
-from .displacement import Displacement
+from .displacement import Displacement, hindrance
 from .mirror import Mirror
 from .network import Network
 
@@ -58,7 +58,7 @@ def findings_of(
     flux is taken to balance it, so that only the defects of the inflow count.
     """
     mesh, shapes = solution.mesh, solution.equations[0].shapes
-    moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros((len(mesh), mesh.dim)))
+    moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros(len(mesh)))
     network, inflow = Network(mesh, defects.slopes), defects.inflow + moved.inflow
     parts, owners = network.weighted(shapes, inflow)
     doubts = network.weighted(shapes, defects.doubt[:, None, None] + 0 * inflow)[0]
@@ -66,7 +66,8 @@ def findings_of(
     imbalance += _entered(mesh, shapes, parts, owners, times)
     heats = np.array([imbalance, _entered(mesh, shapes, doubts, owners, times)])
     drift, doubt = network.sizes(times, network.temperatures(times, heats))
-    drift += _tilts(mesh, network.volumes, moved.carried, times)
+    if displacement:
+        drift += hindrance(solution, displacement.dissipation, times)
 
     held = _held_shares(mesh, shapes, defects.slopes)[:, None, None]
     stiff = held**2 * inflow / np.where(defects.slopes > 0, defects.slopes, np.inf)[:, None, None]
@@ -80,16 +81,6 @@ def _entered(mesh: Mesh, shapes: Shapes, parts: Array, owners: Array, times: Arr
     rates = parts @ shapes.space.mass.sum(axis=0) * (mesh.measures * mesh.conductivities)[:, None]
     heats = ((rates * shapes.passed(mesh, time)).sum(axis=2) for time in times)
     return np.array([np.bincount(owners.ravel(), own.ravel(), len(mesh.media.sizes)) for own in heats])
-
-
-def _tilts(mesh: Mesh, volumes: Array, carried: Array, times: Array) -> Array:
-    """Return (time, body): the error at a body's ends, if the slivers' heat has to flow back through its volume."""
-    media, tilts = mesh.media, np.zeros((len(times), len(volumes), mesh.dim))
-    for index, time in enumerate(times):
-        now = mesh.shares_at(time)[1]
-        np.add.at(tilts[index], mesh.bodies[now], (carried * (mesh.measures / mesh.durations)[:, None])[now])
-    settled = -np.expm1(-np.outer(times, np.pi**2 * media.diffusivities / media.sizes**2))
-    return np.linalg.norm(tilts, axis=2) * settled * ~media.exterior * media.sizes / (2 * volumes)
 
 
 def _held_shares(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:

@@ -9,12 +9,15 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
-from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, FACET_SUM, RIPPLE
+from heatbem_kernels.checks.displacement import hindrance
+from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, FACET_UNEVEN, RIPPLE
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.mesh import Mesh
 
 from ..problem.drift import missed_heat
 from ..problem.model import Model
+
+_INSTANTS = 12  # at which the error that all curved faces make together is taken
 
 
 class _Curved(NamedTuple):
@@ -81,7 +84,9 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
         spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
         across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
     radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
-    slopes = np.hypot(across, np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    slopes = np.hypot(
+        across, np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    )
     return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
 
 
@@ -121,20 +126,28 @@ def _together(model: Model, temperature: Temperatures, angles: Array, times: Arr
     Each hinders the heat that flows along it a little more than the true face would. That heat has to pass through
     the rest of its body, so the errors of many holes add up, and reach every point.
     """
-    mesh, media, errors = temperature.mesh, model.media, np.zeros(len(times))
+    mesh = temperature.mesh
     radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
-    slopes = np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters
-    carried = FACET_FAR * angles**3 * radii * slopes * mesh.measures / mesh.durations
-    for body, mine in enumerate(mesh.by_body):
-        if media.exterior[body] or not carried[mine].any():
-            continue
-        corners = model.solids[body].surface.corners
-        # The two sides of a wall that is thinner than a facet is wide bend alike, and that hinders less.
-        layer = max(simplices.depth(corners), np.average((angles * radii)[mine], weights=carried[mine]) / 2)
-        resistance = FACET_SUM * media.sizes[body] / (layer * simplices.measures(corners).sum())
-        settled = -np.expm1(-(np.pi**2) * times * media.diffusivities[body] / media.sizes[body] ** 2)
-        errors += resistance * settled * _largest_sum_by(mesh.times[mine], carried[mine], times)
-    return errors
+    dissipation = FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
+    dissipation *= FACET_UNEVEN if model.method.simplify else 1
+    ends = np.unique(mesh.times[:, 1])
+    ends = ends[np.unique(np.linspace(len(ends) - 1, 0, _INSTANTS).astype(int))]
+    return np.interp(
+        times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]
+    )
+
+
+def _slopes(temperature: Temperatures) -> Array:
+    """Return (element,): the largest gradient along it at any of its times, from the values at its corners.
+
+    A sliver's may be across it, so its length says nothing.
+    """
+    mesh, space = temperature.mesh, temperature.equations[0].shapes.space
+    at_corners = temperature.u[:, :, space.lattice.argmax(axis=0)]
+    gradients = (at_corners[..., 1:] - at_corners[..., :1]) @ simplices.gradients(mesh.columns.corners)[
+        mesh.columns.column
+    ]
+    return np.linalg.norm(gradients, axis=2).max(axis=1)
 
 
 def nearness(model: Model, points: Array) -> Array:
@@ -176,10 +189,3 @@ def _largest_by(spans: Array, sizes: Array, times: Array) -> Array:
     starts = spans[order, 0]
     begun = np.maximum(np.searchsorted(starts, times), np.searchsorted(starts, starts[0], "right"))
     return np.maximum.accumulate(sizes[order])[begun - 1]
-
-
-def _largest_sum_by(spans: Array, sizes: Array, times: Array) -> Array:
-    """Return the largest sum of the sizes on the intervals `spans` that holds at any instant up to each time."""
-    instants, ranks = np.unique(spans, return_inverse=True)
-    sums = np.cumsum(np.bincount(ranks.ravel(), np.outer(sizes, [1, -1]).ravel()))
-    return np.maximum.accumulate(sums)[np.maximum(np.searchsorted(instants, times) - 1, 0)]

@@ -13,6 +13,8 @@ from heatbem_kernels.sources.potential import surface_rule
 
 from ..problem.model import Model
 
+_VOLUME_PAIRS = 150
+
 
 class Storage:
     """Of one body, at rising scaled times."""
@@ -33,10 +35,14 @@ class Storage:
         return integral(self.model.solids[self.body].cells, start.function) if start else 0.0
 
     def pairs(self, solution: Temperatures) -> int:
-        """Return how many integrals of a point and a wall `contents` takes. They grow like the square of the facets."""
+        """Return how many integrals of a point and a wall `contents` takes. They grow like the square of the facets.
+
+        A start or a source that varies in space costs about as much at each point as `_VOLUME_PAIRS` walls do.
+        """
         own, spreading = solution.bodies[self.body], self.model.spreadings[self.body]
+        varying = sum(other.solid.index == self.body for other, _ in self.model.distributions)
         rule = surface_rule(own.mesh.dim, own.equation.shapes.space.degree, spreading.digits)
-        return len(own.mesh.columns.corners) * len(rule.weights) * len(spreading.boundary)
+        return len(own.mesh.columns.corners) * len(rule.weights) * (len(spreading.boundary) + _VOLUME_PAIRS * varying)
 
     def contents(self, *solutions: Temperatures) -> Array:
         """Return (solution, time): the integral of each one's temperature less its level."""
