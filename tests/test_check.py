@@ -1,4 +1,4 @@
-"""Faults that the estimator cannot see. Each is mended, and if it is put back, the independent check alone catches it."""
+"""Faults that the estimator cannot see. Each is mended; if it is put back, the independent check alone catches it."""
 
 import json
 import logging

@@ -286,6 +286,15 @@ def test_an_assembly_of_format_3_opens_resumes_and_probes(tmp_path):
         assert run.probe(None, [[0, 0.3], [1.5, 0.3]]) == pytest.approx([1.25, 0.125], abs=1e-3)
 
 
+def test_a_store_of_format_5_opens_with_its_check(tmp_path):
+    """The fixture is a steady tube of radii 1/2 and 1, with a flux of 20 inside and at 20 outside, to 0.1."""
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-5.zip").extractall(tmp_path)
+    run, exact = open_run(tmp_path), 20 + 10 * np.log(2)
+    assert run.stopped == "tolerance" and 0 < run.steps[-1]["check"] < run.steps[-1]["error"] and not run.warnings
+    assert abs(run.probe(None, [0.5, 0]) - exact) < run.error(None, [0.5, 0]) < 0.1
+    assert abs(run.resume(accuracy=0.01).probe(None, [0.5, 0]) - exact) < 0.01
+
+
 @pytest.mark.parametrize("name", ["format-3-parts", "format-4"])
 @pytest.mark.parametrize("lost", ["rhs/001", "mesh", "estimates/000"])
 def test_a_store_in_parts_opens_and_is_mended(tmp_path, name, lost):

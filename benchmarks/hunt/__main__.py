@@ -71,8 +71,8 @@ def summary(results):
         f"its accuracy. The worst sample has {columns.bar.max():.2f} of its bar, and the worst number of a report "
         f"{columns.report.max():.2f}. The median bar is {caution:.1f} times the error. The check took "
         f"{columns.check_share @ columns.seconds / columns.seconds.sum():.1%} of the time, and overruled "
-        f"{(columns.overruled > 0).sum()} runs. Where no accuracy was asked, {(columns.elsewhere > 1).sum()} runs have a "
-        f"false bar, by a factor of up to {columns.elsewhere.max():.1f}."
+        f"{(columns.overruled > 0).sum()} runs. Where no accuracy was asked, {(columns.elsewhere > 1).sum()} runs "
+        f"have a false bar, by a factor of up to {columns.elsewhere.max():.1f}."
     )
     return (
         not any(found.is_wrong for found in verdicts)

@@ -122,7 +122,7 @@ def _insert(random):
 
 def _buried(random):
     outline = _either(random, 0, 0, 0.5)
-    return [_solid(outline, holes=[_either(random, 0, 0, 0.2)]), _solid(outline, exterior=True)]
+    return [_solid(outline, holes=[_either(random, 0, 0, 0.15)]), _solid(outline, exterior=True)]
 
 
 SHAPES = {

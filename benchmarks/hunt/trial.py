@@ -12,7 +12,7 @@ import heatbem
 
 LEEWAY = 1 / 20  # of the accuracy: by so much a temperature may exceed its own bar
 NEGLIGIBLE = 1 / 200  # of the accuracy: a bar's ratio to so small an error says nothing
-MOST_UNKNOWNS = 60_000
+MOST_UNKNOWNS = 200_000
 
 
 class Trial(NamedTuple):

@@ -64,7 +64,7 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
 
 
 def _of_facets(examination: Examination, time: Array, point: Array) -> float:
-    """Return the part of what is found at one place that more facets would lower. On a curved face, all but the drift."""
+    """Return the part of the error at one place that more facets would lower: on a curved face, all but the drift."""
     whole, rest = (
         own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
     )
