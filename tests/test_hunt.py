@@ -7,7 +7,7 @@ from hunt.seeds import trial_of
 from hunt.trial import judged
 
 # Quick ones that have most features between them.
-SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36)]
+SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36, 102, 114)]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -117,6 +117,7 @@ class Run:
         from .engine import driver, session
 
         driver.run(session.resumed(self._results.store, self._results.model, limits), client)
+        self._results.forget_fields()
         return self
 
     def prune(self) -> int:

@@ -20,7 +20,7 @@ from .solution import Aim, StepSolution, grown
 from .solving import BROKEN
 from .stopping import attainable
 
-_SAMPLES = 16  # elements of each kind at which a goal for everywhere is checked
+_SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind
 _BALANCES = 8  # times of each kind at which the heat balances are struck
 _NO_NODE = np.array([0.41, 0.23, 0.31])  # reference coordinates in time and in space, which no rule has
 _BULK = 0.8  # the share of the squared blame whose elements are cut
@@ -44,11 +44,13 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
     worst = np.argmax(np.where(found > estimates, found, 0) if (found > estimates).any() else found)
     at_worst = places[0][[worst]], places[1][[worst]]
     of_facets = _of_facets(examination, *at_worst) if model.is_faceted and (found > estimates).any() else 0.0
-    target = attainable(job.goal(step).in_degrees(solution.range), job.store.attributes(f"{base}/indicators")["noise"])
+    target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
-    cuts = (
-        _cuts(solution, aim, examination, errors > target) if is_overruled else np.zeros((len(solution.mesh), 2), int)
-    )
+    cuts = np.zeros((len(solution.mesh), 2), int)
+    if is_overruled:
+        cuts = np.maximum(
+            _cuts(solution, aim, examination, errors > target), _for_drift(solution, examination, *at_worst)
+        )
 
     variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
     variables |= {"goal_error": (("place",), errors), "cuts": (("element", "direction"), cuts)}
@@ -131,13 +133,27 @@ def _cuts(solution: StepSolution, aim: Aim, examination: Examination, failing: A
     return np.minimum(cuts, mesh.spare_cuts())
 
 
+def _for_drift(solution: StepSolution, examination: Examination, time: Array, point: Array) -> Array:
+    """Return (element, 2): cuts of the elements whose errors hold most heat, if a whole body is off at that place.
+
+    They may be too far from the goal's points for the estimate to care about them.
+    """
+    mesh, findings, own = solution.mesh, examination.findings, solution.temperature
+    if findings.of_bodies(findings.drift, own, time, point)[0] < findings.at(own, time, point)[0] / 2:
+        return np.zeros((len(mesh), 2), int)
+    # An error reaches as deep as heat spreads during its element, and fades once that is over.
+    held = mesh.measures / mesh.durations * np.minimum(mesh.depths, mesh.diameters) * mesh.conductivities
+    held *= (mesh.times[:, 0] < time) * np.minimum(mesh.times[:, 1] / time, 1)
+    heats = solution.local_errors * held[:, None]
+    return 1 * cuts_for(mesh, heats / (marking.bulk_threshold(heats**2, _BULK) or 1))
+
+
 def _cause(examination: Examination, found: float, of_facets: float, time: Array, point: Array) -> str:
     """Return in words what makes most of the error that was `found` at one place."""
     model, solution, findings = examination.model, examination.solution, examination.findings
     drift, doubt = (findings.of_bodies(errors, solution, time, point)[0] for errors in (findings.drift, findings.doubt))
-    place = where(model.unscaled(point[0].round(7))) + f" at t = {time[0] * model.time_unit:.4g}" * (
-        not model.physics.steady
-    )
+    when = "" if model.physics.steady else f" at t = {time[0] * model.time_unit:.4g}"
+    place = where(model.unscaled(point[0].round(7))) + when
     if of_facets > found / 2:
         return f"the facets lie off the true surface, which shows most at {place}"
     if doubt > found / 4:

@@ -48,6 +48,8 @@ def sides_for(job: Job, step: int) -> int:
     before = job.store.attributes(f"{step_path(step - 1)}/indicators")
     sides, asked = job.size(step_path(step - 1)).sides, goal.in_degrees(before["range"])
     facets, rest = before["facet_error"], before["error"] - before["facet_error"]
+    if before["error"] > asked and not job.store.attributes(f"{step_path(step - 1)}/marked")["count"]:
+        facets = before["error"] - before["noise"]  # no element is to blame, so what is left is the facets' too
     if overruling := job.overruling(step_path(step - 1)):
         facets = max(facets, overruling["facet_error"])
     allowed = tolerated(asked, before["noise"])

@@ -71,7 +71,8 @@ def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[st
     if last.error is not None:
         how = "about" if job.wants_reference(last.step) else "very roughly"
         where = "at the points" if job.goal(last.step).points else "everywhere"
-        text += f"; temperatures are accurate to {how} ±{last.error:.2g} {where}"
+        claim = "may be off by" if reason == "check" else "are accurate to"
+        text += f"; temperatures {claim} {how} ±{last.error:.2g} {where}"
         if 0 < (asked := job.goals[-1].in_degrees(last.range)) < last.error and reason != "exact":
             text, level = f"{text}, not to the ±{asked:.2g} asked for", logging.WARNING
     log.log(level, "%s", text)

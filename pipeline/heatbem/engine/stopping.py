@@ -9,6 +9,7 @@ from ..problem import cautions
 from ..problem.options import DEFAULT_MAX_DOFS, Stop
 from ..store import layout
 from ..store.figures import Figures
+from .goals import Goal
 from .job import Job
 
 _LEAST_GAIN = 1.3  # by which two refinements must lower what the check finds
@@ -19,9 +20,10 @@ def is_beyond_digits(asked: float, noise: float) -> bool:
     return asked < 1.25 * noise
 
 
-def attainable(asked: float, noise: float) -> float:
-    """Return the error at which a run to this accuracy ends. The estimate includes the integrals' `noise`."""
-    return 2 * noise if asked and is_beyond_digits(asked, noise) else asked
+def attainable(goal: Goal, span: float, noise: float) -> float:
+    """Return the error at which a run ends, or zero if its goal is no accuracy. The estimate includes the `noise`."""
+    asked = goal.in_degrees(span)
+    return 2 * noise if (goal.accuracy or goal.share) and is_beyond_digits(asked, noise) else asked
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,12 @@ class Limits:
         overruled = [figures for figures in earlier if figures and self._is_overruled(figures)]
         if len(overruled) < 2:
             return False
-        assert (before := overruled[-2]).check and last.check
-        allowed = attainable(self.job.goals[-1].in_degrees(last.range), last.noise) or self._gross(last) or 1e-300
-        if (gain := before.check / last.check) < _LEAST_GAIN:
+        before = overruled[-2]
+        assert before.error and last.error
+        allowed = attainable(self.job.goals[-1], last.range, last.noise) or self._gross(last) or 1e-300
+        if (gain := before.error / last.error) < _LEAST_GAIN:
             return True
-        growth = math.log(last.dofs / before.dofs) * math.log(last.check / allowed) / math.log(gain)
+        growth = math.log(last.dofs / before.dofs) * math.log(last.error / allowed) / math.log(gain)
         return growth > math.log((self.stop.max_dofs or max(DEFAULT_MAX_DOFS, 4 * last.dofs)) / last.dofs)
 
     def _gross(self, last: Figures) -> float:
@@ -93,8 +96,8 @@ class Limits:
         if self.stop.tolerance and is_credible and last.estimate <= self.stop.tolerance * last.change:
             return "tolerance"
         if last.error is not None and goal.is_judged_by(job.goal(last.step), job.wants_reference(last.step)):
-            if last.error <= (asked := goal.in_degrees(last.range)):
+            if last.error <= goal.in_degrees(last.range):
                 return "tolerance"
-            if last.error <= attainable(asked, last.noise):
+            if last.error <= attainable(goal, last.range, last.noise):
                 return "digits"
         return ""

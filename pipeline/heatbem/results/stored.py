@@ -90,6 +90,10 @@ class Results:
 
         return Job(self.store, self.model).at(layout.step_path(self.figures(step).step)).model
 
+    def forget_fields(self) -> None:
+        """Drop what was read of a step, since a resume may have checked it."""
+        self._fields = {}
+
     def field(self, step: int | None = None) -> "TemperatureField":
         from .field import TemperatureField
 
