@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..bodies import Temperatures, body_at
 from ..estimators import widths
+from ..geometry.locate import on_surface
 from ..mesh import Mesh
 from ..space import Shapes
 from .defects import Defects
@@ -27,15 +28,6 @@ class Findings(NamedTuple):
     drift: Array  # (time, body) the size of the error that this makes, and the facets
     doubt: Array  # (time, body) the same of the heat that unresolved changes may bring
 
-    def near_walls(self, solution: Temperatures, times: Array, points: Array) -> Array:
-        """Return the size of the error that the defects near each point make there."""
-        errors, body = np.zeros(len(times)), np.where(times > 0, body_at(solution.mesh.forest, points), -1)
-        for index in np.unique(body[body >= 0]):
-            elements, mine = solution.mesh.by_body[index], body == index
-            mirror = Mirror(solution.bodies[index], *(values[elements] for values in self[:4]))
-            errors[mine] = mirror(times[mine] * solution.mesh.media.diffusivities[index], points[mine])
-        return errors
-
     def of_bodies(self, errors: Array, solution: Temperatures, times: Array, points: Array) -> Array:
         """Return `drift` or `doubt` at these times, in the body of each point."""
         known, values = np.append(0, self.times), np.pad(errors, ((1, 0), (0, 0)))
@@ -44,9 +36,17 @@ class Findings(NamedTuple):
         return (1 - share) * values[later - 1, body] + share * values[later, body]
 
     def at(self, solution: Temperatures, times: Array, points: Array) -> Array:
-        """Return the size of the error. Both ways see a net inflow, so the larger counts and not their sum."""
-        whole = self.of_bodies(self.drift + self.doubt, solution, times, points)
-        return np.maximum(self.near_walls(solution, times, points), whole)
+        """Return the size of the error. Images and network both see a net inflow, so the larger counts."""
+        mesh, errors = solution.mesh, self.of_bodies(self.drift + self.doubt, solution, times, points)
+        body = np.where(times > 0, body_at(mesh.forest, points), -1)
+        for index in np.unique(body[body >= 0]):
+            own, mine = solution.bodies[index], body == index
+            own_times, feet = times[mine] * mesh.media.diffusivities[index], on_surface(own.boundary, points[mine])
+            # A body's error comes in through its surface, and takes time to get to a point.
+            arrived = np.exp(-((feet - points[mine]) ** 2).sum(axis=1) / (4 * own_times))
+            mirror = Mirror(own, *(values[mesh.by_body[index]] for values in self[:4]))
+            errors[mine] = np.maximum(arrived * errors[mine], mirror(own_times, points[mine], feet))
+        return errors
 
 
 def findings_of(

@@ -18,6 +18,17 @@ from ..gradient import element_at
 from ..initial.potential import InitialState
 
 
+_CORNER = 1e-7  # within this distance of a corner, a point is on it
+
+
+def _directions(dim: int) -> Array:
+    """Return eight directions in opposite pairs, which no usual face contains."""
+    turns = 0.3 + np.pi / 4 * np.arange(4)
+    plane = np.column_stack([np.cos(turns), np.sin(turns)])
+    space = np.array([[0.61, 0.52, 0.6], [-0.55, 0.62, 0.56], [0.57, -0.59, 0.57], [-0.6, -0.56, 0.57]])
+    return np.concatenate([half := plane if dim == 2 else space, -half])
+
+
 class _Extended(InitialState):
     """A function of the volume that has its nearest value of the surface at a point outside the body."""
 
@@ -53,10 +64,9 @@ class Mirror:
         equation = replace(own.equation, initial=initial and _Extended(*initial), source=source)
         return Temperature(equation, own.mesh, own.u + self.temperature, own.flux + self.flux, own.far)
 
-    def __call__(self, times: Array, points: Array) -> Array:
-        """Return the size of the error at times > 0 and points strictly inside the body."""
+    def __call__(self, times: Array, points: Array, feet: Array) -> Array:
+        """Return the size of the error at times > 0 and points inside the body, whose nearest wall is at the `feet`."""
         mesh, boundary = self.solution.mesh, self.solution.boundary
-        feet = on_surface(boundary, points)
         element, images = element_at(mesh, times, feet), 2 * feet - points
         depths = np.linalg.norm(feet - points, axis=1)
         errors = self._lifts(mesh[element].corners, element, times, feet, depths)
@@ -66,8 +76,22 @@ class Mirror:
         is_clear = np.linalg.norm(on_surface(boundary, images) - images, axis=1) > depths / 10
         if len(outside := np.flatnonzero(is_clear & ~contains(boundary, mesh.is_exterior, images))):
             left = self._corrected(times[outside], images[outside]) - self._corrected.level
-            errors[outside] += self.signs[element[outside]] * left
+            errors[outside] += self.signs[element[outside]] * self._image_weights(feet, depths)[outside] * left
         return abs(errors)
+
+    def _image_weights(self, feet: Array, depths: Array) -> Array:
+        """Return one, or less on a re-entrant corner or edge.
+
+        Where the body fills the share c of the full angle, the formula has 1 - c of the surface's error within it, and
+        c outside.
+        """
+        weights, close = np.ones(len(feet)), np.flatnonzero(depths < _CORNER / 10)
+        if len(close):
+            around = (feet[close, None] + _CORNER * _directions(feet.shape[1])).reshape(-1, feet.shape[1])
+            inside = contains(self.solution.boundary, self.solution.mesh.is_exterior, around)
+            filled = np.maximum(inside.reshape(len(close), -1).mean(axis=1), 0.5)
+            weights[close] = (1 - filled) / filled
+        return weights
 
     def _lifts(self, corners: Array, element: Array, times: Array, feet: Array, depths: Array) -> Array:
         """Return what is left of the lift at these depths: it is a wave that is as long as a facet is wide."""
