@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import simplices
 from ..arrays import Array
 from ..bodies import Temperatures, body_at
 from ..estimators import widths
-from ..geometry.locate import on_surface
 from ..mesh import Mesh
 from ..space import Shapes
 from .defects import Defects
@@ -41,11 +41,11 @@ class Findings(NamedTuple):
         body = np.where(times > 0, body_at(mesh.forest, points), -1)
         for index in np.unique(body[body >= 0]):
             own, mine = solution.bodies[index], body == index
-            own_times, feet = times[mine] * mesh.media.diffusivities[index], on_surface(own.boundary, points[mine])
-            # A body's error comes in through its surface, and takes time to get to a point.
-            arrived = np.exp(-((feet - points[mine]) ** 2).sum(axis=1) / (4 * own_times))
+            own_times = times[mine] * mesh.media.diffusivities[index]
+            # Until heat has crossed a body's depth, its mean says nothing of a point, and the images say all.
+            crossed = -np.expm1(-own_times / simplices.depth(own.boundary) ** 2)
             mirror = Mirror(own, *(values[mesh.by_body[index]] for values in self[:4]))
-            errors[mine] = np.maximum(arrived * errors[mine], mirror(own_times, points[mine], feet))
+            errors[mine] = np.maximum(crossed * errors[mine], mirror(own_times, points[mine]))
         return errors
 
 

@@ -17,7 +17,6 @@ from ..geometry.locate import contains, on_surface
 from ..gradient import element_at
 from ..initial.potential import InitialState
 
-
 _CORNER = 1e-7  # within this distance of a corner, a point is on it
 
 
@@ -64,9 +63,10 @@ class Mirror:
         equation = replace(own.equation, initial=initial and _Extended(*initial), source=source)
         return Temperature(equation, own.mesh, own.u + self.temperature, own.flux + self.flux, own.far)
 
-    def __call__(self, times: Array, points: Array, feet: Array) -> Array:
-        """Return the size of the error at times > 0 and points inside the body, whose nearest wall is at the `feet`."""
+    def __call__(self, times: Array, points: Array) -> Array:
+        """Return the size of the error at times > 0 and points strictly inside the body."""
         mesh, boundary = self.solution.mesh, self.solution.boundary
+        feet = on_surface(boundary, points)
         element, images = element_at(mesh, times, feet), 2 * feet - points
         depths = np.linalg.norm(feet - points, axis=1)
         errors = self._lifts(mesh[element].corners, element, times, feet, depths)
