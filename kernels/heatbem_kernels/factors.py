@@ -21,7 +21,8 @@ SHARP_SMOOTHNESS, SHARP_SAFETY = 0.7, 1.7
 """In 2D, an element whose solution looks like r^α with a smaller α has so many times the usual error.
 
 The usual error is at most twice the difference to the reference. A change of conditions at a re-entrant corner gives
-α down to 1/4. The largest error is then like p^(-1/2), and the step from degree 3 to 4 shows well under a third of it.
+α down to 1/4. The largest error is then like p^(-1/2), so one more degree removes little of it. The
+factor is empirical.
 """
 
 JUMP_SHARE = 0.9
@@ -48,7 +49,7 @@ class Fading(NamedTuple):
 FADING = Fading(rate=16.0, poor_conductor=4.0, singular_power=0.35)
 """An error has about four half waves on an element and fades over one of them, which gives the rate 4².
 
-A contact passes 2 k₁ / (k₁ + k₂) of an error, and the far side of a layer may double that. The error at a singular
+A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
 place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
 0.35 of the squared distance is r^(-0.7).
 """
@@ -56,8 +57,7 @@ place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ 
 NEARBY_SHARE = 0.5
 """In a single body, a point's error is at least this share of the largest that one element sends to it.
 
-The model takes an element's error as twice its mean, and the double layer passes on half of it. In an assembly, the
-far side of a layer sends back what would have faded, so all of it counts.
+The share is empirical. In an assembly, the far side of a layer sends back what would have faded, so all of it counts.
 """
 
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
@@ -65,7 +65,7 @@ far side of a layer sends back what would have faded, so all of it counts.
 FACET_NEAR = {2: 0.2, 3: 0.12}
 """The error on a circle and on a sphere over α² R |∇U|, if the temperature is linear across each facet.
 
-These are the largest values measured against exact solutions on discs and balls.
+Both were measured against exact solutions.
 """
 
 FACET_RESOLVED = 1 / 3
@@ -94,7 +94,7 @@ At a vertex, the two heated sides enclose π - 2α in place of π, and the tempe
 
 RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5
 """The most that the kinks add to an element's indicators, over α² R |∇U|; and to a point's difference to the reference,
-over the facets' error there. Both were measured on discs whose exact solution the elements contain.
+over the facets' error there. Both are empirical.
 
 So much of a difference is no reason to cut an element. But it may be a true error, as at a kink of the data. So it is
 added to the facets' error, which more sides lower.
@@ -113,7 +113,7 @@ FLAT_SHARE = 0.5
 def noise_share(digits: float) -> float:
     """Return the error of the integrals and of the compression, as a share of the temperature range.
 
-    Each is held to 10^-digits, and tests/test_fast_operator.py finds the solution within √10 times that.
+    Each is held to 10^-digits, and half a digit is left for their sum.
     """
     return float(10 ** (0.5 - digits))
 
@@ -138,7 +138,7 @@ def storage_share(digits: float) -> float:
 BLIND_BORE = 12.0
 """With the first equation alone, a bore that is n times as deep as wide multiplies that share by (n / 12)².
 
-W is nearly blind to a temperature that is alike all around a bore, and its least eigenvalue falls like 1 / n².
+W is nearly blind to a temperature that is alike all around a deep bore. The twelve is empirical.
 """
 
 # The independent check

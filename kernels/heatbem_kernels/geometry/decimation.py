@@ -15,6 +15,7 @@ from ..jit import jit, jit_leaf
 from .surface import Surface
 
 _FACING = 0.64  # the cosine of the most that a triangle may turn from its witnesses; a hole keeps four sides
+_SLIVER = 0.1  # its least height over its longest edge
 _LARGEST_FAN, _CROWD = 64, 16
 
 
@@ -214,7 +215,11 @@ def _replace(work: _Work, witnesses: Witnesses, old: Array, new: Array, found: A
             return False
         if new[index, 0] >= 0:
             turned, new_quality = _shape(work, new[index])
-            after = min(after, new_quality if dot(normal, turned) > _FACING else 0.0)
+            facing = dot(normal, turned)
+            if len(old) == 2 and quality < _SLIVER and new[1 - index, 0] >= 0:
+                # A sliver may stand on edge, and only a flip removes it. Its neighbour then tells which way is out.
+                facing = max(facing, dot(_shape(work, work.triangles[old[1 - index]])[0], turned))
+            after = min(after, new_quality if facing > _FACING else 0.0)
     if after < max(0.2 * before, 1e-6):
         return False
     for triangle in old:
