@@ -173,18 +173,7 @@ class StepSolution:
         if not self.has_reference:
             return errors
         excused = np.minimum(self.job.joined(self.base, "estimates", "difference"), self._ripples)
-        excused = (excused * self.model.discontinuities.fading(self.mesh)[:, 0]).max()
-        return errors + factors.FLAT_SHARE * min(excused, self._unevenness)
-
-    @cached_property
-    def _unevenness(self) -> float:
-        """The most that can be a true error in a difference on the facets. None is, if all is even along them."""
-        own, curved = self.temperature, self._ripples > 0
-        changes = np.ptp(own.u, axis=2).max(axis=1)
-        changes = np.where(
-            self._is_fixed, np.maximum(changes, np.ptp(own.flux, axis=2).max(axis=1) * self.mesh.diameters), changes
-        )
-        return float((changes - self._ripples)[curved].max(initial=0.0))
+        return errors + factors.FLAT_SHARE * (excused * self.model.discontinuities.fading(self.mesh)[:, 0]).max()
 
     @cached_property
     def _ripples(self) -> Array:
@@ -197,7 +186,7 @@ class StepSolution:
             return difference, 0 * difference
         facets = facet_errors(self.model, self.temperature, self.range, (times, points))
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
-        return difference - excused, facets + factors.KINK_SAFETY * np.minimum(excused, self._unevenness)
+        return difference - excused, facets + factors.KINK_SAFETY * excused
 
     @cached_property
     def _is_fixed(self) -> Array:
