@@ -35,8 +35,9 @@ def _for_scipy(matrix):
 class Elements:
     """A `fine` solution has one order, three layers at the corners and as many time steps again more than the other."""
 
-    def __init__(self, draft, fine):
+    def __init__(self, draft, fine, times):
         self.draft, self.bodies, self.fine, self.clock = draft, draft.keys["body"], fine, ngsolve.Parameter(0)
+        self.times, self.switches = np.array(times), np.array([0, *draft.switches])
         self.mesh, self.sides = self._meshed()
         order = 4 + fine
         self.mesh.Curve(order)
@@ -58,9 +59,10 @@ class Elements:
             faces.append(functools.reduce(operator.sub, (_face(outline, cuts) for outline in outlines)))
             faces[-1].faces.name = body["name"]
         whole, sides = occ.Glue(faces), {}
-        width = float(
-            np.clip(1.5 * np.sqrt(draft.end * min(body["diffusivity"] for body in self.bodies) or 1), 0.03, 0.15)
-        )
+        # The surface's elements resolve the thinnest layer that is sampled: the one soonest after a switch.
+        lag = (self.times - self.switches[np.searchsorted(self.switches, self.times) - 1]).min() if draft.end else 1
+        spread = np.sqrt(np.multiply([4 * lag, draft.end or 1], min(body["diffusivity"] for body in self.bodies)))
+        width, within = np.clip(1.5 * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
         for edge in whole.edges:
             middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
             mine = [own for own in draft.edges if own.holds(np.array([[middle.x, middle.y]]))[0]]
@@ -78,7 +80,7 @@ class Elements:
                     vertex.maxh = size
         is_open = any(body.get("exterior") for body in self.bodies)
         mesh = ngsolve.Mesh(
-            occ.OCCGeometry(whole, dim=2).GenerateMesh(maxh=reach if is_open else 2 * width, grading=0.5)
+            occ.OCCGeometry(whole, dim=2).GenerateMesh(maxh=reach if is_open else 2 * within, grading=0.5)
         )
         if any(own.ends is not None for own in draft.edges):
             mesh.RefineHP(4 + 3 * self.fine, 0.2)
@@ -186,13 +188,13 @@ class Elements:
         counts = (2 + 2 * self.fine) * np.ceil(3 * np.diff(instants) / min(draft.period, draft.end) + 1e-9).astype(int)
         return [np.linspace(*ends, count + 1) for ends, count in zip(itertools.pairwise(instants), counts, strict=True)]
 
-    def temperatures(self, times, points, bodies):
+    def temperatures(self, points, bodies):
         """Return (time, point), and leave the solution at the end."""
         if not self.draft.end:
             self.flows = self._solve(0, 0, self.values)
             return self._at(points, bodies)[None]
         found, u = {}, self.values
-        for ends in self._instants(times):
+        for ends in self._instants(self.times):
             step = ends[1] - ends[0]
             for begin in ends[:-1]:
                 before, slopes = u.copy(), []
@@ -201,9 +203,9 @@ class Elements:
                     self.flows = self._solve(begin + step * sum(row) * (1 - 1e-6), 1 / (step * row[-1]), known)
                     slopes.append((u - known) / (step * row[-1]))
                     self.heats = {name: heat + step * weight * self.flows[name] for name, heat in self.heats.items()}
-            if ends[-1] in times:
+            if ends[-1] in self.times:
                 found[ends[-1]] = self._at(points, bodies)
-        return np.array([found[time] for time in times])
+        return np.array([found[time] for time in self.times])
 
     def _at(self, points, bodies):
         values = np.full(len(points), np.nan)

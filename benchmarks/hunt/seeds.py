@@ -27,8 +27,8 @@ def by_elements(random, kind, is_plain=False):
         points, bodies = points[kept], np.array(bodies)[kept]
     marks = np.array([0, *draft.switches, draft.end])
     times = np.union1d(marks[:-1] + np.diff(marks) * random.uniform(0.1, 0.9), marks[-1:]) if draft.end else [0.0]
-    solvers = [Elements(draft, fine) for fine in (False, True)]
-    coarse, fine = (solver.temperatures(times, points, bodies).ravel() for solver in solvers)
+    solvers = [Elements(draft, fine, times) for fine in (False, True)]
+    coarse, fine = (solver.temperatures(points, bodies).ravel() for solver in solvers)
     (rough, numbers), found = (solver.report() for solver in solvers), np.isfinite(coarse + fine)
     report = {key: (value, 3 * abs(value - rough[key])) for key, value in numbers.items()}
     return Trial(

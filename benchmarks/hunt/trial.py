@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
     error: float  # the largest where the accuracy is asked, over the accuracy
     bar: float  # the largest there, over its own bar and the leeway
     elsewhere: float  # the same among all samples, also where no accuracy is asked
-    caution: float  # the run's error bar over its largest error; NaN if that is negligible
+    caution: float  # the largest bar over the largest error, where the accuracy is asked; NaN if that is negligible
     report: float  # the largest error of a number of the report, over its bar and the leeway
     worst_number: str
     check_share: float  # of the run's time
@@ -63,7 +63,8 @@ def judged(trial, accuracy, asked, store=None):
         seconds, steps, at = time.perf_counter() - begun, run.steps, (trial.samples[:, 0], trial.samples[:, 1:])
         raw = abs(run.probe(*at) - trial.expected)
         errors, asked = np.maximum(raw - trial.slack, 0), slice(None) if asked is None else asked
-        largest, over_bars = raw[asked].max(), errors / (run.error(*at) + LEEWAY * accuracy)
+        largest, bars = raw[asked].max(), run.error(*at)
+        over_bars = errors / (bars + LEEWAY * accuracy)
         is_telling = largest > max(NEGLIGIBLE * accuracy, 3 * trial.slack[asked].max())
         checks = [run.explain(step["step"])["task_seconds"]["check"] for step in steps if step["check"] is not None]
         return Verdict(
@@ -71,7 +72,7 @@ def judged(trial, accuracy, asked, store=None):
             errors[asked].max() / accuracy,
             over_bars[asked].max(),
             over_bars.max(),
-            steps[-1]["error"] / largest if is_telling else np.nan,
+            bars[asked].max() / largest if is_telling else np.nan,
             *_worst_number(run, trial, accuracy),
             sum(checks) / seconds,
             len(checks) - 1,

@@ -31,6 +31,12 @@ def distinct(keys: Array) -> Array:
     return ordered[run_starts(ordered)[:-1]]
 
 
+def evenly_by_rank(values: Array, count: int) -> Array:
+    """Return up to `count` of the distinct values in rising order, with the least and the largest."""
+    values = np.unique(values)
+    return values[np.unique(np.linspace(len(values) - 1, 0, count).round().astype(int))]
+
+
 def flags(chosen: Array, count: int) -> Array:
     """Whether each number below `count` is among those `chosen`."""
     found = np.zeros(count, bool)

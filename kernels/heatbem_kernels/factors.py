@@ -31,9 +31,12 @@ JUMP_SHARE = 0.9
 It is the jump of the double layer: ½ on a flat side, and 1 - θ/2π = 0.9 in a wedge of 36°.
 """
 
-INHERITED = 2.0
-"""An element ends with up to so many times its difference to the reference as its error, which the next one's jump
-merely corrects. This is the largest ratio of error to difference on an element that is not sharp."""
+SATURATION = 2.0
+"""The largest ratio of the error to the difference to the reference, on an element that is not sharp.
+
+An element ends with up to so much error, which the next one's jump merely corrects. At a point, so much of the
+difference is added to the errors of the elements nearby.
+"""
 
 # How errors fade on their way to a point
 
@@ -41,13 +44,20 @@ merely corrects. This is the largest ratio of error to difference on an element 
 class Fading(NamedTuple):
     """The constants of the model in `influence.py`."""
 
-    rate: float  # an element's error is left at 1 / (1 + rate · distance² / width²)
+    after_end: float  # an element's error is left at 1 / (1 + this · time since its end / width²)
+    of_time: float  # an error in time is left at 1 / (1 + this · distance² / width²)
+    of_space: float  # the same of one in space, for each squared half wave that it has on its element
+    of_peaks: float  # the same of its peak at a corner, for the fourth power of that number
     poor_conductor: float  # an error moves a better conductor by this times the ratio of the conductivities
     singular_power: float  # of that fading, for the error of an element at a singular place
 
 
-FADING = Fading(rate=16.0, poor_conductor=4.0, singular_power=0.35)
-"""An error has about four half waves on an element and fades over one of them, which gives the rate 4².
+FADING = Fading(after_end=16.0, of_time=4.0, of_space=4.0, of_peaks=1.0, poor_conductor=4.0, singular_power=0.35)
+"""An error has p + 1 half waves on its element. After the element's end, it fades within a quarter of its duration.
+
+With x for the distance over the width, an error in time is a thermal wave that is left at exp(-x √(3π / 2)) if p = 2.
+The power 3/2 of the model is within a quarter of that up to x = 2. One in space is left at exp(-(p + 1) π x), which is
+below the model at every distance. A polynomial's peak at the end of its element is 1 / (p + 1)² as wide as that.
 
 A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
 place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power

@@ -38,6 +38,14 @@ def depth(corners: Array) -> float:
     return float(cone_volumes(corners).sum() / measures(corners).sum())
 
 
+def variance(corners: Array) -> float:
+    """Return the mean squared distance from the centroid, within a closed surface."""
+    d, corners = corners.shape[2], corners - corners[0, 0]
+    sums, volumes = corners.sum(axis=1), cone_volumes(corners)
+    squares = ((corners**2).sum(axis=(1, 2)) + (sums**2).sum(axis=1)) / ((d + 1) * (d + 2))
+    return float(np.average(squares, weights=volumes) - (np.average(sums / (d + 1), 0, volumes) ** 2).sum())
+
+
 def gradients(corners: Array) -> Array:
     """(n, d - 1, d): the surface gradient of each reference coordinate."""
     edges = corners[:, 1:] - corners[:, :1]

@@ -20,7 +20,7 @@ from .geometry.decimation import Witnesses, decimated
 from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
-from .influence import influence
+from .influence import Functions, influence
 from .initial.charges import VolumeFunction
 from .initial.gathering import cube_sums
 from .initial.potential import InitialState
@@ -90,7 +90,7 @@ def _exercise() -> None:
     heated = replace(equation, source=Source(spreading, history, [Factor(None, 1.0)], 0.0))
     contents([Temperature(heated, mesh, ones, ones)], spreading, 0.0, times, times)
     first_hits(mesh.columns.corners, points, points)
-    influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Jumps.NONE, times, points)
+    influence(mesh, Forecast.of_errors(np.ones((len(mesh), 2))), Functions(1, Jumps.NONE), times, points)
 
 
 def _exercise_in_space() -> None:

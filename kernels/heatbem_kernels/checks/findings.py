@@ -12,7 +12,7 @@ from ..mesh import Mesh
 from ..space import Shapes
 from .defects import Defects
 from .displacement import Displacement, hindrance
-from .mirror import Mirror
+from .mirror import Feet, Mirror
 from .network import Network
 
 
@@ -30,23 +30,39 @@ class Findings(NamedTuple):
 
     def of_bodies(self, errors: Array, solution: Temperatures, times: Array, points: Array) -> Array:
         """Return `drift` or `doubt` at these times, in the body of each point."""
+        return self._interpolated(errors, times, body_at(solution.mesh.forest, points))
+
+    def _interpolated(self, errors: Array, times: Array, bodies: Array) -> Array:
         known, values = np.append(0, self.times), np.pad(errors, ((1, 0), (0, 0)))
-        later, body = np.searchsorted(known, times).clip(1, len(known) - 1), body_at(solution.mesh.forest, points)
+        later = np.searchsorted(known, times).clip(1, len(known) - 1)
         share = np.minimum((times - known[later - 1]) / np.diff(known)[later - 1], 1)
-        return (1 - share) * values[later - 1, body] + share * values[later, body]
+        return (1 - share) * values[later - 1, bodies] + share * values[later, bodies]
 
     def at(self, solution: Temperatures, times: Array, points: Array) -> Array:
         """Return the size of the error. Images and network both see a net inflow, so the larger counts."""
-        mesh, errors = solution.mesh, self.of_bodies(self.drift + self.doubt, solution, times, points)
+        mesh, errors = solution.mesh, np.zeros(len(times))
         body = np.where(times > 0, body_at(mesh.forest, points), -1)
         for index in np.unique(body[body >= 0]):
-            own, mine = solution.bodies[index], body == index
-            own_times = times[mine] * mesh.media.diffusivities[index]
+            own, elements, mine = solution.bodies[index], mesh.by_body[index], body == index
+            own_times, depth = times[mine] * mesh.media.diffusivities[index], simplices.depth(own.boundary)
+            feet = Feet.of(own, own_times, points[mine])
+            walls = np.arange(len(mesh))[elements][feet.elements]
+            of_whole = self._of_network(mesh, times[mine], walls, feet.depths / depth)
             # Until heat has crossed a body's depth, its mean says nothing of a point, and the images say all.
-            crossed = -np.expm1(-own_times / simplices.depth(own.boundary) ** 2)
-            mirror = Mirror(own, *(values[mesh.by_body[index]] for values in self[:4]))
-            errors[mine] = np.maximum(crossed * errors[mine], mirror(own_times, points[mine]))
+            of_whole *= -np.expm1(-own_times / depth**2)
+            mirror = Mirror(own, *(values[elements] for values in self[:4]))
+            errors[mine] = np.maximum(of_whole, mirror(own_times, points[mine], feet))
         return errors
+
+    def _of_network(self, mesh: Mesh, times: Array, walls: Array, depths: Array) -> Array:
+        """Return the errors at these `depths` below the elements `walls`, in units of the body's own depth.
+
+        A wall whose temperature is held has the drift of what holds it: none, or that of the body beyond.
+        """
+        bodies, twins = mesh.bodies[walls], mesh.twins[walls]
+        own, beyond = (self._interpolated(self.drift, times, which) for which in (bodies, mesh.bodies[twins]))
+        held = (self.signs[walls] < 0) * np.exp(-depths)
+        return (1 - held) * own + held * beyond * (twins >= 0) + self._interpolated(self.doubt, times, bodies)
 
 
 def findings_of(

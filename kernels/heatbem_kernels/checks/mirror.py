@@ -7,6 +7,7 @@ the point is exactly that value, with the sign of the wall's kind, plus what the
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,19 @@ def _directions(dim: int) -> Array:
     plane = np.column_stack([np.cos(turns), np.sin(turns)])
     space = np.array([[0.61, 0.52, 0.6], [-0.55, 0.62, 0.56], [0.57, -0.59, 0.57], [-0.6, -0.56, 0.57]])
     return np.concatenate([half := plane if dim == 2 else space, -half])
+
+
+class Feet(NamedTuple):
+    """The nearest places on a body's surface to some points."""
+
+    places: Array
+    elements: Array  # that hold them at the points' times
+    depths: Array
+
+    @staticmethod
+    def of(solution: Temperature, times: Array, points: Array) -> "Feet":
+        places = on_surface(solution.boundary, points)
+        return Feet(places, element_at(solution.mesh, times, places), np.linalg.norm(places - points, axis=1))
 
 
 class _Extended(InitialState):
@@ -63,34 +77,45 @@ class Mirror:
         equation = replace(own.equation, initial=initial and _Extended(*initial), source=source)
         return Temperature(equation, own.mesh, own.u + self.temperature, own.flux + self.flux, own.far)
 
-    def __call__(self, times: Array, points: Array) -> Array:
+    def _levels(self, times: Array) -> Array | float:
+        """Return the defects' potential far from a bounded plane body, which is no error.
+
+        That of a net inflow grows like the logarithm of time everywhere. The network says what such an inflow does.
+        """
+        mesh, boundary = self.solution.mesh, self.solution.boundary
+        if mesh.dim == 3 or mesh.is_exterior or not self.flux.any():
+            return 0.0
+        low, high = boundary.min(axis=(0, 1)), boundary.max(axis=(0, 1))
+        instants, instant = np.unique(times, return_inverse=True)
+        return self._defects(instants, np.tile(high + (high - low).max() / 2, (len(instants), 1)))[instant]
+
+    def __call__(self, times: Array, points: Array, nearest: Feet) -> Array:
         """Return the size of the error at times > 0 and points strictly inside the body."""
         mesh, boundary = self.solution.mesh, self.solution.boundary
-        feet = on_surface(boundary, points)
-        element, images = element_at(mesh, times, feet), 2 * feet - points
-        depths = np.linalg.norm(feet - points, axis=1)
-        errors = self._lifts(mesh[element].corners, element, times, feet, depths)
+        (feet, element, depths), levels = nearest, self._levels(times) + 0 * times
+        images = 2 * feet - points
+        errors = self._lifts(mesh[element].corners, element, times, feet, depths) - levels
         if self.temperature.any() or self.flux.any():
             errors += self._defects(times, points)
         # Beyond a re-entrant corner or a narrow gap, the image may lie on or in the body again, and tells nothing.
         is_clear = np.linalg.norm(on_surface(boundary, images) - images, axis=1) > depths / 10
         if len(outside := np.flatnonzero(is_clear & ~contains(boundary, mesh.is_exterior, images))):
-            left = self._corrected(times[outside], images[outside]) - self._corrected.level
+            left = self._corrected(times[outside], images[outside]) - self._corrected.level - levels[outside]
             errors[outside] += self.signs[element[outside]] * self._image_weights(feet, depths)[outside] * left
         return abs(errors)
 
     def _image_weights(self, feet: Array, depths: Array) -> Array:
-        """Return one, or less on a re-entrant corner or edge.
+        """Return one; or less on a re-entrant corner or edge, and more on a salient one.
 
         Where the body fills the share c of the full angle, the formula has 1 - c of the surface's error within it, and
-        c outside.
+        c outside. Eight directions measure c, and so cannot tell a blunt corner from a flat wall.
         """
         weights, close = np.ones(len(feet)), np.flatnonzero(depths < _CORNER / 10)
         if len(close):
             around = (feet[close, None] + _CORNER * _directions(feet.shape[1])).reshape(-1, feet.shape[1])
             inside = contains(self.solution.boundary, self.solution.mesh.is_exterior, around)
-            filled = np.maximum(inside.reshape(len(close), -1).mean(axis=1), 0.5)
-            weights[close] = (1 - filled) / filled
+            filled = inside.reshape(len(close), -1).sum(axis=1)
+            weights[close] = 8 / np.where(filled == 3, 4, np.maximum(filled, 1)) - 1
         return weights
 
     def _lifts(self, corners: Array, element: Array, times: Array, feet: Array, depths: Array) -> Array:

@@ -10,6 +10,8 @@ from .. import simplices
 from ..arrays import Array
 from .surface import Surface, weld
 
+FADED = 1e-6  # a share of the ripple at which a point no longer notices single facets
+
 
 def circle(sides: int) -> Array:
     """The vertices for the unit circle."""
@@ -67,19 +69,20 @@ class Round(NamedTuple):
         return np.exp(-np.pi * abs(self.polar(points)[0][:, 0] - self.radius) / (self.radius * self.angle))
 
 
-def onto_facets(rounds: list[Round], points: Array) -> Array:
-    """Points (n, d) of the true shape, moved so that they keep their depth below the facets."""
-    shifts, weights = np.zeros(points.shape), np.full((len(points), 1), 1e-300)
+def onto_facets(rounds: list[Round], points: Array, gaps: Array) -> Array:
+    """Return points (n, d) of the true shape, moved so that they keep their depth below the facets.
+
+    They have these `gaps` to the flat walls, which stay where they are. The nearest wall has the most say.
+    """
+    shifts, weights = np.zeros(points.shape), 1 / (gaps[:, None] + 1e-15 * rounds[0].radius) ** 2 + 1e-300
     for shape in rounds:
         (distances, directions), ripple = shape.polar(points), shape.ripple(points)
-        near = np.flatnonzero(ripple > 1e-6)
+        near = np.flatnonzero(ripple > FADED)
         for chunk in np.array_split(near, len(near) * len(shape.planes) // 5_000_000 + 1):
             reach = 1 / np.maximum(directions[chunk, : len(shape.centre)] @ shape.planes.T, 1e-300).max(
                 axis=1, keepdims=True
             )
-            weight = (
-                1 / (abs(distances[chunk] / shape.radius - 1) + 1e-15) ** 2
-            )  # in a thin tube, the nearer wall leads
+            weight = 1 / (abs(distances[chunk] - shape.radius) + 1e-15 * shape.radius) ** 2
             shifts[chunk] += (
                 weight * (reach - shape.radius) * ripple[chunk, None] * directions[chunk] * (distances[chunk] > 0)
             )

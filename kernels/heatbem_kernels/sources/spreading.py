@@ -129,11 +129,11 @@ class Spreading:
 
     def contents(self, heat: float, outflow: Array) -> Array:
         """(panel, node): ∫_Ω m, from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
-        if self._is_long:  # for the widest Gaussians the body is a point, and the table holds only noise
+        if self._is_long:  # for the widest Gaussians the body is a small blot, and the table holds only noise
             widest = 2.0 ** (self._size + _FAR)
-            squares = np.maximum(self.sigmas, widest) ** 2
-            of_point = heat * self.volume / (4 * np.pi * squares) ** (self.boundary.shape[2] / 2)
-            return of_point - _from_top(outflow * (self.sigmas < widest), self.sigmas)
+            squares = np.maximum(self.sigmas, widest) ** 2 + simplices.variance(self.boundary) / self.boundary.shape[2]
+            of_blot = heat * self.volume / (4 * np.pi * squares) ** (self.boundary.shape[2] / 2)
+            return of_blot - _from_top(outflow * (self.sigmas < widest), self.sigmas)
         later, least = _from_top(outflow, self.sigmas), self.sigmas[-1, -1]
         return heat + later[-1, -1] + 2 * least**2 * outflow[-1, -1] - later
 

@@ -84,22 +84,20 @@ def _refined(job: Job, step: int) -> Mesh:
         return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
     if model.method.theta == 1:
         return job.mesh(before).halved()
-    if job.overruling(before):
-        in_time, in_space = job.read(f"{before}/check", "cuts")["cuts"].T
-        return closed(job.mesh(before).bisected(in_time, in_space > 0)[0], not model.jumps)
     solution, allowed = StepSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
-    if job.goal(step - 1).is_accuracy:
+    if job.goal(step - 1).is_accuracy and not job.overruling(before):
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)
         is_rough = excess(mesh, forecast.scaled(np.zeros((1, 2)))).max() > 1
         mesh = cut_until(
             mesh, model.shapes, forecast, excess, _Data(job, solution.range).missed if is_rough else None, most
         )
     else:
-        forecast = Forecast.of_errors(solution.energies)._replace(
-            smoothness=forecast.smoothness, singular=forecast.singular
+        sizes = (
+            job.read(f"{before}/check", "excess")["excess"] if job.overruling(before) else solution.energies / allowed
         )
-        mesh = cut_until(mesh, model.shapes, forecast, lambda _, known: known.errors / allowed, None, most)
+        forecast = Forecast.of_errors(sizes)._replace(smoothness=forecast.smoothness, singular=forecast.singular)
+        mesh = cut_until(mesh, model.shapes, forecast, lambda _, known: known.errors, None, most)
     return closed(mesh, not model.jumps)
 
 

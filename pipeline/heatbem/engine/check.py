@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels import marking, simplices
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.estimators import rough_directions
+from heatbem_kernels.arrays import Array, evenly_by_rank, flags
 from heatbem_kernels.forecast import cuts_for
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.geometry.surface import where
@@ -24,6 +23,7 @@ _SAMPLES = 16  # elements all over at which a goal for everywhere is checked; ha
 _BALANCES = 8  # times of each kind at which the heat balances are struck
 _NO_NODE = np.array([0.41, 0.23, 0.31])  # reference coordinates in time and in space, which no rule has
 _BULK = 0.8  # the share of the squared blame whose elements are cut
+_LONGEST_STRIDE = 32  # the most by which one refinement is asked to divide their errors
 
 _DIMENSIONS: dict[str, tuple[str, ...]] = {"signs": ("element",), "times": ("balance",)}
 _DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
@@ -46,20 +46,21 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
     of_facets = _of_facets(examination, *at_worst) if model.is_faceted and (found > estimates).any() else 0.0
     target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
-    cuts = np.zeros((len(solution.mesh), 2), int)
+    excess = np.zeros((len(solution.mesh), 2))
     if is_overruled:
-        cuts = np.maximum(
-            _cuts(solution, aim, examination, errors > target), _for_drift(solution, examination, *at_worst)
-        )
+        halves = np.where(errors > target, aim.strongest(solution.mesh, solution.forecast) / 2 + 1e-300, np.inf)
+        suspects = np.maximum(_blamed(solution, examination), _misplacing(solution, examination, *at_worst))
+        stride = min(2 * errors.max() / (target or 1e-300), _LONGEST_STRIDE)
+        excess = np.maximum(aim.excess(solution.mesh, solution.forecast, halves), stride * suspects)
 
     variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
-    variables |= {"goal_error": (("place",), errors), "cuts": (("element", "direction"), cuts)}
+    variables |= {"goal_error": (("place",), errors), "excess": (("element", "direction"), excess)}
     return variables, {
         "check": float(found.max()),
         "error": float(errors.max()),
         "cause": _cause(examination, float(found[worst]), of_facets, *at_worst),
         "overruled": is_overruled,
-        "count": int(cuts.any(axis=1).sum()),
+        "count": int(cuts_for(solution.mesh, excess).any(axis=1).sum()),
         "facet_error": float(grown(0.0, of_facets)),
         "below_zero": _below_zero(solution, float(errors.max())),
     }
@@ -82,17 +83,11 @@ def _below_zero(solution: StepSolution, error: float) -> float | None:
     return coldest if coldest < ABSOLUTE_ZERO[unit] else None
 
 
-def _spread(values: Array, count: int) -> Array:
-    """Return up to `count` of the distinct values, evenly by rank, with the largest."""
-    values = np.unique(values)
-    return values[np.unique(np.linspace(len(values) - 1, 0, count).round().astype(int))]
-
-
 def _balance_times(solution: StepSolution, aim: Aim) -> Array:
     """Return some of the times at which elements end, and some of those that are asked for."""
     ends, span = np.unique(solution.mesh.times[:, 1]), solution.mesh.breaks[-1]
-    ends = _spread(np.append(ends[aim.spared.waits(ends, span) == 0], span), _BALANCES)
-    times = np.union1d(ends, _spread(aim.points[0], _BALANCES) if aim.points else ends)
+    ends = evenly_by_rank(np.append(ends[aim.spared.waits(ends, span) == 0], span), _BALANCES)
+    times = np.union1d(ends, evenly_by_rank(aim.points[0], _BALANCES) if aim.points else ends)
     return times[np.diff(times, prepend=0) > 1e-9 * times]
 
 
@@ -112,40 +107,31 @@ def _samples(solution: StepSolution, aim: Aim, examination: Examination) -> tupl
     asked = np.flatnonzero(is_asked if is_asked.any() else ~is_asked)
     suspects = solution.local_errors.max(axis=1), _blame(examination), abs(defects.temperature).max(axis=(1, 2))
     chosen = [asked[np.argsort(-sizes[asked], kind="stable")[: _SAMPLES // 2]] for sizes in suspects]
-    elements = mesh[numbers := np.unique(np.concatenate([*chosen, _spread(asked, _SAMPLES)]))]
+    elements = mesh[numbers := np.unique(np.concatenate([*chosen, evenly_by_rank(asked, _SAMPLES)]))]
     points = simplices.place(elements.corners, _NO_NODE[None, 1 : mesh.dim])[:, 0]
     return times[numbers] * (1 - 1e-14), just_inside(elements.corners, points)
 
 
-def _cuts(solution: StepSolution, aim: Aim, examination: Examination, failing: Array) -> Array:
-    """Return (element, 2): how often to bisect in time and in space.
-
-    Those elements are cut that miss most of the heat, and those that send the most to the `failing` places.
-    """
-    mesh, given, blame = solution.mesh, examination.given, _blame(examination)
-    halves = np.where(failing, aim.strongest(mesh, solution.forecast) / 2 + 1e-300, np.inf)
-    cuts = 1 * cuts_for(mesh, aim.excess(mesh, solution.forecast, halves))
-    if blame.any():
-        blamed = marking.doerfler(blame**2, _BULK)
-        directions = rough_directions(given.shapes, given.mixture) > 0.5
-        directions[examination.jumps > solution.forecast.errors[:, 1]] = True, False
-        cuts[blamed] = np.maximum(cuts[blamed], directions[blamed] * [2, 1])
-    return np.minimum(cuts, mesh.spare_cuts())
+def _blamed(solution: StepSolution, examination: Examination) -> Array:
+    """Return (element, 2): one for the worse direction of the elements that miss most of the heat, and less or zero."""
+    blame, errors = _blame(examination), solution.local_errors + 1e-300
+    is_blamed = flags(marking.doerfler(blame**2, _BULK), len(blame)) & blame.any()
+    return is_blamed[:, None] * errors / errors.max(axis=1, keepdims=True)
 
 
-def _for_drift(solution: StepSolution, examination: Examination, time: Array, point: Array) -> Array:
-    """Return (element, 2): cuts of the elements whose errors hold most heat, if a whole body is off at that place.
+def _misplacing(solution: StepSolution, examination: Examination, time: Array, point: Array) -> Array:
+    """Return (element, 2): whether its error is among those that hold most heat, if a whole body is off at that place.
 
     They may be too far from the goal's points for the estimate to care about them.
     """
     mesh, findings, own = solution.mesh, examination.findings, solution.temperature
     if findings.of_bodies(findings.drift, own, time, point)[0] < findings.at(own, time, point)[0] / 2:
-        return np.zeros((len(mesh), 2), int)
+        return np.zeros((len(mesh), 2), bool)
     # An error reaches as deep as heat spreads during its element, and fades once that is over.
     held = mesh.measures / mesh.durations * np.minimum(mesh.depths, mesh.diameters) * mesh.conductivities
     held *= (mesh.times[:, 0] < time) * np.minimum(mesh.times[:, 1] / time, 1)
     heats = solution.local_errors * held[:, None]
-    return 1 * cuts_for(mesh, heats / (marking.bulk_threshold(heats**2, _BULK) or 1))
+    return heats > marking.bulk_threshold(heats**2, _BULK)
 
 
 def _cause(examination: Examination, found: float, of_facets: float, time: Array, point: Array) -> str:

@@ -22,9 +22,10 @@ _PAIRS_PER_VALUE, _PAIRS_ANYWAY = {2: 15, 3: 30}, 20_000
 
 
 class Examination:
-    """Of a solution whose range is `span`, and whose temperature `jumps` by so much at the start of each element.
+    """Measures what one solution misses of its problem.
 
-    The heat balances are struck at the scaled `times`.
+    The solution's range is `span`, and its temperature `jumps` by so much at the start of each element. The heat
+    balances are struck at the scaled `times`.
     """
 
     def __init__(self, model: Model, solution: Temperatures, span: float, jumps: Array, times: Array):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array, expand, label_rows
+from heatbem_kernels.arrays import Array, evenly_by_rank, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.displacement import hindrance
 from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, FACET_UNEVEN, RIPPLE
@@ -130,8 +130,7 @@ def _together(model: Model, temperature: Temperatures, angles: Array, times: Arr
     radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
     dissipation = FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
     dissipation *= FACET_UNEVEN if model.method.simplify else 1
-    ends = np.unique(mesh.times[:, 1])
-    ends = ends[np.unique(np.linspace(len(ends) - 1, 0, _INSTANTS).astype(int))]
+    ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
     return np.interp(
         times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]
     )

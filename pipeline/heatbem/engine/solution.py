@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels import estimators, factors
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.arrays import Array, evenly_by_rank
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.findings import Findings
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.forecast import Forecast, singular_ends
-from heatbem_kernels.influence import fading, influence
+from heatbem_kernels.influence import Functions, fading, influence
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.space import Jumps, Shapes
+from heatbem_kernels.space import Shapes
 
 from ..problem.jumps import Discontinuities
 from ..problem.model import Model
@@ -48,34 +48,38 @@ def grown(estimates: Array | float, found: Array | float) -> Array:
     return np.where(np.greater(found, estimates), np.multiply(factors.CHECK_SAFETY, found), estimates)
 
 
+def _functions(model: Model) -> Functions:
+    return Functions(model.shapes.space.degree, model.jumps)
+
+
 class Aim(NamedTuple):
     """Where the accuracy is asked."""
 
     points: tuple[Array, Array] | None  # times and places; None for everywhere,
     spared: Discontinuities  # but just after and around these
-    jumps: Jumps
+    functions: Functions
 
     @staticmethod
     def of(job: Job, step: int) -> "Aim":
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
-            return Aim(None, model.discontinuities, model.jumps)
+            return Aim(None, model.discontinuities, _functions(model))
         _, times, places = model.located(points[:, 0], points[:, 1:])
         unknown = np.isnan(model.given(times, places))
         asked = (times[unknown], places[unknown]) if unknown.any() else (times, places)
-        return Aim(asked, model.discontinuities, model.jumps)
+        return Aim(asked, model.discontinuities, _functions(model))
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """(element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
-            return influence(mesh, forecast, self.jumps, *self.points, allowances).sent
+            return influence(mesh, forecast, self.functions, *self.points, allowances).sent
         errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
         return errors * self.spared.fading(mesh) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
         """(place,): the largest error that one element causes."""
         if self.points is not None:
-            return influence(mesh, forecast, self.jumps, *self.points).strongest
+            return influence(mesh, forecast, self.functions, *self.points).strongest
         return self.excess(mesh, forecast, np.ones(1)).max()[None]
 
 
@@ -118,9 +122,7 @@ class StepSolution:
         for body, heating in self.model.heatings.items():
             own, points = self.temperature.bodies[body], heating.telling_points
             ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
-            times = np.union1d(
-                ends[np.linspace(0, len(ends) - 1, 6).astype(int)], own.mesh.breaks[1:][:6] * (1 - 1e-14)
-            )
+            times = np.union1d(evenly_by_rank(ends, 6), own.mesh.breaks[1:][:6] * (1 - 1e-14))
             values += (
                 own(np.repeat(times, len(points)), np.tile(points, (len(times), 1))).tolist() if len(points) else []
             )
@@ -130,7 +132,7 @@ class StepSolution:
         """Return a temperature to which the solution surely falls, if the run has this `error` as a whole."""
         if self.model.method.formulation != "direct":
             return self._on_boundary[0] + float(self.local_errors.max()) + error
-        on_boundary = self.temperature.u.min(axis=(1, 2)) + self.local_errors.max(axis=1) / factors.FLAT_SHARE
+        on_boundary = self.temperature.u.min(axis=(1, 2)) + factors.SATURATION * self.local_errors.max(axis=1)
         return float(min([on_boundary.min(), *self._at_sources]) + error)
 
     @cached_property
@@ -251,15 +253,18 @@ class StepSolution:
             return Forecast.of_errors(self.local_errors)
         decay = self._indicator("decay")
         smoothness, jumps = estimators.smoothness(shapes, decay), self._jumps()
+        singular = singular_ends(mesh, shapes, smoothness, self._indicator("lean"))
+        tails, means = self._indicator("tails"), self._indicator("means")
+        is_corner = np.outer(singular[:, 1:].any(axis=1), [False, True]) & (smoothness < factors.SHARP_SMOOTHNESS)
         return Forecast(
-            errors=self._saturation * self._indicator("tails"),
-            means=self._indicator("means"),
-            hidden=self._indicator("means") * np.minimum(decay, 1),
+            errors=self._saturation * tails,
+            means=means,
+            hidden=np.where(is_corner, (self._saturation - 1) * tails, means * np.minimum(decay, 1)),
             at_start=jumps,
             lasting=estimators.slope_changes(self.data, self.temperature.u, jumps, self.model.zero),
             from_data=self.missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
-            singular=singular_ends(mesh, shapes, smoothness, self._indicator("lean")),
+            singular=singular,
         )
 
     @property
@@ -275,7 +280,7 @@ class StepSolution:
         u, first = self.job.density(self.base), self.mesh.cell == 0
         if not self.model.jumps or self.mesh.is_steady:
             return np.zeros(len(u))
-        inherited = factors.INHERITED * self.job.joined(self.base, "estimates", "difference")
+        inherited = factors.SATURATION * self.job.joined(self.base, "estimates", "difference")
         jumps, starts = estimators.jumps_at_start(self.mesh, self.model.shapes, u, inherited), []
         for own, mine in zip(self.temperature.bodies, self.mesh.by_body, strict=True):
             start = abs(own.u[first[mine], 0] - own.equation.level)
@@ -343,11 +348,12 @@ class StepSolution:
 
     def _estimates_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
-        nearby = influence(self.mesh, self.forecast, self.model.jumps, times, points)
+        nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
         strongest = nearby.strongest * (1 if self.mesh.media.several else factors.NEARBY_SHARE)
         errors, (difference, facets) = np.maximum(nearby.hidden, strongest), self._at_points(times, points)
         if self.has_reference:
-            errors = np.maximum(errors, factors.POINT_SAFETY[self.model.is_mixed] * difference)
+            polluted = factors.POINT_SAFETY[self.model.is_mixed] * difference
+            errors = np.maximum(errors + factors.SATURATION * difference, polluted)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return errors + self.noise((times, points)) + facets

@@ -97,8 +97,10 @@ def _with_unknown_flux(member: Member, coarser: str | None, products: list[Produ
     tested, trace = (member.own("rhs", name) for name in ("values", "initial_trace"))
     kind = {Form.BOTH: MixedSystem, Form.FIRST: FirstKindSystem, Form.SECOND: SecondKindSystem}[equation.form]
     system = kind(equation, mesh, products, job.conditions(member.own), tested, trace, watch)
-    guess = member.from_coarser(coarser, "density", "flux") if coarser else None
-    before = State(guess[0], guess[1]) if guess else None
+    before = None
+    if coarser:
+        u, flux = member.from_coarser(coarser, "density", "flux")
+        before = State(u, flux, job.store.attributes(f"{coarser}/solution")["far"])
     found, iterations, residual = system.solved(job.space(base, mesh), before)
     references, attributes = {}, {"iterations": iterations, "residual": residual, "far": found.far}
     if job.has_reference(base):

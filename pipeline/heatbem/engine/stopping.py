@@ -48,7 +48,7 @@ class Limits:
             return "enough"
         if reason := self._converged(last):
             return reason
-        if self._is_overruled(last) and self._is_hopeless(last):
+        if self._is_overruled(last) and (not last.refinable or self._is_hopeless(last)):
             return "check"
         if self.stop.max_steps and last.step + 1 >= self.stop.max_steps:
             return "max_steps"

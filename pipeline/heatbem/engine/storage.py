@@ -17,7 +17,7 @@ _VOLUME_PAIRS = 150
 
 
 class Storage:
-    """Of one body, at rising scaled times."""
+    """Integrates temperatures over the volume of one body, at rising scaled times."""
 
     def __init__(self, model: Model, body: int, times: Array):
         self.model, self.body, self.times = model, body, times * model.media.diffusivities[body]

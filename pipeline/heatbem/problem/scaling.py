@@ -10,9 +10,9 @@ import numpy as np
 
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.locate import contains, settle
+from heatbem_kernels.geometry.locate import contains, on_surface, settle
 from heatbem_kernels.geometry.rays import first_hits
-from heatbem_kernels.geometry.rounds import onto_facets, within
+from heatbem_kernels.geometry.rounds import FADED, onto_facets, within
 from heatbem_kernels.geometry.surface import Surface, regions
 from heatbem_kernels.geometry.transfer import Transfer
 from heatbem_kernels.initial.cells import volume_cells
@@ -279,11 +279,18 @@ class Solid:
         points = np.where(abs(points) < 1e100, points, 1e100)
         if not (rounds := self.whole.physics.geometry.rounds_by_body[self.index]):
             return self._inside(points)
-        found = self._inside(onto_facets(rounds, points))
-        # Following the facets may take a point across a straight edge nearby. It then stays where it is.
-        lost = np.isnan(found[:, 0]) & (within(rounds, points) == points).all(axis=1)
-        found[lost] = self._inside(points[lost])
-        return found
+        gaps, near = np.full(len(points), np.inf), np.any([shape.ripple(points) > FADED for shape in rounds], axis=0)
+        if near.any() and len(walls := self._flat_walls):
+            places = self.whole.scaled(points[near])
+            gaps[near] = np.linalg.norm(on_surface(walls, places) - places, axis=1) * self.whole.length
+        return self._inside(onto_facets(rounds, points, gaps))
+
+    @cached_property
+    def _flat_walls(self) -> Array:
+        """The corners of the flat simplices that meet no round shape. The ends of a cylinder do meet it."""
+        rounds, corners = self.whole.physics.geometry.rounds_by_body[self.index], self.surface.corners
+        is_end = abs(simplices.normals(corners)[:, len(rounds[0].centre) :]).sum(axis=1) > 0.5
+        return corners[np.isinf(self.whole.radii[self.surface.facet]) & ~is_end]
 
     def _inside(self, points: Array) -> Array:
         points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners

@@ -150,6 +150,9 @@ class Flows:
         change, solution = self._found[1], self.solution
         net = np.max([abs(self._sums(change, own)) for own in weights], axis=0)
         gross = self._sums(abs((change * weights[0]).sum(axis=2, keepdims=True)), np.ones(1))
+        # What the singular flux through a fixed temperature gets wrong, the other entries pass on.
+        shares = self._is_computed * abs(size) / (abs(size) @ self._is_computed + 1e-300)
+        gross = np.maximum(gross, shares * gross[np.unique(self.entry[self.fixed])].sum())
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
         floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))
