@@ -17,6 +17,7 @@ from .start import Start
 
 SETTLING, VICINITY = 1e-3, 1e-2  # the shares of the time span and of the body's size that are left out
 _STEP = 1e-5  # of the data's range: a smaller difference is no jump
+_MOST_VALUES = 100_000  # taken on either side of a datum's switches; a narrow spot needs many places
 
 
 class Discontinuities(NamedTuple):
@@ -76,7 +77,7 @@ def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Dis
         first = evaluate(0 * when + 1e-15 * body.end_time, points, facets).ravel()
         if abs(first - at_start(points, geometry.body[facets])).max() > least:
             times.append(0.0)
-        few = slice(100 if load.function.by_facet else 1)
+        few = slice(max(_MOST_VALUES // (len(breaks) + 1), 100) if load.function.by_facet else 1)
         before, after = (
             evaluate(0 * when[few] + (breaks * (1 + side))[:, None], points[few], facets[few])
             for side in (-1e-12, 1e-12)
