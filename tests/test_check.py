@@ -172,7 +172,7 @@ def test_a_run_that_cannot_follow_its_data_says_that_it_cannot_vouch(tmp_path, c
     assert abs(run.probe(100, [0.02, 0.01]) - 239.1) < run.error(100, [0.02, 0.01])
     for arguments in (["inspect"], ["report"]):
         assert "raised the error bar" in command(*arguments, tmp_path).stdout
-    assert "overrules the estimate" in command("inspect", tmp_path, "--step", 0).stdout
+    assert "overrules the estimate" in command("inspect", tmp_path, "--step", len(run.steps) - 1).stdout
 
 
 def test_a_run_to_a_tolerance_is_checked_too(tmp_path, monkeypatch):
@@ -265,6 +265,34 @@ def test_a_point_of_a_straight_edge_beside_a_circle_is_in_the_body():
     run = solve(Problem("steady", geometry, boundary={"temperature": "x"}), accuracy=1)
     points = np.column_stack([np.full(21, 0.4), np.linspace(-0.1, 0.1, 21)])
     assert run.probe(None, points) == pytest.approx(points[:, 0], abs=1e-3)
+
+
+def test_a_point_of_a_straight_edge_does_not_slide_along_it_with_the_facets():
+    """The edge points at the circle's centre, and its temperature is steep."""
+    geometry = {"circle": {"centre": [0, 0], "radius": 0.55}, "holes": [rectangle(0.3, 0, 0.5, 0.1)["polygon"]]}
+    run = solve(Problem("steady", geometry, boundary={"temperature": "1000 * x"}), accuracy=100)
+    assert run.probe(None, [0.45, 0]) == pytest.approx(450, abs=1e-5)
+
+
+def test_the_check_finds_the_true_error_in_a_corner():
+    """Both sides of the corner heat it, so it is twice as warm as they are. No polynomial of the mesh shows that."""
+    run = solve(Problem(1e-5, SQUARE, boundary=UNIT_FLUX), accuracy=1, points=[[1e-5, 0, 0]])
+    assert run.steps[-1]["check"] == pytest.approx(abs(run.probe(1e-5, [0, 0]) - 4 * np.sqrt(1e-5 / np.pi)), rel=0.1)
+
+
+def test_the_mean_of_a_thin_ring_with_a_source():
+    """The ring is wide beside its rise, so its own extent counts in the potential of its source."""
+    ring = {"circle": {"centre": [0, 0], "radius": 1}, "holes": [{"centre": [0, 0], "radius": 0.9}]}
+    problem = Problem("steady", ring, heat_source=1000, boundary={"on": [1], "temperature": 0})
+    run = solve(problem, accuracy=0.02, points=[[0.95, 0]])
+    expected = quad(lambda r: r * (500 * np.log(r / 0.9) - 250 * (r**2 - 0.81)), 0.9, 1)[0] / 0.095
+    assert abs(numbers(run)["body", "mean_temperature"] - expected) < numbers(run)["body", "mean_temperature_error"]
+
+
+def test_the_jump_of_a_narrow_fixed_temperature_is_spared():
+    """Just after a jump, no mesh could reach an accuracy."""
+    spot = {"temperature": "exp(-((x - 0.43)^2 + y^2) / 0.004^2) * (t > 0.01)"}
+    assert solve(Problem(0.02, SQUARE, boundary=spot), accuracy=0.02).stopped == "tolerance"
 
 
 @pytest.mark.parametrize("angle", [0, np.pi / 12])

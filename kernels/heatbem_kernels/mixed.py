@@ -23,7 +23,7 @@ from .factors import residual_share
 from .fast.assembly import Block, assemble
 from .fast.rows import Side
 from .initial.potential import tested_initial
-from .mesh import Mesh
+from .mesh import FOREVER, Mesh
 from .preconditioners import PRECONDITIONER_DIGITS
 from .solver import Product, SolveFailed, Watch
 from .space import Jumps, Shapes, Space, continuous_space
@@ -33,6 +33,9 @@ from .team import agreed
 MAX_NEWTON_STEPS = 60
 _USUAL = 20  # iterations
 _NEWTON_GAIN = 0.02  # of one linear solve, while radiation is far from linear
+# In the plane, the potential of a steady source has a constant that is so many times its variation. That constant says
+# nothing of the temperature, and yet it rules the right-hand side's norm.
+_LOGARITHM = float(np.log(FOREVER))
 
 
 class Form(Enum):
@@ -326,6 +329,8 @@ def newton(
     A `cold` start is no guess to linearise about.
     """
     radiates, tolerance, iterations = system.exchange.radiates, residual_share(system.equation.digits), 0
+    if system.mesh.is_steady and system.mesh.dim == 2 and any(body.source for body in system.equation.bodies):
+        tolerance, gain = tolerance / _LOGARITHM, gain / _LOGARITHM if cold else gain
     for step in range(MAX_NEWTON_STEPS):
         found = solver.solve(
             linearised(vector, cold and not step), vector, tolerance, max(gain, _NEWTON_GAIN) if radiates else gain,

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import roots_jacobi
 
 from .. import simplices
-from ..arrays import Array, distinct
+from ..arrays import Array, distinct, morton_order
 from ..cubature import BoundaryFunction
 from ..elementary import decay
 from ..fast.accuracy import Accuracy
@@ -30,6 +30,7 @@ from .gathering import cube_sums, gathered
 
 _SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
 _MANY = 100  # cells or triangles
+_MOST_CHARGES = 10_000_000  # at a time, with about ten a direction in each piece of a cell
 
 
 def rough_tolerance(digits: float) -> float:
@@ -128,10 +129,18 @@ def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accu
 
 def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
     """(2, point, q): the same, and its derivative along n."""
-    (charges, pairs, rates), forms = state.sums(volume, x, widths, accuracy), np.column_stack([n, np.zeros(len(x))])
-    sums = _sums(x, forms, rates, pairs, np.zeros(len(pairs)), charges, float(accuracy.digits))
-    sums[1] *= 2 * rates
+    sums, forms = np.empty((2, *widths.shape)), np.column_stack([n, np.zeros(len(x))])
+    for mine in _neighbourhoods(volume, x, widths.min()):
+        charges, pairs, rates = state.sums(volume, x[mine], widths[mine], accuracy)
+        sums[:, mine] = _sums(x[mine], forms[mine], rates, pairs, np.zeros(len(pairs)), charges, float(accuracy.digits))
+        sums[1, mine] *= 2 * rates
     return sums
+
+
+def _neighbourhoods(volume: Array, points: Array, width: float) -> list[Array]:
+    """Split the points so that the charges around each group fit into memory. A thin plate has the most."""
+    pieces = min(np.ceil(2 * lengths(volume) / (_SIDE * width)).prod(axis=1).sum(), 8 * len(points))
+    return np.array_split(morton_order(points), int(pieces * 10 ** points.shape[1] // _MOST_CHARGES) + 1)
 
 
 def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
