@@ -124,12 +124,12 @@ CAUSES = {
 
 @pytest.mark.parametrize("make", CAUSES)
 def test_the_cause_is_mended(make, tmp_path):
-    """The estimate alone is true, so the check has nothing to add."""
+    """The estimate alone is true, at the step with which it would end the run."""
     run = (case := make(tmp_path)).solved()
     errors, bars = case.errors_and_bars(run)
     assert run.stopped == "tolerance" and (errors <= bars + case.accuracy / 20).all()
-    assert [step["check"] is not None for step in run.steps].count(True) == 1
-    assert errors.max() <= run._results.figures().unchecked_error + case.accuracy / 20
+    first = next(step["step"] for step in run.steps if step["check"] is not None)
+    assert case.errors_and_bars(run, first)[0].max() <= run._results.figures(first).unchecked_error + case.accuracy / 20
 
 
 @pytest.mark.parametrize("make", CAUSES)
@@ -172,6 +172,7 @@ def test_a_run_that_cannot_follow_its_data_says_that_it_cannot_vouch(tmp_path, c
     assert abs(run.probe(100, [0.02, 0.01]) - 239.1) < run.error(100, [0.02, 0.01])
     for arguments in (["inspect"], ["report"]):
         assert "raised the error bar" in command(*arguments, tmp_path).stdout
+    assert command("report", tmp_path).stdout.startswith("The run cannot vouch")
     assert "overrules the estimate" in command("inspect", tmp_path, "--step", len(run.steps) - 1).stdout
 
 
@@ -204,6 +205,30 @@ def test_the_mean_of_a_thin_body_is_right_or_called_impossible(monkeypatch):
     monkeypatch.setattr("heatbem_kernels.sources.spreading._FAR", 17)
     with pytest.warns(UserWarning, match="mean temperature of 'body'.*is impossible"):
         open_run(run.store).report()
+
+
+def test_the_flow_far_from_the_points_has_a_true_bar():
+    """All of a narrow spot's heat leaves by the fixed side. The point does not need the spot resolved."""
+    spot = {"on": [2], "heat_flux": "1e6 * exp(-((x - 0.037) / 2e-4)^2)"}
+    boundary = [spot, {"name": "sink", "on": [0], "temperature": 20}]
+    problem = Problem("steady", rectangle(0, 0, 0.1, 0.02), material={"conductivity": 15}, boundary=boundary)
+    found = numbers(solve(problem, accuracy=0.5, points=[[0.08, 0.01]]))
+    assert abs(found["sink", "heat_flow"] + 200 * np.sqrt(np.pi)) < found["sink", "heat_flow_error"] < 5
+
+
+def test_the_report_does_not_vouch_for_heats_at_a_time_that_the_mesh_does_not_follow():
+    wall = {"name": "wall", "on": [3], "temperature": "sin(2 * pi * t / 0.5)"}
+    run = solve(Problem(100, SQUARE, boundary=wall), accuracy=0.01, points=[[100, 1, 0.5]])
+    with pytest.warns(UserWarning) as caught:
+        run.report([3.1])
+    assert any("on 'wall' at t = 3.1, so the heats" in str(warning.message) for warning in caught)
+
+
+def test_a_wire_keeps_the_heat_of_its_source():
+    """It is 100 K above the air, and varies by 1/800 K within."""
+    wire, air = {"circle": {"centre": [0, 0], "radius": 0.001}}, {"convection": 10, "ambient": 20}
+    run = solve(Problem("steady", wire, material=COPPER, heat_source=2e6, boundary=air), accuracy=0.002)
+    assert run.stopped == "tolerance" and abs(run.probe(None, [0, 0]) - 120.00125) < run.error(None, [0, 0])
 
 
 def test_the_flow_through_a_checkerboard_has_a_true_bar():

@@ -96,6 +96,32 @@ A small hole gets four to six sides of unequal length. On blocks with four and n
 same outlines solved in the plane, the error was 1.6 to 2.0 times that of regular ones.
 """
 
+FACET_PATCHY = 0.2
+"""Curved faces that are the share s of a stand-in's surface have √(0.2 s) of a circle's far error at a point.
+
+The signs of their offsets vary from facet to facet, so they add up like a root. The 0.2 is empirical.
+"""
+
+
+class Ripple(NamedTuple):
+    """At a distance of x widths from a stand-in's curved facet, 1 / (1 + rate · x)^power of its error is left."""
+
+    rate: float
+    power: int
+
+
+RIPPLE_ON_SOLID, RIPPLE_ON_WALL, RIPPLE_REACH = Ripple(4.0, 3), Ripple(2.0, 2), 3.0
+"""In a solid, on a wall that is thinner than the facet is wide, and the distance from which none is left.
+
+An offset with no mean acts as a quadrupole, whose field falls like the third power in space and like the second in a
+plate. The rates and the reach are empirical.
+"""
+
+THIN_WALL = (2.0, 20.0)
+"""A facet that is n times as wide as its wall is thick has min(n, 2) or n² / 20 times the usual error, whichever is
+larger. The wall is a little thicker or thinner there than it was drawn, and stores that much more heat. Both are
+empirical."""
+
 FACET_KINK = 2 / np.pi
 """The error over α times the temperature range, in a heated layer that is much thinner than a facet is wide.
 
@@ -154,10 +180,10 @@ W is nearly blind to a temperature that is alike all around a deep bore. The twe
 # The independent check
 
 CHECK_SAFETY = 2.0
-"""Where the check finds more than the estimate, the bar is so many times what it finds.
+"""A bar is at least so many times what the check finds.
 
 The check measures the error itself and not a bound on it. On flat walls it comes within a tenth of the true error, and
-on stand-ins with small holes within a third.
+on stand-ins with small holes or under a spot that is narrower than a facet within two fifths.
 """
 
 POINT_CONTACT = 10.0
@@ -183,3 +209,16 @@ That change may cancel by chance. A point's bar is three or four times its own c
 FLOW_SAFETY, FLOW_UNCANCELLED = 3.0, 0.1
 """The error of a heat flow over its change from the solution to the reference, and over the sum of that change's
 magnitudes on the elements. The first is as for a point; the second covers a change that cancels by chance."""
+
+UNRESOLVED_SHARE = 0.05
+"""Where an entry's mean temperature is uncertain by this share of the range, the report vouches for none of its heats.
+
+The mesh may then be far too coarse for what happens at that time, and a flow grows without bound with the frequency of
+what is missed. A wall under a daily cycle that the mesh averaged had flows off by four times their bars.
+"""
+
+FLOW_WINDOW = 0.15
+"""A heat flow's change is also taken so far before and after its time, as a share of the element's duration.
+
+The change is like a Legendre polynomial of degree three, and has half of its inner peak at that distance from a zero.
+"""

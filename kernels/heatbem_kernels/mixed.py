@@ -248,7 +248,10 @@ class _Galerkin:
         rows = self._balanced(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
         rhs = np.concatenate([*rows, np.zeros(self.fars)]) - self._of_temperature(self.given, True)
         slopes = system.exchange.means(self.slope)
-        slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes, system.exchange.twins)
+        has_trace = self.team.any(rhs[self.free.dofs :])
+        slow, stress = preconditioners.slow_modes(
+            self.free, self.equation.fixed, slopes, system.exchange.twins, has_trace
+        )
 
         def on_first(function: Product) -> Product:
             return lambda vector: np.append(function(vector[: self.free.dofs]), vector[self.free.dofs :])

@@ -56,11 +56,14 @@ def is_stiff(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
     return slopes > _STIFF * _highest_symbol(mesh, shapes)
 
 
-def slow_modes(space: Space, fixed: Array, slopes: Array, twins: Twins) -> tuple[Product, tuple[Product, Product]]:
+def slow_modes(
+    space: Space, fixed: Array, slopes: Array, twins: Twins, by_element: bool = False
+) -> tuple[Product, tuple[Product, Product]]:
     """What that inverse lacks. Also a map of residuals, with its inverse, that adds what their slow modes amount to.
 
     A residual that is small for a good conductor may be large for the poor one that it floats in. A degree of a slow
-    mode counts as much as one that the second equation misses, on elements of any size.
+    mode counts as the flux that it drives across its body; or `by_element`, across each element. The second equation's
+    rows count in that way, so the slow modes must too if those rows rule the right-hand side's norm.
     """
     if (model := shell(space, fixed)) is None:
         return np.zeros_like, (np.asarray, np.asarray)
@@ -74,7 +77,8 @@ def slow_modes(space: Space, fixed: Array, slopes: Array, twins: Twins) -> tuple
         opposite = twins.opposite(values.reshape(len(mesh), -1).tocsr(), sparse.vstack).reshape(values.shape).tocsr()
         mirrored = np.arange(lumped.size).reshape(-1, in_space.size)[:, in_space.mirror].ravel()
         matrix -= values.T @ sparse.diags_array((lumped * (slopes * twins.exist)[:, None]).ravel()) @ opposite[mirrored]
-    weights = space.lumped(lumped / np.minimum(mesh.diameters, mesh.depths)[:, None])
+    widths = np.minimum(mesh.diameters, mesh.depths) if by_element else mesh.media.sizes[mesh.bodies]
+    weights = space.lumped(lumped / widths[:, None])
     mass = spread.T @ sparse.diags_array(weights) @ spread
     plain, damped = (coarse_inverse(space.team, spread, matrix + share * mass) for share in (1e-13, 1))
     return plain, (

@@ -6,6 +6,7 @@ import numpy as np
 
 from heatbem_kernels import marking, simplices
 from heatbem_kernels.arrays import Array, evenly_by_rank, flags
+from heatbem_kernels.bodies import body_at
 from heatbem_kernels.forecast import cuts_for
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.geometry.surface import where
@@ -41,9 +42,10 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
     estimates = job.read(f"{base}/indicators", "goal_error")["goal_error"]
     errors = grown(estimates, found if aim.points else found.max())
 
-    worst = np.argmax(np.where(found > estimates, found, 0) if (found > estimates).any() else found)
+    grows = grown(estimates, found) > estimates
+    worst = np.argmax(found * grows if grows.any() else found)
     at_worst = places[0][[worst]], places[1][[worst]]
-    of_facets = _of_facets(examination, *at_worst) if model.is_faceted and (found > estimates).any() else 0.0
+    of_facets = _of_facets(examination, *at_worst) if model.is_faceted and grows.any() else 0.0
     target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
     excess = np.zeros((len(solution.mesh), 2))
@@ -139,7 +141,7 @@ def _cause(examination: Examination, found: float, of_facets: float, time: Array
     model, solution, findings = examination.model, examination.solution, examination.findings
     drift, doubt = (findings.of_bodies(errors, solution, time, point)[0] for errors in (findings.drift, findings.doubt))
     when = "" if model.physics.steady else f" at t = {time[0] * model.time_unit:.4g}"
-    place = where(model.unscaled(point[0].round(7))) + when
+    place = where(model.unscaled(point[0].round(7)), 6) + when
     if of_facets > found / 2:
         return f"the facets lie off the true surface, which shows most at {place}"
     if doubt > found / 4:
@@ -147,5 +149,6 @@ def _cause(examination: Examination, found: float, of_facets: float, time: Array
         name = next(entry.name for entry in model.physics.boundary + model.physics.contacts if facet in entry.facets)
         return f"the exchange of heat at {name!r} changes faster than the mesh follows, in step with the temperature"
     if drift > found / 2:
-        return f"the heat balance of the body around {place} is missed"
+        body = model.physics.bodies[body_at(solution.mesh.forest, point)[0]].name
+        return f"the heat that enters {body!r} does not quite balance what it stores and loses{when}"
     return f"the conditions on the surface are missed near {place}"

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import simplices
+from heatbem_kernels import factors, simplices
 from heatbem_kernels.arrays import Array, evenly_by_rank, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.displacement import hindrance
-from heatbem_kernels.factors import FACET_FAR, FACET_KINK, FACET_NEAR, FACET_RESOLVED, FACET_UNEVEN, RIPPLE
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.mesh import Mesh
 
@@ -36,7 +35,7 @@ def _curved(model: Model) -> list[_Curved]:
             _Curved(
                 shape.facets,
                 np.full(len(shape.facets), shape.angle),
-                FACET_NEAR[len(shape.centre)],
+                factors.FACET_NEAR[len(shape.centre)],
                 lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
             )
             for shape in geometry.rounds
@@ -44,7 +43,7 @@ def _curved(model: Model) -> list[_Curved]:
     curved = np.flatnonzero(stand_in.offsets > 0)
     widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
     first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
-    near = FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
+    near = factors.FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
     return [
         _Curved(
             curved[mine],
@@ -58,8 +57,9 @@ def _curved(model: Model) -> list[_Curved]:
 
 def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
     """Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall."""
-    found, feet = Triangles(corners).nearest(points, 3 * width)
-    return (found >= 0) / (1 + (2 if is_thin else 4) * np.linalg.norm(feet - points, axis=1) / width) ** (3 - is_thin)
+    found, feet = Triangles(corners).nearest(points, factors.RIPPLE_REACH * width)
+    rate, power = factors.RIPPLE_ON_WALL if is_thin else factors.RIPPLE_ON_SOLID
+    return (found >= 0) / (1 + rate * np.linalg.norm(feet - points, axis=1) / width) ** power
 
 
 class _Variations(NamedTuple):
@@ -73,7 +73,9 @@ class _Variations(NamedTuple):
 
         That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
         """
-        return self.angles * np.minimum(span * np.maximum(self.angles, kinks * FACET_KINK / FACET_NEAR[2]), self.rises)
+        return self.angles * np.minimum(
+            span * np.maximum(self.angles, kinks * factors.FACET_KINK / factors.FACET_NEAR[2]), self.rises
+        )
 
 
 def _variations(model: Model, temperature: Temperatures) -> _Variations:
@@ -82,7 +84,8 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
         angles[curved.facets] = curved.angles
     if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat
         spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
-        across = across * np.maximum(np.minimum(spans, 2), np.maximum(spans**2 / 20, 1))
+        linear, square = factors.THIN_WALL
+        across = across * np.maximum(np.minimum(spans, linear), np.maximum(spans**2 / square, 1))
     radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
     slopes = np.hypot(
         across, np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
@@ -92,7 +95,7 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
-    return RIPPLE * _variations(model, temperature).within(span, 1.0)
+    return factors.RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
 def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
@@ -106,15 +109,19 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     afar = variations.within(span, 0.0)
     for facets, angles, near, ripple in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
-        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), FACET_RESOLVED, near)
+        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), factors.FACET_RESOLVED, near)
         if points is None:
             share = nearby.max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
             now = _largest_at(mesh.times[mine], nearby, points[0])
             ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
-            part = 0.2 * areas / simplices.measures(model.surface.corners).sum() if model.method.simplify else 1
-            share = now * ripple(points[1]) + FACET_FAR * angles.mean() * np.sqrt(part) * ever
+            part = (
+                factors.FACET_PATCHY * areas / simplices.measures(model.surface.corners).sum()
+                if model.method.simplify
+                else 1
+            )
+            share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
@@ -128,8 +135,8 @@ def _together(model: Model, temperature: Temperatures, angles: Array, times: Arr
     """
     mesh = temperature.mesh
     radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
-    dissipation = FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
-    dissipation *= FACET_UNEVEN if model.method.simplify else 1
+    dissipation = factors.FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
+    dissipation *= factors.FACET_UNEVEN if model.method.simplify else 1
     ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
     return np.interp(
         times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]

@@ -51,7 +51,10 @@ def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
     warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)
     found = job.store.attributes(f"{step_path(last.step)}/check") if last.check is not None else {}
     if reason == "check":
-        warnings.append(f"the run cannot vouch for its result: {found['cause']}, and refining does not cure that")
+        warnings.append(
+            f"the run cannot vouch for its result: {found['cause']}, and refining does not cure that. "
+            "The error bars include it; docs/commands.md says under 'After `check`' what may help"
+        )
     if found.get("below_zero") is not None:
         warnings.append(_below_zero(model, found["below_zero"]))
         reason = "impossible" if "emissivity" in model.exchange_keys else reason

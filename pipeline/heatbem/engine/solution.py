@@ -45,7 +45,7 @@ def finite_energy(model: Model, mesh: Mesh) -> Array:
 
 def grown(estimates: Array | float, found: Array | float) -> Array:
     """Return the error bars, given the estimates and what the check has `found` at the same places."""
-    return np.where(np.greater(found, estimates), np.multiply(factors.CHECK_SAFETY, found), estimates)
+    return np.maximum(estimates, np.multiply(factors.CHECK_SAFETY, found))
 
 
 def _functions(model: Model) -> Functions:

@@ -35,6 +35,7 @@ from .start import Distribution, Start
 
 _ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
 _DEEPEST_BORE = 30  # times its width
+_SOURCE_DIGITS = 1.5
 
 
 class Projected(NamedTuple):
@@ -182,7 +183,20 @@ class Model(Scaled):
 
     @cached_property
     def spreadings(self) -> list[Spreading]:
-        return [Spreading(solid.surface.corners, solid.exterior, solid.end_time, self.digits) for solid in self.solids]
+        return [
+            Spreading(solid.surface.corners, solid.exterior, solid.end_time, self._digits_within(solid))
+            for solid in self.solids
+        ]
+
+    def _digits_within(self, solid: Solid) -> float:
+        """Return those of the integrals over a body's volume.
+
+        What they lose of a source's heat, a good conductor loses of its whole rise over the ambient, which may be
+        thousands of times its range. So a source gets more digits where they are cheap: if it is uniform, in the plane.
+        """
+        source, start = solid.body.source, solid.body.initial
+        is_cheap = self.physics.dim == 2 and source and not (source.variables | start.variables) - {"t"}
+        return min(self.digits + _SOURCE_DIGITS, 10) if is_cheap else self.digits
 
     @cached_property
     def heatings(self) -> dict[int, Heating]:

@@ -28,8 +28,11 @@ def accuracy_of(results: Results) -> str:
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "not finished"
     goal = [goal for goal in root.get("goals", [{"step": 0}]) if goal["step"] <= last.step][-1]
     where = "at the points asked for, and maybe less elsewhere" if goal.get("points") else "everywhere"
-    error = "have no error estimate" if last.error is None else f"are accurate to about ±{last.error:.2g} {where}"
-    return f"Temperatures {error}: step {last.step}, {last.dofs:,} unknowns, {state}."
+    is_doubted = root.get("stopped") == "check"
+    claim = "may be off by" if is_doubted else "are accurate to"
+    error = "have no error estimate" if last.error is None else f"{claim} about ±{last.error:.2g} {where}"
+    doubt = "The run cannot vouch for its result. " * is_doubted
+    return f"{doubt}Temperatures {error}: step {last.step}, {last.dofs:,} unknowns, {state}."
 
 
 def units_of(results: Results) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.factors import UNRESOLVED_SHARE
 
 from ..engine.solution import StepSolution
 from ..errors import InputError
@@ -19,6 +20,7 @@ _OF_ENTRIES = [
     for suffix in ("", "_error")
 ]
 _LARGE_IMBALANCE = 0.05
+_REMEDY = "Solve to a finer accuracy; if it is asked at `points`, add some at that time and place"
 
 Quantities = dict[str, Array]
 """By name, the values at each time. Those that are infinite or undefined are NaN."""
@@ -74,12 +76,23 @@ def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Bal
         notes.append("imbalance is empty where one of its terms is")
     if (large := abs(imbalance) > _LARGE_IMBALANCE).any():
         notes.append(
-            f"the heat balance is missed by {abs(imbalance[large]).max():.0%} of its largest term, so at least one "
-            "heat flow or stored heat is off by about as much. Solve to a finer accuracy, and without `points`"
+            f"the heat balance is missed by up to {abs(imbalance[large]).max():.0%} of its largest term"
+            f"{_when(model, times[large])}, so at least one heat flow or stored heat is off by about as much. {_REMEDY}"
         )
+    for entry in (entry for entry in model.physics.boundary if {"temperature", "ambient"} & set(entry.data)):
+        if (coarse := entries[entry.name]["mean_temperature_error"] > UNRESOLVED_SHARE * solution.range).any():
+            notes.append(
+                f"the mesh does not follow the temperature on {entry.name!r}{_when(model, times[coarse])}, so the "
+                f"heats of that entry and of its body have no sure error bars there. {_REMEDY}"
+            )
     for name in set(entries) & set(bodies):
         notes.append(f"{name!r} names both a boundary entry and a body; the entry's mean_temperature comes first")
     return Balance([None] if steady else times.tolist(), entries, bodies, imbalance, notes)
+
+
+def _when(model: Model, times: Array) -> str:
+    more = f" and {len(times) - 1} later time(s)" * (len(times) > 1)
+    return "" if model.physics.steady else f" at t = {times[0]:g}{more}"
 
 
 def _negligible(solution: StepSolution) -> float:

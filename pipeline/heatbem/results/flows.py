@@ -9,7 +9,7 @@ from heatbem_kernels import cubature
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.conditions import Exchange
 from heatbem_kernels.estimators import warming
-from heatbem_kernels.factors import CHECK_SAFETY, FLOW_SAFETY, FLOW_UNCANCELLED
+from heatbem_kernels.factors import CHECK_SAFETY, FADING, FLOW_SAFETY, FLOW_UNCANCELLED, FLOW_WINDOW
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.mesh import Mesh
 
@@ -118,6 +118,20 @@ class Flows:
             flows[load.elements(self.mesh)] *= exchanges[load.elements(self.mesh)]
         return self._watts(flows[:, None, None] + 0 * self.data.flux, self.mesh)
 
+    def _after_jumps(self, time: float) -> Array:
+        """Return (entry,): the flow that the exchange misses soon after the temperature jumps at an element's start."""
+        flows = self._watts(
+            (self._slopes * self.solution.forecast.at_start)[:, None, None] + 0 * self.data.flux, self.mesh
+        )
+        shares, current = self._shares(time)
+        return self._sums(flows.mean(axis=1)[None, :, None], current / (1 + FADING.after_end * shares))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """(element,): by how much its exchange's inflow falls with each degree."""
+        exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
+        return exchange.means(exchange.linearised(self.solution.best.u, None)[1])
+
     def _unbalanced(self, time: float) -> tuple[Array, Array]:
         """Return (entry,) each: the heat flow and the heat that the check misses in the bodies that the entry is on.
 
@@ -156,6 +170,9 @@ class Flows:
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
         floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))
+        # What the flux misses of the data far from any fixed temperature, it makes up for on those.
+        strays = abs((self._found[0][1] * weights[0])[self._heir == self.count].sum())
+        floor[np.unique(self.entry[self.fixed])] += strays
         return FLOW_SAFETY * net + FLOW_UNCANCELLED * gross + floor + abs(size) * self._lasting_share
 
     def rates(self, times: Array) -> Array:
@@ -164,9 +181,9 @@ class Flows:
         for index, time in enumerate(times):
             found[0, index] = self._sums(self._found[0], now := self._now(time)) + self._given(time)
             shares, current = self._shares(time)  # the difference may vanish at one time by chance
-            nearby = [time_basis(np.clip(shares + step, 0, 1)) * current for step in (-0.15, 0.15)]
+            nearby = [time_basis(np.clip(shares + step, 0, 1)) * current for step in (-FLOW_WINDOW, FLOW_WINDOW)]
             found[1, index] = self._errors([now, *nearby], found[0, index]) + self._unbalanced(time)[0]
-            found[1, index] += self._sums(self._unresolved[None], now)
+            found[1, index] += self._sums(self._unresolved[None], now) + self._after_jumps(time)
         return found
 
     def totals(self, times: Array) -> Array:

@@ -23,7 +23,8 @@ class _Instant(NamedTuple):
     shares: Array  # (element,) of their area
     values: Array  # (element, node) of the best solution, on a lattice that is finer than its own
     means: Array  # (element,)
-    changes: Array  # (element,) of the mean, from the solution to the best one
+    changes: Array  # (element, node) from the solution to the best one, whose error is not what the bars are for
+    mean_changes: Array  # (element,)
 
 
 class Surfaces:
@@ -59,8 +60,10 @@ class Surfaces:
         now, in_time, space = elements[current], self.shapes.time(shares[current, None]), self.shapes.space
         values, changes = (np.einsum("na,nab->nb", in_time, own[now]) for own in (self.values, self.changes))
         weights, areas = space.mass.sum(axis=0), (self.mesh.measures / self.mesh.durations)[now]
-        on_lattice = values @ space(self.lattice).T
-        return _Instant(time, now, areas / areas.sum(), on_lattice, values @ weights, changes @ weights)
+        lattice = space(self.lattice).T
+        return _Instant(
+            time, now, areas / areas.sum(), values @ lattice, values @ weights, changes @ lattice, changes @ weights
+        )
 
     def _telling_places(self, now: _Instant) -> Array:
         """Return rows (t, x, y[, z]): at the least and the greatest temperature, and then spread evenly by area."""
@@ -79,7 +82,8 @@ class Surfaces:
             of_mean = now.shares @ local
         else:
             local = solution.local_errors[now.elements].max(axis=1)
-            of_mean = max(bars[2:].mean(), POINT_SAFETY[self.model.is_mixed] * abs(now.shares @ now.changes))
+            of_mean = max(bars[2:].mean(), POINT_SAFETY[self.model.is_mixed] * abs(now.shares @ now.mean_changes))
         # The true extreme may lie on another element than the computed one.
         below, above = lows.min() - (lows - local).min(), (highs + local).max() - highs.max()
-        return [max(bars[0], below), float(of_mean), max(bars[1], above)]
+        at_extremes = bars[:2] + abs(now.changes.ravel()[[now.values.argmin(), now.values.argmax()]])
+        return [max(at_extremes[0], below), float(of_mean), max(at_extremes[1], above)]
