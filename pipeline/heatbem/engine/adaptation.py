@@ -80,22 +80,24 @@ def _first_mesh(job: Job) -> Mesh:
 
 def _refined(job: Job, step: int) -> Mesh:
     model, before = job.model, step_path(step - 1)
+    by_check = job.read(f"{before}/check", "excess")["excess"] if job.overruling(before) else None
     if model.method.refinement == "parabolic":
-        return refined_parabolically(job.mesh(before), job.read(f"{before}/marked", "element")["element"])
+        marked = job.read(f"{before}/marked", "element")["element"]
+        if by_check is not None:
+            marked = np.union1d(marked, np.flatnonzero(by_check.max(axis=1) > 1))
+        return refined_parabolically(job.mesh(before), marked)
     if model.method.theta == 1:
         return job.mesh(before).halved()
     solution, allowed = StepSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
-    if job.goal(step - 1).is_accuracy and not job.overruling(before):
+    if job.goal(step - 1).is_accuracy and by_check is None:
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)
         is_rough = excess(mesh, forecast.scaled(np.zeros((1, 2)))).max() > 1
         mesh = cut_until(
             mesh, model.shapes, forecast, excess, _Data(job, solution.range).missed if is_rough else None, most
         )
     else:
-        sizes = (
-            job.read(f"{before}/check", "excess")["excess"] if job.overruling(before) else solution.energies / allowed
-        )
+        sizes = solution.energies / allowed if by_check is None else by_check
         forecast = Forecast.of_errors(sizes)._replace(smoothness=forecast.smoothness, singular=forecast.singular)
         mesh = cut_until(mesh, model.shapes, forecast, lambda _, known: known.errors, None, most)
     return closed(mesh, not model.jumps)
