@@ -1,4 +1,4 @@
-"""Run the hunt: cd benchmarks; python -m hunt [--plane 500] [--space 40] [--first 0] [--seconds 300]
+"""Run the hunt: cd benchmarks; python -m hunt [--plane 500] [--space 40] [--first 0] [--seconds 600]
 
 Each problem has a process and a core of its own, and a line of output. The status is 1 if a target is missed.
 """
@@ -86,7 +86,7 @@ def main():
     parser.add_argument("--plane", type=int, default=500, help="the number of problems in 2D")
     parser.add_argument("--space", type=int, default=40, help="the same in 3D")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--seconds", type=float, default=300, help="after which a problem is given up")
+    parser.add_argument("--seconds", type=float, default=600, help="after which a problem is given up")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
     compile_kernels(3 if options.space else 2)

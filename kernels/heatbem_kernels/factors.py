@@ -49,10 +49,13 @@ class Fading(NamedTuple):
     of_space: float  # the same of one in space, for each squared half wave that it has on its element
     of_peaks: float  # the same of its peak at a corner, for the fourth power of that number
     poor_conductor: float  # an error moves a better conductor by this times the ratio of the conductivities
-    singular_power: float  # of that fading, for the error of an element at a singular place
+    of_singular: float  # as `of_space`, but for an element at a singular place and of any degree
+    singular_power: float  # of that fading
 
 
-FADING = Fading(after_end=16.0, of_time=4.0, of_space=4.0, of_peaks=1.0, poor_conductor=4.0, singular_power=0.35)
+FADING = Fading(
+    after_end=16.0, of_time=4.0, of_space=4.0, of_peaks=1.0, poor_conductor=4.0, of_singular=16.0, singular_power=0.35
+)
 """An error has p + 1 half waves on its element. After the element's end, it fades within a quarter of its duration.
 
 With x for the distance over the width, an error in time is a thermal wave that is left at exp(-x √(3π / 2)) if p = 2.
@@ -61,7 +64,7 @@ below the model at every distance. A polynomial's peak at the end of its element
 
 A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
 place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
-0.35 of the squared distance is r^(-0.7).
+0.35 of the squared distance is r^(-0.7). It begins to fall at a quarter of the element's width.
 """
 
 NEARBY_SHARE = 0.5

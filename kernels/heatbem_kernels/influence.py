@@ -123,7 +123,11 @@ def _influence(
                     peaks[e, 1] / (1 + narrow * (to_second + waited * paces[e])),
                 )
                 near = max(hidden[e, 0] * in_time**2, early), max(hidden[e, 1] * in_space**1.5, peak) * brief
-                far = in_time * math.sqrt(in_time), brief * in_space ** (model.singular_power if carries[e] else 1.0)
+                if carries[e]:
+                    in_space = (
+                        1 + (model.of_singular * square + faded) / squared_widths[e, 1]
+                    ) ** -model.singular_power
+                far = in_time * math.sqrt(in_time), brief * in_space
                 for direction in range(2):
                     arriving[p] = max(arriving[p], reached * near[direction])
                     error = reached * max(near[direction], far[direction] * whole[e, direction])

@@ -10,7 +10,7 @@ from heatbem_kernels.factors import UNRESOLVED_SHARE
 from ..engine.solution import StepSolution
 from ..errors import InputError
 from ..problem.model import Model
-from .flows import Flows
+from .flows import Flows, is_computed
 from .surfaces import Surfaces
 from .volumes import bounds_on_mean, of_body
 
@@ -74,12 +74,13 @@ def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Bal
         notes.append("imbalance is empty: the heat that flows away through unbounded space is only known as the rest")
     elif np.isnan(imbalance).any():
         notes.append("imbalance is empty where one of its terms is")
+    _widen_bars(model, entries, bodies, np.where(np.isnan(imbalance), 0, abs(terms.sum(axis=0))))
     if (large := abs(imbalance) > _LARGE_IMBALANCE).any():
         notes.append(
             f"the heat balance is missed by up to {abs(imbalance[large]).max():.0%} of its largest term"
             f"{_when(model, times[large])}, so at least one heat flow or stored heat is off by about as much. {_REMEDY}"
         )
-    for entry in (entry for entry in model.physics.boundary if {"temperature", "ambient"} & set(entry.data)):
+    for entry in filter(is_computed, model.physics.boundary):
         if (coarse := entries[entry.name]["mean_temperature_error"] > UNRESOLVED_SHARE * solution.range).any():
             notes.append(
                 f"the mesh does not follow the temperature on {entry.name!r}{_when(model, times[coarse])}, so the "
@@ -88,6 +89,21 @@ def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Bal
     for name in set(entries) & set(bodies):
         notes.append(f"{name!r} names both a boundary entry and a body; the entry's mean_temperature comes first")
     return Balance([None] if steady else times.tolist(), entries, bodies, imbalance, notes)
+
+
+def _widen_bars(model: Model, entries: dict[str, Quantities], bodies: dict[str, Quantities], missed: Array) -> None:
+    """Add the heat that the balance has `missed` to the bars of its terms, since one of them is off by so much.
+
+    It may be any one entry's. The bodies share it as they share the stored heat.
+    """
+    heat = "heat_flow" if model.physics.steady else "heat_in"
+    for entry in filter(is_computed, model.physics.boundary):
+        entries[entry.name][f"{heat}_error"] += np.minimum(missed, abs(entries[entry.name][heat]))
+    stored = np.sum([abs(own["stored_heat"]) for own in bodies.values()], axis=0)
+    for own in () if model.physics.steady else bodies.values():
+        wider = 1 + missed * abs(own["stored_heat"]) / np.maximum(stored * own["stored_heat_error"], 1e-300)
+        own["stored_heat_error"] *= wider
+        own["mean_temperature_error"] *= wider
 
 
 def _when(model: Model, times: Array) -> str:

@@ -14,10 +14,16 @@ from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.mesh import Mesh
 
 from ..engine.solution import StepSolution
+from ..problem.conditions import Condition
 from ..problem.data import Absent
 from ..problem.loads import Load
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
+
+
+def is_computed(entry: Condition) -> bool:
+    """Return whether an entry's heat flow depends on the solution."""
+    return bool({"temperature", "ambient"} & set(entry.data))
 
 
 class Flows:
@@ -150,8 +156,7 @@ class Flows:
 
     @cached_property
     def _is_computed(self) -> Array:
-        """(entry,): whether its flow depends on the solution."""
-        return np.array([bool({"temperature", "ambient"} & set(entry.data)) for entry in self.model.physics.boundary])
+        return np.array([is_computed(entry) for entry in self.model.physics.boundary])
 
     @cached_property
     def _lasting_share(self) -> Array:
@@ -164,9 +169,9 @@ class Flows:
         change, solution = self._found[1], self.solution
         net = np.max([abs(self._sums(change, own)) for own in weights], axis=0)
         gross = self._sums(abs((change * weights[0]).sum(axis=2, keepdims=True)), np.ones(1))
-        # What the singular flux through a fixed temperature gets wrong, the other entries pass on.
+        # What one entry's flow gets wrong, the others pass on.
         shares = self._is_computed * abs(size) / (abs(size) @ self._is_computed + 1e-300)
-        gross = np.maximum(gross, shares * gross[np.unique(self.entry[self.fixed])].sum())
+        gross = np.maximum(gross, shares * (gross @ self._is_computed))
         # The integrals' error is a share of the flow that the whole range would drive.
         drive = self._watts(np.full(self.data.flux.shape, solution.range), self.mesh) * self.fixed[:, None]
         floor = self.model.noise_share * (abs(size) + self._sums(drive[None], weights[0]))

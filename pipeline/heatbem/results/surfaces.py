@@ -13,6 +13,7 @@ from heatbem_kernels.geometry.locate import just_inside
 from ..engine.solution import StepSolution
 
 _SAMPLES = 8  # places on an entry whose error bars stand for all, in the bar of its mean
+_FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a function is searched for its extremes
 
 
 class _Instant(NamedTuple):
@@ -35,7 +36,7 @@ class Surfaces:
         self.values = np.where(self.fixed[:, None, None], solution.data.temperature, best) if self.fixed.any() else best
         is_direct = self.model.method.formulation == "direct"
         self.changes = (best - solution.temperature.u) * ~self.fixed[:, None, None] if is_direct else 0 * best
-        self.lattice = basis(self.mesh.dim - 1, (8 if self.mesh.dim == 2 else 3) * self.shapes.space.degree).nodes
+        self.lattice = basis(self.mesh.dim - 1, _FINER[self.mesh.dim] * self.shapes.space.degree).nodes
 
     def temperatures(self, times: Array, with_bars: bool) -> Array:
         """Return (entry, 6, time) at scaled times: the least, the mean and the greatest, each followed by its error."""
