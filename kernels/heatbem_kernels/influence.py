@@ -38,7 +38,7 @@ def influence(
     """Return what the elements send to the points."""
     sizes: tuple[Array, ...] = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data
     # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
-    peaks = _at_corners(mesh) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
+    peaks = at_corners(mesh) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
     sizes += forecast.at_start, forecast.lasting, peaks
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
     elements = (
@@ -57,7 +57,7 @@ def influence(
     return Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
 
 
-def _at_corners(mesh: Mesh) -> Array:
+def at_corners(mesh: Mesh) -> Array:
     """Return (element, 2): whether each end of a plane element is a corner of its body.
 
     One more degree adds a function that vanishes at the ends, so the difference to the reference hardly shows there.

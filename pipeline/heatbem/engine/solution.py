@@ -12,7 +12,7 @@ from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.findings import Findings
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.forecast import Forecast, singular_ends
-from heatbem_kernels.influence import Functions, fading, influence
+from heatbem_kernels.influence import Functions, at_corners, fading, influence
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
@@ -255,7 +255,9 @@ class StepSolution:
         smoothness, jumps = estimators.smoothness(shapes, decay), self._jumps()
         singular = singular_ends(mesh, shapes, smoothness, self._indicator("lean"))
         tails, means = self._indicator("tails"), self._indicator("means")
-        is_corner = np.outer(singular[:, 1:].any(axis=1), [False, True]) & (smoothness < factors.SHARP_SMOOTHNESS)
+        # Only a corner can be so sharp. Elsewhere, the iteration's error on a tiny element would pass for that.
+        is_corner = np.outer((singular[:, 1:] & at_corners(mesh)).any(axis=1), [False, True])
+        is_corner &= smoothness < factors.SHARP_SMOOTHNESS
         return Forecast(
             errors=self._saturation * tails,
             means=means,
