@@ -223,5 +223,5 @@ what is missed. A wall under a daily cycle that the mesh averaged had flows off 
 FLOW_WINDOW = 0.15
 """A heat flow's change is also taken so far before and after its time, as a share of the element's duration.
 
-The change is like a Legendre polynomial of degree three, and has half of its inner peak at that distance from a zero.
+The change is like a Legendre polynomial of degree three, and has most of its inner peak at that distance from a zero.
 """

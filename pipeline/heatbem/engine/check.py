@@ -129,9 +129,10 @@ def _misplacing(solution: StepSolution, examination: Examination, time: Array, p
     mesh, findings, own = solution.mesh, examination.findings, solution.temperature
     if findings.of_bodies(findings.drift, own, time, point)[0] < findings.at(own, time, point)[0] / 2:
         return np.zeros((len(mesh), 2), bool)
-    # An error reaches as deep as heat spreads during its element, and fades once that is over.
+    # An error reaches as deep as heat spreads during its element, and fades once that is over. But
+    # functions that are continuous in time do not conserve heat, and what they lose stays lost.
     held = mesh.measures / mesh.durations * np.minimum(mesh.depths, mesh.diameters) * mesh.conductivities
-    held *= (mesh.times[:, 0] < time) * np.minimum(mesh.times[:, 1] / time, 1)
+    held *= (mesh.times[:, 0] < time) * (np.minimum(mesh.times[:, 1] / time, 1) if solution.model.jumps else 1)
     heats = solution.local_errors * held[:, None]
     return heats > marking.bulk_threshold(heats**2, _BULK)
 

@@ -196,7 +196,7 @@ class Model(Scaled):
         """
         source, start = solid.body.source, solid.body.initial
         is_cheap = self.physics.dim == 2 and source and not (source.variables | start.variables) - {"t"}
-        return min(self.digits + _SOURCE_DIGITS, 10) if is_cheap else self.digits
+        return min(self.digits + _SOURCE_DIGITS, 10) if is_cheap and self.flagged("ambient").any() else self.digits
 
     @cached_property
     def heatings(self) -> dict[int, Heating]:
