@@ -77,14 +77,14 @@ class Mirror:
         equation = replace(own.equation, initial=initial and _Extended(*initial), source=source)
         return Temperature(equation, own.mesh, own.u + self.temperature, own.flux + self.flux, own.far)
 
-    def _levels(self, times: Array) -> Array | float:
+    def _levels(self, times: Array) -> Array:
         """Return the defects' potential far from a bounded plane body, which is no error.
 
         That of a net inflow grows like the logarithm of time everywhere. The network says what such an inflow does.
         """
         mesh, boundary = self.solution.mesh, self.solution.boundary
         if mesh.dim == 3 or mesh.is_exterior or not self.flux.any():
-            return 0.0
+            return np.zeros(len(times))
         low, high = boundary.min(axis=(0, 1)), boundary.max(axis=(0, 1))
         instants, instant = np.unique(times, return_inverse=True)
         return self._defects(instants, np.tile(high + (high - low).max() / 2, (len(instants), 1)))[instant]
@@ -92,7 +92,7 @@ class Mirror:
     def __call__(self, times: Array, points: Array, nearest: Feet) -> Array:
         """Return the size of the error at times > 0 and points strictly inside the body."""
         mesh, boundary = self.solution.mesh, self.solution.boundary
-        (feet, element, depths), levels = nearest, self._levels(times) + 0 * times
+        (feet, element, depths), levels = nearest, self._levels(times)
         images = 2 * feet - points
         errors = self._lifts(mesh[element].corners, element, times, feet, depths) - levels
         if self.temperature.any() or self.flux.any():
@@ -105,7 +105,7 @@ class Mirror:
         return abs(errors)
 
     def _image_weights(self, feet: Array, depths: Array) -> Array:
-        """Return one; or less on a re-entrant corner or edge, and more on a salient one.
+        """Return the weight of each point's image: one, or less on a re-entrant corner and more on a convex one.
 
         Where the body fills the share c of the full angle, the formula has 1 - c of the surface's error within it, and
         c outside. Eight directions measure c, and so cannot tell a blunt corner from a flat wall.

@@ -56,7 +56,10 @@ def _curved(model: Model) -> list[_Curved]:
 
 
 def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
-    """Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall."""
+    """Return the share of the error of a stand-in's facets that is left at these points.
+
+    Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall.
+    """
     found, feet = Triangles(corners).nearest(points, factors.RIPPLE_REACH * width)
     rate, power = factors.RIPPLE_ON_WALL if is_thin else factors.RIPPLE_ON_SOLID
     return (found >= 0) / (1 + rate * np.linalg.norm(feet - points, axis=1) / width) ** power

@@ -37,6 +37,7 @@ class Flows:
             solution.equation.shapes,
         )
         self.data, self.count = solution.data, len(self.model.physics.boundary)
+        self.exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
         of_facet = np.full(len(self.model.conductivities), self.count)
         for index, entry in enumerate(self.model.physics.boundary):
             of_facet[entry.facets] = index
@@ -60,7 +61,7 @@ class Flows:
 
     def _parts(self, u: Array, flux: Array) -> Array:
         """(2, element, time node): what each element's exchange brings in, and what its flux brings beyond all data."""
-        exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
+        exchange = self.exchange
         intercept, slope = exchange.linearised(u, None)
         exchanged = exchange.tested(intercept - slope * exchange.at_nodes(exchange.across(u, self.shapes)))
         exchanged = self.shapes.untested(self.mesh, exchanged)
@@ -134,9 +135,8 @@ class Flows:
 
     @cached_property
     def _slopes(self) -> Array:
-        """(element,): by how much its exchange's inflow falls with each degree."""
-        exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
-        return exchange.means(exchange.linearised(self.solution.best.u, None)[1])
+        """Return (element,): by how much the inflow of its exchange falls with each degree."""
+        return self.exchange.means(self.exchange.linearised(self.solution.best.u, None)[1])
 
     def _unbalanced(self, time: float) -> tuple[Array, Array]:
         """Return (entry,) each: the heat flow and the heat that the check misses in the bodies that the entry is on.
