@@ -11,10 +11,17 @@ import numpy as np
 # The difference to the reference solution
 
 POINT_SAFETY = (3.0, 4.0)
-"""The error at a point over its difference to the reference, where the flux is given and where it is unknown.
+"""The error at a point over its difference to the reference, without and with a place where a held temperature ends.
 
 At a re-entrant corner the error is like p^(-4/3), so one more degree removes only a third of it. Where a fixed
-temperature ends, it is like 1/p, and one more degree removes a quarter.
+temperature ends, it is like 1/p, and one more degree removes a quarter. A contact holds the temperature of the poorer
+conductor in the same way.
+"""
+
+HOLDING_BIOT = 10.0
+"""From this ratio of an element's width to the length k / h, an exchange holds its temperature as if that were fixed.
+
+The solution is smooth only within k / h of the place where the exchange ends, and the element does not resolve that.
 """
 
 SHARP_SMOOTHNESS, SHARP_SAFETY = 0.7, 1.7
@@ -71,6 +78,7 @@ NEARBY_SHARE = 0.5
 """In a single body, a point's error is at least this share of the largest that one element sends to it.
 
 The share is empirical. In an assembly, the far side of a layer sends back what would have faded, so all of it counts.
+What several singular places of an outline send has any sign, and so adds up like a root.
 """
 
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
@@ -83,6 +91,13 @@ Both were measured against exact solutions.
 
 FACET_RESOLVED = 1 / 3
 """The same, if the elements resolve the kinks between facets: a vertex lies α² R / 3 off a circle of equal area."""
+
+FACET_ALONG = 0.25
+"""On a circle or a sphere, their gradient is the largest on a point's nearest facet and on that one's neighbours.
+
+Ripples also run along the surface, so at least this share of the largest gradient on the whole shape counts. The share
+is empirical.
+"""
 
 FACET_FAR = 0.06
 """Far away, the facets act as if the surface were moved by this times α³ R.

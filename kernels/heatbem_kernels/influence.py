@@ -23,6 +23,7 @@ class Influence(NamedTuple):
     hidden: Array  # (point,) the largest hidden error that reaches it
     strongest: Array  # (point,) the largest error that any one element sends to it
     sent: Array  # (element, 2) the largest that it sends to any point, as a multiple of that point's allowance
+    together: Array  # (point,) in 2D, the root of the sum of the squares of what each singular place sends to it
 
 
 class Functions(NamedTuple):
@@ -88,12 +89,13 @@ def _influence(
     corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
     hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, carries: Array, backwards: bool,
     times: Array, points: Array, there: Array, allowances: Array, model: Fading,
-) -> tuple[Array, Array, Array]:  # fmt: skip
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
 
     A poor conductor hardly moves a good one; `there` is the conductivity at each point.
     """
     arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
+    squares = np.zeros(len(times))
     for column in range(len(corners)):
         shape = shape_of(corners[column])
         for p in range(len(times)):
@@ -102,19 +104,20 @@ def _influence(
             for axis in range(points.shape[1]):
                 to_first += (points[p, axis] - corners[column, 0, axis]) ** 2
                 to_second += (points[p, axis] - corners[column, 1, axis]) ** 2
+            carried = 0.0
             for e in range(start[column], start[column + 1]):
                 elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
                 if elapsed <= 0 and not backwards:
                     continue
                 elapsed = elapsed if elapsed > 0 else duration - elapsed
                 waited = max(elapsed - duration, 0.0)
-                away = square + waited  # the parabolic distance, squared
+                spread = min(square + waited, elapsed)  # the time in which its heat has spread on the way
                 reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
                 reached *= min(model.poor_conductor * conductivities[e] / there[p], 1.0)
                 faded = model.after_end * waited * paces[e]
                 in_time = 1 / (1 + (model.of_time * square * paces[e] + faded) / squared_widths[e, 0])
                 in_space = 1 / (1 + (model.of_space * square + faded) / squared_widths[e, 1])
-                brief = 1 / math.sqrt(1 + away / duration)  # a short element moves little heat
+                brief = 1 / math.sqrt(1 + spread / duration)  # a short element moves little heat
                 early = at_start[e] / (1 + model.after_end * elapsed / duration)
                 early *= max(in_time / (1 + square / elapsed) ** 2, lasting[e])  # a net heat only spreads
                 narrow = model.of_peaks / squared_widths[e, 1]
@@ -133,4 +136,7 @@ def _influence(
                     error = reached * max(near[direction], far[direction] * whole[e, direction])
                     strongest[p] = max(strongest[p], error)
                     sent[e, direction] = max(sent[e, direction], error / allowances[p])
-    return arriving, strongest, sent
+                if carries[e] and points.shape[1] == 2:
+                    carried = max(carried, reached * far[1] * whole[e, 1])
+            squares[p] += carried**2 / 2  # a singular place has an element on either side
+    return arriving, strongest, sent, np.sqrt(squares)

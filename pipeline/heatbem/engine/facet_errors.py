@@ -5,12 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from heatbem_kernels import factors, simplices
 from heatbem_kernels.arrays import Array, evenly_by_rank, expand, label_rows
 from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.displacement import hindrance
 from heatbem_kernels.geometry.nearest import Triangles
+from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.mesh import Mesh
 
 from ..problem.drift import missed_heat
@@ -26,6 +28,7 @@ class _Curved(NamedTuple):
     angles: Array  # half of what each spans
     near: float
     ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
+    nearest: Callable[[Array], Array] | None = None  # (point, ·): the numbers within `facets` of those beside each
 
 
 def _curved(model: Model) -> list[_Curved]:
@@ -37,6 +40,7 @@ def _curved(model: Model) -> list[_Curved]:
                 np.full(len(shape.facets), shape.angle),
                 factors.FACET_NEAR[len(shape.centre)],
                 lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
+                partial(_nearest, model, shape),
             )
             for shape in geometry.rounds
         ]
@@ -53,6 +57,16 @@ def _curved(model: Model) -> list[_Curved]:
         )
         for one, mine in ((one, group == group[one]) for one in first)
     ]
+
+
+def _nearest(model: Model, shape: Round, points: Array) -> Array:
+    """Return (point, ·): the numbers within `shape.facets` of the facets that face these scaled points most nearly."""
+    surface = model.surface
+    facets, first = np.unique(surface.facet, return_index=True)
+    outward = shape.side * simplices.normals(surface.corners[first[np.searchsorted(facets, shape.facets)]])
+    tree = cKDTree(outward)
+    count = tree.query_ball_point(outward, 3 * shape.angle, return_length=True).max()  # neighbours are 2 α apart
+    return tree.query(shape.polar(model.unscaled(points))[1], count)[1]
 
 
 def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
@@ -110,13 +124,16 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     variations = _variations(model, temperature)
     close = variations.within(span, 1.0 if points else model.discontinuities.fading(mesh)[:, 0])
     afar = variations.within(span, 0.0)
-    for facets, angles, near, ripple in _curved(model):
+    for facets, angles, near, ripple, nearest in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
         nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), factors.FACET_RESOLVED, near)
         if points is None:
             share = nearby.max()
         else:  # the ripple follows the gradient of the moment, and the rest remembers all before
-            now = _largest_at(mesh.times[mine], nearby, points[0])
+            by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, points[0])
+            now = by_facet.max(axis=1)[stretch]
+            if nearest:
+                now = np.maximum(by_facet[stretch[:, None], nearest(points[1])].max(axis=1), factors.FACET_ALONG * now)
             ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = (
@@ -183,17 +200,17 @@ def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -
     return np.minimum(drift, missed @ model.media.conductivities * span / (passing or 1))
 
 
-def _largest_at(spans: Array, sizes: Array, times: Array) -> Array:
-    """Of the sizes on the intervals `spans`: the largest at each time."""
-    starts = np.unique(spans[:, 0])
-    first, end = np.searchsorted(starts, spans).T
-    (owner, stretch), largest = expand(first, end - first), np.zeros(len(starts))
-    np.maximum.at(largest, stretch, sizes[owner])
-    return largest[np.maximum(np.searchsorted(starts, times) - 1, 0)]
+def _largest_by_facet(mesh: Mesh, facets: Array, sizes: Array, times: Array) -> tuple[Array, Array]:
+    """Return the largest of the elements' sizes (stretch of time, facet), and the stretch of each of the `times`."""
+    starts, order = np.unique(mesh.times[:, 0]), np.argsort(facets)
+    first, end = np.searchsorted(starts, mesh.times).T
+    (owner, stretch), largest = expand(first, end - first), np.zeros((len(starts), len(facets)))
+    np.maximum.at(largest, (stretch, order[np.searchsorted(facets, mesh.facets[owner], sorter=order)]), sizes[owner])
+    return largest, np.maximum(np.searchsorted(starts, times) - 1, 0)
 
 
 def _largest_by(spans: Array, sizes: Array, times: Array) -> Array:
-    """The same up to each time."""
+    """Return the largest of the sizes on the intervals `spans` that have begun by each time."""
     order = np.argsort(spans[:, 0])
     starts = spans[order, 0]
     begun = np.maximum(np.searchsorted(starts, times), np.searchsorted(starts, starts[0], "right"))

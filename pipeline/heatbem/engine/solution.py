@@ -348,14 +348,28 @@ class StepSolution:
         errors = self._estimates_at(times, points)
         return grown(errors, self.findings.at(self.temperature, times, points)) if self.findings else errors
 
+    @cached_property
+    def point_safety(self) -> float:
+        """The error of a temperature over its difference to the reference, as far as singular places cause both."""
+        if not self.model.is_mixed:
+            return factors.POINT_SAFETY[False]
+        hottest = self.model.zero + self._on_boundary[1]
+        slopes = (self.data.convection + 4 * self.data.emissivity * hottest**3).max(axis=(1, 2))
+        mesh, surface = self.mesh, self.model.surface
+        is_free = np.isin(
+            surface.facet, mesh.facets[~self._is_fixed & (slopes * mesh.diameters < factors.HOLDING_BIOT)]
+        )
+        ends = np.intersect1d(surface.simplices[is_free], surface.simplices[~is_free])
+        return factors.POINT_SAFETY[len(ends) > 0 or mesh.media.several]
+
     def _estimates_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
         nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
-        strongest = nearby.strongest * (1 if self.mesh.media.several else factors.NEARBY_SHARE)
+        strongest = np.maximum(nearby.strongest, nearby.together)
+        strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE
         errors, (difference, facets) = np.maximum(nearby.hidden, strongest), self._at_points(times, points)
         if self.has_reference:
-            polluted = factors.POINT_SAFETY[self.model.is_mixed] * difference
-            errors = np.maximum(errors + factors.SATURATION * difference, polluted)
+            errors = np.maximum(errors + factors.SATURATION * difference, self.point_safety * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return errors + self.noise((times, points)) + facets

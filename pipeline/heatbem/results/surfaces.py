@@ -7,7 +7,6 @@ import numpy as np
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.basis import basis
-from heatbem_kernels.factors import POINT_SAFETY
 from heatbem_kernels.geometry.locate import just_inside
 
 from ..engine.solution import StepSolution
@@ -83,7 +82,7 @@ class Surfaces:
             of_mean = now.shares @ local
         else:
             local = solution.local_errors[now.elements].max(axis=1)
-            of_mean = max(bars[2:].mean(), POINT_SAFETY[self.model.is_mixed] * abs(now.shares @ now.mean_changes))
+            of_mean = max(bars[2:].mean(), solution.point_safety * abs(now.shares @ now.mean_changes))
         # The true extreme may lie on another element than the computed one.
         below, above = lows.min() - (lows - local).min(), (highs + local).max() - highs.max()
         at_extremes = bars[:2] + abs(now.changes.ravel()[[now.values.argmin(), now.values.argmax()]])

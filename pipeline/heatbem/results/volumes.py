@@ -4,7 +4,7 @@ import numpy as np
 
 from heatbem_kernels import simplices
 from heatbem_kernels.arrays import Array
-from heatbem_kernels.factors import CHECK_SAFETY, MEAN_UNCANCELLED, POINT_SAFETY
+from heatbem_kernels.factors import CHECK_SAFETY, MEAN_UNCANCELLED
 from heatbem_kernels.geometry.locate import just_inside
 
 from ..engine.solution import StepSolution
@@ -26,7 +26,7 @@ def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool)
     else:
         held, coarser = storage.contents(solution.best, solution.temperature)
         levels = solution.best.bodies[solid.index].level - solution.temperature.bodies[solid.index].level
-        errors = POINT_SAFETY[model.is_mixed] * abs(held - coarser + levels * volume)
+        errors = solution.point_safety * abs(held - coarser + levels * volume)
         errors += _shared_errors(solution, solid, times) * (_warmed(solid, storage.times) if solid.exterior else volume)
     bounded = np.nan if solid.exterior else 1.0
     return {
