@@ -9,7 +9,7 @@ from hunt.trial import judged
 # Quick ones that have most features between them.
 SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36, 102, 114)]
 # Each of these had a false bar or a false alarm once: a heat flow, a thermal wave, a drift, a logarithm, and corners.
-SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48)] + [(3, 5), (3, 8)]
+SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48, 254, 416)] + [(3, 5), (3, 8)]
 
 
 @pytest.mark.filterwarnings("ignore")

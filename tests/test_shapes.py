@@ -11,10 +11,17 @@ from faults import difference
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.problem.model import Model
 from heatbem_kernels import simplices
+from heatbem_kernels.geometry.surface import is_reentrant
 from support import LSHAPE, SQUARE, command
 
 DISC, BALL = {"circle": {"centre": [3, -1], "radius": 2}}, {"sphere": {"centre": [0, 0, 1], "radius": 2}}
 PIERCED = SQUARE | {"holes": [{"centre": [0.5, 0.4], "radius": 0.3}]}
+
+
+@pytest.mark.parametrize("prism", [{}, {"extrude": [0, 1]}])
+def test_only_a_sharp_turn_into_the_body_is_reentrant(prism):
+    for flat, expected in ((SQUARE, False), (PIERCED, False), (LSHAPE, True), (SQUARE | {"exterior": True}, True)):
+        assert is_reentrant(Problem(1, flat | prism)._physics.surface) == expected
 
 
 @given(st.integers(2, 8), st.sampled_from(["disc", "ball", "tube", "outside"]))

@@ -185,7 +185,8 @@ class Elements:
             lags = (end - begin) * 4.0 ** -np.arange(np.ceil(np.log(max(end - begin, 0.1) / 1e-5) / np.log(4)))
             instants += [*(begin + lags[1:]), end]
         instants = np.union1d(instants, asked)
-        counts = (2 + 2 * self.fine) * np.ceil(3 * np.diff(instants) / min(draft.period, draft.end) + 1e-9).astype(int)
+        longest = min(draft.period / 9, draft.end / 3)  # under a stiff exchange that swings, the stages lose order
+        counts = (2 + 2 * self.fine) * np.ceil(np.diff(instants) / longest + 1e-9).astype(int)
         return [np.linspace(*ends, count + 1) for ends, count in zip(itertools.pairwise(instants), counts, strict=True)]
 
     def temperatures(self, points, bodies):

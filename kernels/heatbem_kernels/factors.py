@@ -11,11 +11,12 @@ import numpy as np
 # The difference to the reference solution
 
 POINT_SAFETY = (3.0, 4.0)
-"""The error at a point over its difference to the reference, without and with a place where a held temperature ends.
+"""The error at a point over its difference to the reference: usually, and where the flux is unknown and singular.
 
-At a re-entrant corner the error is like p^(-4/3), so one more degree removes only a third of it. Where a fixed
-temperature ends, it is like 1/p, and one more degree removes a quarter. A contact holds the temperature of the poorer
-conductor in the same way.
+With a given flux, the error at a re-entrant corner is like p^(-4/3), so one more degree removes only a third of it.
+Where a fixed temperature ends, it is like 1/p, and one more degree removes a quarter. A contact holds the temperature
+of the poorer conductor in the same way. The larger factor also serves a re-entrant corner with an exchange, where the
+hunt found the smaller one too small.
 """
 
 HOLDING_BIOT = 10.0

@@ -11,12 +11,11 @@ from .bodies import body_at
 from .estimators import widths
 from .factors import FADING, Fading
 from .forecast import Forecast
+from .geometry.surface import BLUNT
 from .integrals.point import distance, in_frame, shape_of
 from .jit import jit
 from .mesh import Mesh
 from .space import Jumps
-
-_BLUNT = math.cos(math.radians(35))  # an outline that turns less than this has no corner; a circle turns by 30° at most
 
 
 class Influence(NamedTuple):
@@ -72,7 +71,7 @@ def at_corners(mesh: Mesh) -> Array:
             forest.vertices[forest.simplices[roots]]
         )
     before, after = normals[:, mesh.bodies[:, None], forest.simplices[mesh.simplex]]
-    return before.any(axis=2) & ((before * after).sum(axis=2) < _BLUNT)
+    return before.any(axis=2) & ((before * after).sum(axis=2) < BLUNT)
 
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from .. import simplices
 from ..arrays import Array, label_rows
-from ..media import components
+from ..media import components, partners
 
 WELD = 1e-9
 """Points closer than this share of the geometry's size are one point."""
@@ -22,6 +22,10 @@ class Crossing(GeometryError):
     """Two faces cross, near this `place`."""
 
     place: Array
+
+
+BLUNT = float(np.cos(np.radians(35)))
+"""A surface that turns less than this has no corner. The facets of a circle turn by 30° at most."""
 
 
 class Surface(NamedTuple):
@@ -213,3 +217,14 @@ def regions(surface: Surface) -> Array:
             solid_angles(corners[closed == outer], probes[volumes < 0]) > 0.5, outer, region[volumes < 0]
         )
     return region[closed]
+
+
+def is_reentrant(surface: Surface) -> bool:
+    """Return whether an oriented surface has a corner, or in space an edge, at which it turns sharply into its body."""
+    count, dim = surface.simplices.shape
+    ridges = np.stack([np.delete(surface.simplices, corner, axis=1) for corner in range(dim)], axis=1)
+    other = partners(np.sort(ridges, axis=2).reshape(count * dim, -1))
+    own, other = np.flatnonzero(other >= 0) // dim, other[other >= 0] // dim
+    normals, centres = simplices.normals(surface.corners), surface.corners.mean(axis=1)
+    is_sharp = (normals[own] * normals[other]).sum(axis=1) < BLUNT
+    return bool((is_sharp & ((normals[own] * (centres[other] - centres[own])).sum(axis=1) > 0)).any())

@@ -12,6 +12,7 @@ from heatbem_kernels.bodies import Temperatures
 from heatbem_kernels.checks.findings import Findings
 from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.forecast import Forecast, singular_ends
+from heatbem_kernels.geometry.surface import is_reentrant
 from heatbem_kernels.influence import Functions, at_corners, fading, influence
 from heatbem_kernels.initial.potential import rough_tolerance
 from heatbem_kernels.mesh import Mesh
@@ -360,7 +361,7 @@ class StepSolution:
             surface.facet, mesh.facets[~self._is_fixed & (slopes * mesh.diameters < factors.HOLDING_BIOT)]
         )
         ends = np.intersect1d(surface.simplices[is_free], surface.simplices[~is_free])
-        return factors.POINT_SAFETY[len(ends) > 0 or mesh.media.several]
+        return factors.POINT_SAFETY[len(ends) > 0 or mesh.media.several or is_reentrant(surface)]
 
     def _estimates_at(self, times: Array, points: Array) -> Array:
         """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
