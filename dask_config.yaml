@@ -19,4 +19,3 @@ distributed:
       MALLOC_MMAP_THRESHOLD_: 33554432  # and so are freed arrays up to this size
   scheduler:
     allowed-failures: 10  # a solve runs for long, and so may see several workers die
-    work-stealing: false  # a task stays near the arrays that its worker holds

@@ -16,9 +16,8 @@ from heatbem.problem.model import Model
 from heatbem_kernels import operators
 from heatbem_kernels.fast import balance, bundles, program
 from heatbem_kernels.fast.accuracy import Accuracy
-from heatbem_kernels.fast.assembly import assemble
 from heatbem_kernels.fast.near import near_pairs
-from heatbem_kernels.fast.rows import Side
+from heatbem_kernels.fast.outline import Discretisation
 from heatbem_kernels.initial.gathering import cube_sums
 from heatbem_kernels.integrals import distances, point, triangles
 from heatbem_kernels.mesh import Mesh
@@ -28,6 +27,7 @@ from measure import run_chosen
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from parts import drilled_plate, saved  # noqa: E402
+from staged import assembled, cut, product_with  # noqa: E402
 
 
 def timed(action):
@@ -46,19 +46,23 @@ def last_mesh(name, **options):
     return job.equation(base), job.mesh(base)
 
 
+def blocks_of(equation, mesh):
+    return [assembled(discretisation, cut(mesh))[0] for discretisation in equation.operators(mesh)]
+
+
 def assembly(_):
     for options in ({"theta": 1, "max_dofs": 1024}, {"max_dofs": 5000}):
         equation, mesh = last_mesh("kernel-square", p_x=1, **options)
         pairs = np.searchsorted(np.sort(mesh.times[:, 0]), mesh.times[:, 1]).sum()
-        seconds = timed(lambda equation=equation, mesh=mesh: equation.operators(mesh))[1]
+        seconds = timed(partial(blocks_of, equation, mesh))[1]
         print(f"{len(mesh)} elements, {options}: {1e6 * seconds / pairs:.3f} µs per causal pair, for W and V")
 
 
 def products(_):
     equation, mesh = last_mesh("flux-square", p_x=1, theta=1, max_steps=4)
     mesh = refined_parabolically(mesh, np.arange(len(mesh)))
-    (w, v), x = equation.operators(mesh), np.ones((len(mesh), 2, 2))
-    seconds = [timed(partial(block.product(mesh, equation.shapes), x))[1] for block in (w, v)]
+    (w, v), x = blocks_of(equation, mesh), np.ones((len(mesh), 2, 2))
+    seconds = [timed(partial(product_with([block], cut(mesh), equation.shapes), x))[1] for block in (w, v)]
     print(f"{len(mesh)} elements: W {seconds[0]:.3f} s, V {seconds[1]:.3f} s")
     for name, what in (("near field", program.SINGLE_B), ("crossing between clusters", program.NO_CONSTANT)):
         part = w.program._replace(table=w.program.table[w.program.table[:, 0] == what])
@@ -73,7 +77,7 @@ def space(folder):
     problem = heatbem.Problem(0.1, {"mesh": saved(folder / "a.stl", drilled_plate(np.random.default_rng(0)))})
     surface = Model(problem._physics, problem._method).faceted(24).surface
     mesh, shapes = Mesh.tensor(*surface, np.array([0, 1, 4, 16, 64]) / 640), Shapes.of(3, 3, 3)
-    w = assemble(operators.hypersingular, Side(mesh, shapes, Jumps.ALL), 4.0)
+    (w,) = assembled(Discretisation(operators.hypersingular, shapes, 4.0, Jumps.ALL), cut(mesh))
     for name, what in (
         ("near field", program.SINGLE_B),
         ("crossing", program.NO_CONSTANT),

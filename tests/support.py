@@ -1,11 +1,9 @@
 """Shapes, exact solutions and helpers that several test files use."""
 
-import pickle
 import shutil
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,6 @@ from heatbem import Problem, settings
 from heatbem.problem import first_mesh as first_meshes
 from heatbem.problem.model import Model
 from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.team import Cores, Disbanded, Hub
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
 LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}
@@ -116,28 +113,3 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
-
-
-def in_pieces(mesh, work, patches, ranges):
-    """All elements' rows of what `work` gives for each piece, in a team whose members live in up to three processes."""
-    owners, size = np.empty(len(mesh), int), patches * ranges
-    for patch, mine in enumerate(np.array_split(np.arange(len(mesh)), patches)):
-        owners[mine[np.argsort(mesh.times[mine, 0])]] = patch * ranges + np.arange(len(mine)) * ranges // len(mine)
-    pieces, homes = (
-        mesh.pieces(owners, tuple(rank // ranges for rank in range(size))),
-        np.arange(size) * 3 // (size + 1),
-    )
-
-    def send(home, topic, letters):
-        hubs[home].deliver(topic, pickle.loads(pickle.dumps(letters)))
-
-    def run(hub):
-        return hub.run(lambda team: work(pieces[team.rank].held_by(team)), lambda: any(h.disbanded for h in hubs))
-
-    hubs = [Hub(homes.tolist(), home, Cores(1), send) for home in range(homes[-1] + 1)]
-    with ThreadPoolExecutor(len(hubs)) as pool:
-        futures = [pool.submit(run, hub) for hub in hubs]
-    found = [
-        own for future in sorted(futures, key=lambda f: isinstance(f.exception(), Disbanded)) for own in future.result()
-    ]
-    return np.concatenate(found)[np.argsort(np.argsort(owners, kind="stable"))]

@@ -7,12 +7,14 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import psutil
 import pytest
-from distributed import Client, Status
+from distributed import Client, LocalCluster, Status
 
 import heatbem
 from faults import campaign, cluster_in, difference
@@ -20,10 +22,9 @@ from heatbem import InputError, RunError, open_run, solve
 from heatbem.engine.connection import Cluster
 from heatbem.engine.executors import OnCluster
 from heatbem.progress import Progress
-from heatbem_kernels.walls import MOST_UNKNOWNS
 from support import COMMAND, command, other_version, wait_for
 
-# Large enough for two parts, so that teams work across the workers.
+# Large enough for two parts, so that a solve spans workers.
 RUNS = {
     "flux-lshape": {"p_x": 3, "theta": 0.99, "max_steps": 3, "h_h2": True},
     "kernel-cube": {"p_x": 2, "accuracy": 0.01, "max_steps": 2},
@@ -158,23 +159,68 @@ def test_a_short_fault_campaign(tmp_path):
     assert max(differences) <= 1e-10
 
 
-def test_a_worker_lost_in_mid_solve_costs_a_retry(tmp_path, monkeypatch):
-    """The step is so large that no part has a whole vector. Its three workers become two."""
-    options = {"p_x": 1, "h_x": 1 / 32, "h_t": 1 / 512, "max_steps": 1, "digits": 4}
+@pytest.mark.parametrize("is_solving", [False, True])
+def test_a_worker_lost_in_mid_solve_costs_a_retry(tmp_path, monkeypatch, is_solving):
+    """Its three workers become two. Only the loss of the one that solves makes the iteration begin again."""
+    options = {"p_x": 1, "h_x": 1 / 32, "h_t": 1 / 128, "max_steps": 1, "digits": 4}
     with dask.config.set({"heatbem.parts": 6}), cluster_in(tmp_path, 3) as cluster:
-        alone, note = solve("flux-square", **options), Progress.note
-        assert alone.steps[0]["dofs"] > MOST_UNKNOWNS
+        alone, note, killed, iterations = solve("flux-square", **options), Progress.note, [], []
+
+        def kill():
+            solving = {address for address, keys in client.processing().items() if any("solve" in k[0] for k in keys)}
+            os.kill(next(pid for address, pid in pids.items() if (address in solving) == is_solving), signal.SIGKILL)
 
         def killing(progress, event):
-            if event.iteration == 3:
-                cluster.workers[0].kill()
+            if event.iteration == 3 and not killed:
+                killed.append(threading.Thread(target=kill))
+                killed[0].start()
+            iterations.append(event.iteration)
             note(progress, event)
 
         monkeypatch.setattr(Progress, "note", killing)
         with Client(scheduler_file=str(cluster.file)) as client:
             client.wait_for_workers(3)
+            pids = client.run(os.getpid)
             assert difference(solve("flux-square", tmp_path / "a", client, **options), alone) == 0
-            assert len(client.nthreads()) == 2
+            assert len(client.nthreads()) == 2 and iterations.count(1) == 1 + is_solving
+
+
+def test_an_adaptive_cluster_grows_from_no_workers(unbroken, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    # A nanny leaves its variables in this process.
+    with patch.dict(os.environ), LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        adaptive = cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=50, target_duration="0.2s")
+        run = solve("flux-lshape", tmp_path, client, **RUNS["flux-lshape"])
+        assert max(change.get("n", 0) for _, change in adaptive.log) == 2
+    assert difference(run, unbroken["flux-lshape"]) == 0
+
+
+def test_a_paused_worker_that_solves_does_not_end_the_run(monkeypatch):
+    """Both workers pause for three times the driver's patience, while their solve is slow."""
+
+    def slow_and_paused(dask_worker):
+        import time
+
+        from heatbem.engine.products import Holder
+
+        def set_status(status):
+            dask_worker.loop.add_callback(setattr, dask_worker, "status", status)
+
+        def up(*arguments):
+            Holder.up = usual
+            set_status(Status.paused)
+            time.sleep(6)
+            set_status(Status.running)
+            return usual(*arguments)
+
+        dask_worker.periodic_callbacks["memory_monitor"].stop()
+        usual, Holder.up = Holder.up, up
+
+    with Cluster(2, None, None).client() as client, dask.config.set({"heatbem.worker-timeout": "2s"}):
+        client.run(slow_and_paused)
+        run = solve("flux-square", client=client, p_x=1, h_x=1 / 16, h_t=1 / 32, max_steps=1)
+        changes = [event.get("status") for _, event in client.get_events(min(client.nthreads()))]
+    assert run.explain(0)["mesh"]["parts"] == 2 and "paused" in changes
 
 
 def test_a_run_goes_on_after_all_its_workers_are_replaced(unbroken, tmp_path, monkeypatch):
@@ -210,7 +256,7 @@ def test_workers_are_held_to_their_own_memory_and_to_the_machines(tmp_path, monk
         assert OnCluster(client).memory().total <= psutil.virtual_memory().total
         assert set(client.run(os.getenv, "MALLOC_ARENA_MAX").values()) == {"1"}
         assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {str(1 << 28)}
-        assert client.cluster.scheduler.allowed_failures == 10 and "stealing" not in client.cluster.scheduler.extensions
+        assert client.cluster.scheduler.allowed_failures == 10
         solve("flux-square", tmp_path, client, max_steps=4)
         assert any(event.iteration for event in heard) and any(event.began == "assembling" for event in heard)
         for size, words in ((256e6, "may use 256 MB of memory each"), (400.1e6, "of memory on each worker")):

@@ -11,17 +11,18 @@ from heatbem.store import blocks
 from heatbem_kernels import operators, simplices
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.fast import balance
-from heatbem_kernels.fast.assembly import apply_once, assemble
 from heatbem_kernels.fast.field import layer_field
+from heatbem_kernels.fast.outline import Discretisation
 from heatbem_kernels.fast.program import GAUSSIANS
-from heatbem_kernels.fast.rows import Samples, Side
+from heatbem_kernels.fast.rows import Samples
 from heatbem_kernels.mesh import FOREVER
 from heatbem_kernels.quadrature import gauss, simplex_graded
 from heatbem_kernels.quadrature import graded as graded_rule
 from heatbem_kernels.refinement import closed
 from heatbem_kernels.space import Jumps, Shapes, continuous_space
 from heatbem_kernels.system import System
-from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, in_pieces, stretched
+from staged import applied_once, assembled, cut, product_with
+from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, stretched
 
 
 def compare(geometry, p_t, p_x, rounds=3):
@@ -36,18 +37,16 @@ def compare(geometry, p_t, p_x, rounds=3):
         1 + simplices.place(mesh.corners, shapes.space.nodes)[:, None, :, 0], (len(mesh), *shapes.sizes)
     ).copy()
 
-    def solved(piece):
-        arrays, attributes = blocks.pack([equation.operators(piece)])
-        (stored,), own = blocks.unpack({name: a for name, (_, a) in arrays.items()}, attributes), flux[piece.numbers]
-        w, v = (block.product(piece, shapes) for block in stored)
-        system = System(equation, w, v, equation.right_hand_side(piece, own), lambda *_: None)
-        return system.solved(continuous_space(piece, shapes), None).u
-
-    u = in_pieces(mesh, solved, patches=2, ranges=2)
-    squares = in_pieces(
-        mesh, lambda piece: equation.residual_indicators(piece, *np.array([u, flux])[:, piece.numbers]), 3, 1
-    )
-    eta = np.sqrt(squares.sum())
+    quarters = cut(mesh, patches=2, ranges=2)
+    by_part = zip(*(assembled(own, quarters) for own in equation.operators(mesh)), strict=True)
+    packed = [blocks.pack({0: list(own)}) for own in by_part]
+    stored = [blocks.unpack({name: own[1] for name, own in arrays.items()}, more)[0] for arrays, more in packed]
+    w, v = (product_with(own, quarters, shapes) for own in zip(*stored, strict=True))
+    (layer,) = equation.load_layers(0, has_flux=True)
+    load = equation.local_load(mesh, flux) + applied_once(layer.discretisation, quarters, layer.density(mesh, flux))
+    u = System(equation, w, v, load, lambda *_: None).solved(space, None).u
+    image = applied_once(equation.residual_operator, cut(mesh, patches=3), equation.residual_fields(u, flux))
+    eta = np.sqrt(equation.residual_indicators(mesh, flux, image).sum())
 
     w, n = (
         dense_matrix(o, mesh, shapes).reshape(flux.size, -1)
@@ -93,10 +92,8 @@ def assert_as_dense(operator, mesh, shapes, samples, digits, jumps, products):
     if (key := (len(mesh), operator, jumps)) not in products:
         products[key] = np.tensordot(dense_matrix(operator, mesh, shapes, samples, digits + 1.5, jumps), x, 4)
 
-    def product(piece):
-        return apply_once(operator, Side(piece, shapes, jumps), x[piece.numbers], digits, samples)
-
-    for found in (product(mesh), in_pieces(mesh, product, patches=2, ranges=3)):
+    for partition in (cut(mesh), cut(mesh, patches=2, ranges=3)):
+        found = applied_once(Discretisation(operator, shapes, digits, jumps, samples), partition, x)
         assert abs(found - products[key]).max() < 10 ** (1 - digits) * abs(products[key]).max()
 
 
@@ -126,8 +123,8 @@ def test_the_operators_size_is_near_linear_on_a_graded_mesh():
         for _ in range(levels):
             at_corner = (abs(mesh.corners - 0.5).sum(axis=2) == 0).any(axis=1)
             mesh = closed(mesh.bisected(mesh.cell == 0, at_corner)[0], False)
-        table = assemble(operators.hypersingular, Side(mesh, Shapes.of(2, 2, 3), Jumps.ALL), 5.0).program.table
-        return table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
+        (block,) = assembled(Discretisation(operators.hypersingular, Shapes.of(2, 2, 3), 5.0, Jumps.ALL), cut(mesh))
+        return block.program.table[:, 1:4].prod(axis=1, dtype=float).sum() / len(mesh)
 
     assert cost(24) < 2 * cost(12)
 
@@ -147,9 +144,12 @@ def test_the_clusters_error_does_not_grow_over_the_lags_of_a_steady_state():
 @pytest.mark.parametrize("geometry", [SKEW, TETRAHEDRON])
 def test_n_from_the_tables_and_the_clusters_of_k(geometry):
     mesh = stretched(first_mesh(geometry, 0.5, h_x=0.07 if geometry is SKEW else 0.5, h_t=0.25), 3, seed=1)
-    side = Side(mesh, Shapes.of(mesh.dim, 1, 1))
-    x = np.random.default_rng(0).random((len(mesh), *side.shapes.sizes))
-    own, turned = (assemble(o, side, 5.0) for o in (operators.adjoint_double_layer, operators.transposed_double_layer))
-    assert GAUSSIANS in turned.program.table[:, 0]
-    own, turned = (block.product(mesh, side.shapes)(x) for block in (own, turned))
+    shapes, whole = Shapes.of(mesh.dim, 1, 1), cut(mesh)
+    x = np.random.default_rng(0).random((len(mesh), *shapes.sizes))
+    own, turned = (
+        assembled(Discretisation(operator, shapes, 5.0), whole)
+        for operator in (operators.adjoint_double_layer, operators.transposed_double_layer)
+    )
+    assert GAUSSIANS in turned[0].program.table[:, 0]
+    own, turned = (product_with(blocks, whole, shapes)(x) for blocks in (own, turned))
     assert abs(own - turned).max() < 1e-4 * abs(own).max()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import zipfile
 from collections import Counter
@@ -24,6 +25,7 @@ from parts import ball
 from support import SQUARE, UNIT_FLUX, slab
 
 FORMAT_1_DOFS = [16, 55, 98, 137, 307]  # from the release that wrote the fixture
+PASSING = re.compile("read_|_(outline|cluster|up|catalogue|down)$")  # the tasks that store nothing
 OPTIONS = {"p_x": 1, "h_h2": True, "max_steps": 3}
 
 
@@ -111,7 +113,7 @@ def test_damage_is_noticed_and_only_that_is_recomputed(reference, store, path, t
             open_run(store).arrays(int(path[:3]))
     with Executed() as executed:
         run = open_run(store).resume()
-    assert executed.kinds == {task: 1}
+    assert {kind: count for kind, count in executed.kinds.items() if not PASSING.search(kind)} == {task: 1}
     assert difference(run, reference) == 0
 
 
@@ -211,12 +213,26 @@ def test_a_changed_problem_is_named(tmp_path):
     assert open_run(tmp_path / "store").probe(1, [0.2, 0.2]) == first.probe(1, [0.2, 0.2])
 
 
-def test_one_steps_graph_is_there_to_look_at(tmp_path):
-    graph = step_graph(Problem(1, SQUARE, method={"h_x": 0.1, "h_t": 0.02, "h_h2": True}), tmp_path / "store")
+def test_the_graph_of_a_step_is_the_one_that_runs(tmp_path):
+    method = {"p_x": 1, "h_x": 0.05, "h_t": 0.02, "h_h2": True, "refinement": "parabolic"}
+    problem = Problem(1, SQUARE, boundary=UNIT_FLUX, method=method, stop={"max_steps": 1})
+    graph = step_graph(problem, tmp_path / "store")
     kinds = Counter(key[0].split("-")[0] for key in graph.dask if isinstance(key, tuple))
-    assert kinds["assemble_block"] == kinds["right_hand_side"] == kinds["estimate"] == 1
-    assert kinds["solve"] == kinds["h_h2_solve"] == 1
     assert not (tmp_path / "store").exists()
+    with Executed() as executed:
+        parts = solve(problem, tmp_path / "store").explain(0)["mesh"]["parts"]
+    assert executed.kinds == kinds and parts > 1
+    for kind in (
+        "project_flux",
+        "assemble_block",
+        "rhs_up",
+        "rhs_down",
+        "right_hand_side",
+        "residual_down",
+        "estimate",
+    ):
+        assert kinds[kind] == parts
+    assert kinds["h_h2_assemble_block"] >= parts and kinds["solve"] == kinds["h_h2_solve"] == 1
 
 
 def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):

@@ -1,10 +1,18 @@
 """Helpers for ragged arrays and sorted keys."""
 
+from dataclasses import fields
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+
+
+class PickledByFields:
+    """A dataclass that travels between tasks without its cached properties, which other threads may be filling."""
+
+    def __reduce__(self: Any) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
 def starts(counts: Array) -> Array:

@@ -5,12 +5,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, PickledByFields
 from .quadrature import lobatto, simplex_gauss
 
 
 @dataclass(frozen=True)
-class Basis:
+class Basis(PickledByFields):
     """Lagrange polynomials of total `degree` on the unit simplex of dimension `dim`."""
 
     dim: int

@@ -1,7 +1,5 @@
-"""Small spaces for the slow modes that preconditioners miss. Every member of a team knows all of such a space."""
+"""Small spaces for the slow modes that preconditioners miss."""
 
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +11,6 @@ from .basis import Basis
 from .mesh import Mesh
 from .solver import Product
 from .space import Space
-from .team import Team
-
-
-def all_instants(mesh: Mesh) -> Array:
-    """At which an element of any piece begins or ends."""
-    return mesh.team.combined(distinct(mesh.times), lambda every: distinct(np.concatenate(every)))
 
 
 class Carriers(NamedTuple):
@@ -30,9 +22,9 @@ class Carriers(NamedTuple):
 
     @staticmethod
     def of(mesh: Mesh, elements: Array, groups: Array, time: Basis) -> "Carriers":
-        instants = all_instants(mesh)
+        instants = distinct(mesh.times)
         keys = _longest(groups[:, None] * len(instants) + np.searchsorted(instants, mesh.times)[elements])
-        return Carriers(time, instants, mesh.team.combined(keys, lambda every: _longest(np.concatenate(every))))
+        return Carriers(time, instants, keys)
 
     @property
     def groups(self) -> Array:
@@ -78,8 +70,7 @@ def time_derivative(time: Basis, follows: Array) -> sparse.csr_array:
     return sparse.csr_array(within + sparse.diags_array(jumps, offsets=[0, -1], shape=within.shape))
 
 
-def coarse_inverse(team: Team, spread: sparse.csr_array, matrix: sparse.csr_array) -> Product:
-    """spread A⁻¹ spreadᵀ, where A is the sum of all members' `matrix`. The first member holds its factors."""
-    matrices, gather = team.gathered(matrix), spread.T
-    factors = [splu(sparse.csc_array(reduce(add, matrices)))] if matrices else []
-    return lambda residual: spread @ team.combined(gather @ residual, lambda every: factors[0].solve(sum(every)))
+def coarse_inverse(spread: sparse.csr_array, matrix: sparse.csr_array) -> Product:
+    """Return the map spread · matrix⁻¹ · spreadᵀ."""
+    factors, gather = splu(sparse.csc_array(matrix)), spread.T
+    return lambda residual: spread @ factors.solve(gather @ residual)

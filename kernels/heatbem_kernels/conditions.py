@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array
-from .halo import Twins
 from .mesh import Mesh
 from .quadrature import Rule, gauss, simplex_gauss
 from .space import Shapes
-from .team import agreed
 
 
 def exchanged(h: Array | float, e: Array | float, a: Array, u: Array | float, zero: float) -> Array:
@@ -52,13 +50,9 @@ class Exchange:
     def elements(self) -> Array:
         return np.flatnonzero(self.conditions.convection.any(axis=(1, 2)) | self.conditions.emissivity.any(axis=(1, 2)))
 
-    @agreed
+    @cached_property
     def radiates(self) -> bool:
-        return self.mesh.team.any(self.conditions.emissivity)
-
-    @agreed
-    def twins(self) -> Twins:
-        return Twins.of(self.mesh)
+        return bool(self.conditions.emissivity.any())
 
     @cached_property
     def _rule(self) -> Rule:
@@ -77,7 +71,7 @@ class Exchange:
         """A broken function less that on its twins, which are the surroundings of a contact."""
         if not self.mesh.media.several:
             return broken
-        return broken - self.twins.exist[:, None, None] * self.twins.opposite(broken)[:, :, shapes.space.mirror]
+        return broken - (self.mesh.twins >= 0)[:, None, None] * broken[self.mesh.twins][:, :, shapes.space.mirror]
 
     def tested(self, values: Array) -> Array:
         """The integrals of values at the nodes against the shape functions of all elements."""
@@ -115,8 +109,8 @@ class Exchange:
         own, other = u + self.zero, np.maximum(a + self.zero, 0)
         level = abs(own)
         if inflow is not None:
-            emitting = self.mesh.team.dot(self.means(e), self.mesh.measures * self.mesh.conductivities)
+            emitting = self.means(e) @ (self.mesh.measures * self.mesh.conductivities)
             level = np.maximum(level, (other**4 + inflow / emitting) ** 0.25)
-            level = np.maximum(level, 0.3 * self.mesh.team.max(level.max(initial=0)))
+            level = np.maximum(level, 0.3 * level.max(initial=0))
         slope = e * (level + abs(own)) * (level**2 + own**2)
         return exchanged(h, e, a, u, self.zero) + (h + slope) * u, h + slope

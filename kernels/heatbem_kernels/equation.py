@@ -3,8 +3,10 @@
 Lengths are scaled to a geometry of size one, and the diffusivity is one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +14,25 @@ from . import operators, simplices
 from .arrays import Array, distinct, morton_order
 from .basis import basis
 from .cubature import Projection, mean_squared_errors, project
-from .fast.assembly import Block, apply_once, assemble
 from .fast.field import Field, layer_field
-from .fast.rows import Samples, Side
+from .fast.outline import Discretisation
+from .fast.rows import Samples
 from .geometry.locate import settle
 from .initial.potential import InitialState, initial_flux, initial_potential, tested_initial
 from .mesh import Mesh
 from .preconditioners import PRECONDITIONER_DIGITS, opposite_of_hypersingular
-from .quadrature import gauss, graded, simplex_gauss, simplex_graded
+from .quadrature import Rule, gauss, graded, simplex_gauss, simplex_graded
 from .sources.potential import Source
 from .space import Jumps, Shapes, Space
 
 _DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters would cost more than it saves
+
+
+class Layer(NamedTuple):
+    """A layer potential in a right-hand side: an operator that is applied once, to a density that the data give."""
+
+    discretisation: Discretisation
+    density: Callable[[Mesh, Array], Array]  # on some elements, from the projected flux there
 
 
 @dataclass(frozen=True)
@@ -46,26 +55,39 @@ class Equation:
             return self.level
         return float(u.mean(axis=(1, 2)) @ mesh.measures / mesh.measures.sum())
 
-    def operators(self, mesh: Mesh) -> tuple[Block, ...]:
-        """W, and its preconditioner V."""
-        return (
-            assemble(operators.hypersingular, Side(mesh, self.shapes, self.jumps), self.digits),
-            assemble(opposite_of_hypersingular(mesh), Side(mesh, self.shapes), PRECONDITIONER_DIGITS),
-        )
+    def operators(self, mesh: Mesh) -> list[Discretisation]:
+        """Return W and its preconditioner V."""
+        return [
+            Discretisation(operators.hypersingular, self.shapes, self.digits, self.jumps),
+            Discretisation(opposite_of_hypersingular(mesh), self.shapes, PRECONDITIONER_DIGITS),
+        ]
 
-    def right_hand_side(self, mesh: Mesh, flux: Array) -> Array:
-        """f = (1/2 - N) φ - M₁U₀, or φ - M₁U₀ if indirect, against the shape functions."""
-        f = self.shapes.tested(mesh, flux) * (0.5 if self.direct else 1.0)
-        if self.direct and mesh.team.any(flux):
-            f -= apply_once(operators.adjoint_double_layer, Side(mesh, self.shapes), flux, self.digits)
-        if self.initial:
-            f -= tested_initial(self.initial, mesh, self.shapes, self.digits)
-        if self.initial and self.jumps:  # W then has the jump from zero at t = 0, which that includes too
-            start = np.zeros(flux.shape)
-            if (first := mesh.cell == 0).any():
-                start[first] = self.projected_start(mesh).values
-            f += apply_once(operators.time_term, Side(mesh, self.shapes, Jumps.ALONE), start, self.digits)
-        return f
+    def local_load(self, mesh: Mesh, flux: Array) -> Array:
+        """Return ½ φ - M₁U₀, or φ - M₁U₀ if indirect, against the shape functions.
+
+        The right-hand side is that, and the images of the `load_layers`.
+        """
+        load = self.shapes.tested(mesh, flux) * (0.5 if self.direct else 1.0)
+        return load - tested_initial(self.initial, mesh, self.shapes, self.digits) if self.initial else load
+
+    def load_layers(self, body: int, has_flux: bool) -> list[Layer]:
+        """Return the terms of the right-hand side that need all elements: -N φ, and the impulse of U₀ at t = 0."""
+        layers = []
+        if self.direct and has_flux:
+            adjoint = Discretisation(operators.adjoint_double_layer, self.shapes, self.digits)
+            layers.append(Layer(adjoint, lambda _, flux: -flux))
+        if self.initial and self.jumps:  # W then has the jump from zero at t = 0, which M₁U₀ includes too
+            layers.append(
+                Layer(Discretisation(operators.time_term, self.shapes, self.digits, Jumps.ALONE), self._start)
+            )
+        return layers
+
+    def _start(self, mesh: Mesh, flux: Array) -> Array:
+        """Return the broken function that is U₀ on the elements that begin at t = 0, and zero on all others."""
+        start = np.zeros(flux.shape)
+        if (first := mesh.cell == 0).any():
+            start[first] = self.projected_start(mesh).values
+        return start
 
     def projected_start(self, mesh: Mesh) -> Projection:
         """U₀ on the elements that begin at t = 0."""
@@ -73,7 +95,7 @@ class Equation:
         return project(self.initial.trace, mesh[mesh.cell == 0], self.shapes)
 
     def unknowns(self, space: Space) -> int:
-        return space.total
+        return space.dofs
 
     def lifting(self, space: Space) -> Array:
         """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
@@ -85,17 +107,28 @@ class Equation:
         values += self.initial.temperature(nodes)[mesh.columns.column, None]
         return space.lifting(values) + space.broken(space.picked(values))
 
-    def residual_indicators(self, mesh: Mesh, u: Array, flux: Array) -> Array:
-        """η(P)² = diam(K) ‖f - W u‖² on each element.
+    @property
+    def _residual_rules(self) -> tuple[Rule, Rule]:
+        """The rules in time and in space. The residual is singular at the elements' edges, so they are graded."""
+        (p_t, p_x), dim = (own.degree for own in self.shapes), self.shapes.space.dim + 1
+        least = 6 if dim == 2 else 4
+        in_space = simplex_graded(dim - 1, max(least, p_x + 3, 2 * p_x if dim == 2 else 0))
+        return graded(gauss(max(least, 2 * p_t + 2))), in_space
 
-        The residual is singular at the elements' edges, so the rule is graded towards them.
-        """
-        p_t, p_x, least = self.shapes.time.degree, self.shapes.space.degree, 6 if mesh.dim == 2 else 4
-        in_time = graded(gauss(max(least, 2 * p_t + 2)))
-        in_space = simplex_graded(mesh.dim - 1, max(least, p_x + 3, 2 * p_x if mesh.dim == 2 else 0))
-        fields, samples = np.stack([u, flux * self.direct], axis=2), Samples(in_time.nodes[:, 0], in_space.nodes)
-        operator, side = operators.hypersingular_plus_adjoint, Side(mesh, self.shapes)
-        image = apply_once(operator, side, fields, self.digits, samples) if mesh.team.any(fields) else 0.0
+    @property
+    def residual_operator(self) -> Discretisation:
+        """W u + N φ at the nodes of the residual's rules. It acts on the `residual_fields`."""
+        in_time, in_space = self._residual_rules
+        samples = Samples(in_time.nodes[:, 0], in_space.nodes)
+        return Discretisation(operators.hypersingular_plus_adjoint, self.shapes, self.digits, samples=samples)
+
+    def residual_fields(self, u: Array, flux: Array) -> Array:
+        """Return (element, time, field, space): u and φ, of which the indirect equation has no potential."""
+        return np.stack([u, flux * self.direct], axis=2)
+
+    def residual_indicators(self, mesh: Mesh, flux: Array, image: Array) -> Array:
+        """Return η(P)² = diam(K) ‖f - W u‖² on each element, from the `image` of the `residual_operator` there."""
+        in_time, in_space = self._residual_rules
         residual = self.shapes.at(flux * (0.5 if self.direct else 1.0), in_time.nodes, in_space.nodes) - image
         if self.initial:
             times = mesh.times_at(in_time.nodes[:, 0]).ravel()

@@ -17,7 +17,6 @@ from .mixed import MixedSystem, State, newton
 from .solver import Product
 from .space import Jumps, Shapes, Space, continuous_space
 from .system import REFERENCE_GAIN, needed_gain
-from .team import Team
 from .walls import inverse_wall
 
 
@@ -41,13 +40,13 @@ class _Exchanging(MixedSystem, ABC):
         return better, richer.untested(self.mesh, self.single_layer(state.flux - better.flux))
 
     def _restricted(self, space: Space) -> list[Product]:
-        return [_unless_zero(space.team, space.shapes.restricted(p, self.equation.shapes)) for p in self.products]
+        return [_unless_zero(space.shapes.restricted(p, self.equation.shapes)) for p in self.products]
 
     def _inflow(self, shapes: Shapes, u: Array, cold: bool) -> tuple[Array, Product, Array]:
         """Linearised about a broken u, as `_linear` takes it."""
         mesh, richer, exchange = self.mesh, self.equation.shapes, self.exchange
         given = richer.tested(mesh, self.conditions.flux)
-        total = max(float(mesh.team.sum((self.tested + given).sum())), 0.0) if cold else None
+        total = max(float((self.tested + given).sum()), 0.0) if cold else None
         intercept, slope = exchange.linearised(shapes.raised(u, richer), total)
 
         def projected(tested: Array) -> Array:
@@ -77,7 +76,7 @@ class FirstKindSystem(_Exchanging):
 
     def _linear(self, space: Space, gained: Array, lost: Product, slopes: Array) -> solver.Linear:
         mesh, shapes, (w, v, n) = self.mesh, space.shapes, self._restricted(space)
-        slow, stress = preconditioners.slow_modes(space, self.equation.fixed, slopes, self.exchange.twins)
+        slow, stress = preconditioners.slow_modes(space, self.equation.fixed, slopes)
         slow, fast = inverse_wall(space, slopes) or slow, preconditioners.inverse_steklov_poincare(space, v, slopes)
 
         def passed_in(flux: Array) -> Array:
@@ -90,9 +89,7 @@ class FirstKindSystem(_Exchanging):
         rhs = space.gather(shapes.lowered(self.tested, self.equation.shapes) + passed_in(gained))
         sizes = np.minimum(mesh.diameters, mesh.depths)
         weight = np.sqrt((sizes / (1 + slopes * sizes))[space.elements] / space.mass.diagonal)
-        return solver.Linear(
-            mesh.team, apply, lambda residual: slow(residual) + 2 * fast(residual), rhs, weight, stress
-        )
+        return solver.Linear(apply, lambda residual: slow(residual) + 2 * fast(residual), rhs, weight, stress)
 
 
 class SecondKindSystem(_Exchanging):
@@ -104,7 +101,7 @@ class SecondKindSystem(_Exchanging):
 
     def energy(self, shapes: Shapes, state: State) -> float:
         flux = shapes.raised(state.flux, self.equation.shapes)
-        return self.mesh.team.dot(self.single_layer(flux), flux)
+        return float(np.vdot(self.single_layer(flux), flux))
 
     def _linear(self, space: Space, gained: Array, lost: Product, slopes: Array) -> solver.Linear:
         mesh, shapes, (v, k) = self.mesh, space.shapes, self._restricted(space)
@@ -115,8 +112,8 @@ class SecondKindSystem(_Exchanging):
 
         rhs = space.gather(v(gained) + shapes.lowered(self.trace, self.equation.shapes))
         # A row over its mass is a temperature, and those of short elements count as much as any.
-        return solver.Linear(mesh.team, apply, preconditioners.inverse_mass(space.mass), rhs, 1 / space.mass.diagonal)
+        return solver.Linear(apply, preconditioners.inverse_mass(space.mass), rhs, 1 / space.mass.diagonal)
 
 
-def _unless_zero(team: Team, product: Product) -> Product:
-    return lambda values: product(values) if team.any(values) else values
+def _unless_zero(product: Product) -> Product:
+    return lambda values: product(values) if values.any() else values

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import simplices
-from .arrays import Array, distinct, expand, find, morton_order, run_starts
+from .arrays import Array, PickledByFields, distinct, expand, find, morton_order, run_starts
 from .media import Media, partners, swapped, twins
-from .team import ALONE, Team
 
 CELL_BITS = 40
 """A time cell's number has at most this many bits, so that it shares an int64 with a simplex's."""
@@ -28,7 +27,7 @@ def edge_keys(ends: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Forest:
+class Forest(PickledByFields):
     """The initial simplices of the surface and all that bisection has made of them."""
 
     vertices: Array  # (vertex, d)
@@ -107,15 +106,6 @@ class Columns(NamedTuple):
     column: Array  # (element,)
 
 
-class Part(NamedTuple):
-    """Where a *piece* belongs: the elements of a mesh that one member of a team has."""
-
-    team: Team
-    numbers: Array  # of its elements in the whole mesh, rising
-    patches: tuple[int, ...]  # each member's. Those of one patch of the surface are neighbours, and divide its times
-    holders: tuple[range, ...]  # the members that have some of each body
-
-
 def time_at(breaks: Array, level: Array | int, cell: Array) -> Array:
     """Where a cell begins. An instant is the same float, whichever level names it."""
     slab = cell >> level
@@ -123,11 +113,11 @@ def time_at(breaks: Array, level: Array | int, cell: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Mesh:
+class Mesh(PickledByFields):
     """An element is a simplex of the forest times a cell of time, at any aspect ratio.
 
     `breaks` cut the time span into slabs. At a level, each slab has 2**level equal cells, numbered through.
-    A mesh may be one piece of a larger one; a selection from it is a mesh of its own.
+    A selection from a mesh is a mesh of its own.
     """
 
     forest: Forest
@@ -135,7 +125,6 @@ class Mesh:
     level: Array
     cell: Array
     breaks: Array
-    part: Part | None = None
 
     @staticmethod
     def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
@@ -161,39 +150,11 @@ class Mesh:
     def __getitem__(self, elements: slice | Array) -> "Mesh":
         return Mesh(self.forest, self.simplex[elements], self.level[elements], self.cell[elements], self.breaks)
 
-    @property
-    def team(self) -> Team:
-        return self.part.team if self.part else ALONE
-
-    @property
-    def numbers(self) -> Array:
-        return self.part.numbers if self.part else np.arange(len(self))
-
-    @property
-    def patches(self) -> tuple[int, ...]:
-        return self.part.patches if self.part else (0,)
-
-    def pieces(self, owners: Array, patches: tuple[int, ...]) -> list["Mesh"]:
-        """For the members that own each element. Each makes its piece its own by `held_by`."""
-        order = np.argsort(owners.astype(np.int16), kind="stable")
-        holders = tuple(range(owners[mine].min(), owners[mine].max() + 1) for mine in self.by_body)
-        return [
-            replace(self[numbers], part=Part(ALONE, numbers, patches, holders))
-            for numbers in np.split(order, np.cumsum(np.bincount(owners))[:-1])
-        ]
-
-    def held_by(self, team: Team) -> "Mesh":
-        return replace(self, part=self.part and self.part._replace(team=team))
-
     def each_body(self) -> Iterator[tuple[int, slice, "Mesh"]]:
-        """That it has elements of: the number, these elements, and their piece of that body in its own time."""
-        for body, mine in enumerate(self.by_body):
-            if mine.stop > mine.start:
-                own, part = self[mine], self.part
-                if part:
-                    ranks = part.holders[body]
-                    part = Part(part.team.within(ranks), part.numbers[mine], part.patches[ranks.start : ranks.stop], ())
-                yield body, mine, replace(own, part=part).in_own_time()
+        """Yield each body that has elements here: its number, those elements, and their mesh in its own time."""
+        for body, elements in enumerate(self.by_body):
+            if elements.stop > elements.start:
+                yield body, elements, self[elements].in_own_time()
 
     @property
     def dim(self) -> int:

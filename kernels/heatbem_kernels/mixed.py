@@ -14,21 +14,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
 
 from . import operators, preconditioners, solver
 from .arrays import Array
 from .conditions import Conditions, Exchange
-from .equation import Equation
+from .equation import Equation, Layer
 from .factors import residual_share
-from .fast.assembly import Block, assemble
-from .fast.rows import Side
+from .fast.outline import Discretisation
 from .initial.potential import tested_initial
 from .mesh import FOREVER, Mesh
 from .preconditioners import PRECONDITIONER_DIGITS
 from .solver import Product, SolveFailed, Watch
 from .space import Jumps, Shapes, Space, continuous_space
 from .system import REFERENCE_GAIN, needed_gain
-from .team import agreed
 
 MAX_NEWTON_STEPS = 60
 _USUAL = 20  # iterations
@@ -62,27 +62,39 @@ class MixedEquation:
     def digits(self) -> float:
         return self.bodies[0].digits
 
-    def operators(self, mesh: Mesh) -> tuple[Block, ...]:
-        """W, V, K and N of one body. If every temperature is fixed, W only preconditions, and N is not needed."""
-        free, plain = not self.fixed.all(), Side(mesh, self.shapes)
-        wanted = [
-            (operators.hypersingular, plain._replace(jumps=Jumps.ALL), self.digits if free else PRECONDITIONER_DIGITS),
-            (operators.single_layer, plain, self.digits),
-            (operators.double_layer, plain, self.digits),
-            (operators.transposed_double_layer, plain, self.digits),
-        ]
+    def operators(self, mesh: Mesh) -> list[Discretisation]:
+        """Return W, V, K and N, or those of them that its form needs, for the mesh of one body.
+
+        If every temperature is fixed, W only preconditions, and N is not needed.
+        """
+        shapes, digits, is_free = self.shapes, self.digits, not self.fixed.all()
+        w = Discretisation(operators.hypersingular, shapes, digits if is_free else PRECONDITIONER_DIGITS, Jumps.ALL)
+        v = Discretisation(operators.single_layer, shapes, digits)
+        k = Discretisation(operators.double_layer, shapes, digits)
+        n = Discretisation(operators.transposed_double_layer, shapes, digits)
         if self.form == Form.SECOND:
-            wanted = wanted[1:3]
-        elif self.form == Form.FIRST:
-            wanted = [
-                wanted[0],
-                (preconditioners.opposite_of_hypersingular(mesh), plain, PRECONDITIONER_DIGITS),
-                wanted[3],
+            return [v, k]
+        if self.form == Form.FIRST:
+            return [
+                w,
+                Discretisation(preconditioners.opposite_of_hypersingular(mesh), shapes, PRECONDITIONER_DIGITS),
+                n,
             ]
-        return tuple(assemble(operator, side, digits) for operator, side, digits in wanted[: 3 + free])
+        return [w, v, k, n] if is_free else [w, v, k]
+
+    @property
+    def _has_first_equation(self) -> bool:
+        return not self.fixed.all() and self.form != Form.SECOND
+
+    def load_layers(self, body: int, has_flux: bool) -> list[Layer]:
+        """Return the layer potentials in one body's right-hand side. That of a flux is on the left-hand side here."""
+        return self.bodies[body].load_layers(body, has_flux=False) if self._has_first_equation else []
 
     def of_volume(self, mesh: Mesh) -> Array:
-        """(2, element, time, space): M₀U₀ + P and its normal derivative, against the shape functions."""
+        """Return (2, element, time, space): M₀U₀ + P and its normal derivative, against the shape functions.
+
+        The derivative still lacks the images of the `load_layers`, which are to be subtracted from it.
+        """
         tested = np.zeros((2, len(mesh), *self.shapes.sizes))
         for number, mine, own in mesh.each_body():
             body = self.bodies[number]
@@ -90,8 +102,8 @@ class MixedEquation:
                 tested[:, mine] = body.source.tested(own, self.shapes)
             if body.initial and self.form != Form.FIRST:
                 tested[0, mine] += tested_initial(body.initial, own, self.shapes, self.digits, of_flux=False)
-            if body.initial and not self.fixed.all() and self.form != Form.SECOND:
-                tested[1, mine] -= body.right_hand_side(own, 0 * tested[0, mine])
+            if body.initial and self._has_first_equation:
+                tested[1, mine] += tested_initial(body.initial, own, self.shapes, self.digits)
         return tested / mesh.diffusivities[:, None, None]
 
     def levels(self, mesh: Mesh, u: Array) -> Array:
@@ -99,7 +111,7 @@ class MixedEquation:
         if not mesh.is_steady:
             return np.array([body.level for body in self.bodies])[mesh.bodies, None, None]
         weighted = mesh.measures * ~mesh.media.exterior[mesh.bodies] * u.mean(axis=(1, 2))
-        sums = mesh.team.sum([np.bincount(mesh.bodies, own, len(self.bodies)) for own in (weighted, mesh.measures)])
+        sums = [np.bincount(mesh.bodies, own, len(self.bodies)) for own in (weighted, mesh.measures)]
         return (sums[0] / sums[1])[mesh.bodies, None, None]
 
     def fixed_nodes(self, space: Space) -> Array:
@@ -107,7 +119,7 @@ class MixedEquation:
         return space.lumped(np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))) > 0
 
     def unknowns(self, space: Space) -> int:
-        return int(space.team.sum((~self.fixed_nodes(space)).sum() + space.spread.shape[0] * (self.form == Form.BOTH)))
+        return int((~self.fixed_nodes(space)).sum() + space.spread.shape[0] * (self.form == Form.BOTH))
 
 
 class State(NamedTuple):
@@ -163,15 +175,12 @@ class MixedSystem:
         """Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
         (u, flux, _), (w, v) = state.raised(shapes, self.equation.shapes), self.products[:2]
         energies = v(flux) * flux + (0 if self.equation.fixed.all() else w(u) * u)
-        return self.mesh.team.dot(energies.sum(axis=(1, 2)), self.mesh.conductivities)
+        return float(energies.sum(axis=(1, 2)) @ self.mesh.conductivities)
 
 
 @dataclass
 class _Galerkin:
-    """The system on one space. A vector holds u at the free nodes, then φ, then the far temperature if unknown.
-
-    That last is the first member's.
-    """
+    """The system on one space. A vector holds u at the free nodes, then φ, then the far temperature if unknown."""
 
     system: MixedSystem
     whole: Space  # with the fixed nodes too
@@ -181,7 +190,7 @@ class _Galerkin:
     def __post_init__(self) -> None:
         system, whole = self.system, self.whole
         self.equation, self.mesh, self.shapes = system.equation, system.mesh, whole.shapes
-        self.team, self.fars = whole.team, int(self.equation.open_ended and whole.team.rank == 0)
+        self.fars = int(self.equation.open_ended)
         self.w, self.v, self.k, *self.n = (self.shapes.restricted(p, self.equation.shapes) for p in system.products)
         fixed = self.equation.fixed_nodes(whole)
         self.free, self.given = whole.only(~fixed), self._given(whole.only(fixed))
@@ -192,11 +201,12 @@ class _Galerkin:
         """The continuous function that is nearest to g where the temperature is fixed, and zero at the free nodes."""
         mesh, richer = self.mesh, self.equation.shapes
         tested = self.shapes.lowered(richer.tested(mesh, self.system.conditions.temperature), richer)
-        if not self.team.any(tested):
+        if not tested.any():
             return tested
         # A norm does not see the smallest elements, so the iteration runs to round-off.
         mass, start = fixed.mass_on(self.equation.fixed[mesh.facets]), fixed.picked(self.shapes.untested(mesh, tested))
-        return fixed.broken(solver.conjugate_gradients(self.team, mass, mass.diagonal, fixed.gather(tested), start))
+        scaling = sparse.diags_array(1 / mass.diagonal)
+        return fixed.broken(cg(mass.matrix, fixed.gather(tested), start, rtol=1e-15, maxiter=100, M=scaling)[0])
 
     def _split(self, vector: Array) -> tuple[Array, Array, Array]:
         u, flux, far = np.split(vector, np.cumsum([self.free.dofs, self.given.size]))
@@ -211,7 +221,7 @@ class _Galerkin:
 
     def _passed_on(self, flux: Array) -> Array:
         """(½ + N) φ, at the free nodes."""
-        if self._last is None or self.team.any(self._last[0] != flux):
+        if self._last is None or not np.array_equal(self._last[0], flux):
             self._last = flux, self._balanced(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
         return self._last[1]
 
@@ -219,21 +229,20 @@ class _Galerkin:
         """The matrix's columns for a broken u. If that `is_whole`, and no mere change, it counts from the levels."""
         first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
         excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
-        has_excess, has_u = self.team.max(np.array([excess.any(), u.any()]))
-        if has_excess:
+        if has_excess := excess.any():
             second = -self.k(excess) - self.shapes.tested(self.mesh, excess / 2)
-        if (has_u or has_excess) and self.free.total:
+        if (has_excess or u.any()) and self.free.dofs:
             at_nodes = exchange.at_nodes(self.shapes.raised(exchange.across(u, self.shapes), richer))
             first = self._balanced(self.w(excess) + self._exchanged(self.slope * at_nodes))
         return np.concatenate([first, second.ravel(), np.zeros(self.fars)])
 
     def _afar(self, values: Array) -> float:
-        """The sum of all members' values; zero if the far temperature is known."""
-        return float(self.team.sum(values.sum())) if self.equation.open_ended else 0.0
+        """Return the sum of these values, or zero if the far temperature is known."""
+        return float(values.sum()) if self.equation.open_ended else 0.0
 
     def _apply(self, vector: Array) -> Array:
         u, flux, far = self._split(vector)
-        first = self._passed_on(flux) if self.free.total else u
+        first = self._passed_on(flux) if self.free.dofs else u
         second = self.v(flux) + self._afar(far) * self.ones
         net = np.full(self.fars, self._afar(self.ones * flux))
         return np.concatenate([first, second.ravel(), net]) + self._of_temperature(self.free.broken(u))
@@ -242,29 +251,25 @@ class _Galerkin:
         """About a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
         inflow = system.tested + richer.tested(mesh, system.conditions.flux)
-        total = max(float(self.team.sum((self.conductivities * inflow).sum())), 0.0) if cold else None
+        total = max(float((self.conductivities * inflow).sum()), 0.0) if cold else None
         intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
         inflow = inflow + system.exchange.tested(intercept)
         rows = self._balanced(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
         rhs = np.concatenate([*rows, np.zeros(self.fars)]) - self._of_temperature(self.given, True)
         slopes = system.exchange.means(self.slope)
-        has_trace = self.team.any(rhs[self.free.dofs :])
-        slow, stress = preconditioners.slow_modes(
-            self.free, self.equation.fixed, slopes, system.exchange.twins, has_trace
-        )
+        has_trace = bool(rhs[self.free.dofs :].any())
+        slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes, has_trace)
 
         def on_first(function: Product) -> Product:
             return lambda vector: np.append(function(vector[: self.free.dofs]), vector[self.free.dofs :])
 
         stress = on_first(stress[0]), on_first(stress[1])
-        return solver.Linear(
-            self.team, self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress
-        )
+        return solver.Linear(self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress)
 
     def _weight(self, slopes: Array) -> Array:
         """Of each row of a residual."""
         mesh, free, sizes = self.mesh, self.free, np.minimum(self.mesh.diameters, self.mesh.depths)
-        of_temperature = (sizes / (1 + slopes * ~self.system.exchange.twins.exist * sizes))[free.elements]
+        of_temperature = (sizes / (1 + slopes * (mesh.twins < 0) * sizes))[free.elements]
         of_temperature *= free.mass.diagonal / free.mass_on(mesh.conductivities).diagonal ** 2
         local = np.kron(self.shapes.time.mass.diagonal(), self.shapes.space.mass.diagonal())
         of_flux = 1 / np.outer(sizes * mesh.measures, local).ravel()
@@ -277,7 +282,7 @@ class _Galerkin:
             return self.whole
         return continuous_space(self.mesh.with_media(bonded=facets), self.shapes, Jumps.ALL)
 
-    @agreed
+    @cached_property
     def _inverse_single_layer(self) -> tuple[Product, Array]:
         """And its value for the constant."""
         inverse = preconditioners.inverse_single_layer(self._bonded(np.zeros_like(self.equation.fixed)), self.w)
@@ -286,11 +291,11 @@ class _Galerkin:
     def _inverses(self, slopes: Array) -> list[Product]:
         """Of the Schur complement's fast modes. Across a good contact, some of those are as in a perfect one."""
         mesh, inverses = self.mesh, [preconditioners.inverse_steklov_poincare(self.free, self.v, slopes)]
-        twins, free = self.system.exchange.twins, self.free
-        if self.team.any(good := preconditioners.is_stiff(mesh, self.shapes, slopes) & twins.exist):
+        free = self.free
+        if (good := preconditioners.is_stiff(mesh, self.shapes, slopes) & (mesh.twins >= 0)).any():
             facets = mesh.media.bonded.copy()
-            facets[mesh.facets[good]] = facets[twins.opposite(mesh.facets)[good]] = True
-            space = self._bonded(facets := self.team.max(facets))
+            facets[mesh.facets[good]] = facets[mesh.facets[mesh.twins[good]]] = True
+            space = self._bonded(facets)
             space = space.only(~self.equation.fixed_nodes(space))
             inverse = preconditioners.inverse_steklov_poincare(space, self.v, slopes * ~facets[mesh.facets])
             inverses.append(lambda residual: free.picked(space.broken(inverse(space.gather(free.placed(residual))))))
@@ -299,7 +304,7 @@ class _Galerkin:
     def _preconditioner(self, slopes: Array, slow: Product) -> Product:
         """Upper triangular: the flux from its own equation, and then u from the Schur complement."""
         of_flux, constant = self._inverse_single_layer
-        inverses = [slow, *self._inverses(slopes)] if self.free.total else []
+        inverses = [slow, *self._inverses(slopes)] if self.free.dofs else []
         of_constant = self._afar(self.ones * constant) or 1
 
         def precondition(residual: Array) -> Array:

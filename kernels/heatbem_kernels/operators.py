@@ -107,20 +107,35 @@ def _layers(corners: Array) -> Array:
     return source
 
 
-single_layer = Operator(
-    (Channel(0),), lambda corners: _value(corners)[:, None, None], _value, symmetric=True, shares=(Share.VALUES,)
-)
+# Sources are functions with names: tasks send operators to each other, and each must arrive equal to itself.
+
+
+def _value_source(corners: Array) -> Array:
+    return _value(corners)[:, None, None]
+
+
+def _side_source(corners: Array) -> Array:
+    return _side(corners)[:, None, None]
+
+
+def _normal_source(corners: Array) -> Array:
+    return _normal(corners)[:, None, None]
+
+
+def _dipoles(corners: Array) -> Array:
+    return -_layers(corners)[:, :1]
+
+
+single_layer = Operator((Channel(0),), _value_source, _value, symmetric=True, shares=(Share.VALUES,))
 """V φ."""
 
-one_sided_layer = Operator(
-    (Channel(0),), lambda corners: _side(corners)[:, None, None], _side, symmetric=True, shares=(Share.ONE_SIDE,)
-)
+one_sided_layer = Operator((Channel(0),), _side_source, _side, symmetric=True, shares=(Share.ONE_SIDE,))
 """V with the factor (1 + n(x) · n(y)) / 2, to which the two sides of a thin wall are apart."""
 
 adjoint_double_layer = Operator((Channel(0),), _gradient, _normal, shares=(Share.ADJOINT,))
 """N φ = n · ∇V φ."""
 
-double_layer = Operator((Channel(0),), lambda corners: -_layers(corners)[:, :1], _value, shares=(Share.DOUBLE,))
+double_layer = Operator((Channel(0),), _dipoles, _value, shares=(Share.DOUBLE,))
 """K u = ∫ ∂G/∂n(y) u."""
 
 transposed_double_layer = adjoint_double_layer._replace(transpose_of=double_layer)
@@ -129,15 +144,9 @@ transposed_double_layer = adjoint_double_layer._replace(transpose_of=double_laye
 hypersingular = Operator(
     (Channel(0), Channel(0, True)), _by_parts, _curl_and_normal, symmetric=True, shares=(Share.CURLS, Share.NORMALS)
 )
-"""⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Side`."""
+"""⟨W u, v⟩ = ⟨V curl u, curl v⟩ + ⟨V (n ∂_t u), n v⟩. Whether ∂_t u includes jumps is up to its `Discretisation`."""
 
-time_term = Operator(
-    (Channel(0, True),),
-    lambda corners: _normal(corners)[:, None, None],
-    _normal,
-    symmetric=True,
-    shares=(Share.NORMALS,),
-)
+time_term = Operator((Channel(0, True),), _normal_source, _normal, symmetric=True, shares=(Share.NORMALS,))
 """⟨V (n ∂_t u), n v⟩."""
 
 hypersingular_plus_adjoint = Operator((Channel(0), Channel(0, True), Channel(1)), _pointwise, _normal)

@@ -6,7 +6,6 @@ from scipy import sparse
 from . import operators, simplices
 from .arrays import Array
 from .coarse import Carriers, coarse_inverse, time_derivative
-from .halo import Twins
 from .media import closed_surfaces
 from .mesh import Mesh
 from .shell import shell
@@ -57,7 +56,7 @@ def is_stiff(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
 
 
 def slow_modes(
-    space: Space, fixed: Array, slopes: Array, twins: Twins, by_element: bool = False
+    space: Space, fixed: Array, slopes: Array, by_element: bool = False
 ) -> tuple[Product, tuple[Product, Product]]:
     """What that inverse lacks. Also a map of residuals, with its inverse, that adds what their slow modes amount to.
 
@@ -70,17 +69,18 @@ def slow_modes(
     mesh, (time, in_space), spread = space.mesh, space.shapes, model.spread
     lumped = np.kron(time.mass.diagonal(), in_space.mass.diagonal())
     lumped = np.outer(mesh.measures * mesh.conductivities, lumped / lumped.sum())
-    values = space.spread @ space.sharing.fetched(spread, sparse.vstack)
+    values = space.spread @ spread
     outside = (mesh.media.piece[mesh.facets] < 0) * np.hypot(1 / mesh.media.sizes[mesh.bodies], 1 / mesh.depths)
     matrix = model.matrix + values.T @ sparse.diags_array((lumped * (slopes + outside)[:, None]).ravel()) @ values
     if mesh.media.several:
-        opposite = twins.opposite(values.reshape(len(mesh), -1).tocsr(), sparse.vstack).reshape(values.shape).tocsr()
+        opposite = values.reshape(len(mesh), -1).tocsr()[mesh.twins].reshape(values.shape).tocsr()
         mirrored = np.arange(lumped.size).reshape(-1, in_space.size)[:, in_space.mirror].ravel()
-        matrix -= values.T @ sparse.diags_array((lumped * (slopes * twins.exist)[:, None]).ravel()) @ opposite[mirrored]
+        conductances = lumped * (slopes * (mesh.twins >= 0))[:, None]
+        matrix -= values.T @ sparse.diags_array(conductances.ravel()) @ opposite[mirrored]
     widths = np.minimum(mesh.diameters, mesh.depths) if by_element else mesh.media.sizes[mesh.bodies]
     weights = space.lumped(lumped / widths[:, None])
     mass = spread.T @ sparse.diags_array(weights) @ spread
-    plain, damped = (coarse_inverse(space.team, spread, matrix + share * mass) for share in (1e-13, 1))
+    plain, damped = (coarse_inverse(spread, matrix + share * mass) for share in (1e-13, 1))
     return plain, (
         lambda residual: residual + weights * plain(residual),
         lambda residual: residual - weights * damped(residual),
@@ -131,11 +131,11 @@ def _closed_surfaces(mesh: Mesh) -> Array:
 
 def inverse_mass(mass: Mass) -> Product:
     """A fixed polynomial in the mass matrix, close to its inverse: Chebyshev's iteration."""
-    scale, team = 1 / mass.diagonal, mass.sharing.team
+    scale = 1 / mass.diagonal
     vector = np.cos(np.arange(len(scale)) * 0.1) + 1.5
     for _ in range(12):
         vector = scale * mass(vector)
-    high = 1.25 * team.dot(vector, mass(vector)) / team.dot(vector, vector / scale)
+    high = 1.25 * (vector @ mass(vector)) / (vector @ (vector / scale))
     centre, radius = 0.53 * high, 0.47 * high
 
     def inverse(residual: Array) -> Array:
@@ -167,4 +167,4 @@ def _heat_storage(space: Space) -> Product:
         rows = np.flatnonzero(~is_start | follows.repeat(time.size))
         joining = sparse.csr_array((np.ones(len(rows)), (rows, np.cumsum(~is_start)[rows] - 1)))
         spread, matrix = spread @ joining, joining.T @ matrix @ joining
-    return coarse_inverse(space.team, spread, matrix if space.team.rank == 0 else sparse.csr_array(matrix.shape))
+    return coarse_inverse(spread, matrix)

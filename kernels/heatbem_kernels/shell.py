@@ -12,7 +12,7 @@ from scipy import sparse
 
 from . import simplices
 from .arrays import Array, distinct
-from .coarse import Carriers, all_instants, time_derivative
+from .coarse import Carriers, time_derivative
 from .geometry.rays import first_hits
 from .media import closed_surfaces, swapped, twins
 from .mesh import Mesh
@@ -24,12 +24,12 @@ _MOST_SIMPLICES, _MOST_UNKNOWNS = 6000, 150_000  # past these, all bodies count 
 
 class Shell(NamedTuple):
     spread: sparse.csr_array  # (the space's unknown, its own)
-    matrix: sparse.csr_array  # without any exchange at the surface. The first member has it, and the others zero
+    matrix: sparse.csr_array  # without any exchange at the surface
 
 
 def shell(space: Space, fixed: Array) -> Shell | None:
     """For a space that is zero on the `fixed` facets. None if it has no slow modes."""
-    if space.total == 0:
+    if space.dofs == 0:
         return None
     mesh, forest, media = space.mesh, space.mesh.forest, space.mesh.media
     ends, facet = forest.simplices[forest.parent < 0], forest.facet[forest.parent < 0]
@@ -38,7 +38,7 @@ def shell(space: Space, fixed: Array) -> Shell | None:
     depths = (
         np.bincount(piece + 1, simplices.cone_volumes(corners)) / np.maximum(np.bincount(piece + 1, areas), 1e-300)
     )[piece + 1]
-    is_small = len(ends) <= _MOST_SIMPLICES and len(ends) * len(all_instants(mesh)) <= _MOST_UNKNOWNS
+    is_small = len(ends) <= _MOST_SIMPLICES and len(ends) * len(distinct(mesh.times)) <= _MOST_UNKNOWNS
     slender = (piece >= 0) & (media.sizes[body] > _SLENDER * depths) & is_small
 
     site = media.sites(facet, ends, twins(ends), swapped(mesh.dim))
@@ -48,8 +48,6 @@ def shell(space: Space, fixed: Array) -> Shell | None:
     element, corner = np.nonzero(group[root := forest.roots[mesh.simplex]] >= 0)
     carriers = Carriers.of(mesh, element, group[root[element], corner], space.shapes.time)
     spread = _spread(space, group, carriers)
-    if space.team.rank:
-        return Shell(spread, sparse.csr_array((spread.shape[1],) * 2))
     hats = sparse.csr_array(((group >= 0).ravel() * 1.0, (np.arange(group.size), np.maximum(group.ravel(), 0))))
     crossed = slender | media.several & is_small
     stiffness, mass = (hats.T @ own @ hats for own in _in_space(mesh, corners, piece, body, depths, crossed))

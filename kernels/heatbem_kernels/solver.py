@@ -1,4 +1,4 @@
-"""Preconditioned GMRES on products that others compute. Each member of a team has its own entries of the vectors."""
+"""Preconditioned GMRES on products that others compute."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .arrays import Array
-from .team import Team
 
 Product = Callable[[Array], Array]
 """From a broken function to its image's integrals against the shape functions."""
@@ -30,7 +29,6 @@ class Solution(NamedTuple):
 
 
 class Linear(NamedTuple):
-    team: Team
     apply: Product
     precondition: Product
     rhs: Array
@@ -40,10 +38,9 @@ class Linear(NamedTuple):
 
 def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Watch) -> Solution:
     """The residual must fall to `tolerance` times the right-hand side, or to `gain` times that of the guess."""
-    team, weight, (stressed, relaxed) = linear.team, linear.weight, linear.stress
+    weight, (stressed, relaxed) = linear.weight, linear.stress
     rhs = weight * stressed(linear.rhs)
-    norm, count, has_guess = team.sum(np.array([rhs @ rhs, len(rhs), guess.any()]))
-    if (norm := float(np.sqrt(norm))) == 0:
+    if (norm := _norm(rhs)) == 0:
         return Solution(0 * rhs, 0, 0.0, 0.0)
     if not np.isfinite(norm):
         raise SolveFailed("the right-hand side is not finite")
@@ -56,23 +53,23 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
 
     def round_off(unknowns: Array) -> float:
         """Over long times the temperature is large beside its variation, and its last bits bound the residual."""
-        return 10 * float(np.finfo(float).eps) * team.norm(apply(unknowns * np.cos(np.arange(len(rhs)) ** 2.0)))
+        return 10 * float(np.finfo(float).eps) * _norm(apply(unknowns * np.cos(np.arange(len(rhs)) ** 2.0)))
 
     def counted(left: float) -> None:
         history.append(left / norm)
         watch(len(history), history[-1])
 
-    unknowns, residual, history = guess, rhs - (apply(guess) if has_guess else 0), list[float]()
-    if (first := (after := team.norm(residual)) / norm) > 1:
+    unknowns, residual, history = guess, rhs - (apply(guess) if guess.any() else 0), list[float]()
+    if (first := (after := _norm(residual)) / norm) > 1:
         unknowns, residual, after = 0 * guess, rhs, norm
     tolerance = max(tolerance, gain * min(first, 1))
-    cycle = _Cycle(team, apply, precondition, counted, 0.9 * tolerance * norm, int(np.clip(1e8 // count, 50, 500)))
+    cycle = _Cycle(apply, precondition, counted, 0.9 * tolerance * norm, int(np.clip(1e8 // len(rhs), 50, 500)))
     while (before := after) > tolerance * norm:
         correction, image = cycle.corrected(residual, before)
         unknowns = unknowns + correction
         # Only a fine tolerance can tell the round-off of these sums.
         residual = residual - image if tolerance > 1e-6 else rhs - apply(unknowns)
-        after = team.norm(residual)
+        after = _norm(residual)
         if after <= tolerance * norm or not after < 0.1 * before and after < min(round_off(unknowns), 1e-3 * norm):
             break
         if len(history) >= MAX_ITERATIONS or not after < 0.9 * before:
@@ -86,10 +83,9 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
 class _Cycle(NamedTuple):
     """GMRES until a restart, preconditioned from the right so that it sees the true residual.
 
-    SciPy's cannot sum its inner products over a team.
+    SciPy's is preconditioned from the left, and its residual says little of the error here.
     """
 
-    team: Team
     apply: Product
     precondition: Product
     counted: Callable[[float], None]
@@ -115,23 +111,13 @@ class _Cycle(NamedTuple):
         return shares @ directions[:k], hessenberg[: k + 1, :k] @ shares @ basis[: k + 1]
 
     def _orthogonalised(self, vector: Array, basis: Array) -> tuple[Array, Array]:
-        """Its shares in the basis and in one more vector, and that. Gram and Schmidt's way twice takes two sums."""
-        shares = self.team.sum(basis @ vector)
+        """Return a vector's shares in the basis and in one more vector, and that one. It is Gram–Schmidt, twice."""
+        shares = basis @ vector
         vector = vector - shares @ basis
-        more, (square,) = np.split(self.team.sum(np.append(basis @ vector, vector @ vector)), [-1])
+        more, square = basis @ vector, vector @ vector
         height = np.sqrt(max(square - more @ more, 0))
         return np.append(shares + more, height), (vector - more @ basis) / (height or 1)
 
 
-def conjugate_gradients(team: Team, apply: Product, diagonal: Array, rhs: Array, guess: Array) -> Array:
-    """For a mass matrix, to round-off."""
-    unknowns, residual, enough = guess, rhs - apply(guess), 1e-15 * team.norm(rhs)
-    direction, last = 0 * rhs, np.inf
-    for _ in range(100):
-        square, scaled = team.sum(np.array([residual @ residual, residual @ (residual / diagonal)]))
-        if square <= enough**2:
-            break
-        direction, last = residual / diagonal + scaled / last * direction, scaled
-        step = scaled / team.dot(direction, image := apply(direction))
-        unknowns, residual = unknowns + step * direction, residual - step * image
-    return unknowns
+def _norm(vector: Array) -> float:
+    return float(np.sqrt(vector @ vector))

@@ -2,13 +2,12 @@
 
 A function is passed around in *broken* form: its values at each element's nodes, an array
 (element, time node, space node). A space is a sparse matrix from its free nodes to that form.
-On a piece of a mesh, it has the unknowns that lie on its own elements, and borrows the others that those need.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +16,9 @@ from scipy import sparse
 from . import simplices
 from .arrays import Array, distinct, label_rows
 from .basis import Basis, basis
-from .halo import Halo
 from .media import twins
 from .mesh import Mesh
 from .quadrature import gauss
-from .sharing import Sharing
-from .team import Team, agreed
 
 
 class Shapes(NamedTuple):
@@ -126,14 +122,13 @@ class Jumps(IntEnum):
 
 @dataclass(frozen=True)
 class Mass:
-    """A space's mass matrix, as the sum of its pieces'."""
+    """A space's mass matrix."""
 
-    matrix: sparse.csr_array  # between the nodes in reach
-    sharing: Sharing
+    matrix: sparse.csr_array
     diagonal: Array
 
     def __call__(self, unknowns: Array) -> Array:
-        return self.sharing.summed(self.matrix @ self.sharing.fetched(unknowns))
+        return self.matrix @ unknowns
 
 
 @dataclass(frozen=True)
@@ -143,23 +138,13 @@ class Space:
     mesh: Mesh
     shapes: Shapes
     jumps: Jumps
-    spread: sparse.csr_array  # (broken value, node in reach)
+    spread: sparse.csr_array  # (broken value, unknown)
     position: Array  # for each unknown, a broken value that equals it
-    sharing: Sharing
     initial: "Space | None" = None  # of the free nodes at t = 0
 
     @property
     def dofs(self) -> int:
         return len(self.position)
-
-    @property
-    def total(self) -> int:
-        """The unknowns of all pieces."""
-        return self.sharing.total
-
-    @property
-    def team(self) -> Team:
-        return self.mesh.team
 
     @property
     def elements(self) -> Array:
@@ -168,19 +153,18 @@ class Space:
 
     def only(self, chosen: Array) -> "Space":
         """The functions that are zero at all nodes without this flag."""
-        sharing, in_reach = self.sharing.only(chosen)
-        return replace(self, spread=self.spread[:, in_reach], position=self.position[chosen], sharing=sharing)
+        return replace(self, spread=self.spread[:, chosen], position=self.position[chosen])
 
     def broken(self, unknowns: Array) -> Array:
-        return (self.spread @ self.sharing.fetched(unknowns)).reshape(-1, *self.shapes.sizes)
+        return (self.spread @ unknowns).reshape(-1, *self.shapes.sizes)
 
     def gather(self, tested: Array) -> Array:
         """Integrals against the unknowns' basis functions, from those against the shape functions."""
-        return self.sharing.summed(self.spread.T @ tested.ravel())
+        return self.spread.T @ tested.ravel()
 
     def lumped(self, weights: Array) -> Array:
         """For each unknown, the sum of its basis function's squared broken values times these."""
-        return self.sharing.summed(self.spread.power(2).T @ weights.ravel())
+        return self.spread.power(2).T @ weights.ravel()
 
     def picked(self, values: Array) -> Array:
         """The unknowns of a broken function that is in the space."""
@@ -197,7 +181,7 @@ class Space:
         assert self.initial
         return self.initial.broken(self.initial.picked(values))
 
-    @agreed
+    @cached_property
     def mass(self) -> Mass:
         return self.mass_on(np.ones(len(self.mesh), bool))
 
@@ -206,16 +190,12 @@ class Space:
         index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * weights
         broken = sparse.bsr_array((measures[:, None, None] * _mass(self.shapes), index[:-1], index)).tocsr()
         matrix = (self.spread.T @ (broken @ self.spread)).tocsr()
-        return Mass(matrix, self.sharing, self.sharing.summed(matrix.diagonal()))
+        return Mass(matrix, matrix.diagonal())
 
 
 def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> Space:
-    if mesh.team.size > 1:
-        spread, position, at_zero, sharing = _nodes_of_piece(mesh, shapes, jumps)
-    else:
-        spread, position, at_zero = _free_nodes(mesh, shapes, jumps)
-        sharing = Sharing.alone(len(position))
-    every = Space(mesh, shapes, jumps, spread, position, sharing)
+    spread, position, at_zero = _free_nodes(mesh, shapes, jumps)
+    every = Space(mesh, shapes, jumps, spread, position)
     return replace(every if jumps == Jumps.ALL else every.only(~at_zero), initial=every.only(at_zero))
 
 
@@ -229,25 +209,6 @@ def _free_nodes(mesh: Mesh, shapes: Shapes, jumps: Jumps) -> tuple[sparse.csr_ar
     while constraint[:, hanging].nnz:  # a hanging node may hang on others
         constraint = constraint @ constraint
     return _without_round_off(spread @ constraint[:, ~hanging]), position[~hanging], at_zero[~hanging]
-
-
-def _nodes_of_piece(piece: Mesh, shapes: Shapes, jumps: Jumps) -> tuple[sparse.csr_array, Array, Array, Sharing]:
-    """The same from a halo. One layer tells which of the piece's own nodes are free.
-
-    A node at a halo's rim may seem free, and not be. Its owner then denies having it, and the halos grow.
-    """
-    halo, size, rank = Halo.of(piece), int(np.prod(shapes.sizes)), piece.team.rank
-    while True:
-        halo = halo.grown(piece)
-        spread, position, at_zero = _free_nodes(halo.mesh, shapes, jumps)
-        spread, (element, node) = spread[np.repeat(halo.owners == rank, size)], np.divmod(position, size)
-        owners, names = halo.owners[element], halo.numbers[element] * size + node
-        own, used = np.flatnonzero(owners == rank), np.bincount(spread.indices, minlength=len(position)) > 0
-        others = np.flatnonzero(used & (owners != rank))
-        others = others[np.argsort(owners[others], kind="stable")]
-        if sharing := Sharing.of(piece.team, names[own], names[others], owners[others]):
-            position = (np.cumsum(halo.owners == rank) - 1)[element[own]] * size + node[own]
-            return spread[:, np.append(own, others)], position, at_zero[own], sharing
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:

@@ -52,19 +52,18 @@ class System:
         equation, shapes = self.equation, space.shapes
         w, v = (shapes.restricted(product, equation.shapes) for product in (self.w, self.v))
         lifting = equation.lifting(space)
-        of_lifting = w(lifting) if space.team.any(lifting) else lifting
+        of_lifting = w(lifting) if lifting.any() else lifting
         rhs = space.gather(shapes.lowered(self.tested, equation.shapes) - of_lifting)
         start = 0 * rhs if guess is None else space.picked(guess - lifting)
         tolerance = residual_share(equation.digits)
         # The residual's norm is ‖h^½ r‖, the estimator's: small elements then count as they do in the error.
         sizes = np.minimum(space.mesh.diameters, np.sqrt(space.mesh.durations))[space.elements]
         linear = solver.Linear(
-            space.team,
             lambda unknowns: space.gather(w(space.broken(unknowns))),
             preconditioners.inverse_hypersingular(space, v),
             rhs,
             np.sqrt(sizes / space.mass.diagonal),
         )
         unknowns, iterations, residual, _ = solver.solve(linear, start, tolerance, gain, self.watch)
-        squares = space.team.dot(unknowns, rhs), space.team.dot(of_lifting, lifting)
+        squares = float(unknowns @ rhs), float(np.vdot(of_lifting, lifting))
         return Solved(lifting + space.broken(unknowns), iterations, residual, *squares)

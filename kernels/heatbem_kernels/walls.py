@@ -18,7 +18,7 @@ from .solver import Product
 from .space import Space
 
 _THIN = 16  # an element's diameter over the body's depth
-MOST_UNKNOWNS, _MOST_COLUMNS = 60_000, 4000  # past these, factorising would cost more than it saves
+_MOST_UNKNOWNS, _MOST_COLUMNS = 60_000, 4000  # past these, factorising would cost more than it saves
 _SCREEN = 0.3  # W's symbol between the sides, over an element's highest; for the fewest iterations
 
 
@@ -30,14 +30,9 @@ def is_thin(mesh: Mesh) -> bool:
 
 
 def inverse_wall(space: Space, slopes: Array) -> Product | None:
-    """For W + h, with each element's slope of exchange. None if the body is stout, or the mesh large or in pieces."""
+    """For W + h, with each element's slope of exchange. None if the body is stout, or the mesh large."""
     mesh, (time, in_space) = space.mesh, space.shapes
-    if (
-        space.team.size > 1
-        or not is_thin(mesh)
-        or space.dofs > MOST_UNKNOWNS
-        or len(mesh.columns.corners) > _MOST_COLUMNS
-    ):
+    if not is_thin(mesh) or space.dofs > _MOST_UNKNOWNS or len(mesh.columns.corners) > _MOST_COLUMNS:
         return None
     corners, column, areas = mesh.columns.corners, mesh.columns.column, mesh.measures / mesh.durations
     nodes, weights = simplex_gauss(mesh.dim - 1, in_space.degree + 1)

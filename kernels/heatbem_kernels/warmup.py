@@ -11,10 +11,15 @@ import filelock
 import numpy as np
 from numba.core.registry import cpu_target
 
+from .arrays import Array
 from .contents import contents
 from .cubature import BoundaryFunction
 from .equation import Equation, Temperature
+from .fast.assembly import Piece, apply_once, assemble, supply_of
 from .fast.balance import CROWD
+from .fast.far import rungs_of
+from .fast.outline import Discretisation, outline_of
+from .fast.supply import Catalogue
 from .forecast import Forecast
 from .geometry.decimation import Witnesses, decimated
 from .geometry.nearest import Triangles
@@ -69,6 +74,13 @@ def compile_kernels(dim: int) -> None:
         raise
 
 
+def _in_one_part(discretisation: Discretisation, mesh: Mesh, x: Array | None) -> tuple[Piece, Catalogue]:
+    """Go through the assembler's stages up to the last, for a mesh that is not divided."""
+    outline = outline_of(discretisation, mesh, np.zeros(len(mesh), np.int64))
+    piece = Piece(outline, 0, rungs_of(outline, 0, mesh), mesh)
+    return piece, Catalogue.of({0: supply_of(piece, x)})
+
+
 def _exercise() -> None:
     """One set of machine code serves all degrees, and most of it both dimensions, so tiny problems compile it."""
     ring, initial = np.arange(4 * CROWD[2]), None
@@ -81,7 +93,9 @@ def _exercise() -> None:
         initial = None if initial else InitialState(*start, mesh.columns.corners, False)
         equation = Equation(Shapes.of(2, degree, degree), True, initial, 3.0)
         ones = np.ones((len(mesh), *equation.shapes.sizes))
-        equation.right_hand_side(mesh, ones)
+        equation.local_load(mesh, ones)
+        for layer in equation.load_layers(0, has_flux=True):
+            apply_once(*_in_one_part(layer.discretisation, mesh, ones))
         Temperature(equation, mesh, ones, ones)(times, points)
     spreading, history = (
         Spreading(mesh.columns.corners, False, 1.0, 3.0),
@@ -97,7 +111,8 @@ def _exercise_in_space() -> None:
     surface = Surface(np.eye(4, 3), np.array([[0, 1, 2], [1, 0, 3], [2, 1, 3], [0, 2, 3]]), np.zeros(4, np.int64))
     mesh = Mesh.tensor(*surface, np.array([0, 0.01]))
     for digits in (3.0, 6.0):  # tables are kept in single and in double precision
-        Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh)
+        for discretisation in Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh):
+            assemble(*_in_one_part(discretisation, mesh, None))
     decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
     cell = np.ones((1, 3, 8)), np.ones((1, 8)), np.ones((1, 8))
     cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)

@@ -1,6 +1,7 @@
 """Starting runs from Python."""
 
 import atexit
+import math
 import os
 import shutil
 import tempfile
@@ -9,13 +10,18 @@ from typing import Any
 
 from dask.delayed import Delayed
 
+from heatbem_kernels.mesh import Mesh
+
 from .engine import driver, graph, meshing, session
+from .engine.division import divided
 from .engine.job import Job
+from .engine.plan import Plan, refinement
 from .errors import InputError
 from .problem.definition import Problem
 from .results.stored import Results
 from .run import Run
 from .store import layout
+from .store.figures import Size
 from .store.zarrstore import Store
 from .sweeping import sweep_rows
 
@@ -67,10 +73,14 @@ def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> D
         job = session.job_of(place, results.root, session.checked_model(session.as_begun(problem, results.root)))
     else:
         job, before = Job(place, session.checked_model(problem)), None
-    size = meshing.sized(job, step, max_dofs=-1)
-    plan = graph.Plan(job.faceted(size.sides), step, size, job.wants_h_h2(before))
-    return graph.graph(
-        plan.job,
-        step,
-        plan.refine() | plan.solve() | plan.estimate() | plan.mark() | plan.halve() | plan.solve_halved(),
-    )
+    job, mesh = meshing.drafted(job, step)
+
+    def size_of(mesh: Mesh, reference: bool) -> Size:
+        return meshing.size_of(job, layout.step_path(step), divided(mesh, job.model, job.parts), reference)
+
+    plan = Plan(job, step, size_of(mesh, job.wants_reference(step)), job.wants_h_h2(before))
+    tasks = [refinement(step, math.inf), *plan.solve(), *plan.estimate(), *plan.mark()]
+    if plan.h_h2:
+        tasks += plan.halve() + plan.solve_halved(size_of(mesh.halved(), reference=False))
+    job.forget()
+    return graph.graph(job, step, tasks)

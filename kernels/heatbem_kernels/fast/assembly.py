@@ -1,13 +1,17 @@
-"""The one assembler: from an operator's description to the programs that apply it.
+"""The one assembler: from an operator's description to the programs that apply it on one part of a mesh.
 
-Each piece of a mesh has two memories. In the first, its own sources rise to rows and clusters. Those that its targets
-meet, its own and others', are then delivered to the second, where they cross to the targets and descend.
+A product has two phases. On the way *up*, a part's sources rise to rows and clusters, in a memory of its own. On the
+way *down*, the rows and clusters that a part's targets meet are fetched from all parts' memories into a second one,
+where they cross to the targets and descend. Each stage is a pure function of the stages before it:
+
+    outline_of (a body) → rungs_of (a patch) → supply_of (a part) → Catalogue.of (a body) → assemble (a part)
+
+If an operator is applied only once, `supply_of` also takes the way up, and `apply_once` the way down.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy
-from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -17,20 +21,18 @@ from ..arrays import Array, distinct, flags, starts
 from ..basis import anchored
 from ..integrals.lags import LagGrid
 from ..mesh import Mesh
-from ..operators import Operator
 from ..space import Shapes
 from . import balance
-from .accuracy import Accuracy
 from .blocks import block_batches
 from .bundles import tables_for
-from .far import FarField
+from .far import Rungs, write_far_field
 from .folds import fold_batches
 from .links import weighed
 from .near import Batch, Near, near_pairs, with_batches
-from .outline import Outline, outline_of
+from .outline import SOURCES, TARGETS, Outline
 from .program import Memory, Program, Writer
-from .rows import Rows, Samples, Sheet, Side, rows_of, write_inlet, write_outlet
-from .supply import Delivery, Offers, Stock, offered
+from .rows import Rows, Samples, Sheet, write_inlet, write_outlet
+from .supply import Catalogue, Deliveries, Stock, Supply, by_supplier, delivered
 from .tiers import Ladder
 from .timeline import longest_lag
 
@@ -38,143 +40,156 @@ _ONCE_VALUES = 1 << 24  # of the tables that a single product holds at a time
 _SINGLE_DIGITS = 7  # up to these, near blocks are kept in single precision
 
 
+class Piece(NamedTuple):
+    """One part's elements of one body, with the operator's outline and the clusters of the part's patch."""
+
+    outline: Outline
+    patch: int
+    rungs: Rungs
+    mesh: Mesh
+
+    def ladder(self, side: int) -> Ladder:
+        """Lay out one side's rows and tiers in a new memory."""
+        ladder = self.outline.ladder(side, self.patch, self.mesh)
+        for rung, spans in zip(self.rungs[side], self.outline.brought[:, side], strict=True):
+            ladder.add(rung, spans)
+        return ladder
+
+
 class Frame(NamedTuple):
-    rising: int  # how many instructions are for the sources' memory, which begins with the input
-    sources: int  # values in that
-    targets: int  # and in the other, which begins with the output
-    seal: int  # of all pieces' clusters: blocks fit together only if it is the same
+    """The sizes that go with a block's program."""
+
+    rising: int  # how many of its instructions are for the way up
+    sources: int  # values in the memory of the way up, which begins with the input
+    targets: int  # values in the memory of the way down, which begins with the output
+    seal: int  # of the catalogue
 
 
 class Block(NamedTuple):
-    """One piece's share of an operator."""
+    """One part's share of an operator."""
 
     program: Program
     runs: Array
     frame: Frame
 
-    def product(self, mesh: Mesh, shapes: Shapes) -> Callable[[Array], Array]:
-        """From the piece's broken fields (element, time, [field,] space) to its (element, time, space)."""
-        table, delivery = self.program.table, Delivery(mesh.team, self.runs)
-        up, down = (self.program._replace(table=own) for own in np.split(table, [self.frame.rising]))
-        return partial(_applied, up, delivery, [down], self.frame, shapes, shapes)
+    def up(self, shapes: Shapes, x: Array) -> Array:
+        """Return the sources' memory for the part's broken fields (element, time, [field,] space)."""
+        return _up(self.program._replace(table=self.program.table[: self.frame.rising]), self.frame.sources, shapes, x)
+
+    def down(self, shapes: Shapes, deliveries: Deliveries, memories: Mapping[int, Array], elements: int) -> Array:
+        """Return the image (element, time, space), tested on the part's elements, from the suppliers' memories."""
+        program = self.program._replace(table=self.program.table[self.frame.rising :])
+        return _down([program], delivered(deliveries, memories, self.frame.targets), shapes, elements)
 
 
-def assemble(operator: Operator, sources: Side, digits: float) -> Block:
-    """The Galerkin operator between broken polynomials, to be applied many times."""
-    plan = _plan(operator, sources, None, Accuracy(digits), kept=True)
-    return Block(with_batches(plan.far, plan.near, digits <= _SINGLE_DIGITS, plan.outlet), plan.runs, plan.frame)
+def supply_of(piece: Piece, x: Array | None = None) -> Supply:
+    """Return which source rows a part computes, and where they lie in its memory; with broken fields `x`, that too.
+
+    Folds read a row's lines. Blocks read the broken fields of an element's own row, which are fewer.
+    """
+    ladder = piece.ladder(SOURCES)
+    rows, sheets = ladder.rows, [tier.sheet for tier in ladder.tiers]
+    of_columns = np.repeat(rows.sheet.address(np.arange(len(rows.sheet.keys)))[:, None], 2, axis=1)
+    of_columns[rows.of_element, 1] = np.arange(len(rows.mesh)) * _input_size(piece.outline)
+    of_tiers = [sheet.address(np.arange(len(sheet.keys)), np.arange(2)[:, None]).T for sheet in sheets]
+    clusters = [tier.clusters.without_children() for tier in ladder.tiers]
+    supply = Supply(piece.patch, clusters, [sheet.keys for sheet in (rows.sheet, *sheets)], [of_columns, *of_tiers])
+    if x is None:
+        return supply
+    supplied = ladder.memory.size  # what the way up reserves after that is scratch
+    _write_way_up(writer := Writer(), piece, ladder)
+    memory = _up(writer.program(), ladder.memory.size, piece.outline.discretisation.shapes, x)
+    return supply._replace(memory=memory[:supplied].copy())
 
 
-def apply_once(operator: Operator, sources: Side, x: Array, digits: float, samples: Samples | None = None) -> Array:
-    """One product, without keeping the near field. The targets may be point values."""
-    assert isinstance(sources.shapes, Shapes)
-    (far, near, outlet, runs, frame), last = _plan(operator, sources, samples, Accuracy(digits), kept=False), Writer()
-    outlet(last)
-    program, far = far.program(), Writer()
-    up, down = (program._replace(table=own) for own in np.split(program.table, [frame.rising]))
-    programs = chain([down], (with_batches(Writer(), [batch], False, None) for batch in near), [last.program()])
-    return _applied(
-        up, Delivery(sources.mesh.team, runs), programs, frame, sources.shapes, samples or sources.shapes, x
-    )
+def assemble(piece: Piece, catalogue: Catalogue) -> Block:
+    """Assemble a part's share of a Galerkin operator between broken polynomials, to be applied many times."""
+    writer, sources, digits = Writer(), piece.ladder(SOURCES), piece.outline.discretisation.digits
+    _write_way_up(writer, piece, sources)
+    rising = sum(map(len, writer.tables))
+    targets, batches, runs = _plan_way_down(writer, piece, sources, catalogue, is_kept=True)
+    program = with_batches(writer, batches, digits <= _SINGLE_DIGITS, lambda last: _write_outlet(last, piece, targets))
+    return Block(program, runs, Frame(rising, sources.memory.size, targets.memory.size, catalogue.seal))
 
 
-def _applied(
-    rising: Program, delivery: Delivery, programs: Iterable[Program], frame: Frame,
-    shapes: Shapes, tests: Shapes | Samples, x: Array,
-) -> Array:  # fmt: skip
-    from_nodal, memory = anchored(shapes.space).from_nodal, np.zeros(frame.sources)
+def apply_once(piece: Piece, catalogue: Catalogue) -> Array:
+    """Return the image on a part, from the memories of all parts. The near field is computed a batch at a time."""
+    far, last, sources = Writer(), Writer(), piece.outline.ladder(SOURCES, piece.patch, piece.mesh[:0])
+    targets, batches, runs = _plan_way_down(far, piece, sources, catalogue, is_kept=False)
+    _write_outlet(last, piece, targets)
+    program, far = far.program(), Writer()  # which frees the writer's pieces
+    programs = chain([program], (with_batches(Writer(), [batch], False, None) for batch in batches), [last.program()])
+    memory = delivered(by_supplier(runs), catalogue.memories, targets.memory.size)
+    return _down(programs, memory, piece.outline.discretisation.tests, len(piece.mesh))
+
+
+def _up(program: Program, size: int, shapes: Shapes, x: Array) -> Array:
+    from_nodal, memory = anchored(shapes.space).from_nodal, np.zeros(size)
     np.matmul(x.reshape(-1, len(from_nodal)), from_nodal.T, out=memory[: x.size].reshape(-1, len(from_nodal)))
-    rising.run(memory)
-    memory = delivery(memory, frame.targets)
+    program.run(memory)
+    return memory
+
+
+def _down(programs: Iterable[Program], memory: Array, tests: Shapes | Samples, elements: int) -> Array:
     for program in programs:
         program.run(memory)
-    result = memory[: len(x) * math.prod(tests.sizes)].reshape(-1, tests.sizes[1])
-    return (result @ from_nodal if isinstance(tests, Shapes) else result.copy()).reshape(len(x), *tests.sizes)
+    image = memory[: elements * math.prod(tests.sizes)].reshape(-1, tests.sizes[1])
+    image = image @ anchored(tests.space).from_nodal if isinstance(tests, Shapes) else image.copy()
+    return image.reshape(elements, *tests.sizes)
 
 
-class _Plan(NamedTuple):
-    """A product, in the order of its work."""
-
-    far: Writer  # from the input to the sources' rows, and through the clusters to the targets' rows
-    near: list[Batch]
-    outlet: Callable[[Writer], None]  # writes the way from the targets' rows to the output
-    runs: Array
-    frame: Frame
+def _input_size(outline: Outline) -> int:
+    """Return the number of an element's input values."""
+    return outline.discretisation.operator.fields * math.prod(outline.discretisation.shapes.sizes)
 
 
-def _plan(operator: Operator, side: Side, samples: Samples | None, accuracy: Accuracy, kept: bool) -> _Plan:
-    assert isinstance(side.shapes, Shapes)
-    mesh, shapes = side.mesh, Shapes(side.shapes.time, anchored(side.shapes.space))  # programs work with those
-    outline = outline_of(mesh, shapes, accuracy, samples.times.copy() if samples else np.arange(2.0))
-    timeline, down, up = outline.timeline, Memory(), Memory()
-    down.reserve(len(mesh) * math.prod((samples or shapes).sizes))
-    up.reserve(len(mesh) * operator.fields * math.prod(shapes.sizes))
-    targets = _rows(Side(mesh, samples or shapes), outline, outline.spans[:, 0], 1, down)
-    sources = _rows(Side(mesh, shapes, side.jumps), outline, outline.spans[:, 1], len(operator.channels), up)
-
-    near = _near_field(operator, outline, targets, sources, accuracy)
-    ladders = [
-        Ladder(rows, outline.corners, operator, rows is sources, accuracy, memory)
-        for rows, memory in ((targets, down), (sources, up))
-    ]
-    far, writer = FarField(outline, ladders, near.links, near.kinds, near.grid), Writer()
-    write_inlet(writer, sources, timeline, operator, 0)
-    ladders[1].write(writer)
-    rising = sum(map(len, writer.tables))
-
-    of_columns, *of_tiers = offered(mesh.team, [_stock(near), *far.stocks()])
-    runs = far.write(writer, of_tiers)
-    batches, near_runs = _batches(near, of_columns, down, kept)
-    outlet = partial(write_outlet, rows=targets, timeline=timeline, address=0)
-    return _Plan(
-        writer, batches, outlet, np.concatenate([near_runs, *runs]), Frame(rising, up.size, down.size, far.seal)
-    )
+def _write_way_up(writer: Writer, piece: Piece, sources: Ladder) -> None:
+    write_inlet(writer, sources.rows, piece.outline.timeline, sources.operator, 0)
+    sources.write(writer)
 
 
-def _rows(side: Side, outline: Outline, linked: Array, channels: int, memory: Memory) -> Rows:
-    nodes = len(outline.timeline.start)
-    used, columns = flags(linked, 2 * nodes)[nodes:], (outline.column, len(outline.corners))
-    return rows_of(side, *columns, outline.timeline, used, outline.moments, channels, memory)
+def _write_outlet(writer: Writer, piece: Piece, targets: Ladder) -> None:
+    write_outlet(writer, targets.rows, piece.outline.timeline, 0)
 
 
-def _near_field(operator: Operator, outline: Outline, targets: Rows, sources: Rows, accuracy: Accuracy) -> Near:
-    """Which simplices meet the piece's own directly, and up to which lag; and which spans meet its own."""
+def _plan_way_down(
+    writer: Writer, piece: Piece, sources: Ladder, catalogue: Catalogue, is_kept: bool
+) -> tuple[Ladder, list[Batch], Array]:
+    """Write the far field. Returns the targets' ladder, the near field, and the runs that bring the sources of both."""
+    targets = piece.ladder(TARGETS)
+    near = _near_field(piece, targets.rows, sources.rows)
+    far_runs = write_far_field(writer, [targets, sources], int(piece.outline.tops.min()), near, catalogue)
+    batches, near_runs = _batches(near, catalogue.stocks[0], _input_size(piece.outline), targets.memory, is_kept)
+    return targets, batches, np.concatenate([near_runs, *far_runs])
+
+
+def _near_field(piece: Piece, targets: Rows, sources: Rows) -> Near:
+    """Find the simplices that meet the part's own directly, and up to which lag; and the spans that meet its own."""
     assert isinstance(sources.shapes, Shapes)
-    nodes, own = targets.shapes.nodes if isinstance(targets.shapes, Samples) else None, distinct(outline.column)
-    tables = tables_for(operator, sources.shapes.space, nodes, accuracy.digits)
-    pairs = near_pairs(outline.corners, outline.tops, own, tables)
+    outline, (operator, _, digits, _, samples) = piece.outline, piece.outline.discretisation
+    tables = tables_for(operator, sources.shapes.space, samples and samples.nodes, digits)
+    pairs = near_pairs(outline.corners, outline.tops, np.flatnonzero(np.diff(targets.sheet.first)), tables)
+    accuracy = outline.discretisation.accuracy
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order
     shortest = min((ends + pairs.extents.touching).min(), outline.tops.min())
-    grid = LagGrid.of(longest_lag(sources.mesh), shortest, accuracy.lag_order)
-    spans = outline.spans[flags(targets.sheet.spans, len(targets.functions))[outline.spans[:, 0]]]
+    grid = LagGrid.of(longest_lag(piece.mesh), shortest, accuracy.lag_order)
+    links = outline.links[flags(targets.sheet.spans, len(targets.functions))[outline.links[:, TARGETS]]]
     return Near(
-        pairs, tables, targets, sources, *weighed(outline.timeline, spans, targets, sources, grid, accuracy), grid
+        pairs, tables, targets, sources, *weighed(outline.timeline, links, targets, sources, grid, accuracy), grid
     )
 
 
-def _input_size(near: Near) -> int:
-    return near.tables.operator.fields * math.prod(near.sources.shapes.sizes)
-
-
-def _stock(near: Near) -> Stock:
-    """Folds read a row's lines. Blocks read an own row's broken fields, which are fewer."""
-    sheet, links = near.sources.sheet, near.links
-    places = np.repeat(sheet.address(np.arange(len(sheet.keys)))[:, None], 2, axis=1)
-    places[near.sources.of_element, 1] = np.arange(len(near.sources.mesh)) * _input_size(near)
-    is_near = near.kinds.panels[links.kind, 1] > near.grid.top - near.pairs.extents.top.max()
-    columns = flags(near.pairs.columns[:, 1], len(sheet.width))
-    return Stock(sheet.keys, places, columns, flags(links.source[is_near], len(near.sources.functions)))
-
-
-def _batches(near: Near, offers: Offers, memory: Memory, kept: bool) -> tuple[list[Batch], Array]:
-    """Of blocks or of folds, with the runs that bring their sources."""
-    own, for_folds = near.sources, copy(memory)
-    sheet = Sheet.of(offers.keys, own.functions, own.sheet.width, 1, for_folds)
-    near, lengths = near._replace(sources=own._replace(sheet=sheet)), np.diff(sheet.line) * sheet.width[0]
-    short = np.where(sheet.spans < len(own.functions) // 2, _input_size(near), lengths)
+def _batches(near: Near, stock: Stock, input_size: int, memory: Memory, is_kept: bool) -> tuple[list[Batch], Array]:
+    """Return the near field as blocks or as folds, whichever is cheaper, with the runs that bring its sources."""
+    sources, for_folds = near.sources, copy(memory)
+    is_near = near.kinds.panels[near.links.kind, 1] > near.grid.top - near.pairs.extents.top.max()
+    offers = stock.offers(distinct(near.pairs.columns[:, 1]), flags(near.links.source[is_near], len(sources.functions)))
+    sheet = Sheet.of(offers.keys, sources.functions, sources.sheet.width, 1, for_folds)
+    near, lengths = near._replace(sources=sources._replace(sheet=sheet)), np.diff(sheet.line) * sheet.width[0]
+    short = np.where(sheet.spans < len(sources.functions) // 2, input_size, lengths)
     reading = memory.reserve(short.sum()) + starts(short)[:-1]
     batches = list(block_batches(near, reading))
-    if not balance.folds_pay(near, batches, kept):
+    if not balance.folds_pay(near, batches, is_kept):
         return batches, offers.runs(offers.places[:, 1], reading[offers.row], short[offers.row])
-    batches, memory.size = list(fold_batches(near, for_folds, np.inf if kept else _ONCE_VALUES)), for_folds.size
+    batches, memory.size = list(fold_batches(near, for_folds, np.inf if is_kept else _ONCE_VALUES)), for_folds.size
     return batches, offers.runs(offers.places[:, 0], sheet.address(offers.row), lengths[offers.row])

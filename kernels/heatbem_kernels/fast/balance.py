@@ -65,4 +65,4 @@ def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
     rows, lines = (np.diff(counts)[pairs.columns[:, 0]] for counts in (sheet.first, sheet.line[sheet.first]))
     applying = 0.07 * lines @ np.repeat(sizes, np.diff(pairs.start)) + 200 * rows.sum()
     by_folds = sizes.sum() * (storing + 0.5 * products) + products * applying + 1000 * rows.sum() + 2e6
-    return bool(near.targets.mesh.team.sum(by_folds - by_blocks) < 0)
+    return bool(by_folds < by_blocks)

@@ -28,6 +28,17 @@ class Kinds(NamedTuple):
     weights: Array  # for each kind (q, trial, test)
 
 
+@jit
+def panels_of(timeline: Timeline, pairs: Array, grid: LagGrid) -> Array:
+    """Return (link, 2): the first panel of lags of each of these pairs of spans, and the one after its last."""
+    panels, nodes = np.empty((len(pairs), 2), np.int64), len(timeline.start)
+    for link in range(len(pairs)):
+        target, source = pairs[link, 0] % nodes, pairs[link, 1] % nodes
+        shortest, longest = timeline.start[target] - timeline.end[source], timeline.end[target] - timeline.start[source]
+        panels[link, 0], panels[link, 1] = panel_range(grid, shortest, longest)
+    return panels
+
+
 def weighed(
     timeline: Timeline, pairs: Array, targets: Rows, sources: Rows, grid: LagGrid, accuracy: Accuracy
 ) -> tuple[Links, Kinds]:

@@ -1,68 +1,126 @@
-"""What all pieces of one body know of an operator: its time tree, its columns, and when those go through clusters."""
+"""The outline of an operator on one body: what all parts must agree on before any of them can be assembled."""
 
-from dataclasses import replace
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct
-from ..mesh import CELL_BITS, Mesh
-from ..space import Shapes
-from ..team import Team
+from ..arrays import Array, distinct, flags, run_starts
+from ..basis import anchored
+from ..integrals.lags import LagGrid
+from ..mesh import Mesh
+from ..operators import Operator
+from ..space import Jumps, Shapes
 from . import balance
 from .accuracy import Accuracy
+from .links import panels_of
+from .program import Memory
+from .rows import Rows, Samples, Side, rows_of
+from .tiers import Ladder
 from .timeline import Presence, Timeline, links_between, longest_lag
+
+TARGETS, SOURCES = 0, 1
+"""The two sides of an operator, as an index."""
+
+
+class Discretisation(NamedTuple):
+    """An operator, the broken polynomials that it acts on, and the accuracy of its integrals."""
+
+    operator: Operator
+    shapes: Shapes
+    digits: float
+    jumps: Jumps = Jumps.NONE  # of the polynomials in time
+    samples: Samples | None = None  # the points at which its image is wanted; None tests it with the `shapes`
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.digits)
+
+    @property
+    def tests(self) -> Shapes | Samples:
+        return self.samples or self.shapes
 
 
 class Outline(NamedTuple):
+    """The time tree and the columns of one body's mesh, and from which lag each column goes through clusters."""
+
+    discretisation: Discretisation
     timeline: Timeline
     moments: int  # of a summed span
-    spans: Array  # (link, 2): target and source
-    simplex: Array  # (column,) patch by patch. One that two patches share is a column of each
+    links: Array  # (link, 2): the target span and the source span
+    simplex: Array  # (column,) patch by patch. A simplex that two patches share is a column of each
+    patch: Array  # (column,) rising
     corners: Array
     tops: Array  # (column,) log2 of the σ from which it is a resident
-    patch_start: Array  # (patch + 1,) first column
-    # Of one piece:
-    patch: int = 0
-    column: Array = np.empty(0, np.int64)  # (element,)
+    brought: Array  # (tier, side, guest, span): whether a resident or a guest brings its row of that span to the tier
 
-    @property
-    def own(self) -> Array:
-        """The columns of its patch."""
-        return np.arange(*self.patch_start[self.patch : self.patch + 2])
+    def columns_of(self, patch: int) -> Array:
+        """Return the numbers of a patch's columns."""
+        return np.arange(*np.searchsorted(self.patch, [patch, patch + 1]))
+
+    def column(self, patch: int, mesh: Mesh) -> Array:
+        """Return the column of each element of a mesh that lies within this patch."""
+        columns = self.columns_of(patch)
+        columns = columns[np.argsort(self.simplex[columns])]
+        return columns[np.searchsorted(self.simplex[columns], mesh.simplex)]
+
+    def rows(self, side: int, patch: int, mesh: Mesh, memory: Memory) -> Rows:
+        """Lay out one side's rows of some elements of a patch. The values of those elements come first in memory."""
+        (operator, nodal, _, jumps, samples), nodes = self.discretisation, len(self.timeline.start)
+        shapes = Shapes(nodal.time, anchored(nodal.space))  # programs work with those
+        if side == SOURCES:
+            functions, fields, channels = Side(mesh, shapes, jumps), operator.fields, len(operator.channels)
+        else:
+            functions, fields, channels = Side(mesh, samples or shapes), 1, 1
+        memory.reserve(len(mesh) * fields * int(np.prod(functions.shapes.sizes)))
+        used, column = flags(self.links[:, side], 2 * nodes)[nodes:], self.column(patch, mesh)
+        return rows_of(functions, column, len(self.corners), self.timeline, used, self.moments, channels, memory)
+
+    def ladder(self, side: int, patch: int, mesh: Mesh) -> Ladder:
+        """Return one side's ladder for some elements of a patch, with their rows and a memory, but no tier yet."""
+        rows, discretisation = self.rows(side, patch, mesh, memory := Memory()), self.discretisation
+        return Ladder(rows, self.corners, discretisation.operator, side == SOURCES, discretisation.accuracy, memory)
 
 
-def outline_of(mesh: Mesh, shapes: Shapes, accuracy: Accuracy, marks: Array) -> Outline:
-    """`marks` are the reference times at which the targets are not smooth."""
-    first, patch = mesh.columns.start[:-1], mesh.patches[mesh.team.rank] - mesh.patches[0]
-    known = mesh.simplex[first], mesh.numbers[first], distinct((mesh.level << CELL_BITS) | mesh.cell)
-    outline = mesh.team.combined(known, lambda every: _of_all(mesh, every, shapes, accuracy, marks))
-    own = outline._replace(patch=patch).own
-    own = own[np.argsort(outline.simplex[own])]
-    column = own[np.searchsorted(outline.simplex[own], known[0])]
-    return outline._replace(patch=patch, column=column[mesh.columns.column])
+def outline_of(discretisation: Discretisation, mesh: Mesh, patches: Array) -> Outline:
+    """Return the outline on the whole mesh of one body, whose elements belong to these rising `patches`."""
+    shapes, accuracy, timeline = discretisation.shapes, discretisation.accuracy, Timeline.of(mesh)
+    moments, nodes = max(accuracy.time_order, shapes.time.size + 1), timeline.nodes_of(mesh)
+    present = Presence.of(timeline, nodes, balance.fewest_summed(moments, shapes.time.size))
+    rough_times = discretisation.samples.times.copy() if discretisation.samples else np.arange(2.0)
+    links = links_between(timeline, present, rough_times)
 
-
-def mates(mesh: Mesh) -> Team:
-    """The members that share its patch."""
-    patch = mesh.patches[mesh.team.rank]
-    return mesh.team.within(range(first := mesh.patches.index(patch), first + mesh.patches.count(patch)))
-
-
-def _of_all(mesh: Mesh, known: list[tuple[Array, ...]], shapes: Shapes, accuracy: Accuracy, marks: Array) -> Outline:
-    level, cell = np.divmod(distinct(np.concatenate([cells for _, _, cells in known])), 1 << CELL_BITS)
-    intervals = replace(mesh[:0], level=level, cell=cell)
-    timeline, moments = Timeline.of(intervals), max(accuracy.time_order, shapes.time.size + 1)
-    present = Presence.of(timeline, timeline.nodes_of(intervals), balance.fewest_summed(moments, shapes.time.size))
-
-    patches = []
-    for _, members in groupby(range(len(known)), mesh.patches.__getitem__):
-        simplex, numbers = map(np.concatenate, zip(*(known[rank][:2] for rank in members), strict=True))
-        simplex = simplex[np.argsort(numbers)]
-        patches.append(simplex[np.sort(np.unique(simplex, return_index=True)[1])])
-    simplex, patch_start = np.concatenate(patches), np.cumsum([0, *map(len, patches)])
+    bounds = run_starts(mesh.simplex * (patches[-1] + 1) + patches)
+    simplex = mesh.simplex[bounds[:-1]]
     corners, crowd = mesh.forest.vertices[mesh.forest.simplices[simplex]], balance.crowd_for(mesh, shapes.space)
     tops = balance.cluster_tops(corners, accuracy, longest_lag(mesh), crowd)
     tops = np.maximum(tops, balance.first_tier(tops, crowd, mesh.dim))
-    return Outline(timeline, moments, links_between(timeline, present, marks), simplex, corners, tops, patch_start)
+
+    grid = LagGrid.of(longest_lag(mesh), tops.min(), accuracy.lag_order)
+    brought = _brought(timeline, links, grid, _least_tops(timeline, nodes, tops.repeat(np.diff(bounds)), grid.top))
+    return Outline(discretisation, timeline, moments, links, simplex, patches[bounds[:-1]], corners, tops, brought)
+
+
+def _least_tops(timeline: Timeline, nodes: Array, tops: Array, never: int) -> Array:
+    """Return (span,): log2 of the σ from which it has a resident, given the node and the top of each element."""
+    own = np.full(len(timeline.start), never)
+    np.minimum.at(own, nodes, tops)
+    summed = own.copy()
+    for depth in distinct(timeline.depth)[:0:-1]:
+        np.minimum.at(summed, timeline.parent[timeline.depth == depth], summed[timeline.depth == depth])
+    return np.concatenate([own, summed])
+
+
+def _brought(timeline: Timeline, links: Array, grid: LagGrid, least_tops: Array) -> Array:
+    """Return (tier, side, guest, span): whether a column brings its row of that span to the tier.
+
+    A resident brings the rows of the links that have lags in the tier's panel or longer ones. A guest brings only those
+    that meet a resident there. The lowest tier has the grid's last panel but one.
+    """
+    (first, end), tiers = panels_of(timeline, links, grid).T, grid.panels - 1
+    brought = np.zeros((tiers, 2, 2, len(least_tops)), bool)
+    for tier, panel in enumerate(reversed(range(tiers))):
+        has_resident = least_tops[links] <= grid.top - 1 - panel
+        for side in (TARGETS, SOURCES):
+            brought[tier, side, 0, links[first <= panel, side]] = True
+            brought[tier, side, 1, links[(first <= panel) & (panel < end) & has_resident[:, 1 - side], side]] = True
+    return brought[brought.any(axis=(1, 2, 3))]

@@ -1,31 +1,33 @@
-"""The way of the sources' rows from the piece that computes them to the pieces whose targets meet them.
+"""The way of the sources' rows from the part that computes them to the parts whose targets meet them.
 
-A summed row or a cluster may have elements in several pieces. Each of those supplies its share, and the reader adds
+A summed row or a cluster may have elements in several parts. Each of those supplies its share, and the reader adds
 them up. A *run* is a stretch of memory to be added: (supplier, address there, address here, length).
 """
 
-from collections import defaultdict
+import zlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, run_starts, starts
+from ..arrays import Array, distinct, expand, run_starts, starts
 from ..jit import jit_leaf
-from ..team import Team
+from .clusters import Clusters
 from .rows import SPAN_BITS, SPAN_MASK
 
 
-class Stock(NamedTuple):
-    """One sheet of the sources: the rows that a piece has of it, and those that it wants of anyone's."""
+class Supply(NamedTuple):
+    """The source rows that one part computes. Its first sheet is that of the columns, and each tier has another."""
 
-    keys: Array  # (row,) with the groups numbered through all patches
-    places: Array  # (row, 2): the addresses of two forms or components
-    groups: Array  # (group,) whether it is wanted
-    spans: Array  # (span,) likewise
+    patch: int
+    clusters: list[Clusters]  # of the patch, tier by tier
+    keys: list[Array]  # (row,) for each sheet
+    places: list[Array]  # (row, 2) for each sheet: the addresses of a row's two forms, or of its first two components
+    memory: Array | None = None  # their values, if the operator is applied only once
 
 
 class Offers(NamedTuple):
-    """The shares of one sheet that a piece gets, supplier by supplier."""
+    """The shares of one sheet that a part gets, supplier by supplier."""
 
     keys: Array  # of the distinct rows, sorted
     row: Array  # (share,)
@@ -33,86 +35,107 @@ class Offers(NamedTuple):
     places: Array
 
     def runs(self, there: Array, here: Array, lengths: Array) -> Array:
-        """From the addresses (..., share). Those that continue each other are joined."""
+        """Return the runs for the addresses (..., share). Those that continue each other are joined."""
         runs = np.stack(np.broadcast_arrays(self.supplier, there, here, lengths), axis=-1).reshape(-1, 4)
         apart = (runs[1:, 0] != runs[:-1, 0]) | (runs[1:, 1:3] != runs[:-1, 1:3] + runs[:-1, 3:]).any(axis=1)
         first = np.flatnonzero(np.append(True, apart))[: len(runs)]
         return np.column_stack([runs[first, :3], np.add.reduceat(runs[:, 3], first)])
 
 
-def offered(team: Team, stocks: list[Stock]) -> list[Offers]:
-    first_group = starts(np.array([len(stock.groups) for stock in stocks]))
-    wishes = np.concatenate([stock.groups for stock in stocks]), np.concatenate([stock.spans for stock in stocks])
-    groups, spans = team.combined(wishes, _by_reader)
-    sheet = np.repeat(np.arange(len(stocks)), [len(stock.keys) for stock in stocks])
-    keys = np.concatenate([stock.keys for stock in stocks]) + (first_group[sheet] << SPAN_BITS)
-    table = np.column_stack([keys, np.concatenate([stock.places for stock in stocks])])
-    wanted = groups[keys >> SPAN_BITS] & spans[sheet * len(stocks[0].spans) + (keys & SPAN_MASK)]
-    wanted = np.unpackbits(wanted, axis=1, count=team.size).view(bool)
-    tables = team.told({int(reader): table[wanted[:, reader]] for reader in np.flatnonzero(wanted.any(axis=0))})
+class Stock(NamedTuple):
+    """All parts' shares of the rows of one sheet."""
 
-    table = np.concatenate([table[:0], *tables.values()])
-    supplier = np.repeat(np.array(list(tables), np.int64), [len(own) for own in tables.values()] or 0)
-    sheet, offers = np.searchsorted(first_group, table[:, 0] >> SPAN_BITS, side="right") - 1, []
-    for index in range(len(stocks)):
-        mine = np.flatnonzero(sheet == index)
-        keys = table[mine, 0] - (first_group[index] << SPAN_BITS)
-        offers.append(Offers(rows := distinct(keys), np.searchsorted(rows, keys), supplier[mine], table[mine, 1:]))
-    return offers
+    keys: Array  # (share,) sorted, with the clusters numbered through all patches
+    supplier: Array
+    places: Array
 
+    @staticmethod
+    def of(keys: dict[int, Array], places: list[Array]) -> "Stock":
+        """Merge the keys and the places of each supplier."""
+        every = np.concatenate(list(keys.values()))
+        suppliers = np.repeat(np.array(list(keys), np.int16), [len(own) for own in keys.values()])
+        order = np.argsort(every, kind="stable")
+        return Stock(every[order], suppliers[order], np.concatenate(places)[order])
 
-def _by_reader(wishes: list[tuple[Array, Array]]) -> list[Array]:
-    """For each group, and for each span, a bit for every member."""
-    return [np.packbits(np.stack(flags, axis=1), axis=1) for flags in zip(*wishes, strict=True)]
-
-
-class Delivery:
-    """Carries out the runs at each product. What several readers in another process want goes there once."""
-
-    def __init__(self, team: Team, runs: Array):
-        runs, here = runs[np.argsort(runs[:, 0], kind="stable")], team.home(team.rank)
-        bounds = run_starts(runs[:, 0])
-        self.team = team
-        self.runs = {
-            int(runs[low, 0]): runs[low:high, 1:].copy() for low, high in zip(bounds[:-1], bounds[1:], strict=True)
-        }
-        asked, self.readers = team.told(self.runs), defaultdict[int, list[int]](list)
-        for reader in asked:
-            self.readers[team.home(reader)].append(reader)
-        self.packing = {
-            home: _packing(np.concatenate([asked[reader] for reader in readers]))
-            for home, readers in self.readers.items()
-            if home != here
-        }
-        answers = {reader: self.packing.get(team.home(reader)) for reader in asked}
-        for supplier, packing in team.exchanged(answers, self.runs).items():
-            if packing is not None:
-                own = self.runs[supplier].copy()
-                stretch = packing[np.searchsorted(packing[:, 0], own[:, 0], side="right") - 1]
-                own[:, 0] += stretch[:, 1] - stretch[:, 0]
-                self.runs[supplier] = own
-
-    def __call__(self, sources: Array, size: int) -> Array:
-        """From this piece's memory of the sources to its memory of the targets, with all rows that it wants."""
-        outgoing = dict[int, Array]()
-        for home, readers in self.readers.items():
-            parcel = sources
-            if (packing := self.packing.get(home)) is not None:
-                _add(packing, sources, parcel := np.zeros(packing[:, 2].sum()))
-            outgoing |= dict.fromkeys(readers, parcel)
-        parcels, memory = self.team.exchanged(outgoing, self.runs), np.zeros(size)
-        for supplier, parcel in parcels.items():
-            _add(self.runs[supplier], parcel, memory)
-        return memory
+    def offers(self, groups: Array, spans: Array) -> Offers:
+        """Return the shares of these rising columns or clusters, during the spans that have a flag."""
+        first, end = np.searchsorted(self.keys, [groups << SPAN_BITS, (groups + 1) << SPAN_BITS])
+        shares = expand(first, end - first)[1]
+        shares = shares[spans[self.keys[shares] & SPAN_MASK]]
+        shares = shares[np.argsort(self.supplier[shares], kind="stable")]
+        rows = distinct(keys := self.keys[shares])
+        return Offers(rows, np.searchsorted(rows, keys), self.supplier[shares], self.places[shares])
 
 
-def _packing(runs: Array) -> Array:
-    """The runs that put all that these read into one array, each value once."""
+class Catalogue(NamedTuple):
+    """All that the parts of one body supply. Each part looks up in it what its own targets meet."""
+
+    clusters: list[Clusters]  # of all patches, tier by tier
+    stocks: list[Stock]  # of the columns, and then of each tier
+    seal: int  # a checksum of the clusters: blocks fit together only if they were assembled with the same
+    memories: dict[int, Array]  # by part, if the operator is applied only once
+
+    @staticmethod
+    def of(supplies: dict[int, Supply]) -> "Catalogue":
+        """Merge the supplies of the parts with these rising numbers."""
+        by_patch = {supply.patch: supply.clusters for supply in supplies.values()}
+        clusters, firsts = [], [dict.fromkeys(by_patch, 0)]  # the columns are numbered through already
+        for tier in zip(*by_patch.values(), strict=True):
+            clusters.append(Clusters(*map(np.concatenate, zip(*tier, strict=True))))
+            firsts.append(dict(zip(by_patch, starts(np.array([len(own.width) for own in tier])), strict=False)))
+        stocks = [
+            Stock.of(
+                {part: supply.keys[sheet] + (first[supply.patch] << SPAN_BITS) for part, supply in supplies.items()},
+                [supply.places[sheet] for supply in supplies.values()],
+            )
+            for sheet, first in enumerate(firsts)
+        ]
+        memories = {part: supply.memory for part, supply in supplies.items() if supply.memory is not None}
+        return Catalogue(clusters, stocks, zlib.crc32(b"".join(tier.points.tobytes() for tier in clusters)), memories)
+
+
+Deliveries = dict[int, Array]
+"""The runs (run, 3) that bring one part its sources, by supplier."""
+
+
+def by_supplier(runs: Array) -> Deliveries:
+    """Group runs (run, 4) by their supplier, in rising order."""
     runs = runs[np.argsort(runs[:, 0], kind="stable")]
-    reach = np.maximum.accumulate(runs[:, 0] + runs[:, 2])
-    first = np.flatnonzero(np.append(True, runs[1:, 0] > reach[:-1]))
-    lengths = reach[np.append(first[1:], len(runs)) - 1] - runs[first, 0]
-    return np.column_stack([runs[first, 0], starts(lengths)[:-1], lengths])
+    bounds = run_starts(runs[:, 0])
+    return {int(runs[low, 0]): runs[low:high, 1:].copy() for low, high in zip(bounds[:-1], bounds[1:], strict=True)}
+
+
+def delivered(deliveries: Deliveries, memories: Mapping[int, Array], size: int) -> Array:
+    """Return a new memory of this `size`, with what the runs bring from the suppliers' `memories`."""
+    memory = np.zeros(size)
+    for supplier, runs in deliveries.items():
+        _add(runs, memories[supplier], memory)
+    return memory
+
+
+class Packing(NamedTuple):
+    """How to cut a supplier's memory down to what some readers need, before it is sent to another process."""
+
+    runs: Array  # (run, 3): from the supplier's memory to the parcel
+
+    @staticmethod
+    def of(runs: Array) -> "Packing":
+        """Return the packing that holds all that these runs (run, 3) read, each value once."""
+        runs = runs[np.argsort(runs[:, 0], kind="stable")]
+        reach = np.maximum.accumulate(runs[:, 0] + runs[:, 2])
+        first = np.flatnonzero(np.append(True, runs[1:, 0] > reach[:-1]))
+        lengths = reach[np.append(first[1:], len(runs)) - 1] - runs[first, 0]
+        return Packing(np.column_stack([runs[first, 0], starts(lengths)[:-1], lengths]))
+
+    def parcel(self, memory: Array) -> Array:
+        """Return the packed values of the supplier's memory."""
+        _add(self.runs, memory, parcel := np.zeros(self.runs[:, 2].sum()))
+        return parcel
+
+    def redirected(self, runs: Array) -> Array:
+        """Return runs that read from the parcel what these read from the supplier's memory."""
+        stretch = self.runs[np.searchsorted(self.runs[:, 0], runs[:, 0], side="right") - 1]
+        return np.column_stack([runs[:, 0] + stretch[:, 1] - stretch[:, 0], runs[:, 1:]])
 
 
 @jit_leaf

@@ -18,7 +18,7 @@ from .rows import SPAN_BITS, SPAN_MASK, Rows, Sheet
 
 
 class Rung(NamedTuple):
-    """A tier's geometry, which all pieces of one patch share."""
+    """A tier's geometry, which all parts of one patch share."""
 
     clusters: Clusters
     columns: Array  # those that are its children, after the finer tier's clusters

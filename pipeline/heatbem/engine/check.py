@@ -1,7 +1,5 @@
 """The task that checks a step before the run may end with it, and chooses what to refine if the check overrules it."""
 
-from typing import Any
-
 import numpy as np
 
 from heatbem_kernels import marking, simplices
@@ -15,6 +13,7 @@ from ..problem.physics import ABSOLUTE_ZERO
 from ..store.zarrstore import Variables
 from .examination import Examination
 from .facet_errors import nearness
+from .graph import Group
 from .job import Job
 from .solution import Aim, StepSolution, grown
 from .solving import BROKEN
@@ -31,7 +30,7 @@ _DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
 _DIMENSIONS |= dict.fromkeys(("imbalance", "drift", "doubt"), ("balance", "body"))
 
 
-def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
+def check(job: Job, base: str, step: int) -> Group:
     """Examine a step where its goal asks for accuracy, and return the group `check`."""
     solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
     times = _balance_times(solution, aim)
@@ -57,7 +56,7 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
 
     variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
     variables |= {"goal_error": (("place",), errors), "excess": (("element", "direction"), excess)}
-    return variables, {
+    attributes = {
         "check": float(found.max()),
         "error": float(errors.max()),
         "cause": _cause(examination, float(found[worst]), of_facets, *at_worst),
@@ -66,6 +65,7 @@ def check(job: Job, base: str, step: int) -> tuple[Variables, dict[str, Any]]:
         "facet_error": float(grown(0.0, of_facets)),
         "below_zero": _below_zero(solution, float(errors.max())),
     }
+    return Group(variables, attributes)
 
 
 def _of_facets(examination: Examination, time: Array, point: Array) -> float:

@@ -14,24 +14,21 @@ from heatbem_kernels.solver import Product
 from ..errors import Damaged, RunError, Superseded
 from ..store.layout import CHECKPOINT, part_path
 from ..store.zarrstore import Variables
-from .members import Member
+from .job import Job
 
 
 class _Log:
-    """One member's own. A product is read back if all have it."""
+    """The products of one solve. A stored one is used if it was of the same operator and the same vector."""
 
-    def __init__(self, member: Member):
-        self.store, self.team, self.numbers = member.job.store, member.team, itertools.count()
-        self.path = part_path(member.base, CHECKPOINT, self.team.rank)
-        self.known = self.team.combined(set(self.store.names(self.path)), lambda every: set.intersection(*every))
-        self.due = time.monotonic() + member.job.checkpoint_after * (not self.known)
+    def __init__(self, job: Job, base: str):
+        self.store, self.path, self.numbers = job.store, part_path(base, CHECKPOINT, 0), itertools.count()
+        self.known = set(self.store.names(self.path))
+        self.due = time.monotonic() + job.checkpoint_after * (not self.known)
 
     def product(self, which: int, compute: Product, x: Array) -> Array:
         name = f"{next(self.numbers):03d}"
-        if name in self.known:
-            found = self._stored(f"{self.path}/{name}", _mark(which, x))
-            if not self.team.any(found is None) and found is not None:
-                return found
+        if name in self.known and (found := self._stored(f"{self.path}/{name}", _mark(which, x))) is not None:
+            return found
         result = compute(x)
         try:
             if time.monotonic() >= self.due:
@@ -55,6 +52,7 @@ def _mark(which: int, x: Array) -> list[int]:
     return [which, crc32(np.ascontiguousarray(x).data)]
 
 
-def logged(member: Member, products: list[Product]) -> list[Product]:
-    log = _Log(member)
+def logged(job: Job, base: str, products: list[Product]) -> list[Product]:
+    """Return the same products, with checkpoints."""
+    log = _Log(job, base)
     return [partial(log.product, which, product) for which, product in enumerate(products)]

@@ -23,8 +23,7 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
     step, size, last = 0, steps.first_mesh(limits.max_dofs), None
     while True:
         plan = steps.plan(step, size, last)
-        steps.provide(plan, plan.halve())
-        last = steps.finish(plan, plan.solve() | plan.estimate() | plan.mark() | plan.solve_halved())
+        last = steps.finish(plan, plan.solve() + plan.estimate() + plan.mark() + steps.halved(plan))
         # Steps that are already there are mended, whatever the limits are now.
         is_latest = not steps.was_finished(step + 1)
         if steps.was_checked(last) or is_latest and limits.calls_for_check(last):

@@ -22,7 +22,7 @@ from ..settings import code_identity, seconds, setting
 from .connection import Cluster
 from .job import Job, new_attempt
 from .machine import memory_pool
-from .process import COMPILING, TOPIC, cancellation, hear, require_code, this_worker
+from .process import COMPILING, TOPIC, cancellation, hear, require_code
 from .resources import IDLE_PROCESS, Memory, in_words
 
 log = logging.getLogger("heatbem")
@@ -34,16 +34,16 @@ class InProcess:
 
     threads: int = CPU_COUNT
     is_cancelled: Callable[[], bool] = bool
-    memory_limit: float = 0  # of the worker that they belong to, if any
+    memory_limit: float = math.inf  # of the worker that they belong to, if any
 
     def check(self, job: Job) -> None:
         if not is_compiled(job.model.physics.dim):
             log.warning(COMPILING)
 
     def memory(self) -> Memory:
-        return Memory(memory_pool()[1], [self.memory_limit] if self.memory_limit else [])
+        return Memory(memory_pool()[1], [self.memory_limit] if self.memory_limit < math.inf else [])
 
-    def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
+    def compute(self, job: Job, graph: Delayed) -> Any:
         if self.is_cancelled():
             raise RunError("the run was cancelled")
         return dask.threaded.get(dict(graph.dask), graph.key, num_workers=self.threads)
@@ -54,7 +54,6 @@ class OnCluster:
         self.client = client
         self._pools: dict[str, tuple[str, float]] = {}  # by worker
         self._paused_since: dict[str, float] = {}
-        self._anchor: Any = None  # a future that lies on the run's own worker
 
     def check(self, job: Job | None) -> None:
         """Before any work: the scheduler and every worker have this heatbem, and the workers see the job's store."""
@@ -80,11 +79,11 @@ class OnCluster:
             allowed[pool], present[pool] = allowed[pool] + limit, max(present[pool], size)
         return Memory(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
 
-    def compute(self, job: Job, graph: Delayed, anywhere: bool = False) -> Any:
+    def compute(self, job: Job, graph: Delayed) -> Any:
         from distributed import KilledWorker, wait
 
         self._workers()
-        future = self.client.compute(graph if anywhere else self._anchored(graph), optimize_graph=False)
+        future = self.client.compute(graph, optimize_graph=False)
         try:
             while not future.done():
                 with suppress(TimeoutError):
@@ -106,15 +105,6 @@ class OnCluster:
         finally:
             future.release()
 
-    def _anchored(self, graph: Delayed) -> Delayed:
-        """With all tasks drawn to one worker. Their teams begin there, so parts keep their workers from task to task.
-
-        A restriction would not do: if a cluster loses all workers, Dask never hands such tasks to new ones.
-        """
-        if self._anchor is None or self._anchor.status in ("cancelled", "error"):
-            self._anchor = self.client.submit(bool, key=f"anchor-{new_attempt()}")
-        return Delayed(graph.key, {key: (_after, self._anchor, task) for key, task in graph.dask.items()})
-
     def threads(self) -> int:
         return sum(worker["nthreads"] for worker in self._await_workers().values())
 
@@ -126,7 +116,8 @@ class OnCluster:
         from distributed import wait
 
         self.check(None)
-        task, name = partial(_on_one_thread, function, code_identity()), f"run-{new_attempt()}"
+        memory_limit = min(worker["memory_limit"] or math.inf for worker in self._await_workers().values())
+        task, name = partial(_on_one_thread, function, code_identity(), memory_limit), f"run-{new_attempt()}"
         waiting, running = deque(cases), dict[Any, int]()
         try:
             while waiting or running:
@@ -153,7 +144,8 @@ class OnCluster:
         if self.client.status != "running":
             raise RunError("the connection to the Dask scheduler was lost; start it again, then resume")
         with self._connected():
-            return dict(self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=30)["workers"])
+            # `scheduler_info` would hide a lost connection. A lambda travels by value, so it needs no heatbem there.
+            return dict(self.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.identity(-1)["workers"]))
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -165,12 +157,14 @@ class OnCluster:
             ) from None
 
     def _await_workers(self, paused_too: bool = False) -> dict[str, Any]:
-        """Those that take tasks. A paused one that still computes may well go on, so it counts until that ends."""
-        patience, begun, told = seconds("worker-timeout"), time.monotonic(), -10.0
+        """Return those that take tasks. A paused one that still computes may go on, so it counts until that ends."""
+        patience, begun, told, demand = seconds("worker-timeout"), time.monotonic(), -10.0, None
         while True:
             every = self._workers()
             if ready := {address: worker for address, worker in every.items() if paused_too or not _is_stuck(worker)}:
                 return ready
+            # An adaptive cluster starts a worker only for a task that waits.
+            demand = demand or self.client.submit(bool, key=f"await_workers-{new_attempt()}")
             lack = "only workers that are paused for lack of memory" if every else "no workers"
             mend = "start them with a higher --memory-limit" if every else "start some with `dask worker`"
             if (waited := time.monotonic() - begun) > patience:
@@ -184,7 +178,7 @@ class OnCluster:
             time.sleep(0.2)
 
     def _watch_paused(self) -> None:
-        """Without work stealing, a paused worker keeps the tasks that it was given."""
+        """End the run if a paused worker keeps tasks that it cannot begin. Dask never steals a worker's last one."""
         now, stuck = time.monotonic(), [address for address, worker in self._workers().items() if _is_stuck(worker)]
         self._paused_since = {address: self._paused_since.get(address, now) for address in stuck}
         if overdue := [address for address in stuck if now - self._paused_since[address] > seconds("worker-timeout")]:
@@ -208,27 +202,23 @@ class OnCluster:
         return all(compiled for _, compiled in reports.values())
 
 
-def _after(_anchor: bool, result: Any) -> Any:
-    return result
-
-
-def _on_one_thread(function: Callable[[Any, InProcess], Any], code: str, case: Any) -> Any:
+def _on_one_thread(function: Callable[[Any, InProcess], Any], code: str, memory_limit: float, case: Any) -> Any:
     """In a thread that Dask does not know as a worker's, so that a run there is as in any one process."""
     require_code(code)
-    executor = InProcess(1, cancellation(), this_worker().memory_manager.memory_limit or 0)
+    executor = InProcess(1, cancellation(None), memory_limit)
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function, case, executor).result()
 
 
 def _is_stuck(worker: dict[str, Any]) -> bool:
-    return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+    """Return whether a worker is paused and computes nothing. A solve that spans workers is `long-running`."""
+    counts = worker["metrics"].get("task_counts", {})
+    return worker["status"] == "paused" and not (counts.get("executing") or counts.get("long-running"))
 
 
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
-    def examine(
-        code: str | None, run: tuple[str, dict[str, Any], str, int] | None, dask_worker: Any = None
-    ) -> tuple[str | None, bool]:
+    def examine(code: str | None, run: tuple[str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
         """A fault, and whether the code is compiled. A scheduler, which gets no `code`, only has to read graphs."""
         import os
 
@@ -237,15 +227,13 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
 
             if code and code_identity() != code:
                 return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
-            from heatbem.engine.graph import Plan  # noqa: F401
-            from heatbem.engine.post import listen
+            from heatbem.engine.plan import Plan  # noqa: F401
             from heatbem.store.zarrstore import Store
             from heatbem_kernels.warmup import is_compiled
         except ImportError as error:
             return f"cannot import this heatbem ({error}); install it there", True
         if run is None:
             return None, True
-        listen(dask_worker)
         store = Store(*run[:2])
         try:
             reached = store.attributes("")["id"] == run[2] and (not store.is_local or os.access(store.url, os.W_OK))

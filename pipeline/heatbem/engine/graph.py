@@ -1,172 +1,95 @@
-"""One step as a Dask graph, with a task for each kind of output. A task that has parts starts a team of them."""
+"""Tasks, and the Dask graph that runs them.
+
+A task either stores its result as a group of the store, or hands it to other tasks along the graph's edges. Only the
+first kind is ever asked for: the graph of some outputs holds their tasks, and whatever those need handed to them.
+"""
 
 import time
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from dask.delayed import Delayed
 
-from heatbem_kernels.team import Team
-
-from ..store.figures import Size
-from ..store.layout import part_path, part_paths, step_path
-from . import meshing, tasks
-from .check import check
+from ..store.zarrstore import Store, Variables
 from .job import Job, new_attempt
-from .members import Member
-from .process import working
-from .teams import together
-from .writing import save_together
+from .process import cancellation, this_worker, working
 
 
-class Scope(Enum):
-    SINGLE = auto()  # one thread makes one group
-    TEAM = auto()  # a team makes one group
-    PARTS = auto()  # a team makes a group for each part
+class Group(NamedTuple):
+    """What a task stores."""
 
-
-class Task(NamedTuple):
-    function: Callable[..., tasks.Output | None]
-    arguments: tuple[Any, ...]  # after the job and the base, or the member
-    needs: list[str]  # the outputs that it reads
-    phase: str  # what it does, for the progress display
-    scope: Scope = Scope.SINGLE
-    cache_for: str | None = None  # the one output that needs it, if it may be dropped afterwards
-    kept: Collection[str] = ()  # those of its groups that are not to be written again
-
-    def groups(self, path: str, size: Size) -> list[str]:
-        base, _, kind = path.rpartition("/")
-        return part_paths(base, kind, size.parts) if self.scope == Scope.PARTS else [path]
-
-
-Tasks = dict[str, Task]
-"""By the path of the output."""
+    variables: Variables
+    attributes: dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The tasks of a step on a mesh of this size."""
+class Task:
+    """One node of a step's graph. Its `function` takes the job, and then the results of the `inputs`."""
 
-    job: Job
-    step: int
-    size: Size
-    h_h2: bool
-
-    @property
-    def base(self) -> str:
-        return step_path(self.step)
-
-    def refine(self) -> Tasks:
-        return {f"{self.base}/mesh": Task(meshing.make_mesh, (self.step,), [], "meshing")}
-
-    def solve(self) -> Tasks:
-        return _solving(self.base, step_path(self.step - 1) if self.step else None)
-
-    def estimate(self) -> Tasks:
-        estimates, needs = f"{self.base}/estimates", [f"{self.base}/solution", f"{self.base}/flux"]
-        return {
-            estimates: Task(tasks.estimate, (), needs, "estimating", Scope.PARTS),
-            f"{self.base}/indicators": Task(tasks.collect_indicators, (self.step,), [estimates, *needs], "estimating"),
-        }
-
-    def mark(self) -> Tasks:
-        return {f"{self.base}/marked": Task(tasks.mark, (self.step,), [f"{self.base}/indicators"], "marking")}
-
-    def check(self) -> Tasks:
-        """The check, for a step with which the run may end."""
-        return {f"{self.base}/check": Task(check, (self.step,), [f"{self.base}/indicators"], "checking")}
-
-    def halve(self) -> Tasks:
-        """For the h - h/2 estimator, if that is wanted."""
-        halving = Task(meshing.halve_mesh, (), [f"{self.base}/mesh"], "meshing")
-        return {f"{self.base}/h_h2/mesh": halving} if self.h_h2 else {}
-
-    def solve_halved(self) -> Tasks:
-        return _solving(f"{self.base}/h_h2", self.base) if self.h_h2 else {}
+    name: str  # which the dashboard shows
+    phase: str  # what it does, in the words of the progress display
+    function: Callable[..., Any]
+    inputs: Sequence["Task | list[Task]"] = ()
+    after: Sequence[str] = ()  # the groups that it reads from the store
+    number: int | None = None  # of its part or patch
+    output: str | None = None  # the group that it stores, if any
+    stamp: dict[str, Any] = field(default_factory=dict)  # attributes without which a stored output is not to be used
+    is_cache: bool = False  # whether that output may be dropped once the tasks that read it are done
 
 
-def _solving(base: str, coarser: str | None) -> Tasks:
-    mesh, flux, blocks, rhs, solution = (f"{base}/{kind}" for kind in ("mesh", "flux", "blocks", "rhs", "solution"))
-    return {
-        blocks: Task(tasks.assemble_block, (), [mesh], "assembling", Scope.PARTS, solution),
-        flux: Task(tasks.project_flux, (), [mesh], "integrating the data", Scope.PARTS),
-        rhs: Task(tasks.right_hand_side, (), [mesh, flux], "right-hand side", Scope.PARTS),
-        solution: Task(tasks.solve, (coarser,), [mesh, blocks, rhs, f"{coarser}/solution"], "solving", Scope.TEAM),
-    }
+def graph(job: Job, step: int, wanted: Sequence[Task]) -> Delayed:
+    """Return the graph that stores the outputs of these tasks. Its keys are (name-tag, step[, number])."""
+    tag, by_output = new_attempt(), {task.output: task for task in wanted}
+    nodes: dict[Any, Any] = {(job_key := f"job-{tag}"): job}  # so a worker gets it once, and keeps what it has cached
+
+    def key_of(task: Task) -> tuple[Any, ...]:
+        key = (f"{task.name}-{tag}", step, *([] if task.number is None else [task.number]))
+        if key not in nodes:
+            inputs = [key_of(own) if isinstance(own, Task) else list(map(key_of, own)) for own in task.inputs]
+            earlier = [key_of(by_output[path]) for path in task.after if path in by_output]
+            awaited.update(earlier)
+            nodes[key] = (partial(_perform, replace(task, inputs=(), after=())), job_key, inputs, earlier)
+        return key
+
+    awaited: set[tuple[Any, ...]] = set()
+    keys, last = [key_of(task) for task in wanted], f"step_{step}-{tag}"
+    return Delayed(last, nodes | {last: (_last_result, [key for key in keys if key not in awaited])})
 
 
-def graph(job: Job, step: int, wanted: Tasks) -> Delayed:
-    """Keys read (what-attempt, step) in Dask's dashboard."""
-    keys = {path: (f"{_name(path, task)}-{job.attempt}", step) for path, task in wanted.items()}
+def _perform(task: Task, job: Job, inputs: list[Any], _earlier: list[None]) -> Any:
+    # Dask repeats a finished task if it loses the worker that ran it. Others may be reading its output by then.
+    if task.output and (job.store.unchecked_attributes(task.output) or {}).get("attempt") == job.attempt:
+        return None
+    with working(job, task.phase):
+        begun, is_cancelled = time.perf_counter(), cancellation(job)
+        result = task.function(job, *inputs)
+        if not (task.output and isinstance(result, Group)):
+            return result
+        if is_cancelled():  # another driver may hold the store by now
+            raise InterruptedError
+        job.save(task.output, result.variables, result.attributes | task.stamp, time.perf_counter() - begun)
+        if task.is_cache and this_worker() is None:  # on a cluster, any worker may come to read it
+            job.hand_over(task.output, result.variables)
+    return None
+
+
+def _last_result(results: list[Any]) -> Any:
+    return results[-1]
+
+
+def damage_graph(job: Job, paths: list[str], shares: int) -> Delayed:
+    """Return the graph that finds what is wrong with each of these groups, if anything, in so many tasks."""
+    name = f"verify-{new_attempt()}"
     nodes: dict[Any, Any] = {
-        keys[path]: (partial(_perform, job, path, task), *(keys[need] for need in task.needs if need in keys))
-        for path, task in wanted.items()
+        (name, index): (partial(_damage, job.store, paths[index::shares]),) for index in range(shares)
     }
-    last = f"step_{step}-{new_attempt()}"
-    return Delayed(last, nodes | {last: (_finished, *keys.values())})
-
-
-def refinement(job: Job, step: int, max_dofs: float) -> Delayed:
-    """The task that makes a step's mesh. It gives the mesh's size, and stores the mesh if that is allowed."""
-    key = (f"refine-{job.attempt}", step)
-    return Delayed(key, {key: (partial(_refine, job, step, max_dofs),)})
-
-
-def checking(job: Job, paths: list[str], shares: int) -> Delayed:
-    """It gives what is wrong with each of these groups, if anything."""
-    name = f"check-{new_attempt()}"
-    nodes: dict[Any, Any] = {(name, index): (partial(_damage, job, paths[index::shares]),) for index in range(shares)}
     return Delayed(name, nodes | {name: (_merged, *nodes)})
 
 
-def _name(path: str, task: Task) -> str:
-    return ("h_h2_" if "/h_h2/" in path else "") + task.function.__name__
-
-
-def _perform(job: Job, path: str, task: Task, *_after: None) -> None:
-    base, begun = path.rpartition("/")[0], time.perf_counter()
-    with working(job, task.phase):
-        if task.scope != Scope.SINGLE:
-            size = job.size(base)
-            together(
-                job, _name(path, task), list(size.counts) or [1] * size.parts, partial(_as_member, job, path, task)
-            )
-        elif output := task.function(job, base, *task.arguments):
-            job.save(path, *output, time.perf_counter() - begun)
-
-
-def _as_member(job: Job, path: str, task: Task, team: Team, _lead: None) -> None:
-    """Its seconds are those of the processor, since members take turns."""
-    (base, _, kind), begun = path.rpartition("/"), time.thread_time()
-    output = task.function(member := Member.of(job, base, team), *task.arguments)
-    seconds, givers = time.thread_time() - begun, 1
-    path = part_path(base, kind, team.rank) if task.scope == Scope.PARTS else path
-    is_there = path in task.kept or (job.store.unchecked_attributes(path) or {}).get("attempt") == job.attempt
-    if task.scope == Scope.TEAM:  # the first member alone gives a small solution
-        seconds, givers, is_there = team.sum(np.array([seconds, bool(output), is_there])).tolist()
-    if output and not is_there and not team.is_disbanded:
-        variables, attributes = output[0], output[1] | {"division": job.size(base).division}
-        if givers > 1:
-            save_together(job, member.mesh, path, variables, attributes, seconds)
-        else:
-            job.save(path, variables, attributes, seconds, bool(task.cache_for))
-
-
-def _finished(*_after: None) -> None:
-    """The graph's one output, which waits for all the others."""
-
-
-def _refine(job: Job, step: int, max_dofs: float) -> Size:
-    with working(job, "meshing"):
-        return meshing.sized(job, step, max_dofs)
-
-
-def _damage(job: Job, paths: list[str]) -> dict[str, str | None]:
-    return {path: job.store.damage(path) for path in paths}
+def _damage(store: Store, paths: list[str]) -> dict[str, str | None]:
+    return {path: store.damage(path) for path in paths}
 
 
 def _merged(*found: dict[str, str | None]) -> dict[str, str | None]:

@@ -1,13 +1,15 @@
 """What every task of a run shares: the problem, the store, and how outputs are read and written."""
 
+import pickle
 import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from dask.system import CPU_COUNT
 
@@ -16,7 +18,8 @@ from heatbem_kernels.conditions import Conditions
 from heatbem_kernels.equation import Equation
 from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.space import Space, continuous_space
+from heatbem_kernels.partition import Partition
+from heatbem_kernels.space import Shapes, Space, continuous_space
 
 from ..problem import standin
 from ..problem.model import Model
@@ -48,18 +51,14 @@ class _Recent:
         with self.lock:
             return {name: self.arrays[key] for name in names if (key := (attempt, path, name)) in self.arrays}
 
-    def forget(self, attempt: str, prefix: str) -> None:
-        with self.lock:
-            for key in [key for key in self.arrays if key[0] == attempt and key[1].startswith(prefix)]:
-                self._forget(key)
-
     def _forget(self, key: tuple[str, str, str]) -> None:
         if key in self.arrays:
             self.bytes -= self.arrays.pop(key).nbytes
 
 
 _MOST_ARRAYS = 5000
-_recent, _blocks = _Recent(1 << 26, 1 << 22), _Recent(1 << 33, 1 << 32)
+_recent = _Recent(1 << 26, 1 << 22)
+_handed_over: dict[tuple[str, str], dict[str, Array]] = {}
 _spaces: dict[tuple[str, str], Space] = {}
 
 
@@ -80,6 +79,14 @@ class Job:
     checkpoint_after: float = field(default_factory=partial(seconds, "checkpoint-after"))
     attempt: str = field(default_factory=new_attempt)
     code: str = field(default_factory=code_identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pass on the driver's pickle. A new one might fail, while other threads fill the model's cached properties."""
+        return _unpickled, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return bytes(cloudpickle.dumps([getattr(self, own.name) for own in fields(self)]))
 
     def faceted(self, sides: int) -> "Job":
         """For the steps in which circles and spheres have so many sides."""
@@ -103,8 +110,11 @@ class Job:
         return self.model.method.refinement == "anisotropic" or self.model.is_mixed or self.goal(step).is_accuracy
 
     def equation(self, base: str) -> Equation | MixedEquation:
-        """At the degrees of a step's flux and operator: one more than the solution's, if it has a reference."""
-        return self.model.equation(self.model.shapes.richer if self.has_reference(base) else self.model.shapes)
+        return self.model.equation(self.shapes(base))
+
+    def shapes(self, base: str) -> Shapes:
+        """Return those of a step's flux and operators: one degree more than the solution's, if it has a reference."""
+        return self.model.shapes.richer if self.has_reference(base) else self.model.shapes
 
     def has_reference(self, base: str) -> bool:
         return self.size(base).reference
@@ -125,13 +135,19 @@ class Job:
             _recent.keep(self.attempt, path, arrays)
         return arrays
 
-    def take(self, path: str, *names: str) -> dict[str, Array]:
-        """Read a block. One that was assembled in this process is handed over."""
-        arrays = _blocks.find(self.attempt, path, names)
-        return arrays if len(arrays) == len(names) else self.store.read(path, *names)
+    def hand_over(self, path: str, variables: Variables) -> None:
+        """Keep a large group in memory, until a task of this process takes it."""
+        _handed_over[self.attempt, path] = {name: values for name, (_, values) in variables.items()}
 
-    def forget_blocks(self, base: str) -> None:
-        _blocks.forget(self.attempt, f"{base}/blocks")
+    def take(self, path: str) -> tuple[dict[str, Array], dict[str, Any]]:
+        """Return all arrays and attributes of a group, which may have been handed over."""
+        return _handed_over.pop((self.attempt, path), None) or self.store.read(path), self.store.attributes(path)
+
+    def forget(self) -> None:
+        """Free what this process keeps for tasks that will not come."""
+        for kept in (_handed_over, _spaces):
+            for key in [key for key in list(kept) if key[0] == self.attempt]:
+                kept.pop(key, None)
 
     def mesh(self, base: str) -> Mesh:
         return read_mesh(
@@ -142,9 +158,9 @@ class Job:
         return Size.of(self.store.attributes(f"{base}/mesh"))
 
     def space(self, base: str, mesh: Mesh, keep: bool = False) -> Space:
-        """On that mesh, or a piece. The task that counts a whole one's unknowns may `keep` it for the solve."""
+        """Return the solution's space on that mesh. The task that counts its unknowns may `keep` it for the solve."""
         space = _spaces.pop((self.attempt, base), None)
-        if space is None or keep or mesh.team.size > 1:
+        if space is None or keep:
             space = continuous_space(mesh, self.model.shapes, self.model.jumps)
         if keep:
             for key in list(_spaces)[:-3]:
@@ -152,16 +168,15 @@ class Job:
             _spaces[self.attempt, base] = space
         return space
 
-    def owners(self, base: str) -> Array:
-        """(element,): its part."""
+    def partition(self, base: str) -> Partition:
+        return Partition(self.mesh(base), self._parts(base), self.size(base).patch_of_each_part)
+
+    def _parts(self, base: str) -> Array:
+        """Return the part of each element."""
         size = self.size(base)
         if size.patches and size.parts > 1:
             return self.read(f"{base}/mesh", "part")["part"]
         return np.repeat(np.arange(size.parts), np.diff(size.elements * np.arange(size.parts + 1) // size.parts))
-
-    def pieces(self, base: str) -> list[Mesh]:
-        mesh, size = self.mesh(base), self.size(base)
-        return mesh.pieces(self.owners(base), tuple(size.patches or range(size.parts))) if size.parts > 1 else [mesh]
 
     def joined(self, base: str, kind: str, name: str) -> Array:
         """One array of a kind of output, over all parts."""
@@ -170,7 +185,7 @@ class Job:
         if len(set(size.patches)) == len(size.patches):
             return values
         whole = np.empty_like(values)
-        whole[np.argsort(self.owners(base).astype(np.int16), kind="stable")] = values
+        whole[np.argsort(self._parts(base).astype(np.int16), kind="stable")] = values
         return whole
 
     def conditions(self, read: Callable[[str, str], Array], suffix: str = "") -> Conditions:
@@ -183,12 +198,14 @@ class Job:
     def density(self, base: str, name: str = "density") -> Array:
         return self.read(f"{base}/solution", name)[name]
 
-    def stamped(self, attributes: dict[str, Any], seconds: float) -> dict[str, Any]:
-        """An output's attributes, with the time that its computation took."""
-        return {**attributes, "seconds": seconds, "attempt": self.attempt}
+    def save(self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float) -> None:
+        """Store a task's output, with the time that its computation took."""
+        self.store.write(path, variables, {**attributes, "seconds": seconds, "attempt": self.attempt})
+        if "encoding" not in attributes:  # blocks would crowd out all else
+            _recent.keep(self.attempt, path, {name: values for name, (_, values) in variables.items()})
 
-    def save(
-        self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float, is_cache: bool = False
-    ) -> None:
-        self.store.write(path, variables, self.stamped(attributes, seconds))
-        (_blocks if is_cache else _recent).keep(self.attempt, path, {name: own[1] for name, own in variables.items()})
+
+def _unpickled(content: bytes) -> Job:
+    job = Job(*pickle.loads(content))
+    vars(job)["_pickled"] = content
+    return job

@@ -5,9 +5,10 @@ import logging
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import threadpoolctl
 
@@ -24,26 +25,13 @@ TOPIC = "heatbem-progress"
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
 _reached: set[str] = set()  # the attempts whose store this worker has seen
-_thread = threading.local()
-Result = TypeVar("Result")
 
 
 def this_worker() -> Any:
-    """The Dask worker whose task this thread works for, or None."""
+    """Return the Dask worker whose task this thread runs, or None."""
     with suppress(ValueError, KeyError):
-        return getattr(_thread, "worker", None) or sys.modules["distributed"].get_worker()
+        return sys.modules["distributed"].get_worker()
     return None
-
-
-def hosted(work: Callable[[Any], Result]) -> Callable[[Any], Result]:
-    """For the threads that a worker's task starts."""
-
-    def in_thread(argument: Any) -> Result:
-        _thread.worker = worker
-        return work(argument)
-
-    worker = this_worker()
-    return in_thread
 
 
 @contextmanager
@@ -54,21 +42,31 @@ def attended(job: Job, progress: Progress) -> Iterator[None]:
         yield
     except BaseException:
         _abandoned.add(job.attempt)
+        job.forget()
         raise
     finally:
         del _drivers[job.attempt]
 
 
-def is_abandoned(job: Job) -> bool:
-    return job.attempt in _abandoned
+def cancellation(job: Job | None) -> Callable[[], bool]:
+    """Within a task, return a function that tells any thread whether the task's driver has gone.
 
+    On a cluster it asks the scheduler, at most once a second.
+    """
+    if (worker := this_worker()) is None:
+        return lambda: job is not None and job.attempt in _abandoned
+    client, key, due = sys.modules["distributed"].get_client(), worker.get_current_task(), time.monotonic() + 1
 
-def cancellation() -> Callable[[], bool]:
-    """Within a worker's task: a function that tells, in any thread, whether its driver has gone."""
-    from distributed.worker import get_worker, thread_state
+    def is_cancelled() -> bool:
+        nonlocal due
+        if time.monotonic() < due:
+            return False
+        if key not in client.processing([worker.address]).get(worker.address, ()):
+            return True
+        due = time.monotonic() + 1
+        return False
 
-    task = get_worker().state.tasks[thread_state.key]
-    return lambda: task.state == "cancelled"
+    return is_cancelled
 
 
 def tell(job: Job, event: Event) -> None:

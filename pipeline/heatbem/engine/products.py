@@ -1,59 +1,252 @@
-"""Products with a step's operators. Each part's block stays with the member that loaded it."""
+"""Products with a step's operators on the whole mesh, for the task that solves.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+The parts' blocks stay with *holders*. In one process there is a single holder, whose threads share the work. On a
+cluster each worker has one, as a Dask actor. The vectors stay in the solving task, so it outlasts the loss of a holder.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from heatbem_kernels.arrays import Array
+from heatbem_kernels.fast import tables
+from heatbem_kernels.fast.supply import Packing, by_supplier
+from heatbem_kernels.partition import Partition
 from heatbem_kernels.solver import Product
 
-from ..errors import Damaged
+from ..errors import Damaged, HeatbemError, Lost
 from ..store.blocks import unpack
 from ..store.layout import part_path
-from .members import Member
+from .allocator import return_freed_memory
+from .job import Job, new_attempt
+from .process import cancellation, one_blas_thread, prepared, this_worker
+
+Share = tuple[int, int]
+"""A body, and a part that has elements of it."""
+
+Pieces = dict[Share, Array]
+_MOST_LOSSES = 10  # of holders, within one product
 
 
-def loaded(member: Member, is_cancelled: Callable[[], bool]) -> list[Product]:
-    """Of each operator, on the member's piece. A body's operators run in its own time."""
-    job, mesh, path = member.job, member.mesh, part_path(member.base, "blocks", member.team.rank)
-    attributes, shapes = job.store.attributes(path), job.equation(member.base).shapes
-    arrays, bodies = job.take(path, *attributes["checksums"]), []
-    for (body, mine, own), blocks in zip(mesh.each_body(), unpack(arrays, attributes), strict=True):
-        if not own.team.combined([block.frame.seal for block in blocks], _are_equal):
-            job.store.remove(path)
-            raise Damaged(f"the blocks of {member.base} are from processors that round differently")
-        bodies.append((mine, mesh.media.diffusivities[body], [block.product(own, shapes) for block in blocks]))
+class Holder:
+    """The blocks of some parts, and the two phases of a product with them. `which` is the number of an operator."""
+
+    def __init__(self, job: Job, base: str, parts: Iterable[int], threads: int):
+        if tables.forget_if_too_many():
+            return_freed_memory()
+        self.shapes, self.pool = job.shapes(base), ThreadPoolExecutor(threads, "heatbem-product")
+        self.blocks = {
+            (body, part): blocks
+            for part in parts
+            for body, blocks in unpack(*job.take(part_path(base, "blocks", part))).items()
+        }
+        self.deliveries = {share: [by_supplier(block.runs) for block in own] for share, own in self.blocks.items()}
+        self.memories, self.elements, self.is_parallel = (
+            Pieces(),
+            dict[Share, int](),
+            min(threads, len(self.blocks)) > 1,
+        )
+
+    def seals(self) -> dict[Share, list[int]]:
+        return {share: [block.frame.seal for block in own] for share, own in self.blocks.items()}
+
+    def up(self, which: int, pieces: Pieces) -> None:
+        """Take each share's piece of a broken function up to its rows and clusters."""
+        self.memories, self.elements = {}, {share: len(piece) for share, piece in pieces.items()}
+        self.memories = self._each(lambda share: self.blocks[share][which].up(self.shapes, pieces[share]))
+
+    def down(self, which: int, parcels: Pieces) -> Pieces:
+        """Return each share's piece of the image. `parcels` stand for the memories of other holders' shares."""
+
+        def of_share(share: Share) -> Array:
+            deliveries = self.deliveries[share][which]
+            suppliers = {part: memories[share[0], part] for part in deliveries}
+            return self.blocks[share][which].down(self.shapes, deliveries, suppliers, self.elements[share])
+
+        memories = self.memories | parcels
+        return self._each(of_share)
+
+    def product(self, which: int, pieces: Pieces) -> Pieces:
+        """Take both phases, for a holder that has all parts."""
+        self.up(which, pieces)
+        return self.down(which, {})
+
+    def _each(self, function: Callable[[Share], Array]) -> Pieces:
+        with one_blas_thread():
+            return dict(
+                zip(self.blocks, (self.pool.map if self.is_parallel else map)(function, self.blocks), strict=True)
+            )
+
+
+class _Actor(Holder):
+    """A holder that fetches what it lacks from the others.
+
+    Dask gives all actors of a worker one thread. So whatever waits for another actor is a coroutine.
+    """
+
+    def __init__(self, job: Job, base: str, parts: list[int], threads: int):
+        with prepared(job, "loading blocks"):
+            super().__init__(job, base, parts, threads)
+        self.wishes = list[list[tuple[Any, dict[Share, Packing]]]]()  # for each operator: what it needs of each actor
+
+    def meet(self, others: list[tuple[Any, list[int]]]) -> None:
+        """Learn of the other actors, each with its parts."""
+        for which in range(len(next(iter(self.blocks.values())))):
+            packings = self._packings(which)
+            wishes = [(actor, {own: packings[own] for own in packings if own[1] in parts}) for actor, parts in others]
+            self.wishes.append([(actor, wish) for actor, wish in wishes if wish])
+
+    def _packings(self, which: int) -> dict[Share, Packing]:
+        """Return the packing of each foreign supplier, and let the deliveries read from those parcels."""
+        readers = dict[Share, list[dict[int, Array]]]()
+        for (body, _), deliveries in self.deliveries.items():
+            for part in deliveries[which]:
+                if (body, part) not in self.blocks:
+                    readers.setdefault((body, part), []).append(deliveries[which])
+        packings = {
+            share: Packing.of(np.concatenate([runs[share[1]] for runs in own])) for share, own in readers.items()
+        }
+        for share, own in readers.items():
+            for runs in own:
+                runs[share[1]] = packings[share].redirected(runs[share[1]])
+        return packings
+
+    async def parcels(self, wish: dict[Share, Packing]) -> Pieces:
+        return {share: packing.parcel(self.memories[share]) for share, packing in wish.items()}
+
+    async def fetch_and_down(self, which: int) -> Pieces:
+        calls = [actor.parcels(wish) for actor, wish in self.wishes[which]]
+        return await asyncio.to_thread(self.down, which, _merged([await call for call in calls]))
+
+
+class _Actors:
+    """A holder on each worker, as the solving task sees them. If one is lost, all begin again on the others."""
+
+    def __init__(self, client: Any, job: Job, base: str):
+        self.client, self.job, self.base, self.is_cancelled = client, job, base, cancellation(job)
+        self.futures, self.actors = list[Any](), list[tuple[Any, list[int]]]()
+
+    def seals(self) -> dict[Share, list[int]]:
+        return self._persistently(lambda: _merged(self._results([actor.seals() for actor, _ in self.actors])))
+
+    def product(self, which: int, pieces: Pieces) -> Pieces:
+        def both_phases() -> Pieces:
+            self._results(
+                [
+                    actor.up(which, {own: pieces[own] for own in pieces if own[1] in parts})
+                    for actor, parts in self.actors
+                ]
+            )
+            return _merged(self._results([actor.fetch_and_down(which) for actor, _ in self.actors]))
+
+        return self._persistently(both_phases)
+
+    def release(self) -> None:
+        for future in self.futures:
+            future.release()
+        self.futures, self.actors = [], []
+
+    def _persistently(self, work: Callable[[], Any]) -> Any:
+        for _ in range(_MOST_LOSSES):
+            try:
+                if not self.actors:
+                    self._start()
+                return work()
+            except (HeatbemError, InterruptedError, MemoryError):
+                raise
+            except Exception as error:  # Dask has no class for a lost actor
+                if not (isinstance(error, OSError) or self._has_lost_one()):
+                    raise
+                self.release()
+        raise Lost("the cluster keeps losing the workers that hold the blocks; they may lack memory")
+
+    def _start(self) -> None:
+        threads, size, tag = self.client.nthreads(), self.job.size(self.base), new_attempt()
+        homes = parts_by_worker(threads, list(size.counts) or [1] * size.parts)
+        self.futures = [
+            self.client.submit(
+                _Actor, self.job, self.base, parts, threads[address],
+                key=(f"hold_blocks-{tag}", parts[0]), workers=[address], allow_other_workers=True, actor=True,
+            )
+            for address, parts in homes.items()
+        ]  # fmt: skip
+        self.actors = list(zip(self._results(self.futures), homes.values(), strict=True))
+        self._results([actor.meet([own for own in self.actors if own[0] is not actor]) for actor, _ in self.actors])
+
+    def _has_lost_one(self) -> bool:
+        return any(future.status not in ("pending", "finished") for future in self.futures)
+
+    def _results(self, calls: list[Any]) -> list[Any]:
+        """Wait for futures or for calls on actors. A call on an actor that is lost may never end."""
+        results = list[Any]()
+        while len(results) < len(calls):
+            with suppress(TimeoutError):
+                results.append(calls[len(results)].result(timeout=1))
+            if self.is_cancelled():
+                raise InterruptedError
+            if self.actors and self._has_lost_one():
+                raise ConnectionError
+        return results
+
+
+def parts_by_worker(threads: dict[str, int], sizes: list[int]) -> dict[str, list[int]]:
+    """Share out parts of these sizes among workers with so many threads. Neighbours stay together."""
+    addresses = sorted(threads)[: len(sizes)]
+    ends = np.cumsum([threads[address] for address in addresses])
+    middles = (np.cumsum(sizes) - np.divide(sizes, 2)) / sum(sizes) * ends[-1]
+    homes = np.arange(len(sizes)) if len(addresses) == len(sizes) else np.searchsorted(ends, middles)
+    return {addresses[home]: np.flatnonzero(homes == home).tolist() for home in np.unique(homes)}
+
+
+def _merged(dicts: list[dict[Share, Any]]) -> dict[Share, Any]:
+    return {share: value for own in dicts for share, value in own.items()}
+
+
+@contextmanager
+def _holders(job: Job, base: str, parts: int) -> Iterator[Holder | _Actors]:
+    if parts == 1 or this_worker() is None:
+        yield Holder(job, base, range(parts), job.threads)
+        return
+    from distributed import get_client, worker_client
+
+    if len(threads := get_client().nthreads()) == 1:
+        yield Holder(job, base, range(parts), *threads.values())
+        return
+    with worker_client() as client:  # it gives up the task's thread, which this worker's actor needs in order to start
+        actors = _Actors(client, job, base)
+        try:
+            yield actors
+        finally:
+            actors.release()
+
+
+@contextmanager
+def products(job: Job, base: str, partition: Partition) -> Iterator[list[Product]]:
+    """Load the blocks of a mesh, and give the product with each operator. A body's operators run in its own time."""
+    mesh, is_cancelled = partition.mesh, cancellation(job)
+    elements = {
+        (body, part): partition.elements(part)[own]
+        for part in range(len(partition.patches))
+        for body, own, _ in partition.piece(part).each_body()
+    }
 
     def product(which: int, x: Array) -> Array:
         if is_cancelled():
             raise InterruptedError
-        return np.concatenate([products[which](x[mine]) / pace for mine, pace, products in bodies])
-
-    return [partial(product, which) for which in range(len(bodies[0][2]))]
-
-
-def _are_equal(values: list[list[int]]) -> bool:
-    return values.count(values[0]) == len(values)
-
-
-@contextmanager
-def served(member: Member, products: list[Product]) -> Iterator[list[Product]]:
-    """For the first member: products on the whole mesh, while the others `serve`."""
-
-    def product(which: int, x: Array) -> Array:
-        team.scattered([which] * team.size)
-        whole = member.gathered(products[which](member.scattered(x)))
-        assert whole is not None
+        images = holders.product(which, {share: x[own] for share, own in elements.items()})
+        whole = np.empty(x.shape)
+        for share, own in elements.items():
+            whole[own] = images.pop(share) / mesh.media.diffusivities[share[0]]
         return whole
 
-    team = member.team
-    yield [partial(product, which) for which in range(len(products))]
-    team.scattered([None] * team.size)
-
-
-def serve(member: Member, products: list[Product]) -> None:
-    which: int | None
-    while (which := member.team.scattered([])) is not None:
-        member.gathered(products[which](member.scattered(None)))
+    with _holders(job, base, len(partition.patches)) as holders:
+        seals = holders.seals()
+        if len({(body, *own) for (body, _), own in seals.items()}) > len(mesh.media.sizes):
+            job.store.remove(f"{base}/blocks")
+            raise Damaged(f"the blocks of {base} are from processors that round differently")
+        yield [partial(product, which) for which in range(len(next(iter(seals.values()))))]

@@ -10,7 +10,7 @@ from heatbem_kernels.fast.tables import KEPT_BYTES
 from ..errors import RunError
 from ..settings import amount
 from ..store.layout import part_paths, step_path, summary
-from .graph import Plan
+from .plan import Plan
 
 IDLE_PROCESS = 400e6  # the libraries and the compiled code
 _MEMORY_PER_VALUE = {2: 1_500, 3: 2_500}  # working memory for each nodal value; see benchmarks/scaling.py

@@ -1,26 +1,25 @@
 """The task that solves on one mesh: for the temperature alone, or for the flux too."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heatbem_kernels.arrays import Array
 from heatbem_kernels.exchanging import FirstKindSystem, SecondKindSystem
-from heatbem_kernels.fast import tables
+from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import Form, MixedEquation, MixedSystem, State
-from heatbem_kernels.solver import Product, SolveFailed, Watch
+from heatbem_kernels.partition import Partition
+from heatbem_kernels.solver import Product, SolveFailed
 from heatbem_kernels.system import System
-from heatbem_kernels.walls import MOST_UNKNOWNS
 
 from ..errors import RunError
 from ..progress import Event
 from ..store.zarrstore import Variables
-from .allocator import return_freed_memory
 from .checkpoints import logged
-from .members import Member
-from .process import is_abandoned, tell
-from .products import loaded, serve, served
+from .graph import Group
+from .job import Job
+from .process import tell
+from .products import products
 
 BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
 
@@ -34,73 +33,81 @@ class _Solved(NamedTuple):
     attributes: dict[str, Any]
 
 
-def solution(member: Member, coarser: str | None) -> tuple[Variables, dict[str, Any]] | None:
-    """Each member's rows. The first one solves a small step alone and has all, while the others serve its products."""
-    job, base = member.job, member.base
-    products = loaded(member, partial(is_abandoned, job))
-    member.team.any(False)  # until all have theirs
-    job.forget_blocks(base)
-    if tables.forget_if_too_many():
-        return_freed_memory()
-    if member.team.size == 1 or job.size(base).dofs > MOST_UNKNOWNS:
-        return _solution(member, coarser, products)
-    if member.team.rank:
-        serve(member, products)
-        return None
-    with served(member, products) as whole:
-        return _solution(member.for_all(), coarser, whole)
+class _Problem(NamedTuple):
+    """What the solve on one mesh is given."""
+
+    job: Job
+    base: str
+    mesh: Mesh
+    products: list[Product]
+    coarser: str | None  # the base of the solution that it starts from
+
+    def joined(self, kind: str, name: str) -> Array:
+        return self.job.joined(self.base, kind, name)
+
+    def guess(self, name: str) -> Array:
+        """Return an array of the coarser solution, on this mesh."""
+        assert self.coarser
+        return self.job.model.shapes.on_finer(
+            self.job.mesh(self.coarser), self.job.density(self.coarser, name), self.mesh
+        )
+
+    def watch(self, iteration: int, residual: float) -> None:
+        tell(self.job, Event(iteration=iteration, residual=residual))
 
 
-def _solution(member: Member, coarser: str | None, products: list[Product]) -> tuple[Variables, dict[str, Any]]:
-    job, base, model, mesh = member.job, member.base, member.job.model, member.mesh
+def solve(job: Job, base: str, partition: Partition, coarser: str | None) -> Group:
+    """Return the Galerkin solution, and its reference if the step has one.
 
-    def watch(iteration: int, residual: float) -> None:
-        if member.team.rank == 0:
-            tell(job, Event(iteration=iteration, residual=residual))
-
+    It starts from the solution in `coarser`, unless that one has other facets.
+    """
+    model, mesh = job.model, partition.mesh
+    coarser = coarser if coarser and job.size(coarser).sides == job.size(base).sides else None
     solved = _with_unknown_flux if model.is_mixed else _with_given_flux
     try:
-        arrays, references, squares, attributes = solved(member, coarser, logged(member, products), watch)
+        with products(job, base, partition) as operators:
+            problem = _Problem(job, base, mesh, logged(job, base, operators), coarser)
+            arrays, references, squares, attributes = solved(problem)
     except SolveFailed as error:
         raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
-    member.solved.update(references, density=arrays["density"])
     if "flux" in arrays:
         flux = arrays["flux"]
     else:
-        own = job.equation(base).shapes
-        flux = model.shapes.untested(mesh, model.shapes.lowered(own.tested(mesh, member.own("flux", "values")), own))
+        richer = job.shapes(base)
+        flux = model.shapes.lowered(richer.tested(mesh, job.joined(base, "flux", "values")), richer)
+        flux = model.shapes.untested(mesh, flux)
     arrays["heat_flux"] = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * flux
     variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
     variables |= {name: (_RICHER, values) for name, values in references.items()}
     if model.method.formulation == "direct":
         variables["temperature"] = BROKEN, arrays["density"] + model.baseline
-    return variables, attributes | {name: norm(square, model.energy_unit) for name, square in squares.items()}
+    return Group(variables, attributes | {name: norm(square, model.energy_unit) for name, square in squares.items()})
 
 
-def _with_given_flux(member: Member, coarser: str | None, products: list[Product], watch: Watch) -> _Solved:
-    job, base, mesh, (w, v) = member.job, member.base, member.mesh, products
-    system = System(job.equation(base).bodies[0], w, v, member.own("rhs", "values"), watch)
-    before = member.from_coarser(coarser, "density")[0] if coarser else None
+def _with_given_flux(problem: _Problem) -> _Solved:
+    job, base, mesh, (w, v), coarser = problem
+    system = System(job.equation(base).bodies[0], w, v, problem.joined("rhs", "values"), problem.watch)
+    before = problem.guess("density") if coarser else None
     found = system.solved(job.space(base, mesh), before)
     references = {"reference": system.reference(mesh, job.model.shapes, found.u)} if job.has_reference(base) else {}
     squares = {"change": found.squared_change, "initial_energy": found.squared_start}
     if before is not None and base.endswith("h_h2"):
-        squares["h_h2"] = mesh.team.dot(w(found.u - before), found.u - before)
+        squares["h_h2"] = float(np.vdot(w(found.u - before), found.u - before))
     attributes = {"iterations": found.iterations, "residual": found.residual}
     return _Solved({"density": found.u}, references, squares, attributes)
 
 
-def _with_unknown_flux(member: Member, coarser: str | None, products: list[Product], watch: Watch) -> _Solved:
-    job, base, mesh = member.job, member.base, member.mesh
+def _with_unknown_flux(problem: _Problem) -> _Solved:
+    job, base, mesh, operators, coarser = problem
     shapes, equation = job.model.shapes, job.equation(base)
     assert isinstance(equation, MixedEquation)
-    tested, trace = (member.own("rhs", name) for name in ("values", "initial_trace"))
+    tested, trace = (problem.joined("rhs", name) for name in ("values", "initial_trace"))
     kind = {Form.BOTH: MixedSystem, Form.FIRST: FirstKindSystem, Form.SECOND: SecondKindSystem}[equation.form]
-    system = kind(equation, mesh, products, job.conditions(member.own), tested, trace, watch)
+    system = kind(equation, mesh, operators, job.conditions(problem.joined), tested, trace, problem.watch)
     before = None
     if coarser:
-        u, flux = member.from_coarser(coarser, "density", "flux")
-        before = State(u, flux, job.store.attributes(f"{coarser}/solution")["far"])
+        far = job.store.attributes(f"{coarser}/solution")["far"]
+        before = State(problem.guess("density"), problem.guess("flux"), far)
     found, iterations, residual = system.solved(job.space(base, mesh), before)
     references, attributes = {}, {"iterations": iterations, "residual": residual, "far": found.far}
     if job.has_reference(base):

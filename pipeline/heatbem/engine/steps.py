@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
@@ -14,14 +13,14 @@ from ..errors import Damaged, InputError, Lost
 from ..progress import Progress
 from ..settings import switch
 from ..store import layout
-from ..store.blocks import ENCODING
 from ..store.figures import Figures, Size
 from . import graph, resources
 from .executors import Executor
 from .faceting import sides_for
-from .graph import Plan, Scope, Tasks
+from .graph import Task
 from .job import Job, new_attempt
 from .messages import check_line, step_line
+from .plan import Plan, refinement
 from .process import attended
 
 log = logging.getLogger("heatbem")
@@ -66,7 +65,7 @@ class Steps:
         elif refused.get("step") == step and refused["dofs"] > most:
             return None
         else:
-            size = self._compute(graph.refinement(self.job, step, most))
+            size = self._compute(graph.graph(self.job, step, [refinement(step, most)]))
         if size.dofs <= most:
             if self.root["format_version"] == 3 and len(set(size.patches)) < len(size.patches):
                 self.set_root(format_version=4)  # an earlier release would join these parts wrongly
@@ -77,28 +76,37 @@ class Steps:
     def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
         return Plan(self.job.at(layout.step_path(step)), step, size, self.job.wants_h_h2(last))
 
-    def provide(self, plan: Plan, tasks: Tasks) -> None:
+    def halved(self, plan: Plan) -> list[Task]:
+        """Provide the mesh of the h - h/2 estimator if the step wants one, and return the tasks that solve on it."""
+        if not plan.h_h2:
+            return []
+        self.provide(plan, plan.halve())
+        return plan.solve_halved(plan.job.size(plan.halved_base))
+
+    def provide(self, plan: Plan, tasks: list[Task]) -> None:
         """Run, as one graph, those of the tasks whose outputs are not there."""
         title = f"{self.label}step {plan.step}, {plan.size.dofs:,} unknowns"
         self.progress.begin(f"{title}, checking the store")
         if wanted := self._missing(plan, tasks):
             if not self._figures(plan.step):
                 resources.require(plan, self.executor.memory())
-            self.progress.begin(title, len(wanted))
-            self._compute(graph.graph(plan.job, plan.step, wanted))
+            work = graph.graph(plan.job, plan.step, wanted)
+            self.progress.begin(title, sum(isinstance(key, tuple) for key in work.dask))
+            self._compute(work)
 
-    def finish(self, plan: Plan, tasks: Tasks) -> Figures:
+    def finish(self, plan: Plan, tasks: list[Task]) -> Figures:
         """Provide the step's last outputs, and sum it up."""
         self.provide(plan, tasks)
         if not (figures := self._figures(plan.step)):
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
             log.info("%s%s", self.label, step_line(figures))
-        for output in tasks:  # the groups in between hold nothing, but readers need them
-            if self.store.names(output):
-                self.store.make_groups(output)
-        for base in (plan.base, f"{plan.base}/h_h2")[: 1 + plan.h_h2]:
-            self.store.make_groups(base)
+        for folder in {
+            str(task.output).rpartition("/")[0] for task in tasks
+        }:  # they hold nothing, but readers need them
+            if self.store.names(folder):
+                self.store.make_groups(folder)
+        for base in (plan.base, plan.halved_base)[: 1 + plan.h_h2]:
             if self.store.names(checkpoint := f"{base}/{layout.CHECKPOINT}"):
                 self.store.remove(checkpoint)
         if not switch("keep-blocks"):
@@ -133,29 +141,32 @@ class Steps:
             self.root |= changes
             self.store.set_attributes("", self.root)
 
-    def _missing(self, plan: Plan, tasks: Tasks) -> Tasks:
-        """A cache that was dropped, or is of another release, counts only if what it serves does."""
-        store, lacking = self.store, Tasks()
-        bases = {path.rpartition("/")[0] for path, task in tasks.items() if task.scope == Scope.PARTS}
-        sizes = defaultdict(lambda: plan.size, {base: self.job.size(base) for base in bases})
-        groups = {path: task.groups(path, sizes[path.rpartition("/")[0]]) for path, task in tasks.items()}
-        begun = [group for path in tasks if store.names(path) for group in groups[path] if store.exists(group)]
-        intact = {group: store.attributes(group) for group in self._intact(begun, max(plan.size.parts // 2, 1))}
-        for path, task in reversed(tasks.items()):
-            is_idle = task.cache_for and task.cache_for not in lacking
-            expected: dict[str, Any] = {"encoding": ENCODING} if task.cache_for else {}
-            expected |= {"division": sizes[path.rpartition("/")[0]].division} if task.scope == Scope.PARTS else {}
-            kept = {group for group in groups[path] if group in intact}
-            kept = {own for own in kept if is_idle or all(intact[own].get(key) == expected[key] for key in expected)}
-            if len(kept) < len(groups[path]) and not (is_idle and not store.exists(path)):
-                lacking[path] = task._replace(kept=kept)
-        return lacking
+    def _missing(self, plan: Plan, tasks: list[Task]) -> list[Task]:
+        """Return the tasks whose outputs are missing, damaged, or not stamped as they should be.
+
+        A cache that was dropped, or is of another release, counts only if a task that reads it is missing too.
+        """
+        store, paths = self.store, [str(task.output) for task in tasks]
+        listed = {folder: store.names(folder) for folder in {path.rpartition("/")[0] for path in paths}}
+        begun = [path for path in paths if path.rpartition("/")[2] in listed[path.rpartition("/")[0]]]
+        begun = [path for path in begun if store.exists(path)]
+        intact = {path: store.attributes(path) for path in self._intact(begun, max(plan.size.parts // 2, 1))}
+        missing, needed = list[Task](), set[str]()
+        for path, task in zip(reversed(paths), reversed(tasks), strict=True):
+            if task.is_cache and path not in needed:
+                is_there = path in intact or not store.exists(path.rpartition("/")[0])
+            else:
+                is_there = path in intact and all(intact[path].get(key) == task.stamp[key] for key in task.stamp)
+            if not is_there:
+                missing.append(task)
+                needed.update(task.after)
+        return missing[::-1]
 
     def _intact(self, paths: list[str], shares: int = 1) -> list[str]:
         """Those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
         if shares > 1 and paths:
             self._check_executor()
-            found = self.executor.compute(self.job, graph.checking(self.job, paths, shares), anywhere=True)
+            found = self.executor.compute(self.job, graph.damage_graph(self.job, paths, shares))
         else:
             found = {path: self.store.damage(path) for path in paths}
         for damage in filter(None, found.values()):
@@ -177,7 +188,7 @@ class Steps:
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
             "refinable": plan.size.refinable and marked["count"] > 0 or self._gains_sides(plan),
-            "h_h2": self.store.attributes(f"{plan.base}/h_h2/solution")["h_h2"] if plan.h_h2 else None,
+            "h_h2": self.store.attributes(f"{plan.halved_base}/solution")["h_h2"] if plan.h_h2 else None,
             "block_bytes": resources.block_bytes(plan),
             "seconds": time.perf_counter() - self._begun,
         }

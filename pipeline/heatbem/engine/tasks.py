@@ -1,7 +1,7 @@
-"""The tasks on a step's mesh. Each reads its inputs from the store and returns the one group that it adds.
+"""The tasks on a step's mesh, but for those that assemble and solve.
 
 `base` is the step's group, or the group `h_h2` within it, which repeats the solve on the halved mesh. A task that takes
-a `Member` is run by a team, and each member returns its own part's group, or its rows of the one group.
+a `part` works on that part's elements alone.
 """
 
 from typing import Any
@@ -9,84 +9,148 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels import cubature
+from heatbem_kernels.arrays import Array
+from heatbem_kernels.equation import Layer
 from heatbem_kernels.estimators import directional_indicators, with_flux
+from heatbem_kernels.fast.outline import Discretisation
+from heatbem_kernels.mesh import Mesh
 from heatbem_kernels.mixed import MixedEquation
+from heatbem_kernels.partition import Partition
 
-from ..store import blocks
+from ..problem.model import Model
+from ..store.layout import part_path
 from ..store.zarrstore import Variables
-from . import solving
 from .adaptation import marks
+from .graph import Group
 from .job import Job
-from .members import Member
 from .solution import Aim, StepSolution, finite_energy
 from .solving import BROKEN, norm
+from .stages import Term
 
-Output = tuple[Variables, dict[str, Any]]
 _ELEMENT, _DIRECTED = ("element",), ("element", "direction")
 
 
-def project_flux(member: Member) -> Output:
-    """And the boundary's other data."""
-    model = member.job.model
-    found = model.projected(member.mesh, member.job.equation(member.base).shapes)
+def read_mesh(job: Job, base: str) -> Partition:
+    return job.partition(base)
+
+
+def project_flux(job: Job, base: str, partition: Partition, part: int) -> Group:
+    """Project the flux, and the boundary's other data, onto each element."""
+    found = job.model.projected(partition.piece(part), job.shapes(base))
     variables: Variables = {
         "values": (BROKEN, found.data.flux),
         "squared_error": (_ELEMENT, found.squared_errors.flux),
         "largest_error": (_ELEMENT, found.largest_errors.flux),
     }
-    for key in model.exchange_keys:
+    for key in job.model.exchange_keys:
         variables[key] = BROKEN, getattr(found.data, key)
         variables[f"{key}_error"] = _ELEMENT, getattr(found.largest_errors, key)
-    return variables, {"unsure": found.unsure}
+    return Group(variables, {"unsure": found.unsure})
 
 
-def assemble_block(member: Member) -> Output:
-    equation = member.job.equation(member.base)
-    return blocks.pack([equation.operators(own) for _, _, own in member.mesh.each_body()])
+def _flux(job: Job, base: str, part: int) -> Array:
+    return job.read(part_path(base, "flux", part), "values")["values"]
 
 
-def right_hand_side(member: Member) -> Output:
-    equation = member.job.equation(member.base)
+def system_operators(job: Job, base: str, _body: int, mesh: Mesh) -> list[Discretisation]:
+    """Return the operators that the solver applies."""
+    return job.equation(base).operators(mesh)
+
+
+def has_load_layers(model: Model) -> bool:
+    """Return whether the right-hand side needs a product with an operator."""
+    equation = model.equation(model.shapes)
+    return any(equation.load_layers(body, model.has_flux) for body in range(len(equation.bodies)))
+
+
+def _load_layers(job: Job, base: str, body: int) -> list[Layer]:
+    return job.equation(base).load_layers(body, job.model.has_flux)
+
+
+def load_operators(job: Job, base: str, body: int, _mesh: Mesh) -> list[Discretisation]:
+    """Return the operators in a body's right-hand side."""
+    return [layer.discretisation for layer in _load_layers(job, base, body)]
+
+
+def load_densities(job: Job, base: str, partition: Partition, part: int) -> dict[Term, Array]:
+    """Return what those act on."""
+    flux = _flux(job, base, part)
+    return {
+        (body, number): layer.density(mesh, flux[elements])
+        for body, elements, mesh in partition.piece(part).each_body()
+        for number, layer in enumerate(_load_layers(job, base, body))
+    }
+
+
+def right_hand_side(
+    job: Job, base: str, partition: Partition, images: dict[Term, Array] | None = None, *, part: int
+) -> Group:
+    """Test the data with each element's shape functions, and add the `images` of the load's operators."""
+    equation, mesh, variables = job.equation(base), partition.piece(part), Variables()
     if isinstance(equation, MixedEquation):
-        trace, slope = equation.of_volume(member.mesh)
-        return {"values": (BROKEN, -slope), "initial_trace": (BROKEN, trace)}, {}
-    return {"values": (BROKEN, equation.right_hand_side(member.mesh, member.own("flux", "values")))}, {}
+        trace, slope = equation.of_volume(mesh)
+        values, variables["initial_trace"] = -slope, (BROKEN, trace)
+    else:
+        values = equation.local_load(mesh, _flux(job, base, part))
+    for (body, _), image in (images or {}).items():
+        values[mesh.by_body[body]] += image / mesh.media.diffusivities[body]
+    return Group({"values": (BROKEN, values)} | variables, {})
 
 
-def solve(member: Member, coarser: str | None) -> Output | None:
-    """The Galerkin solution, started from the one in `coarser`; and its reference, if the step has one."""
-    job = member.job
-    return solving.solution(
-        member, coarser if coarser and job.size(coarser).sides == job.size(member.base).sides else None
-    )
+def read_solution(job: Job, base: str) -> dict[str, Array]:
+    """Return the arrays of the solution that the estimates need."""
+    stored = job.store.attributes(f"{base}/solution")["checksums"]
+    names = [name for name in ("density", "reference", "reference_flux", "defect") if name in stored]
+    return job.read(f"{base}/solution", *names)
 
 
-def estimate(member: Member) -> Output:
-    job, base, model, mesh = member.job, member.base, member.job.model, member.mesh
-    equation, u, variables = job.equation(base), member.solution("density"), Variables()
+def has_residual(model: Model) -> bool:
+    """Return whether η is the paper's residual estimator. In all other steps it is the difference to a reference."""
+    return model.method.refinement == "parabolic" and not model.is_mixed
+
+
+def residual_operators(job: Job, base: str, body: int, _mesh: Mesh) -> list[Discretisation]:
+    """Return the operator of the residual."""
+    return [job.equation(base).bodies[body].residual_operator]
+
+
+def residual_fields(
+    job: Job, base: str, partition: Partition, part: int, solution: dict[str, Array]
+) -> dict[Term, Array]:
+    """Return what that acts on."""
+    (equation,) = job.equation(base).bodies
+    u = job.model.shapes.raised(solution["density"][partition.elements(part)], equation.shapes)
+    return {(0, 0): equation.residual_fields(u, _flux(job, base, part))}
+
+
+def estimate(
+    job: Job, base: str, partition: Partition, solution: dict[str, Array], images: dict[Term, Array] | None = None,
+    *, part: int,
+) -> Group:  # fmt: skip
+    """Estimate the error on each element: from the reference, from the `images` of the residual's operator, or both."""
+    model, mesh, elements, equation = job.model, partition.piece(part), partition.elements(part), job.equation(base)
+    own, variables = {name: values[elements] for name, values in solution.items()}, Variables()
     if job.has_reference(base):
-        found = directional_indicators(mesh, model.shapes, u, member.solution("reference"))
+        found = directional_indicators(mesh, model.shapes, own["density"], own["reference"])
         if model.is_mixed:
-            found = with_flux(found, mesh, model.shapes, member.solution("reference_flux"), member.solution("defect"))
+            found = with_flux(found, mesh, model.shapes, own["reference_flux"], own["defect"])
             found = found._replace(directed_eta=found.directed_eta * finite_energy(model, mesh))
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
-    trace = equation.shapes, model.shapes.raised(u, equation.shapes)
-    if model.method.refinement == "parabolic" and not model.is_mixed:  # all other steps have a reference
-        squares = equation.bodies[0].residual_indicators(mesh, trace[1], member.own("flux", "values"))
+    if images:
+        squares = equation.bodies[0].residual_indicators(mesh, _flux(job, base, part), images[0, 0])
     else:
         squares = variables["directed_eta"][1].sum(axis=1)
     variables["squared_eta"] = (_ELEMENT, squares)
     if model.exact:
+        trace = equation.shapes, model.shapes.raised(own["density"], equation.shapes)
         if model.method.formulation != "direct":  # the temperature is then a potential of the whole solution
-            trace = StepSolution(job, base).temperature.trace(mesh.numbers)
-        variables["squared_l2_error"] = (
-            _ELEMENT,
-            cubature.mean_squared_errors(model.exact, mesh, *trace) * mesh.measures,
-        )
-    return variables, {}
+            trace = StepSolution(job, base).temperature.trace(elements)
+        squared_errors = cubature.mean_squared_errors(model.exact, mesh, *trace) * mesh.measures
+        variables["squared_l2_error"] = (_ELEMENT, squared_errors)
+    return Group(variables, {})
 
 
-def collect_indicators(job: Job, base: str, step: int) -> Output:
+def collect_indicators(job: Job, base: str, step: int) -> Group:
     model, solution = job.model, StepSolution(job, base)
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": np.add(*solution.oscillation.T)}
     totals: dict[str, Any] = {name: norm(values.sum(), model.energy_unit) for name, values in squares.items()}
@@ -95,14 +159,15 @@ def collect_indicators(job: Job, base: str, step: int) -> Output:
     variables: Variables = {name: (_ELEMENT, np.sqrt(values) * model.energy_unit) for name, values in squares.items()}
     variables["error"] = (_ELEMENT, np.maximum(*solution.local_errors.T))
     variables["goal_error"] = (("place",), errors)
-    return variables, totals | {
+    totals |= {
         "error": float(errors.max()),
         "range": solution.range,
         "noise": float(solution.noise(aim.points).max()),
         "facet_error": float(solution.facet_errors(aim.points).max()),
     }
+    return Group(variables, totals)
 
 
-def mark(job: Job, base: str, step: int) -> Output:
+def mark(job: Job, base: str, step: int) -> Group:
     marked, allowances = marks(job, step)
-    return {"element": (("marked",), marked), "allowance": (("place",), allowances)}, {"count": len(marked)}
+    return Group({"element": (("marked",), marked), "allowance": (("place",), allowances)}, {"count": len(marked)})

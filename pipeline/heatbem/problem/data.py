@@ -136,6 +136,10 @@ class Datum:
         return self.source.variables
 
     @property
+    def is_zero(self) -> bool:
+        return isinstance(self.source, Expression) and not self.variables and self.source.constant == 0
+
+    @property
     def text(self) -> str:
         """As a user would know it."""
         return "a table" if isinstance(self.source, Table) else str(getattr(self.source, "text", "a callable"))

@@ -231,6 +231,11 @@ class Model(Scaled):
         return [gain for loads in by_entry if (gain := gain_of(loads, self.zero))]
 
     @property
+    def has_flux(self) -> bool:
+        """Whether a flux other than zero is given anywhere."""
+        return any(load.key == "flux" and not load.datum.is_zero for load in self.loads)
+
+    @property
     def exchange_keys(self) -> list[str]:
         """The kinds of data that it has besides the flux."""
         return sorted({load.key for load in self.loads} - {"flux"})

@@ -1,6 +1,5 @@
 """One part's share of the operators as flat arrays: the instructions, constants and runs of its programs."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,16 @@ from heatbem_kernels.fast.program import Instructions, Program
 
 from .zarrstore import Variables
 
-ENCODING = 6
+ENCODING = 7
 """Blocks are a cache of the operator's inner form. One of another encoding is recomputed, not read."""
 
 _FIELDS = ("indices", "values", "singles", "runs")
 _NAMES = [[prefix + field for field in _FIELDS] for prefix in ("", "inverse_", "k_", "n_")]  # for W, V, K and N
 
 
-def pack(bodies: Sequence[Sequence[Block]]) -> tuple[Variables, dict[str, Any]]:
-    """The arrays and attributes of some bodies' operators. An array holds theirs end to end."""
-    variables, lengths = Variables(), {}
+def pack(by_body: dict[int, list[Block]]) -> tuple[Variables, dict[str, Any]]:
+    """Return the arrays and attributes of some bodies' operators. An array holds theirs end to end."""
+    variables, lengths, bodies = Variables(), {}, by_body.values()
     for names, blocks in zip(_NAMES, zip(*bodies, strict=True), strict=False):
         for name, arrays in zip(
             names, zip(*([*block.program, block.runs] for block in blocks), strict=True), strict=True
@@ -29,18 +28,19 @@ def pack(bodies: Sequence[Sequence[Block]]) -> tuple[Variables, dict[str, Any]]:
             lengths[name] = [array.size for array in arrays]
     frames = [[list(map(int, block.frame)) for block in blocks] for blocks in bodies]
     size = sum(values.nbytes for _, values in variables.values())
-    return variables, {"encoding": ENCODING, "bytes": size, "lengths": lengths, "frames": frames}
+    return variables, {"bytes": size, "bodies": list(by_body), "lengths": lengths, "frames": frames}
 
 
-def unpack(arrays: dict[str, Array], attributes: dict[str, Any]) -> list[list[Block]]:
+def unpack(arrays: dict[str, Array], attributes: dict[str, Any]) -> dict[int, list[Block]]:
+    """Return what was packed."""
     pieces = {name: np.split(arrays[name], np.cumsum(own)[:-1]) for name, own in attributes["lengths"].items()}
 
-    def block(body: int, names: list[str], frame: list[int]) -> Block:
-        table, values, singles, runs = (pieces[name][body] for name in names)
+    def block(index: int, names: list[str], frame: list[int]) -> Block:
+        table, values, singles, runs = (pieces[name][index] for name in names)
         program = Program(table.reshape(-1, len(Instructions._fields)), values, singles)
         return Block(program, runs.reshape(-1, 4), Frame(*frame))
 
-    return [
-        [block(body, *pair) for pair in zip(_NAMES, frames, strict=False)]
-        for body, frames in enumerate(attributes["frames"])
-    ]
+    return {
+        body: [block(index, *pair) for pair in zip(_NAMES, frames, strict=False)]
+        for index, (body, frames) in enumerate(zip(attributes["bodies"], attributes["frames"], strict=True))
+    }

@@ -29,6 +29,10 @@ class Size(_Record):
     counts: Sequence[int] = ()  # of each part's elements
     division: int | None = None  # a checksum of which part has each element, which the parts' outputs repeat
 
+    @property
+    def patch_of_each_part(self) -> tuple[int, ...]:
+        return tuple(self.patches or range(self.parts))
+
 
 @dataclass(frozen=True)
 class Figures(_Record):

@@ -1,0 +1,63 @@
+"""The assembler's stages in a row, on a mesh of one body that may be cut into parts."""
+
+import pickle
+
+import numpy as np
+
+from heatbem_kernels.fast.assembly import Piece, apply_once, assemble, supply_of
+from heatbem_kernels.fast.far import rungs_of
+from heatbem_kernels.fast.outline import outline_of
+from heatbem_kernels.fast.supply import Catalogue, by_supplier
+from heatbem_kernels.partition import Partition
+
+
+def cut(mesh, patches=1, ranges=1):
+    """Return a partition into so many patches, each with so many ranges of time."""
+    parts = np.empty(len(mesh), np.int32)
+    for patch, elements in enumerate(np.array_split(np.arange(len(mesh)), patches)):
+        in_time = elements[np.argsort(mesh.times[elements, 0])]
+        parts[in_time] = patch * ranges + np.arange(len(elements)) * ranges // len(elements)
+    return Partition(mesh, parts, tuple(part // ranges for part in range(patches * ranges)))
+
+
+def _sent(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def _staged(discretisation, partition, x=None):
+    outline = _sent(outline_of(discretisation, partition.mesh, np.array(partition.patches)[partition.parts]))
+    rungs = {patch: _sent(rungs_of(outline, patch, partition.patch(patch))) for patch in set(partition.patches)}
+    pieces = [
+        Piece(outline, patch, rungs[patch], partition.piece(part)) for part, patch in enumerate(partition.patches)
+    ]
+    supplies = {
+        part: supply_of(piece, None if x is None else x[partition.elements(part)]) for part, piece in enumerate(pieces)
+    }
+    return pieces, _sent(Catalogue.of(supplies))
+
+
+def _joined(partition, images):
+    return np.concatenate(images)[np.argsort(np.argsort(partition.parts, kind="stable"))]
+
+
+def applied_once(discretisation, partition, x):
+    pieces, catalogue = _staged(discretisation, partition, x)
+    return _joined(partition, [apply_once(piece, catalogue) for piece in pieces])
+
+
+def assembled(discretisation, partition):
+    """Return each part's block."""
+    pieces, catalogue = _staged(discretisation, partition)
+    return [assemble(piece, catalogue) for piece in pieces]
+
+
+def product_with(blocks, partition, shapes):
+    def product(x):
+        pieces = [x[partition.elements(part)] for part in range(len(blocks))]
+        memories = {part: block.up(shapes, pieces[part]) for part, block in enumerate(blocks)}
+        images = [
+            own.down(shapes, by_supplier(own.runs), memories, len(x)) for own, x in zip(blocks, pieces, strict=True)
+        ]
+        return _joined(partition, images)
+
+    return product
