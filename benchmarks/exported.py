@@ -9,7 +9,7 @@ import numpy as np
 
 import heatbem
 from engineering import FOLDER, cases
-from heatbem_kernels import simplices
+from heatbem_kernels.numerics import simplices
 from measure import heatbem_command, run_chosen
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

@@ -12,17 +12,16 @@ import threadpoolctl
 
 import heatbem
 from heatbem.engine.job import Job
-from heatbem.problem.model import Model
-from heatbem_kernels import operators
-from heatbem_kernels.fast import balance, bundles, program
+from heatbem.model.model import Model
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import refined_parabolically
+from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.fast import bundles, costs, operators, program
 from heatbem_kernels.fast.accuracy import Accuracy
 from heatbem_kernels.fast.near import near_pairs
 from heatbem_kernels.fast.outline import Discretisation
-from heatbem_kernels.initial.gathering import cube_sums
 from heatbem_kernels.integrals import distances, point, triangles
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.refinement import refined_parabolically
-from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.volume.gathering import cube_sums
 from measure import run_chosen
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -90,7 +89,7 @@ def space(folder):
         operations = (m * n * (2 * k if what != program.GAUSSIANS else 8 + 60 + 8 + 16 * k)).sum()
         print(f"{name}: {seconds:.3f} s at {operations / seconds / 1e9:.0f} GFLOP/s")
     corners, tables = mesh.columns.corners, bundles.BundledTables(operators.single_layer, shapes.space, 4.0)
-    tops = balance.cluster_tops(corners, Accuracy(4.0), 0)
+    tops = costs.cluster_tops(corners, Accuracy(4.0), 0)
     pairs = near_pairs(corners, tops, np.arange(len(corners)), tables)
     for name, touching in (("touching", True), ("apart", False)):
         chosen = np.flatnonzero((pairs.extents.touching == touching) & (pairs.extents.lags > 0))[:5000]

@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import label_rows
+from heatbem_kernels.discretisation.space import Jumps
 from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.lags import LagGrid
 from heatbem_kernels.integrals.pairs import Extents, pair_frames
-from heatbem_kernels.quadrature import gauss, lagrange
-from heatbem_kernels.space import Jumps
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import label_rows
+from heatbem_kernels.numerics.quadrature import gauss, lagrange
 
 
 def weights_of(grid, w, breaks, degree):

@@ -10,8 +10,8 @@ from scipy.special import erf, erfc, erfcx
 
 from heatbem import Problem, solve
 from heatbem.problem.data import read_datum
-from heatbem_kernels import simplices
-from heatbem_kernels.space import Shapes
+from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.numerics import simplices
 from support import SKEW, TETRAHEDRON, box, point_source
 
 

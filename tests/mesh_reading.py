@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from heatbem import Problem
-from heatbem_kernels import simplices
+from heatbem_kernels.numerics import simplices
 from support import box
 
 CUBE = np.array(box()["vertices"], float)

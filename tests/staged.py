@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 
-from heatbem_kernels.fast.assembly import Piece, apply_once, assemble, supply_of
+from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.fast.assembler import Piece, apply_once, assemble, supply_of
 from heatbem_kernels.fast.far import rungs_of
 from heatbem_kernels.fast.outline import outline_of
 from heatbem_kernels.fast.supply import Catalogue, by_supplier
-from heatbem_kernels.partition import Partition
 
 
 def cut(mesh, patches=1, ranges=1):

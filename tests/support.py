@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import erfc
 
 from heatbem import Problem, settings
-from heatbem.problem import first_mesh as first_meshes
-from heatbem.problem.model import Model
-from heatbem_kernels.refinement import closed, refined_parabolically
+from heatbem.engine import first_mesh as first_meshes
+from heatbem.model.model import Model
+from heatbem_kernels.discretisation.refinement import closed, refined_parabolically
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
 LSHAPE = {"polygon": [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]}

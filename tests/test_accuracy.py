@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from exact import beside_a_source, heated_block
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.problem.first_mesh import first_mesh
-from heatbem.problem.model import Model
+from heatbem.engine.first_mesh import first_mesh
+from heatbem.model.model import Model
 from support import LSHAPE, SQUARE, UNIT_FLUX, box, command, slab
 
 
@@ -163,7 +163,7 @@ def test_the_first_mesh_has_the_switches_that_it_can_afford(flux, breaks):
 
 def test_a_run_ends_when_its_largest_errors_are_where_time_has_no_cuts_left(monkeypatch):
     """What is left in space there is a mere echo, and is not cut. To mark it would repeat one step for ever."""
-    monkeypatch.setattr("heatbem_kernels.mesh.CELL_BITS", 9)
+    monkeypatch.setattr("heatbem_kernels.discretisation.mesh.CELL_BITS", 9)
     problem = Problem(1, SQUARE, boundary={"convection": 30, "ambient": 1})
     run = solve(problem, accuracy=0.02, max_steps=15, p_x=2)
     assert run.stopped == "depth"

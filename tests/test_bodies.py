@@ -12,12 +12,12 @@ from engineering import cases
 from exact import generating, star
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.problem.first_mesh import first_mesh
-from heatbem.problem.model import Model
+from heatbem.engine.first_mesh import first_mesh
+from heatbem.model.model import Model
 from heatbem.reports.showing import show_problem
-from heatbem_kernels import simplices
+from heatbem_kernels.discretisation.space import Jumps, continuous_space
 from heatbem_kernels.geometry.surface import Surface, oriented
-from heatbem_kernels.space import Jumps, continuous_space
+from heatbem_kernels.numerics import simplices
 from support import SKEW, SQUARE, box, command, rectangle, slab, stretched
 from test_accuracy import solved
 

@@ -16,9 +16,10 @@ from faults import difference
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.engine import facet_errors
 from heatbem.engine.solution import StepSolution
-from heatbem.problem.model import Model
-from heatbem_kernels import estimators, shell
-from heatbem_kernels.sources.spreading import Spreading
+from heatbem.model.model import Model
+from heatbem_kernels.adaptivity import estimators
+from heatbem_kernels.solvers import shell
+from heatbem_kernels.volume.spreading import Spreading
 from parts import prism, saved
 from support import SQUARE, UNIT_FLUX, command, rectangle
 
@@ -202,7 +203,7 @@ def test_the_mean_of_a_thin_body_is_right_or_called_impossible(monkeypatch):
     found, expected = numbers(run), 39.0625 + 312.5 / 390
     assert abs(found["body", "mean_temperature"] - expected) < found["body", "mean_temperature_error"] < 0.03
     monkeypatch.setattr(Spreading, "for_contents", property(lambda self: self))
-    monkeypatch.setattr("heatbem_kernels.sources.spreading._FAR", 17)
+    monkeypatch.setattr("heatbem_kernels.volume.spreading._FAR", 17)
     with pytest.warns(UserWarning, match="mean temperature of 'body'.*is impossible"):
         open_run(run.store).report()
 

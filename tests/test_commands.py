@@ -21,7 +21,7 @@ import pytest
 from heatbem import Problem, open_run, solve
 from heatbem.engine.session import checked_model
 from heatbem.examples import example_text, examples
-from heatbem.problem.record import record
+from heatbem.model.record import record
 from parts import ball, saved
 from support import command, slab, wait_for
 

@@ -13,7 +13,7 @@ from engineering import cases
 from exact import SMOOTH_KINDS, beside_a_source, quenched_block, smooth_rates
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve
-from heatbem_kernels import mixed
+from heatbem_kernels.formulations import mixed
 from support import COMMAND, LSHAPE, SKEW, SQUARE, box, command, wait_for
 from test_accuracy import solved
 

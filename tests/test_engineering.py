@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import erf
 
 from heatbem import Problem, solve
-from heatbem_kernels.quadrature import gauss, graded, lobatto, product
+from heatbem_kernels.numerics.quadrature import gauss, graded, lobatto, product
 from support import LSHAPE, SKEW, SQUARE, STRIP, UNIT_FLUX, point_source, rate, slab
 
 STEEL = {"conductivity": 45.0, "density": 7850.0, "specific_heat": 470.0}

@@ -7,20 +7,20 @@ import pytest
 
 from dense import dense_matrix
 from heatbem import Problem
-from heatbem.store import blocks
-from heatbem_kernels import operators, simplices
-from heatbem_kernels.equation import Equation
-from heatbem_kernels.fast import balance
-from heatbem_kernels.fast.field import layer_field
+from heatbem.store import programs
+from heatbem_kernels.discretisation.mesh import FOREVER
+from heatbem_kernels.discretisation.refinement import closed
+from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.fast import costs, operators
+from heatbem_kernels.fast.evaluation import layer_field
 from heatbem_kernels.fast.outline import Discretisation
 from heatbem_kernels.fast.program import GAUSSIANS
 from heatbem_kernels.fast.rows import Samples
-from heatbem_kernels.mesh import FOREVER
-from heatbem_kernels.quadrature import gauss, simplex_graded
-from heatbem_kernels.quadrature import graded as graded_rule
-from heatbem_kernels.refinement import closed
-from heatbem_kernels.space import Jumps, Shapes, continuous_space
-from heatbem_kernels.system import System
+from heatbem_kernels.formulations.equation import Equation
+from heatbem_kernels.formulations.system import System
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import gauss, simplex_graded
+from heatbem_kernels.numerics.quadrature import graded as graded_rule
 from staged import applied_once, assembled, cut, product_with
 from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh, graded, stretched
 
@@ -39,8 +39,8 @@ def compare(geometry, p_t, p_x, rounds=3):
 
     quarters = cut(mesh, patches=2, ranges=2)
     by_part = zip(*(assembled(own, quarters) for own in equation.operators(mesh)), strict=True)
-    packed = [blocks.pack({0: list(own)}) for own in by_part]
-    stored = [blocks.unpack({name: own[1] for name, own in arrays.items()}, more)[0] for arrays, more in packed]
+    packed = [programs.pack({0: list(own)}) for own in by_part]
+    stored = [programs.unpack({name: own[1] for name, own in arrays.items()}, more)[0] for arrays, more in packed]
     w, v = (product_with(own, quarters, shapes) for own in zip(*stored, strict=True))
     (layer,) = equation.load_layers(0, has_flux=True)
     load = equation.local_load(mesh, flux) + applied_once(layer.discretisation, quarters, layer.density(mesh, flux))
@@ -81,10 +81,10 @@ def products():
 @pytest.fixture(params=["blocks", "folds", "moments and blocks", "clusters and blocks", "moments, clusters and folds"])
 def split(request, monkeypatch):
     """Forces each way through the operator."""
-    monkeypatch.setattr(balance, "folds_pay", lambda *_: "folds" in request.param)
-    monkeypatch.setattr(balance, "fewest_summed", lambda *_: 2 if "moments" in request.param else np.inf)
-    monkeypatch.setattr(balance, "_LINEAR_CROWD", 0)
-    monkeypatch.setattr(balance, "CROWD", dict.fromkeys((2, 3), 1 if "clusters" in request.param else 10**6))
+    monkeypatch.setattr(costs, "folds_pay", lambda *_: "folds" in request.param)
+    monkeypatch.setattr(costs, "fewest_summed", lambda *_: 2 if "moments" in request.param else np.inf)
+    monkeypatch.setattr(costs, "_LINEAR_CROWD", 0)
+    monkeypatch.setattr(costs, "CROWD", dict.fromkeys((2, 3), 1 if "clusters" in request.param else 10**6))
 
 
 def assert_as_dense(operator, mesh, shapes, samples, digits, jumps, products):

@@ -6,9 +6,9 @@ import json
 import pytest
 
 from heatbem import Problem
-from heatbem.problem import record
-from heatbem.problem.fingerprint import Constants
-from heatbem.problem.model import Model
+from heatbem.model import record
+from heatbem.model.model import Model
+from heatbem.readers.fingerprint import Constants
 from support import SQUARE
 
 WIDTH = 1e-9

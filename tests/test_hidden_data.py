@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.problem import bounds
-from heatbem.problem.expressions import Expression
-from heatbem.problem.first_mesh import first_mesh, graded_to_spots
-from heatbem.problem.model import Model
+from heatbem.engine.first_mesh import first_mesh, graded_to_spots
+from heatbem.model.model import Model
+from heatbem.readers import bounds
+from heatbem.readers.expressions import Expression
 from pulses import body, trial
 from support import SKEW, SQUARE, box, command
 

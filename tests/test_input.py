@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatbem import InputError, Problem, solve
-from heatbem.problem import cautions
-from heatbem.problem.expressions import Expression
-from heatbem.problem.model import Model
-from heatbem_kernels import simplices
+from heatbem.model import cautions
+from heatbem.model.model import Model
+from heatbem.readers.expressions import Expression
+from heatbem_kernels.numerics import simplices
 from support import BOX_FACES, SQUARE, box, first_mesh
 
 BODY = "[geometry]\npolygon = [[0, 0], [1, 0], [1, 1], [0, 1]]\n"

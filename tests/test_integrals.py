@@ -7,15 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dense import weights_of
-from heatbem_kernels import operators, simplices
-from heatbem_kernels.basis import basis
+from heatbem_kernels.discretisation.basis import basis
+from heatbem_kernels.fast import operators
 from heatbem_kernels.fast.rows import to_legendre
 from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.closed_form import double_time_integral, single_time_integral
 from heatbem_kernels.integrals.lags import LagGrid, lag_weights
 from heatbem_kernels.integrals.pairs import pair_frames, table_extents
 from heatbem_kernels.integrals.tiles import tiled
-from heatbem_kernels.quadrature import simplex_gauss
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import simplex_gauss
 
 # In units of the step: the test interval, the trial interval, and the distance over √step.
 CASES = [

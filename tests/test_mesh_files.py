@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from heatbem import InputError, Problem
-from heatbem.problem.meshfiles.others import as_cells
-from heatbem_kernels import simplices
+from heatbem.readers.meshfiles.meshio_reader import as_cells
+from heatbem_kernels.numerics import simplices
 from mesh_formats import FORMATS, cuts, written
 from mesh_reading import CUBE, ON_TOP, WHOLE, read
 from support import BOX_FACES

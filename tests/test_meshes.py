@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
-from heatbem_kernels import simplices
-from heatbem_kernels.marking import doerfler
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.quadrature import lobatto, simplex_gauss, simplex_graded
-from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.adaptivity.marking import doerfler
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import closed, refined_parabolically
+from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import lobatto, simplex_gauss, simplex_graded
 from support import LSHAPE, SQUARE, first_mesh, graded, stretched
 
 seeds = st.integers(0, 10**6)

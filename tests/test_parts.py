@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 from heatbem import Problem, open_run, solve
-from heatbem.problem.model import Model
+from heatbem.model.model import Model
 from heatbem.problem.standin import AS_DRAWN
-from heatbem_kernels import simplices
 from heatbem_kernels.geometry.surface import oriented
-from heatbem_kernels.quadrature import simplex_gauss
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import simplex_gauss
 from parts import ball, cut_in_four, drilled_plate, saved
 from support import box
 

@@ -13,11 +13,12 @@ from faults import difference
 from heatbem import Problem, RunError, open_run, solve
 from heatbem.engine import division
 from heatbem.engine.connection import Cluster
+from heatbem.engine.first_mesh import first_mesh
 from heatbem.engine.products import Holder, parts_by_worker
-from heatbem.problem.first_mesh import first_mesh
-from heatbem.problem.model import Model
-from heatbem_kernels import operators, solver
+from heatbem.model.model import Model
+from heatbem_kernels.fast import operators
 from heatbem_kernels.fast.supply import Packing, delivered
+from heatbem_kernels.solvers import gmres
 from support import LSHAPE, SKEW, box, rectangle
 
 seeds = st.integers(0, 10**6)
@@ -136,7 +137,7 @@ def test_gmres_across_restarts():
     def apply(x):
         return x + 0.97 * np.roll(x, 1)
 
-    found = solver.solve(solver.Linear(apply, np.asarray, rhs, 1 + rhs * 0), 0 * rhs, 1e-10, 0, lambda *_: None)
+    found = gmres.solve(gmres.Linear(apply, np.asarray, rhs, 1 + rhs * 0), 0 * rhs, 1e-10, 0, lambda *_: None)
     exact = np.fft.ifft(np.fft.fft(rhs) / np.fft.fft(apply(np.eye(1, 2000)[0]))).real
     assert 500 < found.iterations <= np.log(1e-10) / np.log(0.97) and found.unknowns == pytest.approx(exact, abs=1e-6)
 

@@ -9,8 +9,8 @@ from scipy.special import j0, j1, jn_zeros
 from exact import steady_around_holes
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.problem.model import Model
-from heatbem_kernels import simplices
+from heatbem.model.model import Model
+from heatbem_kernels.numerics import simplices
 from support import LSHAPE, SQUARE, command
 
 DISC, BALL = {"circle": {"centre": [3, -1], "radius": 2}}, {"sphere": {"centre": [0, 0, 1], "radius": 2}}

@@ -9,9 +9,9 @@ from scipy.special import erf, exp1
 
 from exact import generating
 from heatbem import InputError, Problem, open_run, solve
-from heatbem_kernels.sources.history import History
-from heatbem_kernels.sources.potential import Factor, Source
-from heatbem_kernels.sources.spreading import Spreading
+from heatbem_kernels.volume.history import History
+from heatbem_kernels.volume.source_potential import Factor, Source
+from heatbem_kernels.volume.spreading import Spreading
 from support import LSHAPE, SKEW, SQUARE, STRIP, box
 from test_accuracy import solved
 

@@ -20,7 +20,8 @@ from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
 from heatbem.engine import tasks
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
-from heatbem_kernels import preconditioners, simplices
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.solvers import preconditioners
 from parts import ball
 from support import SQUARE, UNIT_FLUX, slab
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heatbem import InputError, Problem
-from heatbem.problem import cautions
-from heatbem.problem.model import Model
-from heatbem.problem.tables import read_points, read_series
+from heatbem.model import cautions
+from heatbem.model.model import Model
+from heatbem.readers.columns import read_points, read_series
 from support import SQUARE
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from heatbem_kernels import operators, simplices
-from heatbem_kernels.basis import basis
+from heatbem_kernels.discretisation.basis import basis
+from heatbem_kernels.fast import operators
 from heatbem_kernels.fast.accuracy import Accuracy
 from heatbem_kernels.fast.bundles import BundledTables
 from heatbem_kernels.fast.tables import Tables
 from heatbem_kernels.integrals.pairs import fingerprints, pair_frames, table_extents
-from heatbem_kernels.quadrature import gauss
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import gauss
 
 SOURCE = np.array([[0, 0, 0], [1, 0, 0], [0.3, 0.8, 0]])
 TESTS = {

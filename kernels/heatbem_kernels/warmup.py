@@ -11,30 +11,31 @@ import filelock
 import numpy as np
 from numba.core.registry import cpu_target
 
-from .arrays import Array
-from .contents import contents
-from .cubature import BoundaryFunction
-from .equation import Equation, Temperature
-from .fast.assembly import Piece, apply_once, assemble, supply_of
-from .fast.balance import CROWD
+from .adaptivity.forecast import Forecast
+from .adaptivity.influence import Functions, influence
+from .discretisation.cubature import BoundaryFunction
+from .discretisation.mesh import Mesh
+from .discretisation.space import Jumps, Shapes
+from .fast.assembler import Piece, apply_once, assemble, supply_of
+from .fast.costs import CROWD
 from .fast.far import rungs_of
 from .fast.outline import Discretisation, outline_of
 from .fast.supply import Catalogue
-from .forecast import Forecast
+from .fields.contents import contents
+from .fields.temperature import Temperature
+from .formulations.equation import Equation
 from .geometry.decimation import Witnesses, decimated
 from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
-from .influence import Functions, influence
-from .initial.charges import VolumeFunction
-from .initial.gathering import cube_sums
-from .initial.potential import InitialState
 from .jit import cache_folder
-from .mesh import Mesh
-from .sources.history import POWERS, History
-from .sources.potential import Factor, Source
-from .sources.spreading import Spreading
-from .space import Jumps, Shapes
+from .numerics.arrays import Array
+from .volume.charges import VolumeFunction
+from .volume.gathering import cube_sums
+from .volume.history import POWERS, History
+from .volume.initial_potential import InitialState
+from .volume.source_potential import Factor, Source
+from .volume.spreading import Spreading
 
 _done: set[int] = set()
 _in_process = threading.Lock()

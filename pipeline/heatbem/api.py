@@ -10,7 +10,7 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.discretisation.mesh import Mesh
 
 from .engine import driver, graph, meshing, session
 from .engine.division import divided

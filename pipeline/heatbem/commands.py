@@ -109,7 +109,7 @@ def inspect(arguments: Namespace) -> None:
 def probe(arguments: Namespace) -> None:
     import numpy as np
 
-    from .problem.tables import read_points
+    from .readers.columns import read_points
 
     stored = _open(arguments)
     results = _results(arguments)

@@ -13,7 +13,7 @@ import numpy as np
 from .engine import driver
 from .engine.session import started
 from .problem.definition import Problem
-from .reports.figures import CURVES, curve, new_figure, output_folder, saved
+from .reports.drawing import CURVES, curve, new_figure, output_folder, saved
 from .reports.inspection import as_table
 from .run import open_run
 from .settings import setting, shipped

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from .errors import InputError
 from .reports.inspection import as_rows, explain

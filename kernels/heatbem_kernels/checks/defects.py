@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..bodies import Temperatures
-from ..conditions import Conditions, Exchange, exchanged
-from ..estimators import missed_temperatures, widths
-from ..mesh import Mesh
-from ..space import Shapes
+from ..adaptivity.estimators import missed_temperatures, widths
+from ..discretisation.exchange import Conditions, Exchange, exchanged
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Shapes
+from ..fields.temperature import Temperatures
+from ..numerics import simplices
+from ..numerics.arrays import Array
 
 
 class Given(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..bodies import Temperatures
-from ..quadrature import simplex_gauss
+from ..fields.temperature import Temperatures
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from ..numerics.quadrature import simplex_gauss
 
 Offsets = Callable[[Array, Array], Array]
 """Gives η (n, m) at points (n, m, d) of facets (n,). It is positive where the true body reaches beyond them."""

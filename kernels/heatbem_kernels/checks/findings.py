@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..bodies import Temperatures, body_at
-from ..estimators import widths
-from ..mesh import Mesh
-from ..space import Shapes
+from ..adaptivity.estimators import widths
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Shapes
+from ..fields.temperature import Temperatures, body_at
+from ..numerics import simplices
+from ..numerics.arrays import Array
 from .defects import Defects
 from .displacement import Displacement, hindrance
 from .mirror import Feet, Mirror

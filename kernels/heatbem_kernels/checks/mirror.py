@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..equation import Temperature
+from ..fields.gradient import element_at
+from ..fields.temperature import Temperature
 from ..geometry.locate import contains, on_surface
-from ..gradient import element_at
-from ..initial.potential import InitialState
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from ..volume.initial_potential import InitialState
 
 _CORNER = 1e-7  # within this distance of a corner, a point is on it
 

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, label_rows
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Shapes
 from ..factors import POINT_CONTACT
-from ..media import swapped, twins
-from ..mesh import Mesh
-from ..quadrature import simplex_gauss
-from ..space import Shapes
+from ..geometry.media import swapped, twins
+from ..numerics import simplices
+from ..numerics.arrays import Array, label_rows
+from ..numerics.quadrature import simplex_gauss
 
 
 @dataclass(frozen=True)

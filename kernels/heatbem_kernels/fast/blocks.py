@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, starts
-from ..elementary import clear
 from ..integrals.lags import LagGrid
 from ..integrals.pairs import Extents
 from ..integrals.tiles import tiled
 from ..jit import jit
+from ..numerics.arrays import Array, starts
+from ..numerics.elementary import clear
 from .links import Kinds, Links
 from .near import Batch, Near
 from .program import CONSTANT_B, narrowed

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from .. import operators, simplices
-from ..arrays import Array, expand, starts
-from ..basis import Basis
+from ..discretisation.basis import Basis
 from ..integrals.pairs import Extents
 from ..integrals.triangles import bundles, bundling
 from ..jit import jit
-from ..operators import Operator, Share
+from ..numerics import simplices
+from ..numerics.arrays import Array, expand, starts
+from . import operators
 from .accuracy import Accuracy
+from .operators import Operator, Share
 from .tables import Tables
 
 _FEWEST_DIGITS = 3  # an operator with fewer only preconditions, and comes with no K or N

@@ -16,14 +16,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
-from .. import simplices
-from ..arrays import Array, distinct, expand, label_rows, run_starts, starts
-from ..elementary import decay
+from ..discretisation.space import Shapes
 from ..integrals.tiles import tiled
 from ..jit import jit, jit_leaf
-from ..quadrature import simplex_gauss
-from ..search import close_pairs, merged
-from ..space import Shapes
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct, expand, label_rows, run_starts, starts
+from ..numerics.elementary import decay
+from ..numerics.quadrature import simplex_gauss
+from ..numerics.search import close_pairs, merged
 from .accuracy import Accuracy
 from .kept import Kept
 from .rows import Samples

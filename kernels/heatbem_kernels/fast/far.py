@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, distinct, flags, starts
-from ..mesh import Mesh
-from ..search import close_pairs
+from ..discretisation.mesh import Mesh
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct, flags, starts
+from ..numerics.search import close_pairs
 from .clusters import Clusters
 from .links import Links
 from .near import Near

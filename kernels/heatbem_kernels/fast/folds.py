@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, expand, find, starts
 from ..integrals.blas import gemm
 from ..jit import jit
+from ..numerics.arrays import Array, distinct, expand, find, starts
 from .links import Kinds
 from .near import Batch, Near
 from .program import CLEAR, CONSTANT_A, CONSTANT_B, Instructions, Memory, narrowed

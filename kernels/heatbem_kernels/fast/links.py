@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, label_rows, starts
 from ..integrals.lags import LagGrid, lag_weights, panel_range
 from ..jit import jit
+from ..numerics.arrays import Array, label_rows, starts
 from .accuracy import Accuracy
 from .rows import Rows, Samples
 from .timeline import Timeline

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, run_starts, starts
 from ..integrals.lags import LagGrid
 from ..integrals.pairs import Extents, fingerprints, pair_frames, table_extents
-from ..search import close_pairs
+from ..numerics import simplices
+from ..numerics.arrays import Array, run_starts, starts
+from ..numerics.search import close_pairs
 from .accuracy import Accuracy
 from .links import Kinds, Links
 from .program import CONSTANT_A, CONSTANT_B, SINGLE_B, Instructions, Program, Writer

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, flags, run_starts
-from ..basis import anchored
+from ..discretisation.basis import anchored
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Jumps, Shapes
 from ..integrals.lags import LagGrid
-from ..mesh import Mesh
-from ..operators import Operator
-from ..space import Jumps, Shapes
-from . import balance
+from ..numerics.arrays import Array, distinct, flags, run_starts
+from . import costs
 from .accuracy import Accuracy
 from .links import panels_of
+from .operators import Operator
 from .program import Memory
 from .rows import Rows, Samples, Side, rows_of
 from .tiers import Ladder
@@ -85,15 +85,15 @@ def outline_of(discretisation: Discretisation, mesh: Mesh, patches: Array) -> Ou
     """Return the outline on the whole mesh of one body, whose elements belong to these rising `patches`."""
     shapes, accuracy, timeline = discretisation.shapes, discretisation.accuracy, Timeline.of(mesh)
     moments, nodes = max(accuracy.time_order, shapes.time.size + 1), timeline.nodes_of(mesh)
-    present = Presence.of(timeline, nodes, balance.fewest_summed(moments, shapes.time.size))
+    present = Presence.of(timeline, nodes, costs.fewest_summed(moments, shapes.time.size))
     rough_times = discretisation.samples.times.copy() if discretisation.samples else np.arange(2.0)
     links = links_between(timeline, present, rough_times)
 
     bounds = run_starts(mesh.simplex * (patches[-1] + 1) + patches)
     simplex = mesh.simplex[bounds[:-1]]
-    corners, crowd = mesh.forest.vertices[mesh.forest.simplices[simplex]], balance.crowd_for(mesh, shapes.space)
-    tops = balance.cluster_tops(corners, accuracy, longest_lag(mesh), crowd)
-    tops = np.maximum(tops, balance.first_tier(tops, crowd, mesh.dim))
+    corners, crowd = mesh.forest.vertices[mesh.forest.simplices[simplex]], costs.crowd_for(mesh, shapes.space)
+    tops = costs.cluster_tops(corners, accuracy, longest_lag(mesh), crowd)
+    tops = np.maximum(tops, costs.first_tier(tops, crowd, mesh.dim))
 
     grid = LagGrid.of(longest_lag(mesh), tops.min(), accuracy.lag_order)
     brought = _brought(timeline, links, grid, _least_tops(timeline, nodes, tops.repeat(np.diff(bounds)), grid.top))

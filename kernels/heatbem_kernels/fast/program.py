@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..elementary import clear, decay
 from ..integrals.blas import gemm
 from ..integrals.tiles import tiled
 from ..jit import jit
+from ..numerics.arrays import Array
+from ..numerics.elementary import clear, decay
 
 # Each adds an (m, k) matrix A times a (k, n) matrix B to C. The name says which one is a constant.
 CONSTANT_A, CONSTANT_B, TRANSPOSED_B, NO_CONSTANT = range(4)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..arrays import Array, distinct, expand, find, label_rows, starts
-from ..basis import Basis
-from ..mesh import Mesh
-from ..operators import Operator
-from ..quadrature import gauss
-from ..space import Jumps, Shapes
+from ..discretisation.basis import Basis
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Jumps, Shapes
+from ..numerics.arrays import Array, distinct, expand, find, label_rows, starts
+from ..numerics.quadrature import gauss
+from .operators import Operator
 from .program import CONSTANT_A, CONSTANT_B, Instructions, Memory, Writer
 from .timeline import Timeline
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, expand, run_starts, starts
 from ..jit import jit_leaf
+from ..numerics.arrays import Array, distinct, expand, run_starts, starts
 from .clusters import Clusters
 from .rows import SPAN_BITS, SPAN_MASK
 

@@ -8,14 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array, starts
-from ..basis import Basis
+from ..discretisation.basis import Basis
 from ..integrals.pairs import Extents, Recipe, pair_tables
 from ..integrals.point import rules
-from ..operators import Operator
-from ..quadrature import gauss, lagrange
+from ..numerics.arrays import Array, starts
+from ..numerics.quadrature import gauss, lagrange
 from .accuracy import Accuracy
 from .kept import Kept
+from .operators import Operator
 
 _SINGLE_TABLE_DIGITS = 5.5  # up to these, tables are rounded to single precision
 KEPT_BYTES = 1 << 29

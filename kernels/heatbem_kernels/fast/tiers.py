@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct
-from ..operators import Operator
-from ..space import Shapes
+from ..discretisation.space import Shapes
+from ..numerics.arrays import Array, distinct
 from .accuracy import Accuracy
 from .clusters import Clusters, cluster, column_candidates, skeleton_candidates
+from .operators import Operator
 from .program import CONSTANT_B, TRANSPOSED_B, Instructions, Memory, Writer
 from .rows import SPAN_BITS, SPAN_MASK, Rows, Sheet
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, find
+from ..discretisation.mesh import CELL_BITS, Mesh, time_at
 from ..jit import jit
-from ..mesh import CELL_BITS, Mesh, time_at
+from ..numerics.arrays import Array, distinct, find
 
 _SLACK = 1 - 1e-6  # an interval one length away is far enough, whatever the round-off
 

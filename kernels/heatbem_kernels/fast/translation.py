@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, expand, find, flags, starts
 from ..integrals.lags import LagGrid
 from ..jit import jit
-from ..quadrature import gauss
+from ..numerics.arrays import Array, distinct, expand, find, flags, starts
+from ..numerics.quadrature import gauss
 from .links import Kinds, Links
 from .program import CLEAR, CONSTANT_A, GAUSSIANS, NO_CONSTANT, Instructions, Memory, Writer
 from .rows import SPAN_BITS, SPAN_MASK, Sheet

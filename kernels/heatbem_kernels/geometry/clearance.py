@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, distinct
-from ..media import twins
-from ..search import close_pairs
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct
+from ..numerics.search import close_pairs
 from .locate import contains, touched
+from .media import twins
 from .rays import first_hits
 from .surface import Surface
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, label_rows, starts
-from ..elementary import Point, cross, dot, length, minus, to_triangle
 from ..jit import jit, jit_leaf
+from ..numerics import simplices
+from ..numerics.arrays import Array, label_rows, starts
+from ..numerics.elementary import Point, cross, dot, length, minus, to_triangle
 from .surface import Surface
 
 _FACING = 0.64  # the cosine of the most that a triangle may turn from its witnesses; a hole keeps four sides

@@ -4,11 +4,11 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay, cKDTree
 
-from .. import simplices
-from ..arrays import Array, distinct, expand, label_rows, run_starts
-from ..media import components
-from .meshing import cut_edges, finest_cut
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct, expand, label_rows, run_starts
+from .media import components
 from .surface import Crossing, Surface, where
+from .triangulation import cut_edges, finest_cut
 
 _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
 

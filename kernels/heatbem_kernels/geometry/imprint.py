@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from .. import simplices
-from ..arrays import Array, distinct
-from ..media import components, swapped
-from ..search import close_pairs
-from .meshing import triangulate_face
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct
+from ..numerics.search import close_pairs
+from .media import components, swapped
 from .surface import Surface, weld
+from .triangulation import triangulate_face
 
 _TOUCHING = 1e-6  # of the assembly's size, but at most a tenth of any edge
 Piece = tuple[list[int], int]  # the vertices around a new facet, and the old one that it lies in

@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 from scipy.spatial import cKDTree
 
-from .. import simplices
-from ..arrays import Array
-from ..search import close_pairs
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from ..numerics.search import close_pairs
 from .surface import solid_angles
 
 _SLIDE, _SINK = 1e-9, 1e-11

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, morton_order, starts
-from ..elementary import to_triangle
 from ..jit import jit
-from ..search import gap_squared, merged
+from ..numerics import simplices
+from ..numerics.arrays import Array, morton_order, starts
+from ..numerics.elementary import to_triangle
+from ..numerics.search import gap_squared, merged
 from .locate import nearest
 
 _RUN = 16

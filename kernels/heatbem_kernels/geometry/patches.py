@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, run_starts
-from ..media import components
+from ..numerics import simplices
+from ..numerics.arrays import Array, run_starts
 from .decimation import Edges
+from .media import components
 from .surface import Surface
 
 FLAT = 3e-6

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
 from ..jit import jit
-from ..media import components
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from .media import components
 from .surface import Surface
 
 

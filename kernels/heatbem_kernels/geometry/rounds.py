@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from .. import simplices
-from ..arrays import Array
+from ..numerics import simplices
+from ..numerics.arrays import Array
 from .surface import Surface, weld
 
 FADED = 1e-6  # a share of the ripple at which a point no longer notices single facets

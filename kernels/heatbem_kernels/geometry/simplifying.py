@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array, expand, label_rows
-from ..media import twins
-from ..quadrature import simplex_gauss
+from ..numerics import simplices
+from ..numerics.arrays import Array, expand, label_rows
+from ..numerics.quadrature import simplex_gauss
 from .decimation import Edges, Witnesses, decimated, halved
 from .faces import remeshed
-from .meshing import with_twins
+from .media import twins
 from .nearest import Triangles
 from .patches import FLAT, Patches
 from .surface import Surface
+from .triangulation import with_twins
 
 NODES = simplex_gauss(2, 3)
 """At which a triangle is held against the drawn surface."""

@@ -6,9 +6,9 @@ import numpy as np
 import shapely
 from scipy.spatial import cKDTree
 
-from .. import simplices
-from ..arrays import Array, label_rows
-from ..media import components
+from ..numerics import simplices
+from ..numerics.arrays import Array, label_rows
+from .media import components
 
 WELD = 1e-9
 """Points closer than this share of the geometry's size are one point."""

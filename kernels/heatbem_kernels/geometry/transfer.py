@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
+from ..numerics import simplices
+from ..numerics.arrays import Array
 from .locate import contains
 from .nearest import Triangles
 from .patches import FLAT

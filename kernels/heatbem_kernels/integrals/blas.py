@@ -8,8 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from ..arrays import Array
 from ..jit import jit_leaf
+from ..numerics.arrays import Array
 
 # By name and not by address, so that code which calls it can be cached.
 llvmlite.binding.add_symbol("heatbem_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))

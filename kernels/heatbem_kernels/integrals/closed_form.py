@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from ..arrays import Array
+from ..numerics.arrays import Array
 
 _TERMS = 60
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import comb, factorial
 
-from ..arrays import Array, starts
-from ..quadrature import gauss
+from ..numerics.arrays import Array, starts
+from ..numerics.quadrature import gauss
 from .distances import RATIOS, WIDE, Grid
 
 # For each number of shared corners: the faces of both triangles that make up the bases. A face repeats its last corner.

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..arrays import Array
-from ..elementary import Point, along, clear, cross, dot, length, minus
 from ..jit import jit, jit_leaf
-from ..quadrature import gauss, lagrange
+from ..numerics.arrays import Array
+from ..numerics.elementary import Point, along, clear, cross, dot, length, minus
+from ..numerics.quadrature import gauss, lagrange
 from .outer import Triangle, at
 from .tiles import tiled, transpose
 

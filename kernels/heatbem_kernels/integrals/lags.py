@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..jit import jit
-from ..quadrature import gauss, lagrange
+from ..numerics.arrays import Array
+from ..numerics.quadrature import gauss, lagrange
 from .blas import gemm
 
 _MOST_POINTS = 40

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
-from ..elementary import Point, along, between_segments, cross, dot, length, minus, to_segment, to_triangle
 from ..jit import jit
+from ..numerics.arrays import Array
+from ..numerics.elementary import Point, along, between_segments, cross, dot, length, minus, to_segment, to_triangle
 from .point import MAX_ORDER, Rules, diameter, distance, gauss_order
 
 MAX_NODES = 1 << 15

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..elementary import Point, clear, cross, length, minus, to_segment
 from ..jit import jit
+from ..numerics.arrays import Array
+from ..numerics.elementary import Point, clear, cross, length, minus, to_segment
 from .blas import gemm
 from .outer import MAX_NODES, Triangle, at, finest_feature, segment_rule, separation, triangle_rule
 from .point import Rules, diameter, distance, in_frame, point_integrals, relevant, shape_of, workspace

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, starts
-from ..basis import Basis
-from ..elementary import Point, cross, decay, dot, length, minus, radial_moments, to_segment, to_triangle
+from ..discretisation.basis import Basis
 from ..jit import jit
-from ..quadrature import gauss, simplex_gauss, simplex_graded
+from ..numerics.arrays import Array, starts
+from ..numerics.elementary import Point, cross, decay, dot, length, minus, radial_moments, to_segment, to_triangle
+from ..numerics.quadrature import gauss, simplex_gauss, simplex_graded
 
 MAX_ORDER = 24
 _CLOSE = 0.5  # nearer than this many diameters, a point needs polar coordinates

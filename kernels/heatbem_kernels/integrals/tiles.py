@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..arrays import Array
 from ..jit import jit_leaf
+from ..numerics.arrays import Array
 
 _ROWS, _WIDTH = 4, 12  # twelve sums of four numbers, and their factors, fill sixteen registers
 _VECTORS = ((1, 1), (2, 2), (1, 4), (2, 4), (3, 4))  # in a tile's row: how many, and their lanes

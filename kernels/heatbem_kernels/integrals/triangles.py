@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..basis import Basis, basis
-from ..elementary import along, clear, cross, dot, length, minus, to_triangle
+from ..discretisation.basis import Basis, basis
 from ..jit import jit, jit_leaf
-from ..quadrature import gauss
+from ..numerics.arrays import Array
+from ..numerics.elementary import along, clear, cross, dot, length, minus, to_triangle
+from ..numerics.quadrature import gauss
 from .blas import gemm
 from .cones import Cones, cones_for
 from .distances import CELL, MOST_CELLS, OCTAVES, RATIOS, WIDE, Grid, cells_of, distribute, grid_for, scratch_for

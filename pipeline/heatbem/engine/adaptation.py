@@ -4,18 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from heatbem_kernels import estimators, marking
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.forecast import Forecast, cut_until, cuts_for
-from heatbem_kernels.geometry.meshing import finest_cut
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.refinement import closed, refined_parabolically
+from heatbem_kernels.adaptivity import estimators, marking
+from heatbem_kernels.adaptivity.forecast import Forecast, cut_until, cuts_for
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import closed, refined_parabolically
+from heatbem_kernels.geometry.triangulation import finest_cut
+from heatbem_kernels.numerics.arrays import Array
 
-from ..problem.first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
-from ..problem.jumps import SETTLING
+from ..model.jumps import SETTLING
 from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
 from . import faceting
+from .first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
 from .job import Job
 from .solution import Aim, StepSolution, missed_by_data
 

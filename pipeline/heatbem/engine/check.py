@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from heatbem_kernels import marking, simplices
-from heatbem_kernels.arrays import Array, evenly_by_rank, flags
-from heatbem_kernels.bodies import body_at
-from heatbem_kernels.forecast import cuts_for
+from heatbem_kernels.adaptivity import marking
+from heatbem_kernels.adaptivity.forecast import cuts_for
+from heatbem_kernels.fields.temperature import body_at
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.geometry.surface import where
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
+from ..model.examination import Examination
 from ..problem.physics import ABSOLUTE_ZERO
 from ..store.zarrstore import Variables
-from .examination import Examination
 from .facet_errors import nearness
 from .graph import Group
 from .job import Job

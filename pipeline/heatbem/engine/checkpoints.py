@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.solver import Product
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.solvers.gmres import Product
 
 from ..errors import Damaged, RunError, Superseded
 from ..store.layout import CHECKPOINT, part_path

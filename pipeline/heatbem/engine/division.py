@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.partition import Partition
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
 
-from ..problem.model import Model
+from ..model.model import Model
 
 MOST_PARTS = 1024
 _LEAST_WORK, _USUAL_WORK = 2_000, 32_000  # of a part

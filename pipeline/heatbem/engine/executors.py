@@ -223,13 +223,14 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
         import os
 
         try:
-            from heatbem.settings import code_identity
+            from ..settings import code_identity
 
             if code and code_identity() != code:
                 return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
-            from heatbem.engine.plan import Plan  # noqa: F401
-            from heatbem.store.zarrstore import Store
             from heatbem_kernels.warmup import is_compiled
+
+            from ..store.zarrstore import Store
+            from .plan import Plan  # noqa: F401
         except ImportError as error:
             return f"cannot import this heatbem ({error}); install it there", True
         if run is None:

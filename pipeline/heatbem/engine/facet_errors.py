@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from heatbem_kernels import factors, simplices
-from heatbem_kernels.arrays import Array, evenly_by_rank, expand, label_rows
-from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels import factors
 from heatbem_kernels.checks.displacement import hindrance
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.geometry.rounds import Round
-from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
 
-from ..problem.drift import missed_heat
-from ..problem.model import Model
+from ..model.drift import missed_heat
+from ..model.model import Model
 
 _INSTANTS = 12  # at which the error that all curved faces make together is taken
 

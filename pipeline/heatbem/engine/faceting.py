@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import closed
+from heatbem_kernels.fields.gradient import element_at
 from heatbem_kernels.geometry.locate import on_surface
-from heatbem_kernels.gradient import element_at
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.refinement import closed
 
+from ..model.model import Model
 from ..problem.geometry import MOST_SIDES
-from ..problem.model import Model
 from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
 from .job import Job

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError
-from ..problem.model import Model
+from ..model.model import Model
+from ..model.record import digest
 from ..problem.options import DEFAULT_SHARE, Stop
-from ..problem.record import digest
 from ..store import layout
 from ..store.zarrstore import Store
 

@@ -13,16 +13,16 @@ import cloudpickle
 import numpy as np
 from dask.system import CPU_COUNT
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.conditions import Conditions
-from heatbem_kernels.equation import Equation
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.partition import Partition
-from heatbem_kernels.space import Shapes, Space, continuous_space
+from heatbem_kernels.discretisation.exchange import Conditions
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.discretisation.space import Shapes, Space, continuous_space
+from heatbem_kernels.formulations.equation import Equation
+from heatbem_kernels.formulations.mixed import MixedEquation
+from heatbem_kernels.numerics.arrays import Array
 
+from ..model.model import Model
 from ..problem import standin
-from ..problem.model import Model
 from ..settings import code_identity, seconds
 from ..store.figures import Figures, Size
 from ..store.layout import part_paths

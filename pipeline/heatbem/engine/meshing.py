@@ -6,8 +6,8 @@ from dataclasses import asdict
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.partition import Partition
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
 
 from ..store.figures import Size
 from ..store.layout import step_path

@@ -2,11 +2,11 @@
 
 import logging
 
-from ..problem import cautions
-from ..problem.first_mesh import misses_spots
-from ..problem.model import Model
+from ..model import cautions
+from ..model.model import Model
 from ..store.figures import Figures
 from ..store.layout import part_paths, step_path
+from .first_mesh import misses_spots
 from .job import Job
 
 log = logging.getLogger("heatbem")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..store.blocks import ENCODING
 from ..store.figures import Size
 from ..store.layout import part_path, part_paths, step_path
+from ..store.programs import ENCODING
 from . import meshing, solving, stages, tasks
 from .check import check
 from .graph import Task

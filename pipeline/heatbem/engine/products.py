@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.discretisation.partition import Partition
 from heatbem_kernels.fast import tables
 from heatbem_kernels.fast.supply import Packing, by_supplier
-from heatbem_kernels.partition import Partition
-from heatbem_kernels.solver import Product
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.solvers.gmres import Product
 
 from ..errors import Damaged, HeatbemError, Lost
-from ..store.blocks import unpack
 from ..store.layout import part_path
+from ..store.programs import unpack
 from .allocator import return_freed_memory
 from .job import Job, new_attempt
 from .process import cancellation, one_blas_thread, prepared, this_worker

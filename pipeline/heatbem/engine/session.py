@@ -8,17 +8,17 @@ from dataclasses import asdict
 from typing import Any
 
 from ..errors import Damaged, InputError
-from ..problem import cautions, plausibility, record
+from ..model import cautions, plausibility, record
+from ..model.model import Model
 from ..problem.definition import Problem
-from ..problem.first_mesh import first_mesh, first_sizes
-from ..problem.model import Model
 from ..problem.options import Method, Stop
-from ..problem.values import about, section, whole
+from ..readers.values import about, section, whole
 from ..settings import VERSION, amount, seconds, setting, switch
 from ..store import layout
 from ..store.lock import hold
 from ..store.zarrstore import Store
 from .faceting import first_sides
+from .first_mesh import first_mesh, first_sizes
 from .goals import aimed_at, goals_of, with_points_inside
 from .job import Job
 from .process import compile_here

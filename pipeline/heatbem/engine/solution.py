@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import estimators, factors
-from heatbem_kernels.arrays import Array, evenly_by_rank
-from heatbem_kernels.bodies import Temperatures
+from heatbem_kernels import factors
+from heatbem_kernels.adaptivity import estimators
+from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
+from heatbem_kernels.adaptivity.influence import Functions, at_corners, fading, influence
 from heatbem_kernels.checks.findings import Findings
-from heatbem_kernels.conditions import Conditions
-from heatbem_kernels.forecast import Forecast, singular_ends
-from heatbem_kernels.influence import Functions, at_corners, fading, influence
-from heatbem_kernels.initial.potential import rough_tolerance
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.space import Shapes
+from heatbem_kernels.discretisation.exchange import Conditions
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.fields.temperature import Temperatures
+from heatbem_kernels.formulations.mixed import MixedEquation
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
+from heatbem_kernels.volume.initial_potential import rough_tolerance
 
-from ..problem.jumps import Discontinuities
-from ..problem.model import Model
+from ..model.jumps import Discontinuities
+from ..model.model import Model
 from .facet_errors import facet_errors, ripples
 from .job import Job
 

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.exchanging import FirstKindSystem, SecondKindSystem
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import Form, MixedEquation, MixedSystem, State
-from heatbem_kernels.partition import Partition
-from heatbem_kernels.solver import Product, SolveFailed
-from heatbem_kernels.system import System
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.formulations.mixed import Form, MixedEquation, MixedSystem, State
+from heatbem_kernels.formulations.robin import FirstKindSystem, SecondKindSystem
+from heatbem_kernels.formulations.system import System
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.solvers.gmres import Product, SolveFailed
 
 from ..errors import RunError
 from ..progress import Event

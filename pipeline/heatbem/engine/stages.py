@@ -1,4 +1,4 @@
-"""The assembler's stages as tasks. `heatbem_kernels.fast.assembly` says what each does for one operator on one body.
+"""The assembler's stages as tasks. `heatbem_kernels.fast.assembler` says what each does for one operator on one body.
 
 A task does its stage for all operators of one purpose, on all bodies that its patch or part has elements of.
 """
@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.fast.assembly import Block, Piece, apply_once, assemble, supply_of
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.fast.assembler import Block, Piece, apply_once, assemble, supply_of
 from heatbem_kernels.fast.far import Rungs, rungs_of
 from heatbem_kernels.fast.outline import Discretisation, Outline, outline_of
 from heatbem_kernels.fast.supply import Catalogue, Supply
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.partition import Partition
+from heatbem_kernels.numerics.arrays import Array
 
-from ..store import blocks
+from ..store import programs
 from .graph import Group
 from .job import Job
 
@@ -92,7 +92,7 @@ def assemble_block(
     by_body = dict[int, list[Block]]()
     for term, piece in _pieces(partition, outlines, clusters, part):
         by_body.setdefault(term[0], []).append(assemble(piece, catalogues[term]))
-    return Group(*blocks.pack(by_body))
+    return Group(*programs.pack(by_body))
 
 
 def _pieces(partition: Partition, outlines: Outlines, clusters: Clusters, part: int) -> Iterator[tuple[Term, Piece]]:

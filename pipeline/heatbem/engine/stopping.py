@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from heatbem_kernels.factors import CHECK_GROSS
 
-from ..problem import cautions
+from ..model import cautions
 from ..problem.options import DEFAULT_MAX_DOFS, Stop
 from ..store import layout
 from ..store.figures import Figures

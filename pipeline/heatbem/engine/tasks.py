@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels import cubature
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.equation import Layer
-from heatbem_kernels.estimators import directional_indicators, with_flux
+from heatbem_kernels.adaptivity.estimators import directional_indicators, with_flux
+from heatbem_kernels.discretisation import cubature
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.partition import Partition
 from heatbem_kernels.fast.outline import Discretisation
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.mixed import MixedEquation
-from heatbem_kernels.partition import Partition
+from heatbem_kernels.formulations.equation import Layer
+from heatbem_kernels.formulations.mixed import MixedEquation
+from heatbem_kernels.numerics.arrays import Array
 
-from ..problem.model import Model
+from ..model.model import Model
 from ..store.layout import part_path
 from ..store.zarrstore import Variables
 from .adaptation import marks

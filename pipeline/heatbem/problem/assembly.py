@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array, starts
 from heatbem_kernels.geometry import clearance
 from heatbem_kernels.geometry.imprint import imprinted, tolerance_of
+from heatbem_kernels.geometry.media import twins
 from heatbem_kernels.geometry.patches import needs_many
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import Surface, where
-from heatbem_kernels.media import twins
+from heatbem_kernels.numerics.arrays import Array, starts
 
 from ..errors import InputError
 from .geometry import MAX_FACETS, Geometry

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..readers import unsupported
+from ..readers.values import about, positive, section, shown
 from . import geometry as geometries
-from . import unsupported
 from .assembly import Assembly
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
 from .physics import Body
-from .values import about, positive, section, shown
 
 MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
 _OWN_KEYS = (*MATERIAL_KEYS, "heat_source", "initial")

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError, unknown
+from ..readers.values import about, is_number, shown
 from .assembly import Assembly
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
-from .values import about, is_number, shown
 
 FLUXES = ("heat_flux", "normal_derivative")
 DATA = (*FLUXES, "convection", "emissivity", "ambient", "temperature")

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import where
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import HeatbemError, InputError
-from . import bounds
-from .expressions import Expression
-from .headings import names_a_temperature
-from .unsupported import ON_TEMPERATURE
-from .values import about, is_number, shown
+from ..readers import bounds
+from ..readers.expressions import Expression
+from ..readers.headings import names_a_temperature
+from ..readers.unsupported import ON_TEMPERATURE
+from ..readers.values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
 

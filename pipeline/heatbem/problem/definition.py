@@ -13,15 +13,16 @@ import numpy as np
 
 from ..errors import InputError
 from ..examples import example_path
-from . import bodies, conditions, unsupported
+from ..readers import unsupported
+from ..readers.columns import read_series
+from ..readers.text import read_text
+from ..readers.values import about, file_at, positive, rows_of_numbers, section, shown
+from . import bodies, conditions
 from . import geometry as geometries
 from .data import Table, read_datum
 from .options import Method, Stop
 from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
-from .tables import read_series
-from .text import read_text
-from .values import about, file_at, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
 _VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source")

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.meshing import triangulate_face
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import GeometryError, Surface, oriented
+from heatbem_kernels.geometry.triangulation import triangulate_face
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
+from ..readers.meshfiles.boundary import Boundary, read_boundaries, read_boundary
+from ..readers.meshfiles.slivers import without_slivers
+from ..readers.values import about, file_at, flag, is_number, positive, shown
 from . import outlines
-from .meshfiles.boundary import Boundary, read_boundaries, read_boundary
-from .meshfiles.slivers import without_slivers
 from .outlines import Drawn
-from .values import about, file_at, flag, is_number, positive, shown
 
 _FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
 KEYS = (*_FORMS, "holes", "extrude", "faces", "scale", "exterior")

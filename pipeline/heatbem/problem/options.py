@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.meshing import finest_cut
+from heatbem_kernels.geometry.triangulation import finest_cut
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError, unknown
+from ..readers.columns import read_points
+from ..readers.values import file_at, flag, positive, rows_of_numbers, shown, whole
 from .physics import Physics
-from .tables import read_points
-from .values import file_at, flag, positive, rows_of_numbers, shown, whole
 
 DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
 """The accuracy when no limit is given, as a share of the solution's temperature range."""

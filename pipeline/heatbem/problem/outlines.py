@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry import rounds
 from heatbem_kernels.geometry.surface import WELD, weld, where
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
-from .values import about, is_number, positive, rows_of_numbers, section, shown
+from ..readers.values import about, is_number, positive, rows_of_numbers, section, shown
 
 _GAP = 1e-3  # of the radius: the facets of a circle with 96 sides stay clear of a neighbour that is so far away
 

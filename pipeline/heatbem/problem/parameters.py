@@ -9,9 +9,9 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError, unknown
+from ..readers.expressions import FUNCTIONS, Expression
+from ..readers.values import about, is_number, shown
 from .conditions import DATA
-from .expressions import FUNCTIONS, Expression
-from .values import about, is_number, shown
 
 _TAKEN = {*FUNCTIONS, "arcsin", "arccos", "arctan", "pi", "steady", "t", "x", "y", "z", "nx", "ny", "nz"}
 _FORMULAS = {*DATA, "initial", "exact", "heat_source", "conductance", "where"}  # any other key needs a number

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.numerics.arrays import Array
 
 from .assembly import Assembly
 from .conditions import Condition

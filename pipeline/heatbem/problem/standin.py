@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
 
 COARSEST = 8  # sides to a circle
 AS_DRAWN = 4096

@@ -10,11 +10,11 @@ from matplotlib.tri import Triangulation
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..results.balance import Balance
 from ..results.field import TemperatureField
-from .figures import HEAT, creases, proportions
+from .drawing import HEAT, creases, proportions
 from .sampling import Grid, at_all, skin, volume_grid
 
 _PIXELS = 60_000

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..results.stored import Results
-from .figures import output_folder
+from .drawing import output_folder
 from .sampling import volume_grid
 
 

@@ -7,12 +7,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import where
+from heatbem_kernels.numerics.arrays import Array
 
-from ..problem.model import Model
+from ..model.model import Model
 from ..results.field import TemperatureField
-from .figures import HEAT, VIEWS, extents, moments, new_figure, proportions, solid
+from .drawing import HEAT, VIEWS, extents, moments, new_figure, proportions, solid
 from .sampling import at_all, skin, view_box, volume_grid
 
 _ARROWS = 200

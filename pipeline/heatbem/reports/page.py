@@ -13,7 +13,7 @@ from ..results.balance import Balance, balance
 from ..results.stored import Results
 from ..settings import VERSION
 from . import charts
-from .figures import output_folder
+from .drawing import output_folder
 from .summary import Table, accuracy_of, moments_of, units_of
 
 _EVEN_TIMES, _MOST_BREAKS = 80, 60

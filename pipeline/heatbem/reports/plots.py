@@ -10,12 +10,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
+from ..model.model import Model
 from ..problem.data import Absent
-from ..problem.model import Model
 from ..results.stored import Results
-from .figures import CURVES, VIEWS, curve, extents, moments, new_figure, output_folder, plain, saved, solid
+from .drawing import CURVES, VIEWS, curve, extents, moments, new_figure, output_folder, plain, saved, solid
 from .inspection import as_rows
 from .maps import histories, maps_2d, maps_3d
 from .sampling import is_visible

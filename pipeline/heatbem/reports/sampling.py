@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import Delaunay, cKDTree
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array, starts
 from heatbem_kernels.geometry.locate import contains
-from heatbem_kernels.geometry.meshing import subdivided
+from heatbem_kernels.geometry.triangulation import subdivided
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, starts
 
+from ..model.model import Model
+from ..model.scaling import Solid
 from ..problem.assembly import Assembly
-from ..problem.model import Model
-from ..problem.scaling import Solid
 
 
 class Grid(NamedTuple):

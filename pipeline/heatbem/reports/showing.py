@@ -8,18 +8,18 @@ from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.geometry.meshing import subdivided
 from heatbem_kernels.geometry.rays import first_hits
+from heatbem_kernels.geometry.triangulation import subdivided
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.session import checked_model
 from ..errors import InputError
-from ..problem import cautions
+from ..model import cautions
+from ..model.model import Model
 from ..problem.conditions import Condition
 from ..problem.definition import Problem
-from ..problem.model import Model
-from .figures import VIEWS, extents, eye, new_figure, output_folder, plain, saved, solid
+from .drawing import VIEWS, extents, eye, new_figure, output_folder, plain, saved, solid
 from .inspection import as_table
 from .sampling import is_visible
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.factors import UNRESOLVED_SHARE
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.solution import StepSolution
 from ..errors import InputError
-from ..problem.model import Model
+from ..model.model import Model
 from .flows import Flows, is_computed
 from .surfaces import Surfaces
 from .volumes import bounds_on_mean, of_body

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from dask.system import CPU_COUNT
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.equation import Temperature
-from heatbem_kernels.gradient import gradient
+from heatbem_kernels.fields.gradient import gradient
+from heatbem_kernels.fields.temperature import Temperature
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.job import Job
 from ..engine.process import compile_here, one_blas_thread
 from ..engine.solution import StepSolution
-from ..problem.model import Model
+from ..model.model import Model
 from ..progress import Event, Progress
 from ..store.layout import step_path
 from ..store.zarrstore import Store

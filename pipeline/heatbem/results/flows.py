@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from heatbem_kernels import cubature
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.conditions import Exchange
-from heatbem_kernels.estimators import warming
+from heatbem_kernels.adaptivity.estimators import warming
+from heatbem_kernels.discretisation import cubature
+from heatbem_kernels.discretisation.exchange import Exchange
+from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.factors import CHECK_SAFETY, FADING, FLOW_SAFETY, FLOW_UNCANCELLED, FLOW_WINDOW
 from heatbem_kernels.geometry.locate import touched
-from heatbem_kernels.mesh import Mesh
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.solution import StepSolution
+from ..model.loads import Load
 from ..problem.conditions import Condition
 from ..problem.data import Absent
-from ..problem.loads import Load
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
 

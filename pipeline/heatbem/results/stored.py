@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError
 from ..store import layout
@@ -13,8 +13,8 @@ from ..store.zarrstore import Store
 from . import legacy
 
 if TYPE_CHECKING:
+    from ..model.model import Model
     from ..problem.definition import Problem
-    from ..problem.model import Model
     from .field import TemperatureField
 
 # What needs numba or SciPy is imported where it is used, so that looking at a run is quick.

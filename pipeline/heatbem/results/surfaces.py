@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.basis import basis
+from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.geometry.locate import just_inside
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.solution import StepSolution
 

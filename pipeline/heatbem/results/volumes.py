@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from heatbem_kernels import simplices
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.factors import CHECK_SAFETY, MEAN_UNCANCELLED
 from heatbem_kernels.geometry.locate import just_inside
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
 
 from ..engine.solution import StepSolution
-from ..engine.storage import Storage
-from ..problem.scaling import Solid
+from ..model.scaling import Solid
+from ..model.storage import Storage
 
 _SAMPLES = 8  # places in a body whose error bars stand for all
 

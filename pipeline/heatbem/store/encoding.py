@@ -9,7 +9,7 @@ from typing import NamedTuple
 import google_crc32c
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 _CHUNK_BYTES = 1 << 23
 _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
-from heatbem_kernels.media import Media
-from heatbem_kernels.mesh import Forest, Mesh
+from heatbem_kernels.discretisation.mesh import Forest, Mesh
+from heatbem_kernels.geometry.media import Media
+from heatbem_kernels.numerics.arrays import Array
 
 from .zarrstore import Variables
 

@@ -19,7 +19,7 @@ import fsspec
 import numpy as np
 from zlib_ng.zlib_ng import crc32, crc32_combine
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError, RunError, Superseded
 from ..settings import setting

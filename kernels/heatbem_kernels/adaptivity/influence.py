@@ -1,0 +1,142 @@
+"""A model of how the elements' errors fade on their way to the times and places at which an accuracy is asked."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Jumps
+from ..factors import FADING, Fading
+from ..fields.temperature import body_at
+from ..integrals.point import distance, in_frame, shape_of
+from ..jit import jit
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from .estimators import widths
+from .forecast import Forecast
+
+_BLUNT = math.cos(math.radians(35))  # an outline that turns less than this has no corner; a circle turns by 30° at most
+
+
+class Influence(NamedTuple):
+    hidden: Array  # (point,) the largest hidden error that reaches it
+    strongest: Array  # (point,) the largest error that any one element sends to it
+    sent: Array  # (element, 2) the largest that it sends to any point, as a multiple of that point's allowance
+    together: Array  # (point,) in 2D, the root of the sum of the squares of what each singular place sends to it
+
+
+class Functions(NamedTuple):
+    """What the model needs to know of the functions on a mesh."""
+
+    degree: int  # in space
+    jumps: Jumps  # if they have none, errors also act backwards in time
+
+
+def influence(
+    mesh: Mesh, forecast: Forecast, functions: Functions, times: Array, points: Array, allowances: Array | float = 1.0
+) -> Influence:
+    """Return what the elements send to the points."""
+    sizes: tuple[Array, ...] = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data
+    # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
+    peaks = at_corners(mesh) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
+    sizes += forecast.at_start, forecast.lasting, peaks
+    carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
+    elements = (
+        mesh.columns.corners,
+        mesh.columns.start,
+        mesh.times,
+        np.column_stack([widths(mesh)[:, 0], mesh.diameters]) ** 2,
+        mesh.diffusivities,
+        mesh.conductivities,
+        *map(np.ascontiguousarray, sizes),
+    )
+    there = mesh.media.conductivities[body_at(mesh.forest, points)]
+    allowances = np.full(len(times), allowances, float)
+    waves = functions.degree + 1
+    model = FADING._replace(of_space=FADING.of_space * waves**2, of_peaks=FADING.of_peaks * waves**4)
+    return Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
+
+
+def at_corners(mesh: Mesh) -> Array:
+    """Return (element, 2): whether each end of a plane element is a corner of its body.
+
+    One more degree adds a function that vanishes at the ends, so the difference to the reference hardly shows there.
+    """
+    if mesh.dim == 3:
+        return np.zeros((len(mesh), 2), bool)
+    forest, roots = mesh.forest, mesh.forest.parent < 0
+    normals = np.zeros((2, len(mesh.media.sizes), len(forest.vertices), 2))  # before and after each vertex of a body
+    for end, vertices in enumerate(forest.simplices[roots].T):
+        normals[end, mesh.media.body[forest.facet[roots]], vertices] = simplices.normals(
+            forest.vertices[forest.simplices[roots]]
+        )
+    before, after = normals[:, mesh.bodies[:, None], forest.simplices[mesh.simplex]]
+    return before.any(axis=2) & ((before * after).sum(axis=2) < _BLUNT)
+
+
+def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
+    """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
+    shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
+    if len(mine := mesh[spared]):
+        away = np.maximum(waits[spared] * mine.diffusivities, gaps[spared] ** 2)
+        shares[spared] = 1 / (1 + FADING.after_end * away[:, None] / widths(mine) ** 2)
+    return shares
+
+
+@jit
+def _influence(
+    corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
+    hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, carries: Array, backwards: bool,
+    times: Array, points: Array, there: Array, allowances: Array, model: Fading,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
+
+    A poor conductor hardly moves a good one; `there` is the conductivity at each point.
+    """
+    arriving, strongest, sent = np.zeros(len(times)), np.zeros(len(times)), np.zeros(whole.shape)
+    squares = np.zeros(len(times))
+    for column in range(len(corners)):
+        shape = shape_of(corners[column])
+        for p in range(len(times)):
+            square = distance(in_frame(corners[column], points[p]), shape) ** 2
+            to_first = to_second = 0.0  # the squared distances to its first two corners
+            for axis in range(points.shape[1]):
+                to_first += (points[p, axis] - corners[column, 0, axis]) ** 2
+                to_second += (points[p, axis] - corners[column, 1, axis]) ** 2
+            carried = 0.0
+            for e in range(start[column], start[column + 1]):
+                elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
+                if elapsed <= 0 and not backwards:
+                    continue
+                elapsed = elapsed if elapsed > 0 else duration - elapsed
+                waited = max(elapsed - duration, 0.0)
+                spread = min(square + waited, elapsed)  # the time in which its heat has spread on the way
+                reached = 1 / (1 + square / (16 * max(elapsed, duration))) ** 8
+                reached *= min(model.poor_conductor * conductivities[e] / there[p], 1.0)
+                faded = model.after_end * waited * paces[e]
+                in_time = 1 / (1 + (model.of_time * square * paces[e] + faded) / squared_widths[e, 0])
+                in_space = 1 / (1 + (model.of_space * square + faded) / squared_widths[e, 1])
+                brief = 1 / math.sqrt(1 + spread / duration)  # a short element moves little heat
+                early = at_start[e] / (1 + model.after_end * elapsed / duration)
+                early *= max(in_time / (1 + square / elapsed) ** 2, lasting[e])  # a net heat only spreads
+                narrow = model.of_peaks / squared_widths[e, 1]
+                peak = max(
+                    peaks[e, 0] / (1 + narrow * (to_first + waited * paces[e])),
+                    peaks[e, 1] / (1 + narrow * (to_second + waited * paces[e])),
+                )
+                near = max(hidden[e, 0] * in_time**2, early), max(hidden[e, 1] * in_space**1.5, peak) * brief
+                if carries[e]:
+                    in_space = (
+                        1 + (model.of_singular * square + faded) / squared_widths[e, 1]
+                    ) ** -model.singular_power
+                far = in_time * math.sqrt(in_time), brief * in_space
+                for direction in range(2):
+                    arriving[p] = max(arriving[p], reached * near[direction])
+                    error = reached * max(near[direction], far[direction] * whole[e, direction])
+                    strongest[p] = max(strongest[p], error)
+                    sent[e, direction] = max(sent[e, direction], error / allowances[p])
+                if carries[e] and points.shape[1] == 2:
+                    carried = max(carried, reached * far[1] * whole[e, 1])
+            squares[p] += carried**2 / 2  # a singular place has an element on either side
+    return arriving, strongest, sent, np.sqrt(squares)

@@ -1,0 +1,116 @@
+"""Boundary conditions on the elements of a mesh: the inflow φ = q + h (a - u) + e ((a + z)⁴ - (u + z)⁴), or u = g.
+
+φ is ∂U/∂n: the data are divided by the conductivity of their body. At a contact, a is the twin's temperature.
+
+The data are projected one by one, and the product of two projections lacks their covariance. So q also holds what
+the projection of the *gain*, which is the exchange's inflow at u = 0, has beyond the gain of the projections.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.quadrature import Rule, gauss, simplex_gauss
+from .mesh import Mesh
+from .space import Shapes
+
+
+def exchanged(h: Array | float, e: Array | float, a: Array, u: Array | float, zero: float) -> Array:
+    """Return the inflow by convection and radiation.
+
+    The law is continued as an odd power below absolute zero. So it falls with u everywhere, and there is one solution.
+    """
+    absolute = np.add(u, zero)
+    return h * (a - u) + e * (np.maximum(a + zero, 0) ** 4 - np.abs(absolute) ** 3 * absolute)
+
+
+class Conditions(NamedTuple):
+    """Broken functions, each zero where it is not given."""
+
+    flux: Array  # q
+    convection: Array  # h
+    emissivity: Array  # e, with all its constant factors
+    ambient: Array  # a
+    temperature: Array  # g
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """The part of the inflow that depends on u, by quadrature on the elements that have any."""
+
+    mesh: Mesh
+    shapes: Shapes
+    conditions: Conditions
+    zero: float  # z: the absolute temperature at u = 0
+
+    @cached_property
+    def elements(self) -> Array:
+        return np.flatnonzero(self.conditions.convection.any(axis=(1, 2)) | self.conditions.emissivity.any(axis=(1, 2)))
+
+    @cached_property
+    def radiates(self) -> bool:
+        return bool(self.conditions.emissivity.any())
+
+    @cached_property
+    def _rule(self) -> Rule:
+        """(node, shape function) values, and (node,) weights."""
+        in_time, in_space = (
+            gauss(self.shapes.time.degree + 2),
+            simplex_gauss(self.mesh.dim - 1, self.shapes.space.degree + 2),
+        )
+        values = np.kron(self.shapes.time(in_time.nodes), self.shapes.space(in_space.nodes))
+        return Rule(values, np.kron(in_time.weights, in_space.weights))
+
+    def at_nodes(self, broken: Array) -> Array:
+        return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T
+
+    def across(self, broken: Array, shapes: Shapes) -> Array:
+        """A broken function less that on its twins, which are the surroundings of a contact."""
+        if not self.mesh.media.several:
+            return broken
+        return broken - (self.mesh.twins >= 0)[:, None, None] * broken[self.mesh.twins][:, :, shapes.space.mirror]
+
+    def tested(self, values: Array) -> Array:
+        """The integrals of values at the nodes against the shape functions of all elements."""
+        tested = np.zeros((len(self.mesh), *self.shapes.sizes))
+        integrals = (values * self._rule.weights * self.mesh.measures[self.elements, None]) @ self._rule.nodes
+        tested[self.elements] = integrals.reshape(-1, *self.shapes.sizes)
+        return tested
+
+    def means(self, values: Array) -> Array:
+        """(element,), of values at the nodes."""
+        return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))
+
+    def inflow(self, u: Array) -> Array:
+        """Return the exchange's inflow for a broken u, as a broken function. The data are taken just as they are."""
+        h, e, a = map(self.at_nodes, self.conditions[1:4])
+        values = exchanged(h, e, a, self.at_nodes(self.across(u, self.shapes)), self.zero)
+        return self.shapes.untested(self.mesh, self.tested(values))
+
+    def _positive(self, broken: Array) -> Array:
+        """Return a coefficient at the nodes. Where its projection dips below zero, it is cut off but keeps its mean."""
+        values = self.at_nodes(broken)
+        cut = np.maximum(values, 0)
+        return cut * (np.maximum(values @ self._rule.weights, 0) / (cut @ self._rule.weights + 1e-300))[:, None]
+
+    def linearised(self, u: Array, inflow: float | None) -> tuple[Array, Array]:
+        """At the nodes: b and s, such that the inflow is b - s u near this u.
+
+        From a cold start, the tangent would overshoot by far. So if the total `inflow` by all other ways is given, the
+        slope is the secant's to where u is heading.
+        """
+        (h, e), a = map(self._positive, self.conditions[1:3]), self.at_nodes(self.conditions.ambient)
+        if not self.radiates:
+            return h * a, h
+        u = self.at_nodes(u)
+        own, other = u + self.zero, np.maximum(a + self.zero, 0)
+        level = abs(own)
+        if inflow is not None:
+            emitting = self.means(e) @ (self.mesh.measures * self.mesh.conductivities)
+            level = np.maximum(level, (other**4 + inflow / emitting) ** 0.25)
+            level = np.maximum(level, 0.3 * level.max(initial=0))
+        slope = e * (level + abs(own)) * (level**2 + own**2)
+        return exchanged(h, e, a, u, self.zero) + (h + slope) * u, h + slope

@@ -1,0 +1,251 @@
+"""First meshes of a surface."""
+
+from collections.abc import Callable
+
+import numpy as np
+import shapely
+from scipy.spatial import Delaunay
+
+from ..numerics import simplices
+from ..numerics.arrays import Array, distinct, expand, run_starts, starts
+from ..numerics.search import merged
+from .media import closed_surfaces, swapped, twins
+from .surface import GeometryError, Surface, where
+
+_SHRINKING = 4.0
+_ROD = 0.15  # the area of a surface of size one, below which it is that of a rod
+
+
+def parts(length: Array | float, size: float) -> Array:
+    """ceil(length / size), but not one more for round-off."""
+    return np.maximum(np.ceil(np.minimum(length / size, 1e15) * (1 - 1e-7)), 1).astype(np.int64)
+
+
+def _in_plane(points: Array, normal: Array, along: Array) -> tuple[Array, Array]:
+    """Coordinates in the plane through points[0], and its two axes."""
+    first = along - (along @ normal) * normal
+    first /= np.linalg.norm(first)
+    axes = np.array([first, np.cross(normal, first)])
+    return (points - points[0]) @ axes.T, axes
+
+
+def _triangles_of(outline: Array) -> Array:
+    """A constrained Delaunay triangulation of a simple polygon, as vertex numbers."""
+    pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.Polygon(outline)))
+    number = {tuple(point): index for index, point in enumerate(outline.tolist())}
+    corners = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].tolist()
+    return np.array([[number[tuple(point)] for point in triangle] for triangle in corners])
+
+
+def _bulged(outline: Array) -> Array:
+    """The outline, pushed out a little between its true corners: collinear points give triangles of no area."""
+    ahead, behind = np.roll(outline, -1, axis=0) - outline, outline - np.roll(outline, 1, axis=0)
+    turn = behind[:, 0] * ahead[:, 1] - behind[:, 1] * ahead[:, 0]
+    true = np.flatnonzero(abs(turn) > 1e-6 * np.linalg.norm(ahead, axis=1) * np.linalg.norm(behind, axis=1))
+    if len(true) < 3:
+        return outline
+    edge = np.searchsorted(true, np.arange(len(outline)), side="right") - 1
+    start, chord = outline[true[edge]], outline[np.roll(true, -1)[edge]] - outline[true[edge]]
+    s = ((outline - start) * chord).sum(axis=1) / (chord**2).sum(axis=1)
+    return outline + 1e-4 * (s * (1 - s))[:, None] * chord[:, ::-1] * [1, -1]
+
+
+def triangulate_face(points: Array, name: str) -> Array:
+    """Triangles (n, 3) that cover a planar polygon in space."""
+    if len(points) == 3:
+        return np.array([[0, 1, 2]])
+    unit = 2.0 ** (
+        40 * round(np.log2(np.ptp(points, axis=0).max()) / 40)
+    )  # one, unless squares of areas would overflow
+    arms = (points - points[0]) / unit
+    normal, size = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0), np.ptp(arms, axis=0).max()
+    if np.linalg.norm(normal) <= 1e-12 * size**2:
+        raise GeometryError(f"{name} at {where(points[0])} has no area or crosses itself: reorder its vertices")
+    normal /= np.linalg.norm(normal)
+    if abs(arms @ normal).max() > 1e-6 * size:
+        raise GeometryError(f"{name} at {where(points[0])} is not planar: split it into triangles")
+    outline = _in_plane(arms, normal, arms[np.linalg.norm(arms, axis=1).argmax()])[0]
+    if len(np.unique(outline, axis=0)) < len(outline) or not shapely.Polygon(outline).is_valid:
+        raise GeometryError(f"{name} at {where(points[0])} crosses itself: reorder its vertices")
+    return _triangles_of(_bulged(outline))
+
+
+def estimated_simplices(surface: Surface, size: float) -> float:
+    """About how many simplices `subdivided` would make, without making them."""
+    along = parts(simplices.diameters(surface.corners), size).astype(float)
+    if surface.vertices.shape[1] == 2:
+        return float(along.sum())
+    return float(np.maximum(along, 2 * simplices.measures(surface.corners) / size / size).sum())
+
+
+def subdivided(surface: Surface, size: float, finest: float = np.inf) -> Surface:
+    """Each edge of each facet cut into equal parts no longer than `size`, and the faces meshed to match."""
+    return with_twins(surface, lambda single: _subdivided(single, size, finest))
+
+
+def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surface:
+    """Only one of each two twins is `meshed`, and the other mirrors it."""
+    twin = twins(surface.simplices)
+    later = (twin >= 0) & (twin < np.arange(len(twin)))
+    vertices, made, facet = meshed(Surface(surface.vertices, surface.simplices[~later], surface.facet[~later]))
+    facing = np.full(surface.facet.max() + 1, -1)
+    facing[surface.facet[twin[later]]] = surface.facet[later]
+    doubled = facing[facet] >= 0
+    turned = made[doubled][:, swapped(made.shape[1])]
+    return Surface(vertices, np.concatenate([made, turned]), np.append(facet, facing[facet[doubled]]))
+
+
+def _subdivided(surface: Surface, size: float, finest: float) -> Surface:
+    if surface.vertices.shape[1] == 2:
+        vertices, chain, start = cut_edges(surface.vertices, surface.simplices, size)
+        edge, index = expand(start[:-1], np.diff(start) - 1)
+        return Surface(vertices, np.column_stack([chain[index], chain[index + 1]]), surface.facet[edge])
+
+    rims = np.stack([surface.simplices, np.roll(surface.simplices, -1, axis=1)], axis=2).reshape(-1, 2)
+    edges, first, edge = np.unique(np.sort(rims, axis=1), axis=0, return_index=True, return_inverse=True)
+    edge, facet = edge.ravel(), np.repeat(surface.facet, 3)
+    outer = np.bincount(edge, facet != facet[first[edge]]) > 0
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, outer, finest)
+    order = np.argsort(surface.facet, kind="stable")
+    points, triangles, labels, count = [vertices], [], [], len(vertices)
+    normals = simplices.normals(surface.corners)
+    for mine in np.split(order, run_starts(surface.facet[order])[1:-1]):
+        sides = (3 * mine[:, None] + np.arange(3)).ravel()
+        sides = sides[outer[edge[sides]]]
+        made = surface.simplices[mine]
+        if (np.diff(start)[edge[sides]] > 2).any() or finest < np.inf:
+            following: dict[int, int] = {}
+            for side in sides:
+                path = chain[start[edge[side]] : start[edge[side] + 1]].tolist()
+                path = path if path[0] == rims[side, 0] else path[::-1]
+                following.update(zip(path[:-1], path[1:], strict=True))
+            loop = [min(following)]
+            while len(loop) < len(following):
+                loop.append(following[loop[-1]])
+            spans = vertices[rims[sides, 1]] - vertices[rims[sides, 0]]
+            longest = spans[np.round(np.linalg.norm(spans, axis=1) / size, 6).argmax()]
+            inner, made = _fill(vertices[loop], normals[mine[0]], longest, size, finest)
+            made = np.append(loop, count + np.arange(len(inner)))[made]
+            points.append(inner)
+            count += len(inner)
+        triangles.append(made)
+        labels.append(np.full(len(made), surface.facet[mine[0]]))
+    return Surface(np.concatenate(points), np.concatenate(triangles), np.concatenate(labels))
+
+
+def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
+    """An outline with further vertices, each at a `share` of the way along a `segment` that has no twin."""
+    segment, share = (array[twins(surface.simplices)[segment] < 0] for array in (segment, share))
+    ends = surface.corners[segment]
+    vertices = np.concatenate([surface.vertices, ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])])
+    owner = np.concatenate([np.arange(len(surface.facet)), segment])
+    order = np.lexsort((np.append(np.zeros(len(surface.facet)), share), owner))
+    owner, first = (
+        owner[order],
+        np.append(surface.simplices[:, 0], len(surface.vertices) + np.arange(len(share)))[order],
+    )
+    second = np.where(np.diff(owner, append=-1) == 0, np.roll(first, -1), surface.simplices[owner, 1])
+    return Surface(vertices, np.column_stack([first, second]), surface.facet[owner])
+
+
+def cut_edges(
+    vertices: Array, edges: Array, size: float, wanted: Array | bool = True, finest: float = np.inf
+) -> tuple[Array, Array, Array]:
+    """All vertices, the vertex numbers along each edge end to end, and where each edge's begin.
+
+    Towards both ends of a long edge, its parts shrink to about the `finest`.
+    """
+    a, b = vertices[edges[:, 0]], vertices[edges[:, 1]]
+    lengths = np.linalg.norm(b - a, axis=1)
+    even = np.where(wanted, parts(lengths, size), 1)
+    layers = np.log(np.maximum(lengths / even / finest, 1)) // np.log(_SHRINKING) * wanted
+    counts = even + 2 * (layers := layers.astype(np.int64))
+    edge, step = expand(0 * counts, counts + 1)
+    inner = (step > 0) & (step < counts[edge])
+    chain = np.where(inner, len(vertices) + np.cumsum(inner) - 1, edges[edge, np.sign(step)])
+    edge, step = edge[inner], (step - layers[edge])[inner]
+    beyond = step - even[edge]
+    places = np.select(
+        [step < 1, beyond > -1], [_SHRINKING ** (step - 1.0), even[edge] - _SHRINKING ** (-1.0 - beyond)], step
+    )
+    added = a[edge] + (places / even[edge])[:, None] * (b - a)[edge]
+    return np.concatenate([vertices, added]), chain, starts(counts + 1)
+
+
+def _fill(points: Array, normal: Array, along: Array, size: float, finest: float) -> tuple[Array, Array]:
+    """Inner points and triangles for a planar polygon whose outline is already cut.
+
+    A small convex one, such as a rod's end, is graded towards its rim down to about the `finest`.
+    """
+    outline, axes = _in_plane(points, normal, along)
+    low, extent = outline.min(axis=0), np.ptp(outline, axis=0)
+    lines = [np.linspace(0, width, parts(width, size) + 1)[1:-1] for width in extent]
+    grid, polygon = low + np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2), shapely.Polygon(outline)
+    grid = grid[shapely.contains_xy(polygon.buffer(-0.45 * size), *grid.T)]
+    is_end = len(grid) == 0 and extent.max() < min(3 * extent.min(), 100 * finest)
+    if is_end and _SHRINKING * finest < extent.min() and polygon.convex_hull.area < 1.001 * polygon.area:
+        insets = _SHRINKING ** -np.arange(1, np.log(extent.min() / finest) // np.log(_SHRINKING) + 1)
+        centre = outline.mean(axis=0, keepdims=True)
+        grid = np.concatenate([centre, *(outline + inset * (centre - outline) for inset in insets)])
+    bulged = _bulged(outline)
+    # The shear breaks the ties of a rectangular grid, so that round-off does not pick the diagonals.
+    plane = np.concatenate([bulged, grid])
+    triangles = Delaunay(plane @ np.array([[1, 0], [3e-3, 1]])).simplices.astype(np.int64)
+    triangles = triangles[shapely.contains_xy(shapely.Polygon(bulged), *plane[triangles].mean(axis=1).T)]
+    ends = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2), axis=2) @ [len(plane), 1]
+    rim = np.sort(np.column_stack([np.arange(len(outline)), np.roll(np.arange(len(outline)), 1)])) @ [
+        len(plane),
+        1,
+    ]
+    if not np.isin(rim, distinct(ends)).all():  # a notch that Delaunay bridged
+        grid, triangles = grid[:0], _triangles_of(bulged)
+    arms = plane[triangles[:, 1:]] - plane[triangles[:, :1]]
+    clockwise = np.linalg.det(arms) < 0
+    triangles[clockwise] = triangles[clockwise, ::-1]
+    return points[0] + grid @ axes, triangles
+
+
+def thickness(surface: Surface) -> float:
+    """Of the plate that has as much volume for its area."""
+    return 2 * simplices.depth(surface.corners)
+
+
+def coarsest_width(surface: Surface, exterior: bool) -> float:
+    """h_x for a surface of size one that will be refined in each direction apart: coarse, and less so if it is thin."""
+    corners = surface.corners
+    if corners.shape[2] == 2:
+        return 0.5
+    wall = np.inf if exterior and finest_cut(surface) == np.inf else abs(thickness(surface))
+    return float(max(np.clip(8 * wall, 0.26 * surface.size, 0.7), np.sqrt(simplices.measures(corners).sum() / 100)))
+
+
+def finest_cut(surface: Surface) -> float:
+    """A rod's first mesh is graded to its girth at the ends. Bisection could not do that without cutting lengthwise."""
+    if surface.vertices.shape[1] == 2:
+        return np.inf
+    closed = closed_surfaces(surface.simplices)
+    corners, first = surface.corners[np.argsort(closed)] / surface.size, run_starts(np.sort(closed))
+    sizes = np.diff(merged(simplices.bounds(corners), first), axis=1).max(axis=(1, 2))
+    areas = np.add.reduceat(simplices.measures(corners), first[:-1])
+    return float((areas / sizes / 5).min()) * surface.size if (areas < _ROD * sizes**2).all() else np.inf
+
+
+def parabolic_sizes(
+    surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float
+) -> tuple[float, float]:
+    """h_x and h_t for a surface of size one and diffusivity one; `per_element` counts unknowns.
+
+    Refinement keeps h_t / h_x², so the first mesh should be parabolic already, as far as it can afford.
+    """
+    corners, d = surface.corners, surface.vertices.shape[1]
+    area = simplices.measures(corners).sum()
+    if h_x is None:
+        wall = np.inf if exterior else thickness(surface)
+        h_x = min(0.5 if d == 2 else 1.0, (4 if d == 2 else 8) * np.sqrt(end_time), 8 * wall)
+        if d == 2:  # a jump in the flux stays singular for all time, and short segments with long slabs serve it best
+            h_x = min(h_x, max(np.sqrt(end_time) / 2, area / 32))
+        h_x = max(h_x, (area / (1000 if d == 2 else 400)) ** (1 / (d - 1)))
+    typical = min(h_x, 3 * (area / len(corners) * (d - 1)) ** (1 / (d - 1)))
+    affordable = 12_000 / (per_element * estimated_simplices(surface, h_x))
+    slabs = np.clip(parts(end_time, (2 if d == 2 else 0.25) * typical**2), 2, max(int(affordable), 2))
+    return h_x, end_time / slabs

@@ -1,1 +1,0 @@
-"""The initial potential of any starting temperature."""

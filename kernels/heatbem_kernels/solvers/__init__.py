@@ -1,0 +1,1 @@
+"""GMRES, and the preconditioners that keep its iterations few."""

@@ -1,1 +1,0 @@
-"""Heat sources in a volume, by their potential."""

@@ -1,0 +1,1 @@
+"""The potentials of what lies within a body, which has no mesh: its starting temperature and its heat source."""

@@ -1,0 +1,184 @@
+"""What becomes of heat f that is released in a body, in free space: m(τ, x) = ∫_Ω G(τ, x - y) f(y) dy.
+
+It is tabulated on dyadic panels in σ = √τ, from the top down, and then fitted by decaying exponentials. So a
+convolution with it costs one pass through time.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..discretisation.basis import basis
+from ..fast.accuracy import Accuracy
+from ..integrals.point import Rules, distance, in_frame, point_integrals, relevant, rules, shape_of, workspace
+from ..jit import jit
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from ..numerics.quadrature import gauss, lagrange
+from .initial_potential import InitialState, rough_tolerance, volume_sums
+
+_FAR = 4  # from 2**_FAR times its size, a body looks like a point
+
+
+@dataclass(frozen=True)
+class Spreading:
+    boundary: Array  # corners of the body's surface
+    exterior: bool
+    span: float  # the longest lag
+    digits: float
+    spare_digits: float = 0.0  # that the integrals over the walls get besides
+
+    @cached_property
+    def volume(self) -> float:
+        """Of an exterior, that of its complement with a minus."""
+        return float(simplices.cone_volumes(self.boundary - self.boundary[0, 0]).sum())
+
+    @cached_property
+    def depth(self) -> float:
+        """Volume over area."""
+        return abs(self.volume) / float(simplices.measures(self.boundary).sum())
+
+    @cached_property
+    def _size(self) -> int:
+        """log2."""
+        return math.ceil(math.log2(np.ptp(self.boundary, axis=(0, 1)).max()))
+
+    @cached_property
+    def _is_long(self) -> bool:
+        """Whether most of the heat leaves the body within the span."""
+        return self.span > 4.0**self._size / 16 and not self.exterior
+
+    @cached_property
+    def _ends(self) -> tuple[int, int]:
+        """log2 of the least and the largest σ."""
+        bottom = math.floor(math.log2(min(math.sqrt(self.span), 4 * self.depth) * 10 ** (1 - self.digits)))
+        top = math.ceil(math.log2(self.span) / 2 + 0.2)
+        return bottom, max(top, self._size + _FAR) if self._is_long else top
+
+    @cached_property
+    def sigmas(self) -> Array:
+        """(panel, node)."""
+        return _sigmas(*self._ends, Accuracy(self.digits).lag_order)
+
+    @property
+    def exponentials(self) -> tuple[Array, Array]:
+        """Rates, and the matrix (lag, rate) from a table to its coefficients."""
+        return _exponentials(*self._ends, Accuracy(self.digits).lag_order, round(math.log2(4 * self.depth)))
+
+    def uniform(self, points: Array, normals: Array) -> Array:
+        """(2, point, panel, node): m and its derivative along the normals, for f = 1. They need the surface alone."""
+        d, top = points.shape[1], max(self._ends[1], self._size + _FAR)
+        sigmas = _sigmas(self._ends[0], top, self.sigmas.shape[1])
+        rates = 0.25 / sigmas.ravel() ** 2
+        walls = np.ascontiguousarray(self.boundary), simplices.normals(self.boundary), rules(basis(d - 1, 0))
+        at = np.ascontiguousarray(points), np.ascontiguousarray(normals)
+        tables = _of_walls(*at, *walls, rates, float(self.digits + self.spare_digits)) * (rates / np.pi) ** (d / 2)
+        tables[0] *= 2 * rates
+        tables = tables.reshape(2, len(points), *sigmas.shape)
+        squares = ((points - self.boundary.mean(axis=(0, 1))) ** 2).sum(axis=1)
+        at_top = self.exterior + self.volume * np.exp(-squares / 4.0 ** (top + 1)) / (np.pi * 4.0 ** (top + 1)) ** (
+            d / 2
+        )
+        tables[0] = at_top[:, None, None] - _from_top(tables[0], sigmas)
+        return tables[:, :, top - self._ends[1] :]
+
+    def tolerance(self, typical: float) -> float:
+        """The temperature that `varying` may miss, if f is a source of this mean magnitude."""
+        reach = np.inf if self.exterior else (self.boundary.shape[2] * self.depth) ** 2 / 3
+        return rough_tolerance(self.digits) * typical * min(self.span, reach, 4.0**self._size)
+
+    def varying(self, state: InitialState, points: Array, normals: Array, uniform: Array) -> Array:
+        """The same for any f, from the table of a `uniform` one.
+
+        To a narrow Gaussian, f is its value at the point and a slope. Once that has foretold two panels, the volume
+        is left alone.
+        """
+        tables, accuracy, sigmas = (
+            uniform * state.temperature(points)[:, None, None],
+            Accuracy(self.digits),
+            self.sigmas,
+        )
+        cells, limit = state.cells(points, accuracy.reach(sigmas.max())), self.tolerance(state.function.typical)
+        wide = max(int((sigmas[:, -1] > 2.0**self._size).sum()) * (not self.exterior), 1)  # one rule serves these
+        active, calm = np.arange(len(points)), np.zeros(len(points), int)
+        for panels in (slice(wide), *(slice(panel, panel + 1) for panel in range(wide, len(sigmas)))):
+            widths = np.tile(sigmas[panels].ravel(), (len(active), 1))
+            found = volume_sums(state, cells, points[active], normals[active], widths, accuracy)
+            misfit = found.reshape(2, len(active), -1, sigmas.shape[1]) - tables[:, active, panels]
+            tables[:, active, panels] += misfit
+            below, least = sigmas[panels.stop :], sigmas[panels][-1, -1]
+            last, reach = misfit[:, :, -1, -1], min(least * 8, math.sqrt(self.span))
+            tables[0, active, panels.stop :] += last[0, :, None, None] * below / least
+            tables[1, active, panels.stop :] += last[1, :, None, None]
+            effects = np.maximum(abs(misfit[0, :, -1]), reach * abs(misfit[1, :, -1])).max(axis=1) * 3 * least**2
+            calm = (calm + 1) * (effects <= 16 * limit / 16.0**calm) * (least < 2.0**self._size / 2)
+            active, calm = active[calm < 2], calm[calm < 2]
+            if len(active) == 0:
+                break
+        return tables
+
+    @property
+    def for_contents(self) -> "Spreading":
+        """Return the same with the digits that `contents` needs.
+
+        In ∮ ∂m/∂n, the two sides of a wall cancel but for (thickness / σ)², and σ goes up to 16 times the size.
+        """
+        return replace(self, spare_digits=1 + 2 * math.log10(2.0**self._size / self.depth))
+
+    def contents(self, heat: float, outflow: Array) -> Array:
+        """(panel, node): ∫_Ω m, from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
+        if self._is_long:  # for the widest Gaussians the body is a small blot, and the table holds only noise
+            widest = 2.0 ** (self._size + _FAR)
+            squares = np.maximum(self.sigmas, widest) ** 2 + simplices.variance(self.boundary) / self.boundary.shape[2]
+            of_blot = heat * self.volume / (4 * np.pi * squares) ** (self.boundary.shape[2] / 2)
+            return of_blot - _from_top(outflow * (self.sigmas < widest), self.sigmas)
+        later, least = _from_top(outflow, self.sigmas), self.sigmas[-1, -1]
+        return heat + later[-1, -1] + 2 * least**2 * outflow[-1, -1] - later
+
+
+def _sigmas(bottom: int, top: int, order: int) -> Array:
+    return np.outer(2.0 ** np.arange(top, bottom, -1), 1 - gauss(order).nodes[:, 0] / 2)
+
+
+def _from_top(values: Array, sigmas: Array) -> Array:
+    """(..., panel, node): the integrals over τ, from each lag up."""
+    nodes, weights = gauss(sigmas.shape[1])
+    within = nodes * (lagrange(nodes[:, 0], nodes * nodes.T).swapaxes(1, 2) @ weights)
+    densities = values * sigmas * (sigmas[:, :1] / (1 - nodes[0] / 2))
+    panels = densities @ weights
+    return (np.cumsum(panels, axis=-1) - panels)[..., None] + densities @ within.T
+
+
+@cache
+def _exponentials(bottom: int, top: int, order: int, depth: int) -> tuple[Array, Array]:
+    """A lag's weight is the temperature that a flux makes over it, up to the body's depth, and then the heat."""
+    sigmas = _sigmas(bottom, top, order).ravel()
+    rates = np.append(0, np.exp(np.arange(-2 * top * np.log(2) - 1, -2 * bottom * np.log(2) + 1, 2.6 / order)))
+    weights = sigmas * np.maximum(1, sigmas / 2.0**depth)
+    weighted = weights[:, None] * np.exp(-np.outer(sigmas**2, rates))
+    norms = np.linalg.norm(weighted, axis=0)
+    return rates, (np.linalg.pinv(weighted / norms, 1e-10) * weights / norms[:, None]).T
+
+
+@jit
+def _of_walls(
+    points: Array, directions: Array, walls: Array, normals: Array, rule: Rules, rates: Array, digits: float
+) -> Array:
+    """(2, point, rate): ∮ (x - y) · n exp(-rate |x - y|²) dy, and the same of -direction · n."""
+    sums, memory, work = np.zeros((2, len(points), len(rates))), np.empty(len(rates)), workspace(rule, len(rates))
+    for wall in range(len(walls)):
+        shape = shape_of(walls[wall])
+        for p in range(len(points)):
+            local, alignment = in_frame(walls[wall], points[p]), 0.0
+            used, height = relevant(rates, distance(local, shape), digits + 1), local[2] * (1 if shape[2] else -1)
+            for axis in range(points.shape[1]):
+                alignment += directions[p, axis] * normals[wall, axis]
+            if used == 0 or height == 0 and alignment == 0:
+                continue
+            point_integrals(local, shape, rates[:used], digits, rule, memory[:used].reshape(1, used), work)
+            for q in range(used):
+                sums[0, p, q] += height * memory[q]
+                sums[1, p, q] -= alignment * memory[q]
+    return sums

@@ -1,0 +1,112 @@
+"""The data on the boundary, as the kernels integrate them."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from heatbem_kernels.discretisation.cubature import BoundaryFunction, Evaluate, Scan, combined
+from heatbem_kernels.discretisation.exchange import exchanged
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.numerics.arrays import Array
+
+from ..problem.conditions import FLUXES, Condition
+from ..problem.data import Datum, Function
+from ..problem.physics import STEFAN_BOLTZMANN
+from ..readers.expressions import Expression
+from . import switches
+from .scaling import Scaled
+
+
+class Load(NamedTuple):
+    """One datum of one boundary entry."""
+
+    key: str  # a field of `Conditions`, or "gain"
+    datum: Datum
+    facets: Array
+    function: BoundaryFunction
+    switches: list[Array]  # sets of times at which a first mesh may be cut, the best first
+
+    @staticmethod
+    def of(body: Scaled, entry: Condition, key: str, baseline: float) -> "Load":
+        datum, facets, resistances = entry.data[key], entry.facets, body.length / body.conductivities
+        factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistances}
+        if key in ("ambient", "temperature"):
+            function = boundary_function(body, datum, None, -baseline)
+        else:  # as much heat passes the facets as would pass the true shape
+            function = boundary_function(body, datum, factors.get(key, resistances) * body.stretches, 0.0)
+            is_round = any(np.isin(shape.facets, facets).any() for shape in body.physics.geometry.rounds)
+            if is_round and any(other.variables - {"t"} for other in entry.data.values()):
+                function = function._replace(
+                    evaluate=partial(_uneven, body, function.evaluate), in_space=True, by_facet=True
+                )
+        breaks, chosen = switches.of_datum(datum, body.span, partial(_at_few_places, body, datum, facets))
+        function = function._replace(breaks=np.unique(breaks / body.time_unit))
+        return Load("flux" if key in FLUXES else key, datum, facets, function, chosen)
+
+    def elements(self, mesh: Mesh) -> Array:
+        return np.flatnonzero(np.isin(mesh.facets, self.facets))
+
+
+def gain_of(loads: list[Load], zero: float) -> Load | None:
+    """Return the inflow by convection and radiation at u = 0, from one entry's loads, if that is a true product.
+
+    It is None where the gain of the projected data is already the projection of the gain.
+    """
+    given = {load.key: load for load in loads if load.key in ("convection", "emissivity", "ambient")}
+    varying = {key for key, load in given.items() if load.function.in_time or load.function.in_space}
+    if "ambient" not in varying or "convection" not in varying and "emissivity" not in given:
+        return None
+
+    def gain(*values: Array) -> Array:
+        data = dict(zip(given, values, strict=True))
+        return exchanged(data.get("convection", 0.0), data.get("emissivity", 0.0), data["ambient"], 0.0, zero)
+
+    return given["ambient"]._replace(key="gain", function=combined(gain, [load.function for load in given.values()]))
+
+
+def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset: float) -> BoundaryFunction:
+    """An expression is bounded, a table is straight between its rows, and a callable can only be sampled."""
+    names, rounds = datum.variables, body.physics.geometry.rounds
+    in_space, factor = (
+        bool(names - {"t"} if rounds else names & set("xyz")),
+        1 + 0 * body.stretches if factors is None else factors,
+    )
+    return BoundaryFunction(
+        partial(_values, body, datum, factor, offset),
+        in_time="t" in names,
+        in_space=in_space,
+        by_facet=bool(names - {"t"}) or np.ptp(factor) > 0,
+        hidden=partial(_hidden, body, datum, factor) if isinstance(datum.source, Expression) and names else None,
+        scan=Scan(1e-3 if names - {"t"} else 1e-5, 1e-2, 5_000_000) if isinstance(datum.source, Function) else None,
+        round_off=body.round_off,
+    )
+
+
+def _values(body: Scaled, datum: Datum, factor: Array, offset: float, *at: Array) -> Array:
+    return factor[at[2], None, None] * datum(*body.arguments(*at)) + offset
+
+
+def _uneven(body: Scaled, evaluate: Evaluate, times: Array, points: Array, facets: Array) -> Array:
+    return evaluate(times, points, facets) * body.unevenness(points, facets)
+
+
+def _hidden(body: Scaled, datum: Datum, factor: Array, *at: Array) -> Array:
+    (times, points, normals), facets = body.arguments(*at), at[2]
+    count, d, bends = len(times), body.physics.dim, None
+    if body.physics.geometry.rounds:  # an arc bulges beyond its corners
+        radii = body.radii[facets]
+        turns = (np.ptp(points, axis=2) ** 2).sum(axis=(1, 2)) / radii**2 / 4
+        bends = turns * np.where(turns > 0, radii, 0), turns
+    points, normals = (
+        np.broadcast_to(array, points.shape).reshape(count, 1, *[2] * (d - 1), d) for array in (points, normals)
+    )
+    hidden = datum.hidden((count, *[2] * d), times.reshape(count, 2, *[1] * (d - 1)), points, normals, bends)
+    return factor[facets, None] * hidden
+
+
+def _at_few_places(body: Scaled, datum: Datum, facets: Array, times: Array) -> Array:
+    _, points, facet = body.boundary_samples(64, facets)
+    chosen = np.linspace(0, len(facet) - 1, 5 if datum.variables - {"t"} else 1).astype(int)
+    _, places, normals = body.arguments(np.zeros(1), points[chosen], facet[chosen])
+    return np.broadcast_to(datum(times[None, :, None], places, normals)[..., 0], (len(chosen), len(times)))

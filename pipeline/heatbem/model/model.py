@@ -1,0 +1,323 @@
+"""The problem without units, and with a baseline taken off the temperature, as one method sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from heatbem_kernels import factors
+from heatbem_kernels.discretisation import cubature
+from heatbem_kernels.discretisation.cubature import BoundaryFunction
+from heatbem_kernels.discretisation.exchange import Conditions, Exchange
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.formulations.equation import Equation
+from heatbem_kernels.formulations.mixed import Form, MixedEquation
+from heatbem_kernels.geometry.locate import touched
+from heatbem_kernels.geometry.media import closed_surfaces, components, twins
+from heatbem_kernels.geometry.rays import deepest_bore
+from heatbem_kernels.geometry.rounds import within
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.volume.initial_potential import volume_digits
+from heatbem_kernels.volume.spreading import Spreading
+
+from ..problem.data import Absent, Datum
+from ..problem.options import Method
+from ..problem.physics import ABSOLUTE_ZERO
+from ..problem.standin import StandIn
+from .heating import Heating
+from .jumps import Discontinuities, discontinuities
+from .loads import Load, boundary_function, gain_of
+from .scaling import Scaled, Solid
+from .simplification import stand_in_for
+from .start import Distribution, Start
+
+_ON_SURFACE = 2e-9  # `located` moves a point of the surface less than this
+_DEEPEST_BORE = 30  # times its width
+_SOURCE_DIGITS = 1.5
+
+
+class Projected(NamedTuple):
+    data: Conditions
+    squared_errors: Conditions  # (element,) each
+    largest_errors: Conditions
+    unsure: list[str]  # the names of the data that may hide more than was found
+
+
+@dataclass(frozen=True)
+class Model(Scaled):
+    method: Method
+    recorded_baseline: float | None = None
+    drawn: "Model | None" = None  # if this one has other facets
+
+    def faceted(self, sides: int, stand_in: Callable[[], StandIn] | None = None) -> "Model":
+        """With so many sides around each circle and sphere, or a stand-in as fine. Its scaled units are its own."""
+        if sides == self.physics.geometry.sides:
+            return self
+        if self.drawn:
+            return self.drawn.faceted(sides, stand_in)
+        if sides not in self._faceted:
+            if self.method.simplify:
+                physics = self.physics.replaced_by(stand_in() if stand_in else stand_in_for(self, sides), sides)
+            else:
+                physics = self.physics.faceted(sides)
+            self._faceted[sides] = Model(physics, self.method, self.baseline, self)
+        return self._faceted[sides]
+
+    @property
+    def is_tessellated(self) -> bool:
+        return self.method.simplify
+
+    @property
+    def is_faceted(self) -> bool:
+        """Whether its steps may differ in their facets."""
+        return self.method.simplify or bool(self.physics.geometry.rounds)
+
+    @cached_property
+    def _faceted(self) -> dict[int, "Model"]:
+        return {}
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether its equation is another than the paper's."""
+        return self.physics.is_mixed or self.method.second_kind
+
+    @cached_property
+    def form(self) -> Form:
+        """Of a mixed one. In the plane, the coercive form is cheap enough.
+
+        W is blind to the mean temperature of a cavity or an exterior, and nearly so to that of a deep bore.
+        """
+        if self.method.second_kind:
+            return Form.SECOND
+        if self.physics.dim == 2 or self.physics.exterior or not self.physics.only_exchanges:
+            return Form.BOTH
+        closed = closed_surfaces(self.surface.simplices, 0 * self.surface.facet)
+        has_cavity = np.bincount(closed, simplices.cone_volumes(self.surface.corners)).min() < 0
+        is_only_drawn = self.method.simplify and not self.drawn  # no step solves on that
+        return Form.BOTH if has_cavity or is_only_drawn or self._bore > _DEEPEST_BORE else Form.FIRST
+
+    @cached_property
+    def _bore(self) -> float:
+        return deepest_bore(self.surface)
+
+    @property
+    def noise_share(self) -> float:
+        """The error of the integrals and of the compression, as a share of the temperature range."""
+        blindness = (self._bore / factors.BLIND_BORE) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
+        surfaces = [own.solid.surface.corners for own, _ in self.distributions]
+        digits = min((volume_digits(own, self.method.digits) for own in surfaces), default=self.method.digits)
+        return max(factors.noise_share(digits), factors.noise_share(self.method.digits) * blindness)
+
+    @property
+    def has_unknown_flux(self) -> bool:
+        return self.is_mixed and self.form == Form.BOTH
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes.of(self.physics.dim, 0 if self.physics.steady else self.method.p_t, self.method.p_x)
+
+    @property
+    def jumps(self) -> Jumps:
+        """Jumps in time keep errors from acting backwards, and conserve heat. At degree one they double the size."""
+        is_continuous = self.method.refinement == "parabolic" or self.method.p_t == 1
+        return Jumps.NONE if is_continuous and not self.is_mixed else Jumps.ALL
+
+    @cached_property
+    def digits(self) -> float:
+        """Of the integrals. In a slender body, the heat stored is a small difference between the two sides."""
+        walls = [
+            solid.surface.corners - solid.surface.vertices.min(axis=0) for solid in self.solids if not solid.exterior
+        ]
+        if self.method.refinement == "parabolic" or not walls or self.physics.dim == 3:
+            return self.method.digits
+        slenderness = max(
+            own.max() * simplices.measures(own).sum() / simplices.cone_volumes(own).sum() for own in walls
+        )
+        return min(self.method.digits + max(round(np.log10(slenderness / 30) * 2) / 2, 0), 10)
+
+    @cached_property
+    def baseline(self) -> float:
+        """One value of the starting temperature, or of one that a steady state is tied to."""
+        physics = self.physics
+        if self.recorded_baseline is not None:
+            return self.recorded_baseline
+        for key in ("temperature", "ambient") if physics.steady and not self._far_is_initial else ():
+            for entry in (entry for entry in physics.boundary if key in entry.data):
+                return float(entry.data[key](*self.arguments(*self.boundary_samples(1, entry.facets))).ravel()[0])
+        return _at_a_corner(max(self.solids, key=lambda solid: solid.exterior))
+
+    def regions(self, passing: Array) -> Array:
+        """(facet,): the set of pieces that it is in, if twins on these facets join theirs; -1 for an unbounded one."""
+        piece, twin = self.media.piece[self.surface.facet] + 1, twins(self.surface.simplices)
+        joined = np.flatnonzero((twin >= 0) & passing[self.surface.facet])
+        label = components(piece.max() + 1, piece[joined], piece[twin[joined]])
+        return np.where(label == label[0], -1, label)[self.media.piece + 1]
+
+    def flagged(self, *keys: str) -> Array:
+        """(facet,): whether it has one of these keys."""
+        flags = np.zeros(self.surface.facet.max() + 1, bool)
+        for entry in self.physics.boundary:
+            flags[entry.facets] = any(key in entry.data for key in keys)
+        return flags
+
+    @property
+    def _far_is_initial(self) -> bool:
+        """In the plane, a steady state that is tied to any temperature takes the far one with it."""
+        if not (self.physics.exterior and self.physics.steady and self.physics.dim == 2):
+            return self.physics.exterior
+        return not self.flagged("temperature", "ambient")[self.regions(self.physics.geometry.facing >= 0) < 0].any()
+
+    @cached_property
+    def starts(self) -> list[Start]:
+        """Of each body. The baseline of a single one is its level."""
+        levels = [0.0] * len(self.solids)
+        if len(levels) > 1 and not self.physics.steady:
+            levels = [_at_a_corner(solid) - self.baseline for solid in self.solids]
+        return [Start(solid, self.baseline, level) for solid, level in zip(self.solids, levels, strict=True)]
+
+    @property
+    def start_range(self) -> tuple[float, float]:
+        return min(start.range[0] for start in self.starts), max(start.range[1] for start in self.starts)
+
+    @cached_property
+    def spreadings(self) -> list[Spreading]:
+        return [
+            Spreading(solid.surface.corners, solid.exterior, solid.end_time, self._digits_within(solid))
+            for solid in self.solids
+        ]
+
+    def _digits_within(self, solid: Solid) -> float:
+        """Return those of the integrals over a body's volume.
+
+        What they lose of a source's heat, a good conductor loses of its whole rise over the ambient, which may be
+        thousands of times its range. So a source gets more digits where they are cheap: if it is uniform, in the plane.
+        """
+        source, start = solid.body.source, solid.body.initial
+        is_cheap = self.physics.dim == 2 and source and not (source.variables | start.variables) - {"t"}
+        return min(self.digits + _SOURCE_DIGITS, 10) if is_cheap and self.flagged("ambient").any() else self.digits
+
+    @cached_property
+    def heatings(self) -> dict[int, Heating]:
+        """By body."""
+        return {
+            solid.index: Heating(solid, solid.body.source, self.spreadings[solid.index])
+            for solid in self.solids
+            if solid.body.source
+        }
+
+    @property
+    def distributions(self) -> list[tuple[Distribution, bool]]:
+        """All that varies within a body, and whether it lasts."""
+        starting = [(start.variation, False) for start in self.starts if start.variation]
+        return starting + [(own, True) for heating in self.heatings.values() for own in heating.distributions]
+
+    @property
+    def volume_data(self) -> list[Datum]:
+        """Those that a temperature within a body needs."""
+        sources = [body.source for body in self.physics.bodies if body.source]
+        return [start.datum for start in self.starts if start.variation] + sources
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        entries = self.physics.boundary + self.physics.contacts
+        return [Load.of(self, entry, key, self.baseline) for entry in entries for key in entry.data]
+
+    @cached_property
+    def gains(self) -> list[Load]:
+        """The products of data that must be integrated as a whole."""
+        by_entry = ([load for load in self.loads if load.facets is entry.facets] for entry in self.physics.boundary)
+        return [gain for loads in by_entry if (gain := gain_of(loads, self.zero))]
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether a flux other than zero is given anywhere."""
+        return any(load.key == "flux" and not load.datum.is_zero for load in self.loads)
+
+    @property
+    def exchange_keys(self) -> list[str]:
+        """The kinds of data that it has besides the flux."""
+        return sorted({load.key for load in self.loads} - {"flux"})
+
+    @cached_property
+    def discontinuities(self) -> Discontinuities:
+        return discontinuities(self, self.starts, [load for load in self.loads if load.key == "temperature"])
+
+    def given(self, times: Array, points: Array) -> Array:
+        """At points that `located` gave: the fixed temperature that each lies on, or else NaN."""
+        values, corners = np.full(len(times), np.nan), self.surface.corners
+        for load in self.loads:
+            if load.key == "temperature" and not isinstance(load.datum.source, Absent):
+                mine = np.flatnonzero(np.isin(self.surface.facet, load.facets))
+                point, simplex, feet = touched(corners[mine], points, _ON_SURFACE)
+                # Just before the instant, as everywhere: elements hold their end, and not their start.
+                at = (times[point] * (1 - 1e-14))[:, None, None], feet[:, None, None], self.surface.facet[mine[simplex]]
+                later = times[point] > 0
+                if later.any():
+                    values[point[later]] = load.function.evaluate(*(array[later] for array in at)).ravel()
+        return values
+
+    @property
+    def zero(self) -> float:
+        """The absolute temperature of the baseline, if that matters."""
+        return self.baseline - ABSOLUTE_ZERO[self.physics.temperature_unit or "K"]
+
+    def equation(self, shapes: Shapes) -> Equation | MixedEquation:
+        direct, sources = self.method.formulation == "direct", {body: own.source for body, own in self.heatings.items()}
+        bodies = tuple(
+            Equation(shapes, direct, start.state, self.digits, self.jumps, start.level, sources.get(body))
+            for body, start in enumerate(self.starts)
+        )
+        if not self.is_mixed:
+            return bodies[0]
+        open_ended = self.physics.exterior and not self._far_is_initial
+        return MixedEquation(bodies, self.flagged("temperature"), open_ended, self.zero, self.form)
+
+    def unknowns(self, mesh: Mesh) -> int:
+        return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
+
+    def has_at_most(self, unknowns: float, mesh: Mesh) -> bool:
+        """The space is built only if that is in doubt."""
+        values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.has_unknown_flux)
+        return values <= unknowns or self.unknowns(mesh) <= unknowns
+
+    def projected_apart(self, mesh: Mesh, shapes: Shapes) -> Projected:
+        """Project each datum of the boundary on its own."""
+        forms = (len(mesh), *shapes.sizes), len(mesh), len(mesh)
+        arrays, unsure = [Conditions(*(np.zeros(form) for _ in Conditions._fields)) for form in forms], []
+        for load in self.loads:
+            if len(mine := load.elements(mesh)):
+                projection = cubature.project(load.function, mesh[mine], shapes)
+                for whole, part in zip(arrays, projection[:3], strict=True):
+                    getattr(whole, load.key)[mine] = part
+                unsure += [load.datum.name] * projection.unsure
+        return Projected(arrays[0], arrays[1], arrays[2], unsure)
+
+    def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:
+        """Project the data for the solver: the flux also gets what the products of the others would lose."""
+        found = self.projected_apart(mesh, shapes)
+        for gain in self.gains:
+            if len(mine := gain.elements(mesh)):
+                projection = cubature.project(gain.function, mesh[mine], shapes)
+                apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in found.data)), self.zero)
+                found.data.flux[mine] += projection.values - apart.inflow(0 * projection.values)
+                found.unsure.extend([gain.datum.name] * projection.unsure)
+        return found
+
+    @property
+    def exact(self) -> BoundaryFunction | None:
+        if self.physics.exact is None:
+            return None
+        # A temperature has no pulses as narrow as a flux may have.
+        function = boundary_function(self, self.physics.exact, None, -self.baseline)
+        return function._replace(hidden=None, scan=cubature.Scan(0.05, 0.2, 50_000))
+
+
+def _at_a_corner(solid: Solid) -> float:
+    corner = solid.whole.physics.geometry.surface_of(solid.index).vertices[:1]
+    return float(
+        solid.body.initial(0.0, within(solid.whole.physics.geometry.rounds_by_body[solid.index], corner)).ravel()[0]
+    )

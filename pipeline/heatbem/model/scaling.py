@@ -1,0 +1,309 @@
+"""Units are removed here on the way in, and restored here on the way out: size and diffusivity become one.
+
+Of several bodies, those are the size of all together, and the largest diffusivity.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from heatbem_kernels.discretisation.mesh import FOREVER
+from heatbem_kernels.geometry.locate import contains, on_surface, settle
+from heatbem_kernels.geometry.media import Media
+from heatbem_kernels.geometry.rays import first_hits
+from heatbem_kernels.geometry.rounds import FADED, onto_facets, within
+from heatbem_kernels.geometry.surface import Surface, regions
+from heatbem_kernels.geometry.transfer import Transfer
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.volume.cells import volume_cells
+
+from ..problem.physics import Body, Physics
+
+_ROUNDED = 1e-6  # of the size: a point on a circle has the digits that its user typed
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A problem's bodies and time span."""
+
+    physics: Physics
+
+    @cached_property
+    def origin(self) -> Array:
+        return self.physics.surface.vertices.min(axis=0)
+
+    @cached_property
+    def length(self) -> float:
+        return self.physics.surface.size
+
+    @property
+    def time_unit(self) -> float:
+        return max(
+            self.length**2 / max(body.diffusivity for body in self.physics.bodies), 1e-300
+        )  # `check` refuses anything near that
+
+    @property
+    def end_time(self) -> float:
+        return self.physics.end_time / self.time_unit if self.physics.end_time else FOREVER
+
+    @property
+    def span(self) -> float:
+        """In the user's units; zero for a steady state."""
+        return self.physics.end_time or 0.0
+
+    @property
+    def energy_unit(self) -> float:
+        """Of the estimators and the energy norm. The norms of a steady state are over space alone."""
+        return float(
+            self.length ** (self.physics.dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
+        )
+
+    @property
+    def l2_unit(self) -> float:
+        return float(
+            np.sqrt(self.length ** (self.physics.dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit))
+        )
+
+    def scaled(self, points: Array) -> Array:
+        return (points - self.origin) / self.length
+
+    def unscaled(self, points: Array) -> Array:
+        return self.origin + self.length * points
+
+    @cached_property
+    def surface(self) -> Surface:
+        return self.physics.surface._replace(vertices=self.scaled(self.physics.surface.vertices))
+
+    @property
+    def round_off(self) -> float:
+        """Of a scaled place. Far from the origin, coordinates have few digits to spare."""
+        return 1e-14 + 4e-16 * float(abs(self.origin).max()) / self.length
+
+    def slack(self, body: int) -> float:
+        """How far outside a body a scaled point still counts as on it."""
+        is_curved = self.physics.geometry.rounds_by_body[body] or self.is_tessellated
+        return (_ROUNDED if is_curved else 1e-10) + self.round_off
+
+    @property
+    def is_tessellated(self) -> bool:
+        return False
+
+    @cached_property
+    def solids(self) -> list["Solid"]:
+        return [Solid(self, index) for index in range(len(self.physics.bodies))]
+
+    @cached_property
+    def conductivities(self) -> Array:
+        """(facet,): in the user's units."""
+        return np.array([body.conductivity for body in self.physics.bodies])[self.physics.geometry.body]
+
+    @cached_property
+    def media(self) -> Media:
+        physics, geometry = self.physics, self.physics.geometry
+        piece, bonded = np.full(len(geometry.body), -1), geometry.facing >= 0
+        for solid in self.solids:
+            own = regions(solid.surface)
+            piece[solid.surface.facet] = np.where(own < 0, -1, own + piece.max() + 1)
+        for contact in physics.contacts:
+            bonded[contact.facets] = False
+        values = np.array([(body.conductivity, 1.0 if physics.steady else body.diffusivity) for body in physics.bodies])
+        conductivities, diffusivities = (values / values.max(axis=0)).T
+        return Media(
+            geometry.body,
+            piece,
+            bonded,
+            conductivities,
+            diffusivities,
+            np.array([solid.surface.size for solid in self.solids]),
+        )
+
+    def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:
+        """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`.
+
+        If `facets` are given, each of those gets a few.
+        """
+        chosen = np.arange(len(self.surface.facet))
+        if facets is not None:
+            chosen = chosen[np.isin(self.surface.facet, facets)]
+            count = max(count, 3 * len(chosen))
+        scattered, simplex = _scattered(count, self.physics.dim), chosen[np.arange(count) % len(chosen)]
+        nodes = scattered[:, 1:]
+        nodes = np.where(nodes.sum(axis=1, keepdims=True) > 1, 1 - nodes, nodes)
+        points = simplices.place(self.surface.corners[simplex], nodes[:, None])[:, None]
+        return self.end_time * scattered[:, :1, None], points, self.surface.facet[simplex]
+
+    @cached_property
+    def _facet_normals(self) -> Array:
+        if stand_in := self.physics.geometry.stand_in:
+            return stand_in.normals
+        normals = np.zeros((self.surface.facet.max() + 1, self.physics.dim))
+        normals[self.surface.facet] = simplices.normals(self.surface.corners)
+        return normals
+
+    def arguments(self, times: Array, points: Array, facets: Array) -> tuple[Array, Array, Array]:
+        """What a datum takes, from what a `BoundaryFunction` gets. On a round shape, those are its true ones."""
+        points, normals = self.unscaled(points), self._facet_normals[facets][:, None, None]
+        for shape in self.physics.geometry.rounds:
+            if (mine := np.isin(facets, shape.facets)[:, None, None, None]).any():
+                distances, directions = shape.polar(points)
+                points = points + mine * (shape.radius - distances) * directions
+                normals = np.where(mine, shape.side * directions, normals)
+        return times * self.time_unit, points, normals
+
+    @cached_property
+    def stretches(self) -> Array:
+        """(facet,): the area that each stands for, over its own."""
+        if stand_in := self.physics.geometry.stand_in:
+            return stand_in.stretches
+        stretches = np.ones(self.surface.facet.max() + 1)
+        for shape in self.physics.geometry.rounds:
+            stretches[shape.facets] = shape.stretch(self.physics.surface)
+        return stretches
+
+    def unevenness(self, points: Array, facets: Array) -> Array:
+        """Return the area that scaled points (n, 1, b, d) stand for, over the mean of that on their round shape.
+
+        A facet's middle stands for more of a circle than its ends do, which matters to data that vary within it.
+        """
+        found, normals = np.ones(points.shape[:-1]), self._facet_normals[facets][:, None, None]
+        for shape in self.physics.geometry.rounds:
+            mine = np.isin(facets, shape.facets)
+            distances, directions = shape.polar(self.unscaled(points[mine]))
+            tilts = abs((directions * normals[mine]).sum(axis=-1)) / self.stretches[facets[mine], None, None]
+            found[mine] = tilts * (shape.radius / distances[..., 0]) ** (len(shape.centre) - 1)
+        return found
+
+    @cached_property
+    def radii(self) -> Array:
+        """(facet,): of its curvature, in the user's units."""
+        if stand_in := self.physics.geometry.stand_in:
+            with np.errstate(divide="ignore"):
+                return stand_in.widths / (2 * stand_in.angles)
+        radii = np.full(self.surface.facet.max() + 1, np.inf)
+        for shape in self.physics.geometry.rounds:
+            radii[shape.facets] = shape.radius
+        return radii
+
+    @cached_property
+    def walls(self) -> Array:
+        """(facet,): of a stand-in, the body's thickness below each curved one; infinite for the others."""
+        walls, corners, geometry = np.full(len(self.surface.facet), np.inf), self.surface.corners, self.physics.geometry
+        assert geometry.stand_in
+        for solid in self.solids:
+            mine = np.flatnonzero((geometry.stand_in.offsets > 0) & (geometry.body == solid.index))
+            walls[mine] = first_hits(
+                solid.surface.corners, corners[mine].mean(axis=1), -simplices.normals(corners[mine])
+            )[1]
+        return walls
+
+    def located(self, times: Array, points: Array, bodies: Array | None = None) -> tuple[Array, Array, Array]:
+        """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary.
+
+        A point on a contact is in the first of its bodies, unless `bodies` says which.
+        """
+        times = np.full(len(times), FOREVER) if self.physics.steady else times / self.time_unit
+        left, places = (times >= 0) & (times <= self.end_time * (1 + 1e-9)), np.full(points.shape, np.nan)
+        for solid in self.solids:
+            mine = left if bodies is None else left & (bodies == solid.index)
+            places[mine] = solid.settled(points[mine])
+            left &= np.isnan(places[:, 0])
+        inside = np.flatnonzero(~np.isnan(places[:, 0]))
+        return inside, np.minimum(times[inside], self.end_time * (1 - 1e-14)), places[inside]
+
+
+@dataclass(frozen=True)
+class Solid:
+    """One body, in the scaled places of all."""
+
+    whole: Scaled
+    index: int
+
+    @property
+    def body(self) -> Body:
+        return self.whole.physics.bodies[self.index]
+
+    @property
+    def exterior(self) -> bool:
+        return self.whole.physics.geometry.members[self.index].exterior
+
+    @cached_property
+    def surface(self) -> Surface:
+        own = self.whole.physics.geometry.surface_of(self.index)
+        return own._replace(vertices=self.whole.scaled(own.vertices))
+
+    @property
+    def end_time(self) -> float:
+        """In its own time, in which its diffusivity is one."""
+        return float(self.whole.end_time * self.whole.media.diffusivities[self.index])
+
+    @property
+    def reach(self) -> float:
+        """How far from its surface an unbounded body matters."""
+        return float(8 * np.sqrt(self.end_time)) * self.exterior
+
+    @cached_property
+    def cells(self) -> Array:
+        """That fill it, or its surface's surroundings."""
+        box = simplices.bounds(self.surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
+        return volume_cells(self.surface.corners, box if self.exterior else None)
+
+    def true_places(self, points: Array) -> Array:
+        """In the user's units, and within any round shape that its facets stand out from."""
+        return within(self.whole.physics.geometry.rounds_by_body[self.index], self.whole.unscaled(points))
+
+    def inner_samples(self, count: int, boundary: bool = True) -> Array:
+        """Evenly scattered points of it near its surface, and of its `boundary`."""
+        surface, (low, high) = self.surface, simplices.bounds(self.surface.vertices[None])[0]
+        points = low + _scattered(count, len(low)) * (high - low + 2 * self.exterior) - self.exterior
+        points = points[: max(2_000_000 // len(surface.facet), 20)]
+        points = points[contains(surface.corners, self.exterior, points)]
+        _, on_surface, facets = self.whole.boundary_samples(count)
+        rim = [surface.vertices, on_surface[np.isin(facets, surface.facet), 0, 0]]
+        return np.concatenate([points, *rim]) if boundary else points
+
+    def inner_places(self, count: int) -> Array:
+        return self.true_places(self.inner_samples(count))
+
+    @cached_property
+    def _transfer(self) -> Transfer:
+        whole, geometry = self.whole, self.whole.physics.geometry
+        assert geometry.drawn and geometry.stand_in
+        drawn = whole.scaled(geometry.drawn.surface_of(self.index).corners)
+        offsets = geometry.stand_in.offsets[self.surface.facet] / whole.length
+        return Transfer(drawn, self.surface.corners, offsets, self.exterior, whole.slack(self.index))
+
+    def settled(self, points: Array) -> Array:
+        """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
+        points = np.where(abs(points) < 1e100, points, 1e100)
+        if not (rounds := self.whole.physics.geometry.rounds_by_body[self.index]):
+            return self._inside(points)
+        gaps, near = np.full(len(points), np.inf), np.any([shape.ripple(points) > FADED for shape in rounds], axis=0)
+        if near.any() and len(walls := self._flat_walls):
+            places = self.whole.scaled(points[near])
+            gaps[near] = np.linalg.norm(on_surface(walls, places) - places, axis=1) * self.whole.length
+        return self._inside(onto_facets(rounds, points, gaps))
+
+    @cached_property
+    def _flat_walls(self) -> Array:
+        """The corners of the flat simplices that meet no round shape. The ends of a cylinder do meet it."""
+        rounds, corners = self.whole.physics.geometry.rounds_by_body[self.index], self.surface.corners
+        is_end = abs(simplices.normals(corners)[:, len(rounds[0].centre) :]).sum(axis=1) > 0.5
+        return corners[np.isinf(self.whole.radii[self.surface.facet]) & ~is_end]
+
+    def _inside(self, points: Array) -> Array:
+        points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners
+        if self.whole.physics.geometry.stand_in:
+            points = self._transfer(points)
+        low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
+        if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):
+            points, touching = settle(corners, points[near], self.whole.slack(self.index))
+            inside = touching | contains(corners, self.exterior, points)
+            found[near[inside]] = points[inside]
+        return found
+
+
+def _scattered(count: int, dim: int) -> Array:
+    """A low-discrepancy sequence in the unit cube."""
+    return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1

@@ -1,0 +1,89 @@
+"""Functions in a body's volume, in scaled places: its starting temperature, and the factors of its source."""
+
+from functools import cached_property
+
+import numpy as np
+
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.volume import features
+from heatbem_kernels.volume.charges import VolumeFunction
+from heatbem_kernels.volume.initial_potential import InitialState
+
+from ..problem.data import Datum
+from ..readers.expressions import Expression
+from .loads import boundary_function
+from .scaling import Solid
+
+_NOTICED = 1e-4  # of its range: the least height of a spot
+
+
+class Distribution:
+    """A datum at one time, less an `offset`."""
+
+    def __init__(self, solid: Solid, datum: Datum, offset: float, time: float = 0.0):
+        self.solid, self.whole, self.datum, self.offset, self.time = solid, solid.whole, datum, offset, time
+        self._is_bounded = isinstance(datum.source, Expression)
+
+    def __call__(self, points: Array) -> Array:
+        return np.broadcast_to(self.datum(self.time, self.solid.true_places(points)) - self.offset, points.shape[:-1])
+
+    def _hidden(self, cells: Array) -> Array:
+        return self.datum.hidden(cells.shape[:-1], self.time, self.whole.unscaled(cells))
+
+    def _function(self, typical: float) -> VolumeFunction:
+        return VolumeFunction(self, self._hidden if self._is_bounded else None, typical, self.whole.round_off)
+
+    @property
+    def state(self) -> InitialState:
+        trace = boundary_function(self.whole, self.datum, None, -self.offset)._replace(in_time=False, scan=None)
+        return InitialState(self._function(self.survey.typical), trace, self.solid.surface.corners, self.solid.exterior)
+
+    @cached_property
+    def survey(self) -> features.Survey:
+        found, samples = features.survey(self.solid.cells, self._function(0.0)), self(self.solid.inner_samples(20_000))
+        return found._replace(low=min(found.low, float(samples.min())), high=max(found.high, float(samples.max())))
+
+    def _anywhere(self, points: Array) -> Array:
+        values = self.datum.unchecked(self.time, self.whole.unscaled(points)) - self.offset
+        return np.broadcast_to(values, points.shape[:-1])
+
+    def cuts_for_spots(self, mesh: Mesh, lasting: bool) -> Array:
+        """(element, 2): where a mesh in the body's own time is too coarse to notice a hot spot near it."""
+        if not self._is_bounded or self.survey.plain:
+            return np.zeros((len(mesh), 2), bool)
+        function, vertices = (
+            self._function(self.survey.typical)._replace(evaluate=self._anywhere),
+            self.solid.surface.vertices,
+        )
+        box = np.array([vertices.min(axis=0) - self.solid.reach, vertices.max(axis=0) + self.solid.reach])
+        height = _NOTICED * (self.survey.high - self.survey.low)
+        if lasting:
+            return np.outer(
+                features.near_spots(function, mesh.columns.corners, box, height)[mesh.columns.column], [False, True]
+            )
+        return features.cuts_for_spots(function, mesh, box, height)
+
+
+class Start:
+    """A body's starting temperature. Its `level` counts from the baseline, and its `variation` from the level."""
+
+    def __init__(self, solid: Solid, baseline: float, level: float):
+        self.solid, self.datum, self.level = solid, solid.body.initial, level
+        varies = bool(self.datum.variables) and not solid.whole.physics.steady
+        self.variation = Distribution(solid, self.datum, baseline + level) if varies else None
+
+    def __call__(self, points: Array) -> Array:
+        return self.level + (self.variation(points) if self.variation else np.zeros(points.shape[:-1]))
+
+    @property
+    def state(self) -> InitialState | None:
+        return self.variation.state if self.variation else None
+
+    @property
+    def survey(self) -> features.Survey:
+        return self.variation.survey if self.variation else features.Survey(0.0, 0.0, 0.0, plain=True, unsure=False)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return self.level + self.survey.low, self.level + self.survey.high

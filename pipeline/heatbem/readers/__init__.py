@@ -1,0 +1,1 @@
+"""Reading what users hand over: text, tables, formulas and mesh files."""
