@@ -11,8 +11,7 @@ import numpy as np
 import threadpoolctl
 
 import heatbem
-from heatbem.engine.job import Job
-from heatbem.model.model import Model
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.refinement import refined_parabolically
 from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
@@ -41,7 +40,7 @@ def timed(action):
 
 def last_mesh(name, **options):
     run = heatbem.solve(name, **options)
-    job, base = Job(run._results.store, run._results.model), f"steps/{run.steps[-1]['step']:03d}"
+    job, base = run._results.solver.job, f"steps/{run.steps[-1]['step']:03d}"
     return job.equation(base), job.mesh(base)
 
 
@@ -74,7 +73,7 @@ def products(_):
 def space(folder):
     """The hot loops in 3D: on a drilled plate's stand-in, at degrees (3, 3)."""
     problem = heatbem.Problem(0.1, {"mesh": saved(folder / "a.stl", drilled_plate(np.random.default_rng(0)))})
-    surface = Model(problem._physics, problem._method).faceted(24).surface
+    surface = SpaceTimeModel(problem._physics, problem._method).faceted(24).surface
     mesh, shapes = Mesh.tensor(*surface, np.array([0, 1, 4, 16, 64]) / 640), Shapes.of(3, 3, 3)
     (w,) = assembled(Discretisation(operators.hypersingular, shapes, 4.0, Jumps.ALL), cut(mesh))
     for name, what in (

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import erfc
 
 from heatbem import Problem, settings
-from heatbem.engine import first_mesh as first_meshes
-from heatbem.model.model import Model
+from heatbem.spacetime import first_mesh as first_meshes
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.discretisation.refinement import closed, refined_parabolically
 
 SQUARE = {"polygon": [[0, 0], [1, 0], [1, 1], [0, 1]]}
@@ -40,7 +40,7 @@ def box(low=(0, 0, 0), high=(1, 1, 1)):
 
 def first_mesh(geometry, end_time=1.0, **method):
     problem = Problem(end_time, geometry, method={"refinement": "parabolic"} | method)
-    return first_meshes.first_mesh(Model(problem._physics, problem._method))
+    return first_meshes.first_mesh(SpaceTimeModel(problem._physics, problem._method))
 
 
 def graded(mesh, rounds, seed, count=2):

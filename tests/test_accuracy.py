@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from exact import beside_a_source, heated_block
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.engine.first_mesh import first_mesh
-from heatbem.model.model import Model
+from heatbem.spacetime.first_mesh import first_mesh
+from heatbem.spacetime.scheme import SpaceTimeModel
 from support import LSHAPE, SQUARE, UNIT_FLUX, box, command, slab
 
 
@@ -136,7 +136,7 @@ def test_a_limit_that_only_the_parabolic_mesh_meets_still_works(tmp_path):
 
 def mesh_for(flux):
     problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": flux})
-    return first_mesh(Model(problem._physics, problem._method))
+    return first_mesh(SpaceTimeModel(problem._physics, problem._method))
 
 
 @given(st.floats(0.01, 0.9), st.floats(-7, -1.1), st.sampled_from(["t", "x"]), st.booleans())

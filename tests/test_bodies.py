@@ -12,9 +12,9 @@ from engineering import cases
 from exact import generating, star
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.engine.first_mesh import first_mesh
-from heatbem.model.model import Model
 from heatbem.reports.showing import show_problem
+from heatbem.spacetime.first_mesh import first_mesh
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.discretisation.space import Jumps, continuous_space
 from heatbem_kernels.geometry.surface import Surface, oriented
 from heatbem_kernels.numerics import simplices
@@ -58,7 +58,7 @@ def test_contacts_are_found_and_stay_matched(seed, dim):
         np.diff(boxes, axis=1)[:, 0, :dim].prod(axis=1)
     )
 
-    model = Model(problem._physics, problem._method)
+    model = SpaceTimeModel(problem._physics, problem._method)
     mesh = stretched(first_mesh(model), 3, seed)
     assert np.array_equal(mesh.twins >= 0, geometry.facing[mesh.facets] >= 0)
     space, touching = continuous_space(mesh, model.shapes, Jumps.ALL), mesh.twins >= 0
@@ -242,7 +242,7 @@ def test_a_face_with_holes_is_meshed_as_one(seed, size):
     random = np.random.default_rng(seed)
     holes = [star(random, 6) * 10 ** random.uniform(-2, -0.9) + [x, 0.5] for x in (0.25, 0.7)]
     problem = Problem(1, SQUARE | {"holes": holes, "extrude": [0, 0.3]}, method={"h_x": size})
-    model = Model(problem._physics, problem._method)
+    model = SpaceTimeModel(problem._physics, problem._method)
     mesh = first_mesh(model)
     oriented(Surface(mesh.forest.vertices, mesh.forest.simplices, mesh.forest.facet), False)  # it is closed
     areas = np.bincount(model.physics.geometry.owner[mesh.facets], simplices.measures(mesh.corners))

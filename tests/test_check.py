@@ -14,9 +14,8 @@ from scipy.integrate import quad, solve_ivp
 
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.engine import facet_errors
-from heatbem.engine.solution import StepSolution
-from heatbem.model.model import Model
+from heatbem.spacetime import facet_errors
+from heatbem.spacetime.solution import StepSolution
 from heatbem_kernels.adaptivity import estimators
 from heatbem_kernels.solvers import shell
 from heatbem_kernels.volume.spreading import Spreading
@@ -111,7 +110,7 @@ def without_the_kinks_difference(self, times, points):
     return np.maximum(abs(self._difference(times, points)) - 2.5 * facets, 0), facets
 
 
-APART = (Model, "projected", Model.projected_apart)
+APART = (SpaceTimeModel, "projected", SpaceTimeModel.projected_apart)
 CAUSES = {
     heated_bore: (shell, "_between_closed_surfaces", lambda hats, *_: 0 * (hats.T @ hats)),
     hot_jet: APART,

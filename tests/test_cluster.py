@@ -19,8 +19,8 @@ from distributed import Client, LocalCluster, Status
 import heatbem
 from faults import campaign, cluster_in, difference
 from heatbem import InputError, RunError, open_run, solve
-from heatbem.engine.connection import Cluster
-from heatbem.engine.executors import OnCluster
+from heatbem.cluster.connection import Cluster
+from heatbem.cluster.executors import OnCluster
 from heatbem.progress import Progress
 from support import COMMAND, command, other_version, wait_for
 
@@ -89,7 +89,8 @@ def test_a_run_stopped_in_mid_step_resumes_to_the_same_end(unbroken, tmp_path, k
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only there")
 def test_local_workers_are_forks_that_have_the_libraries_and_a_workers_environment():
     script = (
-        "import os; from heatbem.engine.connection import Cluster; from heatbem.engine.forking import prepare_workers\n"
+        "import os; from heatbem.cluster.connection import Cluster\n"
+        "from heatbem.cluster.forking import prepare_workers\n"
         "before = dict(os.environ); prepare_workers(); assert os.environ == before\n"
         "def state():\n"
         "    import sys, psutil\n"
@@ -201,7 +202,7 @@ def test_a_paused_worker_that_solves_does_not_end_the_run(monkeypatch):
     def slow_and_paused(dask_worker):
         import time
 
-        from heatbem.engine.products import Holder
+        from heatbem.spacetime.products import Holder
 
         def set_status(status):
             dask_worker.loop.add_callback(setattr, dask_worker, "status", status)

@@ -19,9 +19,9 @@ import psutil
 import pytest
 
 from heatbem import Problem, open_run, solve
-from heatbem.engine.session import checked_model
 from heatbem.examples import example_text, examples
 from heatbem.model.record import record
+from heatbem.session import checked_model
 from parts import ball, saved
 from support import command, slab, wait_for
 

@@ -7,8 +7,8 @@ import pytest
 
 from heatbem import Problem
 from heatbem.model import record
-from heatbem.model.model import Model
 from heatbem.readers.fingerprint import Constants
+from heatbem.spacetime.scheme import SpaceTimeModel
 from support import SQUARE
 
 WIDTH = 1e-9
@@ -51,7 +51,7 @@ def test_the_numbers_that_earlier_releases_stored_still_match():
 def test_a_change_that_samples_cannot_see_is_noticed():
     def stored(flux):
         problem = Problem(1, SQUARE, boundary={"heat_flux": flux})
-        return record.record(Model(problem._physics, problem._method))[0]["problem"]
+        return record.record(SpaceTimeModel(problem._physics, problem._method))[0]["problem"]
 
     first = json.loads(json.dumps(stored(lambda t: 1 + sum(abs(t - at) < 1e-12 for at in (0.3, 0.6)))))
     assert not record.differences(first, stored(lambda t: 1 + sum(abs(t - at) < 1e-12 for at in (0.3, 0.6))))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from heatbem import Problem
-from heatbem.engine import adaptation, session
+from heatbem import Problem, session
 from heatbem.examples import example_text
+from heatbem.spacetime import adaptation
 from heatbem.store.zarrstore import Store
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.engine.first_mesh import first_mesh, graded_to_spots
-from heatbem.model.model import Model
 from heatbem.readers import bounds
 from heatbem.readers.expressions import Expression
+from heatbem.spacetime.first_mesh import first_mesh, graded_to_spots
+from heatbem.spacetime.scheme import SpaceTimeModel
 from pulses import body, trial
 from support import SKEW, SQUARE, box, command
 
@@ -58,7 +58,7 @@ def test_the_bounds_hold_every_value(texts, seed):
 def heat(problem, **options):
     """What the first mesh's projected flux brings, for a body of size one."""
     problem = problem.with_options(**options)
-    model = Model(problem._physics, problem._method)
+    model = SpaceTimeModel(problem._physics, problem._method)
     mesh = first_mesh(model, 1)  # with no room for cuts at the switches
     projected = model.projected(mesh, model.shapes)
     assert not projected.unsure
@@ -136,7 +136,7 @@ def test_a_spot_on_a_steady_state_is_not_exact():
 )
 def test_ordinary_starting_temperatures_are_no_spots(initial):
     problem = Problem(0.1, SQUARE, initial=initial)
-    model = Model(problem._physics, problem._method)
+    model = SpaceTimeModel(problem._physics, problem._method)
     assert not model.starts[0].survey.unsure
     assert len(graded_to_spots(model, first_mesh(model), 1000)) <= 4 * len(first_mesh(model))
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from heatbem import InputError, Problem, solve
 from heatbem.model import cautions
-from heatbem.model.model import Model
 from heatbem.readers.expressions import Expression
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.numerics import simplices
 from support import BOX_FACES, SQUARE, box, first_mesh
 
@@ -146,7 +146,7 @@ def test_a_material_that_is_given_in_part_gets_a_warning(recwarn, end_time, mate
 )
 def test_a_callable_of_the_temperature_gets_the_warning_of_a_formula(convection, words):
     problem = Problem(1, SQUARE, boundary={"convection": convection, "ambient": 0})
-    messages = cautions.misread(Model(problem._physics, problem._method))
+    messages = cautions.misread(SpaceTimeModel(problem._physics, problem._method))
     assert [words in message for message in messages] == [True] * bool(words)
 
 

@@ -16,8 +16,8 @@ import pytest
 import threadpoolctl
 
 from heatbem import InputError, RunError, solve
-from heatbem.engine import tasks
-from heatbem.engine.machine import memory_pool
+from heatbem.cluster.machine import memory_pool
+from heatbem.spacetime import estimates
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
 from heatbem_kernels import warmup
@@ -53,7 +53,7 @@ def test_or_refused(name, tmp_path):
 
 def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
     """The first to begin is the first to end."""
-    begun, ended, marks = [threading.Event(), threading.Event()], threading.Event(), tasks.marks
+    begun, ended, marks = [threading.Event(), threading.Event()], threading.Event(), estimates.marks
 
     def mark(job, step):
         second = job.model.method.p_x == 2
@@ -61,7 +61,7 @@ def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
         (ended if second else begun[1]).wait(60)
         return marks(job, step)
 
-    monkeypatch.setattr(tasks, "marks", mark)
+    monkeypatch.setattr(estimates, "marks", mark)
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         before = threadpoolctl.threadpool_info()
         first = pool.submit(solve, "flux-square", p_x=1, max_steps=1)
@@ -156,7 +156,7 @@ def test_a_failure_of_the_system_is_named_with_its_path(monkeypatch, tmp_path):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(RunError, match="marking.*Too many open files at /some/file"):
-        patch.setattr(tasks, "marks", fail)
+        patch.setattr(estimates, "marks", fail)
         solve("flux-square")
     monkeypatch.setattr(warmup, "_done", set())
     monkeypatch.setattr(warmup, "_marker", lambda _: tmp_path / "compiled")

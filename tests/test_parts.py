@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import erfc
 
 from heatbem import Problem, open_run, solve
-from heatbem.model.model import Model
 from heatbem.problem.standin import AS_DRAWN
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.geometry.surface import oriented
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.quadrature import simplex_gauss
@@ -20,7 +20,7 @@ from support import box
 
 def stood_in(file, sides=8, **keys):
     problem = Problem(1.0, {"mesh": str(file)}, **keys)
-    model = Model(problem._physics, problem._method)
+    model = SpaceTimeModel(problem._physics, problem._method)
     return model, model.faceted(sides)
 
 

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from faults import difference
 from heatbem import Problem, RunError, open_run, solve
-from heatbem.engine import division
-from heatbem.engine.connection import Cluster
-from heatbem.engine.first_mesh import first_mesh
-from heatbem.engine.products import Holder, parts_by_worker
-from heatbem.model.model import Model
+from heatbem.cluster.connection import Cluster
+from heatbem.spacetime import division
+from heatbem.spacetime.first_mesh import first_mesh
+from heatbem.spacetime.products import Holder, parts_by_worker
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.fast import operators
 from heatbem_kernels.fast.supply import Packing, delivered
 from heatbem_kernels.solvers import gmres
@@ -81,7 +81,7 @@ def test_many_parts_solve_as_one_does(name, spread):
 
 def test_actors_give_the_digits_that_threads_do(spread):
     with dask.config.set({"heatbem.parts": 6}), Cluster(3, None, None).client() as client:
-        client.run(lambda fine: vars(importlib.import_module("heatbem.engine.division")).update(fine), FINE)
+        client.run(lambda fine: vars(importlib.import_module("heatbem.spacetime.division")).update(fine), FINE)
         for name in ("continuous in time", "contacts"):
             there, here = (solve(PROBLEMS[name], client=own, max_steps=1, h_x=0.25) for own in (client, None))
             assert there.explain(0)["mesh"]["parts"] >= 4 and difference(there, here) == 0
@@ -93,7 +93,7 @@ def test_parts_cover_a_mesh_and_only_whole_bodies_share_one(seed, asked, count):
     edges = np.cumsum(random.choice([0.02, 1], count + 1))
     bodies = [rectangle(low, 0, high, min(high - low, 1)) for low, high in zip(edges, edges[1:], strict=False)]
     problem = Problem(1, body=bodies, method={"h_x": 0.05, "h_t": 0.5 ** random.integers(7)})
-    mesh = first_mesh(model := Model(problem._physics, problem._method))
+    mesh = first_mesh(model := SpaceTimeModel(problem._physics, problem._method))
     partition = division.divided(mesh, model, asked)
     owners, patches = partition.parts, partition.patches
     assert np.bincount(owners).all() and len(patches) == owners.max() + 1 and (len(patches) == 1 or asked != 1)

@@ -9,7 +9,7 @@ from scipy.special import j0, j1, jn_zeros
 from exact import steady_around_holes
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.model.model import Model
+from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem_kernels.numerics import simplices
 from support import LSHAPE, SQUARE, command
 
@@ -30,7 +30,7 @@ def test_facets_keep_the_volume_and_points_keep_their_side(sixes, kind):
         "outside": (DISC | {"exterior": True}, -4 * np.pi, 4 * np.pi),
     }[kind]
     problem = Problem(1, geometry)
-    model = Model(problem._physics, problem._method).faceted(6 * sixes)
+    model = SpaceTimeModel(problem._physics, problem._method).faceted(6 * sixes)
     assert simplices.cone_volumes(model.physics.surface.corners).sum() == pytest.approx(volume)
     assert model.physics.geometry.members[0].parts[2][0] == pytest.approx(area)
 

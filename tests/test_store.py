@@ -17,7 +17,7 @@ from dask.callbacks import Callback
 
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
-from heatbem.engine import tasks
+from heatbem.spacetime import estimates
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
 from heatbem_kernels.numerics import simplices
@@ -83,7 +83,7 @@ def test_an_interrupted_step_keeps_its_finished_tasks(reference, tmp_path, monke
 
     solve("kernel-square", tmp_path, **OPTIONS | {"max_steps": 2})
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(tasks, "marks", fail)
+        patch.setattr(estimates, "marks", fail)
         solve("kernel-square", tmp_path, **OPTIONS)
     assert not open_run(tmp_path).explain(2)["finished"]
     with Executed() as executed:

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from faults import cluster_in
 from heatbem import InputError, Problem, open_run, solve, sweep
-from heatbem.engine.connection import Cluster
-from heatbem.engine.executors import OnCluster
+from heatbem.cluster.connection import Cluster
+from heatbem.cluster.executors import OnCluster
 from support import COMMAND, SQUARE, command, other_version, wait_for
 
 SLAB = """end_time = "steady"

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from heatbem import InputError, Problem
 from heatbem.model import cautions
-from heatbem.model.model import Model
 from heatbem.readers.columns import read_points, read_series
+from heatbem.spacetime.scheme import SpaceTimeModel
 from support import SQUARE
 
 
@@ -180,7 +180,7 @@ def test_a_column_of_another_quantity_is_pointed_out(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*not converted")
 def test_a_table_over_the_temperature_gets_the_warning_of_a_formula(tmp_path, heading):
     problem, _ = with_table(tmp_path, f"{heading},h\n0,5\n100,9\n", "convection")
-    (message,) = cautions.misread(Model(problem._physics, problem._method))
+    (message,) = cautions.misread(SpaceTimeModel(problem._physics, problem._method))
     assert f"the column {heading} is read as the time t, not as the temperature" in message
     with pytest.raises(InputError, match="depend on the temperature are not modelled"):
         with_table(tmp_path, f"{heading},h\n20,5\n100,9\n", "convection")

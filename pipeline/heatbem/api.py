@@ -6,24 +6,21 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dask.delayed import Delayed
 
-from heatbem_kernels.discretisation.mesh import Mesh
-
-from .engine import driver, graph, meshing, session
-from .engine.division import divided
-from .engine.job import Job
-from .engine.plan import Plan, refinement
+from . import session
+from .engine import driver
 from .errors import InputError
 from .problem.definition import Problem
 from .results.stored import Results
 from .run import Run
 from .store import layout
-from .store.figures import Size
 from .store.zarrstore import Store
 from .sweeping import sweep_rows
+from .tasks import graph
 
 Location = str | os.PathLike[str]
 
@@ -65,22 +62,17 @@ def sweep(
 
 
 def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> Delayed:
-    """The whole Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`."""
+    """Return the Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`.
+
+    It has the tasks that a run performs. The driver submits those that make a mesh first, to learn the number of parts.
+    """
     problem, place = _as_problem(problem, {}), Store.at(store)
-    if step or not layout.is_unused(place):
-        results = Results(place)
-        before = results.figures(step - 1) if step else None
-        job = session.job_of(place, results.root, session.checked_model(session.as_begun(problem, results.root)))
+    before = Results(place).figures(step - 1) if step else None
+    if layout.is_unused(place):  # the run's goals go into a store, and the user's is to stay as it is
+        with session.started(problem, Store.at(_temporary(".zarr"))) as (solver, _):
+            pass
     else:
-        job, before = Job(place, session.checked_model(problem)), None
-    job, mesh = meshing.drafted(job, step)
-
-    def size_of(mesh: Mesh, reference: bool) -> Size:
-        return meshing.size_of(job, layout.step_path(step), divided(mesh, job.model, job.parts), reference)
-
-    plan = Plan(job, step, size_of(mesh, job.wants_reference(step)), job.wants_h_h2(before))
-    tasks = [refinement(step, math.inf), *plan.solve(), *plan.estimate(), *plan.mark()]
-    if plan.h_h2:
-        tasks += plan.halve() + plan.solve_halved(size_of(mesh.halved(), reference=False))
-    job.forget()
-    return graph.graph(job, step, tasks)
+        solver = session.continuing_solver(problem, place)
+    plan = solver.draft(step, before)
+    tasks = [solver.refine(step, math.inf), *plan.prepare(), *plan.solve(), *plan.estimate(), *plan.mark()]
+    return graph.graph(replace(plan.job, store=place), step, tasks)

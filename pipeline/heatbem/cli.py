@@ -14,7 +14,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
-from .engine.allocator import keep_freed_memory
+from .cluster.allocator import keep_freed_memory
 from .errors import HeatbemError, InputError, SweepFailed
 from .settings import VERSION
 
@@ -153,7 +153,7 @@ def _execute(arguments: argparse.Namespace) -> None:
     from . import commands
 
     if getattr(arguments, "workers", None):
-        from .engine.forking import prepare_workers
+        from .cluster.forking import prepare_workers
 
         prepare_workers()
     try:

@@ -28,7 +28,7 @@ def _results(arguments: Namespace) -> Any:
 
 
 def _cluster(arguments: Namespace) -> Any:
-    from .engine.connection import Cluster
+    from .cluster.connection import Cluster
 
     return Cluster(arguments.workers, arguments.scheduler, arguments.scheduler_file)
 

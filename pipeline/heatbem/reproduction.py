@@ -11,11 +11,11 @@ import dask.config
 import numpy as np
 
 from .engine import driver
-from .engine.session import started
 from .problem.definition import Problem
 from .reports.drawing import CURVES, curve, new_figure, output_folder, saved
 from .reports.inspection import as_table
 from .run import open_run
+from .session import started
 from .settings import setting, shipped
 from .store import layout
 from .store.zarrstore import Store

@@ -114,9 +114,10 @@ class Run:
 
     def resume(self, client: Any = None, **limits: Any) -> "Run":
         """Go on with the run. `limits` are keys of [stop], and extend a finished run."""
-        from .engine import driver, session
+        from . import session
+        from .engine import driver
 
-        driver.run(session.resumed(self._results.store, self._results.model, limits), client)
+        driver.run(session.resumed(self._results.solver, limits), client)
         self._results.forget_fields()
         return self
 

@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
-from .engine import driver, session
-from .engine.executors import InProcess, OnCluster, executor_for
+from . import session
+from .cluster.executors import InProcess, OnCluster, executor_for
+from .engine import driver
 from .errors import HeatbemError, Held, InputError, SweepFailed
 from .problem.definition import Problem
 from .progress import Event, Progress

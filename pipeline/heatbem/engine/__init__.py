@@ -1,1 +1,1 @@
-"""Tasks, their graphs, and the loop that drives them."""
+"""The one adaptive driver, and what it asks of a solver."""

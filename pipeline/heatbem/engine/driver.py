@@ -2,18 +2,17 @@
 
 import math
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..cluster.executors import InProcess, executor_for
 from ..errors import InputError
 from ..problem.options import Stop
 from ..progress import Progress
 from ..store.figures import Figures
-from .executors import InProcess, executor_for
-from .job import Job
+from ..tasks.process import one_blas_thread
 from .messages import announce, verdict
-from .process import one_blas_thread
+from .solver import Solver
 from .steps import Steps
 from .stopping import Limits
 
@@ -22,8 +21,9 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
     """Why the run ends, and its last step."""
     step, size, last = 0, steps.first_mesh(limits.max_dofs), None
     while True:
-        plan = steps.plan(step, size, last)
-        last = steps.finish(plan, plan.solve() + plan.estimate() + plan.mark() + steps.halved(plan))
+        plan = steps.solver.plan(step, size, last)
+        steps.provide(plan, plan.prepare())
+        last = steps.finish(plan, plan.solve() + plan.estimate() + plan.mark())
         # Steps that are already there are mended, whatever the limits are now.
         is_latest = not steps.was_finished(step + 1)
         if steps.was_checked(last) or is_latest and limits.calls_for_check(last):
@@ -36,22 +36,22 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
 
 
 def run(
-    session: AbstractContextManager[tuple[Job, Stop]], client: Any, label: str = "", enough: float = math.inf
+    session: AbstractContextManager[tuple[Solver, Stop]], client: Any, label: str = "", enough: float = math.inf
 ) -> None:
     """Take a new or a resumed session to its end, or to a step of `enough` unknowns. Every run goes through here."""
     cluster = executor_for(client)
     with (
         Progress(f"{label}checking the problem") as progress,
-        session as (job, stop),
+        session as (solver, stop),
         cluster as executor,
         one_blas_thread(),
     ):
-        job = replace(job, threads=executor.threads) if isinstance(executor, InProcess) else job
-        steps = Steps(job, executor, progress, label)
-        limits = Limits(job, stop.effective(job.model.physics.dim, steps.root["format_version"]), enough)
+        solver = solver.with_new_attempt(threads=executor.threads) if isinstance(executor, InProcess) else solver
+        steps = Steps(solver, executor, progress, label)
+        limits = Limits(solver, stop.effective(solver.job.model.physics.dim, steps.root["format_version"]), enough)
         reason, last = steps.persistently(partial(adapt, steps, limits))
-        reason, warnings = verdict(steps.job, reason, last)
+        reason, warnings = verdict(steps.solver, reason, last)
         steps.set_root(stopped=reason, warnings=warnings or None)
     if reason == "impossible":
         raise InputError(warnings[-1])
-    announce(job, reason, last, label, warnings)
+    announce(solver, reason, last, label, warnings)

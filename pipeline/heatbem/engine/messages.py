@@ -5,9 +5,8 @@ import logging
 from ..model import cautions
 from ..model.model import Model
 from ..store.figures import Figures
-from ..store.layout import part_paths, step_path
-from .first_mesh import misses_spots
-from .job import Job
+from ..store.layout import step_path
+from .solver import Solver
 
 log = logging.getLogger("heatbem")
 REASONS = {
@@ -43,11 +42,10 @@ def check_line(figures: Figures, cause: str) -> str:
     return f"{found}, so the error bar grows to ±{figures.error:.2g}: {cause}"
 
 
-def verdict(job: Job, reason: str, last: Figures) -> tuple[str, list[str]]:
+def verdict(solver: Solver, reason: str, last: Figures) -> tuple[str, list[str]]:
     """The reason to record, and the warnings that belong beside the result."""
-    job = job.at(step_path(last.step))
-    unsure, model = _unsure_data(job, last), job.model
-    sampled = cautions.sampled(model, job.mesh(step_path(last.step))) if cautions.is_sampled(model) else []
+    job, (unsure, sampled) = solver.job.at(step_path(last.step)), solver.cautions(last.step)
+    model = job.model
     warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)
     found = job.store.attributes(f"{step_path(last.step)}/check") if last.check is not None else {}
     if reason == "check":
@@ -69,10 +67,11 @@ def _below_zero(model: Model, coldest: float) -> str:
     )
 
 
-def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[str]) -> None:
+def announce(solver: Solver, reason: str, last: Figures, label: str, warnings: list[str]) -> None:
+    job = solver.job
     text, level = f"{label}stopped after step {last.step}: {REASONS[reason]}", logging.INFO
     if last.error is not None:
-        how = "about" if job.wants_reference(last.step) else "very roughly"
+        how = "about" if solver.has_reference(last.step) else "very roughly"
         where = "at the points" if job.goal(last.step).points else "everywhere"
         claim = "may be off by" if reason == "check" else "are accurate to"
         text += f"; temperatures {claim} {how} ±{last.error:.2g} {where}"
@@ -81,15 +80,3 @@ def announce(job: Job, reason: str, last: Figures, label: str, warnings: list[st
     log.log(level, "%s", text)
     for warning in warnings:
         log.warning("warning: %s", warning)
-
-
-def _unsure_data(job: Job, last: Figures) -> list[str]:
-    """The names of those data in which the last step may have missed something."""
-    base, model = step_path(last.step), job.model
-    parts = part_paths(base, "flux", job.size(base).parts)
-    names = [name for path in parts for name in job.store.attributes(path).get("unsure", [])]
-    names += [start.datum.name for start in model.starts if start.survey.unsure]
-    names += [heating.datum.name for heating in model.heatings.values() if heating.unsure]
-    if misses_spots(job.at(step_path(0)).model, job.mesh(step_path(0))):
-        names += [own.datum.name for own, _ in model.distributions if not own.survey.plain]
-    return sorted(set(names))

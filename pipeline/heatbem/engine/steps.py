@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
+from ..cluster.executors import Executor
 from ..errors import Damaged, InputError, Lost
 from ..progress import Progress
 from ..settings import switch
 from ..store import layout
 from ..store.figures import Figures, Size
-from . import graph, resources
-from .executors import Executor
-from .faceting import sides_for
-from .graph import Task
-from .job import Job, new_attempt
+from ..tasks import graph
+from ..tasks.graph import Task
+from ..tasks.job import Job
+from ..tasks.process import attended
+from . import resources
 from .messages import check_line, step_line
-from .plan import Plan, refinement
-from .process import attended
+from .solver import Plan, Solver
 
 log = logging.getLogger("heatbem")
 Result = TypeVar("Result")
@@ -29,10 +29,16 @@ _ATTEMPTS = 4  # in a row, without a new step finished
 
 
 class Steps:
-    def __init__(self, job: Job, executor: Executor, progress: Progress, label: str):
-        self.job, self.executor, self.progress, self.label = job, executor, progress, label
-        self.store, self.root = job.store, job.store.attributes("")
+    """Provides the outputs of a solver's steps, on one executor."""
+
+    def __init__(self, solver: Solver, executor: Executor, progress: Progress, label: str):
+        self.solver, self.executor, self.progress, self.label = solver, executor, progress, label
+        self.store, self.root = solver.job.store, solver.job.store.attributes("")
         self._checked, self._failures, self._begun = False, 0, time.perf_counter()
+
+    @property
+    def job(self) -> Job:
+        return self.solver.job
 
     def persistently(self, loop: Callable[[], Result]) -> Result:
         """Damage found on the way, or a task lost with its workers, is mended by going through all steps again."""
@@ -44,7 +50,7 @@ class Steps:
                 if self._failures == _ATTEMPTS:
                     raise
                 log.warning("%s; checking the store and trying again", error)
-                self.job = replace(self.job, attempt=new_attempt())
+                self.solver = self.solver.with_new_attempt()
 
     def was_finished(self, step: int) -> bool:
         """Whether this step or a later one ever was."""
@@ -65,23 +71,13 @@ class Steps:
         elif refused.get("step") == step and refused["dofs"] > most:
             return None
         else:
-            size = self._compute(graph.graph(self.job, step, [refinement(step, most)]))
+            size = self._compute(graph.graph(self.job, step, [self.solver.refine(step, most)]))
         if size.dofs <= most:
             if self.root["format_version"] == 3 and len(set(size.patches)) < len(size.patches):
                 self.set_root(format_version=4)  # an earlier release would join these parts wrongly
             return size
         self.set_root(next_mesh={"step": step, "dofs": size.dofs})
         return None
-
-    def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
-        return Plan(self.job.at(layout.step_path(step)), step, size, self.job.wants_h_h2(last))
-
-    def halved(self, plan: Plan) -> list[Task]:
-        """Provide the mesh of the h - h/2 estimator if the step wants one, and return the tasks that solve on it."""
-        if not plan.h_h2:
-            return []
-        self.provide(plan, plan.halve())
-        return plan.solve_halved(plan.job.size(plan.halved_base))
 
     def provide(self, plan: Plan, tasks: list[Task]) -> None:
         """Run, as one graph, those of the tasks whose outputs are not there."""
@@ -101,14 +97,11 @@ class Steps:
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
             log.info("%s%s", self.label, step_line(figures))
-        for folder in {
-            str(task.output).rpartition("/")[0] for task in tasks
-        }:  # they hold nothing, but readers need them
-            if self.store.names(folder):
-                self.store.make_groups(folder)
-        for base in (plan.base, plan.halved_base)[: 1 + plan.h_h2]:
-            if self.store.names(checkpoint := f"{base}/{layout.CHECKPOINT}"):
-                self.store.remove(checkpoint)
+        for folder in {str(task.output).rpartition("/")[0] for task in tasks}:
+            if names := self.store.names(folder):
+                self.store.make_groups(folder)  # it holds nothing, but readers need it
+            if layout.CHECKPOINT in names:
+                self.store.remove(f"{folder}/{layout.CHECKPOINT}")
         if not switch("keep-blocks"):
             layout.drop_blocks(self.store, plan.step)
         return figures
@@ -125,7 +118,7 @@ class Steps:
             check=found["check"],
             error=found["error"],
             unchecked_error=figures.error,
-            refinable=found["count"] > 0 or self._gains_sides(plan) if found["overruled"] else figures.refinable,
+            refinable=found["count"] > 0 or plan.gains_sides() if found["overruled"] else figures.refinable,
             seconds=figures.seconds + time.perf_counter() - begun,
         )
         self.store.set_attributes(plan.base, asdict(figures))
@@ -187,15 +180,10 @@ class Steps:
             "step": plan.step,
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
-            "refinable": plan.size.refinable and marked["count"] > 0 or self._gains_sides(plan),
-            "h_h2": self.store.attributes(f"{plan.halved_base}/solution")["h_h2"] if plan.h_h2 else None,
-            "block_bytes": resources.block_bytes(plan),
+            "refinable": plan.size.refinable and marked["count"] > 0 or plan.gains_sides(),
             "seconds": time.perf_counter() - self._begun,
         }
-        return Figures.of(solution | indicators | own)
-
-    def _gains_sides(self, plan: Plan) -> bool:
-        return sides_for(self.job, plan.step + 1) > plan.size.sides
+        return Figures.of(solution | indicators | plan.figures() | own)
 
     def _check_executor(self) -> None:
         if not self._checked:

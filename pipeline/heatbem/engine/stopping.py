@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from heatbem_kernels.factors import CHECK_GROSS
 
 from ..model import cautions
+from ..model.goals import Goal
 from ..problem.options import DEFAULT_MAX_DOFS, Stop
 from ..store import layout
 from ..store.figures import Figures
-from .goals import Goal
-from .job import Job
+from ..tasks.job import Job
+from .solver import Solver
 
 _LEAST_GAIN = 1.3  # by which two refinements must lower what the check finds
 
@@ -28,9 +29,15 @@ def attainable(goal: Goal, span: float, noise: float) -> float:
 
 @dataclass(frozen=True)
 class Limits:
-    job: Job
+    """The limits of one run."""
+
+    solver: Solver
     stop: Stop
     enough: float  # unknowns
+
+    @property
+    def job(self) -> Job:
+        return self.solver.job
 
     @property
     def max_dofs(self) -> float:
@@ -40,7 +47,7 @@ class Limits:
         """Whether the run would end with this step, and then claim a tolerance or an error bar."""
         if last.error is None:  # a step of format 1 has no error bar to check
             return False
-        return bool(self._converged(last) or self.reached(last) and self.job.wants_reference(last.step))
+        return bool(self._converged(last) or self.reached(last) and self.solver.has_reference(last.step))
 
     def reached(self, last: Figures) -> str:
         """The name of a limit that the last step has reached, if any."""
@@ -52,7 +59,7 @@ class Limits:
             return "check"
         if self.stop.max_steps and last.step + 1 >= self.stop.max_steps:
             return "max_steps"
-        has_new_goal = self.job.goals[-1].step > last.step and self.job.model.method.refinement == "anisotropic"
+        has_new_goal = self.job.goals[-1].step > last.step and self.solver.method.refinement == "anisotropic"
         return "" if last.refinable or has_new_goal else "depth"
 
     def _is_overruled(self, figures: Figures) -> bool:
@@ -82,7 +89,7 @@ class Limits:
     def _converged(self, last: Figures) -> str:
         job, goal = self.job, self.job.goals[-1]
         # A steady state changes by nothing, so nothing can be small relative to its change.
-        is_still = max(last.estimate, last.change) <= 10 ** (2 - job.model.method.digits) * last.initial_energy
+        is_still = max(last.estimate, last.change) <= 10 ** (2 - self.solver.method.digits) * last.initial_energy
         is_credible = (last.check or 0.0) <= max(self._gross(last), goal.in_degrees(last.range))
         if is_still and is_credible and (last.error or 0) <= (goal.in_degrees(last.range) or math.inf):
             if cautions.is_sampled(job.model):
@@ -95,7 +102,7 @@ class Limits:
             )
         if self.stop.tolerance and is_credible and last.estimate <= self.stop.tolerance * last.change:
             return "tolerance"
-        if last.error is not None and goal.is_judged_by(job.goal(last.step), job.wants_reference(last.step)):
+        if last.error is not None and goal.is_judged_by(job.goal(last.step), self.solver.has_reference(last.step)):
             if last.error <= goal.in_degrees(last.range):
                 return "tolerance"
             if last.error <= attainable(goal, last.range, last.noise):

@@ -2,6 +2,7 @@
 
 from heatbem_kernels.discretisation.cubature import scan_spacing
 from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import Shapes
 
 from ..problem.data import Function
 from .model import Model
@@ -31,8 +32,8 @@ def is_sampled(model: Model) -> bool:
     )
 
 
-def sampled(model: Model, mesh: Mesh) -> list[str]:
-    """What the search of each callable has left out, on the last mesh."""
+def sampled(model: Model, mesh: Mesh, shapes: Shapes) -> list[str]:
+    """Return what the search of each callable has left out, on the last mesh."""
     gaps = {}
     for datum in (datum for datum in model.volume_data if isinstance(datum.source, Function)):
         gaps[datum.name] = [f"a pulse shorter than {model.span / 2000:.1g}"] * ("t" in datum.variables)
@@ -40,7 +41,7 @@ def sampled(model: Model, mesh: Mesh) -> list[str]:
             datum.variables - {"t"}
         )
     for load in (load for load in model.loads if load.function.scan):
-        duration, width = scan_spacing(load.function, mesh[load.elements(mesh)], model.shapes)
+        duration, width = scan_spacing(load.function, mesh[load.elements(mesh)], shapes)
         gaps[load.datum.name] = [f"a pulse shorter than {duration * model.span:.1g}"] * load.function.in_time
         gaps[load.datum.name] += [f"a spot narrower than {width * model.length:.1g}"] * load.function.in_space
     return [

@@ -9,6 +9,7 @@ from heatbem_kernels.checks.displacement import Displacement, displacement_of
 from heatbem_kernels.checks.findings import Findings, findings_of
 from heatbem_kernels.discretisation import cubature
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
+from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.numerics.arrays import Array
 
@@ -24,17 +25,18 @@ _PAIRS_PER_VALUE, _PAIRS_ANYWAY = {2: 15, 3: 30}, 20_000
 class Examination:
     """Measures what one solution misses of its problem.
 
-    The solution's range is `span`, and its temperature `jumps` by so much at the start of each element. The heat
-    balances are struck at the scaled `times`.
+    The solution was found with the `shapes`. Its range is `span`, and its temperature `jumps` by so much at the
+    start of each element. The heat balances are struck at the scaled `times`.
     """
 
-    def __init__(self, model: Model, solution: Temperatures, span: float, jumps: Array, times: Array):
-        self.model, self.solution, self.span, self.jumps, self.times = model, solution, span, jumps, times
+    def __init__(self, model: Model, solution: Temperatures, shapes: Shapes, span: float, jumps: Array, times: Array):
+        self.model, self.solution, self.shapes = model, solution, shapes
+        self.span, self.jumps, self.times = span, jumps, times
 
     @cached_property
     def given(self) -> Given:
         """The data at the solution's own degrees. The solver took them at one more, and so at other points."""
-        model, mesh, shapes = self.model, self.solution.mesh, self.model.shapes
+        model, mesh, shapes = self.model, self.solution.mesh, self.shapes
         data, squares, _, _ = model.projected_apart(mesh, shapes)
         gain = Exchange(mesh, shapes, data, model.zero).inflow(0 * data.flux)
         for load in model.gains:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.geometry.surface import where
 from heatbem_kernels.numerics.arrays import Array
 
@@ -25,7 +26,7 @@ def check(model: Model) -> None:
             )
     # Looking them over refuses values that are not finite.
     coldest = model.baseline + model.start_range[0]
-    model.equation(model.shapes)
+    _ = [start.state for start in model.starts], [heating.source for heating in model.heatings.values()]
     radiates = any(load.key == "emissivity" for load in model.loads)
     zero = ABSOLUTE_ZERO[model.physics.temperature_unit or "K"] if radiates else -np.inf
     values = {load.datum.name: _sampled(model, load) for load in model.loads}
@@ -82,7 +83,7 @@ def _check_steady(model: Model, anchors: list[Load]) -> None:
                 "temperature, convection or emissivity, or make end_time a number"
             )
         if model.physics.dim == 2:
-            mesh, shapes = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media), model.shapes.richer
+            mesh, shapes = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media), Shapes.of(2, 0, 4)
             weights = (regions[mesh.facets] < 0) * model.conductivities[mesh.facets] / model.end_time
             flows = shapes.tested(mesh, model.projected(mesh, shapes).data.flux * weights[:, None, None]).ravel()
             for body, heating in model.heatings.items():

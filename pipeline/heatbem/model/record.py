@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from ..problem.assembly import Assembly
 from ..problem.conditions import DATA, FLUXES, Condition
 from ..problem.data import Absent, Datum, Function, Table, read_datum
 from ..problem.geometry import Geometry, read_geometry
-from ..problem.options import Method
 from ..problem.physics import Body, Physics
 from ..readers.expressions import Expression
 from ..readers.fingerprint import Constants
@@ -85,14 +84,15 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         "boundary_names": [condition.name for condition in physics.boundary],
         "body_names": [body.name for body in physics.bodies],
     }
-    return {"problem": problem, "method": asdict(model.method), **names}, arrays
+    return {"problem": problem, **names}, arrays
 
 
 def _table_name(index: int, key: str) -> str:
     return f"table_{index}" if key in FLUXES else f"table_{index}_{key}"
 
 
-def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
+def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
+    """Return the problem that was recorded. Its callables are `Absent`."""
     problem = attributes["problem"]
     stated, dim = problem.get("body", [problem]), problem["geometry"]["dimension"]
 
@@ -128,11 +128,10 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Model:
             )
         )
     end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
-    physics = Physics(
+    return Physics(
         None if end_time == "steady" else end_time, _assembly([body["geometry"] for body in stated], arrays), bodies,
         exact, entries[:count], entries[count:], problem.get("temperature_unit"),
     )  # fmt: skip
-    return Model(physics, Method(**attributes["method"]), attributes["baseline"])
 
 
 def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembly:

@@ -88,6 +88,7 @@ class Scaled:
 
     @property
     def is_tessellated(self) -> bool:
+        """Whether a stand-in takes the place of the drawn surface."""
         return False
 
     @cached_property

@@ -24,6 +24,11 @@ class Condition(NamedTuple):
     facets: Array
     data: dict[str, Datum]  # by key
 
+    @property
+    def is_computed(self) -> bool:
+        """Whether its heat flow depends on the solution."""
+        return bool({"temperature", "ambient"} & set(self.data))
+
 
 def read_conditions(
     entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any, str], Table]

@@ -24,11 +24,11 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
         raise InputError(f"--html needs the name of a file, and {out} is a folder")
     output_folder(out.parent)
     field = results.field()
-    model, mesh = field.model, field.solution.mesh
-    breaks = mesh.breaks[1:-1][: _MOST_BREAKS * (len(mesh.breaks) <= _MOST_BREAKS)] * model.time_unit
+    model, breaks = field.model, field.answer.breaks
+    breaks = breaks[: _MOST_BREAKS * (len(breaks) + 2 <= _MOST_BREAKS)] * model.time_unit
     evenly = model.span * np.append(np.geomspace(1e-3, 1 / _EVEN_TIMES, 8), np.linspace(0, 1, _EVEN_TIMES + 1)[2:])
     moments = np.union1d(evenly, np.outer(breaks, [1, 1 + 1e-3]).clip(max=model.span))
-    history = None if results.steady else balance(field.solution, moments, with_bars=False)
+    history = None if results.steady else balance(field.answer, moments, with_bars=False)
     asked = [time for time in found.times if time is not None][:10]
     frames = np.union1d(model.span * np.array([0.01, 0.03, *np.arange(1, 11) / 10]), [*breaks[:4], *asked])
 

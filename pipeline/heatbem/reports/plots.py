@@ -14,6 +14,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..model.model import Model
 from ..problem.data import Absent
+from ..problem.options import Method
 from ..results.stored import Results
 from .drawing import CURVES, VIEWS, curve, extents, moments, new_figure, output_folder, plain, saved, solid
 from .inspection import as_rows
@@ -28,7 +29,7 @@ def plot_run(results: Results, out: Path) -> list[Path]:
     output_folder(out)
     arrays, flat = results.arrays(step), model.physics.dim == 2
     paths = [
-        saved(_convergence(as_rows(results.steps), model), out / "convergence.png"),
+        saved(_convergence(as_rows(results.steps), results.solver.method, model.physics.dim), out / "convergence.png"),
         saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
     ]
     if absent := [datum.name for datum in model.volume_data if isinstance(datum.source, Absent)]:
@@ -43,8 +44,8 @@ def plot_run(results: Results, out: Path) -> list[Path]:
     return paths
 
 
-def _convergence(steps: list[dict[str, Any]], model: Model) -> Any:
-    figure, method, d = new_figure(6.4, 4.8), model.method, model.physics.dim
+def _convergence(steps: list[dict[str, Any]], method: Method, d: int) -> Any:
+    figure = new_figure(6.4, 4.8)
     axes = figure.subplots()
     order = min(method.p_x, 2 * method.p_t + 1)
     rates = {"eta": Fraction(2 * order + 1, 2 * d + 2), "l2_error": Fraction(order + 1, d + 1)}

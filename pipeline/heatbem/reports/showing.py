@@ -13,12 +13,12 @@ from heatbem_kernels.geometry.triangulation import subdivided
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.session import checked_model
 from ..errors import InputError
 from ..model import cautions
 from ..model.model import Model
 from ..problem.conditions import Condition
 from ..problem.definition import Problem
+from ..session import checked_model
 from .drawing import VIEWS, extents, eye, new_figure, output_folder, plain, saved, solid
 from .inspection import as_table
 from .sampling import is_visible

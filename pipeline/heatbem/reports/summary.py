@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..results.balance import Balance, Quantities
+from ..model.answer import Quantities
+from ..results.balance import Balance
 from ..results.stored import Results
 from .inspection import as_table
 from .spreadsheet import csv_of

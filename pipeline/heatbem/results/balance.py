@@ -7,12 +7,9 @@ import numpy as np
 from heatbem_kernels.factors import UNRESOLVED_SHARE
 from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.solution import StepSolution
 from ..errors import InputError
+from ..model.answer import Answer, Quantities
 from ..model.model import Model
-from .flows import Flows, is_computed
-from .surfaces import Surfaces
-from .volumes import bounds_on_mean, of_body
 
 _OF_ENTRIES = [
     name + suffix
@@ -21,9 +18,6 @@ _OF_ENTRIES = [
 ]
 _LARGE_IMBALANCE = 0.05
 _REMEDY = "Solve to a finer accuracy; if it is asked at `points`, add some at that time and place"
-
-Quantities = dict[str, Array]
-"""By name, the values at each time. Those that are infinite or undefined are NaN."""
 
 
 class Balance(NamedTuple):
@@ -59,7 +53,7 @@ def checked_times(model: Model, times: object) -> Array:
     return chosen
 
 
-def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Balance:
+def balance(solution: Answer, times: Array, with_bars: bool = True) -> Balance:
     """Return the report at these times. The bars of temperatures are dear at many times, and a plot needs none."""
     model, notes = solution.model, list[str]()
     steady = model.physics.steady
@@ -80,7 +74,7 @@ def balance(solution: StepSolution, times: Array, with_bars: bool = True) -> Bal
             f"the heat balance is missed by up to {abs(imbalance[large]).max():.0%} of its largest term"
             f"{_when(model, times[large])}, so at least one heat flow or stored heat is off by about as much. {_REMEDY}"
         )
-    for entry in filter(is_computed, model.physics.boundary):
+    for entry in (entry for entry in model.physics.boundary if entry.is_computed):
         if (coarse := entries[entry.name]["mean_temperature_error"] > UNRESOLVED_SHARE * solution.range).any():
             notes.append(
                 f"the mesh does not follow the temperature on {entry.name!r}{_when(model, times[coarse])}, so the "
@@ -97,7 +91,7 @@ def _widen_bars(model: Model, entries: dict[str, Quantities], bodies: dict[str, 
     It may be any one entry's. The bodies share it as they share the stored heat.
     """
     heat = "heat_flow" if model.physics.steady else "heat_in"
-    for entry in filter(is_computed, model.physics.boundary):
+    for entry in (entry for entry in model.physics.boundary if entry.is_computed):
         entries[entry.name][f"{heat}_error"] += np.minimum(missed, abs(entries[entry.name][heat]))
     stored = np.sum([abs(own["stored_heat"]) for own in bodies.values()], axis=0)
     for own in () if model.physics.steady else bodies.values():
@@ -111,7 +105,7 @@ def _when(model: Model, times: Array) -> str:
     return "" if model.physics.steady else f" at t = {times[0]:g}{more}"
 
 
-def _negligible(solution: StepSolution) -> float:
+def _negligible(solution: Answer) -> float:
     """A heat, or a steady flow, that is nothing beside the range. Where all terms vanish, noise is no imbalance."""
     model, sizes = solution.model, []
     for solid, own in zip(model.solids, model.spreadings, strict=True):
@@ -120,13 +114,9 @@ def _negligible(solution: StepSolution) -> float:
     return float(1e-3 * min(sizes) * solution.range * model.length ** (model.physics.dim - 2) + 1e-300)
 
 
-def _of_entries(solution: StepSolution, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
-    model, flows, entries = solution.model, Flows(solution), {}
-    rates, totals, temperatures = (
-        flows.rates(times),
-        flows.totals(times),
-        Surfaces(solution).temperatures(times, with_bars),
-    )
+def _of_entries(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
+    model, temperatures, entries = solution.model, solution.surface_temperatures(times, with_bars), {}
+    rates, totals = np.split(solution.heat_flows(times), 2)
     totals *= np.nan if model.physics.steady else 1
     for index, entry in enumerate(model.physics.boundary):
         if "temperature" in entry.data:
@@ -144,10 +134,10 @@ def _of_entries(solution: StepSolution, times: Array, with_bars: bool, notes: li
     return entries
 
 
-def _of_bodies(solution: StepSolution, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
+def _of_bodies(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
     bodies = {}
     for solid in solution.model.solids:
-        bodies[name := solid.body.name] = own = of_body(solution, solid, times, with_bars)
+        bodies[name := solid.body.name] = own = solution.of_body(solid, times, with_bars)
         if solid.exterior:
             notes.append(
                 f"{name!r} is unbounded, so it has no mean temperature"
@@ -155,7 +145,7 @@ def _of_bodies(solution: StepSolution, times: Array, with_bars: bool, notes: lis
             )
             continue
         means, errors = own["mean_temperature"], own["mean_temperature_error"]
-        lows, highs = bounds_on_mean(solution, solid, times)
+        lows, highs = solution.bounds_on_mean(solid, times)
         if len(wrong := np.flatnonzero((means + errors < lows) | (means - errors > highs))):
             notes.append(
                 f"the mean temperature of {name!r}, {means[wrong[0]]:.6g}, is impossible: the temperatures on its "

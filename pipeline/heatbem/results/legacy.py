@@ -52,9 +52,7 @@ def _has_both_kinds(store: Store, problem: dict[str, Any]) -> bool:
     """Whether a body has a closed surface that is wholly of fixed temperature, and one that has none."""
     if not (held := [index for index, entry in enumerate(problem["boundary"]) if "temperature" in entry]):
         return False
-    from heatbem_kernels.geometry.media import (
-        closed_surfaces,  # SciPy is slow to import, and most stores do not need it
-    )
+    from heatbem_kernels.geometry.media import closed_surfaces
 
     try:
         arrays = store.read("problem")

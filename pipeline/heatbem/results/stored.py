@@ -13,6 +13,7 @@ from ..store.zarrstore import Store
 from . import legacy
 
 if TYPE_CHECKING:
+    from ..engine.solver import Solver
     from ..model.model import Model
     from ..problem.definition import Problem
     from .field import TemperatureField
@@ -79,16 +80,15 @@ class Results:
         }
 
     @cached_property
-    def model(self) -> "Model":
-        from ..engine.session import stored_model
+    def solver(self) -> "Solver":
+        """The solver that the run began with, and its problem."""
+        from ..session import stored_solver
 
-        return stored_model(self.store, self.root, self.problem)
+        return stored_solver(self.store, self.root, self.problem)
 
     def model_of(self, step: int | None = None) -> "Model":
-        """With the facets of that step."""
-        from ..engine.job import Job
-
-        return Job(self.store, self.model).at(layout.step_path(self.figures(step).step)).model
+        """Return the problem with the facets of that step."""
+        return self.solver.job.at(layout.step_path(self.figures(step).step)).model
 
     def forget_fields(self) -> None:
         """Drop what was read of a step, since a resume may have checked it."""
@@ -99,5 +99,5 @@ class Results:
 
         step = self.figures(step).step
         if step not in self._fields:
-            self._fields = {step: TemperatureField(self.store, self.model, step)}
+            self._fields = {step: TemperatureField(self.solver.with_new_attempt().answer(step))}
         return self._fields[step]

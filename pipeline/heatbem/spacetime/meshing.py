@@ -8,24 +8,25 @@ from zlib_ng.zlib_ng import crc32
 
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.discretisation.space import continuous_space
 
 from ..store.figures import Size
 from ..store.layout import step_path
 from ..store.meshes import mesh_variables
+from ..tasks.graph import Group
 from . import faceting
 from .adaptation import next_mesh
 from .division import divided
-from .graph import Group
-from .job import Job
+from .step_data import SpaceTimeJob
 
 
-def drafted(job: Job, step: int) -> tuple[Job, Mesh]:
+def drafted(job: SpaceTimeJob, step: int) -> tuple[SpaceTimeJob, Mesh]:
     """Return the job with the facets of a step, and the step's mesh."""
     job = (job.at(step_path(step - 1)) if step else job).faceted(faceting.sides_for(job, step))
     return job, next_mesh(job, step)
 
 
-def sized(job: Job, step: int, max_dofs: float) -> Size:
+def sized(job: SpaceTimeJob, step: int, max_dofs: float) -> Size:
     """Return the size of a step's mesh. The mesh is stored if it has at most so many unknowns."""
     begun, base = time.perf_counter(), step_path(step)
     job, mesh = drafted(job, step)
@@ -36,17 +37,21 @@ def sized(job: Job, step: int, max_dofs: float) -> Size:
     return size
 
 
-def halve_mesh(job: Job, base: str) -> Group:
+def halve_mesh(job: SpaceTimeJob, base: str) -> Group:
     """Return the mesh of the h - h/2 estimator, for the step in `base`."""
     partition = divided(job.mesh(base).halved(), job.model, job.parts)
     return _group(job, partition, size_of(job, f"{base}/h_h2", partition, reference=False))
 
 
-def size_of(job: Job, base: str, partition: Partition, reference: bool) -> Size:
+def size_of(job: SpaceTimeJob, base: str | None, partition: Partition, reference: bool) -> Size:
+    """Count a mesh's unknowns. If it is to be stored in `base`, its space is kept for the solve."""
     model, mesh = job.model, partition.mesh
+    space = continuous_space(mesh, model.shapes, model.jumps)
+    if base:
+        job.keep_space(base, space)
     return Size(
         elements=len(mesh),
-        dofs=model.equation(model.shapes).unknowns(job.space(base, mesh, keep=True)),
+        dofs=model.equation(model.shapes).unknowns(space),
         columns=len(mesh.columns.corners),
         parts=len(partition.patches),
         refinable=model.method.refinement != "parabolic" or bool((mesh.spare_cuts() >= 2).all()),
@@ -58,7 +63,7 @@ def size_of(job: Job, base: str, partition: Partition, reference: bool) -> Size:
     )
 
 
-def _group(job: Job, partition: Partition, size: Size) -> Group:
+def _group(job: SpaceTimeJob, partition: Partition, size: Size) -> Group:
     model, mesh = job.model, partition.mesh
     times = mesh.times * (model.time_unit * (not mesh.is_steady))
     variables = mesh_variables(mesh, times, model.unscaled(mesh.columns.corners)[mesh.columns.column])
@@ -68,3 +73,7 @@ def _group(job: Job, partition: Partition, size: Size) -> Group:
         variables["part"] = (("element",), partition.parts)
     slabs = {"scaled_step": float(mesh.breaks[1])} if model.method.refinement == "parabolic" else {}
     return Group(variables, asdict(size) | slabs)
+
+
+def read_mesh(job: SpaceTimeJob, base: str) -> Partition:
+    return job.partition(base)

@@ -10,15 +10,16 @@ from heatbem_kernels.geometry.surface import where
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
+from ..engine.stopping import attainable
 from ..model.examination import Examination
 from ..problem.physics import ABSOLUTE_ZERO
 from ..store.zarrstore import Variables
+from ..tasks.graph import Group
 from .facet_errors import nearness
-from .graph import Group
-from .job import Job
+from .scheme import SpaceTimeModel
 from .solution import Aim, StepSolution, grown
 from .solving import BROKEN
-from .stopping import attainable
+from .step_data import SpaceTimeJob
 
 _SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind
 _BALANCES = 8  # times of each kind at which the heat balances are struck
@@ -31,11 +32,13 @@ _DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
 _DIMENSIONS |= dict.fromkeys(("imbalance", "drift", "doubt"), ("balance", "body"))
 
 
-def check(job: Job, base: str, step: int) -> Group:
+def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     """Examine a step where its goal asks for accuracy, and return the group `check`."""
     solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
     times = _balance_times(solution, aim)
-    examination = Examination(model, solution.temperature, solution.range, solution.forecast.at_start, times)
+    examination = Examination(
+        model, solution.temperature, model.shapes, solution.range, solution.forecast.at_start, times
+    )
     places = aim.points or _samples(solution, aim, examination)
     found = examination.findings.at(solution.temperature, *places)
     found *= np.isnan(model.given(*places)) if aim.points else 1  # a probe gives a fixed temperature itself
@@ -45,7 +48,7 @@ def check(job: Job, base: str, step: int) -> Group:
     grows = grown(estimates, found) > estimates
     worst = np.argmax(found * grows if grows.any() else found)
     at_worst = places[0][[worst]], places[1][[worst]]
-    of_facets = _of_facets(examination, *at_worst) if model.is_faceted and grows.any() else 0.0
+    of_facets = _of_facets(model, examination, *at_worst) if model.is_faceted and grows.any() else 0.0
     target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
     excess = np.zeros((len(solution.mesh), 2))
@@ -69,13 +72,13 @@ def check(job: Job, base: str, step: int) -> Group:
     return Group(variables, attributes)
 
 
-def _of_facets(examination: Examination, time: Array, point: Array) -> float:
+def _of_facets(model: SpaceTimeModel, examination: Examination, time: Array, point: Array) -> float:
     """Return the part of the error at one place that more facets would lower: on a curved face, all but the drift."""
     whole, rest = (
         own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
     )
     drift = examination.on_facets.of_bodies(examination.on_facets.drift, examination.solution, time, point)[0]
-    return float(max(whole - rest, (whole - drift) * nearness(examination.model, point)[0], 0))
+    return float(max(whole - rest, (whole - drift) * nearness(model, point)[0], 0))
 
 
 def _below_zero(solution: StepSolution, error: float) -> float | None:

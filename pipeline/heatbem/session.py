@@ -1,4 +1,7 @@
-"""Taking hold of a store: creating it for a problem, or making sure that it is that problem's."""
+"""Taking hold of a store: creating it for a problem, or making sure that it is that problem's.
+
+This is the one place that chooses a solver. The driver and the results take whichever they are given.
+"""
 
 import logging
 import uuid
@@ -7,28 +10,30 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from ..errors import Damaged, InputError
-from ..model import cautions, plausibility, record
-from ..model.model import Model
-from ..problem.definition import Problem
-from ..problem.options import Method, Stop
-from ..readers.values import about, section, whole
-from ..settings import VERSION, amount, seconds, setting, switch
-from ..store import layout
-from ..store.lock import hold
-from ..store.zarrstore import Store
-from .faceting import first_sides
-from .first_mesh import first_mesh, first_sizes
-from .goals import aimed_at, goals_of, with_points_inside
-from .job import Job
-from .process import compile_here
-from .steps import too_large_to_start
+from .engine.solver import Solver
+from .engine.steps import too_large_to_start
+from .errors import Damaged, InputError
+from .model import cautions, plausibility, record
+from .model.goals import aimed_at, goals_of, with_points_inside
+from .problem.definition import Problem
+from .problem.options import Method, Stop
+from .readers.values import about, section, whole
+from .settings import VERSION, amount, seconds, setting, switch
+from .spacetime.faceting import first_sides
+from .spacetime.first_mesh import first_mesh, first_sizes
+from .spacetime.scheme import SpaceTimeModel
+from .spacetime.space_time_solver import SpaceTimeSolver
+from .spacetime.step_data import SpaceTimeJob
+from .store import layout
+from .store.lock import hold
+from .store.zarrstore import Store, Variables
+from .tasks.process import compile_here
 
 log = logging.getLogger("heatbem")
 
 
-def checked_model(problem: Problem) -> Model:
-    model = Model(problem._physics, problem._method)
+def checked_model(problem: Problem) -> SpaceTimeModel:
+    model = SpaceTimeModel(problem._physics, problem._method)
     with about(problem._name):
         plausibility.check(model)
         first_sizes(model)
@@ -54,17 +59,16 @@ def require_same(store: Store, root: dict[str, Any], given: dict[str, Any]) -> N
 
 
 @contextmanager
-def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Job, Stop]]:
+def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Iterator[tuple[Solver, Stop]]:
     """Hold a store of this problem, new or not."""
     _check_settings()
     is_new = layout.is_unused(store)
     model = _within_max_dofs(problem) if is_new else checked_model(as_begun(problem, layout.read_root(store)))
-    (attributes, arrays), stop = record.record(model), with_points_inside(problem._stop, model)
+    (attributes, arrays), stop = _record(model), with_points_inside(problem._stop, model)
     if not is_new:
         require_same(store, layout.read_root(store), attributes)
     with hold(store) as store:
         if layout.is_unused(store):
-            parts = setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
             root = {
                 "software": "heatbem",
                 "format_version": layout.FORMAT,
@@ -74,7 +78,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
             root |= {
                 "id": uuid.uuid4().hex,
                 "baseline": model.baseline,
-                "parts": parts,
+                "parts": _parts_asked(),
                 "h_h2_dofs": h_h2_dofs,
             }
         else:
@@ -92,12 +96,13 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
 
 
 @contextmanager
-def resumed(store: Store, model: Model, limits: dict[str, Any]) -> Iterator[tuple[Job, Stop]]:
+def resumed(solver: Solver, limits: dict[str, Any]) -> Iterator[tuple[Solver, Stop]]:
     """Hold a store, to go on with the problem that it records. `limits` are further keys of [stop]."""
     _check_settings()
+    assert isinstance(model := solver.job.model, SpaceTimeModel)
     plausibility.check(model)
     further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics), model)
-    with hold(store) as store:
+    with hold(solver.job.store) as store:
         root = layout.read_root(store)
         for name in record.changed_files(root["files"]):
             log.warning("%s has changed since the run began; going on with the problem as the store records it", name)
@@ -111,19 +116,35 @@ def resumed(store: Store, model: Model, limits: dict[str, Any]) -> Iterator[tupl
         yield _ready(store, root, model, Stop(**kept | further.given()))
 
 
-def stored_model(store: Store, root: dict[str, Any], problem: Problem | None) -> Model:
-    """The store's problem, with the callables of `problem` if that is given."""
-    if problem is not None:
-        model = Model(problem._physics, Method(**root["method"]), root["baseline"])
-        require_same(store, root, record.record(model)[0])
-        return model
+def stored_solver(store: Store, root: dict[str, Any], problem: Problem | None) -> Solver:
+    """Return the solver of a store's problem, with the callables of `problem` if that is given."""
     try:
-        return record.restore(root, store.read("problem"))
+        physics = problem._physics if problem else record.restore(root, store.read("problem"))
     except Damaged as error:
         raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
+    model = SpaceTimeModel(physics, Method(**root["method"]), recorded_baseline=root["baseline"])
+    if problem:
+        require_same(store, root, _record(model)[0])
+    return _solver(store, root, model)
 
 
-def _within_max_dofs(problem: Problem) -> Model:
+def continuing_solver(problem: Problem, store: Store) -> Solver:
+    """Return the solver with which a run of the problem would go on in this store, without touching the store."""
+    root = layout.read_root(store)
+    return _solver(store, root, checked_model(as_begun(problem, root)))
+
+
+def _record(model: SpaceTimeModel) -> tuple[dict[str, Any], Variables]:
+    """Return the root's attributes that state the problem and the method, and the arrays of the group `problem`."""
+    attributes, arrays = record.record(model)
+    return attributes | {"method": asdict(model.method)}, arrays
+
+
+def _parts_asked() -> int | None:
+    return setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
+
+
+def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
     """Its model, if the first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
     stop, counts = problem._stop, []
     most = stop.effective(problem._physics.dim, layout.FORMAT).max_dofs
@@ -141,8 +162,9 @@ def _within_max_dofs(problem: Problem) -> Model:
         raise too_large_to_start(min(counts), most or 0)
 
 
-def job_of(store: Store, root: dict[str, Any], model: Model) -> Job:
-    return Job(store, model, root["parts"], root["h_h2_dofs"], goals_of(root), root["id"])
+def _solver(store: Store, root: dict[str, Any], model: SpaceTimeModel) -> Solver:
+    job = SpaceTimeJob(store, model, goals_of(root), root["id"], parts=root["parts"], h_h2_dofs=root["h_h2_dofs"])
+    return SpaceTimeSolver(job)
 
 
 def _check_settings() -> None:
@@ -157,7 +179,7 @@ def _announce(store: Store) -> None:
     log.info("resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store)))
 
 
-def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tuple[Job, Stop]:
+def _ready(store: Store, root: dict[str, Any], model: SpaceTimeModel, stop: Stop) -> tuple[Solver, Stop]:
     for text in cautions.misread(model):
         log.warning("warning: %s", text)
     store.sweep()
@@ -168,4 +190,4 @@ def _ready(store: Store, root: dict[str, Any], model: Model, stop: Stop) -> tupl
     if not store.exists("") or root != store.attributes(""):
         store.set_attributes("", root)
     store.make_groups("steps")
-    return job_of(store, root, model), stop
+    return _solver(store, root, model), stop

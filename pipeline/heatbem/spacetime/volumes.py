@@ -7,9 +7,9 @@ from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.solution import StepSolution
 from ..model.scaling import Solid
 from ..model.storage import Storage
+from .solution import StepSolution
 
 _SAMPLES = 8  # places in a body whose error bars stand for all
 

@@ -20,13 +20,13 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from heatbem_kernels.volume.initial_potential import rough_tolerance
 
 from ..model.jumps import Discontinuities
-from ..model.model import Model
 from .facet_errors import facet_errors, ripples
-from .job import Job
+from .scheme import SpaceTimeModel
+from .step_data import SpaceTimeJob
 
 
 def missed_by_data(
-    model: Model, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
+    model: SpaceTimeModel, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
 ) -> Array:
     """(element, 2): the temperature that projected data miss, in a solution of this range."""
     if not model.is_mixed:
@@ -39,7 +39,7 @@ def missed_by_data(
     return missed
 
 
-def finite_energy(model: Model, mesh: Mesh) -> Array:
+def finite_energy(model: SpaceTimeModel, mesh: Mesh) -> Array:
     """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
     return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
 
@@ -49,7 +49,7 @@ def grown(estimates: Array | float, found: Array | float) -> Array:
     return np.maximum(estimates, np.multiply(factors.CHECK_SAFETY, found))
 
 
-def _functions(model: Model) -> Functions:
+def _functions(model: SpaceTimeModel) -> Functions:
     return Functions(model.shapes.space.degree, model.jumps)
 
 
@@ -61,7 +61,7 @@ class Aim(NamedTuple):
     functions: Functions
 
     @staticmethod
-    def of(job: Job, step: int) -> "Aim":
+    def of(job: SpaceTimeJob, step: int) -> "Aim":
         model, points = job.model, job.goal(step).read_points(job.read)
         if points is None:
             return Aim(None, model.discontinuities, _functions(model))
@@ -85,12 +85,12 @@ class Aim(NamedTuple):
 
 
 class StepSolution:
-    def __init__(self, job: Job, base: str):
+    def __init__(self, job: SpaceTimeJob, base: str):
         self.job, self.base, self.model = job, base, job.model
         self.mesh, self.equation, self.has_reference = job.mesh(base), job.equation(base), job.has_reference(base)
 
     @staticmethod
-    def estimated(job: Job, base: str) -> "StepSolution":
+    def estimated(job: SpaceTimeJob, base: str) -> "StepSolution":
         """Of a step that has its indicators."""
         solution, known = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
         if "range" in known:

@@ -17,7 +17,7 @@ from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
 
 from ..model.drift import missed_heat
-from ..model.model import Model
+from .scheme import SpaceTimeModel
 
 _INSTANTS = 12  # at which the error that all curved faces make together is taken
 
@@ -32,7 +32,7 @@ class _Curved(NamedTuple):
     nearest: Callable[[Array], Array] | None = None  # (point, ·): the numbers within `facets` of those beside each
 
 
-def _curved(model: Model) -> list[_Curved]:
+def _curved(model: SpaceTimeModel) -> list[_Curved]:
     geometry = model.physics.geometry
     if (stand_in := geometry.stand_in) is None:
         return [
@@ -60,7 +60,7 @@ def _curved(model: Model) -> list[_Curved]:
     ]
 
 
-def _nearest(model: Model, shape: Round, points: Array) -> Array:
+def _nearest(model: SpaceTimeModel, shape: Round, points: Array) -> Array:
     """Return (point, ·): the numbers within `shape.facets` of the facets that face these scaled points most nearly."""
     surface = model.surface
     facets, first = np.unique(surface.facet, return_index=True)
@@ -96,7 +96,7 @@ class _Variations(NamedTuple):
         )
 
 
-def _variations(model: Model, temperature: Temperatures) -> _Variations:
+def _variations(model: SpaceTimeModel, temperature: Temperatures) -> _Variations:
     mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
@@ -111,12 +111,14 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
     return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
 
 
-def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
+def ripples(model: SpaceTimeModel, temperature: Temperatures, span: float) -> Array:
     """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
     return factors.RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
-def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
+def facet_errors(
+    model: SpaceTimeModel, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
+) -> Array:
     """(place,): at scaled times and points, or the largest anywhere.
 
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
@@ -148,7 +150,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
 
 
-def _together(model: Model, temperature: Temperatures, angles: Array, times: Array) -> Array:
+def _together(model: SpaceTimeModel, temperature: Temperatures, angles: Array, times: Array) -> Array:
     """Return the error that all curved faces make together, by these times.
 
     Each hinders the heat that flows along it a little more than the true face would. That heat has to pass through
@@ -177,18 +179,18 @@ def _slopes(temperature: Temperatures) -> Array:
     return np.linalg.norm(gradients, axis=2).max(axis=1)
 
 
-def nearness(model: Model, points: Array) -> Array:
+def nearness(model: SpaceTimeModel, points: Array) -> Array:
     """Return (point,): from one on a curved face to zero where single facets no longer show."""
     return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
 
 
-def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
+def _resolves_kinks(model: SpaceTimeModel, mesh: Mesh, angles: float) -> Array | bool:
     """(element,): whether the temperature may be other than linear across its facet."""
     is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
     return is_cut | (model.method.p_x > 1 and not model.method.simplify)
 
 
-def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
+def _drift(model: SpaceTimeModel, temperature: Temperatures, span: float, times: Array) -> Array | float:
     """What the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
     if not (missed := missed_heat(model)).any():
         return 0.0

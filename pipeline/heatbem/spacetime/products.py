@@ -19,12 +19,13 @@ from heatbem_kernels.fast.supply import Packing, by_supplier
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.solvers.gmres import Product
 
+from ..cluster.allocator import return_freed_memory
 from ..errors import Damaged, HeatbemError, Lost
 from ..store.layout import part_path
 from ..store.programs import unpack
-from .allocator import return_freed_memory
-from .job import Job, new_attempt
-from .process import cancellation, one_blas_thread, prepared, this_worker
+from ..tasks.job import new_attempt
+from ..tasks.process import cancellation, one_blas_thread, prepared, this_worker
+from .step_data import SpaceTimeJob
 
 Share = tuple[int, int]
 """A body, and a part that has elements of it."""
@@ -36,7 +37,7 @@ _MOST_LOSSES = 10  # of holders, within one product
 class Holder:
     """The blocks of some parts, and the two phases of a product with them. `which` is the number of an operator."""
 
-    def __init__(self, job: Job, base: str, parts: Iterable[int], threads: int):
+    def __init__(self, job: SpaceTimeJob, base: str, parts: Iterable[int], threads: int):
         if tables.forget_if_too_many():
             return_freed_memory()
         self.shapes, self.pool = job.shapes(base), ThreadPoolExecutor(threads, "heatbem-product")
@@ -89,7 +90,7 @@ class _Actor(Holder):
     Dask gives all actors of a worker one thread. So whatever waits for another actor is a coroutine.
     """
 
-    def __init__(self, job: Job, base: str, parts: list[int], threads: int):
+    def __init__(self, job: SpaceTimeJob, base: str, parts: list[int], threads: int):
         with prepared(job, "loading blocks"):
             super().__init__(job, base, parts, threads)
         self.wishes = list[list[tuple[Any, dict[Share, Packing]]]]()  # for each operator: what it needs of each actor
@@ -127,7 +128,7 @@ class _Actor(Holder):
 class _Actors:
     """A holder on each worker, as the solving task sees them. If one is lost, all begin again on the others."""
 
-    def __init__(self, client: Any, job: Job, base: str):
+    def __init__(self, client: Any, job: SpaceTimeJob, base: str):
         self.client, self.job, self.base, self.is_cancelled = client, job, base, cancellation(job)
         self.futures, self.actors = list[Any](), list[tuple[Any, list[int]]]()
 
@@ -208,7 +209,7 @@ def _merged(dicts: list[dict[Share, Any]]) -> dict[Share, Any]:
 
 
 @contextmanager
-def _holders(job: Job, base: str, parts: int) -> Iterator[Holder | _Actors]:
+def _holders(job: SpaceTimeJob, base: str, parts: int) -> Iterator[Holder | _Actors]:
     if parts == 1 or this_worker() is None:
         yield Holder(job, base, range(parts), job.threads)
         return
@@ -226,7 +227,7 @@ def _holders(job: Job, base: str, parts: int) -> Iterator[Holder | _Actors]:
 
 
 @contextmanager
-def products(job: Job, base: str, partition: Partition) -> Iterator[list[Product]]:
+def products(job: SpaceTimeJob, base: str, partition: Partition) -> Iterator[list[Product]]:
     """Load the blocks of a mesh, and give the product with each operator. A body's operators run in its own time."""
     mesh, is_cancelled = partition.mesh, cancellation(job)
     elements = {

@@ -5,7 +5,7 @@ import numpy as np
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.partition import Partition
 
-from ..model.model import Model
+from .scheme import SpaceTimeModel
 
 MOST_PARTS = 1024
 _LEAST_WORK, _USUAL_WORK = 2_000, 32_000  # of a part
@@ -13,7 +13,7 @@ _LEAST_WORK, _USUAL_WORK = 2_000, 32_000  # of a part
 _COLUMNS, _INTERVALS = {2: 256, 3: 192}, 32
 
 
-def divided(mesh: Mesh, model: Model, asked: int | None) -> Partition:
+def divided(mesh: Mesh, model: SpaceTimeModel, asked: int | None) -> Partition:
     """Cut a mesh into about as many parts as are `asked`, or as pay."""
     weight = int(np.prod(model.shapes.sizes)) * (1 if mesh.dim == 2 else 4) * (3 if model.is_mixed else 1)
     most = len(mesh) * weight // _LEAST_WORK

@@ -15,12 +15,13 @@ from heatbem_kernels.solvers.gmres import Product, SolveFailed
 from ..errors import RunError
 from ..progress import Event
 from ..store.zarrstore import Variables
+from ..tasks.graph import Group
+from ..tasks.process import tell
 from .checkpoints import logged
-from .graph import Group
-from .job import Job
-from .process import tell
 from .products import products
+from .step_data import SpaceTimeJob
 
+ELEMENT = ("element",)
 BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
 
 
@@ -36,7 +37,7 @@ class _Solved(NamedTuple):
 class _Problem(NamedTuple):
     """What the solve on one mesh is given."""
 
-    job: Job
+    job: SpaceTimeJob
     base: str
     mesh: Mesh
     products: list[Product]
@@ -56,7 +57,7 @@ class _Problem(NamedTuple):
         tell(self.job, Event(iteration=iteration, residual=residual))
 
 
-def solve(job: Job, base: str, partition: Partition, coarser: str | None) -> Group:
+def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | None) -> Group:
     """Return the Galerkin solution, and its reference if the step has one.
 
     It starts from the solution in `coarser`, unless that one has other facets.

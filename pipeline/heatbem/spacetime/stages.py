@@ -17,13 +17,13 @@ from heatbem_kernels.fast.supply import Catalogue, Supply
 from heatbem_kernels.numerics.arrays import Array
 
 from ..store import programs
-from .graph import Group
-from .job import Job
+from ..tasks.graph import Group
+from .step_data import SpaceTimeJob
 
 Term = tuple[int, int]
 """A body, and the number of one of its operators."""
 
-Operators = Callable[[Job, str, int, Mesh], list[Discretisation]]
+Operators = Callable[[SpaceTimeJob, str, int, Mesh], list[Discretisation]]
 """Gives the operators of a body, from the job, the base, the body's number and its mesh."""
 
 Densities = Callable[..., dict[Term, Array]]
@@ -34,7 +34,7 @@ Clusters = dict[Term, Rungs]
 Catalogues = dict[Term, Catalogue]
 
 
-def outline(job: Job, base: str, partition: Partition, operators: Operators) -> Outlines:
+def outline(job: SpaceTimeJob, base: str, partition: Partition, operators: Operators) -> Outlines:
     patches = np.array(partition.patches)[partition.parts]
     return {
         (body, number): outline_of(discretisation, mesh, patches[elements])
@@ -43,13 +43,13 @@ def outline(job: Job, base: str, partition: Partition, operators: Operators) -> 
     }
 
 
-def cluster(_job: Job, _base: str, partition: Partition, outlines: Outlines, patch: int) -> Clusters:
+def cluster(_job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outlines, patch: int) -> Clusters:
     meshes = {body: mesh for body, _, mesh in partition.patch(patch).each_body()}
     return {term: rungs_of(own, patch, meshes[term[0]]) for term, own in outlines.items() if term[0] in meshes}
 
 
 def up(
-    job: Job, base: str, partition: Partition, outlines: Outlines, clusters: Clusters, *more: Any,
+    job: SpaceTimeJob, base: str, partition: Partition, outlines: Outlines, clusters: Clusters, *more: Any,
     part: int, densities: Densities | None,
 ) -> dict[Term, Supply]:  # fmt: skip
     """Lay out a part's sources. With `densities`, also compute them."""
@@ -57,7 +57,7 @@ def up(
     return {term: supply_of(piece, values.get(term)) for term, piece in _pieces(partition, outlines, clusters, part)}
 
 
-def catalogue(_job: Job, _base: str, supplies: list[dict[Term, Supply]]) -> Catalogues:
+def catalogue(_job: SpaceTimeJob, _base: str, supplies: list[dict[Term, Supply]]) -> Catalogues:
     by_term = dict[Term, dict[int, Supply]]()
     for part, own in enumerate(supplies):
         for term, supply in own.items():
@@ -66,7 +66,7 @@ def catalogue(_job: Job, _base: str, supplies: list[dict[Term, Supply]]) -> Cata
 
 
 def down(
-    _job: Job,
+    _job: SpaceTimeJob,
     _base: str,
     partition: Partition,
     outlines: Outlines,
@@ -80,7 +80,7 @@ def down(
 
 
 def assemble_block(
-    _job: Job,
+    _job: SpaceTimeJob,
     _base: str,
     partition: Partition,
     outlines: Outlines,
@@ -100,3 +100,8 @@ def _pieces(partition: Partition, outlines: Outlines, clusters: Clusters, part: 
     for term, rungs in clusters.items():
         if term[0] in meshes:
             yield term, Piece(outlines[term], partition.patches[part], rungs, meshes[term[0]])
+
+
+def system_operators(job: SpaceTimeJob, base: str, _body: int, mesh: Mesh) -> list[Discretisation]:
+    """Return the operators that the solver applies."""
+    return job.equation(base).operators(mesh)

@@ -3,8 +3,20 @@
 import socket
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
+
+IDLE_PROCESS = 400e6  # bytes of the libraries and the compiled code
+
+
+class Memory(NamedTuple):
+    total: float
+    workers: list[float]  # the limit of each that takes tasks; none in one process
+
+
+def in_words(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 
 
 def memory_pool(groups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> tuple[str, float]:

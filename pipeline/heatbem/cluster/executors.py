@@ -19,11 +19,10 @@ from heatbem_kernels.warmup import is_compiled
 
 from ..errors import HeatbemError, InputError, Lost, RunError
 from ..settings import code_identity, seconds, setting
+from ..tasks.job import Job, new_attempt
+from ..tasks.process import COMPILING, TOPIC, cancellation, hear, require_code
 from .connection import Cluster
-from .job import Job, new_attempt
-from .machine import memory_pool
-from .process import COMPILING, TOPIC, cancellation, hear, require_code
-from .resources import IDLE_PROCESS, Memory, in_words
+from .machine import IDLE_PROCESS, Memory, in_words, memory_pool
 
 log = logging.getLogger("heatbem")
 
@@ -220,6 +219,7 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
     def examine(code: str | None, run: tuple[str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
         """A fault, and whether the code is compiled. A scheduler, which gets no `code`, only has to read graphs."""
+        import importlib
         import os
 
         try:
@@ -229,8 +229,8 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
                 return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
             from heatbem_kernels.warmup import is_compiled
 
+            from ..spacetime.plan import Plan  # noqa: F401
             from ..store.zarrstore import Store
-            from .plan import Plan  # noqa: F401
         except ImportError as error:
             return f"cannot import this heatbem ({error}); install it there", True
         if run is None:

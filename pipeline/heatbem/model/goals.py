@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError
-from ..model.model import Model
-from ..model.record import digest
 from ..problem.options import DEFAULT_SHARE, Stop
 from ..store import layout
 from ..store.zarrstore import Store
+from .model import Model
+from .record import digest
 
 log = logging.getLogger("heatbem")
 
@@ -58,14 +58,8 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
     effective = stop.effective(dim, root["format_version"])
-    by_default = not stop.limits() and not effective.tolerance
-    goal = Goal(
-        following,
-        stop.accuracy,
-        DEFAULT_SHARE[dim] if by_default else None,
-        points,
-        None if following else effective.max_dofs,
-    )
+    share = DEFAULT_SHARE[dim] if not stop.limits() and not effective.tolerance else None
+    goal = Goal(following, stop.accuracy, share, points, None if following else effective.max_dofs)
     earlier = tuple(known for known in goals_of(root) if known.step < following)
     return earlier if earlier and earlier[-1].asks_as(goal) else (*earlier, goal)
 

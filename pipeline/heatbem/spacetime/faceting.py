@@ -13,12 +13,12 @@ from heatbem_kernels.discretisation.refinement import closed
 from heatbem_kernels.fields.gradient import element_at
 from heatbem_kernels.geometry.locate import on_surface
 
-from ..model.model import Model
+from ..engine.stopping import is_beyond_digits
 from ..problem.geometry import MOST_SIDES
 from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
-from .job import Job
-from .stopping import is_beyond_digits
+from .scheme import SpaceTimeModel
+from .step_data import SpaceTimeJob
 
 _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
 _TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
@@ -27,7 +27,7 @@ _GROWTH = 4  # of the sides in one step. A coarse mesh overrates a gradient, and
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 
 
-def first_sides(model: Model, has_accuracy: bool) -> int:
+def first_sides(model: SpaceTimeModel, has_accuracy: bool) -> int:
     geometry = model.physics.geometry
     if model.method.simplify:
         return COARSEST if has_accuracy else AS_DRAWN
@@ -41,7 +41,7 @@ def tolerated(asked: float, noise: float) -> float:
     return min(_TOLERATED * asked, _OF_ROOM * (noise if is_beyond_digits(asked, noise) else asked - noise))
 
 
-def sides_for(job: Job, step: int) -> int:
+def sides_for(job: SpaceTimeJob, step: int) -> int:
     geometry, goal = job.model.physics.geometry, job.goal(step)
     if step == 0 or not job.model.is_faceted:
         return first_sides(job.model, bool(goal.accuracy or goal.share))
@@ -60,7 +60,7 @@ def sides_for(job: Job, step: int) -> int:
     return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
 
 
-def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model) -> Mesh:
+def carried_over(old: Mesh, before: SpaceTimeModel, mesh: Mesh, model: SpaceTimeModel) -> Mesh:
     """A mesh of new facets, cut until it is as fine as the `old` one: in time, and on flat facets also in space."""
     roots, done = before.surface.corners, list[Mesh]()
     while len(mesh):

@@ -14,7 +14,7 @@ from heatbem_kernels.solvers.gmres import Product
 from ..errors import Damaged, RunError, Superseded
 from ..store.layout import CHECKPOINT, part_path
 from ..store.zarrstore import Variables
-from .job import Job
+from ..tasks.job import Job
 
 
 class _Log:

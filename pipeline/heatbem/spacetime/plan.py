@@ -5,33 +5,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from ..engine.solver import Needs, Plan
 from ..store.figures import Size
 from ..store.layout import part_path, part_paths, step_path
 from ..store.programs import ENCODING
-from . import meshing, solving, stages, tasks
+from ..tasks.graph import Task
+from . import estimates, meshing, right_hand_side, sizing, solving, stages
 from .check import check
-from .graph import Task
-from .job import Job
-
-
-def refinement(step: int, max_dofs: float) -> Task:
-    """Return the task that makes a step's mesh. Its result is the mesh's size; it stores a mesh that is allowed."""
-    function = partial(meshing.sized, step=step, max_dofs=max_dofs)
-    return Task("refine", "meshing", function, output=f"{step_path(step)}/mesh")
+from .faceting import sides_for
+from .step_data import SpaceTimeJob
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The tasks of a step on a mesh of this size. Each method returns those that store something, in order."""
+class SpaceTimePlan(Plan):
+    """`Plan` says what each method gives."""
 
-    job: Job
-    step: int
-    size: Size
-    h_h2: bool
-
-    @property
-    def base(self) -> str:
-        return step_path(self.step)
+    job: SpaceTimeJob
+    h_h2: bool  # whether the step is solved on the halved mesh too
+    halved: Size | None = None  # the size of that mesh, if it is not to be read from the store
 
     @property
     def halved_base(self) -> str:
@@ -40,40 +31,56 @@ class Plan:
     def _doing(self, phase: str) -> "_OnMesh":
         return _OnMesh(self.job, self.base, self.size, phase)
 
+    def prepare(self) -> list[Task]:
+        """Return the task that halves the mesh. Only then is it known into how many parts that one is cut."""
+        on = self._doing("meshing")
+        return [on.stored("h_h2/mesh", on.task(meshing.halve_mesh, after=[f"{self.base}/mesh"]))] if self.h_h2 else []
+
     def solve(self) -> list[Task]:
         return self._doing("solving").solve(step_path(self.step - 1) if self.step else None)
 
     def estimate(self) -> list[Task]:
         on = self._doing("estimating")
-        solution = on.task(tasks.read_solution, after=[f"{self.base}/solution"])
-        has_residual = tasks.has_residual(self.job.model)
-        images = (
-            on.product("residual", tasks.residual_operators, tasks.residual_fields, solution) if has_residual else []
-        )
-        estimates = [
-            on.task(tasks.estimate, on.partition, solution, *images[part : part + 1], after=on.flux(part), part=part)
+        solution, images = on.task(estimates.read_solution, after=[f"{self.base}/solution"]), list[Task]()
+        if estimates.has_residual(self.job.model):
+            images = on.product("residual", estimates.residual_operators, estimates.residual_fields, solution)
+        by_part = [
+            on.task(
+                estimates.estimate, on.partition, solution, *images[part : part + 1], after=on.flux(part), part=part
+            )
             for part in on.parts
         ]
-        indicators = on.task(tasks.collect_indicators, after=on.paths("estimates"), step=self.step)
-        return [*(on.stored("estimates", task) for task in estimates), on.stored("indicators", self._last(indicators))]
+        indicators = self._last(on.task(estimates.collect_indicators, after=on.paths("estimates"), step=self.step))
+        return [*(on.stored("estimates", own) for own in by_part), on.stored("indicators", indicators), *self._h_h2()]
+
+    def _h_h2(self) -> list[Task]:
+        if not self.h_h2:
+            return []
+        size = self.halved or self.job.size(self.halved_base)
+        return _OnMesh(self.job, self.halved_base, size, "solving", "h_h2_").solve(self.base)
 
     def mark(self) -> list[Task]:
         on = self._doing("marking")
-        return [on.stored("marked", self._last(on.task(tasks.mark, after=[f"{self.base}/indicators"], step=self.step)))]
+        return [
+            on.stored("marked", self._last(on.task(estimates.mark, after=[f"{self.base}/indicators"], step=self.step)))
+        ]
 
     def check(self) -> list[Task]:
-        """Return the check, for a step with which the run may end."""
         on = self._doing("checking")
         return [on.stored("check", on.task(check, step=self.step))]
 
-    def halve(self) -> list[Task]:
-        """Return the task that makes the mesh of the h - h/2 estimator."""
-        on = self._doing("meshing")
-        return [on.stored("h_h2/mesh", on.task(meshing.halve_mesh, after=[f"{self.base}/mesh"]))]
+    def needs(self) -> Needs:
+        return sizing.project(self.job, self.step, self.size, self.h_h2)
 
-    def solve_halved(self, size: Size) -> list[Task]:
-        """Return the tasks that solve on that mesh, which has this `size`."""
-        return _OnMesh(self.job, self.halved_base, size, "solving", "h_h2_").solve(self.base)
+    def figures(self) -> dict[str, Any]:
+        store, blocks = self.job.store, part_paths(self.base, "blocks", self.size.parts)
+        return {
+            "h_h2": store.attributes(f"{self.halved_base}/solution")["h_h2"] if self.h_h2 else None,
+            "block_bytes": sum((store.unchecked_attributes(path) or {}).get("bytes", 0) for path in blocks),
+        }
+
+    def gains_sides(self) -> bool:
+        return sides_for(self.job, self.step + 1) > self.size.sides
 
     def _last(self, task: Task) -> Task:
         """Let a task wait for the solution and the data too, which a resume may be mending beside the estimates."""
@@ -86,7 +93,7 @@ class Plan:
 class _OnMesh:
     """Makes the tasks that work on one mesh: a step's own, or the halved one."""
 
-    job: Job
+    job: SpaceTimeJob
     base: str
     size: Size
     phase: str  # of the tasks that it makes
@@ -106,20 +113,31 @@ class _OnMesh:
         ]
 
     def _data(self) -> list[Task]:
-        return [self.stored("flux", self.task(tasks.project_flux, self.partition, part=part)) for part in self.parts]
+        return [
+            self.stored("flux", self.task(right_hand_side.project_flux, self.partition, part=part))
+            for part in self.parts
+        ]
 
     def _blocks(self) -> list[Task]:
         blocks = [
             self.stored("blocks", self.task(stages.assemble_block, *inputs, part=part))
-            for part, inputs in enumerate(self._stages("blocks", tasks.system_operators, None))
+            for part, inputs in enumerate(self._stages("blocks", stages.system_operators, None))
         ]
         return [replace(task, stamp=task.stamp | {"encoding": ENCODING}, is_cache=True) for task in blocks]
 
     def _right_hand_side(self) -> list[Task]:
-        has_layers = tasks.has_load_layers(self.job.model)
-        images = self.product("rhs", tasks.load_operators, tasks.load_densities) if has_layers else []
+        has_layers = right_hand_side.has_load_layers(self.job.model)
+        images = (
+            self.product("rhs", right_hand_side.load_operators, right_hand_side.load_densities) if has_layers else []
+        )
         loads = [
-            self.task(tasks.right_hand_side, self.partition, *images[part : part + 1], after=self.flux(part), part=part)
+            self.task(
+                right_hand_side.right_hand_side,
+                self.partition,
+                *images[part : part + 1],
+                after=self.flux(part),
+                part=part,
+            )
             for part in self.parts
         ]
         return [self.stored("rhs", task) for task in loads]
@@ -155,7 +173,7 @@ class _OnMesh:
 
     @property
     def partition(self) -> Task:
-        return replace(self, phase="meshing").task(tasks.read_mesh, after=[f"{self.base}/mesh"])
+        return replace(self, phase="meshing").task(meshing.read_mesh, after=[f"{self.base}/mesh"])
 
     def paths(self, kind: str) -> list[str]:
         return part_paths(self.base, kind, self.size.parts)
@@ -177,5 +195,5 @@ class _OnMesh:
         return replace(task, output=part_path(self.base, kind, task.number), stamp={"division": self.size.division})
 
 
-def _call(function: Callable[..., Any], base: str, keywords: dict[str, Any], job: Job, *inputs: Any) -> Any:
+def _call(function: Callable[..., Any], base: str, keywords: dict[str, Any], job: SpaceTimeJob, *inputs: Any) -> Any:
     return function(job, base, *inputs, **keywords)

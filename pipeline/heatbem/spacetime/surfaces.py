@@ -9,7 +9,7 @@ from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.solution import StepSolution
+from .solution import StepSolution
 
 _SAMPLES = 8  # places on an entry whose error bars stand for all, in the bar of its mean
 _FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a function is searched for its extremes

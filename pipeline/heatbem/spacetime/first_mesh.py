@@ -14,13 +14,13 @@ from heatbem_kernels.numerics.arrays import Array, expand
 
 from ..errors import InputError
 from ..model import switches
-from ..model.model import Model
+from .scheme import SpaceTimeModel
 
 MAX_ELEMENTS = 1_000_000
 _DATA_UNKNOWNS = 30_000  # up to which a first mesh is cut to follow the data
 
 
-def first_sizes(model: Model) -> tuple[float, int]:
+def first_sizes(model: SpaceTimeModel) -> tuple[float, int]:
     """Its h_x and its number of equal slabs; an error if that is past the limit."""
     method, exterior = model.method, model.physics.exterior
     h_x = method.h_x and method.h_x / model.length
@@ -41,7 +41,7 @@ def first_sizes(model: Model) -> tuple[float, int]:
     return h_x, slabs
 
 
-def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float | None = None) -> Mesh:
+def first_mesh(model: SpaceTimeModel, max_dofs: int | None = None, asked: Array | float | None = None) -> Mesh:
     """Unless it must be parabolic, it is also cut where the data are known to switch.
 
     It may be graded from each switch towards what is `asked`: scaled times, or a share of the range at all times.
@@ -81,7 +81,7 @@ def first_mesh(model: Model, max_dofs: int | None = None, asked: Array | float |
     return closed(Mesh.tensor(*surface, breaks, model.media), not model.jumps)
 
 
-def within_budget(model: Model, mesh: Mesh, refined: Callable[[Mesh, float], Mesh], most: float) -> Mesh:
+def within_budget(model: SpaceTimeModel, mesh: Mesh, refined: Callable[[Mesh, float], Mesh], most: float) -> Mesh:
     """Return the mesh `refined` to about `most` elements, or to fewer if those would have too many unknowns.
 
     The closure comes after the count and may multiply it: in an assembly, a long slab is cut in every body at once.
@@ -93,7 +93,7 @@ def within_budget(model: Model, mesh: Mesh, refined: Callable[[Mesh, float], Mes
     return mesh
 
 
-def _waits(model: Model, breaks: Array, asked: Array | float) -> Array:
+def _waits(model: SpaceTimeModel, breaks: Array, asked: Array | float) -> Array:
     """(slab,): from its start until a time is asked; or until a flux has made a few times that share of its rise."""
     lengths = np.diff(breaks)
     if isinstance(asked, np.ndarray):
@@ -114,7 +114,7 @@ def _graded(breaks: Array, waits: Array, most: int) -> Array:
     return np.union1d(breaks, breaks[slab] + lengths[slab] / 4.0**depth)
 
 
-def _cooling_rate(model: Model) -> float:
+def _cooling_rate(model: SpaceTimeModel) -> float:
     """About that of a single body's slowest mode, under its mean convection."""
     if len(model.solids) > 1 or model.physics.exterior:
         return 0.0
@@ -141,7 +141,7 @@ def _through_cooling(breaks: Array, rate: float) -> Array:
     return breaks
 
 
-def _cuts_for_spots(model: Model, mesh: Mesh) -> Array:
+def _cuts_for_spots(model: SpaceTimeModel, mesh: Mesh) -> Array:
     cuts = np.zeros((len(mesh), 2), bool)
     for distribution, lasting in model.distributions:
         if (mine := mesh.bodies == distribution.solid.index).any():
@@ -149,7 +149,7 @@ def _cuts_for_spots(model: Model, mesh: Mesh) -> Array:
     return cuts
 
 
-def _towards_spots(model: Model, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
+def _towards_spots(model: SpaceTimeModel, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
     """Round by round: the elements that would notice each hot spot near them, and the parts of the others."""
     while (cuts := _cuts_for_spots(model, mesh) & (mesh.spare_cuts() > 0)).any():
         chosen = cuts[:, 0] | cuts[:, 1]
@@ -157,7 +157,7 @@ def _towards_spots(model: Model, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
         yield fine, mesh
 
 
-def graded_to_spots(model: Model, mesh: Mesh, most: float) -> Mesh:
+def graded_to_spots(model: SpaceTimeModel, mesh: Mesh, most: float) -> Mesh:
     """Fine enough to notice each hot spot of the starting temperature or a source, up to about `most` elements."""
     done, rest = list[Mesh](), mesh
     for fine, rest in _towards_spots(model, mesh):
@@ -167,11 +167,11 @@ def graded_to_spots(model: Model, mesh: Mesh, most: float) -> Mesh:
     return closed(Mesh.joined([*done, rest]), not model.jumps) if done else mesh
 
 
-def misses_spots(model: Model, mesh: Mesh) -> bool:
+def misses_spots(model: SpaceTimeModel, mesh: Mesh) -> bool:
     """A round or two may be for a mere step that clips the rim of an element's surroundings."""
     return len(list(islice(_towards_spots(model, mesh), 3))) == 3
 
 
-def unknowns_per_element(model: Model) -> float:
+def unknowns_per_element(model: SpaceTimeModel) -> float:
     k, shapes = model.physics.dim - 1, model.shapes
     return max(shapes.time.degree, 1) * shapes.space.degree**k / k + model.has_unknown_flux * int(np.prod(shapes.sizes))

@@ -16,15 +16,15 @@ from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
 from . import faceting
 from .first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
-from .job import Job
 from .solution import Aim, StepSolution, missed_by_data
+from .step_data import SpaceTimeJob
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more
 _BEFORE_ASKED = 6  # the first element after a jump is so many times shorter than the wait for an answer
 _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
 
 
-def marks(job: Job, step: int) -> tuple[Array, Array]:
+def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
     """The elements to refine. If time and space are refined apart, also the allowances to bring their errors to."""
     method, goal, base = job.model.method, job.goal(step), step_path(step)
     if method.refinement == "parabolic" or method.theta == 1:
@@ -55,7 +55,7 @@ def marks(job: Job, step: int) -> tuple[Array, Array]:
     return np.flatnonzero(cuts_for(mesh, excess).any(axis=1)), allowed
 
 
-def next_mesh(job: Job, step: int) -> Mesh:
+def next_mesh(job: SpaceTimeJob, step: int) -> Mesh:
     if step == 0:
         return _fitted_to_data(job, _first_mesh(job))
     before = job.at(step_path(step - 1))
@@ -65,7 +65,7 @@ def next_mesh(job: Job, step: int) -> Mesh:
     return faceting.carried_over(mesh, before.model, _first_mesh(job), job.model)
 
 
-def _first_mesh(job: Job) -> Mesh:
+def _first_mesh(job: SpaceTimeJob) -> Mesh:
     """A step on a stand-in or a rod is dear, so its time mesh is graded beforehand for the times that are asked."""
     model, goal, asked = job.model, job.goal(0), None
     is_dear = model.method.simplify or finest_cut(model.surface) < np.inf
@@ -78,7 +78,7 @@ def _first_mesh(job: Job) -> Mesh:
     )
 
 
-def _refined(job: Job, step: int) -> Mesh:
+def _refined(job: SpaceTimeJob, step: int) -> Mesh:
     model, before = job.model, step_path(step - 1)
     by_check = job.read(f"{before}/check", "excess")["excess"] if job.overruling(before) else None
     if model.method.refinement == "parabolic":
@@ -106,7 +106,7 @@ def _refined(job: Job, step: int) -> Mesh:
 class _Data:
     """Measures the boundary's data on new elements."""
 
-    def __init__(self, job: Job, rise: float):
+    def __init__(self, job: SpaceTimeJob, rise: float):
         self.model, self.rise = job.model, rise
 
     def missed(self, mesh: Mesh) -> Array:
@@ -119,7 +119,7 @@ class _Data:
         return missed_by_data(model, mesh, shapes, data, largest, self.rise)
 
 
-def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
+def _fitted_to_data(job: SpaceTimeJob, mesh: Mesh) -> Mesh:
     """A solve would tell nothing new before the mesh roughly resolves a narrow spot or a short pulse."""
     model, goal = job.model, job.goal(0)
     if model.method.refinement == "parabolic" or model.method.theta == 1:
@@ -134,7 +134,7 @@ def _fitted_to_data(job: Job, mesh: Mesh) -> Mesh:
     return fitted if model.has_at_most(goal.max_dofs or np.inf, fitted) else mesh
 
 
-def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
+def _graded_to_jumps(job: SpaceTimeJob, mesh: Mesh, most: float) -> Mesh:
     """After a temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
     model, points = job.model, Aim.of(job, 0).points
     jumps, fixed = model.discontinuities.times, model.discontinuities.abrupt
@@ -152,7 +152,7 @@ def _graded_to_jumps(job: Job, mesh: Mesh, most: float) -> Mesh:
     return mesh.sorted()
 
 
-def _fitted_to_loads(job: Job, mesh: Mesh, most: float) -> Mesh:
+def _fitted_to_loads(job: SpaceTimeJob, mesh: Mesh, most: float) -> Mesh:
     model, goal, aim, data = job.model, job.goal(0), Aim.of(job, 0), _Data(job, 0.0)
     if model.heatings and not goal.accuracy:  # only a solve tells the range
         return closed(mesh, not model.jumps)

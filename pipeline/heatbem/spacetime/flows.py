@@ -13,17 +13,11 @@ from heatbem_kernels.factors import CHECK_SAFETY, FADING, FLOW_SAFETY, FLOW_UNCA
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.solution import StepSolution
 from ..model.loads import Load
-from ..problem.conditions import Condition
 from ..problem.data import Absent
+from .solution import StepSolution
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
-
-
-def is_computed(entry: Condition) -> bool:
-    """Return whether an entry's heat flow depends on the solution."""
-    return bool({"temperature", "ambient"} & set(entry.data))
 
 
 class Flows:
@@ -156,7 +150,7 @@ class Flows:
 
     @cached_property
     def _is_computed(self) -> Array:
-        return np.array([is_computed(entry) for entry in self.model.physics.boundary])
+        return np.array([entry.is_computed for entry in self.model.physics.boundary])
 
     @cached_property
     def _lasting_share(self) -> Array:

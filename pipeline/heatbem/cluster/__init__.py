@@ -1,0 +1,1 @@
+"""Where graphs run: in this process, or on a Dask cluster that heatbem starts or joins."""
