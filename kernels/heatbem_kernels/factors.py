@@ -122,7 +122,7 @@ The signs of their offsets vary from facet to facet, so they add up like a root.
 
 
 class Ripple(NamedTuple):
-    """At a distance of x widths from a stand-in's curved facet, 1 / (1 + rate · x)^power of its error is left."""
+    """How a stand-in's error fades: x widths from a curved facet, 1 / (1 + rate · x)^power of it is left."""
 
     rate: float
     power: int

@@ -58,7 +58,7 @@ def jit(function: Callable[..., Any]) -> Any:
 
 
 def jit_leaf(function: Callable[..., Any]) -> Any:
-    """The same for one that makes no array and returns none. It counts no references, which rule a short loop."""
+    """Compile a function that makes no array and returns none. It counts no references, which rule a short loop."""
     return _compiled(function, _nrt=False)
 
 

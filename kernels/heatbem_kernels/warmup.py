@@ -43,7 +43,10 @@ _in_process = threading.Lock()
 
 @functools.cache
 def _marker(dim: int) -> Path | None:
-    """Machines that share a home folder may differ in their processors, and numba compiles for each."""
+    """Return the file which says that this dimension's kernels are compiled for this processor.
+
+    Machines that share a home folder may differ in their processors, and numba compiles for each.
+    """
     if (folder := cache_folder()) is None:
         return None
     target = repr(cpu_target.target_context.codegen().magic_tuple())
@@ -55,7 +58,7 @@ def is_compiled(dim: int) -> bool:
 
 
 def compile_kernels(dim: int) -> None:
-    """What problems of this dimension need. Space needs all that the plane does."""
+    """Compile what problems of this dimension need. Space needs all that the plane does."""
     if is_compiled(dim):
         return
     if dim == 3:
@@ -83,7 +86,10 @@ def _in_one_part(discretisation: Discretisation, mesh: Mesh, x: Array | None) ->
 
 
 def _exercise() -> None:
-    """One set of machine code serves all degrees, and most of it both dimensions, so tiny problems compile it."""
+    """Run tiny problems, which compile the kernels.
+
+    One set of machine code serves all degrees, and most of it both dimensions.
+    """
     ring, initial = np.arange(4 * CROWD[2]), None
     vertices = 0.5 + 0.5 * np.column_stack([np.cos(2 * np.pi * ring / len(ring)), np.sin(2 * np.pi * ring / len(ring))])
     times, points = np.ones(1), np.full((1, 2), 0.25)

@@ -20,7 +20,7 @@ from .settings import VERSION
 
 
 def _count(text: str) -> int:
-    """A whole number, also written like 1e5."""
+    """Parse a whole number, which may also be written like 1e5."""
     with contextlib.suppress(ValueError, OverflowError):
         if float(text) == int(float(text)) >= 1:
             return int(float(text))

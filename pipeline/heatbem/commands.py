@@ -44,7 +44,7 @@ def _print_result(done: Any) -> None:
 
 
 def _settings(arguments: Namespace) -> dict[str, str]:
-    """Of --set."""
+    """Return the names and values that --set gives."""
     found: dict[str, str] = {}
     for name, sign, value in (text.partition("=") for text in arguments.set):
         if not sign or not value.strip() or name.strip().lower() in found:

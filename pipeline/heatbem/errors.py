@@ -33,7 +33,7 @@ class Superseded(RunError):
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """A message for an unknown name, with the nearest known one."""
+    """Return a message for an unknown name, with the nearest known one."""
     known = list(known)
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
     listed = ", ".join(known[:30]) + (", …" if len(known) > 30 else "")

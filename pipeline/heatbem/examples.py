@@ -9,7 +9,7 @@ from .settings import shipped
 
 
 def examples() -> dict[str, str]:
-    """Each example's name, and the first line of its file."""
+    """Return each example's name, and the first line of its file."""
     files = sorted(shipped("data").glob("*.toml"))
     return {file.stem: file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for file in files}
 
@@ -21,7 +21,7 @@ def example_path(name: str) -> Path:
 
 
 def example_text(name: str) -> str:
-    """An example as a starting point. The files that it names are given in full, so it runs from any folder."""
+    """Return an example as a starting point. The files that it names are given in full, so it runs from any folder."""
     path = example_path(name)
     return re.sub(
         r'\b(mesh|table) = "([^"]+)"',

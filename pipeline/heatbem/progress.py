@@ -83,7 +83,7 @@ class Progress:
                     self._last_line = time.monotonic()
 
     def _make_room(self, _: logging.LogRecord) -> bool:
-        """Any line of the log replaces the bar, which the next tick draws again below it."""
+        """Clear the bar before any line of the log. The next tick draws it again below that line."""
         with self._lock:
             self._last_line = time.monotonic()
             if self._bar is not None:

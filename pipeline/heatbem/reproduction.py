@@ -48,7 +48,7 @@ def published() -> dict[Series, Steps]:
 
 
 def ratios(series: Series, ours: Steps, theirs: Steps, name: str) -> np.ndarray:
-    """Our values over the published ones at the published sizes, with our curve interpolated in log-log."""
+    """Return our values over the published ones at the published sizes, with our curve interpolated in log-log."""
     (dofs, values), (their_dofs, their_values) = curve(ours, name), curve(theirs, name)
     compared = (their_dofs >= COMPARED_FROM) & (their_dofs <= dofs.max(initial=0))
     if (series, name) == (Series("flux-square", 3, "adaptive"), "h_h2"):
@@ -59,7 +59,7 @@ def ratios(series: Series, ours: Steps, theirs: Steps, name: str) -> np.ndarray:
 
 
 def fitted_rate(steps: Steps, name: str) -> float | None:
-    """The slope in log-log over the last factor of ten in unknowns, or the last two steps."""
+    """Return the slope in log-log over the last factor of ten in unknowns, or the last two steps."""
     dofs, values = curve(steps, name)
     if len(dofs) < 2:
         return None

@@ -59,15 +59,15 @@ class Run:
         return self._results.warnings
 
     def arrays(self, step: int | None = None) -> dict[str, Array]:
-        """A finished step's elements (`time`, `corners`, `facet`), solution, indicators and `marked` set, checked."""
+        """Return a finished step's elements (`time`, `corners`, `facet`), solution, indicators and `marked` set."""
         return self._results.arrays(step)
 
     def explain(self, step: int) -> dict[str, Any]:
-        """One step, finished or not: its mesh, its blocks, its largest indicators and where the time went."""
+        """Describe one step, finished or not: its mesh, its blocks, its largest indicators and where the time went."""
         return explain(self._results.store, step)
 
     def probe(self, t: Any, points: Any, step: int | None = None) -> Array:
-        """Temperatures at `points` (..., d) and times `t`, broadcast together; NaN outside the domain.
+        """Return the temperatures at `points` (..., d) and times `t`, broadcast together; NaN outside the domain.
 
         In a steady state, `t` is ignored and may be None.
         """
@@ -75,17 +75,17 @@ class Run:
         return _noting_outside(self._results.field(step).temperatures(*places)).reshape(shape)
 
     def error(self, t: Any, points: Any, step: int | None = None) -> Array:
-        """The estimated errors of those temperatures."""
+        """Return the estimated errors of those temperatures."""
         shape, *places = _flattened(t, points, self._results.dimension)
         return _noting_outside(self._results.field(step).errors(*places)).reshape(shape)
 
     def flux(self, t: Any, points: Any, step: int | None = None) -> Array:
-        """The heat flux -k ∇U there, with the shape (..., d)."""
+        """Return the heat flux -k ∇U there, with the shape (..., d)."""
         shape, *places = _flattened(t, points, self._results.dimension)
         return _noting_outside(self._results.field(step).fluxes(*places)).reshape(*shape, self._results.dimension)
 
     def report(self, times: Any = None, html: str | os.PathLike[str] | None = None) -> list[dict[str, Any]]:
-        """Heat flows, temperatures and the energy balance at `times`, by default at the end.
+        """Return the heat flows, the temperatures and the energy balance at `times`, by default at the end.
 
         Each row has `t`, `name`, `quantity` and `value`. A value that is infinite or undefined is None, and a warning
         says why; the heats of a steady state are None without one. With `html`, a page that holds all this and the
@@ -128,7 +128,7 @@ class Run:
 
 
 def _flattened(t: Any, points: Any, dim: int) -> tuple[tuple[int, ...], Array, Array]:
-    """The shape of the answer, and a row of times and points for each of its entries."""
+    """Return the shape of the answer, and a row of times and points for each of its entries."""
     try:
         points = np.asarray(points, float)
         times, points = np.broadcast_arrays(np.asarray(t, float)[..., None], points.reshape(*points.shape[:-1], dim))

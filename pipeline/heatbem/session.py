@@ -41,7 +41,7 @@ def checked_model(problem: Problem) -> SpaceTimeModel:
 
 
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
-    """What a problem does not name is as in the store, which may be from before the default changed."""
+    """Return the problem with the store's choice of what it does not name, since a default may have changed."""
     method = Method(**root["method"])
     return _by_default(problem, refinement=method.refinement, simplify=method.simplify, second_kind=method.second_kind)
 
@@ -145,7 +145,10 @@ def _parts_asked() -> int | None:
 
 
 def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
-    """Its model, if the first mesh is allowed. Parabolic elements have fewer unknowns, and may stand in."""
+    """Return the problem's model, if its first mesh is allowed.
+
+    Parabolic elements have fewer unknowns, and may stand in.
+    """
     stop, counts = problem._stop, []
     most = stop.effective(problem._physics.dim, layout.FORMAT).max_dofs
     for candidate in (problem, _by_default(problem, refinement="parabolic")):
@@ -168,7 +171,7 @@ def _solver(store: Store, root: dict[str, Any], model: SpaceTimeModel) -> Solver
 
 
 def _check_settings() -> None:
-    """Before the store is touched."""
+    """Refuse a bad Dask setting, before the store is touched."""
     switch("keep-blocks")
     seconds("checkpoint-after")
     for name in ("memory-limit", "disk-limit"):

@@ -18,7 +18,7 @@ VERSION = "0.1.0"
 
 
 def shipped(name: str) -> Path:
-    """A file that lies inside the package in a wheel, and at the top of a checkout."""
+    """Return a file that lies inside the package in a wheel, and at the top of a checkout."""
     package = Path(__file__).parent
     return package / name if (package / name).exists() else package.parents[1] / name
 
@@ -41,7 +41,7 @@ def switch(name: str) -> bool:
 
 
 def amount(name: str, whole: float) -> float | None:
-    """In bytes. A percentage is of the `whole`."""
+    """Return a setting in bytes. A percentage is of the `whole`."""
     if not (value := setting(name)):
         return None
     text = str(value).strip()
@@ -59,7 +59,7 @@ def seconds(name: str) -> float:
 
 @functools.cache
 def code_identity() -> str:
-    """The version and a digest of the sources: processes that share a run must agree on both."""
+    """Return the version and a digest of the sources: processes that share a run must agree on both."""
     digest = hashlib.sha256()
     for package in (Path(__file__).parent, Path(heatbem_kernels.__file__).parent):
         for path in sorted(package.rglob("*.py")):

@@ -34,7 +34,7 @@ class _Case(NamedTuple):
 
 
 def sweep_rows(problem: Problem, values: Mapping[str, Iterable[Any]], out: Store, client: Any) -> list[Row]:
-    """Also writes them to the table in `out`."""
+    """Run a sweep and return its rows, which are also written to the table in `out`."""
     combinations = _combinations(problem, values)
     if out.exists("") or out.is_local and os.path.isfile(out.url):
         raise InputError(f"{out.url} is a store or a file; a sweep needs a folder for its stores")
@@ -59,7 +59,7 @@ def sweep_rows(problem: Problem, values: Mapping[str, Iterable[Any]], out: Store
 
 
 def _announce(row: Row) -> None:
-    """What a run says on a worker does not reach the driver's log."""
+    """Log how a run ended. What it says on a worker does not reach the driver's log."""
     if row["failure"]:
         log.warning("%s: failed: %s", row["store"], row["failure"])
         return
@@ -84,13 +84,16 @@ def _combinations(problem: Problem, values: Mapping[str, Iterable[Any]]) -> list
 
 
 def _store_name(values: dict[str, float]) -> str:
-    """By the values alone, so that a sweep may be given more of them later."""
+    """Name a run's store by its values alone, so that a sweep may be given more of them later."""
     name = "_".join(f"{name}={value!r}".removesuffix(".0") for name, value in sorted(values.items()))
     return f"{name if len(name) < 150 else hashlib.sha256(name.encode()).hexdigest()[:24]}.zarr"
 
 
 def _solved(cases: dict[int, _Case], executor: InProcess | OnCluster) -> Iterator[tuple[int, Row]]:
-    """As they end. Many runs take a worker's thread each, which spares their steps the scheduler; few share all."""
+    """Yield the cases' rows as they end.
+
+    Many runs take a worker's thread each, which spares their steps the scheduler. A few share all workers.
+    """
     if isinstance(executor, InProcess):
         yield from ((index, _row(case, None)) for index, case in cases.items())
     elif len(cases) >= executor.threads():

@@ -27,7 +27,7 @@ class Indicators(NamedTuple):
 
 @cache
 def _highest(own: Basis) -> Array:
-    """(2, node, node): the parts of a polynomial that have the highest degree and the one below, orthogonally."""
+    """Return (2, node, node): the projections onto a polynomial's highest degree, and onto the one below."""
     projections = []
     for size in (basis(own.dim, degree).size if degree >= 0 else 0 for degree in own.degree - np.arange(3)):
         lower = own.monomials(own.nodes)[:, :size]
@@ -36,7 +36,7 @@ def _highest(own: Basis) -> Array:
 
 
 def _parts(shapes: Shapes, values: Array, below: int) -> list[Array]:
-    """A broken function's part of the highest degree, or of one `below`, in each direction."""
+    """Return a broken function's part of the highest degree, or of one `below`, in each direction."""
     return [bool(shapes.time.degree) * _highest(shapes.time)[below] @ values, values @ _highest(shapes.space)[below].T]
 
 
@@ -51,7 +51,7 @@ def _largest(shapes: Shapes, values: Array) -> Array:
 
 
 def widths(mesh: Mesh) -> Array:
-    """(element, 2): √h_t and h_x, but no farther than heat has spread."""
+    """Return (element, 2): the widths √h_t and h_x, but no more than heat has spread."""
     if mesh.is_steady:
         return np.outer(mesh.diameters, [1, 1])
     return np.column_stack(
@@ -60,7 +60,10 @@ def widths(mesh: Mesh) -> Array:
 
 
 def directional_indicators(mesh: Mesh, shapes: Shapes, u: Array, reference: Array) -> Indicators:
-    """η_t² = 2 ‖(1 - Π_t) ũ‖² / √h_t and η_x² = (p_x + 1)² ‖(1 - Π_x) ũ‖² / h_x, and what else ũ tells."""
+    """Return the indicators in time and in space, and what else the reference ũ tells of the error.
+
+    They are η_t² = 2 ‖(1 - Π_t) ũ‖² / √h_t and η_x² = (p_x + 1)² ‖(1 - Π_x) ũ‖² / h_x.
+    """
     richer, parts, lower = shapes.richer, _parts(shapes.richer, reference, 0), _parts(shapes.richer, reference, 1)
     squares = _mean_squares(richer, parts)
     weights = np.column_stack([2 / mesh.depths, (shapes.space.degree + 1) ** 2 / mesh.diameters])
@@ -77,7 +80,10 @@ def directional_indicators(mesh: Mesh, shapes: Shapes, u: Array, reference: Arra
 
 
 def with_flux(of_u: Indicators, mesh: Mesh, shapes: Shapes, flux: Array, defect: Array) -> Indicators:
-    """Where the flux is unknown too. The `defect` has the size of its error, and the reference `flux` the shape."""
+    """Return the indicators `of_u` with the error of an unknown flux added.
+
+    The `defect` gives the size of that error, and the reference `flux` gives its shape.
+    """
     none = np.zeros((len(mesh), *shapes.sizes))
     size, shape = (directional_indicators(mesh, shapes, none, values) for values in (defect, flux))
     leads = size.tails > of_u.tails
@@ -92,7 +98,7 @@ def with_flux(of_u: Indicators, mesh: Mesh, shapes: Shapes, flux: Array, defect:
 
 
 def smoothness(shapes: Shapes, decay: Array) -> Array:
-    """(element, 2): the α for which s^α has this `decay`, but at least the ½ of a flux that is switched on.
+    """Return (element, 2): the α for which s^α has this `decay`, but at least the ½ of a flux that is switched on.
 
     Its Legendre coefficients n + 1 and n, less their factors 2n + 1, have the ratio (n - α) / (n + 2 + α).
     """
@@ -102,7 +108,7 @@ def smoothness(shapes: Shapes, decay: Array) -> Array:
 
 
 def jumps_at_start(mesh: Mesh, shapes: Shapes, u: Array, inherited: Array) -> Array:
-    """(element,): by how much u jumps at its start, beyond the error `inherited` from the element before.
+    """Return (element,): by how much u jumps at its start, beyond the error `inherited` from the element before.
 
     The temperature does not jump. So this shows a spike that fades too fast for any polynomial to notice.
     """
@@ -119,23 +125,26 @@ def jumps_at_start(mesh: Mesh, shapes: Shapes, u: Array, inherited: Array) -> Ar
 
 
 def rough_directions(shapes: Shapes, flux: Array) -> Array:
-    """(element, 2): how much each direction is to blame for what a projected flux misses; the larger is one."""
+    """Return (element, 2): how much each direction is to blame for what a projected flux misses; the larger is one."""
     sizes = np.sqrt(_mean_squares(shapes, _parts(shapes, flux, 0)) + _mean_squares(shapes, _parts(shapes, flux, 1)))
     return (sizes + 1e-300) / (sizes.max(axis=1, keepdims=True) + 1e-300) * [bool(shapes.time.degree), 1]
 
 
 def warming(mesh: Mesh, shapes: Shapes) -> Array:
-    """(element, 2): the temperature that a unit flux makes, if it is orthogonal to that direction's polynomials."""
+    """Return (element, 2): the temperature made by a unit flux that is orthogonal to a direction's polynomials."""
     return widths(mesh) / [shapes.time.size + 1, 2 * shapes.space.degree + 4]
 
 
 def missed_temperatures(mesh: Mesh, shapes: Shapes, flux: Array, largest: Array) -> Array:
-    """(element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
+    """Return (element, 2): the temperature made by what a projected flux misses, from the `largest` value of that."""
     return largest[:, None] * rough_directions(shapes, flux) * warming(mesh, shapes)
 
 
 def missed_by_conditions(mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, zero: float) -> Array:
-    """(element, 2, 2): the same of all data. The second is for each degree by which u differs from the ambient."""
+    """Return (element, 2, 2): the temperature that the projections of all data miss, in time and in space.
+
+    Of the two kinds along the middle axis, the second is for each degree by which u differs from the ambient.
+    """
     q, h, e, a, g = (
         size[:, None] * rough_directions(shapes, values) for values, size in zip(data, largest, strict=True)
     )
@@ -160,5 +169,8 @@ def slope_changes(data: Conditions, u: Array, jumps: Array, zero: float) -> Arra
 
 
 def from_residuals(mesh: Mesh, eta: Array) -> Array:
-    """(element,): the temperature that the residual makes on a parabolic element; a guide where no reference is."""
+    """Return the temperature that the residual makes on each parabolic element.
+
+    It is a guide for a step that has no reference.
+    """
     return eta * np.sqrt(mesh.diameters / mesh.measures)

@@ -32,13 +32,13 @@ class Forecast(NamedTuple):
 
     @staticmethod
     def of_errors(errors: Array) -> "Forecast":
-        """With nothing else known."""
+        """Return a forecast that knows these errors, and nothing else."""
         at_start, lasting = np.zeros((2, len(errors)))
         singular = np.zeros((len(errors), 3), bool)
         return Forecast(errors, errors, errors, at_start, lasting, 0 * errors, 0 * errors + np.inf, singular)
 
     def scaled(self, factors: Array) -> "Forecast":
-        """With the errors that a solve has shown times `factors` (element, 2)."""
+        """Return the forecast with the errors that a solve has shown multiplied by `factors` (element, 2)."""
         errors, means, hidden = (sizes * factors for sizes in self[:3])
         return self._replace(errors=errors, means=means, hidden=hidden, at_start=self.at_start * factors[:, 0])
 
@@ -47,7 +47,10 @@ class Forecast(NamedTuple):
 
 
 def singular_ends(mesh: Mesh, shapes: Shapes, smoothness: Array, lean: Array) -> Array:
-    """That can only be after a break in time, and at a vertex of the first mesh. Those are numbered first."""
+    """Return (element, 3): whether the solution is singular at its start, and at its first and second corner.
+
+    That can only be after a break in time, and at a vertex of the first mesh. Those vertices are numbered first.
+    """
     rough, forest = smoothness < np.array([shapes.time.degree, shapes.space.degree]) - 0.5, mesh.forest
     at_break = mesh.cell == (mesh.cell >> mesh.level) << mesh.level
     at_vertex = (forest.simplices[mesh.simplex, :2] <= forest.simplices[forest.parent < 0].max()) & (mesh.dim == 2)
@@ -56,7 +59,10 @@ def singular_ends(mesh: Mesh, shapes: Shapes, smoothness: Array, lean: Array) ->
 
 
 def cuts_for(mesh: Mesh, excess: Array) -> Array:
-    """(element, 2): whether to bisect. One direction's error may be a mere echo of a far larger one in the other."""
+    """Return (element, 2): whether to bisect.
+
+    One direction's error may be a mere echo of a far larger one in the other.
+    """
     return (excess > np.maximum(excess.max(axis=1, keepdims=True) / 4, 1)) & (mesh.spare_cuts() > 0)
 
 
@@ -91,7 +97,7 @@ def cut_until(
 
 
 def _of_parts(forecast: Forecast, parents: Mesh, parts: Mesh, shapes: Shapes) -> tuple[Forecast, Array]:
-    """From the forecast for each part's parent: the part's own, and the share of trust that this uses up."""
+    """Return each part's forecast from that of its parent, and the share of trust that the cut uses up."""
     orders, d = np.array([shapes.time.degree, shapes.space.degree]) + 1, parts.dim
     cut = np.column_stack([parts.level > parents.level, parts.simplex != parents.simplex])
     corners = [parts.forest.simplices[mesh.simplex, :2] for mesh in (parts, parents)]

@@ -76,7 +76,7 @@ def at_corners(mesh: Mesh) -> Array:
 
 
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
-    """(element, 2): the share of an element's error that is left so long after its end, or so far from it."""
+    """Return (element, 2): the share of an element's error that is left so long after its end, or so far from it."""
     shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
     if len(mine := mesh[spared]):
         away = np.maximum(waits[spared] * mine.diffusivities, gaps[spared] ** 2)
@@ -90,7 +90,9 @@ def _influence(
     hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, carries: Array, backwards: bool,
     times: Array, points: Array, there: Array, allowances: Array, model: Fading,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    """The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
+    """Return the fields of `Influence`.
+
+    The error of an element at a singular place `carries` far. On its way, it may find the quickest body.
 
     A poor conductor hardly moves a good one; `there` is the conductivity at each point.
     """

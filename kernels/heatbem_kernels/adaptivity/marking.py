@@ -15,7 +15,7 @@ _FEWEST, _DEEPEST = 0.12, 0.25  # that share of the elements is marked, down to 
 
 
 def doerfler(squares: Array, theta: float) -> Array:
-    """The fewest elements whose squared indicators make up `theta` of the sum. Ties go to the first."""
+    """Return the fewest elements whose squared indicators make up `theta` of the sum. Ties go to the first."""
     if theta >= 1 or not squares.any():
         return np.arange(len(squares))
     falling = np.sort(squares)[::-1]
@@ -29,12 +29,12 @@ def doerfler(squares: Array, theta: float) -> Array:
 
 
 def bulk_threshold(squares: Array, theta: float) -> float:
-    """Just below the least of the directional indicators (element, 2) that Dörfler's rule takes."""
+    """Return a value just below the least of the directional indicators (element, 2) that Dörfler's rule takes."""
     return float(np.sqrt(squares.ravel()[doerfler(squares.ravel(), theta)].min() * (1 - TIE)))
 
 
 def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, generous: bool) -> Array:
-    """For each place: the most that one element may add to its error, for the `estimates` to reach the `accuracy` soon.
+    """Return the most that one element may add to each place's error, for the `estimates` to reach the `accuracy`.
 
     What the elements add is only a model. So it is scaled to each place's estimate, by the `strongest` there.
     A `generous` step aims as low as points need.
@@ -50,5 +50,5 @@ def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, ge
 
 
 def worthwhile(excess: Array) -> float:
-    """A factor on the allowances, such that a step marks enough elements to be worth its cost."""
+    """Return a factor on the allowances, such that a step marks enough elements to be worth its cost."""
     return float(np.clip(np.quantile(excess.max(axis=1), 1 - _FEWEST), _DEEPEST, 1))

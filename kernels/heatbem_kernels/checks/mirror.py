@@ -51,7 +51,7 @@ class _Extended(InitialState):
 
 @dataclass(frozen=True)
 class Mirror:
-    """For one body, in its own time. The arrays are over its elements."""
+    """The method of images for one body, in its own time. The arrays are over its elements."""
 
     solution: Temperature
     temperature: Array  # broken: what the conditions add to the solution's

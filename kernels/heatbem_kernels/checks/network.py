@@ -47,7 +47,7 @@ class Network:
 
     @cached_property
     def volumes(self) -> Array:
-        """(body,); of an unbounded one, that of its complement."""
+        """The volume of each body. For an unbounded one, it is that of its complement."""
         return abs(np.bincount(self._bodies, simplices.cone_volumes(self.mesh.forest.vertices[self._ends])))
 
     @cached_property
@@ -72,8 +72,11 @@ class Network:
 
     @cached_property
     def _owners(self) -> Array:
-        """(root, corner): the body whose temperature an inflow there raises. At a perfect contact, that is the better
-        conductor. A body that only touches the corner does not count, since no heat passes a point."""
+        """(root, corner): the body whose temperature an inflow there raises.
+
+        At a perfect contact, that is the better conductor. A body that only touches the corner does not count, since no
+        heat passes a point.
+        """
         media, body = self.mesh.media, self._bodies
         order = np.argsort(media.conductivities, kind="stable")
         rank = np.argsort(order)
@@ -131,8 +134,11 @@ class Network:
         return matrix
 
     def sizes(self, times: Array, rises: Array) -> Array:
-        """Return the magnitudes of `rises` (..., time, body). Neighbours that are off both ways leave a body's node
-        where it is, and not the body. So it is at least as far off as their magnitudes would put it."""
+        """Return the magnitudes of `rises` (..., time, body).
+
+        Neighbours that are off both ways leave a body's node where it is, and not the body. So it is at least as far
+        off as their magnitudes would put it.
+        """
         media, matrix = self.mesh.media, self._conductances
         storing = np.outer(1 / times, media.conductivities / media.diffusivities * self.volumes)
         passed_on = abs(rises) @ (np.diag(matrix.diagonal()) - matrix) / (matrix.diagonal() + storing)

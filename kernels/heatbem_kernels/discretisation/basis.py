@@ -55,11 +55,11 @@ class Basis(PickledByFields):
 
     @cached_property
     def coefficients(self) -> Array:
-        """(monomial, basis function)."""
+        """The matrix (monomial, basis function) of the basis functions' coefficients."""
         return np.linalg.inv(self.monomials(self.nodes))
 
     def __call__(self, at: Array) -> Array:
-        """Values (..., size) at points (..., dim)."""
+        """Return the values (..., size) of all basis functions at points (..., dim)."""
         flat = self.monomials(at.reshape(-1, self.dim)) @ self.coefficients
         return flat.reshape(*at.shape[:-1], self.size)
 
@@ -82,7 +82,7 @@ class Basis(PickledByFields):
 
 @dataclass(frozen=True)
 class Anchored(Basis):
-    """The same, with the constant in place of the first polynomial.
+    """A nodal basis with the constant in place of its first polynomial.
 
     A temperature that has risen far is nearly constant on an element. Here its slope is not a difference of large
     numbers, whatever the round-off of the matrices that it meets.

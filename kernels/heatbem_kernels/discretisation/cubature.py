@@ -77,7 +77,7 @@ class Samples(NamedTuple):
     values: Array  # (box, a, b)
 
     def polynomial(self, shapes: Shapes, values: Array) -> Array:
-        """A broken function at the nodes."""
+        """Return the values of a broken function at the nodes."""
         return shapes.time(self.times[..., None]) @ values[self.element] @ shapes.space(self.nodes).swapaxes(1, 2)
 
 
@@ -89,7 +89,7 @@ class Projection(NamedTuple):
 
 
 def project(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Projection:
-    """The L2 projection, on any elements. Those that the function cannot tell apart share theirs."""
+    """Return the L2 projection onto any elements. Those that the function cannot tell apart share theirs."""
     place = mesh.simplex if function.in_space else mesh.facets * function.by_facet
     first, same = label_rows(np.column_stack([place, mesh.level * function.in_time, mesh.cell * function.in_time]))
     own = Shapes(*(basis(full.dim, full.degree * varies) for full, varies in zip(shapes, function[1:3], strict=True)))
@@ -106,13 +106,13 @@ def project(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> Projectio
 
 
 def mean_squared_errors(function: BoundaryFunction, mesh: Mesh, shapes: Shapes, values: Array) -> Array:
-    """On each element, the mean of the squared distance from a broken function."""
+    """Return each element's mean of the squared distance between the function and the broken `values`."""
     search, boxes = _search(function, mesh, shapes)
     return _errors((look.samples for _, look in search.resolved(boxes)), shapes, values)[0]
 
 
 def _errors(resolved: Iterator[Samples], shapes: Shapes, values: Array) -> tuple[Array, Array]:
-    """On each element: the mean square, and the largest."""
+    """Return each element's mean squared error, and its largest error."""
     means, largest = np.zeros(len(values)), np.zeros(len(values))
     for samples in resolved:
         squares = (samples.values - samples.polynomial(shapes, values)) ** 2
@@ -122,7 +122,7 @@ def _errors(resolved: Iterator[Samples], shapes: Shapes, values: Array) -> tuple
 
 
 def _orders(function: BoundaryFunction, shapes: Shapes) -> tuple[int, ...]:
-    """Nodes along each axis, time first."""
+    """Return the number of nodes along each axis, time first."""
     d = shapes.space.dim + 1
     in_time, in_space = (
         own.degree + (7 if d == 2 else 4) if varies else own.degree + d if own.degree else 1
@@ -133,17 +133,17 @@ def _orders(function: BoundaryFunction, shapes: Shapes) -> tuple[int, ...]:
 
 @cache
 def _rule(orders: tuple[int, ...]) -> Rule:
-    """It has nodes at the ends, and so sees a jump anywhere."""
+    """Return a tensor rule that has nodes at the ends, and so sees a jump anywhere."""
     return product(*[lobatto(n) if n > 1 else gauss(1) for n in orders])
 
 
 def _search(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tuple[Search, Boxes]:
-    """And its first boxes."""
+    """Return the search that resolves the function on a mesh, and its first boxes."""
     orders, span = _orders(function, shapes), mesh.breaks[-1]
     extents = np.column_stack([mesh.durations / span, *[mesh.diameters] * (mesh.dim - 1)])
 
     def potency(boxes: Boxes) -> Array:
-        """A flux warms by as much as the lesser of its width and of the depth that it reaches."""
+        """Return how much a unit flux on each box warms: the lesser of its width and of the depth that it reaches."""
         sides = boxes.size * extents[boxes.owner]
         return np.minimum(np.sqrt(sides[:, 0] * span), sides[:, 1:].min(axis=1)) / min(np.sqrt(span), 1)
 
@@ -164,7 +164,7 @@ def _look(function: BoundaryFunction, mesh: Mesh, orders: tuple[int, ...], boxes
     inner = boxes.inner(np.column_stack([1e-14 * mesh.times[element, 1] / durations, *[round_off] * (mesh.dim - 1)]))
 
     def local(within: Boxes, times: Array, nodes: Array) -> tuple[Array, Array, Array]:
-        """In the element: reference times, reference nodes, and the density of those."""
+        """Return the reference times and nodes within the element, and the density of those nodes."""
         low, size = within.low, within.size
         return low[:, :1] + size[:, :1] * times[:, 0], *collapse(low[:, None, 1:] + size[:, None, 1:] * nodes)
 
@@ -200,12 +200,15 @@ def _between_breaks(function: BoundaryFunction, mesh: Mesh) -> Boxes:
 
 
 def _gap(order: int) -> float:
-    """Between Lobatto nodes, at most, as a share of their interval."""
+    """Return the largest gap between Lobatto nodes, as a share of their interval."""
     return 1.05 * np.pi / (2 * order - 1)
 
 
 def _scanned(function: BoundaryFunction, orders: tuple[int, ...], mesh: Mesh) -> tuple[float, Array]:
-    """Boxes so fine that a pulse covers a node: how many in the time span, and in a unit of length on each facet."""
+    """Return how many boxes a scan needs in the time span, and in a unit of length on each facet.
+
+    They are so fine that a pulse covers a node.
+    """
     assert function.scan
     forest, k, scan = mesh.forest, mesh.dim - 1, function.scan
     roots = forest.parent < 0
@@ -221,7 +224,7 @@ def _scanned(function: BoundaryFunction, orders: tuple[int, ...], mesh: Mesh) ->
 
 
 def scan_spacing(function: BoundaryFunction, mesh: Mesh, shapes: Shapes) -> tuple[float, float]:
-    """The largest gaps that a scan leaves on these elements, as shares of the time span and of the body's size."""
+    """Return the largest gaps that a scan leaves, as shares of the time span and of the body's size."""
     orders = _orders(function, shapes)
     slabs, strips = _scanned(function, orders, mesh)
     widths = np.minimum(mesh.diameters, 1 / np.maximum(strips[mesh.facets], 1e-300))

@@ -56,7 +56,7 @@ class Exchange:
 
     @cached_property
     def _rule(self) -> Rule:
-        """(node, shape function) values, and (node,) weights."""
+        """The quadrature rule, as the shape functions' values (node, shape function) and the weights (node,)."""
         in_time, in_space = (
             gauss(self.shapes.time.degree + 2),
             simplex_gauss(self.mesh.dim - 1, self.shapes.space.degree + 2),
@@ -68,20 +68,20 @@ class Exchange:
         return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T
 
     def across(self, broken: Array, shapes: Shapes) -> Array:
-        """A broken function less that on its twins, which are the surroundings of a contact."""
+        """Return a broken function less its values on the twins, which are the surroundings of a contact."""
         if not self.mesh.media.several:
             return broken
         return broken - (self.mesh.twins >= 0)[:, None, None] * broken[self.mesh.twins][:, :, shapes.space.mirror]
 
     def tested(self, values: Array) -> Array:
-        """The integrals of values at the nodes against the shape functions of all elements."""
+        """Return the integrals of values at the nodes against the shape functions of all elements."""
         tested = np.zeros((len(self.mesh), *self.shapes.sizes))
         integrals = (values * self._rule.weights * self.mesh.measures[self.elements, None]) @ self._rule.nodes
         tested[self.elements] = integrals.reshape(-1, *self.shapes.sizes)
         return tested
 
     def means(self, values: Array) -> Array:
-        """(element,), of values at the nodes."""
+        """Return each element's mean of values at the nodes."""
         return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))
 
     def inflow(self, u: Array) -> Array:
@@ -97,7 +97,7 @@ class Exchange:
         return cut * (np.maximum(values @ self._rule.weights, 0) / (cut @ self._rule.weights + 1e-300))[:, None]
 
     def linearised(self, u: Array, inflow: float | None) -> tuple[Array, Array]:
-        """At the nodes: b and s, such that the inflow is b - s u near this u.
+        """Return b and s at the nodes, such that the inflow is b - s u near this u.
 
         From a cold start, the tangent would overshoot by far. So if the total `inflow` by all other ways is given, the
         slope is the secant's to where u is heading.

@@ -44,7 +44,7 @@ class Forest(PickledByFields):
         return first
 
     def ancestors(self, simplex: Array) -> Iterator[tuple[Array, Array]]:
-        """Parents, grandparents and so on: which of `simplex` have one, and that ancestor."""
+        """Yield the parents, then the grandparents and so on: which of `simplex` have one, and that ancestor."""
         which = np.arange(len(simplex))
         while (left := self.parent[simplex] >= 0).any():
             which, simplex = which[left], self.parent[simplex[left]]
@@ -73,7 +73,7 @@ class Forest(PickledByFields):
         return np.where(twin < 0, own, np.minimum(own, twin))
 
     def midpoints(self, ends: Array) -> Array:
-        """The vertex that halves each edge (..., 2), or -1."""
+        """Return the vertex that halves each edge (..., 2), or -1."""
         halved = np.flatnonzero(self.first_child >= 0)
         keys = edge_keys(self.simplices[halved, :2])
         order = np.argsort(keys)
@@ -81,7 +81,7 @@ class Forest(PickledByFields):
         return middles[find(keys[order], edge_keys(ends))]
 
     def with_children(self, wanted: Array) -> "Forest":
-        """The forest in which every simplex of `wanted` has children."""
+        """Return the forest in which every simplex of `wanted` has children."""
         parents = distinct(wanted[self.first_child[wanted] < 0])
         ends = self.simplices[parents, :2]
         middle = self.midpoints(ends)
@@ -107,7 +107,7 @@ class Columns(NamedTuple):
 
 
 def time_at(breaks: Array, level: Array | int, cell: Array) -> Array:
-    """Where a cell begins. An instant is the same float, whichever level names it."""
+    """Return the time at which a cell begins. An instant is the same float, whichever level names it."""
     slab = cell >> level
     return breaks[slab] + (cell - (slab << level)) * 0.5**level * np.diff(breaks, append=breaks[-1])[slab]
 
@@ -128,7 +128,7 @@ class Mesh(PickledByFields):
 
     @staticmethod
     def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
-        """The slabs between `breaks` times the simplices with vertex numbers `corners`."""
+        """Return the mesh of the slabs between `breaks` times the simplices with vertex numbers `corners`."""
         corners = np.take_along_axis(corners, simplices.longest_edge_first(vertices[corners]), axis=1)
         twin = twins(corners)
         later = np.flatnonzero((twin >= 0) & (twin < np.arange(len(twin))))
@@ -140,7 +140,7 @@ class Mesh(PickledByFields):
 
     @staticmethod
     def joined(pieces: list["Mesh"]) -> "Mesh":
-        """The elements of all, in the last one's forest, which must have grown from the others'."""
+        """Return the mesh of all their elements, in the last one's forest, which must have grown from the others'."""
         simplex, level, cell = np.hstack([[piece.simplex, piece.level, piece.cell] for piece in pieces])
         return Mesh(pieces[-1].forest, simplex, level, cell, pieces[-1].breaks)
 
@@ -206,7 +206,7 @@ class Mesh(PickledByFields):
         return bool(self.media.exterior[self.bodies[0]])
 
     def in_own_time(self) -> "Mesh":
-        """Elements of one body, in the unit of time that makes its diffusivity one."""
+        """Return these elements of one body, in the unit of time that makes its diffusivity one."""
         paces = self.media.diffusivities
         if (pace := paces[self.bodies[0]]) == 1:
             return self
@@ -214,7 +214,7 @@ class Mesh(PickledByFields):
 
     @cached_property
     def twins(self) -> Array:
-        """For each element of a closed mesh, the one that it touches, or -1."""
+        """The element that each one touches across a contact, or -1. The mesh must be closed."""
         if not self.media.several:
             return np.full(len(self), -1)
         return partners(np.column_stack([self.forest.places[self.simplex], self.level, self.cell]))
@@ -239,7 +239,7 @@ class Mesh(PickledByFields):
         return self.times[:, 1] - self.times[:, 0]
 
     def times_at(self, nodes: Array) -> Array:
-        """(element, node): reference times in each element."""
+        """Return (element, node): the times in each element that belong to these reference `nodes`."""
         return self.times[:, :1] + self.durations[:, None] * nodes
 
     def shares_at(self, time: float) -> tuple[Array, Array]:
@@ -261,7 +261,7 @@ class Mesh(PickledByFields):
         return np.searchsorted(distinct(self.times), self.times)
 
     def spare_cuts(self) -> Array:
-        """(element, 2): how often each may still be bisected in time and in space, with room left for h - h/2."""
+        """Return how often each element may still be bisected in time and in space, with room left for h - h/2."""
         numbered = CELL_BITS - (len(self.breaks) - 1).bit_length() - self.level
         told_apart = np.log2(self.durations / self.times[:, 1]) + 44
         halvings = np.log2(self.diameters / _NARROWEST)
@@ -281,14 +281,14 @@ class Mesh(PickledByFields):
         return Mesh(forest, simplex, self.level[origin] + cuts, cell, self.breaks), origin
 
     def halved(self) -> "Mesh":
-        """Every element halved in diameter and in time: the mesh of the h - h/2 estimator."""
+        """Return the mesh of the h - h/2 estimator, in which every element is halved in diameter and in time."""
         mesh = self
         for bisection in range(self.dim - 1):
             mesh = mesh.bisected(np.full(len(mesh), bisection == 0 and not self.is_steady), np.full(len(mesh), True))[0]
         return mesh.sorted()
 
     def containing(self, finer: "Mesh") -> Array:
-        """For each element of a refinement of this mesh, or of some of it, the element here that contains it."""
+        """Return the element of this mesh that contains each element of `finer`, which refines all or some of it."""
         times = np.union1d(distinct(finer.times), distinct(self.times))
         spans, instants = self.simplex[:, None] * len(times), np.searchsorted(times, finer.times)
         spans = spans + np.searchsorted(times, self.times)
@@ -306,7 +306,7 @@ class Mesh(PickledByFields):
         return found
 
     def holding(self, roots: Array, times: Array, points: Array) -> Array:
-        """The element at each time and point, which lies in that first simplex. An element holds its end."""
+        """Return the element at each time and point, which lies in that first simplex. An element holds its end."""
         ends, forest = distinct(self.times), self.forest
         keys = self.simplex[:, None] * len(ends) + self.instants
         order, found = np.argsort(keys[:, 1]), np.full(len(times), -1)
@@ -322,7 +322,7 @@ class Mesh(PickledByFields):
         return found
 
     def successions(self) -> tuple[Array, Array]:
-        """The pairs of an element and one that begins where it ends, on a simplex in or around its own."""
+        """Return the pairs of an element and one that begins where it ends, on a simplex in or around its own."""
         stride, pairs = self.instants.max() + 1, []
         for mine, theirs in ((1, 0), (0, 1)):
             faces = self.simplex * stride + self.instants[:, theirs]
@@ -340,7 +340,7 @@ class Mesh(PickledByFields):
         return np.append(pairs[0][0], pairs[1][0]), np.append(pairs[0][1], pairs[1][1])
 
     def sorted(self) -> "Mesh":
-        """Body by body, and column by column along a Z-curve, so that a range of elements is a patch of a surface."""
+        """Return the mesh sorted by body, then by column along a Z-curve, so that a range of elements is a patch."""
         used = distinct(self.simplex)
         rank = np.zeros(len(self.forest.parent), np.int64)
         centres = self.forest.vertices[self.forest.simplices[used]].mean(axis=1)

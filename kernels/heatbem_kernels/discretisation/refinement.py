@@ -13,7 +13,7 @@ _CROSSING = 0.1  # the time in which a body of size one evens out: 1 / π²
 
 
 def closed(mesh: Mesh, continuous: bool) -> Mesh:
-    """The coarsest admissible refinement of a mesh, each direction on its own.
+    """Return the coarsest admissible refinement of a mesh, each direction on its own.
 
     If its functions are `continuous` in time, a narrow element needs fairly narrow ones before and after it.
     """
@@ -33,7 +33,7 @@ def closed(mesh: Mesh, continuous: bool) -> Mesh:
 
 
 def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
-    """The coarsest admissible mesh in which the `marked` elements are halved in space and quartered in time.
+    """Return the coarsest admissible mesh in which the `marked` elements are halved in space and quartered in time.
 
     The closure ties the directions in the same way, so every element keeps h_t / h_x².
     """
@@ -54,12 +54,12 @@ def refined_parabolically(mesh: Mesh, marked: Array) -> Mesh:
 
 
 def _least_around(mesh: Mesh, values: Array) -> Array:
-    """For each element, the least of the values of those that share a corner with it during its time."""
+    """Return each element's least value among the elements that share a corner with it during its time."""
     return _least_at(mesh, mesh.forest.simplices[mesh.simplex], values)
 
 
 def _least_at(mesh: Mesh, ends: Array, values: Array) -> Array:
-    """The same for those that share one of its numbers `ends` (element, ·)."""
+    """Return each element's least value among those that share one of its numbers `ends` (element, ·) in its time."""
     spans = (ends[..., None] * (mesh.instants.max() + 1) + mesh.instants[:, None]).reshape(-1, 2)
     order = np.lexsort((-spans[:, 1], spans[:, 0]))
     spans, values = spans[order], np.repeat(values, ends.shape[1])[order]
@@ -72,14 +72,14 @@ def _least_at(mesh: Mesh, ends: Array, values: Array) -> Array:
 
 
 def _out_of_step(mesh: Mesh) -> Array:
-    """The elements that are long enough to pin their whole body, and within whose time another of it begins."""
+    """Return the elements that are long enough to pin their whole body, and within whose time another of it begins."""
     keys = mesh.bodies[:, None] * (mesh.instants.max() + 1) + mesh.instants
     is_long = mesh.depths**2 > _CROSSING * mesh.media.sizes[mesh.bodies] ** 2
     return is_long & (np.diff(np.searchsorted(distinct(keys), keys))[:, 0] > 1)
 
 
 def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
-    """The elements next in time to one that has over so many `bisections` more."""
+    """Return the elements next in time to one that has over so many `bisections` more."""
     wide, pairs = np.zeros(len(mesh), bool), np.array(mesh.successions())
     generations = mesh.forest.generations[mesh.simplex[pairs]]
     wide[pairs[generations[::-1] > generations + bisections]] = True
@@ -87,7 +87,7 @@ def _wider_than_next(mesh: Mesh, bisections: int) -> Array:
 
 
 def _hanging(mesh: Mesh) -> Array:
-    """The simplices that at some time have another's vertex on an edge."""
+    """Return the simplices that at some time have another's vertex on an edge."""
     every, spans = mesh.forest.simplices, np.repeat(mesh.instants, mesh.dim, axis=0)
     middles = mesh.forest.midpoints(np.stack([every, np.roll(every, 1, axis=1)], axis=2))[mesh.simplex]
     return overlapping(middles.ravel(), spans, every[mesh.simplex].ravel(), spans).reshape(-1, mesh.dim).max(axis=1)

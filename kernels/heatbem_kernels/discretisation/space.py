@@ -41,33 +41,33 @@ class Shapes(NamedTuple):
         return Shapes(basis(1, self.time.degree + bool(self.time.degree)), basis(self.space.dim, self.space.degree + 1))
 
     def raised(self, values: Array, richer: "Shapes") -> Array:
-        """A broken function by the nodes of higher degrees."""
+        """Return the same broken function by its values at the nodes of the `richer` shapes."""
         if richer == self:
             return values
         return (values.reshape(len(values), -1) @ _embedding(self, richer)).reshape(-1, *richer.sizes)
 
     def lowered(self, tested: Array, richer: "Shapes") -> Array:
-        """Integrals against these shape functions, from those against richer ones."""
+        """Return the integrals against these shape functions, from those against `richer` ones."""
         if richer == self:
             return tested
         return (tested.reshape(len(tested), -1) @ _embedding(self, richer).T).reshape(-1, *self.sizes)
 
     def tested(self, mesh: Mesh, values: Array) -> Array:
-        """The integrals of a broken function against each element's shape functions."""
+        """Return the integrals of a broken function against each element's shape functions."""
         flat = values.reshape(len(mesh), -1) @ _mass(self)
         return (flat * mesh.measures[:, None]).reshape(values.shape)
 
     def untested(self, mesh: Mesh, tested: Array) -> Array:
-        """The broken function that has these integrals."""
+        """Return the broken function that has these integrals."""
         flat = tested.reshape(len(mesh), -1) @ _inverse_mass(self)
         return (flat / mesh.measures[:, None]).reshape(tested.shape)
 
     def restricted(self, product: Callable[[Array], Array], richer: "Shapes") -> Callable[[Array], Array]:
-        """A Galerkin operator on these polynomials, from the one on richer ones."""
+        """Return a Galerkin operator on these polynomials, from the one on `richer` ones."""
         return lambda values: self.lowered(product(self.raised(values, richer)), richer)
 
     def at(self, values: Array, times: Array, nodes: Array) -> Array:
-        """A broken function at the same reference times (n, 1) and nodes (m, d - 1) of every element."""
+        """Return a broken function's values at reference times (n, 1) and nodes (m, d - 1) of every element."""
         flat = values.reshape(len(values), -1) @ np.kron(self.time(times), self.space(nodes)).T
         return flat.reshape(len(values), len(times), len(nodes))
 
@@ -81,7 +81,7 @@ class Shapes(NamedTuple):
         return passed
 
     def on_finer(self, mesh: Mesh, values: Array, finer: Mesh) -> Array:
-        """The same broken function on a refinement of its mesh."""
+        """Return the same broken function on a refinement of its mesh."""
         origin = mesh.containing(finer)
         rise = finer.level - mesh.level[origin]
         times = ((finer.cell - (mesh.cell[origin] << rise))[:, None] + self.time.nodes[:, 0]) * 0.5 ** rise[:, None]
@@ -90,7 +90,7 @@ class Shapes(NamedTuple):
         return self.time(times[..., None]) @ values[origin] @ in_space.transpose(0, 2, 1)[pair]
 
     def restriction(self, outer: Array, inner: Array) -> Array:
-        """(n, inner node, outer node): the shape functions of `outer` simplices at the nodes of `inner` ones."""
+        """Return (n, inner node, outer node): the shape functions of `outer` simplices at the nodes of `inner` ones."""
         local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
         exact = np.round(local * 2**18) / 2**18  # bisection gives dyadic fractions
         return self.space(simplices.place(exact, self.space.nodes))
@@ -108,7 +108,7 @@ def _inverse_mass(shapes: Shapes) -> Array:
 
 @cache
 def _embedding(shapes: Shapes, richer: Shapes) -> Array:
-    """(value, richer value): the same polynomial by the nodes of higher degrees."""
+    """Return the matrix (value, richer value) that gives the same polynomial by the nodes of higher degrees."""
     return np.kron(shapes.time(richer.time.nodes), shapes.space(richer.space.nodes)).T
 
 
@@ -148,36 +148,36 @@ class Space:
 
     @property
     def elements(self) -> Array:
-        """For each unknown, an element that has it."""
+        """An element that has each unknown."""
         return self.position // np.prod(self.shapes.sizes)
 
     def only(self, chosen: Array) -> "Space":
-        """The functions that are zero at all nodes without this flag."""
+        """Return the subspace of the functions that are zero at all nodes without this flag."""
         return replace(self, spread=self.spread[:, chosen], position=self.position[chosen])
 
     def broken(self, unknowns: Array) -> Array:
         return (self.spread @ unknowns).reshape(-1, *self.shapes.sizes)
 
     def gather(self, tested: Array) -> Array:
-        """Integrals against the unknowns' basis functions, from those against the shape functions."""
+        """Return the integrals against the unknowns' basis functions, from those against the shape functions."""
         return self.spread.T @ tested.ravel()
 
     def lumped(self, weights: Array) -> Array:
-        """For each unknown, the sum of its basis function's squared broken values times these."""
+        """Return, for each unknown, the sum of its basis function's squared broken values times the `weights`."""
         return self.spread.power(2).T @ weights.ravel()
 
     def picked(self, values: Array) -> Array:
-        """The unknowns of a broken function that is in the space."""
+        """Return the unknowns of a broken function that is in the space."""
         return values.ravel()[self.position]
 
     def placed(self, values: Array) -> Array:
-        """The transpose of `picked`."""
+        """Return the broken function with these values at the unknowns' positions. It is the transpose of `picked`."""
         broken = np.zeros((len(self.mesh), *self.shapes.sizes))
         broken.ravel()[self.position] = values
         return broken
 
     def lifting(self, values: Array) -> Array:
-        """The continuous function that has these broken values at t = 0 and is zero at all other free nodes."""
+        """Return the continuous function that has these broken values at t = 0 and is zero at all other free nodes."""
         assert self.initial
         return self.initial.broken(self.initial.picked(values))
 
@@ -186,7 +186,7 @@ class Space:
         return self.mass_on(np.ones(len(self.mesh), bool))
 
     def mass_on(self, weights: Array) -> Mass:
-        """With a weight, or a flag, for each element."""
+        """Return the mass matrix with a weight, or a flag, for each element."""
         index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * weights
         broken = sparse.bsr_array((measures[:, None, None] * _mass(self.shapes), index[:-1], index)).tocsr()
         matrix = (self.spread.T @ (broken @ self.spread)).tocsr()
@@ -200,7 +200,7 @@ def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> S
 
 
 def _free_nodes(mesh: Mesh, shapes: Shapes, jumps: Jumps) -> tuple[sparse.csr_array, Array, Array]:
-    """The matrix from them to broken values, a broken value of each, and which are fixed at t = 0."""
+    """Return the matrix from the free nodes to broken values, a broken value of each, and which are fixed at t = 0."""
     site = _sites(mesh, shapes.space)
     spread, at_zero, position = _continuous_in_space(mesh, shapes, site, jumps)
     if jumps:
@@ -212,7 +212,7 @@ def _free_nodes(mesh: Mesh, shapes: Shapes, jumps: Jumps) -> tuple[sparse.csr_ar
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:
-    """(element, space node): numbers that are equal where simplices of bonded bodies share a vertex or edge."""
+    """Return (element, space node): numbers that are equal where simplices of bonded bodies share a vertex or edge."""
     ends = mesh.forest.simplices[mesh.simplex[mesh.columns.start[:-1]]]
     names = np.where(space.lattice > 0, ends[:, None, :] * 64 + space.lattice, -1)
     site = label_rows(np.sort(names, axis=2).reshape(-1, mesh.dim))[1]
@@ -223,7 +223,9 @@ def _sites(mesh: Mesh, space: Basis) -> Array:
 def _continuous_in_space(
     mesh: Mesh, shapes: Shapes, site: Array, jumps: Jumps
 ) -> tuple[sparse.csr_array, Array, Array]:
-    """At a site, the longest interval there carries the nodes; shorter ones interpolate it in time.
+    """Number the nodes so that functions are continuous in space.
+
+    At a site, the longest interval carries the nodes, and shorter ones interpolate it in time.
 
     Returns the matrix from nodes to broken values, which nodes lie at t = 0, and a broken value of each.
     """
@@ -258,7 +260,7 @@ def _continuous_in_space(
 def _time_face_constraints(
     mesh: Mesh, shapes: Shapes, site: Array, spread: sparse.csr_array
 ) -> tuple[Array, sparse.csr_array]:
-    """Nodes on a face {t} × K inside a coarser face interpolate that one in space.
+    """Tie the nodes on a face {t} × K that lies inside a coarser face to that one, which they interpolate in space.
 
     Returns which nodes hang, and the matrix that replaces them and keeps the others.
     """
@@ -283,7 +285,7 @@ def _time_face_constraints(
 
 
 def _without_round_off(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Interpolation weights that are 0 or 1 but for round-off are made so."""
+    """Return the matrix with the weights that are 0 or 1 but for round-off made exactly so."""
     matrix.data = np.where(abs(matrix.data - np.round(matrix.data)) < 1e-11, np.round(matrix.data), matrix.data)
     matrix.eliminate_zeros()
     return matrix

@@ -28,7 +28,10 @@ class _Ends(NamedTuple):
 
 
 def block_batches(near: Near, reading: Array) -> Iterator[Batch]:
-    """A few megabytes at a time. `reading` has each source row's address; an own one holds its broken fields."""
+    """Yield the near field as dense blocks, a few megabytes at a time.
+
+    `reading` has each source row's address. An own row holds its element's broken fields.
+    """
     pairs, tables, targets, sources, links, kinds, grid = near
     operator, (n_t, n_x), sites = tables.operator, sources.shapes.sizes, targets.shapes.sizes[1]
     ends = (
@@ -161,7 +164,7 @@ def _blocks(
 
 @jit
 def _continue(table: Array, first: int, count: int, entries: int, weights: Array, out: Array) -> None:
-    """The table of a pair that touches, with its last panel carried on to all the grid's shorter lags."""
+    """Write the table of a pair that touches, with its last panel carried on to all the grid's shorter lags."""
     every, order = weights.shape[1], weights.shape[2]
     kept, last = (count - order) * entries, first + count - order
     clear(out, (every - first) * entries)
@@ -173,7 +176,7 @@ def _continue(table: Array, first: int, count: int, entries: int, weights: Array
 
 @jit
 def _lay_out(values: Array, inputs: int, trials: int, tests: int, n_x: int, sites: int, out: Array) -> None:
-    """From (input, trial, test, source shape, site) to (trial, input, source shape, test, site)."""
+    """Reorder values from (input, trial, test, source shape, site) to (trial, input, source shape, test, site)."""
     origin = np.uint64(0)
     for f in range(inputs):
         for b in range(trials):

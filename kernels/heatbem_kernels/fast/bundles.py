@@ -33,7 +33,10 @@ class BundledTables(Tables):
         return out
 
     def vanish(self, corners: Array, pairs: Array) -> Array:
-        """K and N do within one plane. One table stays, since a near field must have some."""
+        """Return whether each pair's table is zero, as those of K and N are within one plane.
+
+        One table stays, since a near field must have some.
+        """
         if self.operator.shares[0] not in (Share.DOUBLE, Share.ADJOINT):
             return super().vanish(corners, pairs)
         (i, j), normals, tiny = pairs.T, simplices.normals(corners), 10 ** (-1 - self.digits)
@@ -55,7 +58,7 @@ class BundledTables(Tables):
         return values
 
     def _by_points(self, frames: Array, extents: Extents) -> Array:
-        """The same bundles, from potentials at the test triangle's nodes. That costs the same across any gap."""
+        """Compute the bundles from potentials at the test triangle's nodes, which costs the same across any gap."""
         sources = (
             operators.single_layer,
             operators.hypersingular,
@@ -80,7 +83,7 @@ def tables_for(operator: Operator, space: Basis, nodes: Array | None, digits: fl
 def _picked(
     kept: Array, lags: Array, turned: Array, channels: Array, factors: Array, every: int, size: int, out: Array
 ) -> None:
-    """From bundles (channel, trial, q, test) to tables (q, channel, trial, test). Turning swaps K and N."""
+    """Pick tables (q, channel, trial, test) from bundles (channel, trial, q, test). Turning swaps K and N."""
     begin, into = 0, np.uint64(0)
     for pair in range(len(lags)):
         count = lags[pair]

@@ -59,7 +59,7 @@ class Candidates(NamedTuple):
 def column_candidates(
     corners: Array, guest: Array, shapes: Shapes | Samples, sigma: float, accuracy: Accuracy, wanted: Array
 ) -> Candidates:
-    """The points of these simplices. A guest keeps only what is within reach of the boxes `wanted`."""
+    """Return the candidate points of these simplices. A guest keeps only those within reach of the boxes `wanted`."""
     d, chosen, reach = corners.shape[2], np.arange(len(corners)), accuracy.panel_reach(sigma)
     if isinstance(shapes, Samples):
         column, entry = np.divmod(np.arange(len(chosen) * len(shapes.nodes)), len(shapes.nodes))
@@ -92,7 +92,7 @@ def column_candidates(
 
 
 def skeleton_candidates(finer: Clusters) -> Candidates:
-    """The points of the residents' clusters."""
+    """Return the candidate points that the residents' clusters of a finer tier bring."""
     cluster, entry = expand(0 * finer.width, finer.width)
     kept = ~finer.guest[cluster]
     return Candidates(finer.points[kept], cluster[kept], entry[kept], np.ones((kept.sum(), 1)))
@@ -152,7 +152,7 @@ def _clustered(
 
 
 def _sampled_skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array, Array]:
-    """For many points: pivots, their Cholesky factor, and all points' rows of it.
+    """Return the skeleton of many points from a sample: its pivots, their Cholesky factor, and all points' rows of it.
 
     The pivots come from a sample, to which the points that they miss are added. Checking those takes matrix products.
     """
@@ -177,7 +177,7 @@ def _gaussians(points: Array, others: Array, rate: float) -> Array:
 
 @jit
 def _skeleton(points: Array, rate: float, smallest: float) -> tuple[Array, Array]:
-    """Pivots, and the matrix (pivot, point) that interpolates a Gaussian of this rate or a wider one."""
+    """Return the pivots, and the matrix (pivot, point) that interpolates a Gaussian of this rate or a wider one."""
     n = len(points)
     factor, left = np.empty((min(n, 32), n)), np.ones(n)
     pivots, rank, pivot = np.empty(n, np.int64), 0, 0
@@ -227,7 +227,7 @@ def _subtract(row: Array, multiple: float, other: Array) -> None:
 
 @jit
 def _stack(interpolation: Array, line: Array, span: Array, values: Array, lines: int) -> Array:
-    """The matrices of the ties of one cluster, one below the other."""
+    """Return the matrices of the ties of one cluster, one below the other."""
     stacked = np.zeros((lines, interpolation.shape[1]))
     for p in range(len(line)):
         for j in range(span[p]):

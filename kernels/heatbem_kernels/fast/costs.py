@@ -23,14 +23,14 @@ _SMALL = {2: 0.12, 3: 0.11}  # σ over a simplex's diameter, for each digit: ske
 
 
 def crowd_for(mesh: Mesh, space: Basis) -> int:
-    """How many sources a simplex should meet directly."""
+    """Return how many sources a simplex should meet directly."""
     if mesh.is_steady:
         return _STEADY_CROWD[mesh.dim]
     return max(CROWD[mesh.dim], _LINEAR_CROWD * 9 // space.size**2 * (mesh.dim == 3))
 
 
 def cluster_tops(corners: Array, accuracy: Accuracy, longest: int, crowd: int = 0) -> Array:
-    """For each simplex, log2 of the σ from which it goes through clusters; `longest` if it never does.
+    """Return log2 of the σ from which each simplex goes through clusters, or `longest` if it never does.
 
     That is once it is small beside σ, and a crowd of sources is within its reach.
     """
@@ -44,18 +44,23 @@ def cluster_tops(corners: Array, accuracy: Accuracy, longest: int, crowd: int = 
 
 
 def first_tier(tops: Array, crowd: int, dim: int) -> int:
-    """Of the `tops`: the least that is used. In space, a few small triangles among large ones are not worth
-    the clusters that those would need as guests."""
+    """Return the least of the `tops` that is used.
+
+    In space, a few small triangles among large ones are not worth the clusters that those would need as guests.
+    """
     return int(np.sort(tops)[min(_FEWEST_CROWDS * crowd, len(tops) // 2) * (dim == 3)])
 
 
 def fewest_summed(moments: int, functions: int) -> float:
-    """How many intervals, of so many time functions each, a span must hold for its moments to pay."""
+    """Return how many intervals, of so many time functions each, a span must hold for its moments to pay."""
     return 3 * moments / functions
 
 
 def folds_pay(near: Near, blocks: list[Batch], kept: bool) -> bool:
-    """Whether folds are cheaper than these blocks, for an operator that is `kept` or applied once. In nanoseconds."""
+    """Return whether folds are cheaper than these blocks, for an operator that is `kept` or applied once.
+
+    In nanoseconds.
+    """
     products, storing = (15, 10.0) if kept else (1, 0.0)
     pairs, sheet, sizes = near.pairs, near.targets.sheet, near.tables.sizes(near.pairs.extents)
     applying = sum(

@@ -69,7 +69,7 @@ class Field(NamedTuple):
 
 
 def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float, clustered: bool) -> Field:
-    """Clusters pay only for many points."""
+    """Return the layer potentials of u and the flux, to be evaluated at points. Being `clustered` pays for many."""
     accuracy, memory, writer, timeline = Accuracy(digits), Memory(), Writer(), Timeline.of(mesh)
     x, corners, longest = np.stack([u, flux], axis=2), mesh.columns.corners, longest_lag(mesh)
     moments = max(accuracy.time_order, shapes.time.size) + 1
@@ -175,7 +175,7 @@ def _evaluate(
 def _history(
     time: float, timeline: Timeline, present: Presence, functions: Array, grid: LagGrid, deepest: int, link_of: Array
 ) -> tuple[_History, list[int]]:
-    """The links of an instant, for the lags before `deepest`; and their spans."""
+    """Return the links of an instant, for the lags before `deepest`; and their spans."""
     nodes, todo = len(timeline.start), [int(np.argmin(timeline.depth))]
     spans = todo[:0]
     while todo:
@@ -208,7 +208,10 @@ def _history(
 def _fold(
     history: _History, patches: Patches, patch: int, functions: Array, first: int, end: int, width: int, out: Array
 ) -> tuple[int, int]:
-    """out[q, width] = Σ T_q · the patch's rows. Returns the range of those lags from `first` to `end` that have any."""
+    """Compute out[q, width] = Σ T_q · the patch's rows.
+
+    Returns the range of the lags from `first` to `end` that have any.
+    """
     low, high = end, first
     for filling in (False, True):
         for i in range((high - low) * width if filling else 0):

@@ -43,7 +43,7 @@ class _Feeds(NamedTuple):
 
 
 def fold_batches(near: Near, memory: Memory, most: float) -> Iterator[Batch]:
-    """Each batch has some source simplices, whose tables have about `most` values."""
+    """Yield the near field as folds. Each batch has some source simplices, whose tables have about `most` values."""
     folds, feeds, uses = _meetings(near)
     if len(uses.row) == 0:
         return
@@ -100,7 +100,9 @@ def _meetings(near: Near) -> tuple[Array, _Feeds, _Uses]:
 
 @jit
 def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, every: int) -> tuple[_Uses, Array]:
-    """Rows that follow each other meet a table in one product, if their lags are much the same. Also its lines.
+    """Join the uses of a table into runs, and return those with their lines.
+
+    Rows that follow each other meet a table in one product, if their lags are much the same.
 
     The uses are overwritten.
     """
@@ -138,7 +140,7 @@ def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, 
 
 
 def _ranges(group: Array, low: Array, high: Array, count: int) -> Array:
-    """(2, group): the range around those of each group; empty if it has none."""
+    """Return (2, group): the range that covers all ranges of each group. It is empty if the group has none."""
     ranges = np.array([np.full(count, 1 << 30), np.zeros(count, np.int64)])
     np.minimum.at(ranges[0], group, low)
     np.maximum.at(ranges[1], group, high)
@@ -217,7 +219,7 @@ class _Layout:
 
 @jit
 def _by_test(kinds: Kinds, continuations: Array, first_last: int) -> tuple[Array, Array]:
-    """Each kind's weights as (test, lag, trial), and where they begin.
+    """Return each kind's weights as (test, lag, trial), and where they begin.
 
     If it reaches the panel `first_last`, its lags go on through the last panels, whose `continuations` are given.
     """

@@ -19,7 +19,7 @@ class Kept:
         self.has_overflowed = False
 
     def obtain(self, keys: list[Any], make: Callable[[list[int]], list[Any]]) -> list[Any]:
-        """The value of each key. `make` gets the indices of those that no thread has made or is making."""
+        """Return the value of each key. `make` gets the indices of those that no thread has made or is making."""
         found, done = dict[Hashable, Any](), threading.Event()
         with self.lock:
             for key in keys:

@@ -42,7 +42,7 @@ def panels_of(timeline: Timeline, pairs: Array, grid: LagGrid) -> Array:
 def weighed(
     timeline: Timeline, pairs: Array, targets: Rows, sources: Rows, grid: LagGrid, accuracy: Accuracy
 ) -> tuple[Links, Kinds]:
-    """The links between these `pairs` of spans, by target, and their kinds."""
+    """Return the links between these `pairs` of spans, by target, and their kinds."""
     (target, source), nodes = pairs[np.lexsort(pairs.T[::-1])].T.copy(), len(timeline.start)
     i, j, lengths = target % nodes, source % nodes, timeline.end - timeline.start
     gap = timeline.start[i] - timeline.end[j]

@@ -32,7 +32,10 @@ class Pairs(NamedTuple):
 
 
 def near_pairs(corners: Array, tops: Array, targets: Array, tables: Tables) -> Pairs:
-    """Of these `targets` among the columns. `tops` are log2 of the σ from which each goes through clusters."""
+    """Return the pairs of one of these `targets` and any column within reach.
+
+    `tops` are log2 of the σ from which each column goes through clusters.
+    """
     reach, bounds = Accuracy(tables.digits).reach(1.0) * 2.0**tops, simplices.bounds(corners)
     pairs = close_pairs(bounds[targets], bounds, reach[targets], reach)
     pairs[:, 0] = targets[pairs[:, 0]]
@@ -80,7 +83,7 @@ class Batch(NamedTuple):
 
 
 def with_batches(writer: Writer, batches: list[Batch], single: bool, after: Callable[[Writer], None] | None) -> Program:
-    """The program of what is written so far, the batches, and what comes `after`."""
+    """Return the program of what is written so far, the batches, and what comes `after`."""
     begin = starts(np.array([batch.size for batch in batches], np.int64))
     weights = [writer.constant(batch.weights) for batch in batches]
     base = 0 if single else writer.addresses.size

@@ -49,28 +49,28 @@ class Operator(NamedTuple):
 
 
 def _value(corners: Array) -> Array:
-    """(n, 1, 1): u itself."""
+    """Return the factors (n, 1, 1) of u itself."""
     return np.ones((len(corners), 1, 1))
 
 
 def _normal(corners: Array) -> Array:
-    """(n, d, 1): n u."""
+    """Return the factors (n, d, 1) of n u."""
     return simplices.normals(corners)[:, :, None]
 
 
 def _side(corners: Array) -> Array:
-    """(n, 1 + d, 1)."""
+    """Return the factors (n, 1 + d, 1) of (u, n u) / √2."""
     return np.concatenate([_value(corners), _normal(corners)], axis=1) / np.sqrt(2)
 
 
 def _curl(corners: Array) -> Array:
-    """(n, i, j, d - 1): n_i ∂_j u - n_j ∂_i u, the surface curl in a form that needs no dimension."""
+    """Return the factors (n, i, j, d - 1) of n_i ∂_j u - n_j ∂_i u, which is the surface curl in any dimension."""
     outer = np.einsum("ni,nkj->nijk", simplices.normals(corners), simplices.gradients(corners))
     return outer - outer.transpose(0, 2, 1, 3)
 
 
 def _curl_and_normal(corners: Array) -> Array:
-    """(n, c, d): the distinct components of the curl, then n u."""
+    """Return (n, c, d): the distinct components of the curl, then n u."""
     count, d = corners.shape[:2]
     i, j = np.triu_indices(d, 1)
     parts = np.zeros((count, len(i) + d, d))

@@ -43,7 +43,7 @@ class Instructions(NamedTuple):
     c_stride: Array | int
 
     def table(self) -> Array:
-        """(instruction, 9), with the columns broadcast together."""
+        """Return the table (instruction, 9), with the columns broadcast together."""
         table = np.empty((*np.broadcast(*self).shape, len(self)), np.int64)
         for index, column in enumerate(self):
             table[..., index] = column
@@ -84,7 +84,7 @@ class Writer:
         self.tables.append(narrowed(instructions.table() if isinstance(instructions, Instructions) else instructions))
 
     def program(self) -> Program:
-        """Constants that were only given addresses are left to be filled in."""
+        """Return the program. Constants that were only given addresses are left to be filled in."""
         constants = np.empty(self.addresses.size)
         for address, values in self.pieces:
             constants[address : address + values.size] = values.ravel()
@@ -92,7 +92,7 @@ class Writer:
 
 
 def narrowed(table: Array) -> Array:
-    """In 32 bits, unless an address needs more."""
+    """Return the table in 32 bits, unless an address needs more."""
     return table.astype(np.int32, copy=False) if table.max(initial=0) < 2**31 else table
 
 
@@ -119,7 +119,7 @@ def _run(table: Array, constants: Array, singles: Array, memory: Array) -> None:
 
 @jit
 def _gaussians(sources: Array, targets: Array, terms: Array, mixtures: int, derivatives: int, out: Array) -> None:
-    """As GAUSSIANS says; a few sources at a time, which keeps the work in the cache."""
+    """Carry out the instruction GAUSSIANS, a few sources at a time, which keeps the work in the cache."""
     rates, width, kinds = np.int64(terms[0]), len(targets), abs(derivatives)
     rows, chunk = mixtures * min(kinds, 2), max(_CHUNK // width, 1)
     weights = np.empty(rows * rates)  # for the values, and for the gradients over the offsets

@@ -64,7 +64,7 @@ class Sheet(NamedTuple):
         return self.keys & SPAN_MASK
 
     def rows_of(self, groups: Array) -> tuple[Array, Array]:
-        """All rows of these groups: which group each is from, and the row."""
+        """Return all rows of these groups: which group each is from, and its number."""
         return expand(self.first[groups], self.first[groups + 1] - self.first[groups])
 
     def address(self, rows: Array, component: Array | int = 0) -> Array:
@@ -73,7 +73,10 @@ class Sheet(NamedTuple):
         return self.base[group] + (component * (end - begin) + self.line[rows] - begin) * self.width[group]
 
     def shared(self, groups: Array, other: "Sheet", other_groups: Array) -> tuple[Array, Array, Array, Array]:
-        """For pairs of groups, the runs of rows that both have: which pair, first row here and there, and lines."""
+        """Return the runs of rows that both groups of a pair have.
+
+        A run is given by its pair, its first row here and there, and its number of lines.
+        """
         pair, mine = self.rows_of(groups)
         theirs = find(other.keys, (other_groups[pair] << SPAN_BITS) | (self.keys[mine] & SPAN_MASK))
         pair, mine, theirs = pair[theirs >= 0], mine[theirs >= 0], theirs[theirs >= 0]
@@ -82,7 +85,7 @@ class Sheet(NamedTuple):
 
 
 def _runs(*keys: Array) -> tuple[Array, Array]:
-    """The first and the last index of each run in which all keys stay the same."""
+    """Return the first and the last index of each run in which all keys stay the same."""
     new = np.ones(len(keys[0]) + 1, bool)
     new[1:-1] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
     bounds = np.flatnonzero(new)
@@ -111,7 +114,7 @@ def rows_of(
     channels: int,
     memory: Memory,
 ) -> Rows:
-    """Each element's own row in its `column`, and the summed rows around it whose nodes are `used`."""
+    """Lay out each element's own row in its `column`, and the summed rows around it whose nodes are `used`."""
     mesh, nodes = side.mesh, len(timeline.start)
     used, parent = np.append(used, True), np.append(timeline.parent, -1)
     around = np.concatenate([np.arange(nodes), timeline.parent])
@@ -129,18 +132,18 @@ def rows_of(
 
 
 def polynomials(shares: Array, count: int) -> Array:
-    """(..., count): the Legendre polynomials of the unit interval."""
+    """Return (..., count): the Legendre polynomials of the unit interval."""
     return legendre.legvander(2 * shares - 1, count - 1)
 
 
 @cache
 def to_legendre(time: Basis) -> Array:
-    """(2, polynomial, node): the coefficients of a function with these nodal values, and of its derivative."""
+    """Return (2, polynomial, node): the coefficients of a function with these nodal values, and of its derivative."""
     return np.linalg.inv(polynomials(time.nodes[:, 0], time.size)) @ time.derivatives
 
 
 def own_lines(rows: Rows) -> Array:
-    """(derivative, line, node): a source's own row from its nodal values, for an interval of length one."""
+    """Return (derivative, line, node): a source's own row from its nodal values, for an interval of length one."""
     assert isinstance(rows.shapes, Shapes)
     lines, whole = np.zeros((2, rows.functions[0], rows.shapes.time.size)), float(rows.jumps != Jumps.ALONE)
     lines[:, : lines.shape[2]] = whole * to_legendre(rows.shapes.time)
@@ -150,7 +153,7 @@ def own_lines(rows: Rows) -> Array:
 
 
 def write_inlet(writer: Writer, rows: Rows, timeline: Timeline, operator: Operator, address: int) -> None:
-    """From broken fields (element, time, field, space) at `address` to all source rows (time, channel, space)."""
+    """Write the way from broken fields (element, time, field, space) at `address` to all source rows."""
     assert isinstance(rows.shapes, Shapes)
     (n_t, n_x), mesh = rows.shapes.sizes, rows.mesh
     derivative = np.array([channel.time_derivative for channel in operator.channels], int)
@@ -166,7 +169,7 @@ def write_inlet(writer: Writer, rows: Rows, timeline: Timeline, operator: Operat
 
 
 def write_outlet(writer: Writer, rows: Rows, timeline: Timeline, address: int) -> None:
-    """From all target rows to the elements' values (element, time, space) at `address`."""
+    """Write the way from all target rows to the elements' values (element, time, space) at `address`."""
     _write_sums(writer, rows, timeline, upward=False)
     (n_t, n_x), mesh = rows.shapes.sizes, rows.mesh
     in_time = to_legendre(rows.shapes.time)[0] if isinstance(rows.shapes, Shapes) else np.eye(n_t)
@@ -179,7 +182,7 @@ def write_outlet(writer: Writer, rows: Rows, timeline: Timeline, address: int) -
 
 
 def _write_sums(writer: Writer, rows: Rows, timeline: Timeline, upward: bool) -> None:
-    """Each row's moments go to the summed row around it; or, downward, that one's values go to the row."""
+    """Write the way of each row's moments up to the summed row around it, or of that one's values down."""
     sheet, nodes, moments = rows.sheet, len(timeline.start), int(rows.functions[-1])
     inner = np.flatnonzero(rows.summed_into[sheet.spans] >= 0)
     if len(inner) == 0:
@@ -207,7 +210,7 @@ def _write_sums(writer: Writer, rows: Rows, timeline: Timeline, upward: bool) ->
 
 
 def _shares(place: Array, own: Array, rows: Rows) -> Array:
-    """(kind, outer polynomial, inner line): the L2 projection from parts (start, length) of the unit interval."""
+    """Return the L2 projections (kind, outer polynomial, inner line) from parts (start, length) of [0, 1]."""
     shapes, moments, lines = rows.shapes, int(rows.functions[-1]), rows.functions.max()
     nodes, weights = gauss(moments)
     norms, shares = 2 * np.arange(moments)[:, None] + 1, np.zeros((len(place), moments, lines))

@@ -25,7 +25,10 @@ _kept = Kept(KEPT_BYTES)
 
 
 def forget_if_too_many() -> bool:
-    """After a step's assembly. The next asks for more tables still, which would push these out before their turn."""
+    """Drop all kept tables if a step's did not fit, and return whether that was so.
+
+    The next step asks for more tables still, which would push these out before their turn.
+    """
     if were_too_many := _kept.has_overflowed:
         _kept.clear()
     return were_too_many
@@ -33,7 +36,7 @@ def forget_if_too_many() -> bool:
 
 @cache
 def _last_panel(order: int, octaves: int) -> tuple[Array, Array]:
-    """Where to sample the panel that reaches to zero, and how to fit its nodes to the samples.
+    """Return where to sample the panel that reaches to zero, and how to fit its nodes to the samples.
 
     The rule on a triangle misses the thinnest layers of one narrow Gaussian, but not those of their integral over
     the lags. So there the panel is sampled on each of so many `octaves`, and the fit keeps that integral.
@@ -76,14 +79,14 @@ class Tables:
         return extents.lags * len(self.operator.channels) * self.space.size * tests
 
     def vanish(self, corners: Array, pairs: Array) -> Array:
-        """Whether each pair's table is known to be zero."""
+        """Return whether each pair's table is known to be zero."""
         return np.zeros(len(pairs), bool)
 
     def kept_sizes(self, extents: Extents) -> Array:
         return self.sizes(extents)
 
     def kept(self, prints: Array, frames: Array, extents: Extents) -> list[Array]:
-        """What was `computed` for each of the pairs with these fingerprints."""
+        """Return what was `computed` for each of the pairs with these fingerprints."""
 
         def make(chosen: list[int]) -> list[Array]:
             mine, kind = extents.of(np.array(chosen)), np.float32 if self.digits <= _SINGLE_TABLE_DIGITS else float
@@ -93,7 +96,7 @@ class Tables:
         return _kept.obtain((prints.view(np.int64) ^ self.name).tolist(), make)
 
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
-        """The tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""
+        """Return the tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""
         kept, size = zip(self.kept(prints, frames, extents), turned, strict=True), self.space.size
         tables = [table.reshape(-1, size, size).mT if turn else table for table, turn in kept]
         return np.concatenate(tables, axis=None, dtype=float)

@@ -41,13 +41,13 @@ class Ladder:
         self.derivatives, self.components = self._factors(self.corners[:1]).shape[2:4]
 
     def _factors(self, corners: Array) -> Array:
-        """(n, channel, e, c, k). In a transposed operator, the two sides change places."""
+        """Return this side's factors (n, channel, e, c, k). In a transposed operator, the two sides change places."""
         operator = self.operator.transpose_of or self.operator
         is_source = self.is_source == (operator is self.operator)
         return operator.source(corners) if is_source else operator.test(corners)[:, None, None]
 
     def add(self, rung: Rung, spans: Array) -> None:
-        """The next tier. `spans` (2, span) says which rows residents and guests bring."""
+        """Add the next tier. `spans` (2, span) says which rows residents and guests bring."""
         (clusters, columns), finer = rung, self.tiers[-1] if self.tiers else None
         keys = []
         for sheet, ties in self._ties(finer, clusters, columns, self.rows.sheet):
@@ -60,14 +60,14 @@ class Ladder:
 
     @staticmethod
     def _ties(finer: Tier | None, clusters: Clusters, columns: Array, of_columns: Sheet) -> list[tuple[Sheet, Array]]:
-        """The ties to columns and to finer clusters, each with the sheet whose groups they name."""
+        """Return the ties to columns and to finer clusters, each with the sheet whose groups they name."""
         below = len(finer.clusters.width) if finer else 0
         ties = clusters.ties[clusters.ties[:, 0] >= below]
         ties[:, 0] = columns[ties[:, 0] - below]
         return [(of_columns, ties)] + ([(finer.sheet, clusters.ties[clusters.ties[:, 0] < below])] if finer else [])
 
     def write(self, writer: Writer) -> None:
-        """Sources climb from their rows to the top tier; targets descend from there to their rows."""
+        """Write the climb of the sources from their rows to the top tier, or the descent of the targets from there."""
         if not self.tiers:
             return
         columns, rows = distinct(np.concatenate([tier.columns for tier in self.tiers])), self.rows
@@ -88,7 +88,7 @@ class Ladder:
             writer.add(step)
 
     def _into_components(self, writer: Writer, columns: Array, split: Sheet) -> Instructions:
-        """Between a row's channels and the components that clusters carry, such as those of n ∂_t u."""
+        """Return the way between a row's channels and the components that clusters carry, such as those of n ∂_t u."""
         shapes, corners, sheet = self.rows.shapes, self.corners[columns], self.rows.sheet
         slopes = shapes.space.derivatives if isinstance(shapes, Shapes) else np.eye(len(shapes.nodes))[None]
         factors = self._factors(corners)
@@ -108,7 +108,7 @@ class Ladder:
 
 
 def next_rung(ladder: Ladder, finer: Rung | None, sigma: float, joining: Array, guests: Array, wanted: Array) -> Rung:
-    """Of the `finer` one's residents and these columns. Guests keep what is near the boxes `wanted`."""
+    """Cluster the `finer` rung's residents and these columns. Guests keep what is near the boxes `wanted`."""
     columns, shapes = np.concatenate([joining, guests]), ladder.rows.shapes
     guest, widths = np.arange(len(columns)) >= len(joining), np.full(len(columns), shapes.sizes[1])
     groups = [column_candidates(ladder.corners[columns], guest, shapes, sigma, ladder.accuracy, wanted)]

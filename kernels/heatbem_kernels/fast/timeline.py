@@ -53,7 +53,7 @@ class Timeline(NamedTuple):
 
 
 def longest_lag(mesh: Mesh) -> int:
-    """log2 of a σ that no lag exceeds."""
+    """Return log2 of a σ that no lag exceeds."""
     return math.ceil(math.log2(mesh.breaks[-1]) / 2 - 1e-12)
 
 
@@ -62,7 +62,7 @@ def _parent_cell(cells: Array) -> Array:
 
 
 def _unions_of_slabs(breaks: Array, first: int) -> tuple[Array, Array, Array]:
-    """The tree above the slabs, each node cut at the break nearest to its middle.
+    """Return the tree above the slabs, each node cut at the break nearest to its middle.
 
     Returns the times of its nodes, which are numbered from `first` on, and the parents and depths of all nodes.
     """
@@ -109,7 +109,9 @@ def _totals(counts: Array, parent: Array, deepest_first: Array) -> Array:
 
 @jit
 def links_between(timeline: Timeline, present: Presence, marks: Array) -> Array:
-    """(link, 2): target and source spans. `marks` are the reference times at which an own target span is not smooth.
+    """Return (link, 2): target and source spans.
+
+    `marks` are the reference times at which an own target span is not smooth.
 
     The kernel is a polynomial across a summed span that keeps its own length away from those times.
     """

@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 
 @cache
 def _modes(lag_order: int, d: int) -> tuple[Array, Array, Array]:
-    """Evenly spaced rates, and the heat kernel at a panel's lags as (q, mode) times (mode, rate) times their Gaussians.
+    """Return evenly spaced rates, and the heat kernel at a panel's lags as (q, mode) · (mode, rate) · their Gaussians.
 
     Those are products of each other, which spares most exponentials.
     """
@@ -45,7 +45,7 @@ def _modes(lag_order: int, d: int) -> tuple[Array, Array, Array]:
 
 
 def terms_for(weights: Array, d: int, digits: float) -> Terms:
-    """From the links' weights (entry, q). The smoother they are in the lag, the fewer terms they need."""
+    """Return the terms that serve links with these weights (entry, q). The smoother those are in the lag, the fewer."""
     rates, into_modes, from_modes = _modes(weights.shape[1], d)
     _, sizes, mixtures = np.linalg.svd(np.linalg.qr(weights, mode="r") @ into_modes, full_matrices=False)
     mixtures = mixtures[sizes >= 10 ** (1 - digits) * sizes[0]]
@@ -103,7 +103,7 @@ class Translation:
         self.writer.add(np.concatenate(tables)[np.argsort(np.concatenate(turns), kind="stable")])
 
     def _turn(self, cluster: Array, pair: Array | int = -1) -> Array:
-        """The order of work: cluster by cluster, and within one pair by pair."""
+        """Return a rank in the order of work, which goes cluster by cluster, and within one pair by pair."""
         return cluster * (len(self.pairs) + 1) + pair + 1
 
     def _clearing(self, folded: Sheet) -> tuple[Instructions, Array]:
@@ -137,7 +137,10 @@ class Translation:
 
 @jit
 def _on_panel(kinds: Kinds, used: Array, panel: int, order: int) -> tuple[Array, Array, Array]:
-    """The used kinds' weights (kind · test · trial, q), one over each kind's largest, and where each kind begins."""
+    """Return the used kinds' weights on one panel, as (kind · test · trial, q).
+
+    Also returns one over each kind's largest weight, and where each kind begins.
+    """
     begin = np.zeros(len(used) + 1, np.int64)
     for kind in range(len(used)):
         begin[kind + 1] = begin[kind] + used[kind] * kinds.tests[kind] * kinds.trials[kind]
@@ -157,7 +160,7 @@ def _on_panel(kinds: Kinds, used: Array, panel: int, order: int) -> tuple[Array,
 
 @jit
 def _by_test(weights: Array, begin: Array, trials: Array) -> Array:
-    """Each kind's (test, trial, term) as (test, term, trial)."""
+    """Return the weights with each kind's (test, trial, term) reordered as (test, term, trial)."""
     terms, turned = weights.shape[1], np.empty(weights.size)
     for kind in range(len(trials)):
         for entry in range(begin[kind], begin[kind + 1]):

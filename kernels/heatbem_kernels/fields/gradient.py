@@ -13,7 +13,7 @@ _SKIN = 2e-3  # of an element's width: within it, differences would lose more di
 
 
 def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
-    """(point, d), at times ≥ 0 and points inside the region."""
+    """Return ∇U (point, d), at times ≥ 0 and points inside the region."""
     mesh, d = temperature.mesh, points.shape[1]
     feet = on_surface(temperature.boundary, points)
     element, depths = element_at(mesh, times, feet), np.linalg.norm(points - feet, axis=1)
@@ -31,7 +31,7 @@ def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
 
 
 def element_at(mesh: Mesh, times: Array, feet: Array) -> Array:
-    """One that holds each point of the boundary, up to that time."""
+    """Return an element that holds each point of the boundary up to that time."""
     columns = mesh.columns
     point, column = close_pairs(np.stack([feet, feet], axis=1), simplices.bounds(columns.corners), 1e-9).T
     gaps = np.linalg.norm(nearest(columns.corners[column], feet[point]) - feet[point], axis=1)
@@ -43,7 +43,7 @@ def element_at(mesh: Mesh, times: Array, feet: Array) -> Array:
 
 
 def _on_boundary(temperature: Temperature, element: Array, times: Array, feet: Array) -> Array:
-    """The flux along the normal, and the slopes of the trace across it."""
+    """Return the gradient on the boundary, from the flux along the normal and the slopes of the trace across it."""
     distinct, index = np.unique(element, return_inverse=True)
     (shapes, values), mesh = temperature.trace(distinct), temperature.mesh[element]
     slopes = simplices.gradients(mesh.corners)

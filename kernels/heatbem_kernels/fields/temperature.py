@@ -20,7 +20,7 @@ _DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters 
 
 
 def body_at(forest: Forest, points: Array) -> Array:
-    """Of points strictly inside one."""
+    """Return the body of each point, which must be strictly inside one."""
     found, media, roots = np.zeros(len(points), np.int64), forest.media, forest.parent < 0
     for body in range(1, len(media.sizes)):
         corners = forest.vertices[forest.simplices[roots & (media.body[forest.facet] == body)]]
@@ -32,7 +32,7 @@ def body_at(forest: Forest, points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Temperature:
-    """In one body: U = M̃₀U₀ + P + Ṽφ - K̃u, without Ṽφ if indirect."""
+    """The temperature in one body: U = M̃₀U₀ + P + Ṽφ - K̃u, without Ṽφ if the equation is indirect."""
 
     equation: Equation
     mesh: Mesh
@@ -59,7 +59,7 @@ class Temperature:
         return self._fields[clustered](times, points)
 
     def __call__(self, times: Array, points: Array) -> Array:
-        """At times ≥ 0 and points strictly inside the region."""
+        """Return the temperatures at times ≥ 0 and points strictly inside the region."""
         values, initial = np.zeros(len(times)), self.equation.initial
         started = times > 1e-18 * self.mesh.breaks[1]
         if initial and not started.all():
@@ -75,7 +75,7 @@ class Temperature:
         return values + self.level
 
     def trace(self, part: slice | Array) -> tuple[Shapes, Array]:
-        """U on the elements `part`, as a broken function. If indirect, it is interpolated at a higher degree."""
+        """Return U on the elements `part`, as a broken function. If indirect, it is interpolated at a higher degree."""
         shapes, mine = self.equation.shapes, self.mesh[part]
         if self.equation.direct:
             return shapes, self.u[part]
@@ -114,7 +114,7 @@ class Temperatures:
         points: Array,
         shape: tuple[int, ...] = (),
     ) -> Array:
-        """A function of a body's temperature, own times and points, for points in any body."""
+        """Return the values of a function of a body's temperature, own times and points, for points in any body."""
         values, body = np.zeros((len(times), *shape)), body_at(self.mesh.forest, points)
         for index in np.unique(body):
             mine, pace = body == index, self.mesh.media.diffusivities[index]
@@ -125,5 +125,5 @@ class Temperatures:
         return self.each(Temperature.__call__, times, points)
 
     def trace(self, part: slice | Array) -> tuple[Shapes, Array]:
-        """U on the elements `part`, as a broken function. Only a single body can be solved indirectly."""
+        """Return U on the elements `part`, as a broken function. Only a single body can be solved indirectly."""
         return (self.equations[0].shapes, self.u[part]) if self.equations[0].direct else self.bodies[0].trace(part)

@@ -46,7 +46,10 @@ class Equation:
         return (self,)
 
     def level_of(self, mesh: Mesh, u: Array) -> float:
-        """A steady body may count from any level. With its mean, the integrals' error is a share of the range."""
+        """Return the level from which the potentials count.
+
+        A steady body may count from any. With its mean, the integrals' error is a share of the range.
+        """
         if not mesh.is_steady or mesh.is_exterior:
             return self.level
         return float(u.mean(axis=(1, 2)) @ mesh.measures / mesh.measures.sum())
@@ -86,7 +89,7 @@ class Equation:
         return start
 
     def projected_start(self, mesh: Mesh) -> Projection:
-        """U₀ on the elements that begin at t = 0."""
+        """Project U₀ onto the elements that begin at t = 0."""
         assert self.initial
         return project(self.initial.trace, mesh[mesh.cell == 0], self.shapes)
 
@@ -94,7 +97,7 @@ class Equation:
         return space.dofs
 
     def lifting(self, space: Space) -> Array:
-        """The trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
+        """Return the trace of U₀, held constant in time and interpolated. The unknown is the change from it."""
         mesh = space.mesh
         values = np.zeros((len(mesh), *space.shapes.sizes))
         if self.initial is None:
@@ -134,7 +137,7 @@ class Equation:
         return residual**2 @ in_space.weights @ in_time.weights * mesh.measures * mesh.diameters
 
     def starting_misfits(self, mesh: Mesh, u: Array) -> Array:
-        """The mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements.
+        """Return the mean of (U₀ - u_h(0))² on each face at t = 0; zero for later elements.
 
         If u_h may jump there, U₀ enters by its projection, and the misfit is that of the projection.
         """

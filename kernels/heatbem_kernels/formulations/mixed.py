@@ -40,7 +40,7 @@ _LOGARITHM = float(np.log(FOREVER))
 
 
 class Form(Enum):
-    """Which of the two equations are solved. `exchanging.py` has those that take the flux from the temperature."""
+    """Which of the two equations are solved. `robin.py` has those that take the flux from the temperature."""
 
     BOTH = auto()
     FIRST = auto()
@@ -108,7 +108,7 @@ class MixedEquation:
         return tested / mesh.diffusivities[:, None, None]
 
     def levels(self, mesh: Mesh, u: Array) -> Array:
-        """(element, 1, 1): from which each body's potentials count."""
+        """Return (element, 1, 1): the level from which the potentials of its body count."""
         if not mesh.is_steady:
             return np.array([body.level for body in self.bodies])[mesh.bodies, None, None]
         weighted = mesh.measures * ~mesh.media.exterior[mesh.bodies] * u.mean(axis=(1, 2))
@@ -116,7 +116,7 @@ class MixedEquation:
         return (sums[0] / sums[1])[mesh.bodies, None, None]
 
     def fixed_nodes(self, space: Space) -> Array:
-        """Whether each of the space's nodes has a say on an element of fixed temperature."""
+        """Return whether each of the space's nodes has a say on an element of fixed temperature."""
         return space.lumped(np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))) > 0
 
     def unknowns(self, space: Space) -> int:
@@ -154,12 +154,12 @@ class MixedSystem:
         return self.mesh.media.exterior[self.mesh.bodies, None, None]
 
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
-        """Also the iterations, and the relative residual."""
+        """Return the Galerkin solution on a space, the iterations that it took, and its relative residual."""
         gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return _Galerkin(self, space).solved(guess, gain)
 
     def reference(self, shapes: Shapes, state: State, iterations: int) -> tuple[State, Array]:
-        """The solution at the equation's degrees, from one at lower `shapes` that took so many `iterations`.
+        """Return the solution at the equation's degrees, from one at lower `shapes` that took so many `iterations`.
 
         Also the *defect* of that one: by how much the potentials' temperature on the boundary differs from u.
         """
@@ -173,7 +173,7 @@ class MixedSystem:
         return galerkin.solved(state, gain)[0], richer.untested(self.mesh, tested)
 
     def energy(self, shapes: Shapes, state: State) -> float:
-        """Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
+        """Return the energy Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
         (u, flux, _), (w, v) = state.raised(shapes, self.equation.shapes), self.products[:2]
         energies = v(flux) * flux + (0 if self.equation.fixed.all() else w(u) * u)
         return float(energies.sum(axis=(1, 2)) @ self.mesh.conductivities)
@@ -199,7 +199,7 @@ class _Galerkin:
         self.conductivities = self.mesh.conductivities[:, None, None]
 
     def _given(self, fixed: Space) -> Array:
-        """The continuous function that is nearest to g where the temperature is fixed, and zero at the free nodes."""
+        """Return the continuous function that is zero at the free nodes, and nearest to g where that is given."""
         mesh, richer = self.mesh, self.equation.shapes
         tested = self.shapes.lowered(richer.tested(mesh, self.system.conditions.temperature), richer)
         if not tested.any():
@@ -217,17 +217,20 @@ class _Galerkin:
         return self.shapes.lowered(self.system.exchange.tested(values), self.equation.shapes)
 
     def _balanced(self, tested: Array) -> Array:
-        """The heat that tested normal derivatives bring to the free nodes, from all bodies."""
+        """Return the heat that tested normal derivatives bring to the free nodes, from all bodies."""
         return self.free.gather(self.conductivities * tested)
 
     def _passed_on(self, flux: Array) -> Array:
-        """(½ + N) φ, at the free nodes."""
+        """Return (½ + N) φ, at the free nodes."""
         if self._last is None or not np.array_equal(self._last[0], flux):
             self._last = flux, self._balanced(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
         return self._last[1]
 
     def _of_temperature(self, u: Array, is_whole: bool = False) -> Array:
-        """The matrix's columns for a broken u. If that `is_whole`, and no mere change, it counts from the levels."""
+        """Apply the matrix's columns for u to a broken u.
+
+        If that `is_whole`, and no change, it counts from the levels.
+        """
         first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
         excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
         if has_excess := excess.any():
@@ -249,7 +252,7 @@ class _Galerkin:
         return np.concatenate([first, second.ravel(), net]) + self._of_temperature(self.free.broken(u))
 
     def _linearised(self, u: Array, cold: bool) -> gmres.Linear:
-        """About a broken u."""
+        """Return the system linearised about a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
         inflow = system.tested + richer.tested(mesh, system.conditions.flux)
         total = max(float((self.conductivities * inflow).sum()), 0.0) if cold else None
@@ -268,7 +271,7 @@ class _Galerkin:
         return gmres.Linear(self._apply, self._preconditioner(slopes, slow), rhs, self._weight(slopes), stress)
 
     def _weight(self, slopes: Array) -> Array:
-        """Of each row of a residual."""
+        """Return the weight of each row of a residual."""
         mesh, free, sizes = self.mesh, self.free, np.minimum(self.mesh.diameters, self.mesh.depths)
         of_temperature = (sizes / (1 + slopes * (mesh.twins < 0) * sizes))[free.elements]
         of_temperature *= free.mass.diagonal / free.mass_on(mesh.conductivities).diagonal ** 2
@@ -278,19 +281,22 @@ class _Galerkin:
         return np.sqrt(np.concatenate([of_temperature, of_flux, of_net]))
 
     def _bonded(self, facets: Array) -> Space:
-        """The whole space, if just these facets were bonded to their twins."""
+        """Return the space with the fixed nodes, as it would be if just these facets were bonded to their twins."""
         if np.array_equal(facets, self.mesh.media.bonded):
             return self.whole
         return continuous_space(self.mesh.with_media(bonded=facets), self.shapes, Jumps.ALL)
 
     @cached_property
     def _inverse_single_layer(self) -> tuple[Product, Array]:
-        """And its value for the constant."""
+        """The approximate inverse of V, and its value for the constant."""
         inverse = preconditioners.inverse_single_layer(self._bonded(np.zeros_like(self.equation.fixed)), self.w)
         return inverse, inverse(self.ones) if self.equation.open_ended else self.ones
 
     def _inverses(self, slopes: Array) -> list[Product]:
-        """Of the Schur complement's fast modes. Across a good contact, some of those are as in a perfect one."""
+        """Return the approximate inverses of the Schur complement's fast modes.
+
+        Across a good contact, some of those modes are as in a perfect one.
+        """
         mesh, inverses = self.mesh, [preconditioners.inverse_steklov_poincare(self.free, self.v, slopes)]
         free = self.free
         if (good := preconditioners.is_stiff(mesh, self.shapes, slopes) & (mesh.twins >= 0)).any():
@@ -303,7 +309,10 @@ class _Galerkin:
         return inverses
 
     def _preconditioner(self, slopes: Array, slow: Product) -> Product:
-        """Upper triangular: the flux from its own equation, and then u from the Schur complement."""
+        """Return the block triangular preconditioner.
+
+        It takes the flux from its own equation, and then u from the Schur complement.
+        """
         of_flux, constant = self._inverse_single_layer
         inverses = [slow, *self._inverses(slopes)] if self.free.dofs else []
         of_constant = self._afar(self.ones * constant) or 1
@@ -333,7 +342,7 @@ class _Galerkin:
 def newton(
     system: MixedSystem, linearised: Callable[[Array, bool], gmres.Linear], vector: Array, cold: bool, gain: float
 ) -> tuple[Array, int, float]:
-    """The solution, the iterations and the residual. It needs one step unless the body radiates.
+    """Return the solution by Newton's method, the iterations and the residual. Without radiation, one step is enough.
 
     A `cold` start is no guess to linearise about.
     """

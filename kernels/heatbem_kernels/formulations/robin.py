@@ -27,14 +27,14 @@ class _Exchanging(MixedSystem, ABC):
 
     @abstractmethod
     def _linear(self, space: Space, gained: Array, lost: Product, slopes: Array) -> gmres.Linear:
-        """For the flux `gained` - `lost`(u), whose mean slope on each element is given."""
+        """Return the linear system for the flux `gained` - `lost`(u), whose mean slope on each element is given."""
 
     def solved(self, space: Space, guess: State | None) -> tuple[State, int, float]:
         gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return self._solved(space, guess, gain)
 
     def reference(self, shapes: Shapes, state: State, iterations: int) -> tuple[State, Array]:
-        """The defect is the temperature that the error of the flux makes."""
+        """Return the solution at one degree more, and the defect: the temperature that the error of the flux makes."""
         richer, state = self.equation.shapes, state.raised(shapes, self.equation.shapes)
         better = self._solved(continuous_space(self.mesh, richer, Jumps.ALL), state, REFERENCE_GAIN)[0]
         return better, richer.untested(self.mesh, self.single_layer(state.flux - better.flux))
@@ -43,7 +43,7 @@ class _Exchanging(MixedSystem, ABC):
         return [_unless_zero(space.shapes.restricted(p, self.equation.shapes)) for p in self.products]
 
     def _inflow(self, shapes: Shapes, u: Array, cold: bool) -> tuple[Array, Product, Array]:
-        """Linearised about a broken u, as `_linear` takes it."""
+        """Return the inflow linearised about a broken u, in the form that `_linear` takes."""
         mesh, richer, exchange = self.mesh, self.equation.shapes, self.exchange
         given = richer.tested(mesh, self.conditions.flux)
         total = max(float((self.tested + given).sum()), 0.0) if cold else None

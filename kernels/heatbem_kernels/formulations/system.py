@@ -18,7 +18,7 @@ REFERENCE_GAIN = 0.02
 
 
 def needed_gain(shapes: Shapes, richer: Shapes, digits: float, has_guess: bool) -> float:
-    """Of a solve at these `shapes`, with operators at `richer` ones."""
+    """Return the factor by which a solve at these `shapes` must lower its residual, with operators at `richer` ones."""
     return 0.0 if shapes == richer else max(2 * 10**-digits, 1e-5, has_guess * max(1e-3, 10 ** (1.5 - digits)))
 
 
@@ -39,12 +39,12 @@ class System:
     watch: Watch
 
     def solved(self, space: Space, guess: Array | None) -> Solved:
-        """From a broken `guess`."""
+        """Return the Galerkin solution on a space, starting from a broken `guess`."""
         gain = needed_gain(space.shapes, self.equation.shapes, self.equation.digits, guess is not None)
         return self._solved(space, guess, gain)
 
     def reference(self, mesh: Mesh, shapes: Shapes, u: Array) -> Array:
-        """The solution at the equation's degrees, from the one at lower `shapes`."""
+        """Return the solution at the equation's degrees, from the one at lower `shapes`."""
         space = continuous_space(mesh, self.equation.shapes, self.equation.jumps)
         return self._solved(space, shapes.raised(u, space.shapes), REFERENCE_GAIN).u
 

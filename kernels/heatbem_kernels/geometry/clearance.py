@@ -21,7 +21,7 @@ class Place(NamedTuple):
 
 
 def overlap(surface: Surface, body: Array, exterior: list[bool], slack: Array, tolerance: float) -> Place | None:
-    """A point just within one body, and deeper in another than the `slack` of each simplex allows, if there is one."""
+    """Return a point just within one body that is deeper in another than the `slack` allows, if there is one."""
     corners, normals = surface.corners, simplices.normals(surface.corners)
     simplex, points = _telling_points(corners, body, tolerance)
     points, allowed = points - tolerance / 2 * normals[simplex], slack[simplex]
@@ -40,7 +40,10 @@ def overlap(surface: Surface, body: Array, exterior: list[bool], slack: Array, t
 
 
 def _telling_points(corners: Array, body: Array, tolerance: float) -> tuple[Array, Array]:
-    """Simplices, and points on them: each one's centre, and one between any two places where an edge pierces a body."""
+    """Return simplices, and points on them at which an overlap would show.
+
+    Those are each one's centre, and a point between any two places where an edge pierces a body.
+    """
     count, d = corners.shape[:2]
     boxes, normals, duals = simplices.bounds(corners), simplices.normals(corners), simplices.gradients(corners)
     i, j = close_pairs(boxes, boxes, tolerance).T
@@ -67,7 +70,10 @@ def _telling_points(corners: Array, body: Array, tolerance: float) -> tuple[Arra
 
 
 def gaps(surface: Surface, body: Array, widest: Array) -> list[Place]:
-    """For two bodies whose free faces are parallel, and nearer than the `widest` of both: the nearest place."""
+    """Return the nearest place of every two bodies whose free faces are parallel and close.
+
+    Close means nearer than the `widest` of both.
+    """
     free = np.flatnonzero(twins(surface.simplices) < 0)
     corners, body, d = surface.corners[free], body[free], surface.vertices.shape[1]
     boxes, normals, found = simplices.bounds(corners), simplices.normals(corners), dict[tuple[int, int], Place]()

@@ -26,7 +26,10 @@ class Witnesses(NamedTuple):
 
     @staticmethod
     def of(surface: Surface) -> "Witnesses":
-        """Each triangle's centre, and each vertex once for each of its patches. `facet` numbers the patches."""
+        """Return a witness at each triangle's centre, and at each vertex for each of its patches.
+
+        The surface's `facet` numbers the patches.
+        """
         corners = surface.corners
         order = np.argsort(-np.repeat(simplices.measures(corners), 3), kind="stable")
         first = order[label_rows(np.column_stack([surface.simplices.ravel(), surface.facet.repeat(3)])[order])[0]]
@@ -35,7 +38,7 @@ class Witnesses(NamedTuple):
         return Witnesses(points, simplices.normals(corners)[owner], owner)
 
     def thinned(self) -> "Witnesses":
-        """A copy, in the order of their triangles. One that has a crowd keeps every other."""
+        """Return a copy in the order of their triangles. A triangle that has a crowd keeps every other witness."""
         order = np.argsort(self.owner, kind="stable")
         is_spare = (np.bincount(self.owner)[self.owner[order]] > _CROWD) & (np.arange(len(order)) % 2 == 1)
         return Witnesses(*(field[order[~is_spare]] for field in self))
@@ -80,7 +83,10 @@ class _Work(NamedTuple):
 
 
 def decimated(surface: Surface, witnesses: Witnesses, allowed: Array, longest: float) -> tuple[Surface, Witnesses]:
-    """Short edges go first, and no collapse makes one that is over `longest`. All vertices keep their numbers."""
+    """Return the surface with fewer triangles, and its witnesses.
+
+    Short edges go first, and no collapse makes one that is over `longest`. All vertices keep their numbers.
+    """
     for _ in range(200):
         edges, count, triangles = Edges.of(surface), len(surface.vertices), surface.simplices.copy()
         witnesses = witnesses.thinned()
@@ -100,7 +106,10 @@ def decimated(surface: Surface, witnesses: Witnesses, allowed: Array, longest: f
 
 
 def halved(surface: Surface, edges: Edges, chosen: Array) -> Surface:
-    """With a vertex in the middle of each chosen edge. A triangle is cut at its longest one first."""
+    """Return the surface with a vertex in the middle of each chosen edge.
+
+    A triangle is cut at its longest one first.
+    """
     middle = np.where(chosen, len(surface.vertices) + np.cumsum(chosen) - 1, -1)[edges.of_side]
     vertices = np.concatenate([surface.vertices, surface.vertices[edges.ends[chosen]].mean(axis=1)])
     triangles, patch = surface.simplices, surface.facet
@@ -141,7 +150,7 @@ def _place(work: _Work, vertex: int) -> Point:
 
 @jit_leaf
 def _shared(work: _Work, v: int, w: int) -> int:
-    """How many triangles at v have w too."""
+    """Return how many triangles at v have w too."""
     count = 0
     for triangle in work.fans[work.fan_start[v] : work.fan_start[v + 1]]:
         for corner in range(3):
@@ -196,7 +205,7 @@ def _flipped(work: _Work, side: int, other: int, new: Array) -> bool:
 
 @jit_leaf
 def _shape(work: _Work, corners: Array) -> tuple[Point, float]:
-    """The unit normal, and the least height over the longest edge."""
+    """Return the unit normal, and the least height over the longest edge."""
     a, b, c = _place(work, corners[0]), _place(work, corners[1]), _place(work, corners[2])
     normal = cross(minus(b, a), minus(c, a))
     size = length(normal) + 1e-300
@@ -238,7 +247,7 @@ def _replace(work: _Work, witnesses: Witnesses, old: Array, new: Array, found: A
 
 @jit_leaf
 def _nearest(work: _Work, witnesses: Witnesses, witness: int, patch: int, old: Array, new: Array) -> int:
-    """The new triangle that serves a witness best, or -1 if none does."""
+    """Return the new triangle that serves a witness best, or -1 if none does."""
     x, n, least, best = witnesses.points[witness], witnesses.normals[witness], work.allowed[patch], -1
     for index, triangle in enumerate(old):
         if new[index, 0] >= 0 and work.patch[triangle] == patch:

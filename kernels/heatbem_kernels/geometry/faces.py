@@ -14,8 +14,10 @@ _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
 
 
 def remeshed(surface: Surface, size: float, labels: Array, grading: float = 0.7, kept: Array | None = None) -> Surface:
-    """Triangles of about this `size` on a surface without twins. Neighbouring facets that lie in one plane and have
-    equal `labels` are merged, and any one of them then stands for all.
+    """Mesh a surface without twins anew, with triangles of about this `size`.
+
+    Neighbouring facets that lie in one plane and have equal `labels` are merged, and any one of them then stands for
+    all.
 
     Away from a short edge, triangles grow by `grading` times the distance. Facets that are `kept` stay as they are.
     """
@@ -43,7 +45,7 @@ def remeshed(surface: Surface, size: float, labels: Array, grading: float = 0.7,
 
 
 def _faces(surface: Surface, labels: Array) -> tuple[Array, Array, Array]:
-    """Each triangle's face; the edges between faces; and for each side of a triangle, its edge or -1."""
+    """Return each triangle's face; the edges between faces; and for each side of a triangle, its edge or -1."""
     rims = np.sort(np.stack([surface.simplices, np.roll(surface.simplices, -1, axis=1)], axis=2).reshape(-1, 2), axis=1)
     first, rim = label_rows(rims)
     order = np.argsort(rim, kind="stable")
@@ -60,7 +62,7 @@ def _faces(surface: Surface, labels: Array) -> tuple[Array, Array, Array]:
 
 
 def _straightened(vertices: Array, edges: Array, edge: Array) -> tuple[Array, Array]:
-    """The same, without the vertices at which an edge merely goes on."""
+    """Return the edges between faces, without the vertices at which an edge merely goes on."""
     order = np.argsort(edges.ravel(), kind="stable")
     one, other = order[np.bincount(edges.ravel())[edges.ravel()[order]] == 2].reshape(-1, 2).T
     middle, ends = vertices[edges.ravel()[one]], vertices[edges.ravel()[np.array([one, other]) ^ 1]]
@@ -78,7 +80,7 @@ def _straightened(vertices: Array, edges: Array, edge: Array) -> tuple[Array, Ar
 
 
 def _filled(points: Array, segments: Array, normal: Array, size: float, grading: float) -> tuple[Array, Array]:
-    """Inner points, and triangles that face as the normal does, within these segments of one plane."""
+    """Return inner points, and triangles that face as the normal does, within these segments of one plane."""
     spans = points[segments[:, 1]] - points[segments[:, 0]]
     lengths = np.linalg.norm(spans, axis=1)
     along = spans[np.round(lengths / size, 6).argmax()]
@@ -103,7 +105,7 @@ def _filled(points: Array, segments: Array, normal: Array, size: float, grading:
 
 
 def _graded(area: shapely.Geometry, middles: Array, lengths: Array, size: float, grading: float) -> Array:
-    """Points within an area that are as far apart as its segments nearby are long, and at most `size`."""
+    """Return points within an area that are as far apart as its segments nearby are long, and at most `size`."""
     low, high = np.reshape(area.bounds, (2, 2))
     counts = np.ceil((high - low) / size * (1 - 1e-7)).astype(int)
     step, tree = (high - low) / counts, cKDTree(middles)
@@ -129,7 +131,7 @@ def _graded(area: shapely.Geometry, middles: Array, lengths: Array, size: float,
 
 
 def _delaunay(plane: Array, segments: Array, area: shapely.Geometry) -> Array | None:
-    """The triangles within the area, if they keep its segments."""
+    """Return the triangles within the area, if they keep its segments."""
     # A frame keeps straight rows of points off the hull, and a shear keeps round-off from picking a grid's diagonals.
     frame = plane.mean(axis=0) + 3 * np.ptp(plane, axis=0).max() * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     made = Delaunay(np.concatenate([plane, frame]) @ np.array([[1, 0], [3e-3, 1]])).simplices.astype(np.int64)

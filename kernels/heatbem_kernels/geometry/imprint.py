@@ -32,7 +32,10 @@ def tolerance_of(surface: Surface, body: Array) -> float:
 
 
 def imprinted(surface: Surface, body: Array) -> tuple[Surface, Array]:
-    """Of oriented surfaces that have no vertex in common, and each facet's body. Also each new facet's old one."""
+    """Cut the bodies' surfaces so that they match where they touch, and return the result and each new facet's old one.
+
+    The surfaces must be oriented and have no vertex in common. `body` has each facet's body.
+    """
     tolerance = tolerance_of(surface, body)
     surface = surface._replace(simplices=weld(surface.vertices, tolerance / surface.size)[surface.simplices])
     points, pieces = surface.vertices, _outlines(surface)
@@ -64,7 +67,7 @@ def _is_against(points: Array, made: Array, loop: list[int]) -> bool:
 
 
 def _filled(points: Array, loop: list[int]) -> Array:
-    """Simplices that face as the loop does."""
+    """Return the simplices that fill a loop, and face as it does."""
     if len(loop) == points.shape[1]:
         return np.array([loop])
     normal = _normal(points, loop) / np.linalg.norm(_normal(points, loop))
@@ -90,7 +93,7 @@ def _outlines(surface: Surface) -> list[Piece]:
 
 
 def _face_to_face(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> Array:
-    """(pair, 2): facets of two bodies that lie in one plane, face each other and are near, but differ in outline."""
+    """Return the pairs of nearby facets of two bodies that face each other in one plane, but differ in outline."""
     outlines = Counter(frozenset(loop) for loop, _ in pieces)
     single = np.flatnonzero(np.isin(surface.facet, [facet for loop, facet in pieces if outlines[frozenset(loop)] == 1]))
     corners, facet = surface.corners[single], surface.facet[single]
@@ -106,7 +109,7 @@ def _face_to_face(surface: Surface, body: Array, pieces: list[Piece], tolerance:
 
 
 def _overlaid(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> tuple[Array, list[Piece]]:
-    """Each facet cut along the outlines of those that face it."""
+    """Cut each facet along the outlines of those that face it."""
     pairs, points = _face_to_face(surface, body, pieces, tolerance), surface.vertices
     plane, parts = components(len(pieces), *pairs.T), {facet: [loop] for loop, facet in pieces}
     for number in distinct(plane[pairs]):
@@ -119,7 +122,7 @@ def _overlaid(surface: Surface, body: Array, pieces: list[Piece], tolerance: flo
 
 
 def _overlaid_in_plane(points: Array, loops: list[list[int]], tolerance: float) -> tuple[Array, list[list[list[int]]]]:
-    """With further points, and the parts of each loop."""
+    """Overlay loops in one plane, and return the points with the new ones added, and the parts of each loop."""
     normals = np.array([_normal(points, loop) for loop in loops])
     largest = np.linalg.norm(normals, axis=1).argmax()
     origin, axes = points[loops[largest][0]], np.linalg.svd(normals[largest, None])[2][1:]
@@ -141,7 +144,7 @@ def _overlaid_in_plane(points: Array, loops: list[list[int]], tolerance: float) 
 
 
 def _with_vertices_on_edges(points: Array, pieces: list[Piece], tolerance: float) -> list[Piece]:
-    """Each edge also passes through the vertices of the others that lie on it."""
+    """Return the pieces with each edge passing through the vertices of the others that lie on it."""
     rings = [[*loop, *loop[:1] * (points.shape[1] == 3)] for loop, _ in pieces]
     edges = np.array([ends for ring in rings for ends in pairwise(ring)])
     used = distinct(edges)

@@ -13,7 +13,7 @@ _SLIDE, _SINK = 1e-9, 1e-11
 
 
 def contains(corners: Array, exterior: bool, points: Array) -> Array:
-    """Whether points off the surface are in the solved region."""
+    """Return whether points off the surface are in the solved region."""
     if corners.shape[2] == 2:
         outline = shapely.build_area(shapely.multilinestrings(shapely.linestrings(corners)))
         return shapely.contains_xy(outline, *points.T) != exterior
@@ -23,7 +23,7 @@ def contains(corners: Array, exterior: bool, points: Array) -> Array:
 
 
 def settle(corners: Array, points: Array, tolerance: float) -> tuple[Array, Array]:
-    """The points, with those within `tolerance` of the surface moved just inside; and which those are.
+    """Return the points, with those within `tolerance` of the surface moved just inside; and which those are.
 
     The potentials jump across the surface while the temperature is continuous up to it. A point slides
     onto a face and then sinks a hundredth as far, which keeps it inside even at a sharp edge.
@@ -42,7 +42,7 @@ def just_inside(corners: Array, feet: Array) -> Array:
 
 
 def touched(corners: Array, points: Array, reach: Array | float) -> tuple[Array, Array, Array]:
-    """The points within `reach` of a simplex; the nearest simplex to each; and the nearest point of that."""
+    """Return the points within `reach` of a simplex; the nearest simplex to each; and the nearest point of that."""
     point, simplex = close_pairs(np.stack([points, points], axis=1), simplices.bounds(corners), reach).T
     feet = nearest(corners[simplex], points[point])
     gaps = np.linalg.norm(feet - points[point], axis=1)
@@ -53,7 +53,7 @@ def touched(corners: Array, points: Array, reach: Array | float) -> tuple[Array,
 
 
 def nearest(corners: Array, points: Array) -> Array:
-    """The point of each simplex that is nearest to each point."""
+    """Return the point of each simplex that is nearest to each point."""
     edges = np.roll(corners, 1, axis=1) - corners
     along = ((points[:, None] - corners) * edges).sum(axis=2) / (edges**2).sum(axis=2)
     on_edges = corners + np.clip(along, 0, 1)[..., None] * edges
@@ -64,7 +64,7 @@ def nearest(corners: Array, points: Array) -> Array:
 
 
 def on_surface(corners: Array, points: Array) -> Array:
-    """The nearest point of the surface to each point."""
+    """Return the nearest point of the surface to each point."""
     reach = cKDTree(corners.mean(axis=1)).query(points)[0] * (1 + 1e-9) + 1e-12
     chunks = np.array_split(np.arange(len(points)), len(points) * len(corners) // 5_000_000 + 1)
     return np.concatenate([touched(corners, points[chunk], reach[chunk])[2] for chunk in chunks])

@@ -36,7 +36,9 @@ class Media(NamedTuple):
         return np.bincount(self.body, self.piece < 0) > 0
 
     def sites(self, facet: Array, names: Array, twin: Array, mirror: Array) -> Array:
-        """(simplex, node): numbers that are equal where the temperature is, from `names` that are where the place is.
+        """Return numbers (simplex, node) that are equal wherever the temperature is.
+
+        They come from `names` that are equal wherever the place is.
 
         `twin` is each simplex's or -1, and `mirror` has each node's number there.
         """
@@ -54,13 +56,13 @@ def components(count: int, first: Array, second: Array) -> Array:
 
 
 def closed_surfaces(corners: Array, body: Array | int = 0) -> Array:
-    """For simplices with these vertex numbers, the number of the one that each is in. Bodies share none."""
+    """Return the number of the closed surface of each simplex, given by its vertex numbers. Bodies share none."""
     ends = np.unique((corners.T + body * (corners.max() + 1)).T, return_inverse=True)[1].reshape(corners.shape)
     return components(ends.max() + 1, ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
 
 
 def partners(rows: Array) -> Array:
-    """For each row, the other that equals it, or -1."""
+    """Return the other row that equals each row, or -1."""
     label, found = label_rows(rows)[1], np.full(len(rows), -1)
     order = np.argsort(label, kind="stable")
     first = np.flatnonzero(np.diff(label[order]) == 0)
@@ -69,10 +71,10 @@ def partners(rows: Array) -> Array:
 
 
 def twins(corners: Array) -> Array:
-    """Of simplices with these vertex numbers."""
+    """Return the twin of each simplex, given by its vertex numbers, or -1."""
     return partners(np.sort(corners, axis=1))
 
 
 def swapped(d: int) -> Array:
-    """The order of a twin's corners."""
+    """Return the order of a twin's corners."""
     return np.array([1, 0, 2][:d])

@@ -13,7 +13,7 @@ _RUN = 16
 
 
 class Triangles:
-    """In spatial order within each label, under two levels of boxes."""
+    """Triangles in spatial order within each label, under two levels of boxes."""
 
     def __init__(self, corners: Array, labels: Array | None = None):
         labels = np.zeros(len(corners), np.int64) if labels is None else labels
@@ -25,7 +25,10 @@ class Triangles:
             self.boxes.append(merged(self.boxes[-1], np.append(np.arange(0, n := len(self.boxes[-1]), _RUN), n)))
 
     def nearest(self, points: Array, reach: float, labels: Array | None = None) -> tuple[Array, Array]:
-        """For each point, the nearest triangle of its label and the foot on that; -1 and itself if out of `reach`."""
+        """Return each point's nearest triangle of its label, and the foot on that.
+
+        A point that is out of `reach` gets -1, and itself.
+        """
         labels = np.zeros(len(points), np.int64) if labels is None else labels
         arrays = self.corners, *self.boxes, np.stack([points, points], axis=1), self.first[labels[:, None] + [0, 1]]
         found, feet = _nearest(*map(np.ascontiguousarray, arrays), float(reach)), points.copy()

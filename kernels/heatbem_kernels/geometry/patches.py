@@ -23,7 +23,7 @@ class Patches(NamedTuple):
 
 
 def smooth_pairs(surface: Surface) -> tuple[Array, Array]:
-    """The neighbours (2, pair) that have the same `facet` and no sharp edge between them, and those edges' ends."""
+    """Return the neighbours (2, pair) of one `facet` that have no sharp edge between them, and their edges' ends."""
     edges, normals = Edges.of(surface), simplices.normals(surface.corners)
     pairs = edges.sides.T // 3
     is_smooth = ~edges.is_border & ((normals[pairs[0]] * normals[pairs[1]]).sum(axis=1) > np.cos(SHARP))
@@ -31,7 +31,7 @@ def smooth_pairs(surface: Surface) -> tuple[Array, Array]:
 
 
 def planes(surface: Surface, group: Array) -> tuple[Array, Array]:
-    """For each group of triangles: whether it lies in one plane, and its mean normal."""
+    """Return whether each group of triangles lies in one plane, and its mean normal."""
     corners, vectors = surface.corners, simplices.area_vectors(surface.corners)
     normals = np.column_stack([np.bincount(group, column) for column in vectors.T])
     normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
@@ -44,7 +44,7 @@ def planes(surface: Surface, group: Array) -> tuple[Array, Array]:
 
 
 def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Patches:
-    """Triangles may share a patch across the edges `ends` of these `pairs`.
+    """Group triangles into patches. They may share one across the edges `ends` of these `pairs`.
 
     A flat face that runs into a fillet is a patch of its own, unless it is narrower than `narrowest` (triangle,).
     """
@@ -68,7 +68,10 @@ def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Pa
 
 
 def needs_many(surface: Surface) -> bool:
-    """Whether any stand-in has many triangles: if it has many faces, or is curved all over with hardly a sharp edge."""
+    """Return whether any stand-in for a surface has many triangles.
+
+    That is so if it has many faces, or is curved all over with hardly a sharp edge.
+    """
     plain = surface._replace(vertices=surface.vertices / surface.size, facet=0 * surface.facet)
     (pairs, ends), areas = smooth_pairs(plain), simplices.measures(plain.corners)
     sharp = Edges.of(plain).lengths(plain.vertices).sum() - np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()

@@ -10,15 +10,20 @@ from .surface import Surface
 
 
 def first_hits(corners: Array, starts: Array, directions: Array) -> tuple[Array, Array, Array]:
-    """For each ray, the first simplex that it leaves the region through; the distance, or infinity; and the weights
-    (ray, corner) of the place."""
+    """Return the first simplex through which each ray leaves the region.
+
+    Also returns the distance, or infinity, and the weights (ray, corner) of the place.
+    """
     arrays = corners[:, 0], simplices.normals(corners), simplices.gradients(corners), starts, directions
     hit, distance, local = _first_hits(*map(np.ascontiguousarray, arrays))
     return hit, distance, np.column_stack([1 - local.sum(axis=1), local])
 
 
 def deepest_bore(surface: Surface) -> float:
-    """About its length over its width, among the hollows of a body; a slot counts as many bores side by side."""
+    """Return about the largest length over width among the hollows of a body.
+
+    A slot counts as many bores side by side.
+    """
     corners, ends = surface.corners, surface.simplices
     widths = first_hits(corners[:, ::-1], corners.mean(axis=1), simplices.normals(corners))[1]
     narrow = np.flatnonzero(widths < 0.2 * surface.size)

@@ -14,13 +14,13 @@ FADED = 1e-6  # a share of the ripple at which a point no longer notices single 
 
 
 def circle(sides: int) -> Array:
-    """The vertices for the unit circle."""
+    """Return the vertices of the polygon that stands for the unit circle."""
     angles = 2 * np.pi * np.arange(sides) / sides
     return np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.sinc(2 / sides))
 
 
 def sphere(sides: int) -> tuple[Array, Array]:
-    """Vertices and triangles for the unit sphere, with about so many edges around it. Most have 119 images."""
+    """Return vertices and triangles for the unit sphere, with about so many edges around it. Most have 119 images."""
     golden, cuts = (1 + np.sqrt(5)) / 2, -(-sides // 6)
     corners = np.array(
         [np.roll([0, a, b * golden], k) for a, b in itertools.product((-1, 1), repeat=2) for k in range(3)]
@@ -52,20 +52,20 @@ class Round(NamedTuple):
         return Round(centre, radius, facets, normals / offsets[:, None], float(np.sign(offsets[0])), float(angle))
 
     def polar(self, points: Array) -> tuple[Array, Array]:
-        """Distances (..., 1) from the centre or the axis, and directions (..., d)."""
+        """Return distances (..., 1) from the centre or the axis, and directions (..., d)."""
         arms = np.zeros(points.shape)
         arms[..., : len(self.centre)] = points[..., : len(self.centre)] - self.centre
         distances = np.linalg.norm(arms, axis=-1, keepdims=True)
         return distances, arms / np.maximum(distances, 1e-300)
 
     def stretch(self, surface: Surface) -> float:
-        """Its true area over that of its facets."""
+        """Return the shape's true area over that of its facets."""
         measures = simplices.measures(surface.corners[np.isin(surface.facet, self.facets)])
         # Both enclose the same volume, which is the sum of the cones to the centre.
         return float(measures @ (1 / np.linalg.norm(self.planes, axis=1)) / self.radius / measures.sum())
 
     def ripple(self, points: Array) -> Array:
-        """(point,): the share of what single facets do to the temperature that is left at these points."""
+        """Return (point,): the share of what single facets do to the temperature that is left at these points."""
         return np.exp(-np.pi * abs(self.polar(points)[0][:, 0] - self.radius) / (self.radius * self.angle))
 
 
@@ -91,7 +91,7 @@ def onto_facets(rounds: list[Round], points: Array, gaps: Array) -> Array:
 
 
 def within(rounds: list[Round], points: Array) -> Array:
-    """Points (..., d) of the faceted region, with those that are beyond the true shape moved just inside it."""
+    """Return points (..., d) of the faceted region, with those that are beyond the true shape moved just inside it."""
     for shape in rounds:
         distances, directions = shape.polar(points)
         beyond = shape.side * (distances - shape.radius * (1 - shape.side * 1e-14))

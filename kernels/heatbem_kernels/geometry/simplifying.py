@@ -26,7 +26,7 @@ _GRADING = 2.0  # how fast triangles grow away from a short edge
 
 
 class Comparison(NamedTuple):
-    """Of each triangle with the drawn surface."""
+    """How each triangle compares with the drawn surface."""
 
     drawn: Array  # (triangle, node) the nearest drawn triangle in its patch
     feet: Array  # (triangle, node, 3) on that
@@ -34,7 +34,7 @@ class Comparison(NamedTuple):
 
 
 def radii(surface: Surface, closed: Array) -> Array:
-    """(triangle,): of the ball that has as much volume for its area as that closed surface."""
+    """Return (triangle,): the radius of the ball that has as much volume for its area as its closed surface."""
     volumes = np.bincount(closed, simplices.cone_volumes(surface.corners))
     return (3 * abs(volumes) / np.bincount(closed, simplices.measures(surface.corners)))[closed]
 
@@ -48,7 +48,7 @@ class Simplifier:
         self.closed[drawn.facet] = closed
 
     def simplified(self, size: float) -> Surface:
-        """With edges of up to about this `size`."""
+        """Return the simplified surface, with edges of up to about this `size`."""
         coarse = self._centred(with_twins(self.drawn, partial(self._decimated, size=size)))
         meshed = with_twins(coarse, partial(self._remeshed, size=size))
         used, numbers = np.unique(meshed.simplices, return_inverse=True)
@@ -78,7 +78,10 @@ class Simplifier:
         return _found(Triangles(surface.corners, surface.facet), witnesses.points, patch, self.allowed)
 
     def _decimated(self, surface: Surface, size: float) -> Surface:
-        """The allowance rises in stages, which keeps triangles even. Curved patches are then cut to the `size`."""
+        """Decimate the surface, and then cut its curved patches to the `size`.
+
+        The allowance rises in stages, which keeps triangles even.
+        """
         witnesses = Witnesses.of(surface).joined(_along_slivers(surface, size / 3))
         for share in (0, 1 / 16, 1 / 4, 1):
             allowed = np.where(self.allowed < 0, -1, np.maximum(share * self.allowed, FLAT))
@@ -102,7 +105,10 @@ class Simplifier:
         return meshed._replace(facet=surface.facet[first][meshed.facet])
 
     def _centred(self, surface: Surface) -> Surface:
-        """Decimation keeps vertices on the drawn surface, so it cuts off all that is convex. This gives that back."""
+        """Move the vertices out by what decimation has cut off.
+
+        It keeps vertices on the drawn surface, and so cuts off all that is convex.
+        """
         is_held = self.patches.is_flat[surface.facet] | (self.allowed[surface.facet] <= FLAT)
         for _ in range(3):
             points, normals = simplices.place(surface.corners, NODES.nodes), simplices.normals(surface.corners)
@@ -124,7 +130,7 @@ class Simplifier:
         return surface
 
     def _moves(self, surface: Surface, is_held: Array, heights: Array) -> Array:
-        """(vertex, 3): by least squares, such that triangles rise by these heights, and held ones keep their planes."""
+        """Return the moves (vertex, 3) that best raise triangles by these heights, while held ones keep their planes."""
         ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
         is_flat = self.patches.is_flat[surface.facet, None]
         normals = np.where(is_flat, self.patches.normals[surface.facet], simplices.normals(surface.corners))
@@ -139,7 +145,7 @@ class Simplifier:
 
 
 def _along_slivers(surface: Surface, spacing: float) -> Witnesses:
-    """Long strips have no vertices that would notice if they were twisted."""
+    """Return further witnesses along slivers. Long strips have no vertices that would notice if they were twisted."""
     corners = surface.corners
     counts = (simplices.diameters(corners) / spacing).astype(np.int64)
     owner, step = expand(0 * counts, counts)
@@ -149,7 +155,10 @@ def _along_slivers(surface: Surface, spacing: float) -> Witnesses:
 
 
 def _found(triangles: Triangles, points: Array, labels: Array, allowed: Array) -> tuple[Array, Array]:
-    """The nearest ones and the feet. Nearly all are within what is `allowed`, which makes the search quick."""
+    """Return the nearest triangles and the feet.
+
+    Nearly all are within what is `allowed`, which makes the search quick.
+    """
     found, feet = triangles.nearest(points, 2 * max(allowed.max(), FLAT), labels)
     far = np.flatnonzero(found < 0)
     found[far], feet[far] = triangles.nearest(points[far], np.inf, labels[far])
@@ -157,7 +166,7 @@ def _found(triangles: Triangles, points: Array, labels: Array, allowed: Array) -
 
 
 def with_twin_patches(surface: Surface, single: Array, patches: Patches) -> Patches:
-    """For all triangles, from the patches of those that are `single` or the earlier of two twins."""
+    """Return the patches of all triangles, from those of the `single` ones and of the earlier of two twins."""
     patch = np.zeros(len(single), np.int64)
     patch[single] = patches.of_triangle
     mirrored, number = np.unique(patch[twins(surface.simplices)[~single]], return_inverse=True)

@@ -43,7 +43,7 @@ def where(point: Array, digits: int = 9) -> str:
 
 
 def weld(points: Array, share: float = WELD) -> Array:
-    """For each point, the first point that coincides with it, to this `share` of their extent."""
+    """Return the first point that coincides with each point, to this `share` of their extent."""
     _, first, same = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
     pairs = cKDTree(points[first]).query_pairs(share * np.ptp(points, axis=0).max(), output_type="ndarray")
     label = components(len(first), pairs[:, 0], pairs[:, 1])[same.ravel()]
@@ -51,7 +51,7 @@ def weld(points: Array, share: float = WELD) -> Array:
 
 
 def solid_angles(corners: Array, points: Array) -> Array:
-    """(point,): the share of the full angle under which the simplices are seen, signed."""
+    """Return (point,): the share of the full angle under which the simplices are seen, signed."""
     arms = corners - points[:, None, None]
     a, b = arms[:, :, 0], arms[:, :, 1]
     if corners.shape[2] == 2:
@@ -61,7 +61,7 @@ def solid_angles(corners: Array, points: Array) -> Array:
 
 
 def oriented(surface: Surface, exterior: bool) -> Surface:
-    """The checked surface without unused vertices, its normals pointing out of the solved region."""
+    """Return the checked surface without unused vertices, its normals pointing out of the solved region."""
     used, numbers = np.unique(surface.simplices, return_inverse=True)
     surface = Surface(surface.vertices[used], numbers.reshape(surface.simplices.shape), surface.facet)
     if surface.size == 0:
@@ -102,7 +102,7 @@ def _flipped(corners: Array, flip: Array) -> Array:
 
 
 def _consistent(surface: Surface) -> tuple[Array, Array]:
-    """Which simplices to flip so that neighbours agree, and the closed surface that each belongs to."""
+    """Return which simplices to flip so that neighbours agree, and the closed surface that each belongs to."""
     count, d = surface.simplices.shape
     if d == 2:
         rims, forward = surface.simplices.reshape(-1, 1), np.tile([True, False], count)
@@ -137,7 +137,7 @@ def _consistent(surface: Surface) -> tuple[Array, Array]:
 
 
 def _refuse_pinches(surface: Surface, a: Array, b: Array, parallel: Array) -> None:
-    """The triangles around a vertex must form one fan."""
+    """Refuse a surface on which the triangles around a vertex do not form one fan."""
     after_a, after_b = (rim - rim % 3 + (rim + 1) % 3 for rim in (a, b))
     partners = np.append(np.where(parallel, b, after_b), np.where(parallel, after_b, b))
     fan = components(surface.simplices.size, np.append(a, after_a), partners)
@@ -197,7 +197,7 @@ def refuse_crossing_faces(surface: Surface) -> None:
 
 
 def regions(surface: Surface) -> Array:
-    """For each simplex of an oriented surface, the bounded part of the solved region that it borders, or else -1."""
+    """Return the bounded part of the solved region that each simplex of an oriented surface borders, or else -1."""
     corners = (surface.corners - surface.vertices.min(axis=0)) / surface.size
     closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
     closed = np.unique(closed[surface.simplices[:, 0]], return_inverse=True)[1]

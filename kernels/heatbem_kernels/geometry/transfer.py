@@ -10,7 +10,7 @@ from .patches import FLAT
 
 
 class Transfer:
-    """Between two surfaces of size one, given by their corners. The stand-in's are off by their `offsets`."""
+    """A map between two surfaces of size one, given by their corners. The stand-in's are off by their `offsets`."""
 
     def __init__(self, drawn: Array, stand_in: Array, offsets: Array, exterior: bool, tolerance: float):
         self.drawn, self.stand_in, self.exterior, self.tolerance = drawn, stand_in, exterior, tolerance
@@ -24,7 +24,7 @@ class Transfer:
         )
 
     def __call__(self, points: Array) -> Array:
-        """They keep their depth below the surface. Those just outside the drawn body become NaN."""
+        """Return the points moved so that they keep their depth below the surface. Those just outside become NaN."""
         triangle, feet = self.on_drawn.nearest(points, max(self.widths.max(), self.apart))
         near, moved = np.flatnonzero(triangle >= 0), points.copy()
         depths = np.linalg.norm(points - feet, axis=1)[near]

@@ -17,12 +17,12 @@ _ROD = 0.15  # the area of a surface of size one, below which it is that of a ro
 
 
 def parts(length: Array | float, size: float) -> Array:
-    """ceil(length / size), but not one more for round-off."""
+    """Return ceil(length / size), but not one more for round-off."""
     return np.maximum(np.ceil(np.minimum(length / size, 1e15) * (1 - 1e-7)), 1).astype(np.int64)
 
 
 def _in_plane(points: Array, normal: Array, along: Array) -> tuple[Array, Array]:
-    """Coordinates in the plane through points[0], and its two axes."""
+    """Return coordinates in the plane through points[0], and its two axes."""
     first = along - (along @ normal) * normal
     first /= np.linalg.norm(first)
     axes = np.array([first, np.cross(normal, first)])
@@ -30,7 +30,7 @@ def _in_plane(points: Array, normal: Array, along: Array) -> tuple[Array, Array]
 
 
 def _triangles_of(outline: Array) -> Array:
-    """A constrained Delaunay triangulation of a simple polygon, as vertex numbers."""
+    """Return a constrained Delaunay triangulation of a simple polygon, as vertex numbers."""
     pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(shapely.Polygon(outline)))
     number = {tuple(point): index for index, point in enumerate(outline.tolist())}
     corners = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].tolist()
@@ -38,7 +38,7 @@ def _triangles_of(outline: Array) -> Array:
 
 
 def _bulged(outline: Array) -> Array:
-    """The outline, pushed out a little between its true corners: collinear points give triangles of no area."""
+    """Return the outline, pushed out a little between its true corners: collinear points give triangles of no area."""
     ahead, behind = np.roll(outline, -1, axis=0) - outline, outline - np.roll(outline, 1, axis=0)
     turn = behind[:, 0] * ahead[:, 1] - behind[:, 1] * ahead[:, 0]
     true = np.flatnonzero(abs(turn) > 1e-6 * np.linalg.norm(ahead, axis=1) * np.linalg.norm(behind, axis=1))
@@ -51,7 +51,7 @@ def _bulged(outline: Array) -> Array:
 
 
 def triangulate_face(points: Array, name: str) -> Array:
-    """Triangles (n, 3) that cover a planar polygon in space."""
+    """Return triangles (n, 3) that cover a planar polygon in space."""
     if len(points) == 3:
         return np.array([[0, 1, 2]])
     unit = 2.0 ** (
@@ -71,7 +71,7 @@ def triangulate_face(points: Array, name: str) -> Array:
 
 
 def estimated_simplices(surface: Surface, size: float) -> float:
-    """About how many simplices `subdivided` would make, without making them."""
+    """Return about how many simplices `subdivided` would make, without making them."""
     along = parts(simplices.diameters(surface.corners), size).astype(float)
     if surface.vertices.shape[1] == 2:
         return float(along.sum())
@@ -79,12 +79,12 @@ def estimated_simplices(surface: Surface, size: float) -> float:
 
 
 def subdivided(surface: Surface, size: float, finest: float = np.inf) -> Surface:
-    """Each edge of each facet cut into equal parts no longer than `size`, and the faces meshed to match."""
+    """Cut each edge of each facet into equal parts no longer than `size`, and mesh the faces to match."""
     return with_twins(surface, lambda single: _subdivided(single, size, finest))
 
 
 def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surface:
-    """Only one of each two twins is `meshed`, and the other mirrors it."""
+    """Mesh a surface that has twins. Only one of each two is `meshed`, and the other mirrors it."""
     twin = twins(surface.simplices)
     later = (twin >= 0) & (twin < np.arange(len(twin)))
     vertices, made, facet = meshed(Surface(surface.vertices, surface.simplices[~later], surface.facet[~later]))
@@ -134,7 +134,7 @@ def _subdivided(surface: Surface, size: float, finest: float) -> Surface:
 
 
 def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
-    """An outline with further vertices, each at a `share` of the way along a `segment` that has no twin."""
+    """Return an outline with further vertices, each at a `share` of the way along a `segment` that has no twin."""
     segment, share = (array[twins(surface.simplices)[segment] < 0] for array in (segment, share))
     ends = surface.corners[segment]
     vertices = np.concatenate([surface.vertices, ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])])
@@ -151,7 +151,7 @@ def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
 def cut_edges(
     vertices: Array, edges: Array, size: float, wanted: Array | bool = True, finest: float = np.inf
 ) -> tuple[Array, Array, Array]:
-    """All vertices, the vertex numbers along each edge end to end, and where each edge's begin.
+    """Return all vertices, the vertex numbers along each edge end to end, and where each edge's begin.
 
     Towards both ends of a long edge, its parts shrink to about the `finest`.
     """
@@ -173,7 +173,7 @@ def cut_edges(
 
 
 def _fill(points: Array, normal: Array, along: Array, size: float, finest: float) -> tuple[Array, Array]:
-    """Inner points and triangles for a planar polygon whose outline is already cut.
+    """Return inner points and triangles for a planar polygon whose outline is already cut.
 
     A small convex one, such as a rod's end, is graded towards its rim down to about the `finest`.
     """
@@ -206,12 +206,12 @@ def _fill(points: Array, normal: Array, along: Array, size: float, finest: float
 
 
 def thickness(surface: Surface) -> float:
-    """Of the plate that has as much volume for its area."""
+    """Return the thickness of the plate that has as much volume for its area."""
     return 2 * simplices.depth(surface.corners)
 
 
 def coarsest_width(surface: Surface, exterior: bool) -> float:
-    """h_x for a surface of size one that will be refined in each direction apart: coarse, and less so if it is thin."""
+    """Return the first h_x of a surface of size one that is refined in each direction apart. A thin one gets less."""
     corners = surface.corners
     if corners.shape[2] == 2:
         return 0.5
@@ -220,7 +220,10 @@ def coarsest_width(surface: Surface, exterior: bool) -> float:
 
 
 def finest_cut(surface: Surface) -> float:
-    """A rod's first mesh is graded to its girth at the ends. Bisection could not do that without cutting lengthwise."""
+    """Return the width to which a rod's first mesh is graded at its ends, or infinity for any other shape.
+
+    Bisection could not grade a rod to its girth without cutting it lengthwise.
+    """
     if surface.vertices.shape[1] == 2:
         return np.inf
     closed = closed_surfaces(surface.simplices)
@@ -233,7 +236,7 @@ def finest_cut(surface: Surface) -> float:
 def parabolic_sizes(
     surface: Surface, end_time: float, exterior: bool, h_x: float | None, per_element: float
 ) -> tuple[float, float]:
-    """h_x and h_t for a surface of size one and diffusivity one; `per_element` counts unknowns.
+    """Return h_x and h_t for a surface of size one and diffusivity one. `per_element` counts unknowns.
 
     Refinement keeps h_t / h_x², so the first mesh should be parabolic already, as far as it can afford.
     """

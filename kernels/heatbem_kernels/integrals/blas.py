@@ -40,7 +40,7 @@ def gemm(
     a: Array, a_begin: int, a_stride: int, b: Array, b_begin: int, b_stride: int,
     c: Array, c_begin: int, c_stride: int,
 ) -> None:  # fmt: skip
-    """C (m, n) += A (m, k) B (k, n), all by rows. A is stored transposed if `turned` is 1, and B if it is 2."""
+    """Compute C (m, n) += A (m, k) B (k, n), all by rows. A is stored transposed if `turned` is 1, and B if it is 2."""
     # Fortran's order is by columns, so the factors change places.
     letters = (84 if turned == 2 else 78, 84 if turned == 1 else 78)
     addresses = (

@@ -20,7 +20,7 @@ _TERMS = 60
 
 
 def exponential_integral(order: float, x: float) -> float:
-    """E_order(x) = x^(order - 1) Γ(1 - order, x), for whole and half-whole orders."""
+    """Return E_order(x) = x^(order - 1) Γ(1 - order, x), for whole and half-whole orders."""
     if order < 1:
         return float(x ** (order - 1) * special.gamma(1 - order) * special.gammaincc(1 - order, x))
     if order == int(order):
@@ -34,7 +34,7 @@ def exponential_integral(order: float, x: float) -> float:
 
 
 def lag_moments(start: float, width: float, degree: int, distance: float, d: int, m: int) -> Array:
-    """∫ ((τ - start) / width)^j τ^(m - 1) G(τ, z) dτ over start < τ < start + width, for j ≤ degree."""
+    """Return ∫ ((τ - start) / width)^j τ^(m - 1) G(τ, z) dτ over start < τ < start + width, for j ≤ degree."""
     zeta, power, j = distance**2 / 4, m - 1 - d / 2, np.arange(degree + 1)
     end = start + width
     if zeta > 700 * end:
@@ -61,12 +61,12 @@ def lag_moments(start: float, width: float, degree: int, distance: float, d: int
 
 
 def _shifted(moments: Array, offset: float, scale: float) -> Array:
-    """The moments of offset + scale · y, from those of y."""
+    """Return the moments of offset + scale · y, from those of y."""
     return np.array([(Polynomial([offset, scale]) ** k).coef @ moments[: k + 1] for k in range(len(moments))])
 
 
 def single_time_integral(t: float, interval: tuple[float, float], j: int, distance: float, d: int, m: int) -> float:
-    """∫_a^b (t - s)^(m - 1) G(t - s, z) ((s - a) / (b - a))^j ds."""
+    """Return ∫_a^b (t - s)^(m - 1) G(t - s, z) ((s - a) / (b - a))^j ds."""
     a, b = interval
     if t <= a:
         return 0.0
@@ -78,7 +78,7 @@ def single_time_integral(t: float, interval: tuple[float, float], j: int, distan
 def double_time_integral(
     test: tuple[float, float], trial: tuple[float, float], i: int, j: int, distance: float, d: int, m: int
 ) -> float:
-    """∫∫ (t - s)^(m - 1) G(t - s, z) ds dt times the local monomials of degree i in t and j in s."""
+    """Return ∫∫ (t - s)^(m - 1) G(t - s, z) ds dt times the local monomials of degree i in t and j in s."""
     shift, h1, h2 = test[0] - trial[0], test[1] - test[0], trial[1] - trial[0]
     nodes, weights = np.polynomial.legendre.leggauss((i + j) // 2 + 1)  # exact for the overlap's polynomial
     leads, total = np.maximum(np.sort([-h2, 0.0, h1 - h2, h1]), -shift), 0.0

@@ -37,7 +37,7 @@ class Cones(NamedTuple):
 
 
 def _terms(exponents: Array, shared: int) -> tuple[Array, Array]:
-    """x^m y^m' in powers of x̂, ŷ and (1 - ρ) a, integrated over a."""
+    """Expand x^m y^m' in powers of x̂, ŷ and (1 - ρ) a, and integrate over a."""
     size, left = len(exponents), exponents[:, None] - exponents
     whole, part = np.nonzero((left >= 0).all(axis=2) & (left[..., max(shared - 1, 0) :] == 0).all(axis=2))
     left, counts = left[whole, part], comb(exponents[whole], exponents[part]).prod(axis=1)
@@ -49,7 +49,7 @@ def _terms(exponents: Array, shared: int) -> tuple[Array, Array]:
 
 @cache
 def _radii(points: int) -> tuple[Array, Array]:
-    """A rule on (0, 1) that is graded to zero."""
+    """Return a rule on (0, 1) that is graded to zero."""
     lengths, (nodes, weights) = 0.5 ** np.arange(1, RATIOS + 4)[:, None], gauss(points)
     return (lengths * (1 + nodes[:, 0])).ravel(), (lengths * weights).ravel()
 

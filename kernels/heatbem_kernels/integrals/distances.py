@@ -114,7 +114,10 @@ def cells_of(
 
 @jit_leaf
 def _points(cell: Array, direction: int, gap: float, degree: int, digits: float) -> int:
-    """For a kernel that is singular `gap` lengths away. On a short piece, the monomials hardly vary."""
+    """Return how many points a kernel needs that is singular `gap` lengths away.
+
+    On a short piece, the monomials hardly vary.
+    """
     if cell[20 + direction // 2] <= direction % 2:
         return 1
     begin, step, reach = 8 * (direction // 2), 2 + 2 * (direction % 2), 0.0
@@ -127,7 +130,10 @@ def _points(cell: Array, direction: int, gap: float, degree: int, digits: float)
 
 @jit_leaf
 def _piece(whole: Triangle, face: Triangle, dim: int, index: int, cell: Array, side: int) -> bool:
-    """A triangle is a square with one side collapsed, into its sharpest corner. A very obtuse one makes two."""
+    """Set `cell` to one piece of a simplex, and return whether it has that piece.
+
+    A triangle is a square with one side collapsed, into its sharpest corner. A very obtuse one makes two.
+    """
     a, b, c = face
     count = 1
     if dim == 2:
@@ -167,7 +173,7 @@ def _spans(x: tuple[Point, Point, Point, Point]) -> tuple[float, float]:
 
 @jit
 def _gap(xs: tuple[Point, Point, Point, Point], ys: tuple[Point, Point, Point, Point]) -> float:
-    """A lower bound for the distance of two convex pieces, by a few steps of Gilbert's iteration."""
+    """Return a lower bound for the distance of two convex pieces, by a few steps of Gilbert's iteration."""
     v, best = (0.0, 0.0, 0.0), 0.0
     for k in range(4):
         v = along(v, minus(xs[k], ys[k]), 0.25)

@@ -31,7 +31,7 @@ class LagGrid(NamedTuple):
 
     @staticmethod
     def of(top: int, bottom: int, order: int) -> "LagGrid":
-        """The grid whose last panel reaches from σ = 2**bottom to zero."""
+        """Return the grid whose last panel reaches from σ = 2**bottom to zero."""
         return LagGrid(int(top), int(top - bottom + 1), order, _gauss_rules())
 
     @property
@@ -40,7 +40,7 @@ class LagGrid(NamedTuple):
         return (edges[:-1, None] + np.diff(edges)[:, None] * gauss(self.order).nodes[:, 0]).ravel()
 
     def continuations(self) -> Array:
-        """(panel, q, node): S at the lags q of that panel and all later ones, from one panel that spans them all."""
+        """Return (panel, q, node): S at the lags q of a panel and all later ones, from one panel that spans them."""
         nodes, uppers = 1 - gauss(self.order).nodes[:, 0], 2.0 ** (self.top - np.arange(self.panels))
         shares = np.minimum(self.sigmas / uppers[:, None], 1)
         return lagrange(nodes, shares) * nodes / shares[..., None]
@@ -56,7 +56,7 @@ def _gauss_rules() -> Array:
 
 @jit
 def panel_range(grid: LagGrid, shortest: float, longest: float) -> tuple[int, int]:
-    """The panels that hold these lags: the first, and the one after the last."""
+    """Return the panels that hold these lags: the first, and the one after the last."""
     first = min(max(grid.top - math.ceil(0.5 * math.log2(longest) - 1e-12), 0), grid.panels - 1)
     if shortest <= 0:
         return first, grid.panels
@@ -117,7 +117,7 @@ def _correlate(
     lead: float, length: float, trial_length: float, trials: int, tests: int,
     rules: Array, scratch: Array, out: Array, row: int,
 ) -> None:  # fmt: skip
-    """out[row, trial, test] = w at the lag that is `lead` above the gap."""
+    """Compute out[row, trial, test] = w at the lag that is `lead` above the gap."""
     begin = row * trials * tests
     if length == 0:
         _legendre(1 - lead / trial_length, trials, scratch, 0)

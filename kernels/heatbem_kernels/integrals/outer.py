@@ -19,7 +19,7 @@ Triangle = tuple[Point, Point, Point]
 
 @jit
 def separation(test: Triangle, shape: Point) -> float:
-    """The distance between the two simplices. A segment repeats its last corner."""
+    """Return the distance between the two simplices. A segment repeats its last corner."""
     a, b, c = shape
     source = ((0.0, 0.0, 0.0), (a, 0.0, 0.0), (b, c, 0.0))
     gap = min(distance(test[0], shape), distance(test[1], shape), distance(test[2], shape))
@@ -34,7 +34,7 @@ def separation(test: Triangle, shape: Point) -> float:
 
 @jit
 def finest_feature(test: Triangle, shape: Point, zero: float) -> float:
-    """The least distance above `zero` between corners, edges and faces of two simplices that touch.
+    """Return the least distance above `zero` between corners, edges and faces of two simplices that touch.
 
     To Gaussians much narrower than that, the pair is made of cones, and its integral is a polynomial in σ.
     """
@@ -148,7 +148,7 @@ def triangle_rule(
 
 @jit
 def _foot_of_corner(piece: Triangle, shape: Point) -> tuple[int, float]:
-    """An edge of the piece that a corner of the source (nearly) touches, and where; the place is 0 if none."""
+    """Return an edge of the piece that a corner of the source (nearly) touches, and where; the place is 0 if none."""
     for corner in ((0.0, 0.0, 0.0), (shape[0], 0.0, 0.0), (shape[1], shape[2], 0.0)):
         for edge in range(3):
             start, step = piece[edge], minus(piece[(edge + 1) % 3], piece[edge])
@@ -160,7 +160,7 @@ def _foot_of_corner(piece: Triangle, shape: Point) -> tuple[int, float]:
 
 @jit
 def _shadow(piece: Triangle, shape: Point, edge: int, size: float) -> Point:
-    """The corners' signed distances from the shadow of a source edge that passes close over the piece.
+    """Return the corners' signed distances from the shadow of a source edge that passes close over the piece.
 
     They are zero if it does not. Cutting along shadows puts near singularities on the pieces' edges,
     where the graded rule expects them: across thin walls, and at sharp edges.

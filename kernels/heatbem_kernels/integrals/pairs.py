@@ -43,7 +43,7 @@ class Extents(NamedTuple):
 
 @jit
 def pair_frames(tests: Array, sources: Array, pairs: Array) -> Array:
-    """(pair, 4, 3): the test simplex's corners in the source's frame, then the source's shape.
+    """Return (pair, 4, 3): the test simplex's corners in the source's frame, then the source's shape.
 
     They are rounded, so that congruent pairs have the same frame, and so the same table to the last bit.
     """
@@ -62,7 +62,7 @@ def pair_frames(tests: Array, sources: Array, pairs: Array) -> Array:
 
 @jit
 def fingerprints(frames: Array, tops: Array) -> Array:
-    """64-bit hashes of the frames and their tables' tops."""
+    """Return 64-bit hashes of the frames and their tables' tops."""
     words, hashes = frames.reshape(len(frames), 12).view(np.uint64), np.empty(len(frames), np.uint64)
     for n in range(len(frames)):
         hashes[n] = np.uint64(tops[n] + 2000)
@@ -182,7 +182,7 @@ def pair_tables(frames: Array, extents: Extents, coupling: Array, recipe: Recipe
 
 @jit
 def _mix(coupling: Array, trial: Array, mixer: Array) -> None:
-    """mixer[channel, trial shape, (k_test, e, monomial)]: from integrals of monomials to the operator's."""
+    """Fill mixer[channel, trial shape, (k_test, e, monomial)], which takes integrals of monomials to the operator's."""
     channels, kinds, derivatives, size = coupling.shape[0], coupling.shape[1], coupling.shape[2], trial.shape[1]
     for channel in range(channels):
         for b in range(size):
@@ -196,7 +196,7 @@ def _mix(coupling: Array, trial: Array, mixer: Array) -> None:
 
 @jit
 def _strength(frame: Array, coupling: Array) -> float:
-    """About how large the block is beside a full one, at most 1. A small block needs fewer digits.
+    """Return about how large the block is beside a full one, at most 1. A small block needs fewer digits.
 
     The normal derivative of a potential vanishes in the source's own plane, and is small near it unless
     the test simplex lies over the source.
@@ -220,7 +220,7 @@ def _tested(
     test: tuple, shape: tuple, rates: Array, recipe: Recipe, digits: float, rule: Rules,
     table: Array, nodes: Array, batch: Array, spare: Array, work: Array,
 ) -> None:  # fmt: skip
-    """table[test function, row, q]: `point_integrals` integrated against the test functions."""
+    """Fill table[test function, row, q] with the `point_integrals`, integrated against the test functions."""
     functions, rows, used = table.shape
     degree = rule.exponents[-1, 0] + rule.exponents[-1, 1]
     if shape[2] == 0:

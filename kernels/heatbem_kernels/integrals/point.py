@@ -49,7 +49,7 @@ def rules(space: Basis) -> Rules:
 
 @jit
 def in_frame(corners: Array, x: Array) -> Point:
-    """The point x in the frame of the simplex `corners`. The frame is a rotation: it keeps normals."""
+    """Return the point x in the frame of the simplex `corners`. The frame is a rotation: it keeps normals."""
     if corners.shape[0] == 2:
         ex, ey = corners[1, 0] - corners[0, 0], corners[1, 1] - corners[0, 1]
         dx, dy = x[0] - corners[0, 0], x[1] - corners[0, 1]
@@ -91,7 +91,7 @@ def diameter(shape: Point) -> float:
 
 @jit
 def gauss_order(gap: float, digits: float, degree: int) -> int:
-    """The order for a singularity `gap` diameters away. Every Gaussian about it is bounded in one ellipse."""
+    """Return the order for a singularity `gap` diameters away. Every Gaussian about it is bounded in one ellipse."""
     minor = 1.9 * gap
     order = 0.5 * (digits * math.log(10.0) / math.log(minor + math.sqrt(1 + minor * minor)) + degree)
     return int(min(max(order + 0.6, degree // 2 + 1.0), MAX_ORDER))
@@ -99,7 +99,7 @@ def gauss_order(gap: float, digits: float, degree: int) -> int:
 
 @jit
 def relevant(rates: Array, gap: float, digits: float) -> int:
-    """How many of the rising `rates` give a Gaussian that still counts at the distance `gap`."""
+    """Return how many of the rising `rates` give a Gaussian that still counts at the distance `gap`."""
     count = 0
     while count < len(rates) and rates[count] * gap * gap < 2.31 * digits + 4:
         count += 1
@@ -108,7 +108,7 @@ def relevant(rates: Array, gap: float, digits: float) -> int:
 
 @jit
 def point_integrals(x: Point, shape: Point, rates: Array, digits: float, rule: Rules, out: Array, work: Array) -> None:
-    """out[(e, m), q] = ∫ f_e(y) monomial_m(y) exp(-rates[q] |x - y|²) dy.
+    """Compute out[(e, m), q] = ∫ f_e(y) monomial_m(y) exp(-rates[q] |x - y|²) dy.
 
     f_0 = 1. If `out` has more rows, f_1 … f_d are the components of y - x, the one along z last.
     """
@@ -141,7 +141,7 @@ def point_integrals(x: Point, shape: Point, rates: Array, digits: float, rule: R
 def _polar(
     x: Point, shape: Point, rates: Array, used: int, digits: float, rule: Rules, out: Array, work: Array
 ) -> None:
-    """As `point_integrals`, by signed cones from the foot of x. The radial integrals are exact."""
+    """Compute the `point_integrals` by signed cones from the foot of x. The radial integrals are exact."""
     size, count = len(rule.exponents), out.shape[1]
     a, b, c = shape
     degree = rule.exponents[-1, 0] + rule.exponents[-1, 1] + (len(out) > size)
@@ -230,5 +230,5 @@ def _rim(x: Point, shape: Point, digits: float, degree: int, line: Array, rim: A
 
 @jit
 def workspace(rule: Rules, lags: int) -> Array:
-    """Scratch memory for `point_integrals`."""
+    """Return scratch memory for `point_integrals`."""
     return np.empty((MAX_ORDER**2 + 64) * (lags + 4 * len(rule.exponents)) + 36 * MAX_ORDER)

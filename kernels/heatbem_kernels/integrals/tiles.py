@@ -20,7 +20,7 @@ _VECTORS = ((1, 1), (2, 2), (1, 4), (2, 4), (3, 4))  # in a tile's row: how many
 
 
 class _Matrix:
-    """Within the code that is being generated."""
+    """A matrix within the code that is being generated."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, place: Any):
         array, begin, self.stride, *self.step = cgutils.unpack_tuple(builder, place)
@@ -38,7 +38,10 @@ class _Matrix:
 
 
 def _write_tile(builder: Any, rows: int, vectors: int, lanes: int, n: Any, k: Any, a: Any, b: Any, c: Any) -> None:
-    """A row's last vector ends with the row. It may overlap the one before, and both then have the same sums."""
+    """Generate the code that multiplies one tile in registers.
+
+    A row's last vector ends with the row. It may overlap the one before, and both then have the same sums.
+    """
     whole, first_lane = k.type, ir.VectorType(ir.IntType(32), lanes)([0] * lanes)
     columns = [*map(whole, range(0, (vectors - 1) * lanes, lanes)), builder.sub(n, whole(lanes))]
     places = [(whole(row), column, lanes) for row in range(rows) for column in columns]
@@ -57,7 +60,10 @@ def _write_tile(builder: Any, rows: int, vectors: int, lanes: int, n: Any, k: An
 
 @intrinsic
 def _tile(context: Any, sizes: Any, a: Any, b: Any, c: Any) -> Any:
-    """For the rows, the entry of `_VECTORS`, n and k. A matrix is its array, its beginning, and its strides."""
+    """Multiply one tile, whose `sizes` are the rows, the entry of `_VECTORS`, n and k.
+
+    A matrix is its array, its beginning, and its strides.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         m, choice, n, k = cgutils.unpack_tuple(builder, arguments[0])
@@ -81,7 +87,7 @@ def tiled(
     a: Array, a_begin: int, a_stride: int, b: Array, b_begin: int, b_stride: int,
     c: Array, c_begin: int, c_stride: int,
 ) -> None:  # fmt: skip
-    """As `gemm`, but B may be in single precision, and is never turned."""
+    """Multiply as `gemm` does, but B may be in single precision, and is never turned."""
     down, across, j = 1 if turned else a_stride, a_stride if turned else 1, 0
     while j < n:
         width = n - j if n - j <= _WIDTH else _WIDTH if n - j >= _WIDTH + 4 else _WIDTH - 4

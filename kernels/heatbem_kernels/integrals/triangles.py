@@ -135,7 +135,7 @@ def _integrate(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, wor
 
 @jit
 def _meeting(test: Triangle, source: Triangle, first: Triangle, second: Triangle) -> tuple[int, Triangle, Triangle]:
-    """How many corners two parts share, and both with those first; -1 or -2 if that part must be bisected."""
+    """Return how many corners two parts share, and both with those first; -1 or -2 if that part must be bisected."""
     xs, ys = _placed(test, first), _placed(source, second)
     zero = 1e-7 * min(length(minus(xs[1], xs[0])), length(minus(ys[1], ys[0])))
     mine, theirs, shared = [0, 1, 2], [0, 1, 2], 0
@@ -159,7 +159,7 @@ def _meeting(test: Triangle, source: Triangle, first: Triangle, second: Triangle
 
 @jit_leaf
 def _profile(how: Bundling, profile: int, low: int, high: int, lags: _Lags, out: Array, stride: int) -> None:
-    """out[distance, q], for the grid's octaves from `low` to `high`."""
+    """Fill out[distance, q] with the profile on the grid's octaves from `low` to `high`."""
     order, panel = len(how.grid.nodes), len(how.lag_nodes)
     for first in range(0, lags.total, panel):
         table, count = how.cones.profiles[profile, np.int64(first >= lags.regular)], min(panel, lags.total - first)
@@ -220,7 +220,7 @@ def _add_cones(
 
 @jit
 def _embedded(part: Triangle, exponents: Array) -> Array:
-    """(part's monomial, whole's monomial): the latter by the former, times the part's share of the area."""
+    """Return (part's monomial, whole's monomial): the latter by the former, times the part's share of the area."""
     size, u, v = len(exponents), minus(part[1], part[0]), minus(part[2], part[0])
     matrix = np.zeros((size, size))
     matrix[0, 0] = abs(cross(u, v)[2])
@@ -236,7 +236,7 @@ def _embedded(part: Triangle, exponents: Array) -> Array:
 
 @jit
 def _mix(test: Triangle, source: Triangle, lags: _Lags, how: Bundling, work: _Work, out: Array) -> None:
-    """From `raw` to the bundle."""
+    """Turn the integrals of monomials in `raw` into the bundle."""
     (_, n, size), q, zero, panel = how.shapes.shape, lags.total, np.int64(0), len(how.lag_nodes)
     u, v, s, t = minus(test[1], test[0]), minus(test[2], test[0]), source[1], source[2]
     normal, half, mixers = cross(u, v), work.spare[0], work.spare[1]

@@ -16,25 +16,25 @@ class PickledByFields:
 
 
 def starts(counts: Array) -> Array:
-    """Where each run begins, and the total last."""
+    """Return where each run begins, and the total last."""
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
 def expand(first: Array, counts: Array) -> tuple[Array, Array]:
-    """The ranges [first, first + count) end to end: which range each entry is from, and the entry."""
+    """Return the ranges [first, first + count) end to end: which range each entry is from, and the entry."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (first - starts(counts)[:-1])[owner]
 
 
 def run_starts(keys: Array) -> Array:
-    """Where each run of equal keys begins, and the total last."""
+    """Return where each run of equal keys begins, and the total last."""
     if len(keys) == 0:
         return np.zeros(1, np.int64)
     return np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
 
 
 def distinct(keys: Array) -> Array:
-    """The sorted distinct integers; several times faster than np.unique on nearly sorted keys."""
+    """Return the sorted distinct integers; several times faster than np.unique on nearly sorted keys."""
     ordered = np.sort(keys, axis=None)
     return ordered[run_starts(ordered)[:-1]]
 
@@ -46,14 +46,14 @@ def evenly_by_rank(values: Array, count: int) -> Array:
 
 
 def flags(chosen: Array, count: int) -> Array:
-    """Whether each number below `count` is among those `chosen`."""
+    """Return whether each number below `count` is among those `chosen`."""
     found = np.zeros(count, bool)
     found[chosen] = True
     return found
 
 
 def find(sorted_keys: Array, keys: Array) -> Array:
-    """The index of each key, or -1."""
+    """Return the index of each key, or -1."""
     if len(sorted_keys) == 0:
         return np.full(np.shape(keys), -1)
     index = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
@@ -71,7 +71,7 @@ def label_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def overlapping(key: Array, span: Array, other_key: Array, other_span: Array) -> Array:
-    """Whether each open interval `span` (n, 2) meets an `other_span` of the same key. All are integers."""
+    """Return whether each open interval `span` (n, 2) meets an `other_span` of the same key. All are integers."""
     if len(other_key) == 0:
         return np.zeros(len(key), bool)
     stride = max(span.max(), other_span.max()) + 1
@@ -83,7 +83,7 @@ def overlapping(key: Array, span: Array, other_key: Array, other_span: Array) ->
 
 
 def morton_order(points: Array) -> Array:
-    """A stable order along a Z-curve, which keeps neighbours together."""
+    """Return a stable order along a Z-curve, which keeps neighbours together."""
     low = points.min(axis=0)
     # The odd offset keeps dyadic coordinates off the cell walls, where round-off would decide.
     cells = ((points - low) / max(np.ptp(points, axis=0).max(), 1e-300) * 1048573.7 + 0.371).astype(np.int64)

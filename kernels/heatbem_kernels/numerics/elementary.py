@@ -22,7 +22,7 @@ _HALF_GAMMA = np.array([math.gamma(power / 2) / 2 for power in _POWERS])
 
 @intrinsic
 def _power_of_two(context: Any, shifted: Any) -> Any:
-    """2**k for the float 2**52 + 1023 + k, whose low bits are the exponent field."""
+    """Return 2**k for the float 2**52 + 1023 + k, whose low bits are the exponent field."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
@@ -53,7 +53,7 @@ def decay(values: Array, count: int) -> None:
 
 @jit
 def radial_moments(square: float, rates: Array, count: int, first: int, out: Array) -> None:
-    """out[k, q] = ∫_0^1 s^(first + k) exp(-square · rates[q] · s²) ds for q < count, with rising rates."""
+    """Compute out[k, q] = ∫_0^1 s^(first + k) exp(-square · rates[q] · s²) ds for q < count, with rising rates."""
     tabulated = 0
     while tabulated < count and square * rates[tabulated] < _TABLE_END:  # Taylor's series about a tabulated value
         a = square * rates[tabulated]
@@ -107,7 +107,7 @@ def length(a: Point) -> float:
 
 @jit
 def to_segment(x: Point, a: Point, b: Point) -> float:
-    """The distance from x to the segment ab."""
+    """Return the distance from x to the segment ab."""
     edge = minus(b, a)
     s = min(max(dot(minus(x, a), edge) / dot(edge, edge), 0.0), 1.0)
     return length(minus(x, along(a, edge, s)))
@@ -126,7 +126,7 @@ def to_triangle(x: Point, a: Point, b: Point, c: Point) -> float:
 
 @jit
 def between_segments(a: Point, b: Point, c: Point, d: Point) -> float:
-    """The distance of two segments if it is taken between inner points of both, else infinity."""
+    """Return the distance of two segments if it is taken between inner points of both, else infinity."""
     u, v = minus(b, a), minus(d, c)
     normal, gap = cross(u, v), minus(c, a)
     area = dot(normal, normal)

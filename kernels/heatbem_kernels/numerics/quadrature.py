@@ -38,14 +38,14 @@ def graded(rule: Rule, power: int = 2) -> Rule:
 
 
 def product(*rules: Rule) -> Rule:
-    """The tensor rule on a cube; the last factor runs fastest."""
+    """Return the tensor rule on a cube; the last factor runs fastest."""
     nodes = np.meshgrid(*[rule.nodes[:, 0] for rule in rules], indexing="ij")
     weights = np.meshgrid(*[rule.weights for rule in rules], indexing="ij")
     return Rule(np.stack(nodes, axis=-1).reshape(-1, len(rules)), np.prod(weights, axis=0).ravel())
 
 
 def collapse(nodes: Array) -> tuple[Array, Array]:
-    """Duffy's map from the unit cube (..., k) onto the unit simplex, and its share of the mean."""
+    """Return Duffy's map of nodes in the unit cube (..., k) onto the unit simplex, and each one's share of the mean."""
     if nodes.shape[-1] == 1:
         return nodes, np.ones(nodes.shape[:-1])
     u, v = nodes[..., 0], nodes[..., 1]
@@ -54,7 +54,7 @@ def collapse(nodes: Array) -> tuple[Array, Array]:
 
 @cache
 def simplex_gauss(dim: int, n: int) -> Rule:
-    """n points a direction, exact to degree 2n - 1."""
+    """Return a rule on the simplex with n points in each direction, which is exact to degree 2n - 1."""
     if dim == 1:
         return gauss(n)
     radial, weights = roots_jacobi(n, 0, 1)
@@ -64,14 +64,14 @@ def simplex_gauss(dim: int, n: int) -> Rule:
 
 @cache
 def simplex_graded(dim: int, n: int, power: int = 2) -> Rule:
-    """n points a direction, crowded towards the whole boundary."""
+    """Return a rule on the simplex with n points in each direction, crowded towards the whole boundary."""
     cube = product(*[graded(gauss(n), power)] * dim)
     nodes, density = collapse(cube.nodes)
     return Rule(nodes, cube.weights * density)
 
 
 def lagrange(nodes: Array, at: Array) -> Array:
-    """The Lagrange polynomials of `nodes` in [0, 1], at any array of points: (..., len(nodes))."""
+    """Return the Lagrange polynomials of `nodes` in [0, 1], at any array of points: (..., len(nodes))."""
     degree = len(nodes) - 1
     inverse = np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))
     values = legendre.legvander(2 * np.ravel(at) - 1, degree) @ inverse

@@ -34,14 +34,14 @@ class Boxes(NamedTuple):
         return Boxes(*(field[boxes] for field in self))
 
     def divided(self, counts: Array) -> "Boxes":
-        """Each in `counts` (box, axis) equal parts, which follow each other."""
+        """Divide each box into `counts` (box, axis) equal parts, which follow each other."""
         counts = np.maximum(np.ceil(counts - 1e-9), 1).astype(np.int64)
         box, index = expand(np.zeros(len(counts), np.int64), counts.prod(axis=1))
         strides, size = np.cumprod(counts, axis=1) // counts, (self.size / counts)[box]
         return Boxes(self.owner[box], self.low[box] + index[:, None] // strides[box] % counts[box] * size, size)
 
     def inner(self, round_off: Array | float) -> "Boxes":
-        """Without their rims, on which data may jump or be undefined."""
+        """Return the boxes without their rims, on which data may jump or be undefined."""
         rim = np.minimum(np.maximum(1e-9 * self.size, round_off), self.size / 4)
         return Boxes(self.owner, self.low + rim, self.size - 2 * rim)
 
@@ -56,7 +56,7 @@ class Look(NamedTuple):
 
 
 def tails(values: Array, nodes: list[Array]) -> Array:
-    """(box, axis): the largest Legendre coefficient of the two top degrees, from values at these nodes of each axis."""
+    """Return (box, axis): the largest Legendre coefficient of the two top degrees, from values at these nodes."""
     found, values = np.zeros((len(values), len(nodes))), values.reshape(len(values), *map(len, nodes))
     for axis in (axis for axis, at in enumerate(nodes) if len(at) > 2):
         top = np.linalg.inv(legendre.legvander(2 * nodes[axis] - 1, len(nodes[axis]) - 1))[-2:]
@@ -79,7 +79,7 @@ class Search:
     unsure: bool = False  # afterwards: whether something that matters may have been missed
 
     def resolved(self, boxes: Boxes) -> Iterator[tuple[Boxes, Look]]:
-        """Batches of final boxes, which cover the given ones."""
+        """Yield batches of final boxes, which cover the given ones."""
         settled, shown = np.zeros(len(self.measures)), np.zeros(len(self.measures))
         budget, chunk = self.budget // self.points, max(_POINTS // self.points, 1)
         was_blind, blind_heat = np.ones(len(boxes.owner), bool), 0.0
@@ -115,7 +115,10 @@ class Search:
         )
 
     def _needs(self, boxes: Boxes, tail: Array, hidden: Array, shown: Array, scale: Array) -> tuple[Array, ...]:
-        """How urgent a cut is, if at all; its axis; and the temperature of what the owner has shown nothing like."""
+        """Return how urgent a cut of each box is, if at all, and its axis.
+
+        Also returns the temperature of what the box's owner has shown nothing like.
+        """
         tail = tail * (np.take_along_axis(boxes.size, tail.argmax(axis=1)[:, None], axis=1) > 2.0**-28)
         is_finest = boxes.size * self.extents[boxes.owner] < FINEST
         hidden = hidden * ~(is_finest & (hidden >= hidden.max(axis=1, keepdims=True) / 4)).any(axis=1)[:, None]

@@ -9,14 +9,17 @@ _RUN = 32
 
 
 def merged(boxes: Array, start: Array) -> Array:
-    """The box around each run of boxes (n, 2, d)."""
+    """Return the box around each run of boxes (n, 2, d)."""
     if len(boxes) == 0:
         return boxes
     return np.stack([np.minimum.reduceat(boxes[:, 0], start[:-1]), np.maximum.reduceat(boxes[:, 1], start[:-1])], 1)
 
 
 def close_pairs(boxes: Array, others: Array, reach: Array | float, other_reach: Array | float = np.inf) -> Array:
-    """(pair, 2), sorted: the boxes and others within the reach of both. Quick if `others` is in spatial order."""
+    """Return (pair, 2), sorted: the boxes and others within the reach of both.
+
+    It is quick if `others` is in spatial order.
+    """
     first = np.append(np.arange(0, len(others), _RUN), len(others))
     limits, other_limits = np.full(len(boxes), np.square(reach), float), np.full(len(others), np.square(other_reach))
     run_limits = np.maximum.reduceat(other_limits, first[:-1])

@@ -29,12 +29,12 @@ def diameters(corners: Array) -> Array:
 
 
 def cone_volumes(corners: Array) -> Array:
-    """Signed volumes of the cones to the origin; over a closed surface they sum to what it encloses."""
+    """Return the signed volumes of the cones to the origin. Over a closed surface they sum to what it encloses."""
     return np.einsum("nd,nd->n", area_vectors(corners), corners[:, 0]) / corners.shape[2]
 
 
 def depth(corners: Array) -> float:
-    """Volume over area, of a closed surface; negative if it faces inwards."""
+    """Return the volume over the area of a closed surface. It is negative if the surface faces inwards."""
     return float(cone_volumes(corners).sum() / measures(corners).sum())
 
 
@@ -47,7 +47,7 @@ def variance(corners: Array) -> float:
 
 
 def gradients(corners: Array) -> Array:
-    """(n, d - 1, d): the surface gradient of each reference coordinate."""
+    """Return (n, d - 1, d): the surface gradient of each reference coordinate."""
     edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[2] == 2:
         return edges / (edges**2).sum(axis=2, keepdims=True)
@@ -57,17 +57,17 @@ def gradients(corners: Array) -> Array:
 
 
 def place(corners: Array, nodes: Array) -> Array:
-    """(n, m, d): reference nodes (m, d - 1) or (n, m, d - 1) on each simplex."""
+    """Return the points (n, m, d) of reference nodes (m, d - 1) or (n, m, d - 1) on each simplex."""
     return corners[:, :1] + nodes @ (corners[:, 1:] - corners[:, :1])
 
 
 def bounds(points: Array) -> Array:
-    """(n, 2, d): the box around each set of points (n, m, d)."""
+    """Return (n, 2, d): the box around each set of points (n, m, d)."""
     return np.stack([points.min(axis=1), points.max(axis=1)], axis=1)
 
 
 def split(corners: Array, middle: Array) -> Array:
-    """Both children (n, 2, ...) of a bisection between corners 0 and 1, orientation kept.
+    """Return both children (n, 2, ...) of a bisection between corners 0 and 1, orientation kept.
 
     Corners may be coordinates or vertex numbers. A triangle's new vertex comes last, so its next
     bisection is of the edge opposite: newest-vertex bisection.
@@ -81,7 +81,7 @@ def split(corners: Array, middle: Array) -> Array:
 
 
 def longest_edge_first(corners: Array) -> Array:
-    """(n, d): the rotation of each simplex's corners that puts its longest edge first."""
+    """Return (n, d): the rotation of each simplex's corners that puts its longest edge first."""
     count, d = corners.shape[:2]
     if d == 2:
         return np.tile([0, 1], (count, 1))

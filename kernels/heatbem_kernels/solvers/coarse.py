@@ -37,7 +37,10 @@ class Carriers(NamedTuple):
     def values(
         self, rows: Array, count: int, groups: Array, begins: Array, times: Array, weights: Array | float
     ) -> sparse.csr_array:
-        """(row, polynomial): at these times, on each group's carrier of an interval that `begins` then."""
+        """Return the polynomials' values (row, polynomial) at these times.
+
+        Each is on its group's carrier of an interval that `begins` then.
+        """
         keys, size = groups * len(self.instants) + np.searchsorted(self.instants, begins), self.time.size
         carrier = np.searchsorted(self.keys[:, 0], keys, side="right") - 1
         start, end = self.times[carrier].T
@@ -46,7 +49,7 @@ class Carriers(NamedTuple):
         return sparse.csr_array((entries, places), (count, len(self.keys) * size))
 
     def at_unknowns(self, space: Space, rows: Array, groups: Array, weights: Array | float) -> sparse.csr_array:
-        """The same at the times of these `rows` of a space's unknowns."""
+        """Return the polynomials' values at the times of these `rows` of a space's unknowns."""
         element, node = np.divmod(space.position[rows] // space.shapes.space.size, self.time.size)
         begins = space.mesh.times[element, 0]
         times = begins + space.mesh.durations[element] * self.time.nodes[node, 0]
@@ -54,13 +57,13 @@ class Carriers(NamedTuple):
 
 
 def _longest(keys: Array) -> Array:
-    """Of intervals (n, 2) that nest, those within no other."""
+    """Return those of some nested intervals (n, 2) that lie within no other."""
     keys = keys[np.lexsort((-keys[:, 1], keys[:, 0]))]
     return keys[np.diff(np.maximum.accumulate(keys[:, 1]), prepend=-1) > 0]
 
 
 def time_derivative(time: Basis, follows: Array) -> sparse.csr_array:
-    """∂_t between polynomials on some intervals, each of which `follows` the last or begins at t = 0.
+    """Return ∂_t between polynomials on some intervals, each of which `follows` the last or begins at t = 0.
 
     Each jump is tested with the value after it.
     """

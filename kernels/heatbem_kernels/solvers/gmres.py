@@ -37,7 +37,7 @@ class Linear(NamedTuple):
 
 
 def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Watch) -> Solution:
-    """The residual must fall to `tolerance` times the right-hand side, or to `gain` times that of the guess."""
+    """Solve until the residual has fallen to `tolerance` times the right-hand side, or to `gain` times the guess's."""
     weight, (stressed, relaxed) = linear.weight, linear.stress
     rhs = weight * stressed(linear.rhs)
     if (norm := _norm(rhs)) == 0:
@@ -52,7 +52,7 @@ def solve(linear: Linear, guess: Array, tolerance: float, gain: float, watch: Wa
         return weight * stressed(linear.apply(unknowns))
 
     def round_off(unknowns: Array) -> float:
-        """Over long times the temperature is large beside its variation, and its last bits bound the residual."""
+        """Return the residual that round-off leaves. Over long times the temperature is large beside its variation."""
         return 10 * float(np.finfo(float).eps) * _norm(apply(unknowns * np.cos(np.arange(len(rhs)) ** 2.0)))
 
     def counted(left: float) -> None:
@@ -93,7 +93,7 @@ class _Cycle(NamedTuple):
     most: int
 
     def corrected(self, residual: Array, norm: float) -> tuple[Array, Array]:
-        """A correction, and its image."""
+        """Return a correction, and its image."""
         basis, directions = np.empty((self.most + 1, len(residual))), np.empty((self.most, len(residual)))
         hessenberg, normal = np.zeros((self.most + 1, self.most)), np.ones(self.most + 1)
         basis[0], left, k = residual / norm, norm, 0

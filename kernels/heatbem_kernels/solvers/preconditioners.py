@@ -19,18 +19,18 @@ _PENALTY, _STIFF, _FLOOR = 1.5, 0.1, 3.0  # for the fewest iterations; no result
 
 
 def opposite_of_hypersingular(mesh: Mesh) -> operators.Operator:
-    """The `v` of the inverses below, for a single body."""
+    """Return the operator `v` that the inverses below take, for a single body."""
     return operators.one_sided_layer if is_thin(mesh) else operators.single_layer
 
 
 def inverse_hypersingular(space: Space, v: Product) -> Product:
-    """From tested values at the space's nodes to its unknowns."""
+    """Return an approximate inverse of W, from tested values at the space's nodes to its unknowns."""
     of_mass, storage = inverse_mass(space.mass), inverse_wall(space, np.zeros(len(space.mesh))) or _heat_storage(space)
     return lambda residual: 4 * of_mass(space.gather(v(space.broken(of_mass(residual))))) + storage(residual)
 
 
 def inverse_steklov_poincare(space: Space, v: Product, slopes: Array) -> Product:
-    """The same for Σ k (S + h) over the bodies, without the slow modes.
+    """Return an approximate inverse of Σ k (S + h) over the bodies, without the slow modes.
 
     S ≈ 2 W takes a temperature to its flux, and h is each element's slope of exchange. Where h outweighs S on an
     element, the inverse is 1 / h. Where two bodies are bonded, each has the share by which it resists.
@@ -52,14 +52,16 @@ def inverse_steklov_poincare(space: Space, v: Product, slopes: Array) -> Product
 
 
 def is_stiff(mesh: Mesh, shapes: Shapes, slopes: Array) -> Array:
-    """(element,): whether its exchange outweighs its conduction."""
+    """Return (element,): whether its exchange outweighs its conduction."""
     return slopes > _STIFF * _highest_symbol(mesh, shapes)
 
 
 def slow_modes(
     space: Space, fixed: Array, slopes: Array, by_element: bool = False
 ) -> tuple[Product, tuple[Product, Product]]:
-    """What that inverse lacks. Also a map of residuals, with its inverse, that adds what their slow modes amount to.
+    """Return the inverse on the slow modes, which `inverse_steklov_poincare` lacks.
+
+    Also returns a map of residuals, with its inverse, that adds what their slow modes amount to.
 
     A residual that is small for a good conductor may be large for the poor one that it floats in. A degree of a slow
     mode counts as the flux that it drives across its body; or `by_element`, across each element. The second equation's
@@ -89,7 +91,10 @@ def slow_modes(
 
 
 def inverse_single_layer(space: Space, w: Product) -> Product:
-    """From broken tested values to a broken function. W takes the continuous part, and a local weight the jumps."""
+    """Return an approximate inverse of V, from broken tested values to a broken function.
+
+    W takes the continuous part, and a local weight the jumps.
+    """
     mesh, shapes = space.mesh, space.shapes
     shares = mesh.measures[:, None, None] * np.outer(shapes.time.mass.diagonal(), shapes.space.mass.diagonal())
     totals = space.lumped(shares)
@@ -100,12 +105,12 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
     floor = _FLOOR / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
 
     def averaged(values: Array) -> Array:
-        """The unknowns of a broken function; exact for a continuous one."""
+        """Return the unknowns of a broken function; exact for a continuous one."""
         picked = space.picked(values)
         return picked + space.gather(shares * (values - space.broken(picked))) / totals
 
     def shared_out(tested: Array) -> Array:
-        """The transpose of that."""
+        """Apply the transpose of `averaged`."""
         mean = shares * space.broken(tested / totals)
         return mean + space.placed(tested - space.gather(mean))
 
@@ -119,19 +124,19 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
 
 
 def _highest_symbol(mesh: Mesh, shapes: Shapes) -> Array:
-    """(element,): about the most that √(∂_t - Δ) is on its polynomials."""
+    """Return (element,): about the most that √(∂_t - Δ) is on its polynomials."""
     heights = (mesh.dim - 1) * mesh.measures / mesh.durations / mesh.diameters ** (mesh.dim - 2)
     return np.hypot((shapes.space.degree + 1) ** 2 / heights, shapes.time.size / mesh.depths)
 
 
 def _closed_surfaces(mesh: Mesh) -> Array:
-    """For each simplex of the forest, the number of its own."""
+    """Return the number of the closed surface of each simplex of the forest."""
     forest, first = mesh.forest, mesh.forest.parent < 0
     return closed_surfaces(forest.simplices[first], mesh.media.body[forest.facet[first]])[forest.roots]
 
 
 def inverse_mass(mass: Mass) -> Product:
-    """A fixed polynomial in the mass matrix, close to its inverse: Chebyshev's iteration."""
+    """Return a fixed polynomial in the mass matrix that is close to its inverse, by Chebyshev's iteration."""
     scale = 1 / mass.diagonal
     vector = np.cos(np.arange(len(scale)) * 0.1) + 1.5
     for _ in range(12):
@@ -153,7 +158,7 @@ def inverse_mass(mass: Mass) -> Product:
 
 
 def _heat_storage(space: Space) -> Product:
-    """The inverse on functions of time alone, over long times: there W is ∂_t times the enclosed volume.
+    """Return the inverse of W on functions of time alone. Over long times, W is ∂_t times the enclosed volume there.
 
     V misses this mode, and long runs would need many iterations for it.
     """

@@ -28,7 +28,7 @@ class Shell(NamedTuple):
 
 
 def shell(space: Space, fixed: Array) -> Shell | None:
-    """For a space that is zero on the `fixed` facets. None if it has no slow modes."""
+    """Return the model for a space that is zero on the `fixed` facets, or None if it has no slow modes."""
     if space.dofs == 0:
         return None
     mesh, forest, media = space.mesh, space.mesh.forest, space.mesh.media
@@ -57,7 +57,7 @@ def shell(space: Space, fixed: Array) -> Shell | None:
 
 
 def _groups(site: Array, piece: Array, conductivities: Array, slender: Array, fixed: Array) -> Array:
-    """(simplex, corner): its unknown in space, or -1. A site belongs to the body that conducts best."""
+    """Return (simplex, corner): its unknown in space, or -1. A site belongs to the body that conducts best."""
     leader, order = np.zeros(site.max() + 1, np.int64), np.lexsort((~slender, conductivities, piece >= 0))
     leader[site[order]] = order[:, None]
     label = np.where(slender[leader], piece.max() + 1 + np.arange(len(leader)), piece[leader])
@@ -68,7 +68,10 @@ def _groups(site: Array, piece: Array, conductivities: Array, slender: Array, fi
 def _in_space(
     mesh: Mesh, corners: Array, piece: Array, body: Array, depths: Array, crossed: Array
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Stiffness and mass between the corners of the first simplices. Heat passes through the walls of the `crossed`."""
+    """Return stiffness and mass between the corners of the first simplices.
+
+    Heat passes through the walls of the `crossed`.
+    """
     (count, d), media, areas = corners.shape[:2], mesh.media, simplices.measures(corners)
     conductivities, layers = media.conductivities[body] * (piece >= 0), np.maximum(depths, 0)
     across = sparse.csr_array((count * d, count * d))
@@ -97,7 +100,7 @@ def _in_space(
 def _between_closed_surfaces(
     hats: sparse.csr_array, surface: Array, piece: Array, conductances: Array
 ) -> sparse.csr_array:
-    """The stiffness between the groups that ties each closed surface's mean temperature to that of its whole piece.
+    """Return the stiffness that ties each closed surface's mean temperature to that of its whole piece.
 
     Without it, a free outline would seem to float around a hole of fixed temperature. The other arrays are (simplex,).
     """
@@ -113,7 +116,7 @@ def _between_closed_surfaces(
 
 
 def _spread(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
-    """The values at the space's nodes: of each group's hat in space, times its carriers' polynomials."""
+    """Return the values at the space's nodes of each group's hat in space times its carriers' polynomials."""
     mesh, in_space, own = space.mesh, space.shapes.space, space.elements
     root = mesh.forest.roots[mesh.simplex[own]]
     first = mesh.forest.vertices[mesh.forest.simplices[root]]
@@ -124,7 +127,7 @@ def _spread(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
 
 
 def _in_time(carriers: Carriers, stiffness: sparse.csr_array, mass: sparse.csr_array) -> sparse.csr_array:
-    """The heat equation's matrix on the carriers' polynomials, from those between the groups."""
+    """Return the heat equation's matrix on the carriers' polynomials, from those between the groups."""
     time, cuts = carriers.time, distinct(carriers.times)
     shape = mass.shape[0], len(cuts) - 1, time.size  # all groups on the spans that they share
     group, span, node = np.unravel_index(np.arange(np.prod(shape)), shape)

@@ -23,14 +23,17 @@ _SCREEN = 0.3  # W's symbol between the sides, over an element's highest; for th
 
 
 def is_thin(mesh: Mesh) -> bool:
-    """Whether a single body is bounded, and thin beside its first elements."""
+    """Return whether a single body is bounded, and thin beside its first elements."""
     first = mesh.forest.vertices[mesh.forest.simplices[mesh.forest.parent < 0]]
     width = np.average(simplices.diameters(first), weights=simplices.measures(first))
     return bool(0 < _THIN * simplices.depth(first) < width)
 
 
 def inverse_wall(space: Space, slopes: Array) -> Product | None:
-    """For W + h, with each element's slope of exchange. None if the body is stout, or the mesh large."""
+    """Return an approximate inverse of W + h, where h has these `slopes`.
+
+    It is None if the body is stout, or the mesh large.
+    """
     mesh, (time, in_space) = space.mesh, space.shapes
     if not is_thin(mesh) or space.dofs > _MOST_UNKNOWNS or len(mesh.columns.corners) > _MOST_COLUMNS:
         return None
@@ -78,7 +81,10 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
 
 
 def _marching(matrix: sparse.csr_array, starts: Array) -> Product:
-    """Its inverse, by stretches of time that no later one acts on. Each has the factors of a surface alone."""
+    """Return the matrix's inverse, by stretches of time that no later one acts on.
+
+    Each stretch has the factors of a surface alone.
+    """
     matrix.eliminate_zeros()
     count, group = connected_components(matrix, connection="strong")
     first = np.full(count, np.inf)
@@ -100,7 +106,7 @@ def _marching(matrix: sparse.csr_array, starts: Array) -> Product:
 
 
 def _values(space: Space, roots: Array, points: Array, times: Array) -> sparse.csr_array:
-    """(point, unknown), at points of these first simplices."""
+    """Return the matrix (point, unknown) that evaluates the space's functions at points of these first simplices."""
     mesh, (time, in_space) = space.mesh, space.shapes
     element = mesh.holding(roots, times, points)
     corners = mesh[element].corners

@@ -16,12 +16,12 @@ from ..numerics.quadrature import gauss, lagrange
 
 
 def simplex_cells(corners: Array) -> Array:
-    """Segments (n, 2, ·) or triangles (n, 3, ·) as cells."""
+    """Return segments (n, 2, ·) or triangles (n, 3, ·) as cells."""
     return corners if corners.shape[1] == 2 else corners[:, [[0, 0], [1, 2]]]
 
 
 def volume_cells(corners: Array, box: Array | None) -> Array:
-    """Upright prisms between floors and ceilings. `box` (2, d) bounds an exterior region."""
+    """Fill a region with upright prisms between floors and ceilings. `box` (2, d) bounds an exterior region."""
     d = corners.shape[2]
     lids = np.empty((0, d, d)) if box is None else _lids(box)
     corners = np.concatenate([corners, lids])
@@ -47,14 +47,14 @@ def volume_cells(corners: Array, box: Array | None) -> Array:
 
 
 def _outlines(corners: Array, normals: Array) -> Array:
-    """(edge, 2, 3): those of the triangles that are not within a flat face."""
+    """Return the triangles' edges (edge, 2, 3) that are not within a flat face."""
     edges = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2, 3)
     other, normals = partners(np.hstack([edges.sum(axis=1), abs(edges[:, 0] - edges[:, 1])])), normals.repeat(3, axis=0)
     return edges[(other < 0) | (abs(normals - normals[other]).max(axis=1) > 1e-9)]
 
 
 def _lids(box: Array) -> Array:
-    """The floor and the ceiling of a box, facing out."""
+    """Return the floor and the ceiling of a box, facing out."""
     if box.shape[1] == 2:
         picks = [[(0, 0), (1, 0)], [(1, 1), (0, 1)]]
         return box[np.array(picks), np.arange(2)]
@@ -66,7 +66,7 @@ def _lids(box: Array) -> Array:
 
 
 def lengths(cells: Array) -> Array:
-    """(cell, axis): the longest edge along each axis."""
+    """Return (cell, axis): the longest edge along each axis."""
     edges = [np.linalg.norm(np.diff(cells, axis=axis), axis=-1) for axis in range(1, cells.ndim - 1)]
     return np.stack([edge.max(axis=tuple(range(1, edge.ndim))) for edge in edges], axis=1)
 
@@ -81,7 +81,7 @@ def boxes(cells: Array) -> Array:
 
 
 def pieces(cells: Array, low: Array, size: Array) -> Array:
-    """Of each cell, the image of a box (cell, axis) in its unit cube."""
+    """Return each cell's image of a box (cell, axis) in its unit cube."""
     for axis in range(low.shape[1]):
         first, last = np.take(cells, [0], axis + 1), np.take(cells, [1], axis + 1)
         shares = np.column_stack([low[:, axis], low[:, axis] + size[:, axis]])
@@ -92,19 +92,19 @@ def pieces(cells: Array, low: Array, size: Array) -> Array:
 
 @cache
 def _corner_functions(k: int, order: int) -> list[Array]:
-    """(corner, node): the multilinear shape functions at the Gauss nodes, then their derivative along each axis."""
+    """Return the multilinear shape functions (corner, node) at the Gauss nodes, then their derivatives by axis."""
     s = gauss(order).nodes
     value, slope = np.hstack([1 - s, s]).T, np.tile([[-1.0], [1.0]], order)
     return [reduce(np.kron, [slope if axis == j else value for axis in range(k)]) for j in range(-1, k)]
 
 
 def _place(cells: Array, functions: Array) -> Array:
-    """(d, cell, node)."""
+    """Return (d, cell, node): the sums of the cells' corners with these shape `functions`."""
     return np.moveaxis(cells, -1, 0).reshape(cells.shape[-1], len(cells), len(functions)) @ functions
 
 
 def nodes(cells: Array, order: int) -> Array:
-    """(cell, node, d)."""
+    """Return the places (cell, node, d) of the cells' Gauss nodes."""
     return np.moveaxis(_place(cells, _corner_functions(cells.ndim - 2, order)[0]), 0, -1)
 
 

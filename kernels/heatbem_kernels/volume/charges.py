@@ -43,7 +43,7 @@ def cloud(
     cells: Array, normals: Array, function: VolumeFunction,
     side: float, order: int, wanted: Array, reach: float, tolerance: float,
 ) -> Cloud:  # fmt: skip
-    """Charges on pieces of `cells` no longer than `side`, within `reach` of the points `wanted`."""
+    """Return charges on pieces of `cells` no longer than `side`, within `reach` of the points `wanted`."""
     done, nodes = [], [gauss(order).nodes[:, 0]] * (cells.ndim - 2)
     tree = cKDTree(wanted)
     while len(cells):
@@ -81,7 +81,7 @@ def cloud(
 def searching(
     cells: Array, function: VolumeFunction, order: int, tolerance: float, budget: int, weights: Array
 ) -> tuple[Search, Boxes]:
-    """A search of the cells, whose Gauss `weights` are given, and its first boxes."""
+    """Return a search of the cells, whose Gauss `weights` are given, and its first boxes."""
     lengths, measures = geometry.lengths(cells), weights.sum(axis=1) + 1e-300
     look = partial(_look, cells, function, order, weights, function.round_off / np.maximum(lengths, 1e-300))
     # A Gauss rule integrates a smooth tail far better than a jump.
@@ -109,13 +109,13 @@ def _look(cells: Array, function: VolumeFunction, order: int, whole: Array, roun
 
 
 def owners_polynomials(boxes: Boxes, order: int) -> Array:
-    """(box, axis, box's node, owner's node): the Lagrange polynomials of the owner's Gauss nodes."""
+    """Return (box, axis, box's node, owner's node): the Lagrange polynomials of the owner's Gauss nodes."""
     nodes = gauss(order).nodes[:, 0]
     return lagrange(nodes, boxes.low[..., None] + boxes.size[..., None] * nodes)
 
 
 def along_axes(values: Array, matrices: Array) -> Array:
-    """Values (box, node) on a tensor grid, each axis times its own matrix (box, axis, ·, ·)."""
+    """Multiply values (box, node) on a tensor grid, along each axis, by that axis's matrix (box, axis, ·, ·)."""
     count, k, order = matrices.shape[:3]
     for axis in range(k):  # the first axis is replaced, and comes last
         values = values.reshape(count, order, order ** (k - 1)).swapaxes(1, 2) @ matrices[:, axis]

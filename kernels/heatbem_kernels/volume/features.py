@@ -49,7 +49,7 @@ def integral(cells: Array, function: VolumeFunction) -> float:
 
 
 def cuts_for_spots(function: VolumeFunction, mesh: Mesh, within: Array, height: float) -> Array:
-    """(element, 2): whether an element is too long or too wide for a spot near it, which is at least so high.
+    """Return (element, 2): whether an element is too long or too wide for a spot near it, which is at least so high.
 
     A spot sends a flux that is as narrow and as short as its distance, and the right-hand side has fixed rules.
     The function is looked at in boxes around the elements, `within` (2, d) that box, and may be NaN there.
@@ -66,13 +66,13 @@ def cuts_for_spots(function: VolumeFunction, mesh: Mesh, within: Array, height: 
 
 
 def near_spots(function: VolumeFunction, corners: Array, within: Array, height: float) -> Array:
-    """(simplex,): whether it is too wide for a spot that lasts."""
+    """Return (simplex,): whether it is too wide for a spot that lasts."""
     margins = simplices.diameters(corners)[:, None, None] * np.array([[-1], [1]])
     return _hold_spots(function, np.clip(simplices.bounds(corners) + margins, *within), height)
 
 
 def _hold_spots(function: VolumeFunction, around: Array, height: float) -> Array:
-    """Whether the function departs from a polynomial in only a small part of each box (n, 2, d)."""
+    """Return whether the function departs from a polynomial in only a small part of each box (n, 2, d)."""
     d = around.shape[2]
     corners = around[:, :1] + product(*[lobatto(2)] * d).nodes * np.diff(around, axis=1)
     cells = corners.reshape(len(around), *[2] * d, d)

@@ -14,7 +14,7 @@ _NODES_A_USE = 12  # spreading a charge to so many nodes costs as much as summin
 
 
 def gathered(cloud: Cloud, side: float, order: int, uses: float) -> Cloud:
-    """On cubes of this `side` with `order` nodes a direction, if that pays for so many `uses` of each cell.
+    """Gather the charges on cubes of this `side`, with `order` nodes a direction, if that pays for so many `uses`.
 
     A surface's charges go to one cube for each component of their normals.
     """
@@ -54,7 +54,7 @@ def gathered(cloud: Cloud, side: float, order: int, uses: float) -> Cloud:
 
 @jit
 def _keys(places: Array, side: float, low: Array, counts: Array) -> Array:
-    """Of the cube of each node (cell, axis, node)."""
+    """Return the key of the cube that holds each node (cell, axis, node)."""
     keys = np.zeros((len(places), places.shape[2]), np.int64)
     for cell in range(len(places)):
         for axis in range(places.shape[1]):
@@ -69,7 +69,7 @@ def _keys(places: Array, side: float, low: Array, counts: Array) -> Array:
 def _anterpolated(
     places: Array, weights: Array, charges: Array, factors: Array, side: float, cube: Array, nodes: Array, cubes: int
 ) -> Array:
-    """(cube, weight or charge, factor, node): their sums times the tensor Lagrange polynomials of `nodes`.
+    """Return (cube, weight or charge, factor, node): their sums times the tensor Lagrange polynomials of `nodes`.
 
     The nodes of an upright cell stand in columns, which are summed first.
     """
@@ -114,7 +114,7 @@ def _anterpolated(
 
 @jit_leaf
 def _lagrange(place: float, nodes: Array, scales: Array, out: Array, row: int) -> None:
-    """At the place within its own unit interval."""
+    """Fill a row of `out` with the Lagrange polynomials at the place within its own unit interval."""
     place, before, after = place - np.floor(place), 1.0, 1.0
     for j in range(len(nodes)):
         out[row, j], before = scales[j] * before, before * (place - nodes[j])
@@ -127,7 +127,10 @@ def cube_sums(
     points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
     nodes: Array, weights: Array, charges: Array, order: int,
 ) -> Array:  # fmt: skip
-    """As `potential._gauss_sums`, for cubes in space. A Gaussian is a product there, and is summed axis by axis."""
+    """Return the sums of `initial_potential._gauss_sums` for cubes in space.
+
+    A Gaussian is a product there, and is summed axis by axis.
+    """
     lags, plane, zero = rates.shape[1], order * order, np.int64(0)
     sums, arms, lines = np.zeros((2, *rates.shape)), np.empty((3, order)), np.empty((4, lags, order))
     plain, whole, flat = np.empty(2 * lags * plane), np.empty(2 * lags * plane), lines.ravel()

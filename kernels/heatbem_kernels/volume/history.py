@@ -29,7 +29,7 @@ class History(NamedTuple):
     def of(
         evaluate: Callable[[Array], Array], hidden: Callable[[Array], Array] | None, breaks: Array
     ) -> tuple["History", bool]:
-        """Also whether more may hide than was found.
+        """Resolve functions of time into piecewise polynomials. Also returns whether more may hide than was found.
 
         `evaluate` gives (box, node, function) from times (box, node), and `hidden` (box, 1) from their two ends.
         """
@@ -60,23 +60,26 @@ class History(NamedTuple):
         return piece, ((times - self.breaks[piece]) / np.diff(self.breaks)[piece])[:, None] ** np.arange(POWERS + 1)
 
     def __call__(self, times: Array) -> Array:
-        """(time, function)."""
+        """Return the values (time, function)."""
         piece, powers = self._located(times)
         return np.einsum("tfp,tp->tf", self.coefficients[piece], powers[:, :-1])
 
     def integrals(self, times: Array) -> Array:
-        """(time, function), from zero."""
+        """Return the integrals (time, function) from zero up to these times."""
         piece, powers = self._located(times)
         raised = self.coefficients * np.diff(self.breaks)[:, None, None] / np.arange(1, POWERS + 1)
         whole = raised.sum(axis=2)
         return (np.cumsum(whole, axis=0) - whole)[piece] + np.einsum("tfp,tp->tf", raised[piece], powers[:, 1:])
 
     def filtered(self, function: int, rates: Array, times: Array) -> Array:
-        """(time, rate): ∫ a(s) exp(-rate (t - s)) ds up to each of the rising times."""
+        """Return (time, rate): ∫ a(s) exp(-rate (t - s)) ds up to each of the rising times."""
         return _filtered(self.breaks, np.ascontiguousarray(self.coefficients[:, function]), rates, times)
 
     def rule(self, spans: Array, tests: Basis) -> "TimeRule":
-        """For the functions, and for their convolutions, which may begin like √t or log t after any break."""
+        """Return a quadrature rule for the functions and for their convolutions.
+
+        Those may begin like √t or log t after any break.
+        """
         cuts, (nodes, weights) = np.union1d(spans, self.breaks[:-1]), gauss(_NODES)
         lengths = np.diff(cuts)[:, None]
         times = (cuts[:-1, None] + lengths * nodes[:, 0] ** 4).ravel()
@@ -87,7 +90,7 @@ class History(NamedTuple):
         return TimeRule(times, span, node, weights[node] / durations[span], values)
 
     def missed(self, spans: Array, polynomials: Basis) -> Array:
-        """(span, function): the most by which the projection on each interval differs."""
+        """Return (span, function): the most by which the projection on each interval differs."""
         rule, largest = self.rule(spans, polynomials), np.zeros((len(spans), self.coefficients.shape[1]))
         values = self(rule.times)
         fitted = np.linalg.inv(polynomials.mass) @ rule.means(values)
@@ -107,7 +110,7 @@ class TimeRule(NamedTuple):
     tests: Array  # (entry, test function)
 
     def means(self, values: Array) -> Array:
-        """(span, test function, ·): of values (time, ·) times each test function."""
+        """Return (span, test function, ·): the means of values (time, ·) times each test function."""
         size = self.tests.shape[1]
         places = (self.span[:, None] * size + np.arange(size)).ravel(), np.repeat(self.node, size)
         shape = (self.span[-1] + 1) * size, len(self.times)
@@ -117,7 +120,10 @@ class TimeRule(NamedTuple):
 
 @jit
 def _ramps(z: float, out: Array) -> float:
-    """out[n] = ∫ exp(-z (1 - s)) sⁿ ds over [0, 1], by the recurrence in its stable direction. Returns exp(-z)."""
+    """Compute out[n] = ∫ exp(-z (1 - s)) sⁿ ds over [0, 1], and return exp(-z).
+
+    The recurrence runs in its stable direction.
+    """
     left = math.exp(-z)
     if z >= 4:
         out[0] = (1 - left) / z
@@ -155,7 +161,7 @@ def _filtered(breaks: Array, coefficients: Array, rates: Array, times: Array) ->
 
 @jit
 def remembered(spans: Array, powers: Array, column: Array, modes: Array, rates: Array, times: Array) -> Array:
-    """(time,): Σ ∫ f(s) m(t - s) ds over elements and their nodes in space, up to each time.
+    """Return (time,): Σ ∫ f(s) m(t - s) ds over elements and their nodes in space, up to each time.
 
     f has the coefficients `powers` (element, power, node), and m is Σ modes[column, node, j] exp(-rates[j] τ).
     """

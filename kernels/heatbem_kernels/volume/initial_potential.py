@@ -34,12 +34,15 @@ _MOST_CHARGES = 10_000_000  # at a time, with about ten a direction in each piec
 
 
 def rough_tolerance(digits: float) -> float:
-    """The relative error of the integrals of a starting temperature that jumps. A smooth one has all digits."""
+    """Return the relative error of the integrals of a starting temperature that jumps. A smooth one has all digits."""
     return min(10 ** (2 - digits), 1e-3)
 
 
 def volume_digits(boundary: Array, digits: float) -> float:
-    """A body of many triangles is never solved to all digits, and its volume would take most of the time."""
+    """Return the digits of integrals over a body's volume.
+
+    A body of many triangles is never solved to all digits, and its volume would take most of the time.
+    """
     return digits - (len(boundary) > _MANY and boundary.shape[2] == 3)
 
 
@@ -60,7 +63,7 @@ class InitialState(NamedTuple):
     def sums(
         self, volume: Array | None, points: Array, sigmas: Array, accuracy: Accuracy
     ) -> tuple[Cloud, Array, Array]:
-        """The charges of the `volume`'s cells, or else of the surface, for Gaussians of widths `sigmas` (point, q).
+        """Return the charges for Gaussians of widths `sigmas` (point, q): of the `volume`, or else of the surface.
 
         Also the pairs (point, cell), and the rates.
         """
@@ -86,7 +89,7 @@ class InitialState(NamedTuple):
 
 
 def initial_potential(state: InitialState, times: Array, points: Array, digits: float) -> Array:
-    """M̃₀U₀ at times > 0."""
+    """Return M̃₀U₀ at times > 0."""
     accuracy, sigmas, values = Accuracy(digits), np.sqrt(times), np.zeros(len(times))
     cells, bands = state.cells(points, accuracy.reach(sigmas.max())), np.floor(np.log2(sigmas)).astype(int)
     for band in distinct(bands):
@@ -98,7 +101,7 @@ def initial_potential(state: InitialState, times: Array, points: Array, digits: 
 def initial_flux(
     state: InitialState, corners: Array, nodes: Array, column: Array, times: Array, digits: float, of_flux: bool = True
 ) -> Array:
-    """F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0; or else M₀U₀.
+    """Return F (sample, node) at reference `nodes` of the simplices `corners[column]`, at `times` > 0; or else M₀U₀.
 
     Both are smooth in √t on dyadic panels, so they are computed at a few nodes of each and interpolated.
     """
@@ -123,12 +126,12 @@ def initial_flux(
 
 
 def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accuracy: Accuracy) -> Array:
-    """(point, q): M̃₀U₀ at the times widths²."""
+    """Return M̃₀U₀ (point, q) at the times widths²."""
     return volume_sums(state, volume, x, 0 * x, widths, accuracy)[0]
 
 
 def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
-    """(2, point, q): the same, and its derivative along n."""
+    """Return (2, point, q): M̃₀U₀ at the times widths², and its derivative along n."""
     sums, forms = np.empty((2, *widths.shape)), np.column_stack([n, np.zeros(len(x))])
     for mine in _neighbourhoods(volume, x, widths.min()):
         charges, pairs, rates = state.sums(volume, x[mine], widths[mine], accuracy)
@@ -144,7 +147,7 @@ def _neighbourhoods(volume: Array, points: Array, width: float) -> list[Array]:
 
 
 def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
-    """The same of F, for the normals n."""
+    """Return F (point, q) at the times widths², for the normals n."""
     here, digits = state.temperature(x)[:, None], float(accuracy.digits)
     charges, pairs, rates = state.sums(volume, x, widths, accuracy)
     table = 2 * rates * _sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), charges, digits)[1]
@@ -154,13 +157,13 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
 
 
 def _last_panel(count: int) -> Array:
-    """Times and weights in the unit interval: one in its middle, or Gauss's in √t."""
+    """Return times and weights in the unit interval: one in its middle, or Gauss's in √t."""
     roots, weights = roots_jacobi(count, 0, 1)
     return np.array([((roots + 1) / 2) ** 2 if count > 1 else [0.5], weights / 2])
 
 
 def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: float, of_flux: bool = True) -> Array:
-    """The integrals of F, or else of M₀U₀, against each element's shape functions."""
+    """Return the integrals of F, or else of M₀U₀, against each element's shape functions."""
     d, extra = mesh.dim, int(digits * 0.8)
     in_space, later = simplex_gauss(d - 1, shapes.space.degree + extra - (d - 2)), gauss(shapes.time.degree + extra)
     if not of_flux:  # M₀U₀ has thin layers at the body's edges, which those of K u must cancel
@@ -203,7 +206,10 @@ def _gauss_sums(
     points: Array, forms: Array, rates: Array, pairs: Array, constants: Array,
     boxes: Array, nodes: Array, weights: Array, charges: Array, digits: float,
 ) -> Array:  # fmt: skip
-    """(2, point, q): Σ charge G, and Σ (charge - u · weight) (constant + n · (y - x)) G; forms[point] = (n, u)."""
+    """Return (2, point, q): Σ charge G, and Σ (charge - u · weight) (constant + n · (y - x)) G.
+
+    forms[point] holds (n, u).
+    """
     d, count = points.shape[1], nodes.shape[2]
     sums = np.zeros((2, *rates.shape))
     squares, factors, gaussians = np.empty(count), np.empty(count), np.empty(count)

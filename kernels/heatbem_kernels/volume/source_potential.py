@@ -25,12 +25,12 @@ class Factor(NamedTuple):
 
 
 def surface_rule(dim: int, degree: int, digits: float) -> Rule:
-    """A spread of heat has thin layers at the body's edges."""
+    """Return a rule that is graded to a simplex's rim, since spreading heat has thin layers at the body's edges."""
     return simplex_graded(dim - 1, degree + int(2 * digits) if dim == 2 else degree + int(digits), 2)
 
 
 def tested_tables(spreading: Spreading, states: list[InitialState | None], corners: Array, shapes: Shapes) -> Array:
-    """(f, 2, simplex, shape function, lag): the means of m and of ∂m/∂n times the shape functions in space."""
+    """Return (f, 2, simplex, shape function, lag): the means of m and of ∂m/∂n times the shape functions in space."""
     d, rule = (
         corners.shape[2],
         surface_rule(corners.shape[2], shapes.space.degree, volume_digits(spreading.boundary, spreading.digits)),
@@ -67,7 +67,7 @@ class Source(NamedTuple):
         return tolerance(typical) + self.misfit * tolerance(1.0) / rough_tolerance(self.spreading.digits)
 
     def weights(self, factor: int, times: Array) -> Array:
-        """(time, lag): from a table of m to a ∗ m at rising times."""
+        """Return the weights (time, lag) that take a table of m to a ∗ m at rising times."""
         rates, fit = self.spreading.exponentials
         return self.history.filtered(factor, rates, times) @ fit.T
 
@@ -82,7 +82,7 @@ class Source(NamedTuple):
         return values
 
     def tested(self, mesh: Mesh, shapes: Shapes) -> Array:
-        """(2, element, time, space): the integrals of P and of ∂P/∂n against the shape functions."""
+        """Return (2, element, time, space): the integrals of P and of ∂P/∂n against the shape functions."""
         (first, span), (rates, fit) = label_rows(mesh.instants), self.spreading.exponentials
         rule, tested = self.history.rule(mesh.times[first], shapes.time), np.zeros((2, len(mesh), *shapes.sizes))
         for factor, tables in enumerate(tested_tables(self.spreading, self.states, mesh.columns.corners, shapes)):
@@ -92,7 +92,7 @@ class Source(NamedTuple):
         return tested * mesh.measures[:, None, None]
 
     def missed(self, mesh: Mesh, shapes: Shapes) -> Array:
-        """(element,): the temperature made by changes of the source that are too quick for each one's polynomials."""
+        """Return the temperature that changes of the source make which are too quick for each element."""
         (first, span), spreading = label_rows(mesh.instants), self.spreading
         largest = self.history.missed(mesh.times[first], shapes.time) @ [factor.typical for factor in self.factors]
         depths = np.sqrt(mesh.durations)

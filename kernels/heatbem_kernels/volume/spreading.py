@@ -32,7 +32,7 @@ class Spreading:
 
     @cached_property
     def volume(self) -> float:
-        """Of an exterior, that of its complement with a minus."""
+        """The body's volume. For an exterior, it is that of the complement with a minus."""
         return float(simplices.cone_volumes(self.boundary - self.boundary[0, 0]).sum())
 
     @cached_property
@@ -59,7 +59,7 @@ class Spreading:
 
     @cached_property
     def sigmas(self) -> Array:
-        """(panel, node)."""
+        """The σ (panel, node) at which m is tabulated."""
         return _sigmas(*self._ends, Accuracy(self.digits).lag_order)
 
     @property
@@ -68,7 +68,7 @@ class Spreading:
         return _exponentials(*self._ends, Accuracy(self.digits).lag_order, round(math.log2(4 * self.depth)))
 
     def uniform(self, points: Array, normals: Array) -> Array:
-        """(2, point, panel, node): m and its derivative along the normals, for f = 1. They need the surface alone."""
+        """Return (2, point, panel, node): m and its derivative along the normals, for f = 1, from the surface alone."""
         d, top = points.shape[1], max(self._ends[1], self._size + _FAR)
         sigmas = _sigmas(self._ends[0], top, self.sigmas.shape[1])
         rates = 0.25 / sigmas.ravel() ** 2
@@ -85,12 +85,12 @@ class Spreading:
         return tables[:, :, top - self._ends[1] :]
 
     def tolerance(self, typical: float) -> float:
-        """The temperature that `varying` may miss, if f is a source of this mean magnitude."""
+        """Return the temperature that `varying` may miss, if f is a source of this mean magnitude."""
         reach = np.inf if self.exterior else (self.boundary.shape[2] * self.depth) ** 2 / 3
         return rough_tolerance(self.digits) * typical * min(self.span, reach, 4.0**self._size)
 
     def varying(self, state: InitialState, points: Array, normals: Array, uniform: Array) -> Array:
-        """The same for any f, from the table of a `uniform` one.
+        """Return m and its derivative along the normals for any f, from the table of a `uniform` one.
 
         To a narrow Gaussian, f is its value at the point and a slope. Once that has foretold two panels, the volume
         is left alone.
@@ -128,7 +128,7 @@ class Spreading:
         return replace(self, spare_digits=1 + 2 * math.log10(2.0**self._size / self.depth))
 
     def contents(self, heat: float, outflow: Array) -> Array:
-        """(panel, node): ∫_Ω m, from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
+        """Return ∫_Ω m (panel, node), from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
         if self._is_long:  # for the widest Gaussians the body is a small blot, and the table holds only noise
             widest = 2.0 ** (self._size + _FAR)
             squares = np.maximum(self.sigmas, widest) ** 2 + simplices.variance(self.boundary) / self.boundary.shape[2]
@@ -143,7 +143,7 @@ def _sigmas(bottom: int, top: int, order: int) -> Array:
 
 
 def _from_top(values: Array, sigmas: Array) -> Array:
-    """(..., panel, node): the integrals over τ, from each lag up."""
+    """Return (..., panel, node): the integrals over τ, from each lag up."""
     nodes, weights = gauss(sigmas.shape[1])
     within = nodes * (lagrange(nodes[:, 0], nodes * nodes.T).swapaxes(1, 2) @ weights)
     densities = values * sigmas * (sigmas[:, :1] / (1 - nodes[0] / 2))
@@ -153,7 +153,10 @@ def _from_top(values: Array, sigmas: Array) -> Array:
 
 @cache
 def _exponentials(bottom: int, top: int, order: int, depth: int) -> tuple[Array, Array]:
-    """A lag's weight is the temperature that a flux makes over it, up to the body's depth, and then the heat."""
+    """Return the rates of decaying exponentials, and the matrix that fits them to a table by weighted least squares.
+
+    A lag's weight is the temperature that a flux makes over it, up to the body's depth, and then the heat.
+    """
     sigmas = _sigmas(bottom, top, order).ravel()
     rates = np.append(0, np.exp(np.arange(-2 * top * np.log(2) - 1, -2 * bottom * np.log(2) + 1, 2.6 / order)))
     weights = sigmas * np.maximum(1, sigmas / 2.0**depth)
@@ -166,7 +169,7 @@ def _exponentials(bottom: int, top: int, order: int, depth: int) -> tuple[Array,
 def _of_walls(
     points: Array, directions: Array, walls: Array, normals: Array, rule: Rules, rates: Array, digits: float
 ) -> Array:
-    """(2, point, rate): ∮ (x - y) · n exp(-rate |x - y|²) dy, and the same of -direction · n."""
+    """Return (2, point, rate): ∮ f exp(-rate |x - y|²) dy, for f = (x - y) · n and for f = -direction · n."""
     sums, memory, work = np.zeros((2, len(points), len(rates))), np.empty(len(rates)), workspace(rule, len(rates))
     for wall in range(len(walls)):
         shape = shape_of(walls[wall])

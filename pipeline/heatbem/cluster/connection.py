@@ -26,7 +26,7 @@ class Cluster(NamedTuple):
 
     @contextmanager
     def client(self) -> Iterator[Any]:
-        """None, to work in this process, if no flag was given."""
+        """Yield a client of the cluster, or None to work in this process if no flag was given."""
         if not any(self):
             yield None
             return
@@ -80,7 +80,7 @@ def _joined(scheduler: str | None, scheduler_file: str | None) -> Iterator[Any]:
 
 
 def _await_file(file: Path) -> None:
-    """A scheduler started by the same batch script may need a moment to write its file."""
+    """Wait for a scheduler's file. One that the same batch script has started may need a moment to write it."""
     deadline = time.monotonic() + 10
     while not (file.is_file() and file.stat().st_size):
         if time.monotonic() > deadline:

@@ -29,7 +29,7 @@ log = logging.getLogger("heatbem")
 
 @dataclass(frozen=True)
 class InProcess:
-    """So many threads of this process."""
+    """Runs graphs in so many threads of this process."""
 
     threads: int = CPU_COUNT
     is_cancelled: Callable[[], bool] = bool
@@ -55,7 +55,7 @@ class OnCluster:
         self._paused_since: dict[str, float] = {}
 
     def check(self, job: Job | None) -> None:
-        """Before any work: the scheduler and every worker have this heatbem, and the workers see the job's store."""
+        """Make sure that the scheduler and every worker have this heatbem, and that the workers see the store."""
         largest = max(worker["memory_limit"] or math.inf for worker in self._await_workers(paused_too=True).values())
         if largest < IDLE_PROCESS and not setting("memory-limit"):
             raise RunError(
@@ -67,7 +67,7 @@ class OnCluster:
         self.client.subscribe_topic(TOPIC, lambda event: hear(event[1]))
 
     def memory(self) -> Memory:
-        """Workers on one machine share its memory, whatever their own limits add up to."""
+        """Return the cluster's memory. Workers on one machine share its memory, whatever their own limits add up to."""
         limits = {address: worker["memory_limit"] or math.inf for address, worker in self._await_workers().items()}
         if newcomers := [address for address in limits if address not in self._pools]:
             with self._connected():
@@ -108,7 +108,7 @@ class OnCluster:
         return sum(worker["nthreads"] for worker in self._await_workers().values())
 
     def each(self, function: Callable[[Any, InProcess], Any], cases: dict[int, Any]) -> Iterator[tuple[int, Any]]:
-        """A task for each case: its result or its error, as they end. The function also gets its worker's thread.
+        """Run a task for each case, and yield its result or its error as it ends. The function also gets its executor.
 
         A case is handed out only when a thread is free, or it might wait behind a long one while other workers idle.
         """
@@ -202,7 +202,7 @@ class OnCluster:
 
 
 def _on_one_thread(function: Callable[[Any, InProcess], Any], code: str, memory_limit: float, case: Any) -> Any:
-    """In a thread that Dask does not know as a worker's, so that a run there is as in any one process."""
+    """Run a case in a thread that Dask does not know as a worker's, so that it runs as in any one process."""
     require_code(code)
     executor = InProcess(1, cancellation(None), memory_limit)
     with ThreadPoolExecutor(1) as pool:
@@ -218,19 +218,18 @@ def _is_stuck(worker: dict[str, Any]) -> bool:
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
     def examine(code: str | None, run: tuple[str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
-        """A fault, and whether the code is compiled. A scheduler, which gets no `code`, only has to read graphs."""
+        """Return a fault, and whether the code is compiled. A scheduler gets no `code`, since it only reads graphs."""
         import importlib
         import os
 
         try:
-            from ..settings import code_identity
+            from heatbem.settings import code_identity
 
             if code and code_identity() != code:
                 return f"has heatbem {code_identity()}, but the driver has {code}; install the same on both", True
+            importlib.import_module("heatbem.api")  # and with it all that a task may need
+            from heatbem.store.zarrstore import Store
             from heatbem_kernels.warmup import is_compiled
-
-            from ..spacetime.plan import Plan  # noqa: F401
-            from ..store.zarrstore import Store
         except ImportError as error:
             return f"cannot import this heatbem ({error}); install it there", True
         if run is None:
@@ -250,7 +249,7 @@ Executor = InProcess | OnCluster
 
 
 def executor_for(client: Any) -> AbstractContextManager[Executor]:
-    """For None, a `distributed.Client`, or a `Cluster` that is connected on entering."""
+    """Return the executor for None, a `distributed.Client`, or a `Cluster` that is connected on entering."""
     if isinstance(client, InProcess):
         return nullcontext(client)
     if not (client is None or isinstance(client, Cluster) or hasattr(client, "scheduler_info")):

@@ -20,7 +20,10 @@ def in_words(count: float) -> str:
 
 
 def memory_pool(groups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> tuple[str, float]:
-    """A name for the memory that it shares with its neighbours, and the bytes: what is free, or the smallest limit."""
+    """Return a name for the memory that this process shares with its neighbours, and its size.
+
+    The size is what is free, or the smallest limit of a control group.
+    """
     pools = [(float(psutil.virtual_memory().available + psutil.Process().memory_info().rss), "")]
     paths = ["/"]
     with suppress(OSError):

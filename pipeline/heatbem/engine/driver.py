@@ -18,7 +18,7 @@ from .stopping import Limits
 
 
 def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
-    """Why the run ends, and its last step."""
+    """Solve, estimate, mark and refine until a limit is reached. Returns why the run ends, and its last step."""
     step, size, last = 0, steps.first_mesh(limits.max_dofs), None
     while True:
         plan = steps.solver.plan(step, size, last)

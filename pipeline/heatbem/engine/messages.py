@@ -43,7 +43,7 @@ def check_line(figures: Figures, cause: str) -> str:
 
 
 def verdict(solver: Solver, reason: str, last: Figures) -> tuple[str, list[str]]:
-    """The reason to record, and the warnings that belong beside the result."""
+    """Return the reason to record, and the warnings that belong beside the result."""
     job, (unsure, sampled) = solver.job.at(step_path(last.step)), solver.cautions(last.step)
     model = job.model
     warnings = cautions.misread(model) + sampled + cautions.unsure(unsure)

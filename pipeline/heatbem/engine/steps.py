@@ -41,7 +41,10 @@ class Steps:
         return self.solver.job
 
     def persistently(self, loop: Callable[[], Result]) -> Result:
-        """Damage found on the way, or a task lost with its workers, is mended by going through all steps again."""
+        """Run the loop until it ends.
+
+        After damage on the way, or a task lost with its workers, it goes through all steps again.
+        """
         while True:
             try:
                 return loop()
@@ -53,7 +56,7 @@ class Steps:
                 self.solver = self.solver.with_new_attempt()
 
     def was_finished(self, step: int) -> bool:
-        """Whether this step or a later one ever was."""
+        """Return whether this step or a later one ever was."""
         return any(self._figures(later) for later in layout.started_steps(self.store) if later >= step)
 
     def first_mesh(self, max_dofs: float) -> Size:
@@ -62,7 +65,7 @@ class Steps:
         return size
 
     def refine(self, step: int, max_dofs: float) -> Size | None:
-        """The size of a step's mesh, which is then in the store; None if it has too many unknowns."""
+        """Provide a step's mesh and return its size, or None if it has too many unknowns."""
         self._begun, path = time.perf_counter(), f"{layout.step_path(step)}/mesh"
         self.progress.begin(f"{self.label}step {step}")
         most, refused = math.inf if self.was_finished(step) else max_dofs, self.root.get("next_mesh") or {}
@@ -126,7 +129,7 @@ class Steps:
         return figures
 
     def was_checked(self, figures: Figures) -> bool:
-        """Whether that was ever begun on this step, as far as the store tells."""
+        """Return whether that was ever begun on this step, as far as the store tells."""
         return figures.check is not None or bool(self.store.names(f"{layout.step_path(figures.step)}/check"))
 
     def set_root(self, **changes: Any) -> None:
@@ -156,7 +159,7 @@ class Steps:
         return missing[::-1]
 
     def _intact(self, paths: list[str], shares: int = 1) -> list[str]:
-        """Those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
+        """Return those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
         if shares > 1 and paths:
             self._check_executor()
             found = self.executor.compute(self.job, graph.damage_graph(self.job, paths, shares))

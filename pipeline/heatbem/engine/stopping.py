@@ -17,7 +17,7 @@ _LEAST_GAIN = 1.3  # by which two refinements must lower what the check finds
 
 
 def is_beyond_digits(asked: float, noise: float) -> bool:
-    """Whether the integrals' error leaves too little of an accuracy."""
+    """Return whether the integrals' error leaves too little of an accuracy."""
     return asked < 1.25 * noise
 
 
@@ -44,13 +44,13 @@ class Limits:
         return self.stop.max_dofs or math.inf
 
     def calls_for_check(self, last: Figures) -> bool:
-        """Whether the run would end with this step, and then claim a tolerance or an error bar."""
+        """Return whether the run would end with this step, and then claim a tolerance or an error bar."""
         if last.error is None:  # a step of format 1 has no error bar to check
             return False
         return bool(self._converged(last) or self.reached(last) and self.solver.has_reference(last.step))
 
     def reached(self, last: Figures) -> str:
-        """The name of a limit that the last step has reached, if any."""
+        """Return the name of a limit that the last step has reached, if any."""
         if last.dofs >= self.enough:
             return "enough"
         if reason := self._converged(last):
@@ -63,13 +63,13 @@ class Limits:
         return "" if last.refinable or has_new_goal else "depth"
 
     def _is_overruled(self, figures: Figures) -> bool:
-        """Whether the estimate would have ended the run with this step, and the check did not let it."""
+        """Return whether the estimate would have ended the run with this step, and the check did not let it."""
         if figures.check is None or self._converged(figures):
             return False
         return bool(self._converged(replace(figures, check=None, error=figures.unchecked_error)))
 
     def _is_hopeless(self, last: Figures) -> bool:
-        """Whether the check's error fell so slowly in the last two refinements for it that the goal is out of reach."""
+        """Return whether the check's error fell too slowly in its last two refinements to reach the goal."""
         earlier = (layout.summary(self.job.store, step) for step in range(last.step))
         overruled = [figures for figures in earlier if figures and self._is_overruled(figures)]
         if len(overruled) < 2:

@@ -26,7 +26,7 @@ def misread(model: Model) -> list[str]:
 
 
 def is_sampled(model: Model) -> bool:
-    """Whether some of the data are callables."""
+    """Return whether some of the data are callables."""
     return any(
         isinstance(datum.source, Function) for datum in (*model.volume_data, *(load.datum for load in model.loads))
     )

@@ -12,7 +12,7 @@ from .simplification import INSTANTS, mixes_place_and_normal
 
 
 def missed_heat(model: Model) -> Array:
-    """(body,): the mean size of its net inflow's error, in scaled units.
+    """Return (body,): the mean size of its net inflow's error, in scaled units.
 
     A datum that jumps makes each rule's result noisy, so only what two rules agree on counts.
     """
@@ -28,7 +28,7 @@ def missed_heat(model: Model) -> Array:
 
 
 def _inflows(model: Model, load: Load, order: int) -> Array:
-    """(body, instant)."""
+    """Return (body, instant): the heat flow that a load brings into each body."""
     mine, (nodes, weights) = np.isin(model.surface.facet, load.facets), simplex_gauss(2, order)
     corners, facets = model.surface.corners[mine], model.surface.facet[mine]
     times = np.broadcast_to(model.end_time * INSTANTS[:, None], (len(facets), len(INSTANTS), 1))

@@ -77,7 +77,10 @@ class Examination:
         return self._found(displacement_of(self.solution, partial(offsets, self.model)))
 
     def _found(self, displacement: Displacement | None) -> Findings:
-        """A drift within the error of the stored heat's own integrals says nothing of the solution."""
+        """Return the findings.
+
+        A drift within the error of the stored heat's own integrals says nothing, and is left out.
+        """
         found = findings_of(self.solution, self.defects, displacement, self.times, self._lacking)
         noise = Storage.noise(self.model, self.span) * (not self.model.physics.steady)
         return found._replace(drift=np.maximum(found.drift - noise, 0))

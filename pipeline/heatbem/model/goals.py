@@ -36,7 +36,7 @@ class Goal(NamedTuple):
         return self.accuracy or (self.share or 0.0) * temperature_range
 
     def is_judged_by(self, earlier: "Goal", has_reference: bool) -> bool:
-        """Whether the error of a step with an `earlier` goal can show that this one is met."""
+        """Return whether the error of a step with an `earlier` goal can show that this one is met."""
         return has_reference and bool(self.accuracy or self.share) and earlier.points in (None, self.points)
 
     def read_points(self, read: Callable[..., dict[str, Array]]) -> Array | None:
@@ -51,7 +51,7 @@ def goals_of(root: dict[str, Any]) -> tuple[Goal, ...]:
 
 
 def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[Goal, ...]:
-    """The run's goals, with that of `stop` for the steps not yet begun. Its points are put into the store."""
+    """Return the run's goals, with that of `stop` for the steps not yet begun. Its points are put into the store."""
     following, points = max(layout.started_steps(store), default=-1) + 1, None
     if stop.points is not None:
         points = f"points/{digest(stop.points).removeprefix('sha256:')}"

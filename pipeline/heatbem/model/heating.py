@@ -50,7 +50,7 @@ class Heating:
 
     @cached_property
     def _history(self) -> tuple[History, bool]:
-        """In the user's units, and whether it is unsure."""
+        """The source's factors in time, in the user's units, and whether they may hide more than was found."""
         places, datum = self._cross.places, self.datum
         if not self.in_time:
             value = 1.0 if self.in_space else float(np.ravel(datum(0.0, places))[0])

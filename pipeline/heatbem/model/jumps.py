@@ -33,11 +33,11 @@ class Discontinuities(NamedTuple):
         return np.maximum(last + SETTLING * span - times, 0)
 
     def fading(self, mesh: Mesh) -> Array:
-        """(element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
+        """Return (element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
         return influence.fading(mesh, self.waits(mesh.times[:, 1], mesh.breaks[-1]), self.gaps(mesh))
 
     def gaps(self, mesh: Mesh) -> Array:
-        """(element,): from it to where accuracy is asked."""
+        """Return each element's distance to where accuracy is asked."""
         if len(self.places) == 0:
             return np.zeros(len(mesh))
         farthest = cKDTree(self.places).query(mesh.columns.corners)[0].max(axis=1)
@@ -91,7 +91,10 @@ def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Dis
 
 
 def _within_facets(body: Scaled, evaluate: Evaluate, times: Array, points: Array, facets: Array, least: float) -> Array:
-    """By halving the way between samples on one simplex. A jump that moves has no place."""
+    """Return the places where a temperature jumps within a facet. A jump that moves has no place.
+
+    They are found by halving the way between samples on one simplex.
+    """
     order = np.argsort(facets, kind="stable")
     pairs = np.array([order[:-1], order[1:]])[:, np.diff(facets[order]) == 0]
     a, b, times, facets = points[pairs[0]], points[pairs[1]], times[pairs[0]], facets[pairs[0]]
@@ -108,7 +111,7 @@ def _within_facets(body: Scaled, evaluate: Evaluate, times: Array, points: Array
 
 
 def _between_facets(body: Scaled, fixed: list[Load], least: float) -> tuple[Array, Array]:
-    """Points along the rims that two simplices of different fixed temperatures share; and the pairs of facets."""
+    """Return points along the rims between different fixed temperatures, and the pairs of facets that meet there."""
     surface, d = body.surface, body.physics.dim
     load_of = np.full(surface.facet.max() + 1, -1)
     for index, load in enumerate(fixed):

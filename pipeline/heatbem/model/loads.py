@@ -66,7 +66,10 @@ def gain_of(loads: list[Load], zero: float) -> Load | None:
 
 
 def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset: float) -> BoundaryFunction:
-    """An expression is bounded, a table is straight between its rows, and a callable can only be sampled."""
+    """Return a datum as the kernels integrate it.
+
+    An expression is bounded, a table is straight between its rows, and a callable can only be sampled.
+    """
     names, rounds = datum.variables, body.physics.geometry.rounds
     in_space, factor = (
         bool(names - {"t"} if rounds else names & set("xyz")),

@@ -54,7 +54,10 @@ class Model(Scaled, ABC):
         """The digits to which integrals of the data are computed."""
 
     def faceted(self, sides: int, stand_in: Callable[[], StandIn] | None = None) -> Self:
-        """With so many sides around each circle and sphere, or a stand-in as fine. Its scaled units are its own."""
+        """Return the model with so many sides around each circle and sphere, or with a stand-in as fine.
+
+        Its scaled units are its own.
+        """
         if sides == self.physics.geometry.sides:
             return self
         if self.drawn:
@@ -88,14 +91,17 @@ class Model(Scaled, ABC):
         return _at_a_corner(max(self.solids, key=lambda solid: solid.exterior))
 
     def regions(self, passing: Array) -> Array:
-        """(facet,): the set of pieces that it is in, if twins on these facets join theirs; -1 for an unbounded one."""
+        """Return the set of pieces that each facet is in, if twins on the `passing` facets join theirs.
+
+        An unbounded set has the number -1.
+        """
         piece, twin = self.media.piece[self.surface.facet] + 1, twins(self.surface.simplices)
         joined = np.flatnonzero((twin >= 0) & passing[self.surface.facet])
         label = components(piece.max() + 1, piece[joined], piece[twin[joined]])
         return np.where(label == label[0], -1, label)[self.media.piece + 1]
 
     def flagged(self, *keys: str) -> Array:
-        """(facet,): whether it has one of these keys."""
+        """Return (facet,): whether it has one of these keys."""
         flags = np.zeros(self.surface.facet.max() + 1, bool)
         for entry in self.physics.boundary:
             flags[entry.facets] = any(key in entry.data for key in keys)
@@ -103,14 +109,14 @@ class Model(Scaled, ABC):
 
     @property
     def _far_is_initial(self) -> bool:
-        """In the plane, a steady state that is tied to any temperature takes the far one with it."""
+        """Whether the temperature far away is the starting one. In the plane, a tied steady state takes it along."""
         if not (self.physics.exterior and self.physics.steady and self.physics.dim == 2):
             return self.physics.exterior
         return not self.flagged("temperature", "ambient")[self.regions(self.physics.geometry.facing >= 0) < 0].any()
 
     @cached_property
     def starts(self) -> list[Start]:
-        """Of each body. The baseline of a single one is its level."""
+        """The starting temperature of each body. The baseline of a single one is its level."""
         levels = [0.0] * len(self.solids)
         if len(levels) > 1 and not self.physics.steady:
             levels = [_at_a_corner(solid) - self.baseline for solid in self.solids]
@@ -139,7 +145,7 @@ class Model(Scaled, ABC):
 
     @cached_property
     def heatings(self) -> dict[int, Heating]:
-        """By body."""
+        """The heat source of each body that has one, by the body's number."""
         return {
             solid.index: Heating(solid, solid.body.source, self.spreadings[solid.index])
             for solid in self.solids
@@ -154,7 +160,7 @@ class Model(Scaled, ABC):
 
     @property
     def volume_data(self) -> list[Datum]:
-        """Those that a temperature within a body needs."""
+        """The data that a temperature within a body needs: starting temperatures that vary, and sources."""
         sources = [body.source for body in self.physics.bodies if body.source]
         return [start.datum for start in self.starts if start.variation] + sources
 
@@ -184,7 +190,7 @@ class Model(Scaled, ABC):
         return discontinuities(self, self.starts, [load for load in self.loads if load.key == "temperature"])
 
     def given(self, times: Array, points: Array) -> Array:
-        """At points that `located` gave: the fixed temperature that each lies on, or else NaN."""
+        """Return the fixed temperature that each point lies on, or else NaN. The points are as `located` gives them."""
         values, corners = np.full(len(times), np.nan), self.surface.corners
         for load in self.loads:
             if load.key == "temperature" and not isinstance(load.datum.source, Absent):

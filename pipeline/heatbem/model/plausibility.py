@@ -42,7 +42,7 @@ def check(model: Model) -> None:
 
 
 def _sampled(model: Model, load: Load) -> Array:
-    """In the user's units."""
+    """Return a load's values at many times and places, in the user's units."""
     if isinstance(source := load.datum.source, Table):
         inner = (source.series[:, 0] > 0) & (source.series[:, 0] < model.span)
         return np.append(source.series[inner, 1], source({"t": [0, model.span]}))
@@ -69,7 +69,10 @@ def _check_range(load: Load, values: Array, zero: float) -> None:
 
 
 def _check_steady(model: Model, anchors: list[Load]) -> None:
-    """Every region must be tied to a temperature. Space does that for an exterior, but the plane does not."""
+    """Refuse a steady state with a region that is tied to no temperature.
+
+    Space ties an exterior, but the plane does not.
+    """
     passing, faces = model.media.bonded.copy(), model.physics.geometry.facing
     for load in (load for load in anchors if faces[load.facets[0]] >= 0):
         passing[load.facets] = True

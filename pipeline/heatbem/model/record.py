@@ -27,7 +27,7 @@ _SAMPLES = 100_000
 
 
 def record(model: Model) -> tuple[dict[str, Any], Variables]:
-    """The root's attributes that state the problem, and the arrays of the group `problem`."""
+    """Return the root's attributes that state the problem, and the arrays of the group `problem`."""
     physics, surface = model.physics, model.physics.surface
     entry = np.full(surface.facet.max() + 1, -1)
     arrays: Variables = {
@@ -135,7 +135,10 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
 
 
 def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembly:
-    """Without round shapes it is the stored surface, however later releases would cut it."""
+    """Return the recorded geometry.
+
+    Without round shapes it is the stored surface, however later releases would cut it.
+    """
 
     def member(shape: dict[str, Any], surface: Surface) -> Geometry:
         return Geometry(surface, shape["exterior"], np.arange(surface.facet.max() + 1))
@@ -179,7 +182,7 @@ def _describe(model: Model, datum: Datum, facets: Array | None, solid: Solid | N
 
 
 def differences(stored: Any, given: Any, key: str = "") -> list[str]:
-    """The keys at which two records differ, in words."""
+    """Return the keys at which two records differ, in words."""
     if isinstance(stored, dict) and isinstance(given, dict):
         if "callable" in stored and "callable" in given:
             a, b = stored["callable"], given["callable"]
@@ -220,12 +223,12 @@ def _brief(value: Any) -> str:
 
 
 def file_checksums(files: list[Path]) -> dict[str, int]:
-    """Of the files that a problem was read from, as far as they can still be read."""
+    """Return the checksums of the files that a problem was read from, as far as they can still be read."""
     return {str(file.resolve()): checksum for file in files if (checksum := _file_checksum(file)) is not None}
 
 
 def changed_files(checksums: dict[str, int]) -> list[str]:
-    """A run needs none of its files again, so one that is gone or unreadable does not count."""
+    """Return the files that have changed. A run needs none again, so one that is gone or unreadable does not count."""
     return [name for name, checksum in checksums.items() if _file_checksum(Path(name)) not in (None, checksum)]
 
 

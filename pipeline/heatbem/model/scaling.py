@@ -50,12 +50,12 @@ class Scaled:
 
     @property
     def span(self) -> float:
-        """In the user's units; zero for a steady state."""
+        """The time span in the user's units; zero for a steady state."""
         return self.physics.end_time or 0.0
 
     @property
     def energy_unit(self) -> float:
-        """Of the estimators and the energy norm. The norms of a steady state are over space alone."""
+        """The unit of the estimators and the energy norm. The norms of a steady state are over space alone."""
         return float(
             self.length ** (self.physics.dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
         )
@@ -78,11 +78,11 @@ class Scaled:
 
     @property
     def round_off(self) -> float:
-        """Of a scaled place. Far from the origin, coordinates have few digits to spare."""
+        """The round-off of a scaled place. Far from the origin, coordinates have few digits to spare."""
         return 1e-14 + 4e-16 * float(abs(self.origin).max()) / self.length
 
     def slack(self, body: int) -> float:
-        """How far outside a body a scaled point still counts as on it."""
+        """Return how far outside a body a scaled point still counts as on it."""
         is_curved = self.physics.geometry.rounds_by_body[body] or self.is_tessellated
         return (_ROUNDED if is_curved else 1e-10) + self.round_off
 
@@ -121,7 +121,7 @@ class Scaled:
         )
 
     def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:
-        """Evenly scattered times, points and their facets, shaped for a `BoundaryFunction`.
+        """Return evenly scattered times, points and their facets, shaped for a `BoundaryFunction`.
 
         If `facets` are given, each of those gets a few.
         """
@@ -144,7 +144,7 @@ class Scaled:
         return normals
 
     def arguments(self, times: Array, points: Array, facets: Array) -> tuple[Array, Array, Array]:
-        """What a datum takes, from what a `BoundaryFunction` gets. On a round shape, those are its true ones."""
+        """Return what a datum takes, from what a `BoundaryFunction` gets. On a round shape, those are the true ones."""
         points, normals = self.unscaled(points), self._facet_normals[facets][:, None, None]
         for shape in self.physics.geometry.rounds:
             if (mine := np.isin(facets, shape.facets)[:, None, None, None]).any():
@@ -200,7 +200,7 @@ class Scaled:
         return walls
 
     def located(self, times: Array, points: Array, bodies: Array | None = None) -> tuple[Array, Array, Array]:
-        """Which of the user's times and points are in the domain; and those, scaled and moved off the boundary.
+        """Return which of the user's times and points are in the domain; and those, scaled and moved off the boundary.
 
         A point on a contact is in the first of its bodies, unless `bodies` says which.
         """
@@ -236,7 +236,7 @@ class Solid:
 
     @property
     def end_time(self) -> float:
-        """In its own time, in which its diffusivity is one."""
+        """The end of the span in the body's own time, in which its diffusivity is one."""
         return float(self.whole.end_time * self.whole.media.diffusivities[self.index])
 
     @property
@@ -246,16 +246,16 @@ class Solid:
 
     @cached_property
     def cells(self) -> Array:
-        """That fill it, or its surface's surroundings."""
+        """The cells that fill the body, or the surroundings of an unbounded one's surface."""
         box = simplices.bounds(self.surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
         return volume_cells(self.surface.corners, box if self.exterior else None)
 
     def true_places(self, points: Array) -> Array:
-        """In the user's units, and within any round shape that its facets stand out from."""
+        """Return scaled points in the user's units, and within any round shape that the facets stand out from."""
         return within(self.whole.physics.geometry.rounds_by_body[self.index], self.whole.unscaled(points))
 
     def inner_samples(self, count: int, boundary: bool = True) -> Array:
-        """Evenly scattered points of it near its surface, and of its `boundary`."""
+        """Return evenly scattered points of the body near its surface, and of its `boundary`."""
         surface, (low, high) = self.surface, simplices.bounds(self.surface.vertices[None])[0]
         points = low + _scattered(count, len(low)) * (high - low + 2 * self.exterior) - self.exterior
         points = points[: max(2_000_000 // len(surface.facet), 20)]
@@ -276,7 +276,7 @@ class Solid:
         return Transfer(drawn, self.surface.corners, offsets, self.exterior, whole.slack(self.index))
 
     def settled(self, points: Array) -> Array:
-        """The user's points, scaled and moved off its boundary; NaN for those that are not in it."""
+        """Return the user's points, scaled and moved off its boundary; NaN for those that are not in it."""
         points = np.where(abs(points) < 1e100, points, 1e100)
         if not (rounds := self.whole.physics.geometry.rounds_by_body[self.index]):
             return self._inside(points)
@@ -306,5 +306,5 @@ class Solid:
 
 
 def _scattered(count: int, dim: int) -> Array:
-    """A low-discrepancy sequence in the unit cube."""
+    """Return a low-discrepancy sequence in the unit cube."""
     return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1

@@ -19,7 +19,7 @@ _TOLERANCE = {2: 1e-4, 3: 3e-3}
 
 
 class Cross(NamedTuple):
-    """In the user's units."""
+    """A source as a short sum of products, in the user's units."""
 
     times: Array
     places: Array
@@ -37,7 +37,7 @@ class _Peaks(NamedTuple):
 
 
 def separated(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> Cross:
-    """By cross approximation, on samples that a search has put wherever the source has a pulse or a spot."""
+    """Separate a source by cross approximation, on samples that a search has put wherever it has a pulse or a spot."""
     random, scattered = np.random.default_rng(0), solid.inner_places(2 * _PLACES)
     peaks, unsure = _searched(solid, datum, cells, breaks)
     chosen = np.union1d(np.argsort(-peaks.sizes)[:100], random.permutation(len(peaks.sizes))[: _TIMES - 100])
@@ -72,7 +72,10 @@ def separated(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> Cross:
 
 
 def _searched(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> tuple[_Peaks, bool]:
-    """Boxes are the cells times the whole span, with the time first."""
+    """Search a source for its peaks, and return them and whether it may hide more.
+
+    Boxes are the cells times the whole span, with the time first.
+    """
     d, span, nodes = cells.shape[-1], breaks[-1], gauss(_ORDER).nodes[:, 0]
 
     def look(boxes: Boxes) -> Look:

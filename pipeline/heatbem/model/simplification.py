@@ -31,7 +31,7 @@ def mixes_place_and_normal(datum: Datum) -> bool:
 
 
 class _Simplification:
-    """Of one problem, in scaled places."""
+    """The search for one problem's stand-in, in scaled places."""
 
     def __init__(self, whole: Scaled, sides: int):
         self.whole, self.surface, geometry = whole, whole.surface, whole.physics.geometry
@@ -63,7 +63,7 @@ class _Simplification:
         return with_twin_patches(surface, np.isin(np.arange(len(twin)), single), found)
 
     def _is_delicate(self) -> Array:
-        """(triangle,): whether a datum varies with both place and normal. A facet's one normal misses heat."""
+        """Return (triangle,): whether a datum varies with both place and normal. A facet's one normal misses heat."""
         found, centres = np.zeros(len(self.body), bool), self.surface.corners.mean(axis=1)
         (a, b), _ = smooth_pairs(self.surface._replace(facet=self.patches.of_triangle))
         for datum, mine, span in self._boundary_data(a):
@@ -73,7 +73,7 @@ class _Simplification:
         return found
 
     def _boundary_data(self, drawn: Array) -> Iterator[tuple[Datum, Array, float]]:
-        """Those that vary in space; which of these drawn triangles have each; and its range."""
+        """Yield each datum that varies in space, with the flags of the drawn triangles that have it, and its range."""
         return ((datum, np.flatnonzero(self.entry[drawn] == index), span) for datum, index, span in self._ranges)
 
     @cached_property
@@ -87,7 +87,7 @@ class _Simplification:
         ]
 
     def _values(self, datum: Datum, points: Array, normals: Array | None) -> Array:
-        """(instant, point); NaN where the datum has no value."""
+        """Return a datum's values (instant, point), with NaN where it has none."""
         times = self.whole.span * INSTANTS[: None if "t" in datum.variables else 1, None]
         try:
             values = datum.unchecked(times, self.whole.unscaled(points), normals)
@@ -98,7 +98,7 @@ class _Simplification:
         return np.broadcast_to(np.where(abs(values) < 1e100, values, np.nan), (len(times), len(points)))
 
     def _jumps(self, drawn: Array, points: Array, normals: Array) -> Array:
-        """Whether a datum jumps at these points of `drawn` triangles, if their normals turn into the given ones."""
+        """Return whether a datum jumps at these points of `drawn` triangles, if their normals become the given ones."""
         jumps, turns = np.zeros(len(drawn), bool), np.linalg.norm(normals - self.normals[drawn], axis=1)
         for datum, mine, span in self._boundary_data(drawn):
             if len(mine) and datum.variables & set(_NORMAL):
@@ -116,7 +116,7 @@ class _Simplification:
         return jumps
 
     def _switches(self, datum: Datum, points: Array, *normals: Array) -> Array | bool:
-        """The same from a formula's comparisons, which also tell of a pulse between the instants."""
+        """Return whether two normals decide a formula's comparisons differently, even between the instants."""
         if not isinstance(formula := datum.source, Expression):
             return False
         places = dict(zip("xyz", self.whole.unscaled(points).T, strict=True))
@@ -124,7 +124,10 @@ class _Simplification:
         return (one != other).any(axis=1)
 
     def _data_normals(self, surface: Surface, found: Comparison) -> Array:
-        """The mean of the drawn ones; or one of those, if a datum would tell the difference."""
+        """Return the normals that the data see.
+
+        Each is the mean of the drawn ones, or one of those if a datum would tell the difference.
+        """
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
         mean /= np.linalg.norm(mean, axis=1, keepdims=True)
@@ -133,7 +136,7 @@ class _Simplification:
         return np.where(is_drawn[:, None], self.normals[closest], mean)
 
     def _misread(self, surface: Surface, found: Comparison) -> Array:
-        """(triangle,): whether a datum has no value on it, or quite another than at the drawn places nearby."""
+        """Return (triangle,): whether a datum has no value on it, or quite another than at the drawn places nearby."""
         misread, moved = np.zeros(len(surface.facet), bool), np.flatnonzero(found.offsets > 0)
         drawn, feet = found.drawn[moved], found.feet[moved]
         places = np.concatenate([simplices.place(surface.corners[moved], NODES.nodes), surface.corners[moved]], axis=1)
@@ -161,7 +164,10 @@ class _Simplification:
                     yield datum, np.flatnonzero(self.body[drawn] == solid.index), _range(values)
 
     def stand_in(self) -> StandIn:
-        """A patch that would cross another is simplified less, and one whose data would change is kept as it is."""
+        """Return the stand-in.
+
+        A patch that would cross another is simplified less, and one whose data would change is kept.
+        """
         drawn, allowed = self.surface._replace(facet=self.patches.of_triangle), self.allowed.copy()
         body = np.zeros(len(allowed), np.int64)
         body[drawn.facet] = self.body
@@ -194,7 +200,7 @@ class _Simplification:
         )
 
     def _tightened(self, allowed: Array, place: Array) -> Array:
-        """Halved for the patches around a place, or else for all."""
+        """Return the allowances, halved for the patches around a place, or else for all."""
         gaps = np.linalg.norm(nearest(self.surface.corners, np.tile(place, (len(self.body), 1))) - place, axis=1)
         is_near = np.bincount(self.patches.of_triangle, gaps < 3 * self.allowed.max()) > 0
         chosen = (allowed > FLAT) & (is_near if (allowed[is_near] > FLAT).any() else True)
@@ -206,11 +212,14 @@ class _Simplification:
 
 
 def _range(values: Array) -> float:
-    """Of a datum; but a level that hardly varies is no fine scale to hold it to."""
+    """Return the range of a datum; but a level that hardly varies is no fine scale to hold it to."""
     values = np.nan_to_num(values)
     return float(max(np.ptp(values), 0.03 * abs(values).max()))
 
 
 def stand_in_for(whole: Scaled, sides: int) -> StandIn:
-    """It is as close to the drawn surface as so many sides are to a circle of the body's thickness."""
+    """Return a stand-in that is as close to the drawn surface as a polygon of so many sides is to a circle.
+
+    That circle has the body's thickness.
+    """
     return _Simplification(whole, sides).stand_in()

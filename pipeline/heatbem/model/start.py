@@ -49,7 +49,7 @@ class Distribution:
         return np.broadcast_to(values, points.shape[:-1])
 
     def cuts_for_spots(self, mesh: Mesh, lasting: bool) -> Array:
-        """(element, 2): where a mesh in the body's own time is too coarse to notice a hot spot near it."""
+        """Return (element, 2): where a mesh in the body's own time is too coarse to notice a hot spot near it."""
         if not self._is_bounded or self.survey.plain:
             return np.zeros((len(mesh), 2), bool)
         function, vertices = (

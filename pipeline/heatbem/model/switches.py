@@ -21,7 +21,10 @@ Sampled = Callable[[Array], Array]
 
 
 def in_time(data: list[list[Array]], end_time: float, most: int) -> Array:
-    """At `most` so many times within the span. Each datum brings the first of its sets for which there is room."""
+    """Return at `most` so many times at which to cut.
+
+    Each datum brings the first of its sets for which there is room.
+    """
     found = np.empty(0)
     for candidates in data:
         for times in candidates:
@@ -33,7 +36,10 @@ def in_time(data: list[list[Array]], end_time: float, most: int) -> Array:
 
 
 def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, list[Array]]:
-    """All times at which it may jump or kink; and sets of them at which a first mesh may be cut, the best first."""
+    """Return all times at which a datum may jump or kink.
+
+    Also returns sets of them at which a first mesh may be cut, the best first.
+    """
     source = datum.source
     if isinstance(source, Table):
         return np.unique(source.series[:, 0]), of_table(source.series, end_time)
@@ -45,7 +51,7 @@ def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, li
 
 
 def of_table(series: Array, end_time: float) -> list[Array]:
-    """Its jumps with its main corners, and its jumps alone."""
+    """Return two sets of a table's times: its jumps with its main corners, and its jumps alone."""
     jumps = series[1:, 0][np.diff(series[:, 0]) == 0]
     return [np.append(jumps, _corners(series, end_time)), jumps]
 
@@ -57,7 +63,7 @@ def of_expression(source: Expression, end_time: float, most: int) -> Array:
 
 
 def of_samples(values: Sampled, end_time: float, most: int) -> Array:
-    """The jumps that stand out from the steps around them; nothing if there are over `most`."""
+    """Return the jumps that stand out from the steps around them; nothing if there are over `most`."""
     times = np.linspace(1e-9, 1 - 1e-9, _SAMPLES_OF_CALLABLES) * end_time
     sampled = values(times)
     steps = np.pad(abs(np.diff(sampled)).max(axis=0), 2, "reflect")
@@ -73,7 +79,7 @@ def of_samples(values: Sampled, end_time: float, most: int) -> Array:
 
 
 def along_outline(data: list[tuple[Datum, Array]], outline: Surface, most: int) -> tuple[Array, Array]:
-    """The segments, and shares of the way along them, at which data on these facets switch."""
+    """Return the segments, and shares of the way along them, at which data on these facets switch."""
     found, corners, normals = np.empty(0), outline.corners, simplices.normals(outline.corners)
     for datum, facets in data:
         source, mine = datum.source, np.flatnonzero(np.isin(outline.facet, facets))
@@ -94,14 +100,14 @@ def along_outline(data: list[tuple[Datum, Array]], outline: Surface, most: int) 
 
 
 def _distinct(values: Array, period: float, closest: float) -> Array:
-    """The values, sorted, that keep that share of the `period` from each other and from its multiples."""
+    """Return the values, sorted, that keep that share of the `period` from each other and from its multiples."""
     values = np.sort(values)
     inner = abs(values / period % 1 - 0.5) < 0.5 - closest
     return values[inner & (np.diff(values, prepend=-np.inf) > closest * period)]
 
 
 def _corners(series: Array, end_time: float) -> Array:
-    """The times of the rows that shape a table, to a hundredth of its range."""
+    """Return the times of the rows that shape a table, to a hundredth of its range."""
     height = np.ptp(series[:, 1]) or 1.0
     line = shapely.LineString(series * [1e9 / end_time, 1 / height])  # so long that distances are vertical
     kept = shapely.get_coordinates(shapely.simplify(line, 0.01, preserve_topology=False))[:, 0]
@@ -109,7 +115,7 @@ def _corners(series: Array, end_time: float) -> Array:
 
 
 def _changes(states: Callable[[Array], Array], samples: Array, most: int) -> Array:
-    """Where any of the `states` (sample, state) changes; nothing if that is over `most` times.
+    """Return where any of the `states` (sample, state) changes; nothing if that is over `most` times.
 
     Each change found becomes a sample. So a narrow pulse about a kink, or after a period's start, is found next.
     """

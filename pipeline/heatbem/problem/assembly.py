@@ -34,7 +34,7 @@ class Assembly:
 
     @staticmethod
     def of(members: list[Geometry]) -> "Assembly":
-        """Twins need their circles to have as many sides."""
+        """Join the bodies' shapes into one surface. Twins need their circles to have as many sides."""
         sides = max(member.sides for member in members)
         members = [member.faceted(sides) if 0 < member.sides < sides else member for member in members]
         if (most := max(member.sides for member in members)) > sides:
@@ -97,7 +97,7 @@ class Assembly:
         return (self.owner * count + self.body) * count + self.facing + 1
 
     def facets_of(self, body: int, drawn: Array) -> Array:
-        """Those that lie in these facets of a member."""
+        """Return the assembly's facets that lie in these `drawn` facets of one body."""
         return np.flatnonzero((self.body == body) & np.isin(self.origin, drawn))
 
     def surface_of(self, body: int) -> Surface:

@@ -105,7 +105,7 @@ def _check_keys(entry: dict[str, Any]) -> None:
 
 
 def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Array:
-    """Where no other body touches. Without `body`, a group or a condition is looked for in all."""
+    """Return the facets that an entry names and no other body touches. Without `body`, it is looked for in all."""
     listed = entry.get("body", names)
     bodies = [_body(name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
     items = list(on) if isinstance(on := entry.get("on"), list | tuple | range | np.ndarray) and len(on) else [on]

@@ -141,7 +141,7 @@ class Datum:
 
     @property
     def text(self) -> str:
-        """As a user would know it."""
+        """The datum as a user would know it."""
         return "a table" if isinstance(self.source, Table) else str(getattr(self.source, "text", "a callable"))
 
     @property
@@ -157,7 +157,7 @@ class Datum:
         self, shape: tuple[int, ...], times: Array | float, points: Array,
         normals: Array | None = None, bends: tuple[Array, Array] | None = None,
     ) -> Array:  # fmt: skip
-        """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`.
+        """Return (box, axis): how far an expression may jump or peak in boxes, whose corners broadcast to `shape`.
 
         `bends` are how far places and normals may go beyond those of the corners.
         """
@@ -170,7 +170,7 @@ class Datum:
             return np.asarray(self.source(_by_name(times, points, normals)), float)
 
     def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
-        """Finite values, in a shape that broadcasts against the arguments."""
+        """Return the datum's finite values, in a shape that broadcasts against the arguments."""
         try:
             result = self.unchecked(times, points, normals)
         except HeatbemError as error:

@@ -83,7 +83,7 @@ class Problem:
         return problem
 
     def with_options(self, **options: Any) -> "Problem":
-        """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
+        """Return a copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
         problem._options = self._options | options
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
@@ -93,7 +93,7 @@ class Problem:
         return problem
 
     def with_parameters(self, /, **values: Any) -> "Problem":
-        """A copy with other values of its [parameters]. The files that it names are read again."""
+        """Return a copy with other values of its [parameters]. The files that it names are read again."""
         if not values:
             return self
         problem = copy.copy(self)

@@ -55,7 +55,7 @@ class Geometry:
 
     @cached_property
     def parts(self) -> tuple[Array, Array, Array]:
-        """Of each edge or face, as the user counts them: the centre, the mean normal, and the length or area."""
+        """The centre, the mean normal, and the length or area of each edge or face, as the user counts them."""
         corners, owner = self.surface.corners, self.owner[self.surface.facet]
         measures = simplices.measures(corners)
         sums = np.zeros((owner.max() + 1, 2 * self.dim + 1))
@@ -76,7 +76,7 @@ class Geometry:
         return tidy[:, : self.dim], tidy[:, self.dim :], sizes
 
     def select(self, on: Any) -> Array:
-        """The facets that a boundary entry's `on` names."""
+        """Return the facets that a boundary entry's `on` names."""
         items = list(on) if isinstance(on, list | tuple | range | np.ndarray) else [on]
         if not items:
             raise InputError('the list is empty; name an edge, a face or a group, or write "all"')
@@ -107,7 +107,7 @@ class Geometry:
 
 
 def read_regions(entries: dict[str, Any], folder: Path, names: list[str]) -> list[Geometry]:
-    """Of a volume mesh, which they must fill."""
+    """Read the named regions of a volume mesh, which they must fill."""
     if "mesh" not in entries or entries.get("exterior"):
         raise InputError(
             f"[material.{names[0]}] needs a volume `mesh` with a region of that name, and no `exterior`; shapes of "
@@ -123,7 +123,10 @@ def read_regions(entries: dict[str, Any], folder: Path, names: list[str]) -> lis
 def read_geometry(
     entries: dict[str, Any], folder: Path, sides: int = FEWEST_SIDES, boundary: Boundary | None = None
 ) -> Geometry:
-    """Circles get as many more `sides` as they need to stay clear of their neighbours. A mesh may be read already."""
+    """Read a [geometry] table, whose mesh may have been read already as the `boundary`.
+
+    Circles get as many more `sides` as they need to stay clear of their neighbours.
+    """
     forms, is_flat = [key for key in _FORMS if key in entries], "polygon" in entries or "circle" in entries
     if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and not is_flat:
         raise InputError("give exactly one of: polygon or circle (and holes); sphere; vertices and faces; mesh")
@@ -176,7 +179,7 @@ def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn
 
 
 def _checked(drawn: Drawn, exterior: bool, file: Any) -> tuple[Surface, Array]:
-    """The oriented surface, and the owner of each facet."""
+    """Return the oriented surface, and the owner of each facet."""
     if len(drawn.pieces) > MAX_FACETS:
         raise InputError(
             f"the boundary has {len(drawn.pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it"
@@ -190,7 +193,7 @@ def _checked(drawn: Drawn, exterior: bool, file: Any) -> tuple[Surface, Array]:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON can hold it."""
+    """Return a value in a form that JSON can hold."""
     if hasattr(value, "items"):
         return {str(key).lower(): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
@@ -199,7 +202,7 @@ def _plain(value: Any) -> Any:
 
 
 def _facets(points: Array, pieces: Sequence[Any], must_be_planar: bool) -> tuple[Surface, Array]:
-    """Simplices for the edges or faces. A mesh file's warped face becomes several flat facets."""
+    """Return simplices for the edges or faces. A mesh file's warped face becomes several flat facets."""
     simplices, facets, owner = [], [], list[int]()
     for index, piece in enumerate(pieces):
         parts = [[piece]] if piece else []

@@ -36,7 +36,10 @@ def _is_tessellated(physics: Physics) -> bool:
 
 
 def _is_around_a_rod(physics: Physics) -> bool:
-    """W all but misses what is alike around one, and the integrals' error would swamp that."""
+    """Return whether the problem is the exterior of a rod with exchanges alone.
+
+    W all but misses what is alike around a rod, and the integrals' error would swamp that.
+    """
     return physics.exterior and physics.only_exchanges and finest_cut(physics.surface) < np.inf
 
 
@@ -58,7 +61,7 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
 
 
 def _default_digits(refinement: str, dim: int, order: int, simplify: bool) -> float:
-    """Enough to stay well below any error that this order can reach on one machine."""
+    """Return enough digits to stay well below any error that this order can reach on one machine."""
     if refinement == "parabolic":
         return min(6 + order / 2, 10) if dim == 2 else (3.5, 4, 5, 5.5)[order - 1]
     if simplify:
@@ -142,7 +145,10 @@ class Stop:
         return {name: value for name, value in self.given().items() if name != "points"}
 
     def effective(self, dim: int, format_version: int) -> "Stop":
-        """With no limit: the default size, and the default accuracy, or for a store of format 1 its tolerance."""
+        """Return the limits that hold.
+
+        If none is given, they are the default size and accuracy, or format 1's tolerance.
+        """
         if self.limits():
             return self
         as_begun = format_version == 1 and self.points is None

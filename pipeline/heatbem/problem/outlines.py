@@ -48,7 +48,7 @@ def _ball(name: str, value: Any, dim: int, number: int) -> Ball:
 
 
 def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Loop]]:
-    """A polygon or a circle, with its holes; and their loops."""
+    """Return a polygon or a circle, with its holes; and their loops."""
     holes, first = entries.get("holes", []), "polygon" if "polygon" in entries else "circle"
     if not isinstance(holes, list | tuple | np.ndarray):
         raise InputError(f"holes must be a list of polygons and circles, not {shown(holes)}")
@@ -100,7 +100,7 @@ def refuse_stray_holes(loops: list[Loop]) -> None:
 
 
 def extruded(flat: Drawn, span: Any) -> Drawn:
-    """The prism over a checked outline: its edges become faces, and then come the bottom and the top."""
+    """Return the prism over a checked outline: its edges become faces, and then come the bottom and the top."""
     if np.ndim(np.array(span, object)) != 1 or len(span) != 2 or not all(map(is_number, span)) or span[0] == span[1]:
         raise InputError(f"extrude must be two different heights, such as [0, 40], not {shown(span)}")
     count, heights = len(flat.points), np.sort(rows_of_numbers("extrude", [span], 2, 1)[0])

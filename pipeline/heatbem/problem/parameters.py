@@ -20,7 +20,7 @@ _NAME = re.compile(r"(?<![\w.])[a-z_]\w*", re.IGNORECASE)
 
 
 def read_parameters(given: Any, changes: Mapping[str, Any]) -> dict[str, float]:
-    """Each is a number, or a formula of those before it. `changes` replace some."""
+    """Read [parameters], each of which is a number or a formula of those before it. `changes` replace some."""
     if not isinstance(given, Mapping):
         raise InputError(f"must be a table of names and numbers, not {shown(given)}")
     stated, values = {str(name).strip().lower(): value for name, value in given.items()}, dict[str, float]()
@@ -50,7 +50,7 @@ def _written_out(text: str, values: Mapping[str, float]) -> str:
 
 
 def filled_in(entry: Any, values: Mapping[str, float], key: str = "") -> Any:
-    """A problem's keys, or the `entry` under one, with the parameters' values in place of their names."""
+    """Return a problem's keys, or the `entry` under one, with the parameters' values in place of their names."""
     if isinstance(entry, Mapping):
         return {name: filled_in(inner, values, str(name).strip().lower()) for name, inner in entry.items()}
     if isinstance(entry, list | tuple):

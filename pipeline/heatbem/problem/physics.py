@@ -62,7 +62,7 @@ class Physics(NamedTuple):
         return len(self.bodies) == 1 and not any("temperature" in entry.data for entry in self.boundary)
 
     def faceted(self, sides: int) -> "Physics":
-        """With so many sides around each circle and sphere."""
+        """Return the problem with so many sides around each circle and sphere."""
         geometry = self.geometry.faceted(sides)
         return self._on(geometry, self.geometry.kinds, geometry.kinds)
 
@@ -70,7 +70,10 @@ class Physics(NamedTuple):
         return self._on(self.geometry.replaced_by(stand_in, sides), np.arange(len(self.geometry.body)), stand_in.origin)
 
     def _on(self, geometry: Assembly, before: Array, after: Array) -> "Physics":
-        """Facets that have the same number `before` and `after` have the same conditions."""
+        """Return the problem on other facets.
+
+        Those with the same number `before` and `after` have the same conditions.
+        """
         boundary, contacts = (
             [entry._replace(facets=np.flatnonzero(np.isin(after, before[entry.facets]))) for entry in entries]
             for entries in (self.boundary, self.contacts)

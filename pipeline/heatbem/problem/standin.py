@@ -14,7 +14,7 @@ AS_DRAWN = 4096
 
 
 class StandIn(NamedTuple):
-    """In the user's units. Each triangle is a facet."""
+    """A surface that stands in for a drawn one, in the user's units. Each triangle is a facet."""
 
     vertices: Array
     simplices: Array
@@ -29,7 +29,7 @@ class StandIn(NamedTuple):
 
     @property
     def widths(self) -> Array:
-        """Across a cylinder's strip, or a sphere's facet."""
+        """The width across each cylinder's strip, or each sphere's facet."""
         corners = self.surface.corners
         return 2.3 * simplices.measures(corners) / simplices.diameters(corners)
 
@@ -39,7 +39,7 @@ class StandIn(NamedTuple):
         return np.minimum(6 * self.offsets / self.widths, 1)
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], Array]]:
-        """For a store."""
+        """Return its arrays as a store takes them."""
         facet = "stand_in_facet"
         axes = [("stand_in_vertex", "axis"), (facet, "corner"), (facet,), (facet, "axis"), (facet,), (facet,)]
         return dict(zip(NAMES, zip(axes, self, strict=True), strict=True))

@@ -47,7 +47,7 @@ class _Linear(NamedTuple):
 def enclosure(
     expression: Expression, corners: Mapping[str, Any], shape: tuple[int, ...], slack: Mapping[str, Array]
 ) -> Bounds:
-    """From the variables at the boxes' corners, which broadcast to `shape`: (box, 2, …, 2).
+    """Return an expression's bounds in boxes, from the variables at their corners, which broadcast to (box, 2, …, 2).
 
     A variable may go beyond those by its `slack` (box,).
     """
@@ -92,19 +92,22 @@ def _bounded(value: _Linear | Bounds, shape: tuple[int, ...]) -> Bounds:
 
 
 def _made(low: Array, high: Array, spread: Array, hidden: Array, steep: Array | bool = False) -> Bounds:
-    """`spread` and `hidden` are scaled together, to fit the width. Where it is `steep`, all of it is hidden."""
+    """Return bounds in which `spread` and `hidden` are scaled together to fit the width. If `steep`, all is hidden."""
     low, high = np.fmin(np.fmax(low, -_HUGE), _HUGE), np.fmax(np.fmin(high, _HUGE), -_HUGE)
     total, width = spread.sum(axis=1, keepdims=True) + 1e-300, high - low
     return Bounds(low, high, spread / total * width, np.where(steep, spread, hidden) / total * width)
 
 
 def _through(value: Bounds, one: Array, other: Array, steep: Array | bool = False) -> Bounds:
-    """A function of a value, between these two extremes."""
+    """Return the bounds of a function of a value, which lies between these two extremes."""
     return _made(np.minimum(one, other), np.maximum(one, other), value.spread, value.hidden, steep)
 
 
 def _monotone(name: str, steep: Callable[[Bounds], Any], least: float = -np.inf, most: float = np.inf) -> Any:
-    """Outside its domain, a function gets the value at the domain's end: `where` may well choose another."""
+    """Return the rule for a monotone function.
+
+    Outside its domain, it gets the value at the domain's end, since `where` may well choose another.
+    """
 
     def rule(a: Bounds) -> Bounds:
         one, other = FUNCTIONS[name](np.clip(a[:2], least, most))
@@ -150,7 +153,7 @@ def _power(a: Bounds, power: float) -> Bounds:
 
 
 def _wave(shift: float) -> Callable[[Bounds], Bounds]:
-    """cos(a - shift)."""
+    """Return the rule for cos(a - shift)."""
 
     def rule(a: Bounds) -> Bounds:
         ends = np.cos([a.low - shift, a.high - shift])
@@ -175,7 +178,7 @@ _SIGNS = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">":
 
 
 def _compared(name: str, difference: Bounds) -> Bounds:
-    """One where the difference has a sign that makes it true."""
+    """Return the bounds of a comparison, which is one where the difference has a sign that makes it true."""
     possible = {sign: (np.sign(difference.low) <= sign) & (sign <= np.sign(difference.high)) for sign in (-1, 0, 1)}
     true, false = (
         np.any([possible[sign] for sign in possible if (sign in _SIGNS[name]) == holds], axis=0)
@@ -185,7 +188,10 @@ def _compared(name: str, difference: Bounds) -> Bounds:
 
 
 def _either(first: Array, second: Array, a: Bounds, b: Bounds, low: Array, high: Array, spread: Array) -> Bounds:
-    """`a` where only the `first` can be, `b` where only the `second`, and otherwise a switch."""
+    """Return the bounds of a choice between `a` and `b`.
+
+    They are those of `a` where only the `first` can be, those of `b` where only the `second` can, and else a switch's.
+    """
     switch = _made(low, high, spread, spread)
     return Bounds(
         *(np.where(first, one, np.where(second, other, both)) for one, other, both in zip(a, b, switch, strict=True))

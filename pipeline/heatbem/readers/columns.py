@@ -190,7 +190,7 @@ def _check_headings(sheet: Sheet, time: int, value: int, key: str) -> str:
 
 
 def read_points(path: Path, dim: int, steady: bool = False) -> Array:
-    """(row, 1 + dim): t, x, y[, z]. For a `steady` state t may be left out, and is then NaN."""
+    """Read rows (t, x, y[, z]). For a `steady` state t may be left out, and is then NaN."""
     sheet = read_sheet(path)
     found = {name: sheet.column(name) for name in "txyz"}
     widths = {sum(map(bool, row)) for _, row in sheet.rows}

@@ -20,7 +20,7 @@ MAX_LENGTH, MAX_NESTING, MAX_CHAIN = 20_000, 50, 800
 
 
 def _as_number(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A truth value as 0.0 or 1.0, so that comparisons can be added and negated."""
+    """Return a function that gives its truth value as 0.0 or 1.0, so that comparisons can be added and negated."""
     return lambda *values: 1.0 * function(*values)
 
 
@@ -67,7 +67,7 @@ class Expression:
         self.variables = frozenset(step for step in self.program if isinstance(step, str))
 
     def states(self, values: Mapping[str, Array], kinks: bool = True) -> Array:
-        """(sample, state): the branch of every jump, and maybe kink, that depends on these variables alone."""
+        """Return (sample, state): the branch of every jump, and maybe kink, that depends on these variables alone."""
         count = len(next(iter(values.values())))
         stack: list[Any] = []
         found = [np.zeros(count)]
@@ -85,7 +85,7 @@ class Expression:
 
     @property
     def constant(self) -> float:
-        """Of one without variables."""
+        """The value of an expression without variables."""
         with np.errstate(all="ignore"):
             return float(self({}))
 
@@ -121,7 +121,7 @@ def _parse(text: str) -> ast.expr:
 
 
 def _compile(text: str, allowed: tuple[str, ...]) -> list[Instruction]:
-    """Postfix instructions. A stack stands in for recursion, so that long sums are no trouble."""
+    """Translate a formula into postfix instructions. A stack stands in for recursion, so long sums are no trouble."""
     program: list[Instruction] = []
     todo = [(_parse(text), 0)]
     while todo:

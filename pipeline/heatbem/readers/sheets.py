@@ -44,7 +44,7 @@ class Sheet(NamedTuple):
         return [Heading.of(text) for text in self.header]
 
     def column(self, name: str) -> list[int]:
-        """Those that have this name; failing that, those whose name begins with it, as `x_mm` does."""
+        """Return the columns that have this name; failing that, those whose name begins with it, as `x_mm` does."""
         named = [index for index, heading in enumerate(self.headings) if heading.name == name]
         return named or [index for index, heading in enumerate(self.headings) if heading.stem == name]
 
@@ -139,13 +139,13 @@ def _is_struck_out(row: list[str]) -> bool:
 
 
 def _is_comment(row: list[str], first: list[str]) -> bool:
-    """In a column of labels, `#2` is a label. `first` is the first row of data."""
+    """Return whether a row is a comment. In a column of labels, `#2` is a label. `first` is the first row of data."""
     has_label = _LABEL.match(row[0]) and not _NUMBER.fullmatch(first[0]) and len(row) == len(first)
     return bool(_COMMENT.match(row[0])) and not (has_label and any(map(_NUMBER.fullmatch, row)))
 
 
 def _cells(path: Path) -> tuple[Rows, str]:
-    """The rows that are not empty, and the delimiter that most rows of numbers have."""
+    """Return the rows that are not empty, and the delimiter that most rows of numbers have."""
     text = read_text(path, MAX_MEGABYTES).replace("\u2212", "-")
     lines = {number: line.strip(" ") for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')}
     sample = [line for line in lines.values() if re.match(r"[\s\"',;|]*[-+.\d]", line)] or list(lines.values())[-1:]
@@ -159,13 +159,13 @@ def _cells(path: Path) -> tuple[Rows, str]:
 
 
 def _heads_labels(header: list[str]) -> bool:
-    """Whether it names a time, but not in its first column."""
+    """Return whether it names a time, but not in its first column."""
     stems = [Heading.of(text).stem for text in header]
     return "t" in stems and stems[0] not in ("t", "x", "y", "z") and len(header) > 2
 
 
 def _first_data_row(rows: Rows, delimiter: str) -> int:
-    """Where titles and headers end."""
+    """Return where titles and headers end."""
 
     def is_data(row: list[str], before: list[str]) -> bool:
         filled, numeric = sum(map(bool, row)), sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)

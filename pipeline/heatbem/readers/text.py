@@ -28,7 +28,7 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
 
 
 def marked_encoding(content: bytes) -> str | None:
-    """The encoding that a byte-order mark names, or that the zero bytes of UTF-16 give away."""
+    """Return the encoding that a byte-order mark names, or that the zero bytes of UTF-16 give away."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -40,7 +40,7 @@ def marked_encoding(content: bytes) -> str | None:
 
 
 def decode(content: bytes, path: Path) -> str:
-    """Text with plain line ends."""
+    """Return a file's text, with plain line ends."""
     encoding = marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")

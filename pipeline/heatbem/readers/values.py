@@ -30,7 +30,7 @@ def shown(value: Any) -> str:
 
 
 def section(value: Any, known: Iterable[str], elsewhere: Mapping[str, str] | None = None) -> dict[str, Any]:
-    """A table's entries under lower-case keys. `elsewhere` says where misplaced keys belong."""
+    """Return a table's entries under lower-case keys. `elsewhere` says where misplaced keys belong."""
     if not isinstance(value, Mapping):
         raise InputError(f"must be a table of keys, not {shown(value)}")
     entries: dict[str, Any] = {}

@@ -22,7 +22,7 @@ _SCALE = [[share, to_hex(HEAT(share))] for share in np.linspace(0, 1, 12).tolist
 
 
 def temperature(field: TemperatureField, times: Array) -> Any:
-    """A map, or a solid that can be turned, with a slider over the times. It opens on the widest range."""
+    """Return a map, or a solid that can be turned, with a slider over the times. It opens on the widest range."""
     model = field.model
     grid = volume_grid(model, 2500) if model.physics.dim == 2 else skin(model, 0.04)
     values = at_all(field.temperatures, times, grid.points, grid.bodies)
@@ -51,7 +51,7 @@ def temperature(field: TemperatureField, times: Array) -> Any:
 
 
 def _lines(segments: Array) -> dict[str, Array]:
-    """Coordinates by axis, with a gap after each segment."""
+    """Return the coordinates of segments by axis, with a gap after each."""
     return dict(
         zip(
             "xyz",

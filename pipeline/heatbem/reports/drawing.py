@@ -34,7 +34,7 @@ def output_folder(out: Path) -> None:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Without pyplot: no window, and no global state."""
+    """Return a figure that is made without pyplot, and so has no window and no global state."""
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
@@ -44,27 +44,30 @@ def saved(figure: Figure, path: Path) -> Path:
 
 
 def curve(steps: list[dict[str, Any]], name: str) -> np.ndarray:
-    """(2, n): the unknowns and the values of the steps that have a positive one."""
+    """Return (2, n): the unknowns and the values of the steps that have a positive one."""
     return np.array([(step["dofs"], step[name]) for step in steps if step.get(name)], float).reshape(-1, 2).T
 
 
 def moments(span: float) -> dict[str, float]:
-    """The times to show, by their titles."""
+    """Return the times to show, by their titles."""
     return {f"t = {share * span:.4g}": share * span for share in (0.05, 0.2, 0.5, 1.0)} if span else {"steady": 0.0}
 
 
 def plain(text: str) -> str:
-    """A user's text, which Matplotlib would take for mathematics between dollars, or hide after an underscore."""
+    """Escape a user's text. Matplotlib would read mathematics between dollars, and hide a leading underscore."""
     return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def proportions(extent: Array) -> Array:
-    """Of a flat picture: true, unless one side would all but vanish."""
+    """Return the proportions of a flat picture. They are true, unless one side would all but vanish."""
     return np.maximum(extent, extent.max() / 12)
 
 
 def creases(triangles: Array, labels: Array | None = None) -> tuple[Array, Array]:
-    """The edges (n, 2, 3) at which a surface bends sharply, ends or changes its label; and (n, 2) their triangles."""
+    """Return the edges (n, 2, 3) at which a surface bends sharply, ends or changes its label.
+
+    Also returns the two triangles of each.
+    """
     ends = weld(triangles.reshape(-1, 3)).reshape(-1, 3)
     own, other = (
         np.arange(ends.size),
@@ -85,7 +88,7 @@ def solid(
     figure: Any, place: tuple[int, int, int], view: tuple[int, int], triangles: Array, colours: Array,
     labels: Array | None = None,
 ) -> Any:  # fmt: skip
-    """Axes with coloured triangles that face outwards: lit, with lines between their `labels`, or each outlined."""
+    """Add axes with coloured triangles that face outwards: lit, with lines between their `labels`, or each outlined."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     axes = figure.add_subplot(*place, projection="3d", proj_type="ortho", elev=view[0], azim=view[1])
@@ -115,7 +118,7 @@ def solid(
 
 
 def extents(points: Array) -> str:
-    """The ranges of the axes. As ticks, they would collide on a flat or slender part."""
+    """Return the ranges of the axes in words. As ticks, they would collide on a flat or slender part."""
     low, high = points.min(axis=0), points.max(axis=0)
     ends = np.round(np.array([low, high]) / (high - low), 9) * (high - low) + 0.0
     return ", ".join(f"{name} from {a:.4g} to {b:.4g}" for name, (a, b) in zip("xyz", ends.T, strict=True))

@@ -19,7 +19,7 @@ _MOST_LISTED = 8  # parts in a row that are alike
 
 
 def as_rows(steps: list[Figures]) -> list[dict[str, Any]]:
-    """The figures that are public."""
+    """Return the figures that are public."""
     names = (*layout.COLUMNS, "change", "iterations", "residual", "error", "check")
     return [{name: getattr(figures, name) for name in names} for figures in steps]
 
@@ -127,7 +127,7 @@ def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) ->
 
 
 def _joined(outputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """One row for many parts that follow each other in the same state."""
+    """Return the outputs with one row for many parts that follow each other in the same state."""
 
     def kind_and_state(output: dict[str, Any]) -> tuple[str, str]:
         return output["name"].rstrip("0123456789"), output["state"]

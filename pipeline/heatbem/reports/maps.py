@@ -24,7 +24,7 @@ def _colours(values: Array, name: Any) -> Any:
 
 
 def _arrows(model: Model, field: TemperatureField, times: Any) -> tuple[Array, Array, float]:
-    """Points on a lattice, their fluxes, and the lattice's spacing."""
+    """Return points on a lattice, their fluxes, and the lattice's spacing."""
     box = model.unscaled(view_box(model))
     extent = box[1] - box[0]
     counts = np.clip(np.round(extent / np.sqrt(extent.prod() / _ARROWS)), 2, 40)
@@ -36,7 +36,7 @@ def _arrows(model: Model, field: TemperatureField, times: Any) -> tuple[Array, A
 
 
 def maps_2d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
-    """Also the points that were sampled, and their temperatures."""
+    """Draw temperature maps. Returns the figure, the points that were sampled, and their temperatures."""
     grid, (width, height), times = volume_grid(model, 4000), np.diff(view_box(model), axis=0)[0], moments(model.span)
     values, (tails, fluxes, spacing) = (
         at_all(field.temperatures, times.values(), grid.points, grid.bodies),
@@ -72,7 +72,7 @@ def maps_2d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
 
 
 def maps_3d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
-    """The same. The last column has the heat flux at the end."""
+    """Draw the surface's temperature, and its heat flux at the end. Returns what `maps_2d` does."""
     surface, times = skin(model, 0.05), moments(model.span)
     values = at_all(field.temperatures, times.values(), surface.points, surface.bodies)
     flux = np.linalg.norm(at_all(field.fluxes, [model.span], surface.points, surface.bodies)[0], axis=1)
@@ -97,7 +97,7 @@ def maps_3d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
 
 
 def histories(model: Model, points: Array, values: Array, field: TemperatureField) -> Any:
-    """At the hottest and the coldest point of the maps, and at a point well inside."""
+    """Draw the histories at the hottest and the coldest point of the maps, and at a point well inside."""
     inner = np.concatenate([own.inner_samples(300, boundary=False)[:100] for own in model.solids])
     chosen = {"hottest": points[np.nanmax(values, axis=0).argmax()], "coldest": points[values[-1].argmin()]}
     if len(inner):

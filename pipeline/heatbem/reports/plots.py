@@ -76,7 +76,7 @@ def _indicator_colours(arrays: dict[str, Array]) -> tuple[Array, Any]:
 
 
 def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
-    """The boundary unrolled, edge after edge, against time."""
+    """Draw the boundary unrolled, edge after edge, against time."""
     edges, corners = model.physics.surface.corners, arrays["corners"]
     along, lengths = edges[:, 1] - edges[:, 0], np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1)
     edge, begins = arrays["facet"], np.cumsum(lengths) - lengths

@@ -25,14 +25,14 @@ class Grid(NamedTuple):
 
 
 def at_all(function: Callable[..., Array], times: Any, points: Array, bodies: Array | None = None) -> Array:
-    """(time, point, ...)."""
+    """Return a function's values (time, point, ...) at every time and every point."""
     within = None if bodies is None else np.tile(bodies, len(times))
     values = function(np.repeat(list(times), len(points)), np.tile(points, (len(times), 1)), within)
     return values.reshape(len(times), len(points), *values.shape[1:])
 
 
 def view_box(model: Model, solid: Solid | None = None) -> Array:
-    """(2, d), scaled: one body or all, or for an unbounded one as far around as heat gets."""
+    """Return the scaled box (2, d) around one body or all. For an unbounded one, it reaches as far as heat gets."""
     if solid is None:
         return simplices.bounds(np.concatenate([view_box(model, own) for own in model.solids])[None])[0]
     margin = np.clip(3 * np.sqrt(solid.end_time), 0.25, 2.0) * solid.exterior
@@ -54,7 +54,7 @@ def is_visible(geometry: Assembly) -> Array:
 
 
 def skin(model: Model, spacing: float) -> Grid:
-    """The visible surface, finely cut. Its triangles face the viewer."""
+    """Return the visible surface, finely cut. Its triangles face the viewer."""
     parts = []
     for solid in model.solids:
         surface = subdivided(solid.surface, spacing * max(solid.surface.size, 0.3))
@@ -66,7 +66,7 @@ def skin(model: Model, spacing: float) -> Grid:
 
 
 def volume_grid(model: Model, count: int) -> Grid:
-    """About `count` points in the bodies, and more on their surfaces."""
+    """Return a grid of about `count` points in the bodies, and more on their surfaces."""
     d, area = model.physics.dim, simplices.measures(model.surface.corners).sum()
     spacing = max((np.diff(view_box(model), axis=0).prod() / count) ** (1 / d), (area / (4 * count)) ** (1 / (d - 1)))
     spacings = [spacing if solid.exterior else min(spacing, solid.surface.size / 3) for solid in model.solids]

@@ -53,7 +53,7 @@ def show_problem(problem: Problem, out: Path) -> str:
 
 
 def _labels(model: Model) -> list[str]:
-    """Of the values of `entry`, as indices."""
+    """Return the label of each value of `entry`, taken as an index."""
 
     def described(name: str, condition: Condition, **renamed: str) -> str:
         texts = {renamed.get(key, key): datum.text for key, datum in condition.data.items()}

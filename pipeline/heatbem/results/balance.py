@@ -43,7 +43,7 @@ class Balance(NamedTuple):
 
 
 def checked_times(model: Model, times: object) -> Array:
-    """Sorted, and by default the end."""
+    """Return the times of a report, sorted. By default it is the end."""
     try:
         chosen = np.unique(np.asarray(model.span if times is None or model.physics.steady else times, float))
     except (TypeError, ValueError):
@@ -106,7 +106,10 @@ def _when(model: Model, times: Array) -> str:
 
 
 def _negligible(solution: Answer) -> float:
-    """A heat, or a steady flow, that is nothing beside the range. Where all terms vanish, noise is no imbalance."""
+    """Return a heat, or a steady flow, that is nothing beside the range.
+
+    Where all terms vanish, noise is no imbalance.
+    """
     model, sizes = solution.model, []
     for solid, own in zip(model.solids, model.spreadings, strict=True):
         storing = model.length**2 / solid.body.diffusivity * min(np.sqrt(solid.end_time), own.depth)

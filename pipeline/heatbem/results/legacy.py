@@ -42,14 +42,14 @@ def _risks(store: Store, root: dict[str, Any]) -> list[str]:
 
 
 def _varies(datum: Any, names: str) -> bool:
-    """Whether a recorded datum may depend on one of the variables that the pattern `names` matches."""
+    """Return whether a recorded datum may depend on one of the variables that the pattern `names` matches."""
     if isinstance(datum, dict):
         return "callable" in datum or bool(re.fullmatch(names, "t"))
     return isinstance(datum, str) and bool(re.search(rf"(?<![\w.])({names})\b", datum, re.IGNORECASE))
 
 
 def _has_both_kinds(store: Store, problem: dict[str, Any]) -> bool:
-    """Whether a body has a closed surface that is wholly of fixed temperature, and one that has none."""
+    """Return whether a body has a closed surface that is wholly of fixed temperature, and one that has none."""
     if not (held := [index for index, entry in enumerate(problem["boundary"]) if "temperature" in entry]):
         return False
     from heatbem_kernels.geometry.media import closed_surfaces

@@ -30,7 +30,7 @@ class Results:
 
     @property
     def root(self) -> dict[str, Any]:
-        """As it is now: the run may be going on."""
+        """The root's attributes as they are now, since the run may be going on."""
         return layout.read_root(self.store)
 
     @property

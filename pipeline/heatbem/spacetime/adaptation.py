@@ -25,7 +25,10 @@ _FIRST_UNKNOWNS = 20_000  # at which the first mesh gives up following the data
 
 
 def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
-    """The elements to refine. If time and space are refined apart, also the allowances to bring their errors to."""
+    """Return the elements to refine.
+
+    If time and space are refined apart, also the allowances to bring their errors to.
+    """
     method, goal, base = job.model.method, job.goal(step), step_path(step)
     if method.refinement == "parabolic" or method.theta == 1:
         indicators = job.read(f"{base}/indicators", "eta", "oscillation")
@@ -66,7 +69,10 @@ def next_mesh(job: SpaceTimeJob, step: int) -> Mesh:
 
 
 def _first_mesh(job: SpaceTimeJob) -> Mesh:
-    """A step on a stand-in or a rod is dear, so its time mesh is graded beforehand for the times that are asked."""
+    """Return the first mesh.
+
+    A step on a stand-in or a rod is dear, so its times are graded for those that are asked.
+    """
     model, goal, asked = job.model, job.goal(0), None
     is_dear = model.method.simplify or finest_cut(model.surface) < np.inf
     if is_dear and (goal.accuracy or goal.share) and model.method.theta < 1:
@@ -110,7 +116,10 @@ class _Data:
         self.model, self.rise = job.model, rise
 
     def missed(self, mesh: Mesh) -> Array:
-        """Also notes the largest `rise` of the temperature that one element's data alone would make."""
+        """Return what the projected data miss.
+
+        Also notes the largest `rise` that one element's data alone would make.
+        """
         model, shapes = self.model, self.model.shapes.richer
         (data, _, largest, _), widths = model.projected(mesh, shapes), estimators.widths(mesh).min(axis=1)
         q, h, e, a, g = (abs(shapes.tested(mesh, values).sum(axis=(1, 2))) / mesh.measures for values in data)
@@ -120,7 +129,7 @@ class _Data:
 
 
 def _fitted_to_data(job: SpaceTimeJob, mesh: Mesh) -> Mesh:
-    """A solve would tell nothing new before the mesh roughly resolves a narrow spot or a short pulse."""
+    """Refine a first mesh until it roughly resolves narrow spots and short pulses. No solve would tell more before."""
     model, goal = job.model, job.goal(0)
     if model.method.refinement == "parabolic" or model.method.theta == 1:
         return mesh
@@ -135,7 +144,10 @@ def _fitted_to_data(job: SpaceTimeJob, mesh: Mesh) -> Mesh:
 
 
 def _graded_to_jumps(job: SpaceTimeJob, mesh: Mesh, most: float) -> Mesh:
-    """After a temperature jumps, the flux falls like 1 / √t. Solves would find that a few levels at a time."""
+    """Grade the mesh in time after each jump of a fixed temperature.
+
+    The flux then falls like 1 / √t, and solves would find that only a few levels at a time.
+    """
     model, points = job.model, Aim.of(job, 0).points
     jumps, fixed = model.discontinuities.times, model.discontinuities.abrupt
     if not fixed.any() or len(jumps) == 0 or mesh.is_steady:

@@ -37,7 +37,7 @@ def divided(mesh: Mesh, model: SpaceTimeModel, asked: int | None) -> Partition:
 
 
 def _room(mesh: Mesh) -> tuple[float, float]:
-    """For how many patches, and for how many ranges of time."""
+    """Return for how many patches a mesh has room, and for how many ranges of time."""
     columns = len(mesh.columns.corners)
     return columns / _COLUMNS[mesh.dim], len(mesh) / columns / _INTERVALS
 

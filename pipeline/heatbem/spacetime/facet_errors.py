@@ -81,13 +81,13 @@ def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
 
 
 class _Variations(NamedTuple):
-    """Of the temperature between the facets and the true shape, by element."""
+    """How much the temperature varies between the facets and the true shape, by element."""
 
     angles: Array
     rises: Array  # angle · radius · |∇U|
 
     def within(self, span: float, kinks: Array | float) -> Array:
-        """angle² · radius · |∇U|, but no more than the temperature's `span` allows.
+        """Return angle² · radius · |∇U|, but no more than the temperature's `span` allows.
 
         That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
         """
@@ -112,14 +112,14 @@ def _variations(model: SpaceTimeModel, temperature: Temperatures) -> _Variations
 
 
 def ripples(model: SpaceTimeModel, temperature: Temperatures, span: float) -> Array:
-    """(element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
+    """Return (element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
     return factors.RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
 def facet_errors(
     model: SpaceTimeModel, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
 ) -> Array:
-    """(place,): at scaled times and points, or the largest anywhere.
+    """Return the facets' error (place,) at scaled times and points, or the largest anywhere.
 
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
     """
@@ -185,13 +185,13 @@ def nearness(model: SpaceTimeModel, points: Array) -> Array:
 
 
 def _resolves_kinks(model: SpaceTimeModel, mesh: Mesh, angles: float) -> Array | bool:
-    """(element,): whether the temperature may be other than linear across its facet."""
+    """Return (element,): whether the temperature may be other than linear across its facet."""
     is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
     return is_cut | (model.method.p_x > 1 and not model.method.simplify)
 
 
 def _drift(model: SpaceTimeModel, temperature: Temperatures, span: float, times: Array) -> Array | float:
-    """What the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
+    """Return what the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
     if not (missed := missed_heat(model)).any():
         return 0.0
     mesh, corners = temperature.mesh, model.surface.corners

@@ -37,7 +37,10 @@ def first_sides(model: SpaceTimeModel, has_accuracy: bool) -> int:
 
 
 def tolerated(asked: float, noise: float) -> float:
-    """Of the facets' error. Where the integrals' `noise` rules out what is asked, a run ends at twice that."""
+    """Return how much error the facets may have.
+
+    Where the `noise` rules out what is asked, a run ends at twice that.
+    """
     return min(_TOLERATED * asked, _OF_ROOM * (noise if is_beyond_digits(asked, noise) else asked - noise))
 
 
@@ -61,7 +64,7 @@ def sides_for(job: SpaceTimeJob, step: int) -> int:
 
 
 def carried_over(old: Mesh, before: SpaceTimeModel, mesh: Mesh, model: SpaceTimeModel) -> Mesh:
-    """A mesh of new facets, cut until it is as fine as the `old` one: in time, and on flat facets also in space."""
+    """Cut a mesh of new facets until it is as fine as the `old` one: in time, and on flat facets also in space."""
     roots, done = before.surface.corners, list[Mesh]()
     while len(mesh):
         corners = mesh.columns.corners

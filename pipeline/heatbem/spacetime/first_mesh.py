@@ -21,7 +21,7 @@ _DATA_UNKNOWNS = 30_000  # up to which a first mesh is cut to follow the data
 
 
 def first_sizes(model: SpaceTimeModel) -> tuple[float, int]:
-    """Its h_x and its number of equal slabs; an error if that is past the limit."""
+    """Return the first mesh's h_x and its number of equal slabs, or refuse a mesh that is past the limit."""
     method, exterior = model.method, model.physics.exterior
     h_x = method.h_x and method.h_x / model.length
     if method.refinement == "parabolic":
@@ -42,7 +42,7 @@ def first_sizes(model: SpaceTimeModel) -> tuple[float, int]:
 
 
 def first_mesh(model: SpaceTimeModel, max_dofs: int | None = None, asked: Array | float | None = None) -> Mesh:
-    """Unless it must be parabolic, it is also cut where the data are known to switch.
+    """Return the mesh of step 0. Unless it must be parabolic, it is also cut where the data are known to switch.
 
     It may be graded from each switch towards what is `asked`: scaled times, or a share of the range at all times.
     """
@@ -94,7 +94,11 @@ def within_budget(model: SpaceTimeModel, mesh: Mesh, refined: Callable[[Mesh, fl
 
 
 def _waits(model: SpaceTimeModel, breaks: Array, asked: Array | float) -> Array:
-    """(slab,): from its start until a time is asked; or until a flux has made a few times that share of its rise."""
+    """Return how long after each slab's start an answer is wanted.
+
+    That is at the next time `asked`. If a share is asked, it is once a flux has made a few times that share of its
+    rise.
+    """
     lengths = np.diff(breaks)
     if isinstance(asked, np.ndarray):
         times = np.append(np.sort(asked), np.inf)
@@ -105,7 +109,7 @@ def _waits(model: SpaceTimeModel, breaks: Array, asked: Array | float) -> Array:
 
 
 def _graded(breaks: Array, waits: Array, most: int) -> Array:
-    """A slab is cut at a quarter, again and again, until its first piece ends well within its wait."""
+    """Cut each slab at a quarter, again and again, until its first piece ends well within its wait."""
     lengths = np.diff(breaks)
     cuts = np.clip(np.ceil(np.log(1.5 * lengths / np.minimum(waits, 2 * lengths)) / np.log(4)), 0, 12).astype(np.int64)
     while cuts.any() and cuts.sum() + len(lengths) > most:
@@ -115,7 +119,7 @@ def _graded(breaks: Array, waits: Array, most: int) -> Array:
 
 
 def _cooling_rate(model: SpaceTimeModel) -> float:
-    """About that of a single body's slowest mode, under its mean convection."""
+    """Return about the decay rate of a single body's slowest mode, under its mean convection."""
     if len(model.solids) > 1 or model.physics.exterior:
         return 0.0
     mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
@@ -131,7 +135,10 @@ def _cooling_rate(model: SpaceTimeModel) -> float:
 
 
 def _through_cooling(breaks: Array, rate: float) -> Array:
-    """A parabola follows a decay over about two of its time constants, and after seven little is left."""
+    """Cut the slabs so that they follow a decay at this rate.
+
+    A parabola follows a decay over about two of its time constants, and after seven little is left.
+    """
     for _ in range(3):
         lengths = np.diff(breaks)
         is_long = rate * lengths * np.exp(-rate * breaks[:-1] / 7) > 2
@@ -150,7 +157,7 @@ def _cuts_for_spots(model: SpaceTimeModel, mesh: Mesh) -> Array:
 
 
 def _towards_spots(model: SpaceTimeModel, mesh: Mesh) -> Iterator[tuple[Mesh, Mesh]]:
-    """Round by round: the elements that would notice each hot spot near them, and the parts of the others."""
+    """Yield, round by round, the elements that would notice each hot spot near them, and the parts of the others."""
     while (cuts := _cuts_for_spots(model, mesh) & (mesh.spare_cuts() > 0)).any():
         chosen = cuts[:, 0] | cuts[:, 1]
         fine, mesh = mesh[~chosen], mesh[chosen].bisected(2 * cuts[chosen, 0], cuts[chosen, 1])[0]
@@ -158,7 +165,7 @@ def _towards_spots(model: SpaceTimeModel, mesh: Mesh) -> Iterator[tuple[Mesh, Me
 
 
 def graded_to_spots(model: SpaceTimeModel, mesh: Mesh, most: float) -> Mesh:
-    """Fine enough to notice each hot spot of the starting temperature or a source, up to about `most` elements."""
+    """Refine until each hot spot of the starting temperature or a source is noticed, up to about `most` elements."""
     done, rest = list[Mesh](), mesh
     for fine, rest in _towards_spots(model, mesh):
         done.append(fine)
@@ -168,7 +175,10 @@ def graded_to_spots(model: SpaceTimeModel, mesh: Mesh, most: float) -> Mesh:
 
 
 def misses_spots(model: SpaceTimeModel, mesh: Mesh) -> bool:
-    """A round or two may be for a mere step that clips the rim of an element's surroundings."""
+    """Return whether a mesh is too coarse to notice some hot spot.
+
+    A round or two of cuts may be for a mere step that clips the rim of an element's surroundings.
+    """
     return len(list(islice(_towards_spots(model, mesh), 3))) == 3
 
 

@@ -38,14 +38,16 @@ class Flows:
         self.entry, self.fixed = of_facet[self.mesh.facets], self.model.flagged("temperature")[self.mesh.facets]
 
     def _watts(self, flux: Array, mesh: Mesh) -> Array:
-        """(element, time node): from a broken ∂U/∂n."""
+        """Return the heat flow (element, time node) that a broken ∂U/∂n brings."""
         weights = self.model.conductivities[mesh.facets] * mesh.measures / mesh.durations
         return flux @ self.shapes.space.mass.sum(axis=0) * weights[:, None] * self.model.length ** (mesh.dim - 2)
 
     @cached_property
     def _heir(self) -> Array:
-        """(element,): the nearest entry of fixed temperature, if one is near. The flux is singular where that ends, and
-        its error there spills over; the sum is far more accurate."""
+        """(element,): the nearest entry of fixed temperature, if one is near.
+
+        The flux is singular where that ends, and its error there spills over. The sum is far more accurate.
+        """
         heir, corners = np.full(len(self.mesh.columns.corners), self.count), self.mesh.columns.corners
         held = self.mesh.columns.start[:-1][self.fixed[self.mesh.columns.start[:-1]]]
         for points in (*corners.swapaxes(0, 1), corners.mean(axis=1)) if len(held) else ():
@@ -54,7 +56,7 @@ class Flows:
         return np.where(self.fixed, self.entry, heir[self.mesh.columns.column])
 
     def _parts(self, u: Array, flux: Array) -> Array:
-        """(2, element, time node): what each element's exchange brings in, and what its flux brings beyond all data."""
+        """Return (2, element, time node): what each element's exchange brings in, and its flux beyond all data."""
         exchange = self.exchange
         intercept, slope = exchange.linearised(u, None)
         exchanged = exchange.tested(intercept - slope * exchange.at_nodes(exchange.across(u, self.shapes)))
@@ -63,18 +65,18 @@ class Flows:
 
     @cached_property
     def _found(self) -> tuple[Array, Array]:
-        """Those parts of the best solution, and their change from the next best."""
+        """The `_parts` of the best solution, and their change from the next best."""
         best, own = self.solution.best, self.solution.temperature
         parts = self._parts(best.u, best.flux)
         return parts, parts - self._parts(own.u, own.flux)
 
     def _sums(self, parts: Array, weights: Array) -> Array:
-        """(entry,): from each element's `weights` of its time nodes."""
+        """Return each entry's sum of the parts, with each element's `weights` of its time nodes."""
         values = zip((self.entry, self._heir), (parts * weights).sum(axis=2), strict=False)
         return np.sum([np.bincount(own, part, self.count + 1) for own, part in values], axis=0)[:-1]
 
     def _shares(self, time: float) -> tuple[Array, Array]:
-        """(element, 1) each: how much of it has passed, and whether it holds the time, as it holds its end."""
+        """Return (element, 1) each: how much of it has passed, and whether it holds the time, as it holds its end."""
         shares, current = self.mesh.shares_at(time)
         return shares[:, None], current[:, None]
 
@@ -86,7 +88,7 @@ class Flows:
         return self.shapes.passed(self.mesh, time) * self.mesh.durations[:, None] * self.model.time_unit
 
     def _given(self, time: float) -> Array:
-        """(entry,): the flow of the given fluxes, from the data themselves if those are at hand."""
+        """Return each entry's flow of the given fluxes, from the data themselves if those are at hand."""
         mesh, flows = self.mesh, self._sums(self._watts(self.data.flux, self.mesh)[None], self._now(time))
         current, end = mesh[self._shares(time)[1][:, 0]], max(time, 1e-12 * self.model.end_time)
         instant = replace(
@@ -159,7 +161,10 @@ class Flows:
         return self._is_computed * (self.solution.facet_errors(None)[0] + doubt) / (self.solution.range or 1)
 
     def _errors(self, weights: list[Array], size: Array) -> Array:
-        """(entry,): of a sum with the first of these weights and of this size. By the others, it may be no smaller."""
+        """Return each entry's error of a sum of this size with the first `weights`.
+
+        With the others, it may be no smaller.
+        """
         change, solution = self._found[1], self.solution
         net = np.max([abs(self._sums(change, own)) for own in weights], axis=0)
         gross = self._sums(abs((change * weights[0]).sum(axis=2, keepdims=True)), np.ones(1))
@@ -175,7 +180,7 @@ class Flows:
         return FLOW_SAFETY * net + FLOW_UNCANCELLED * gross + floor + abs(size) * self._lasting_share
 
     def rates(self, times: Array) -> Array:
-        """(2, time, entry): the heat flow into the bodies, and its error."""
+        """Return (2, time, entry): the heat flow into the bodies, and its error."""
         found, time_basis = np.zeros((2, len(times), self.count)), self.shapes.time
         for index, time in enumerate(times):
             found[0, index] = self._sums(self._found[0], now := self._now(time)) + self._given(time)
@@ -186,7 +191,7 @@ class Flows:
         return found
 
     def totals(self, times: Array) -> Array:
-        """The same of its integral in time."""
+        """Return (2, time, entry): the heat that has entered the bodies by then, and its error."""
         found, parts = np.zeros((2, len(times), self.count)), self._found[0].copy()
         parts[0] += self._watts(self.data.flux, self.mesh)
         squares = self.solution.job.joined(self.solution.base, "flux", "squared_error") / self.mesh.measures

@@ -38,7 +38,7 @@ class SpaceTimeModel(Model):
 
     @cached_property
     def form(self) -> Form:
-        """Of a mixed one. In the plane, the coercive form is cheap enough.
+        """The form in which a mixed problem is solved. In the plane, the coercive form is cheap enough.
 
         W is blind to the mean temperature of a cavity or an exterior, and nearly so to that of a deep bore.
         """
@@ -79,7 +79,10 @@ class SpaceTimeModel(Model):
 
     @cached_property
     def digits(self) -> float:
-        """Of the integrals. In a slender body, the heat stored is a small difference between the two sides."""
+        """The digits of the integrals.
+
+        In a slender body, the heat stored is a small difference between the two sides.
+        """
         walls = [
             solid.surface.corners - solid.surface.vertices.min(axis=0) for solid in self.solids if not solid.exterior
         ]
@@ -105,6 +108,6 @@ class SpaceTimeModel(Model):
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))
 
     def has_at_most(self, unknowns: float, mesh: Mesh) -> bool:
-        """The space is built only if that is in doubt."""
+        """Return whether a mesh has at most so many unknowns. Its space is built only if that is in doubt."""
         values = len(mesh) * int(np.prod(self.shapes.sizes)) * (1 + self.has_unknown_flux)
         return values <= unknowns or self.unknowns(mesh) <= unknowns

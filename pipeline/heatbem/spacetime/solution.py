@@ -28,7 +28,7 @@ from .step_data import SpaceTimeJob
 def missed_by_data(
     model: SpaceTimeModel, mesh: Mesh, shapes: Shapes, data: Conditions, largest: Conditions, span: float
 ) -> Array:
-    """(element, 2): the temperature that projected data miss, in a solution of this range."""
+    """Return (element, 2): the temperature that projected data miss, in a solution of this range."""
     if not model.is_mixed:
         return estimators.missed_temperatures(mesh, shapes, data.flux, largest.flux)
     missed = estimators.missed_by_conditions(mesh, shapes, data, largest, model.zero)
@@ -40,7 +40,7 @@ def missed_by_data(
 
 
 def finite_energy(model: SpaceTimeModel, mesh: Mesh) -> Array:
-    """(element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
+    """Return (element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
     return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
 
 
@@ -71,14 +71,14 @@ class Aim(NamedTuple):
         return Aim(asked, model.discontinuities, _functions(model))
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
-        """(element, 2): the error that each direction of each element causes there, over what is allowed."""
+        """Return (element, 2): the error that each direction of each element causes there, over what is allowed."""
         if self.points is not None:
             return influence(mesh, forecast, self.functions, *self.points, allowances).sent
         errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
         return errors * self.spared.fading(mesh) / allowances[0]
 
     def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
-        """(place,): the largest error that one element causes."""
+        """Return (place,): the largest error that one element causes."""
         if self.points is not None:
             return influence(mesh, forecast, self.functions, *self.points).strongest
         return self.excess(mesh, forecast, np.ones(1)).max()[None]
@@ -91,7 +91,7 @@ class StepSolution:
 
     @staticmethod
     def estimated(job: SpaceTimeJob, base: str) -> "StepSolution":
-        """Of a step that has its indicators."""
+        """Return the solution of a step that has its indicators."""
         solution, known = StepSolution(job, base), job.store.attributes(f"{base}/indicators")
         if "range" in known:
             solution.range = known["range"]
@@ -110,7 +110,7 @@ class StepSolution:
 
     @cached_property
     def range(self) -> float:
-        """Of the temperature. Its extremes are on the boundary, at the start, or where a source is."""
+        """The range of the temperature. Its extremes are on the boundary, at the start, or where a source is."""
         model, values = self.model, [*self._on_boundary]
         if model.physics.exterior or not model.physics.steady:
             values += [bound + (self._far("far") if model.is_mixed else 0.0) for bound in model.start_range]
@@ -145,7 +145,7 @@ class StepSolution:
         return values.min(), values.max()
 
     def noise(self, points: tuple[Array, Array] | None) -> Array:
-        """(place,): the error of the integrals. That of a hot spot fades as the spot does."""
+        """Return (place,): the error of the integrals. That of a hot spot fades as the spot does."""
         model = self.model
         of_sources = max((heating.source.noise for heating in model.heatings.values()), default=0.0)
         if points is None or all(start.survey.plain for start in model.starts):
@@ -218,7 +218,10 @@ class StepSolution:
         return np.concatenate([own.equation.starting_misfits(own.mesh, own.u - own.equation.level) for own in bodies])
 
     def _indicator(self, name: str) -> Array:
-        """No cut lowers the ripple of facets, nor the integrals' error in a defect. Both are counted apart."""
+        """Return one of the estimates, less what no cut lowers.
+
+        That is the ripple of facets, and the integrals' error in a defect.
+        """
         values = self.job.joined(self.base, "estimates", name)
         if name not in ("tails", "means", "difference"):
             return values
@@ -229,7 +232,7 @@ class StepSolution:
 
     @cached_property
     def oscillation(self) -> Array:
-        """(element, 2), squared: ¼ h ‖φ - φ_h‖², and h ‖U₀ - u_h(0)‖² on the faces at t = 0."""
+        """The squared oscillation (element, 2): ¼ h ‖φ - φ_h‖², and h ‖U₀ - u_h(0)‖² on the faces at t = 0."""
         mesh, weights = self.mesh, np.outer(self.mesh.diameters, [0, 1])
         start = weights * (self._misfits * mesh.measures / mesh.durations)[:, None]
         if self.model.is_mixed:
@@ -324,7 +327,7 @@ class StepSolution:
         return Temperatures(equations, self.mesh, best.u - own.u, best.flux - own.flux, best.far - own.far)
 
     def temperatures_at(self, times: Array, points: Array) -> Array:
-        """Where one is fixed, it is that."""
+        """Return the temperatures at scaled times and points. Where one is fixed, it is the given one."""
         values = self.model.given(times, points)
         if (unknown := np.isnan(values)).any():
             values[unknown] = self.temperature(times[unknown], points[unknown])
@@ -332,7 +335,7 @@ class StepSolution:
 
     @cached_property
     def findings(self) -> Findings | None:
-        """Those of the independent check, if the step has had it."""
+        """The findings of the independent check, if the step has had it."""
         if not self.job.store.exists(path := f"{self.base}/check"):
             return None
         return Findings(**self.job.read(path, *Findings._fields))
@@ -364,7 +367,10 @@ class StepSolution:
         return factors.POINT_SAFETY[len(ends) > 0 or mesh.media.several]
 
     def _estimates_at(self, times: Array, points: Array) -> Array:
-        """The difference to the reference may vanish at a point by chance, so the errors nearby count too."""
+        """Return the estimated errors at points.
+
+        The difference to the reference may vanish at a point by chance, so the errors nearby count too.
+        """
         nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
         strongest = np.maximum(nearby.strongest, nearby.together)
         strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE

@@ -26,7 +26,7 @@ BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference
 
 
 class _Solved(NamedTuple):
-    """In scaled units."""
+    """The results of one solve, in scaled units."""
 
     arrays: dict[str, Array]  # broken functions at the solution's degrees
     references: dict[str, Array]  # and at one more

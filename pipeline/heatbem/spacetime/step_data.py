@@ -78,7 +78,7 @@ class SpaceTimeJob(Job):
         return self.read(part_path(base, "flux", part), "values")["values"]
 
     def joined(self, base: str, kind: str, name: str) -> Array:
-        """One array of a kind of output, over all parts."""
+        """Return one array of a kind of output, over all parts."""
         size = self.size(base)
         values = np.concatenate([self.read(path, name)[name] for path in part_paths(base, kind, size.parts)])
         if len(set(size.patches)) == len(size.patches):
@@ -88,7 +88,10 @@ class SpaceTimeJob(Job):
         return whole
 
     def conditions(self, read: Callable[[str, str], Array], suffix: str = "") -> Conditions:
-        """The projected data, or with the suffix "_error" the most that they miss. `read` takes a kind and a name."""
+        """Return the projected data, or with the suffix "_error" the most that they miss.
+
+        `read` takes a kind and a name.
+        """
         flux, given = read("flux", "largest_error" if suffix else "values"), self.model.exchange_keys
         return Conditions(
             flux, *(read("flux", key + suffix) if key in given else 0 * flux for key in Conditions._fields[1:])

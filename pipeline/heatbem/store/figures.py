@@ -10,13 +10,13 @@ from typing import Any, Self
 class _Record:
     @classmethod
     def of(cls, attributes: dict[str, Any]) -> Self:
-        """What an older format lacks gets its default."""
+        """Return the record that these attributes hold. What an older format lacks gets its default."""
         return cls(**{field.name: attributes[field.name] for field in fields(cls) if field.name in attributes})
 
 
 @dataclass(frozen=True)
 class Size(_Record):
-    """Of a mesh."""
+    """The size of a mesh."""
 
     elements: int
     dofs: int
@@ -36,7 +36,7 @@ class Size(_Record):
 
 @dataclass(frozen=True)
 class Figures(_Record):
-    """Of a finished step. docs/commands.md explains them."""
+    """The figures of a finished step. docs/commands.md explains them."""
 
     step: int
     elements: int
@@ -60,5 +60,5 @@ class Figures(_Record):
 
     @property
     def estimate(self) -> float:
-        """Of the error in the energy norm."""
+        """The estimate of the error in the energy norm."""
         return math.hypot(self.eta, self.oscillation)

@@ -24,7 +24,7 @@ def part_paths(base: str, kind: str, parts: int) -> list[str]:
 
 
 def is_unused(store: Store) -> bool:
-    """Whether nothing is there, or only what a driver writes before the root."""
+    """Return whether nothing is there, or only what a driver writes before the root."""
     if store.is_local and store.files.isfile(store.url):
         return False
     names = {name for name in store.names() if not (name.startswith("zarr.") and name.endswith(".partial"))}
@@ -32,7 +32,7 @@ def is_unused(store: Store) -> bool:
 
 
 def read_root(store: Store) -> dict[str, Any]:
-    """The root's attributes, if this is a store that this version can read."""
+    """Return the root's attributes, if this is a store that this version can read."""
     unchecked = store.unchecked_attributes("") or {}
     version = unchecked.get("format_version")
     if unchecked.get("software") == "heatbem" and isinstance(version, int) and version > FORMAT:
@@ -56,7 +56,7 @@ def started_steps(store: Store) -> list[int]:
 
 
 def summary(store: Store, step: int) -> Figures | None:
-    """A finished step's figures; None if it is not finished."""
+    """Return a finished step's figures; None if it is not finished."""
     unchecked = store.unchecked_attributes(step_path(step))
     if unchecked == {} or unchecked is None and not store.exists(step_path(step)):
         return None

@@ -39,7 +39,7 @@ _EMPTY_ARRAY = {
 
 @contextmanager
 def hold(store: Store) -> Iterator[Store]:
-    """The store to write to, for as long as this driver holds it."""
+    """Yield the store to write to, for as long as this driver holds it."""
     user = "an unknown user"
     with suppress(KeyError, OSError):
         user = getpass.getuser()

@@ -13,7 +13,7 @@ from .zarrstore import Variables
 
 
 def mesh_variables(mesh: Mesh, times: Array, corners: Array) -> Variables:
-    """With its `times` and `corners` in the user's units."""
+    """Return a mesh's arrays for a store, with its `times` and `corners` in the user's units."""
     forest = mesh.forest
     return {
         # In the user's units, for readers of the store:
@@ -36,7 +36,7 @@ def mesh_variables(mesh: Mesh, times: Array, corners: Array) -> Variables:
 
 
 def read_mesh(read: Callable[..., dict[str, Array]], attributes: dict[str, Any], media: Media) -> Mesh:
-    """From a function that reads the group's named arrays. Format 1 has equal slabs, and so no breaks."""
+    """Return a stored mesh, given a function that reads its group's arrays. Format 1 has equal slabs, and no breaks."""
     arrays = read(*{"elements", "vertices", "simplices", "breaks"} & set(attributes["checksums"]))
     table, (simplex, level, cell) = arrays["simplices"], np.ascontiguousarray(arrays["elements"].T)
     forest = Forest(arrays["vertices"], table[:, :-2].copy(), table[:, -2].copy(), table[:, -1].copy(), media)

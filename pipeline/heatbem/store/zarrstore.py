@@ -17,13 +17,13 @@ from typing import Any
 
 import fsspec
 import numpy as np
-from zlib_ng.zlib_ng import crc32, crc32_combine
+from zlib_ng.zlib_ng import crc32
 
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError, RunError, Superseded
 from ..settings import setting
-from .encoding import Form, decoded
+from .encoding import decoded, encoded
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """Arrays by name, each with the names of its dimensions."""
@@ -92,7 +92,7 @@ class Store:
         return 0
 
     def exists(self, path: str) -> bool:
-        """Whether a group or array claims to be there."""
+        """Return whether a group or array claims to be there."""
         with self.access(), suppress(FileNotFoundError, NotADirectoryError):  # fsspec's `exists` hides other errors
             return bool(self.files.info(self / f"{path}/zarr.json".lstrip("/")))
         return False
@@ -125,7 +125,10 @@ class Store:
                 self.files.rm(self / path, recursive=True)
 
     def _confirm_lease(self) -> None:
-        """By the wall clock, which also counts the time for which the machine slept."""
+        """Stop if another driver has taken the lease.
+
+        The wall clock also counts the time for which the machine slept.
+        """
         if self.lease and not 0 <= (now := time.time()) - _confirmed.get(self.lease, 0) < 1:
             if self.lease.encode() not in (self.get(HOLDER) or b""):
                 raise Superseded(f"another driver has taken over {self.url}, so this one stops; nothing is lost")
@@ -143,7 +146,7 @@ class Store:
         self.put(f"{path}/zarr.json".lstrip("/"), json.dumps(metadata, indent=1, allow_nan=False).encode())
 
     def unchecked_attributes(self, path: str) -> dict[str, Any] | None:
-        """None unless the path holds readable metadata of a group."""
+        """Return a group's attributes without checking their seal, or None if the path holds no readable group."""
         with suppress(ValueError, TypeError, KeyError):
             metadata = json.loads(self.get(f"{path}/zarr.json".lstrip("/")) or b"")
             if (metadata["zarr_format"], metadata["node_type"]) == (3, "group"):
@@ -157,45 +160,24 @@ class Store:
         return attributes
 
     def make_groups(self, path: str) -> None:
-        """The group `path` and those above it, where they are not there."""
+        """Make the group `path` and those above it, where they are not there."""
         if path and self.unchecked_attributes(path) is None:
             self.make_groups(path.rpartition("/")[0])
             self.set_attributes(path, {})
 
     def write(self, path: str, variables: Variables, attributes: dict[str, Any]) -> None:
-        self.clear(path)
-        forms, checksums = {name: Form.of(*variable) for name, variable in variables.items()}, {}
-        for name, form in forms.items():
-            for index in range(form.chunks):
-                values = variables[name][1][index * form.rows :][: form.rows]
-                checksums[name, index] = self.write_chunk(f"{path}/{name}", form, index, values)
-        self.complete(path, forms, checksums, attributes)
-
-    def clear(self, path: str) -> None:
-        """Before the chunks of a group are written."""
+        """Write a group in place of whatever is there. Its metadata comes last, and so marks it as complete."""
         self.make_groups(path.rpartition("/")[0])
         if self.names(path):
             self.remove(path)
-
-    def write_chunk(self, path: str, form: Form, index: int, values: Array) -> int:
-        """Gives its checksum."""
-        key, content = form.encoded(index, values)
-        self.put(f"{path}/{key}", content)
-        return _checksum(values, 0)
-
-    def complete(
-        self, path: str, forms: dict[str, Form], of_chunks: dict[tuple[str, int], int], attributes: dict[str, Any]
-    ) -> None:
-        """A group whose chunks are written, and have these checksums."""
-        checksums = {name: _header(form) for name, form in forms.items()}
-        for name, form in forms.items():
-            self.put(f"{path}/{name}/zarr.json", form.metadata())
-            for index in range(form.chunks):
-                checksums[name] = crc32_combine(checksums[name], of_chunks[name, index], form.nbytes(index))
+        for name, (dimensions, values) in variables.items():
+            for key, content in encoded(dimensions, values):
+                self.put(f"{path}/{name}/{key}", content)
+        checksums = {name: _checksum(values, _header(values)) for name, (_, values) in variables.items()}
         self.set_attributes(path, {**attributes, "checksums": checksums})
 
     def read(self, path: str, *names: str) -> dict[str, Array]:
-        """The named arrays of a group, or all."""
+        """Return the named arrays of a group, or all."""
         checksums = self.attributes(path)["checksums"]
         return {name: self._array(f"{path}/{name}", checksums.get(name)) for name in names or checksums}
 
@@ -208,7 +190,7 @@ class Store:
         return values
 
     def damage(self, path: str) -> str | None:
-        """What is wrong with a group, if anything. Only one chunk is in memory at a time."""
+        """Return what is wrong with a group, if anything. Only one chunk is in memory at a time."""
         try:
             for name, expected in self.attributes(path)["checksums"].items():
                 with self._reading(f"{path}/{name}") as array:
@@ -241,7 +223,7 @@ class Store:
 
 
 def _is_outage(error: Exception) -> bool:
-    """Whether it is a failure to reach the storage, and so says nothing of what is stored."""
+    """Return whether it is a failure to reach the storage, and so says nothing of what is stored."""
     libraries = ("botocore", "aiobotocore", "aiohttp", "urllib3", "fsspec")
     return isinstance(error, OSError) or type(error).__module__.startswith(libraries)
 

@@ -52,7 +52,7 @@ _handed_over: dict[tuple[str, str], dict[str, Array]] = {}
 
 
 def new_attempt() -> str:
-    """A tag for task keys: Dask would hand back the old result of an equal key."""
+    """Return a new tag for task keys. Dask would hand back the old result of an equal key."""
     return uuid.uuid4().hex[:8]
 
 
@@ -78,11 +78,11 @@ class Job:
         return bytes(cloudpickle.dumps([getattr(self, own.name) for own in fields(self)]))
 
     def faceted(self, sides: int) -> Self:
-        """For the steps in which circles and spheres have so many sides."""
+        """Return the job for the steps in which circles and spheres have so many sides."""
         return replace(self, model=self.model.faceted(sides))
 
     def at(self, base: str) -> Self:
-        """For the step whose mesh is there."""
+        """Return the job with the facets of the step whose mesh is in `base`."""
         if not self.model.is_faceted:
             return self
 

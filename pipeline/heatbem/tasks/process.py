@@ -36,7 +36,7 @@ def this_worker() -> Any:
 
 @contextmanager
 def attended(job: Job, progress: Progress) -> Iterator[None]:
-    """While the driver waits for tasks. Threads cannot be killed, so if it gives up, their solves are told."""
+    """Pass on the tasks' news while the driver waits. Threads cannot be killed, so if it gives up, they are told."""
     _drivers[job.attempt] = progress
     try:
         yield
@@ -49,7 +49,7 @@ def attended(job: Job, progress: Progress) -> Iterator[None]:
 
 
 def cancellation(job: Job | None) -> Callable[[], bool]:
-    """Within a task, return a function that tells any thread whether the task's driver has gone.
+    """Return a function that tells any thread whether the driver of the current task has gone.
 
     On a cluster it asks the scheduler, at most once a second.
     """
@@ -93,7 +93,7 @@ class _Blas:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        """The limit is the whole process's, so the last to leave lifts it."""
+        """Keep BLAS to one thread. The limit is the whole process's, so the last to leave lifts it."""
         with self.lock:
             if self.users == 0:
                 self.limit = self.controller.limit(limits=1)
@@ -112,7 +112,10 @@ one_blas_thread = _Blas()
 
 @contextmanager
 def failures_named(doing: str) -> Iterator[None]:
-    """A failure of the operating system, with its cause and place. One of the network is the cluster's to retry."""
+    """Name the cause and the place of a failure of the operating system.
+
+    One of the network is the cluster's to retry.
+    """
     try:
         yield
     except OSError as error:
@@ -123,7 +126,7 @@ def failures_named(doing: str) -> Iterator[None]:
 
 
 def compile_here(dim: int) -> None:
-    """For work outside any task."""
+    """Compile the kernels for work outside any task."""
     if not is_compiled(dim):
         log.warning(COMPILING)
         with Progress("compiling"), failures_named("compiling"):
@@ -145,7 +148,7 @@ def prepared(job: Job, doing: str) -> Iterator[None]:
 
 @contextmanager
 def working(job: Job, phase: str) -> Iterator[None]:
-    """Around one task of a step."""
+    """Prepare for one task of a step, and tell the driver when it begins and ends."""
     with prepared(job, f"a task ({phase})"):
         tell(job, Event(began=phase))
         yield
@@ -153,7 +156,7 @@ def working(job: Job, phase: str) -> Iterator[None]:
 
 
 def require_code(code: str) -> None:
-    """On a worker: that it has the driver's heatbem."""
+    """Make sure that this worker has the driver's heatbem."""
     if code != code_identity():
         raise RunError(f"{_worker_name()} has heatbem {code_identity()}, but the driver has {code}")
 
@@ -163,7 +166,7 @@ def _worker_name() -> str:
 
 
 def _check_worker(job: Job) -> None:
-    """It may have joined after the driver's check."""
+    """Make sure that this worker has the code and reaches the store. It may have joined after the driver's check."""
     if not this_worker() or job.attempt in _reached:
         return
     require_code(job.code)

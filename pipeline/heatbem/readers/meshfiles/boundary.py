@@ -42,7 +42,7 @@ def read_boundary(path: Path) -> Boundary:
 
 
 def read_boundaries(path: Path, regions: list[str]) -> list[Boundary]:
-    """Of each of these regions, or else of the whole."""
+    """Read the boundary of each of these regions, or else of the whole mesh."""
     cells = _read(path)
     top = max(DIMENSIONS[kind] for kind in set(cells.kinds))
     points, corners, number = _welded(cells, path)
@@ -64,7 +64,7 @@ def read_boundaries(path: Path, regions: list[str]) -> list[Boundary]:
 
 
 def _of_regions(cells: Cells, corners: list[Cell], dim: int, path: Path, names: list[str]) -> list[list[int]]:
-    """The cells of each. Every cell of the volume must be in just one."""
+    """Return the cells of each region. Every cell of the volume must be in just one."""
     solid = {cell for cell, kind in enumerate(cells.kinds) if DIMENSIONS[kind] == dim}
     groups = {
         str(name): sorted(solid.intersection(members)) for name, members in (cells.named | cells.numbered).items()
@@ -144,7 +144,7 @@ def _read(path: Path) -> Cells:
 
 
 def _welded(cells: Cells, path: Path) -> tuple[Array, list[Cell], dict[int, int]]:
-    """The points that cells use, the cells' corners among them, and each such point's new number."""
+    """Return the points that cells use, the cells' corners among them, and each such point's new number."""
     points, used = np.asarray(cells.points), sorted({point for cell in cells.corners for point in cell})
     if used[0] < 0 or used[-1] >= len(points):
         raise InputError(f"{path} has a cell with a point that the file does not hold")
@@ -159,7 +159,7 @@ def _key(cell: Cell) -> Cell:
 
 
 def _outer_pieces(cells: list[tuple[str, Cell]], top: int, dim: int) -> list[Cell]:
-    """Of the cells of the `top` dimension: the sides that no other has, or themselves if they are a surface."""
+    """Return the sides of the `top` dimension's cells that no other has, or those cells if they are a surface."""
     pieces: dict[Cell, Cell] = {}
     uses: Counter[Cell] = Counter()
     seen: set[Cell] = set()

@@ -40,7 +40,7 @@ class Cells:
     curved: bool = False  # whether nodes of a higher order were left out
 
     def add(self, kind: str, corners: Cell, *names: str) -> int:
-        """The new cell's number."""
+        """Add a cell, and return its number."""
         for name in filter(None, names):
             self.named[name].append(len(self.kinds))
         self.kinds.append(kind)
@@ -49,12 +49,12 @@ class Cells:
 
 
 def sides(kind: str, corners: Cell) -> list[Cell]:
-    """The faces of a solid, or the edges of a polygon."""
+    """Return the faces of a solid, or the edges of a polygon."""
     if kind in _FACES:
         return [tuple(dict.fromkeys(corners[int(corner)] for corner in face)) for face in _FACES[kind]]
     return list(zip(corners, corners[1:] + corners[:1], strict=True))
 
 
 def numbers(words: list[str]) -> list[float]:
-    """Some exporters write their locale's decimal comma, and Fortran its exponents with a D."""
+    """Parse numbers. Some exporters write their locale's decimal comma, and Fortran its exponents with a D."""
     return [float(word.replace(",", ".").lower().replace("d", "e")) for word in words]

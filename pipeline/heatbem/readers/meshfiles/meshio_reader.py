@@ -86,7 +86,7 @@ def _opened(path: Path, mode: str) -> IO[Any]:
 
 
 def _refuse_empty_tetgen(path: Path) -> None:
-    """TetGen's mesh is a pair of files, and meshio would search an empty one for its first line for ever."""
+    """Refuse a TetGen pair of which one file is empty. meshio would search that for its first line for ever."""
     for file in (path.with_suffix(".node"), path.with_suffix(".ele")):
         if not re.search(r"^[ \t]*[^#\s]", read_text(file, MESH_MEGABYTES), re.MULTILINE):
             raise Unreadable(f"{file.name} holds no numbers, so it is cut short")

@@ -22,7 +22,7 @@ Properties = dict[str, list[str]]
 
 
 def read_ply(content: bytes, path: Path) -> Cells:
-    """The first whole-number property of the faces numbers their groups."""
+    """Read a PLY file. The first whole-number property of the faces numbers their groups."""
     if marked_encoding(content) or not re.search(rb"format\s+binary", content[:4000]):
         content = decode(content, path).encode()
     if not content.lstrip().lower().startswith(b"ply"):

@@ -11,7 +11,7 @@ from .file_cells import Cells, Unreadable, numbers, sides, warn_of_surplus
 
 
 def read_stl(content: bytes, path: Path) -> Cells:
-    """Each `solid` of a text file is a group."""
+    """Read an STL file. Each `solid` of a text file is a group."""
     count = int.from_bytes(content[80:84], "little")
     if len(content) == 84 + 50 * count or b"\0" in content.rstrip(b"\0") and not marked_encoding(content):
         return _binary_stl(content, count, path)
@@ -32,7 +32,10 @@ def read_stl(content: bytes, path: Path) -> Cells:
 
 
 def _unlike_a_number(name: str) -> str:
-    """Numbers in `on` count faces or groups, whatever those are called."""
+    """Return a group's name in a form that is no number.
+
+    Numbers in `on` count faces or groups, whatever their names.
+    """
     return "" if name.isdigit() else name
 
 
@@ -49,7 +52,7 @@ def _binary_stl(content: bytes, count: int, path: Path) -> Cells:
 
 
 def read_obj(content: bytes, path: Path) -> Cells:
-    """Groups are named by `g`, `o` and `usemtl`, and numbered by `g` from 0."""
+    """Read an OBJ file. Groups are named by `g`, `o` and `usemtl`, and numbered by `g` from 0."""
     cells, points, group = Cells(), list[list[float]](), -1
     names: dict[str, list[str]] = {}
     for line in decode(content, path).replace("\\\n", " ").split("\n"):
@@ -74,7 +77,7 @@ def read_obj(content: bytes, path: Path) -> Cells:
 
 
 def read_off(content: bytes, path: Path) -> Cells:
-    """Colours, normals and texture coordinates follow on the same lines, and are left out."""
+    """Read an OFF file. Colours, normals and texture coordinates follow on the same lines, and are left out."""
     text = re.sub(r"#.*", "", decode(content, path))
     head = re.match(r"\s*(?:(?:ST)?C?N?OFF)?\s*(\d+)\s+(\d+)(?:[ \t]+\d+)?", text, re.IGNORECASE)
     if not head:

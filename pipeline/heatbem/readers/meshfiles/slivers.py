@@ -12,7 +12,10 @@ from .file_cells import Cell, sides
 
 
 def without_slivers(points: Array, faces: list[Cell]) -> list[Cell]:
-    """The faces in their order. Such a triangle is left empty, and the neighbour takes its middle vertex."""
+    """Return the faces in their order.
+
+    A triangle of no area is left empty, and its neighbour takes its middle vertex.
+    """
     triangles = np.array([index for index, face in enumerate(faces) if len(face) == 3], int)
     corners = points[np.array([faces[index] for index in triangles], int).reshape(-1, 3)]
     corners = (corners - points.min(axis=0)) / np.ptp(points, axis=0).max()
