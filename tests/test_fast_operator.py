@@ -52,8 +52,8 @@ def compare(geometry, p_t, p_x, rounds=3):
         dense_matrix(o, mesh, shapes).reshape(flux.size, -1)
         for o in (operators.hypersingular, operators.adjoint_double_layer)
     )
-    rhs = space.gather(shapes.tested(mesh, flux).ravel() / 2 - n @ flux.ravel())
-    dense_u = space.broken(np.linalg.solve(space.spread.T @ w @ space.spread, rhs))
+    rhs = space.gather(shapes.apply_mass(mesh, flux).ravel() / 2 - n @ flux.ravel())
+    dense_u = space.broken(np.linalg.solve(space.prolongation.T @ w @ space.prolongation, rhs))
     in_time, in_space = graded_rule(gauss(max(6, 2 * p_t + 2))), simplex_graded(1, max(6, 2 * p_x))
     pointwise = dense_matrix(
         operators.hypersingular_plus_adjoint, mesh, shapes, Samples(in_time.nodes[:, 0], in_space.nodes)
@@ -137,7 +137,7 @@ def test_the_clusters_error_does_not_grow_over_the_lags_of_a_steady_state():
     for end in (1.0, 2.0**10, FOREVER):
         own, times = replace(mesh, breaks=np.array([0, end])), np.full(len(points), end)
         fast, direct = (layer_field(own, shapes, 0 * flux, flux, *how) for how in ((digits, True), (9.0, False)))
-        heat = shapes.tested(mesh, flux).sum()
+        heat = shapes.apply_mass(mesh, flux).sum()
         assert abs(fast(times, points) - direct(times, points)).max() < 10**-digits * heat / (2 * np.pi)
 
 

@@ -62,7 +62,7 @@ def heat(problem, **options):
     mesh = first_mesh(model, 1)  # with no room for cuts at the switches
     projected = model.projected(mesh, model.shapes)
     assert not projected.unsure
-    return model.shapes.tested(mesh, projected.data.flux).sum()
+    return model.shapes.apply_mass(mesh, projected.data.flux).sum()
 
 
 @given(st.floats(0.05, 0.9), st.floats(-6, -2), st.sampled_from(["t", "x"]), st.integers(0, 5))

@@ -11,12 +11,12 @@ from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.fast import operators
 from heatbem_kernels.fast.rows import to_legendre
 from heatbem_kernels.fast.tables import Tables
-from heatbem_kernels.integrals.closed_form import double_time_integral, single_time_integral
 from heatbem_kernels.integrals.lags import LagGrid, lag_weights
 from heatbem_kernels.integrals.pairs import pair_frames, table_extents
 from heatbem_kernels.integrals.tiles import tiled
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.quadrature import simplex_gauss
+from time_integrals import double_time_integral, single_time_integral
 
 # In units of the step: the test interval, the trial interval, and the distance over √step.
 CASES = [

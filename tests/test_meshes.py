@@ -132,7 +132,7 @@ def test_spaces_are_continuous_and_hold_all_polynomials(refine, degrees, seed, h
     mesh, shapes = random_mesh(dim, seed // 12 * 12 + seed % 2, refine), Shapes.of(*degrees)
     mesh = mesh.halved() if halved else mesh
     space, random = continuous_space(mesh, shapes), np.random.default_rng(seed)
-    assert space.spread.sum(axis=1) + space.initial.spread.sum(axis=1) == pytest.approx(1)
+    assert space.prolongation.sum(axis=1) + space.initial.prolongation.sum(axis=1) == pytest.approx(1)
 
     u = space.broken(random.normal(size=space.dofs))
     assert not u[mesh.cell == 0, 0].any()

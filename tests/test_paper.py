@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from heatbem import Problem, solve
-from heatbem.reproduction import Series, published, ratios
+from heatbem.reproduction import PublishedSeries, published, ratios
 from heatbem.settings import shipped
 from support import SKEW, command, point_source, rate
 
@@ -25,7 +25,7 @@ def test_uniform_meshes(name, p_x):
         assert step["eta"] == pytest.approx(float(row["eta"]), rel=0.03)
         for quantity in ("h_h2", "l2_error"):
             assert step[quantity] == (pytest.approx(float(row[quantity]), rel=1e-4) if row[quantity] else None)
-    for step, theirs in zip(steps[2:], published()[Series(name, p_x, "uniform")][2:], strict=False):
+    for step, theirs in zip(steps[2:], published()[PublishedSeries(name, p_x, "uniform")][2:], strict=False):
         for quantity in ("dofs", "h_h2", "l2_error"):
             assert step[quantity] == (theirs[quantity] and pytest.approx(theirs[quantity], rel=0.02))
 
@@ -33,7 +33,7 @@ def test_uniform_meshes(name, p_x):
 @pytest.mark.parametrize(("name", "p_x"), [("kernel-square", 1), ("flux-lshape", 3)])
 def test_adaptive_curves(name, p_x):
     """`heatbem reproduce` compares all eight, to their ends."""
-    steps, series = solve(name, p_x=p_x, h_h2=True, max_dofs=3000).steps, Series(name, p_x, "adaptive")
+    steps, series = solve(name, p_x=p_x, h_h2=True, max_dofs=3000).steps, PublishedSeries(name, p_x, "adaptive")
     found = np.concatenate([ratios(series, steps, published()[series], quantity) for quantity in ("h_h2", "l2_error")])
     assert len(found) >= 2
     assert found.max() <= 1.35

@@ -21,12 +21,12 @@ from .store import layout
 from .store.zarrstore import Store
 
 log = logging.getLogger("heatbem")
-Steps = list[dict[str, Any]]
+StepRows = list[dict[str, Any]]
 QUANTITIES = ("eta", "h_h2", "l2_error")
 COMPARED_FROM = 1000  # unknowns; the published coarse meshes are not converged in quadrature
 
 
-class Series(NamedTuple):
+class PublishedSeries(NamedTuple):
     problem: str
     p_x: int
     refinement: str
@@ -36,29 +36,29 @@ class Series(NamedTuple):
         return f"{self.problem}-px{self.p_x}-{self.refinement}"
 
 
-def published() -> dict[Series, Steps]:
-    table: dict[Series, Steps] = defaultdict(list)
+def published() -> dict[PublishedSeries, StepRows]:
+    table: dict[PublishedSeries, StepRows] = defaultdict(list)
     with shipped("data/published.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             values = {name: float(row[name]) if row[name] else None for name in QUANTITIES}
-            table[Series(row["problem"], int(row["p_x"]), row["refinement"])].append(
+            table[PublishedSeries(row["problem"], int(row["p_x"]), row["refinement"])].append(
                 {"dofs": int(row["dofs"]), **values}
             )
     return table
 
 
-def ratios(series: Series, ours: Steps, theirs: Steps, name: str) -> np.ndarray:
+def ratios(series: PublishedSeries, ours: StepRows, theirs: StepRows, name: str) -> np.ndarray:
     """Return our values over the published ones at the published sizes, with our curve interpolated in log-log."""
     (dofs, values), (their_dofs, their_values) = curve(ours, name), curve(theirs, name)
     compared = (their_dofs >= COMPARED_FROM) & (their_dofs <= dofs.max(initial=0))
-    if (series, name) == (Series("flux-square", 3, "adaptive"), "h_h2"):
+    if (series, name) == (PublishedSeries("flux-square", 3, "adaptive"), "h_h2"):
         compared &= their_dofs != 6978  # this one published value falls off its own curve
     if not compared.any():
         return np.empty(0)
     return np.exp(np.interp(np.log(their_dofs[compared]), np.log(dofs), np.log(values))) / their_values[compared]
 
 
-def fitted_rate(steps: Steps, name: str) -> float | None:
+def fitted_rate(steps: StepRows, name: str) -> float | None:
     """Return the slope in log-log over the last factor of ten in unknowns, or the last two steps."""
     dofs, values = curve(steps, name)
     if len(dofs) < 2:
@@ -71,7 +71,7 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
     output_folder(out)
     table = published()
 
-    def run(series: Series) -> Steps:
+    def run(series: PublishedSeries) -> StepRows:
         theirs, store = table[series], Store.at(out / f"{series.name}.zarr")
         if theirs[0]["dofs"] > (max_dofs or np.inf):
             return []
@@ -104,7 +104,7 @@ def reproduce_paper(out: Path, max_dofs: int | None, client: Any) -> str:
     return _report(results, table)
 
 
-def _report(results: dict[Series, Steps], table: dict[Series, Steps]) -> str:
+def _report(results: dict[PublishedSeries, StepRows], table: dict[PublishedSeries, StepRows]) -> str:
     rows = []
     for series, theirs in table.items():
         for name in (name for name in QUANTITIES if theirs[0][name] and results[series]):
@@ -124,11 +124,11 @@ def _report(results: dict[Series, Steps], table: dict[Series, Steps]) -> str:
     return f"{as_table([dict(zip(names, row, strict=True)) for row in rows], names)}\n{note}"
 
 
-def _figure(problem: str, results: dict[Series, Steps], table: dict[Series, Steps]) -> Any:
+def _figure(problem: str, results: dict[PublishedSeries, StepRows], table: dict[PublishedSeries, StepRows]) -> Any:
     figure = new_figure(10, 4.8)
     for axes, p_x in zip(figure.subplots(1, 2, sharey=True), (1, 3), strict=True):
         for refinement, line, marker in (("adaptive", "-", "o"), ("uniform", "--", "s")):
-            series = Series(problem, p_x, refinement)
+            series = PublishedSeries(problem, p_x, refinement)
             for name in (name for name in QUANTITIES if table[series][0][name]):
                 label, colour = CURVES[name]
                 axes.loglog(*curve(results[series], name), line, color=colour, label=f"{label}, {refinement}")

@@ -62,7 +62,7 @@ def defects_of(solution: Temperatures, given: Given, jumps: Array, span: float) 
 
 def _lowered(mesh: Mesh, values: Array, richer: Shapes, shapes: Shapes) -> Array:
     """Project a broken function onto lower degrees."""
-    return shapes.untested(mesh, shapes.lowered(richer.tested(mesh, values), richer))
+    return shapes.solve_mass(mesh, shapes.lowered(richer.apply_mass(mesh, values), richer))
 
 
 def _means(shapes: Shapes, values: Array) -> Array:

@@ -67,7 +67,7 @@ def combined(formula: Callable[..., Array], functions: list[BoundaryFunction]) -
     )
 
 
-class Samples(NamedTuple):
+class BoundarySamples(NamedTuple):
     """The function's values at the nodes of boxes."""
 
     element: Array
@@ -111,7 +111,7 @@ def mean_squared_errors(function: BoundaryFunction, mesh: Mesh, shapes: Shapes, 
     return _errors((look.samples for _, look in search.resolved(boxes)), shapes, values)[0]
 
 
-def _errors(resolved: Iterator[Samples], shapes: Shapes, values: Array) -> tuple[Array, Array]:
+def _errors(resolved: Iterator[BoundarySamples], shapes: Shapes, values: Array) -> tuple[Array, Array]:
     """Return each element's mean squared error, and its largest error."""
     means, largest = np.zeros(len(values)), np.zeros(len(values))
     for samples in resolved:
@@ -181,7 +181,9 @@ def _look(function: BoundaryFunction, mesh: Mesh, orders: tuple[int, ...], boxes
     hidden = (
         called(function.hidden, _rule((2,)).nodes, _rule((2,) * (mesh.dim - 1)).nodes) if function.hidden else 0 * tail
     )
-    return Look(tail, hidden, (weights * abs(values)).sum(axis=(1, 2)), Samples(element, times, nodes, weights, values))
+    return Look(
+        tail, hidden, (weights * abs(values)).sum(axis=(1, 2)), BoundarySamples(element, times, nodes, weights, values)
+    )
 
 
 def _between_breaks(function: BoundaryFunction, mesh: Mesh) -> Boxes:

@@ -88,7 +88,7 @@ class Exchange:
         """Return the exchange's inflow for a broken u, as a broken function. The data are taken just as they are."""
         h, e, a = map(self.at_nodes, self.conditions[1:4])
         values = exchanged(h, e, a, self.at_nodes(self.across(u, self.shapes)), self.zero)
-        return self.shapes.untested(self.mesh, self.tested(values))
+        return self.shapes.solve_mass(self.mesh, self.tested(values))
 
     def _positive(self, broken: Array) -> Array:
         """Return a coefficient at the nodes. Where its projection dips below zero, it is cut off but keeps its mean."""

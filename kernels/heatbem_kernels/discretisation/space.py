@@ -52,12 +52,12 @@ class Shapes(NamedTuple):
             return tested
         return (tested.reshape(len(tested), -1) @ _embedding(self, richer).T).reshape(-1, *self.sizes)
 
-    def tested(self, mesh: Mesh, values: Array) -> Array:
+    def apply_mass(self, mesh: Mesh, values: Array) -> Array:
         """Return the integrals of a broken function against each element's shape functions."""
         flat = values.reshape(len(mesh), -1) @ _mass(self)
         return (flat * mesh.measures[:, None]).reshape(values.shape)
 
-    def untested(self, mesh: Mesh, tested: Array) -> Array:
+    def solve_mass(self, mesh: Mesh, tested: Array) -> Array:
         """Return the broken function that has these integrals."""
         flat = tested.reshape(len(mesh), -1) @ _inverse_mass(self)
         return (flat / mesh.measures[:, None]).reshape(tested.shape)
@@ -138,7 +138,7 @@ class Space:
     mesh: Mesh
     shapes: Shapes
     jumps: Jumps
-    spread: sparse.csr_array  # (broken value, unknown)
+    prolongation: sparse.csr_array  # (broken value, unknown)
     position: Array  # for each unknown, a broken value that equals it
     initial: "Space | None" = None  # of the free nodes at t = 0
 
@@ -153,18 +153,18 @@ class Space:
 
     def only(self, chosen: Array) -> "Space":
         """Return the subspace of the functions that are zero at all nodes without this flag."""
-        return replace(self, spread=self.spread[:, chosen], position=self.position[chosen])
+        return replace(self, prolongation=self.prolongation[:, chosen], position=self.position[chosen])
 
     def broken(self, unknowns: Array) -> Array:
-        return (self.spread @ unknowns).reshape(-1, *self.shapes.sizes)
+        return (self.prolongation @ unknowns).reshape(-1, *self.shapes.sizes)
 
     def gather(self, tested: Array) -> Array:
         """Return the integrals against the unknowns' basis functions, from those against the shape functions."""
-        return self.spread.T @ tested.ravel()
+        return self.prolongation.T @ tested.ravel()
 
     def lumped(self, weights: Array) -> Array:
         """Return, for each unknown, the sum of its basis function's squared broken values times the `weights`."""
-        return self.spread.power(2).T @ weights.ravel()
+        return self.prolongation.power(2).T @ weights.ravel()
 
     def picked(self, values: Array) -> Array:
         """Return the unknowns of a broken function that is in the space."""
@@ -189,26 +189,26 @@ class Space:
         """Return the mass matrix with a weight, or a flag, for each element."""
         index, measures = np.arange(len(self.mesh) + 1), self.mesh.measures * weights
         broken = sparse.bsr_array((measures[:, None, None] * _mass(self.shapes), index[:-1], index)).tocsr()
-        matrix = (self.spread.T @ (broken @ self.spread)).tocsr()
+        matrix = (self.prolongation.T @ (broken @ self.prolongation)).tocsr()
         return Mass(matrix, matrix.diagonal())
 
 
 def continuous_space(mesh: Mesh, shapes: Shapes, jumps: Jumps = Jumps.NONE) -> Space:
-    spread, position, at_zero = _free_nodes(mesh, shapes, jumps)
-    every = Space(mesh, shapes, jumps, spread, position)
+    prolongation, position, at_zero = _free_nodes(mesh, shapes, jumps)
+    every = Space(mesh, shapes, jumps, prolongation, position)
     return replace(every if jumps == Jumps.ALL else every.only(~at_zero), initial=every.only(at_zero))
 
 
 def _free_nodes(mesh: Mesh, shapes: Shapes, jumps: Jumps) -> tuple[sparse.csr_array, Array, Array]:
     """Return the matrix from the free nodes to broken values, a broken value of each, and which are fixed at t = 0."""
     site = _sites(mesh, shapes.space)
-    spread, at_zero, position = _continuous_in_space(mesh, shapes, site, jumps)
+    prolongation, at_zero, position = _continuous_in_space(mesh, shapes, site, jumps)
     if jumps:
-        return spread, position, at_zero & (jumps != Jumps.ALL)
-    hanging, constraint = _time_face_constraints(mesh, shapes, site, spread)
+        return prolongation, position, at_zero & (jumps != Jumps.ALL)
+    hanging, constraint = _time_face_constraints(mesh, shapes, site, prolongation)
     while constraint[:, hanging].nnz:  # a hanging node may hang on others
         constraint = constraint @ constraint
-    return _without_round_off(spread @ constraint[:, ~hanging]), position[~hanging], at_zero[~hanging]
+    return _without_round_off(prolongation @ constraint[:, ~hanging]), position[~hanging], at_zero[~hanging]
 
 
 def _sites(mesh: Mesh, space: Basis) -> Array:
@@ -258,20 +258,20 @@ def _continuous_in_space(
 
 
 def _time_face_constraints(
-    mesh: Mesh, shapes: Shapes, site: Array, spread: sparse.csr_array
+    mesh: Mesh, shapes: Shapes, site: Array, prolongation: sparse.csr_array
 ) -> tuple[Array, sparse.csr_array]:
     """Tie the nodes on a face {t} × K that lies inside a coarser face to that one, which they interpolate in space.
 
     Returns which nodes hang, and the matrix that replaces them and keeps the others.
     """
-    (n_t, n_x), count = shapes.sizes, spread.shape[1]
+    (n_t, n_x), count = shapes.sizes, prolongation.shape[1]
     hanging, matrix = np.zeros(count, bool), sparse.csr_array((count, count))
     successions = mesh.successions()
     for mine, theirs in ((0, 1), (1, 0)):
         inside = mesh.simplex[successions[theirs]] > mesh.simplex[successions[mine]]
         fine, coarse = successions[theirs][inside], successions[mine][inside]
         pair, node = np.nonzero((site[fine][:, :, None] != site[coarse][:, None, :]).all(axis=2))
-        number = spread.indices[spread.indptr[(fine[pair] * n_t + mine * (n_t - 1)) * n_x + node]]
+        number = prolongation.indices[prolongation.indptr[(fine[pair] * n_t + mine * (n_t - 1)) * n_x + node]]
         number, first = np.unique(number, return_index=True)
         number, first = number[~hanging[number]], first[~hanging[number]]
         if len(number) == 0:
@@ -280,7 +280,7 @@ def _time_face_constraints(
         weights = shapes.restriction(mesh[coarse].corners, mesh[fine].corners)[pair[first], node[first]]
         values = (coarse[pair[first], None] * n_t + theirs * (n_t - 1)) * n_x + np.arange(n_x)
         entries = (weights.ravel(), (np.repeat(number, n_x), values.ravel()))
-        matrix = matrix + _without_round_off(sparse.csr_array(entries, shape=spread.shape[::-1])) @ spread
+        matrix = matrix + _without_round_off(sparse.csr_array(entries, shape=prolongation.shape[::-1])) @ prolongation
     return hanging, (matrix + sparse.diags_array(1.0 * ~hanging)).tocsr()
 
 

@@ -30,7 +30,7 @@ from .timeline import Presence, Timeline, longest_lag
 _SHORTEST = -48  # log2 of the least σ; no point is nearer to the boundary than a few of those
 
 
-class Patches(NamedTuple):
+class SourceGroups(NamedTuple):
     """The sources as a point sees them: all simplices, then the clusters of all tiers."""
 
     corners: Array  # of the simplices
@@ -52,7 +52,7 @@ class Field(NamedTuple):
     timeline: Timeline
     present: Presence
     functions: Array  # (span,)
-    patches: Patches
+    patches: SourceGroups
     boxes: Array  # (patch, 2, d)
     reach: Array
 
@@ -94,7 +94,7 @@ def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float
 
     sheets, clusters = [rows.sheet, *(tier.sheet for tier in ladder.tiers)], [tier.clusters for tier in ladder.tiers]
     tier_exponent = np.repeat(np.array(exponents, np.int64), [len(tier.width) for tier in clusters] or 0)
-    patches = Patches(
+    patches = SourceGroups(
         corners,
         np.concatenate([corners[:0, 0], *(tier.points for tier in clusters)]),
         starts(np.concatenate([tops[:0], *(tier.width for tier in clusters)])),
@@ -122,7 +122,7 @@ class _History(NamedTuple):
 @jit
 def _evaluate(
     times: Array, first: Array, pairs: Array, points: Array, timeline: Timeline, present: Presence, functions: Array,
-    patches: Patches, grid: LagGrid, rates: Array, rule: Rules, digits: float, values: Array,
+    patches: SourceGroups, grid: LagGrid, rates: Array, rule: Rules, digits: float, values: Array,
 ) -> None:  # fmt: skip
     """Add the potentials to `values`. The `pairs` of a point and a patch are sorted by time, then by patch."""
     d, size, columns = points.shape[1], len(rule.exponents), len(patches.corners)
@@ -206,7 +206,7 @@ def _history(
 
 @jit
 def _fold(
-    history: _History, patches: Patches, patch: int, functions: Array, first: int, end: int, width: int, out: Array
+    history: _History, patches: SourceGroups, patch: int, functions: Array, first: int, end: int, width: int, out: Array
 ) -> tuple[int, int]:
     """Compute out[q, width] = Σ T_q · the patch's rows.
 

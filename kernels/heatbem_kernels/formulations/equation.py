@@ -66,7 +66,7 @@ class Equation:
 
         The right-hand side is that, and the images of the `load_layers`.
         """
-        load = self.shapes.tested(mesh, flux) * (0.5 if self.direct else 1.0)
+        load = self.shapes.apply_mass(mesh, flux) * (0.5 if self.direct else 1.0)
         return load - tested_initial(self.initial, mesh, self.shapes, self.digits) if self.initial else load
 
     def load_layers(self, body: int, has_flux: bool) -> list[Layer]:

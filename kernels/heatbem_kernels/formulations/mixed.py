@@ -120,7 +120,7 @@ class MixedEquation:
         return space.lumped(np.repeat(self.fixed[space.mesh.facets], np.prod(space.shapes.sizes))) > 0
 
     def unknowns(self, space: Space) -> int:
-        return int((~self.fixed_nodes(space)).sum() + space.spread.shape[0] * (self.form == Form.BOTH))
+        return int((~self.fixed_nodes(space)).sum() + space.prolongation.shape[0] * (self.form == Form.BOTH))
 
 
 class State(NamedTuple):
@@ -166,11 +166,11 @@ class MixedSystem:
         richer, state = self.equation.shapes, state.raised(shapes, self.equation.shapes)
         v, k = self.products[1:3]
         u = state.u - self.equation.levels(self.mesh, state.u)
-        tested = v(state.flux) - k(u) + richer.tested(self.mesh, state.far * self.outside - u / 2) + self.trace
+        tested = v(state.flux) - k(u) + richer.apply_mass(self.mesh, state.far * self.outside - u / 2) + self.trace
         galerkin = _Galerkin(self, continuous_space(self.mesh, richer, Jumps.ALL))
         # Where the iteration is slow, a residual tells less of the error.
         gain = REFERENCE_GAIN if self.exchange.radiates else REFERENCE_GAIN / max(iterations / _USUAL, 1) ** 2
-        return galerkin.solved(state, gain)[0], richer.untested(self.mesh, tested)
+        return galerkin.solved(state, gain)[0], richer.solve_mass(self.mesh, tested)
 
     def energy(self, shapes: Shapes, state: State) -> float:
         """Return the energy Σ k (⟨W u, u⟩ + ⟨V φ, φ⟩). Where u is fixed everywhere, only the flux has any."""
@@ -195,17 +195,20 @@ class _Galerkin:
         self.w, self.v, self.k, *self.n = (self.shapes.restricted(p, self.equation.shapes) for p in system.products)
         fixed = self.equation.fixed_nodes(whole)
         self.free, self.given = whole.only(~fixed), self._given(whole.only(fixed))
-        self.ones = self.shapes.tested(self.mesh, system.outside * np.ones(self.given.shape))
+        self.ones = self.shapes.apply_mass(self.mesh, system.outside * np.ones(self.given.shape))
         self.conductivities = self.mesh.conductivities[:, None, None]
 
     def _given(self, fixed: Space) -> Array:
         """Return the continuous function that is zero at the free nodes, and nearest to g where that is given."""
         mesh, richer = self.mesh, self.equation.shapes
-        tested = self.shapes.lowered(richer.tested(mesh, self.system.conditions.temperature), richer)
+        tested = self.shapes.lowered(richer.apply_mass(mesh, self.system.conditions.temperature), richer)
         if not tested.any():
             return tested
         # A norm does not see the smallest elements, so the iteration runs to round-off.
-        mass, start = fixed.mass_on(self.equation.fixed[mesh.facets]), fixed.picked(self.shapes.untested(mesh, tested))
+        mass, start = (
+            fixed.mass_on(self.equation.fixed[mesh.facets]),
+            fixed.picked(self.shapes.solve_mass(mesh, tested)),
+        )
         scaling = sparse.diags_array(1 / mass.diagonal)
         return fixed.broken(cg(mass.matrix, fixed.gather(tested), start, rtol=1e-15, maxiter=100, M=scaling)[0])
 
@@ -223,7 +226,7 @@ class _Galerkin:
     def _passed_on(self, flux: Array) -> Array:
         """Return (½ + N) φ, at the free nodes."""
         if self._last is None or not np.array_equal(self._last[0], flux):
-            self._last = flux, self._balanced(self.n[0](flux) + self.shapes.tested(self.mesh, flux / 2))
+            self._last = flux, self._balanced(self.n[0](flux) + self.shapes.apply_mass(self.mesh, flux / 2))
         return self._last[1]
 
     def _of_temperature(self, u: Array, is_whole: bool = False) -> Array:
@@ -234,7 +237,7 @@ class _Galerkin:
         first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
         excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
         if has_excess := excess.any():
-            second = -self.k(excess) - self.shapes.tested(self.mesh, excess / 2)
+            second = -self.k(excess) - self.shapes.apply_mass(self.mesh, excess / 2)
         if (has_excess or u.any()) and self.free.dofs:
             at_nodes = exchange.at_nodes(self.shapes.raised(exchange.across(u, self.shapes), richer))
             first = self._balanced(self.w(excess) + self._exchanged(self.slope * at_nodes))
@@ -254,7 +257,7 @@ class _Galerkin:
     def _linearised(self, u: Array, cold: bool) -> gmres.Linear:
         """Return the system linearised about a broken u."""
         system, mesh, richer = self.system, self.mesh, self.equation.shapes
-        inflow = system.tested + richer.tested(mesh, system.conditions.flux)
+        inflow = system.tested + richer.apply_mass(mesh, system.conditions.flux)
         total = max(float((self.conductivities * inflow).sum()), 0.0) if cold else None
         intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
         inflow = inflow + system.exchange.tested(intercept)

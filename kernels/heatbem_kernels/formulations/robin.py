@@ -37,7 +37,7 @@ class _Exchanging(MixedSystem, ABC):
         """Return the solution at one degree more, and the defect: the temperature that the error of the flux makes."""
         richer, state = self.equation.shapes, state.raised(shapes, self.equation.shapes)
         better = self._solved(continuous_space(self.mesh, richer, Jumps.ALL), state, REFERENCE_GAIN)[0]
-        return better, richer.untested(self.mesh, self.single_layer(state.flux - better.flux))
+        return better, richer.solve_mass(self.mesh, self.single_layer(state.flux - better.flux))
 
     def _restricted(self, space: Space) -> list[Product]:
         return [_unless_zero(space.shapes.restricted(p, self.equation.shapes)) for p in self.products]
@@ -45,12 +45,12 @@ class _Exchanging(MixedSystem, ABC):
     def _inflow(self, shapes: Shapes, u: Array, cold: bool) -> tuple[Array, Product, Array]:
         """Return the inflow linearised about a broken u, in the form that `_linear` takes."""
         mesh, richer, exchange = self.mesh, self.equation.shapes, self.exchange
-        given = richer.tested(mesh, self.conditions.flux)
+        given = richer.apply_mass(mesh, self.conditions.flux)
         total = max(float((self.tested + given).sum()), 0.0) if cold else None
         intercept, slope = exchange.linearised(shapes.raised(u, richer), total)
 
         def projected(tested: Array) -> Array:
-            return shapes.untested(mesh, shapes.lowered(tested, richer))
+            return shapes.solve_mass(mesh, shapes.lowered(tested, richer))
 
         def lost(values: Array) -> Array:
             return projected(exchange.tested(slope * exchange.at_nodes(shapes.raised(values, richer))))
@@ -80,7 +80,7 @@ class FirstKindSystem(_Exchanging):
         slow, fast = inverse_wall(space, slopes) or slow, preconditioners.inverse_steklov_poincare(space, v, slopes)
 
         def passed_in(flux: Array) -> Array:
-            return shapes.tested(mesh, flux / 2) - n(flux)
+            return shapes.apply_mass(mesh, flux / 2) - n(flux)
 
         def apply(unknowns: Array) -> Array:
             u = space.broken(unknowns)
@@ -108,7 +108,7 @@ class SecondKindSystem(_Exchanging):
 
         def apply(unknowns: Array) -> Array:
             u = space.broken(unknowns)
-            return space.gather(shapes.tested(mesh, u / 2) + k(u) + v(lost(u)))
+            return space.gather(shapes.apply_mass(mesh, u / 2) + k(u) + v(lost(u)))
 
         rhs = space.gather(v(gained) + shapes.lowered(self.trace, self.equation.shapes))
         # A row over its mass is a temperature, and those of short elements count as much as any.

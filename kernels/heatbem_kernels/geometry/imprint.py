@@ -14,7 +14,7 @@ from .surface import Surface, weld
 from .triangulation import triangulate_face
 
 _TOUCHING = 1e-6  # of the assembly's size, but at most a tenth of any edge
-Piece = tuple[list[int], int]  # the vertices around a new facet, and the old one that it lies in
+FacetLoop = tuple[list[int], int]  # the vertices around a new facet, and the old one that it lies in
 
 
 def tolerance_of(surface: Surface, body: Array) -> float:
@@ -76,7 +76,7 @@ def _filled(points: Array, loop: list[int]) -> Array:
     return np.where((simplices.area_vectors(points[made]) @ normal < 0)[:, None], made[:, swapped(3)], made)
 
 
-def _outlines(surface: Surface) -> list[Piece]:
+def _outlines(surface: Surface) -> list[FacetLoop]:
     if surface.vertices.shape[1] == 2:
         return list(zip(surface.simplices.tolist(), surface.facet.tolist(), strict=True))
     edges = defaultdict[int, set[tuple[int, int]]](set)
@@ -92,7 +92,7 @@ def _outlines(surface: Surface) -> list[Piece]:
     return pieces
 
 
-def _face_to_face(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> Array:
+def _face_to_face(surface: Surface, body: Array, pieces: list[FacetLoop], tolerance: float) -> Array:
     """Return the pairs of nearby facets of two bodies that face each other in one plane, but differ in outline."""
     outlines = Counter(frozenset(loop) for loop, _ in pieces)
     single = np.flatnonzero(np.isin(surface.facet, [facet for loop, facet in pieces if outlines[frozenset(loop)] == 1]))
@@ -108,7 +108,9 @@ def _face_to_face(surface: Surface, body: Array, pieces: list[Piece], tolerance:
     return np.unique(np.column_stack([facet[i], facet[j]])[np.minimum(*heights) <= tolerance], axis=0)
 
 
-def _overlaid(surface: Surface, body: Array, pieces: list[Piece], tolerance: float) -> tuple[Array, list[Piece]]:
+def _overlaid(
+    surface: Surface, body: Array, pieces: list[FacetLoop], tolerance: float
+) -> tuple[Array, list[FacetLoop]]:
     """Cut each facet along the outlines of those that face it."""
     pairs, points = _face_to_face(surface, body, pieces, tolerance), surface.vertices
     plane, parts = components(len(pieces), *pairs.T), {facet: [loop] for loop, facet in pieces}
@@ -143,7 +145,7 @@ def _overlaid_in_plane(points: Array, loops: list[list[int]], tolerance: float) 
     return np.concatenate([points, origin + np.concatenate(rings) @ axes]), parts
 
 
-def _with_vertices_on_edges(points: Array, pieces: list[Piece], tolerance: float) -> list[Piece]:
+def _with_vertices_on_edges(points: Array, pieces: list[FacetLoop], tolerance: float) -> list[FacetLoop]:
     """Return the pieces with each edge passing through the vertices of the others that lie on it."""
     rings = [[*loop, *loop[:1] * (points.shape[1] == 3)] for loop, _ in pieces]
     edges = np.array([ends for ring in rings for ends in pairwise(ring)])

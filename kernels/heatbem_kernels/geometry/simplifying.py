@@ -130,7 +130,7 @@ class Simplifier:
         return surface
 
     def _moves(self, surface: Surface, is_held: Array, heights: Array) -> Array:
-        """Return the moves (vertex, 3) that best raise triangles by these heights, while held ones keep their planes."""
+        """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes."""
         ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
         is_flat = self.patches.is_flat[surface.facet, None]
         normals = np.where(is_flat, self.patches.normals[surface.facet], simplices.normals(surface.corners))

@@ -13,7 +13,7 @@ from scipy.special import comb, factorial
 
 from ..numerics.arrays import Array, starts
 from ..numerics.quadrature import gauss
-from .distances import RATIOS, WIDE, Grid
+from .distances import RATIOS, WIDE, DistanceGrid
 
 # For each number of shared corners: the faces of both triangles that make up the bases. A face repeats its last corner.
 _BASES = (
@@ -54,7 +54,7 @@ def _radii(points: int) -> tuple[Array, Array]:
     return (lengths * (1 + nodes[:, 0])).ravel(), (lengths * weights).ravel()
 
 
-def cones_for(grid: Grid, lag_nodes: Array) -> Cones:
+def cones_for(grid: DistanceGrid, lag_nodes: Array) -> Cones:
     highest, (radii, weights) = 2 * grid.exponents[-1, 1], _radii(int(grid.digits + 10))
     sigmas = np.array([1 - lag_nodes / 2, 1 - lag_nodes])[:, None, None]
     ratios = grid.nodes[:, None, None] * 2.0 ** (np.arange(RATIOS)[:, None] - WIDE) / sigmas

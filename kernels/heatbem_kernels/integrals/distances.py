@@ -33,7 +33,7 @@ CELL = 22
 """A cell's numbers: the corners (piece, 4, 2), the points (piece, direction), and the pieces' dimensions."""
 
 
-class Grid(NamedTuple):
+class DistanceGrid(NamedTuple):
     """A cell's distances lie in a *window* of whole half octaves, on which Chebyshev polynomials stand for s² f(s)."""
 
     nodes: Array  # of one octave, from 1 to 2
@@ -45,7 +45,7 @@ class Grid(NamedTuple):
 
 
 @cache
-def grid_for(degree: int, digits: float) -> Grid:
+def grid_for(degree: int, digits: float) -> DistanceGrid:
     order, widths = int(1.5 * digits + 1.5), np.arange(_WIDEST + 1)
     logs, edges = gauss(order).nodes[:, 0], np.tanh(np.maximum(widths, 1) * np.log(2) / 4)
     terms = np.ceil(np.log(10) * (digits - 0.3) / np.arccosh(1 / edges) + 0.5).astype(np.int64)
@@ -63,13 +63,13 @@ def grid_for(degree: int, digits: float) -> Grid:
     for points in range(1, len(line)):
         line[points, :points] = np.column_stack(gauss(points))
     exponents = np.array([(total - j, j) for total in range(degree + 1) for j in range(total + 1)])
-    return Grid(2**logs, terms, spreads.reshape(len(widths), 2, -1), line, exponents, float(digits))
+    return DistanceGrid(2**logs, terms, spreads.reshape(len(widths), 2, -1), line, exponents, float(digits))
 
 
 @jit_leaf
 def cells_of(
     one: Triangle, other: Triangle, first: Triangle, second: Triangle, dims: tuple[int, int],
-    rate: float, grid: Grid, cells: Array, count: int,
+    rate: float, grid: DistanceGrid, cells: Array, count: int,
 ) -> int:  # fmt: skip
     """Add the cells of a face of each triangle: their new count, or -1 if they are too many. The rest is scratch.
 
@@ -199,14 +199,14 @@ def _halve(cell: Array, half: Array, direction: int) -> None:
 
 
 @jit
-def scratch_for(grid: Grid) -> Array:
+def scratch_for(grid: DistanceGrid) -> Array:
     nodes, size = _MOST_POINTS**2, len(grid.exponents)
     return np.empty(2 * nodes * (3 + size) + (grid.terms[-1] + 1) * (nodes + size) ** 2)
 
 
 @jit_leaf
 def distribute(
-    one: Triangle, other: Triangle, cells: Array, grid: Grid, weights: Array, scratch: Array
+    one: Triangle, other: Triangle, cells: Array, grid: DistanceGrid, weights: Array, scratch: Array
 ) -> tuple[Any, Any]:
     """Add to weights[(α, β), octave · node], for f(s) itself. Returns the range of octaves; it clears those first."""
     size, order, zero = len(grid.exponents), len(grid.nodes), np.int64(0)
@@ -245,7 +245,7 @@ def _widened(weights: Array, rows: int, order: int, low: int, high: int, first: 
 
 
 @jit_leaf
-def _nodes(whole: Triangle, cell: Array, side: int, grid: Grid, out: Array) -> None:
+def _nodes(whole: Triangle, cell: Array, side: int, grid: DistanceGrid, out: Array) -> None:
     """Fill `out` with a piece's nodes (axis, node), and then their weighted monomials (monomial, node)."""
     p, dim, n_s, n_t = cell[8 * side :], cell[20 + side], int(cell[16 + 2 * side]), int(cell[17 + 2 * side])
     count = np.uint64(n_s * n_t)
@@ -271,7 +271,7 @@ def _nodes(whole: Triangle, cell: Array, side: int, grid: Grid, out: Array) -> N
 
 
 @jit_leaf
-def _polynomials(xs: Array, ys: Array, grid: Grid, out: Array) -> tuple[int, int]:
+def _polynomials(xs: Array, ys: Array, grid: DistanceGrid, out: Array) -> tuple[int, int]:
     """Fill out[1 + term, x, y] with the polynomials of the distances' window, over s². Returns its start and width."""
     n, m = len(xs) // 3, len(ys) // 3
     count, places, y0, y1, y2 = n * m, out[: n * m], ys[:m], ys[m : 2 * m], ys[2 * m :]

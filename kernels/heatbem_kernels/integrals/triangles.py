@@ -17,7 +17,18 @@ from ..numerics.elementary import along, clear, cross, dot, length, minus, to_tr
 from ..numerics.quadrature import gauss
 from .blas import gemm
 from .cones import Cones, cones_for
-from .distances import CELL, MOST_CELLS, OCTAVES, RATIOS, WIDE, Grid, cells_of, distribute, grid_for, scratch_for
+from .distances import (
+    CELL,
+    MOST_CELLS,
+    OCTAVES,
+    RATIOS,
+    WIDE,
+    DistanceGrid,
+    cells_of,
+    distribute,
+    grid_for,
+    scratch_for,
+)
 from .outer import Triangle, at
 from .pairs import Extents, unpacked
 from .tiles import tiled, transpose
@@ -29,7 +40,7 @@ _MOST_PARTS = 120  # into which a pair is cut until its parts meet in whole corn
 class Bundling(NamedTuple):
     """All that goes into a bundle besides the pair's geometry."""
 
-    grid: Grid
+    grid: DistanceGrid
     cones: Cones
     shapes: Array  # (5, shape function, monomial): φ, its two derivatives, u φ and v φ
     lag_nodes: Array

@@ -73,7 +73,7 @@ def time_derivative(time: Basis, follows: Array) -> sparse.csr_array:
     return sparse.csr_array(within + sparse.diags_array(jumps, offsets=[0, -1], shape=within.shape))
 
 
-def coarse_inverse(spread: sparse.csr_array, matrix: sparse.csr_array) -> Product:
-    """Return the map spread · matrix⁻¹ · spreadᵀ."""
-    factors, gather = splu(sparse.csc_array(matrix)), spread.T
-    return lambda residual: spread @ factors.solve(gather @ residual)
+def coarse_inverse(prolongation: sparse.csr_array, matrix: sparse.csr_array) -> Product:
+    """Return the map P · matrix⁻¹ · Pᵀ, where P is the `prolongation`."""
+    factors, gather = splu(sparse.csc_array(matrix)), prolongation.T
+    return lambda residual: prolongation @ factors.solve(gather @ residual)

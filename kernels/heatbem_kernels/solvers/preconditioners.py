@@ -69,10 +69,10 @@ def slow_modes(
     """
     if (model := shell(space, fixed)) is None:
         return np.zeros_like, (np.asarray, np.asarray)
-    mesh, (time, in_space), spread = space.mesh, space.shapes, model.spread
+    mesh, (time, in_space), prolongation = space.mesh, space.shapes, model.prolongation
     lumped = np.kron(time.mass.diagonal(), in_space.mass.diagonal())
     lumped = np.outer(mesh.measures * mesh.conductivities, lumped / lumped.sum())
-    values = space.spread @ spread
+    values = space.prolongation @ prolongation
     outside = (mesh.media.piece[mesh.facets] < 0) * np.hypot(1 / mesh.media.sizes[mesh.bodies], 1 / mesh.depths)
     matrix = model.matrix + values.T @ sparse.diags_array((lumped * (slopes + outside)[:, None]).ravel()) @ values
     if mesh.media.several:
@@ -82,8 +82,8 @@ def slow_modes(
         matrix -= values.T @ sparse.diags_array(conductances.ravel()) @ opposite[mirrored]
     widths = np.minimum(mesh.diameters, mesh.depths) if by_element else mesh.media.sizes[mesh.bodies]
     weights = space.lumped(lumped / widths[:, None])
-    mass = spread.T @ sparse.diags_array(weights) @ spread
-    plain, damped = (coarse_inverse(spread, matrix + share * mass) for share in (1e-13, 1))
+    mass = prolongation.T @ sparse.diags_array(weights) @ prolongation
+    plain, damped = (coarse_inverse(prolongation, matrix + share * mass) for share in (1e-13, 1))
     return plain, (
         lambda residual: residual + weights * plain(residual),
         lambda residual: residual - weights * damped(residual),
@@ -115,10 +115,10 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
         return mean + space.placed(tested - space.gather(mean))
 
     def inverse(tested: Array) -> Array:
-        values = shapes.untested(mesh, tested)
+        values = shapes.solve_mass(mesh, tested)
         continuous = space.broken(averaged(values))
-        jumps = shapes.tested(mesh, penalty * (values - continuous))
-        return shapes.untested(mesh, shared_out(space.gather(4 * w(continuous) - jumps)) + jumps) + floor * values
+        jumps = shapes.apply_mass(mesh, penalty * (values - continuous))
+        return shapes.solve_mass(mesh, shared_out(space.gather(4 * w(continuous) - jumps)) + jumps) + floor * values
 
     return inverse
 
@@ -165,12 +165,12 @@ def _heat_storage(space: Space) -> Product:
     mesh, forest, surface, time = space.mesh, space.mesh.forest, _closed_surfaces(space.mesh), space.shapes.time
     volumes = abs(np.bincount(surface, simplices.cone_volumes(forest.vertices[forest.simplices]) * (forest.parent < 0)))
     carriers = Carriers.of(mesh, np.arange(len(mesh)), surface[mesh.simplex], time)
-    spread = carriers.at_unknowns(space, np.arange(space.dofs), surface[mesh.simplex[space.elements]], 1.0)
+    prolongation = carriers.at_unknowns(space, np.arange(space.dofs), surface[mesh.simplex[space.elements]], 1.0)
     follows = np.append(False, np.diff(carriers.groups) == 0)
     matrix = sparse.diags_array(volumes[carriers.groups].repeat(time.size)) @ time_derivative(time, follows)
     if not space.jumps:  # an interval begins with the last one's end, and the first with zero
         is_start = np.arange(matrix.shape[0]) % time.size == 0
         rows = np.flatnonzero(~is_start | follows.repeat(time.size))
         joining = sparse.csr_array((np.ones(len(rows)), (rows, np.cumsum(~is_start)[rows] - 1)))
-        spread, matrix = spread @ joining, joining.T @ matrix @ joining
-    return coarse_inverse(spread, matrix)
+        prolongation, matrix = prolongation @ joining, joining.T @ matrix @ joining
+    return coarse_inverse(prolongation, matrix)

@@ -23,7 +23,7 @@ _MOST_SIMPLICES, _MOST_UNKNOWNS = 6000, 150_000  # past these, all bodies count 
 
 
 class Shell(NamedTuple):
-    spread: sparse.csr_array  # (the space's unknown, its own)
+    prolongation: sparse.csr_array  # (the space's unknown, its own)
     matrix: sparse.csr_array  # without any exchange at the surface
 
 
@@ -47,13 +47,13 @@ def shell(space: Space, fixed: Array) -> Shell | None:
         return None
     element, corner = np.nonzero(group[root := forest.roots[mesh.simplex]] >= 0)
     carriers = Carriers.of(mesh, element, group[root[element], corner], space.shapes.time)
-    spread = _spread(space, group, carriers)
+    prolongation = _prolongation(space, group, carriers)
     hats = sparse.csr_array(((group >= 0).ravel() * 1.0, (np.arange(group.size), np.maximum(group.ravel(), 0))))
     crossed = slender | media.several & is_small
     stiffness, mass = (hats.T @ own @ hats for own in _in_space(mesh, corners, piece, body, depths, crossed))
     conductances = media.conductivities[body] * areas / abs(2 * depths) * (~crossed & (piece >= 0))
     stiffness += _between_closed_surfaces(hats, closed_surfaces(ends, body), piece + 1, conductances)
-    return Shell(spread, _in_time(carriers, stiffness, mass * (not mesh.is_steady)))
+    return Shell(prolongation, _in_time(carriers, stiffness, mass * (not mesh.is_steady)))
 
 
 def _groups(site: Array, piece: Array, conductivities: Array, slender: Array, fixed: Array) -> Array:
@@ -115,7 +115,7 @@ def _between_closed_surfaces(
     return sparse.csr_array(drops.T @ sparse.diags_array(np.bincount(surface, conductances)) @ drops)
 
 
-def _spread(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
+def _prolongation(space: Space, group: Array, carriers: Carriers) -> sparse.csr_array:
     """Return the values at the space's nodes of each group's hat in space times its carriers' polynomials."""
     mesh, in_space, own = space.mesh, space.shapes.space, space.elements
     root = mesh.forest.roots[mesh.simplex[own]]

@@ -56,7 +56,7 @@ def inverse_wall(space: Space, slopes: Array) -> Product | None:
     spatial = mesh.measures[:, None, None] * (layers[:, None, None] * stiffness + slopes[:, None, None] * in_space.mass)
     blocks += np.einsum("st,nab->nsatb", time.mass, spatial).reshape(blocks.shape)
     index = np.arange(len(mesh) + 1)
-    matrix = space.spread.T @ sparse.bsr_array((blocks, index[:-1], index)).tocsr() @ space.spread
+    matrix = space.prolongation.T @ sparse.bsr_array((blocks, index[:-1], index)).tocsr() @ space.prolongation
 
     element, node = np.divmod(np.arange(len(mesh) * len(weights)), len(weights))
     ray, own = column[element] * len(weights) + node, mesh.forest.roots[mesh.simplex[element]]
@@ -120,4 +120,4 @@ def _values(space: Space, roots: Array, points: Array, times: Array) -> sparse.c
     broken = sparse.csr_array(
         (values.ravel(), columns, np.arange(len(element) + 1) * size), (len(element), len(mesh) * size)
     )
-    return broken @ space.spread
+    return broken @ space.prolongation

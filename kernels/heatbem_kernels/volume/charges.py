@@ -23,7 +23,7 @@ class VolumeFunction(NamedTuple):
     round_off: float = 1e-14  # of a place, as a share of the body's size
 
 
-class Samples(NamedTuple):
+class VolumeSamples(NamedTuple):
     weights: Array  # (box, node)
     values: Array
 
@@ -105,7 +105,7 @@ def _look(cells: Array, function: VolumeFunction, order: int, whole: Array, roun
         else 0 * tail
     )
     masses = (weights * abs(values)).sum(axis=1) / (whole[boxes.owner].sum(axis=1) + 1e-300)
-    return Look(tail, hidden, masses, Samples(weights, values))
+    return Look(tail, hidden, masses, VolumeSamples(weights, values))
 
 
 def owners_polynomials(boxes: Boxes, order: int) -> Array:

@@ -22,7 +22,7 @@ from ..settings import code_identity, seconds, setting
 from ..tasks.job import Job, new_attempt
 from ..tasks.process import COMPILING, TOPIC, cancellation, hear, require_code
 from .connection import Cluster
-from .machine import IDLE_PROCESS, Memory, in_words, memory_pool
+from .machine import IDLE_PROCESS, Capacity, in_words, memory_pool
 
 log = logging.getLogger("heatbem")
 
@@ -39,8 +39,8 @@ class InProcess:
         if not is_compiled(job.model.physics.dim):
             log.warning(COMPILING)
 
-    def memory(self) -> Memory:
-        return Memory(memory_pool()[1], [self.memory_limit] if self.memory_limit < math.inf else [])
+    def memory(self) -> Capacity:
+        return Capacity(memory_pool()[1], [self.memory_limit] if self.memory_limit < math.inf else [])
 
     def compute(self, job: Job, graph: Delayed) -> Any:
         if self.is_cancelled():
@@ -66,7 +66,7 @@ class OnCluster:
             log.warning(COMPILING)
         self.client.subscribe_topic(TOPIC, lambda event: hear(event[1]))
 
-    def memory(self) -> Memory:
+    def memory(self) -> Capacity:
         """Return the cluster's memory. Workers on one machine share its memory, whatever their own limits add up to."""
         limits = {address: worker["memory_limit"] or math.inf for address, worker in self._await_workers().items()}
         if newcomers := [address for address in limits if address not in self._pools]:
@@ -76,7 +76,7 @@ class OnCluster:
         for address, limit in limits.items():
             pool, size = self._pools.get(address, (address, math.inf))
             allowed[pool], present[pool] = allowed[pool] + limit, max(present[pool], size)
-        return Memory(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
+        return Capacity(sum(min(allowed[pool], present[pool]) for pool in allowed), list(limits.values()))
 
     def compute(self, job: Job, graph: Delayed) -> Any:
         from distributed import KilledWorker, wait

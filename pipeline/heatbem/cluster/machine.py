@@ -10,7 +10,7 @@ import psutil
 IDLE_PROCESS = 400e6  # bytes of the libraries and the compiled code
 
 
-class Memory(NamedTuple):
+class Capacity(NamedTuple):
     total: float
     workers: list[float]  # the limit of each that takes tasks; none in one process
 

@@ -4,17 +4,17 @@ import shutil
 
 import numpy as np
 
-from ..cluster.machine import IDLE_PROCESS, Memory, in_words
+from ..cluster.machine import IDLE_PROCESS, Capacity, in_words
 from ..errors import RunError
 from ..settings import amount
 from .solver import Plan
 
 
-def require(plan: Plan, memory: Memory) -> None:
+def require(plan: Plan, memory: Capacity) -> None:
     """End the run if the step cannot fit."""
     needs = plan.needs()
     if limit := amount("memory-limit", memory.total):
-        memory = Memory(limit, [])
+        memory = Capacity(limit, [])
     demands = [("memory", IDLE_PROCESS + needs.memory, memory.total, "with more memory or more workers")]
     if memory.workers:
         # A step divides among at most as many workers as it has parts. The best number of the largest counts.

@@ -88,7 +88,7 @@ def _check_steady(model: Model, anchors: list[Load]) -> None:
         if model.physics.dim == 2:
             mesh, shapes = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media), Shapes.of(2, 0, 4)
             weights = (regions[mesh.facets] < 0) * model.conductivities[mesh.facets] / model.end_time
-            flows = shapes.tested(mesh, model.projected(mesh, shapes).data.flux * weights[:, None, None]).ravel()
+            flows = shapes.apply_mass(mesh, model.projected(mesh, shapes).data.flux * weights[:, None, None]).ravel()
             for body, heating in model.heatings.items():
                 if (regions[model.media.body == body] < 0).all():
                     flows = np.append(

@@ -11,7 +11,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
 from .headings import Heading, names_a_temperature
-from .sheets import Sheet, read_sheet
+from .sheets import Spreadsheet, read_sheet
 from .units import LENGTH, TEMPERATURE_UNITS, TIME, Quantity, known_unit
 
 
@@ -89,7 +89,7 @@ def _could_be_time(values: Array) -> bool:
     return bool(values[-1] > 0 and values[0] <= 1e-12 * values[-1] and (np.diff(values) >= 0).all())
 
 
-def _of_two_columns(sheet: Sheet, key: str) -> tuple[int, int]:
+def _of_two_columns(sheet: Spreadsheet, key: str) -> tuple[int, int]:
     """Return the columns of the time and of the value. The time is first, unless the header says otherwise."""
     first, second = [_time_rank(heading, key) for heading in sheet.headings[:2]] or [_Rank.UNNAMED] * 2
     if second <= first and not (first == second == _Rank.AMBIGUOUS and sheet.column("t") == [1]):
@@ -111,7 +111,7 @@ def _of_two_columns(sheet: Sheet, key: str) -> tuple[int, int]:
     return time, 1 - time
 
 
-def _warn_of_doubt(sheet: Sheet, time: int) -> None:
+def _warn_of_doubt(sheet: Spreadsheet, time: int) -> None:
     warnings.warn(
         f"{sheet.path}: the header does not say which column is the time, and {sheet.header[time]!r} is taken; head "
         "the right one `time`",
@@ -119,7 +119,7 @@ def _warn_of_doubt(sheet: Sheet, time: int) -> None:
     )
 
 
-def _time_columns(sheet: Sheet, key: str) -> list[int]:
+def _time_columns(sheet: Spreadsheet, key: str) -> list[int]:
     """Return the columns, of more than two, that have the best claim to be the time."""
     ranks, plain = [_time_rank(heading, key) for heading in sheet.headings], sheet.column("t")
     if len(plain) == 1 and ranks[plain[0]] >= _Rank.SYMBOL:
@@ -135,7 +135,7 @@ def _time_columns(sheet: Sheet, key: str) -> list[int]:
     return best[:1] if len(plain) == 1 else best
 
 
-def _of_many_columns(sheet: Sheet, key: str, width: int) -> tuple[int, int]:
+def _of_many_columns(sheet: Spreadsheet, key: str, width: int) -> tuple[int, int]:
     """Return the columns of the time and of the value, which the header must name."""
     times = _time_columns(sheet, key)
     numeric = [c for c in range(len(sheet.header)) if c not in times and not np.isnan(sheet.glimpse(c)).all()]
@@ -171,7 +171,7 @@ def _value_columns(headings: dict[int, Heading], key: str) -> list[int]:
     return next(filter(None, choices), [])
 
 
-def _check_headings(sheet: Sheet, time: int, value: int, key: str) -> str:
+def _check_headings(sheet: Spreadsheet, time: int, value: int, key: str) -> str:
     """Object to headings that name other quantities. Return that of the time if it reads as a temperature."""
     of_time, of_value = sheet.headings[time], sheet.headings[value]
     if of_value.is_flux and key not in _FLUX_KEYS:
@@ -199,7 +199,7 @@ def read_points(path: Path, dim: int, steady: bool = False) -> Array:
     return _coordinates(sheet, list("txyz"[: dim + 1]), found)
 
 
-def _coordinates(sheet: Sheet, wanted: list[str], found: dict[str, list[int]]) -> Array:
+def _coordinates(sheet: Spreadsheet, wanted: list[str], found: dict[str, list[int]]) -> Array:
     path, quantities = sheet.path, [TIME if name == "t" else LENGTH for name in wanted]
     if not any(found.values()) and sheet.rows and all(sum(map(bool, row)) == len(wanted) for _, row in sheet.rows):
         if sheet.header and sheet.delimiter != " " and all(heading.name for heading in sheet.headings):

@@ -27,14 +27,14 @@ _SUMMARY = re.compile(
     r"(grand |sub)?total|sum|summe|gesamt|somme|mean|average|avg|mittel(wert)?|moyenne|m(in|ax)(imum)?"
 )
 
-Rows = list[tuple[int, list[str]]]
+TextRows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
 
 
-class Sheet(NamedTuple):
+class Spreadsheet(NamedTuple):
     path: Path
     header: list[str]  # as written; empty if there is none
-    rows: Rows
+    rows: TextRows
     delimiter: str
     above: list[str]  # the two rows before the numbers, whose units may be in no column's header
     aligned: bool  # whether the header has one cell for each column, so that its words are sure to name them
@@ -94,7 +94,7 @@ class Sheet(NamedTuple):
             )
 
 
-def read_sheet(path: Path) -> Sheet:
+def read_sheet(path: Path) -> Spreadsheet:
     rows, delimiter = _cells(path)
     first = _first_data_row(rows, delimiter)
     above = [row for _, row in rows[:first] if sum(map(bool, row)) > 1 and not _is_struck_out(row)]
@@ -108,7 +108,7 @@ def read_sheet(path: Path) -> Sheet:
     loose = [] if aligned else [" ".join(row) for _, row in rows[:first][-2:]]
     loose += [cell for _, row in rows[:first][-1:] if row not in above for cell in row if is_unit(cell.strip(",;"))]
     if not body:
-        return Sheet(path, header, body, delimiter, loose, aligned)
+        return Spreadsheet(path, header, body, delimiter, loose, aligned)
     used = sorted({column for _, row in body for column, cell in enumerate(row) if cell})
     if header and used[-1] >= len(header) and delimiter == ",":
         line = next(number for number, row in body if any(row[len(header) :]))
@@ -117,7 +117,7 @@ def read_sheet(path: Path) -> Sheet:
         )
     header = [header[column] if column < len(header) else "" for column in used] if header else []
     body = [(number, [row[column] for column in used if column < len(row)]) for number, row in body]
-    return Sheet(path, header, body, delimiter, loose, aligned or delimiter != " ")
+    return Spreadsheet(path, header, body, delimiter, loose, aligned or delimiter != " ")
 
 
 def _rejoined(words: list[str]) -> list[str]:
@@ -144,7 +144,7 @@ def _is_comment(row: list[str], first: list[str]) -> bool:
     return bool(_COMMENT.match(row[0])) and not (has_label and any(map(_NUMBER.fullmatch, row)))
 
 
-def _cells(path: Path) -> tuple[Rows, str]:
+def _cells(path: Path) -> tuple[TextRows, str]:
     """Return the rows that are not empty, and the delimiter that most rows of numbers have."""
     text = read_text(path, MAX_MEGABYTES).replace("\u2212", "-")
     lines = {number: line.strip(" ") for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')}
@@ -164,7 +164,7 @@ def _heads_labels(header: list[str]) -> bool:
     return "t" in stems and stems[0] not in ("t", "x", "y", "z") and len(header) > 2
 
 
-def _first_data_row(rows: Rows, delimiter: str) -> int:
+def _first_data_row(rows: TextRows, delimiter: str) -> int:
     """Return where titles and headers end."""
 
     def is_data(row: list[str], before: list[str]) -> bool:

@@ -14,7 +14,7 @@ from ..results.stored import Results
 from ..settings import VERSION
 from . import charts
 from .drawing import output_folder
-from .summary import Table, accuracy_of, moments_of, units_of
+from .summary import TextTable, accuracy_of, moments_of, units_of
 
 _EVEN_TIMES, _MOST_BREAKS = 80, 60
 
@@ -55,7 +55,7 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
     return out
 
 
-def _problem(physics: Physics) -> list[Table]:
+def _problem(physics: Physics) -> list[TextTable]:
     def names(entry: Condition) -> str:
         return ", ".join(physics.bodies[body].name for body in np.unique(physics.geometry.body[entry.facets]))
 
@@ -70,9 +70,9 @@ def _problem(physics: Physics) -> list[Table]:
         for entry in physics.boundary
     ]
     tables = (
-        Table(("body", "extent", "conductivity", "heat capacity per volume", "initial", "heat source"), bodies),
-        Table(("boundary", "on", "condition"), entries),
-        Table(
+        TextTable(("body", "extent", "conductivity", "heat capacity per volume", "initial", "heat source"), bodies),
+        TextTable(("boundary", "on", "condition"), entries),
+        TextTable(
             ("contact between", "conductance"), [[names(own), own.data["convection"].text] for own in physics.contacts]
         ),
     )

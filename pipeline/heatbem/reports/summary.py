@@ -11,7 +11,7 @@ from .inspection import as_table
 from .spreadsheet import csv_of
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     columns: tuple[str, ...]
     rows: list[list[str]]
 
@@ -20,7 +20,7 @@ class Moment(NamedTuple):
     """The report at one time."""
 
     title: str
-    tables: list[Table]
+    tables: list[TextTable]
     imbalance: str
 
 
@@ -45,13 +45,15 @@ def units_of(results: Results) -> str:
 
 
 def moments_of(balance: Balance) -> list[Moment]:
-    def table(kind: str, named: dict[str, Quantities], index: int) -> Table:
+    def table(kind: str, named: dict[str, Quantities], index: int) -> TextTable:
         shown = [
             q
             for q in next(iter(named.values()))
             if not q.endswith("_error") and not all(np.isnan(own[q][index]) for own in named.values())
         ]
-        return Table((kind, *shown), [[name, *(_cell(own, q, index) for q in shown)] for name, own in named.items()])
+        return TextTable(
+            (kind, *shown), [[name, *(_cell(own, q, index) for q in shown)] for name, own in named.items()]
+        )
 
     return [
         Moment(

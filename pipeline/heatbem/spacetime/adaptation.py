@@ -122,7 +122,7 @@ class _Data:
         """
         model, shapes = self.model, self.model.shapes.richer
         (data, _, largest, _), widths = model.projected(mesh, shapes), estimators.widths(mesh).min(axis=1)
-        q, h, e, a, g = (abs(shapes.tested(mesh, values).sum(axis=(1, 2))) / mesh.measures for values in data)
+        q, h, e, a, g = (abs(shapes.apply_mass(mesh, values).sum(axis=(1, 2))) / mesh.measures for values in data)
         slopes = (h + 4 * e * (model.zero + a) ** 3) * widths
         self.rise = max(self.rise, float(((q * widths + slopes * a) / (1 + slopes) + g).max()))
         return missed_by_data(model, mesh, shapes, data, largest, self.rise)

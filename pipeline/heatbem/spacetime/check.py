@@ -100,7 +100,7 @@ def _balance_times(solution: StepSolution, aim: Aim) -> Array:
 def _blame(examination: Examination) -> Array:
     """Return (element,): the net heat that each misses or may miss. At a perfect contact, twins count as one."""
     mesh, shapes, defects = examination.solution.mesh, examination.solution.equations[0].shapes, examination.defects
-    net = shapes.tested(mesh, defects.inflow).sum(axis=(1, 2)) * mesh.conductivities
+    net = shapes.apply_mass(mesh, defects.inflow).sum(axis=(1, 2)) * mesh.conductivities
     net += net[mesh.twins] * mesh.media.bonded[mesh.facets]
     return abs(net) + defects.doubt * mesh.measures * mesh.conductivities
 

@@ -60,7 +60,7 @@ class Flows:
         exchange = self.exchange
         intercept, slope = exchange.linearised(u, None)
         exchanged = exchange.tested(intercept - slope * exchange.at_nodes(exchange.across(u, self.shapes)))
-        exchanged = self.shapes.untested(self.mesh, exchanged)
+        exchanged = self.shapes.solve_mass(self.mesh, exchanged)
         return np.array([self._watts(exchanged, self.mesh), self._watts(flux - exchanged - self.data.flux, self.mesh)])
 
     @cached_property

@@ -27,10 +27,10 @@ from ..tasks.job import new_attempt
 from ..tasks.process import cancellation, one_blas_thread, prepared, this_worker
 from .step_data import SpaceTimeJob
 
-Share = tuple[int, int]
+BodyPart = tuple[int, int]
 """A body, and a part that has elements of it."""
 
-Pieces = dict[Share, Array]
+Pieces = dict[BodyPart, Array]
 _MOST_LOSSES = 10  # of holders, within one product
 
 
@@ -49,11 +49,11 @@ class Holder:
         self.deliveries = {share: [by_supplier(block.runs) for block in own] for share, own in self.blocks.items()}
         self.memories, self.elements, self.is_parallel = (
             Pieces(),
-            dict[Share, int](),
+            dict[BodyPart, int](),
             min(threads, len(self.blocks)) > 1,
         )
 
-    def seals(self) -> dict[Share, list[int]]:
+    def seals(self) -> dict[BodyPart, list[int]]:
         return {share: [block.frame.seal for block in own] for share, own in self.blocks.items()}
 
     def up(self, which: int, pieces: Pieces) -> None:
@@ -64,7 +64,7 @@ class Holder:
     def down(self, which: int, parcels: Pieces) -> Pieces:
         """Return each share's piece of the image. `parcels` stand for the memories of other holders' shares."""
 
-        def of_share(share: Share) -> Array:
+        def of_share(share: BodyPart) -> Array:
             deliveries = self.deliveries[share][which]
             suppliers = {part: memories[share[0], part] for part in deliveries}
             return self.blocks[share][which].down(self.shapes, deliveries, suppliers, self.elements[share])
@@ -77,7 +77,7 @@ class Holder:
         self.up(which, pieces)
         return self.down(which, {})
 
-    def _each(self, function: Callable[[Share], Array]) -> Pieces:
+    def _each(self, function: Callable[[BodyPart], Array]) -> Pieces:
         with one_blas_thread():
             return dict(
                 zip(self.blocks, (self.pool.map if self.is_parallel else map)(function, self.blocks), strict=True)
@@ -93,7 +93,9 @@ class _Actor(Holder):
     def __init__(self, job: SpaceTimeJob, base: str, parts: list[int], threads: int):
         with prepared(job, "loading blocks"):
             super().__init__(job, base, parts, threads)
-        self.wishes = list[list[tuple[Any, dict[Share, Packing]]]]()  # for each operator: what it needs of each actor
+        self.wishes = list[
+            list[tuple[Any, dict[BodyPart, Packing]]]
+        ]()  # for each operator: what it needs of each actor
 
     def meet(self, others: list[tuple[Any, list[int]]]) -> None:
         """Learn of the other actors, each with its parts."""
@@ -102,9 +104,9 @@ class _Actor(Holder):
             wishes = [(actor, {own: packings[own] for own in packings if own[1] in parts}) for actor, parts in others]
             self.wishes.append([(actor, wish) for actor, wish in wishes if wish])
 
-    def _packings(self, which: int) -> dict[Share, Packing]:
+    def _packings(self, which: int) -> dict[BodyPart, Packing]:
         """Return the packing of each foreign supplier, and let the deliveries read from those parcels."""
-        readers = dict[Share, list[dict[int, Array]]]()
+        readers = dict[BodyPart, list[dict[int, Array]]]()
         for (body, _), deliveries in self.deliveries.items():
             for part in deliveries[which]:
                 if (body, part) not in self.blocks:
@@ -117,7 +119,7 @@ class _Actor(Holder):
                 runs[share[1]] = packings[share].redirected(runs[share[1]])
         return packings
 
-    async def parcels(self, wish: dict[Share, Packing]) -> Pieces:
+    async def parcels(self, wish: dict[BodyPart, Packing]) -> Pieces:
         return {share: packing.parcel(self.memories[share]) for share, packing in wish.items()}
 
     async def fetch_and_down(self, which: int) -> Pieces:
@@ -132,7 +134,7 @@ class _Actors:
         self.client, self.job, self.base, self.is_cancelled = client, job, base, cancellation(job)
         self.futures, self.actors = list[Any](), list[tuple[Any, list[int]]]()
 
-    def seals(self) -> dict[Share, list[int]]:
+    def seals(self) -> dict[BodyPart, list[int]]:
         return self._persistently(lambda: _merged(self._results([actor.seals() for actor, _ in self.actors])))
 
     def product(self, which: int, pieces: Pieces) -> Pieces:
@@ -204,7 +206,7 @@ def parts_by_worker(threads: dict[str, int], sizes: list[int]) -> dict[str, list
     return {addresses[home]: np.flatnonzero(homes == home).tolist() for home in np.unique(homes)}
 
 
-def _merged(dicts: list[dict[Share, Any]]) -> dict[Share, Any]:
+def _merged(dicts: list[dict[BodyPart, Any]]) -> dict[BodyPart, Any]:
     return {share: value for own in dicts for share, value in own.items()}
 
 

@@ -75,8 +75,8 @@ def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | Non
         flux = arrays["flux"]
     else:
         richer = job.shapes(base)
-        flux = model.shapes.lowered(richer.tested(mesh, job.joined(base, "flux", "values")), richer)
-        flux = model.shapes.untested(mesh, flux)
+        flux = model.shapes.lowered(richer.apply_mass(mesh, job.joined(base, "flux", "values")), richer)
+        flux = model.shapes.solve_mass(mesh, flux)
     arrays["heat_flux"] = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * flux
     variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
     variables |= {name: (_RICHER, values) for name, values in references.items()}

@@ -30,7 +30,7 @@ Densities = Callable[..., dict[Term, Array]]
 """Gives what each operator acts on in one part, from the job, the base, the partition, the part and further inputs."""
 
 Outlines = dict[Term, Outline]
-Clusters = dict[Term, Rungs]
+PatchClusters = dict[Term, Rungs]
 Catalogues = dict[Term, Catalogue]
 
 
@@ -43,13 +43,13 @@ def outline(job: SpaceTimeJob, base: str, partition: Partition, operators: Opera
     }
 
 
-def cluster(_job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outlines, patch: int) -> Clusters:
+def cluster(_job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outlines, patch: int) -> PatchClusters:
     meshes = {body: mesh for body, _, mesh in partition.patch(patch).each_body()}
     return {term: rungs_of(own, patch, meshes[term[0]]) for term, own in outlines.items() if term[0] in meshes}
 
 
 def up(
-    job: SpaceTimeJob, base: str, partition: Partition, outlines: Outlines, clusters: Clusters, *more: Any,
+    job: SpaceTimeJob, base: str, partition: Partition, outlines: Outlines, clusters: PatchClusters, *more: Any,
     part: int, densities: Densities | None,
 ) -> dict[Term, Supply]:  # fmt: skip
     """Lay out a part's sources. With `densities`, also compute them."""
@@ -70,7 +70,7 @@ def down(
     _base: str,
     partition: Partition,
     outlines: Outlines,
-    clusters: Clusters,
+    clusters: PatchClusters,
     catalogues: Catalogues,
     part: int,
 ) -> dict[Term, Array]:
@@ -84,7 +84,7 @@ def assemble_block(
     _base: str,
     partition: Partition,
     outlines: Outlines,
-    clusters: Clusters,
+    clusters: PatchClusters,
     catalogues: Catalogues,
     part: int,
 ) -> Group:
@@ -95,7 +95,9 @@ def assemble_block(
     return Group(*programs.pack(by_body))
 
 
-def _pieces(partition: Partition, outlines: Outlines, clusters: Clusters, part: int) -> Iterator[tuple[Term, Piece]]:
+def _pieces(
+    partition: Partition, outlines: Outlines, clusters: PatchClusters, part: int
+) -> Iterator[tuple[Term, Piece]]:
     meshes = {body: mesh for body, _, mesh in partition.piece(part).each_body()}
     for term, rungs in clusters.items():
         if term[0] in meshes:

@@ -1,4 +1,4 @@
-"""The paper's closed-form time integrals, made stable. They are the independent check of `lags.py`.
+"""The paper's closed-form time integrals, made stable. They are the independent check of the kernels' `lags.py`.
 
 The paper expands in global monomials, which cancel for short intervals. Here a polynomial is expanded
 about its own interval, in the lag τ = t - s, and each power is integrated by incomplete gamma functions.
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from ..numerics.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 _TERMS = 60
 
