@@ -65,7 +65,7 @@ def test_any_number_of_workers_gives_the_same_run(unbroken, tmp_path, name, work
 def test_a_run_stopped_in_mid_step_resumes_to_the_same_end(unbroken, tmp_path, kill, where):
     arguments = [*COMMAND, "run", *flags("flux-lshape"), "--store", tmp_path, *where]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as driver:
-        wait_for((tmp_path / "steps/002/blocks/000/zarr.json").exists)
+        wait_for(lambda: any(tmp_path.glob("steps/002/*/000/zarr.json")))
         children = psutil.Process(driver.pid).children(recursive=True)
         listening = [
             c.laddr.ip
@@ -80,9 +80,9 @@ def test_a_run_stopped_in_mid_step_resumes_to_the_same_end(unbroken, tmp_path, k
     if kill != signal.SIGKILL:
         assert driver.returncode == 130 and f"heatbem resume {tmp_path}" in said
     assert len(open_run(tmp_path).steps) == 2
-    written = (tmp_path / "steps/002/blocks/000/zarr.json").read_bytes()
+    written = {file: file.read_bytes() for file in tmp_path.glob("steps/002/*/000/zarr.json")}
     command("resume", tmp_path)
-    assert (tmp_path / "steps/002/blocks/000/zarr.json").read_bytes() == written
+    assert {file: file.read_bytes() for file in written} == written
     assert difference(open_run(tmp_path), unbroken["flux-lshape"]) <= 1e-10
 
 

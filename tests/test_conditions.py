@@ -122,7 +122,7 @@ def test_a_radiating_run_killed_in_mid_iteration_resumes_to_the_same_numbers(tmp
     """The run is made to wait within the second Newton step of its second mesh."""
     script = f"""
 import pathlib, time, heatbem
-from heatbem_kernels.mixed import _Galerkin
+from heatbem_kernels.formulations.mixed import _Galerkin
 linearised, calls = _Galerkin._linearised, []
 def waiting(self, *arguments):
     calls.append(pathlib.Path({str(tmp_path / "store/steps/001")!r}).exists())

@@ -172,6 +172,6 @@ def test_no_run_waits_behind_a_long_one_or_on_a_paused_worker(tmp_path):
         return case
 
     cases = {case: case for case in range(8)}
-    with Cluster(2, None, None).client() as client:  # which steals no work
+    with Cluster(2, None, None).client() as client:
         assert dict(OnCluster(client).each(long_first, cases))[0] == 8
         assert dict(OnCluster(client).each(pausing_first, cases)) == cases
