@@ -13,7 +13,7 @@ from engineering import cases
 from exact import SMOOTH_KINDS, beside_a_source, quenched_block, smooth_rates
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve
-from heatbem_kernels import mixed
+from heatbem_kernels.formulations import mixed
 from support import COMMAND, LSHAPE, SKEW, SQUARE, box, command, wait_for
 from test_accuracy import solved
 
@@ -122,7 +122,7 @@ def test_a_radiating_run_killed_in_mid_iteration_resumes_to_the_same_numbers(tmp
     """The run is made to wait within the second Newton step of its second mesh."""
     script = f"""
 import pathlib, time, heatbem
-from heatbem_kernels.mixed import _Galerkin
+from heatbem_kernels.formulations.mixed import _Galerkin
 linearised, calls = _Galerkin._linearised, []
 def waiting(self, *arguments):
     calls.append(pathlib.Path({str(tmp_path / "store/steps/001")!r}).exists())

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
-from heatbem_kernels import simplices
-from heatbem_kernels.marking import doerfler
-from heatbem_kernels.mesh import Mesh
-from heatbem_kernels.quadrature import lobatto, simplex_gauss, simplex_graded
-from heatbem_kernels.refinement import closed, refined_parabolically
-from heatbem_kernels.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.adaptivity.marking import doerfler
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import closed, refined_parabolically
+from heatbem_kernels.discretisation.space import Jumps, Shapes, continuous_space
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.quadrature import lobatto, simplex_gauss, simplex_graded
 from support import LSHAPE, SQUARE, first_mesh, graded, stretched
 
 seeds = st.integers(0, 10**6)
@@ -132,7 +132,7 @@ def test_spaces_are_continuous_and_hold_all_polynomials(refine, degrees, seed, h
     mesh, shapes = random_mesh(dim, seed // 12 * 12 + seed % 2, refine), Shapes.of(*degrees)
     mesh = mesh.halved() if halved else mesh
     space, random = continuous_space(mesh, shapes), np.random.default_rng(seed)
-    assert space.spread.sum(axis=1) + space.initial.spread.sum(axis=1) == pytest.approx(1)
+    assert space.prolongation.sum(axis=1) + space.initial.prolongation.sum(axis=1) == pytest.approx(1)
 
     u = space.broken(random.normal(size=space.dofs))
     assert not u[mesh.cell == 0, 0].any()

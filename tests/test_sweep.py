@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from faults import cluster_in
 from heatbem import InputError, Problem, open_run, solve, sweep
-from heatbem.engine.connection import Cluster
-from heatbem.engine.executors import OnCluster
+from heatbem.cluster.connection import Cluster
+from heatbem.cluster.executors import OnCluster
 from support import COMMAND, SQUARE, command, other_version, wait_for
 
 SLAB = """end_time = "steady"
@@ -172,6 +172,6 @@ def test_no_run_waits_behind_a_long_one_or_on_a_paused_worker(tmp_path):
         return case
 
     cases = {case: case for case in range(8)}
-    with Cluster(2, None, None).client() as client:  # which steals no work
+    with Cluster(2, None, None).client() as client:
         assert dict(OnCluster(client).each(long_first, cases))[0] == 8
         assert dict(OnCluster(client).each(pausing_first, cases)) == cases

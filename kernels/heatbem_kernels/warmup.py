@@ -11,25 +11,31 @@ import filelock
 import numpy as np
 from numba.core.registry import cpu_target
 
-from .contents import contents
-from .cubature import BoundaryFunction
-from .equation import Equation, Temperature
-from .fast.balance import CROWD
-from .forecast import Forecast
+from .adaptivity.forecast import Forecast
+from .adaptivity.influence import Functions, influence
+from .discretisation.cubature import BoundaryFunction
+from .discretisation.mesh import Mesh
+from .discretisation.space import Jumps, Shapes
+from .fast.assembler import Piece, apply_once, assemble, supply_of
+from .fast.costs import CROWD
+from .fast.far import rungs_of
+from .fast.outline import Discretisation, outline_of
+from .fast.supply import Catalogue
+from .fields.contents import contents
+from .fields.temperature import Temperature
+from .formulations.equation import Equation
 from .geometry.decimation import Witnesses, decimated
 from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
-from .influence import Functions, influence
-from .initial.charges import VolumeFunction
-from .initial.gathering import cube_sums
-from .initial.potential import InitialState
 from .jit import cache_folder
-from .mesh import Mesh
-from .sources.history import POWERS, History
-from .sources.potential import Factor, Source
-from .sources.spreading import Spreading
-from .space import Jumps, Shapes
+from .numerics.arrays import Array
+from .volume.charges import VolumeFunction
+from .volume.gathering import cube_sums
+from .volume.history import POWERS, History
+from .volume.initial_potential import InitialState
+from .volume.source_potential import Factor, Source
+from .volume.spreading import Spreading
 
 _done: set[int] = set()
 _in_process = threading.Lock()
@@ -37,7 +43,10 @@ _in_process = threading.Lock()
 
 @functools.cache
 def _marker(dim: int) -> Path | None:
-    """Machines that share a home folder may differ in their processors, and numba compiles for each."""
+    """Return the file which says that this dimension's kernels are compiled for this processor.
+
+    Machines that share a home folder may differ in their processors, and numba compiles for each.
+    """
     if (folder := cache_folder()) is None:
         return None
     target = repr(cpu_target.target_context.codegen().magic_tuple())
@@ -49,7 +58,7 @@ def is_compiled(dim: int) -> bool:
 
 
 def compile_kernels(dim: int) -> None:
-    """What problems of this dimension need. Space needs all that the plane does."""
+    """Compile what problems of this dimension need. Space needs all that the plane does."""
     if is_compiled(dim):
         return
     if dim == 3:
@@ -69,8 +78,18 @@ def compile_kernels(dim: int) -> None:
         raise
 
 
+def _in_one_part(discretisation: Discretisation, mesh: Mesh, x: Array | None) -> tuple[Piece, Catalogue]:
+    """Go through the assembler's stages up to the last, for a mesh that is not divided."""
+    outline = outline_of(discretisation, mesh, np.zeros(len(mesh), np.int64))
+    piece = Piece(outline, 0, rungs_of(outline, 0, mesh), mesh)
+    return piece, Catalogue.of({0: supply_of(piece, x)})
+
+
 def _exercise() -> None:
-    """One set of machine code serves all degrees, and most of it both dimensions, so tiny problems compile it."""
+    """Run tiny problems, which compile the kernels.
+
+    One set of machine code serves all degrees, and most of it both dimensions.
+    """
     ring, initial = np.arange(4 * CROWD[2]), None
     vertices = 0.5 + 0.5 * np.column_stack([np.cos(2 * np.pi * ring / len(ring)), np.sin(2 * np.pi * ring / len(ring))])
     times, points = np.ones(1), np.full((1, 2), 0.25)
@@ -81,7 +100,9 @@ def _exercise() -> None:
         initial = None if initial else InitialState(*start, mesh.columns.corners, False)
         equation = Equation(Shapes.of(2, degree, degree), True, initial, 3.0)
         ones = np.ones((len(mesh), *equation.shapes.sizes))
-        equation.right_hand_side(mesh, ones)
+        equation.local_load(mesh, ones)
+        for layer in equation.load_layers(0, has_flux=True):
+            apply_once(*_in_one_part(layer.discretisation, mesh, ones))
         Temperature(equation, mesh, ones, ones)(times, points)
     spreading, history = (
         Spreading(mesh.columns.corners, False, 1.0, 3.0),
@@ -97,7 +118,8 @@ def _exercise_in_space() -> None:
     surface = Surface(np.eye(4, 3), np.array([[0, 1, 2], [1, 0, 3], [2, 1, 3], [0, 2, 3]]), np.zeros(4, np.int64))
     mesh = Mesh.tensor(*surface, np.array([0, 0.01]))
     for digits in (3.0, 6.0):  # tables are kept in single and in double precision
-        Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh)
+        for discretisation in Equation(Shapes.of(3, 1, 1), True, None, digits).operators(mesh):
+            assemble(*_in_one_part(discretisation, mesh, None))
     decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
     cell = np.ones((1, 3, 8)), np.ones((1, 8)), np.ones((1, 8))
     cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)

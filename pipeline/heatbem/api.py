@@ -1,16 +1,18 @@
 """Starting runs from Python."""
 
 import atexit
+import math
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dask.delayed import Delayed
 
-from .engine import driver, graph, meshing, session
-from .engine.job import Job
+from . import session
+from .engine import driver
 from .errors import InputError
 from .problem.definition import Problem
 from .results.stored import Results
@@ -18,6 +20,7 @@ from .run import Run
 from .store import layout
 from .store.zarrstore import Store
 from .sweeping import sweep_rows
+from .tasks import graph
 
 Location = str | os.PathLike[str]
 
@@ -59,18 +62,17 @@ def sweep(
 
 
 def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> Delayed:
-    """The whole Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`."""
+    """Return the Dask graph of one step, unevaluated, to look at. The step before must be finished in `store`.
+
+    It has the tasks that a run performs. The driver submits those that make a mesh first, to learn the number of parts.
+    """
     problem, place = _as_problem(problem, {}), Store.at(store)
-    if step or not layout.is_unused(place):
-        results = Results(place)
-        before = results.figures(step - 1) if step else None
-        job = session.job_of(place, results.root, session.checked_model(session.as_begun(problem, results.root)))
+    before = Results(place).figures(step - 1) if step else None
+    if layout.is_unused(place):  # the run's goals go into a store, and the user's is to stay as it is
+        with session.started(problem, Store.at(_temporary(".zarr"))) as (solver, _):
+            pass
     else:
-        job, before = Job(place, session.checked_model(problem)), None
-    size = meshing.sized(job, step, max_dofs=-1)
-    plan = graph.Plan(job.faceted(size.sides), step, size, job.wants_h_h2(before))
-    return graph.graph(
-        plan.job,
-        step,
-        plan.refine() | plan.solve() | plan.estimate() | plan.mark() | plan.halve() | plan.solve_halved(),
-    )
+        solver = session.continuing_solver(problem, place)
+    plan = solver.draft(step, before)
+    tasks = [solver.refine(step, math.inf), *plan.prepare(), *plan.solve(), *plan.estimate(), *plan.mark()]
+    return graph.graph(replace(plan.job, store=place), step, tasks)

@@ -14,13 +14,13 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
-from .engine.allocator import keep_freed_memory
+from .cluster.allocator import keep_freed_memory
 from .errors import HeatbemError, InputError, SweepFailed
 from .settings import VERSION
 
 
 def _count(text: str) -> int:
-    """A whole number, also written like 1e5."""
+    """Parse a whole number, which may also be written like 1e5."""
     with contextlib.suppress(ValueError, OverflowError):
         if float(text) == int(float(text)) >= 1:
             return int(float(text))
@@ -153,7 +153,7 @@ def _execute(arguments: argparse.Namespace) -> None:
     from . import commands
 
     if getattr(arguments, "workers", None):
-        from .engine.forking import prepare_workers
+        from .cluster.forking import prepare_workers
 
         prepare_workers()
     try:

@@ -28,7 +28,7 @@ def _results(arguments: Namespace) -> Any:
 
 
 def _cluster(arguments: Namespace) -> Any:
-    from .engine.connection import Cluster
+    from .cluster.connection import Cluster
 
     return Cluster(arguments.workers, arguments.scheduler, arguments.scheduler_file)
 
@@ -44,7 +44,7 @@ def _print_result(done: Any) -> None:
 
 
 def _settings(arguments: Namespace) -> dict[str, str]:
-    """Of --set."""
+    """Return the names and values that --set gives."""
     found: dict[str, str] = {}
     for name, sign, value in (text.partition("=") for text in arguments.set):
         if not sign or not value.strip() or name.strip().lower() in found:
@@ -109,7 +109,7 @@ def inspect(arguments: Namespace) -> None:
 def probe(arguments: Namespace) -> None:
     import numpy as np
 
-    from .problem.tables import read_points
+    from .readers.columns import read_points
 
     stored = _open(arguments)
     results = _results(arguments)

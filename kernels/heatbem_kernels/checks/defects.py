@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..bodies import Temperatures
-from ..conditions import Conditions, Exchange, exchanged
-from ..estimators import missed_temperatures, widths
-from ..mesh import Mesh
-from ..space import Shapes
+from ..adaptivity.estimators import missed_temperatures, widths
+from ..discretisation.exchange import Conditions, Exchange, exchanged
+from ..discretisation.mesh import Mesh
+from ..discretisation.space import Shapes
+from ..fields.temperature import Temperatures
+from ..numerics import simplices
+from ..numerics.arrays import Array
 
 
 class Given(NamedTuple):
@@ -62,7 +62,7 @@ def defects_of(solution: Temperatures, given: Given, jumps: Array, span: float) 
 
 def _lowered(mesh: Mesh, values: Array, richer: Shapes, shapes: Shapes) -> Array:
     """Project a broken function onto lower degrees."""
-    return shapes.untested(mesh, shapes.lowered(richer.tested(mesh, values), richer))
+    return shapes.solve_mass(mesh, shapes.lowered(richer.apply_mass(mesh, values), richer))
 
 
 def _means(shapes: Shapes, values: Array) -> Array:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import simplices
-from ..arrays import Array
-from ..equation import Temperature
+from ..fields.gradient import element_at
+from ..fields.temperature import Temperature
 from ..geometry.locate import contains, on_surface
-from ..gradient import element_at
-from ..initial.potential import InitialState
+from ..numerics import simplices
+from ..numerics.arrays import Array
+from ..volume.initial_potential import InitialState
 
 _CORNER = 1e-7  # within this distance of a corner, a point is on it
 
@@ -51,7 +51,7 @@ class _Extended(InitialState):
 
 @dataclass(frozen=True)
 class Mirror:
-    """For one body, in its own time. The arrays are over its elements."""
+    """The method of images for one body, in its own time. The arrays are over its elements."""
 
     solution: Temperature
     temperature: Array  # broken: what the conditions add to the solution's

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, label_rows, starts
 from ..integrals.lags import LagGrid, lag_weights, panel_range
 from ..jit import jit
+from ..numerics.arrays import Array, label_rows, starts
 from .accuracy import Accuracy
 from .rows import Rows, Samples
 from .timeline import Timeline
@@ -28,10 +28,21 @@ class Kinds(NamedTuple):
     weights: Array  # for each kind (q, trial, test)
 
 
+@jit
+def panels_of(timeline: Timeline, pairs: Array, grid: LagGrid) -> Array:
+    """Return (link, 2): the first panel of lags of each of these pairs of spans, and the one after its last."""
+    panels, nodes = np.empty((len(pairs), 2), np.int64), len(timeline.start)
+    for link in range(len(pairs)):
+        target, source = pairs[link, 0] % nodes, pairs[link, 1] % nodes
+        shortest, longest = timeline.start[target] - timeline.end[source], timeline.end[target] - timeline.start[source]
+        panels[link, 0], panels[link, 1] = panel_range(grid, shortest, longest)
+    return panels
+
+
 def weighed(
     timeline: Timeline, pairs: Array, targets: Rows, sources: Rows, grid: LagGrid, accuracy: Accuracy
 ) -> tuple[Links, Kinds]:
-    """The links between these `pairs` of spans, by target, and their kinds."""
+    """Return the links between these `pairs` of spans, by target, and their kinds."""
     (target, source), nodes = pairs[np.lexsort(pairs.T[::-1])].T.copy(), len(timeline.start)
     i, j, lengths = target % nodes, source % nodes, timeline.end - timeline.start
     gap = timeline.start[i] - timeline.end[j]

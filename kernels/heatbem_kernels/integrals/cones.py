@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import comb, factorial
 
-from ..arrays import Array, starts
-from ..quadrature import gauss
-from .distances import RATIOS, WIDE, Grid
+from ..numerics.arrays import Array, starts
+from ..numerics.quadrature import gauss
+from .distances import RATIOS, WIDE, DistanceGrid
 
 # For each number of shared corners: the faces of both triangles that make up the bases. A face repeats its last corner.
 _BASES = (
@@ -37,7 +37,7 @@ class Cones(NamedTuple):
 
 
 def _terms(exponents: Array, shared: int) -> tuple[Array, Array]:
-    """x^m y^m' in powers of x̂, ŷ and (1 - ρ) a, integrated over a."""
+    """Expand x^m y^m' in powers of x̂, ŷ and (1 - ρ) a, and integrate over a."""
     size, left = len(exponents), exponents[:, None] - exponents
     whole, part = np.nonzero((left >= 0).all(axis=2) & (left[..., max(shared - 1, 0) :] == 0).all(axis=2))
     left, counts = left[whole, part], comb(exponents[whole], exponents[part]).prod(axis=1)
@@ -49,12 +49,12 @@ def _terms(exponents: Array, shared: int) -> tuple[Array, Array]:
 
 @cache
 def _radii(points: int) -> tuple[Array, Array]:
-    """A rule on (0, 1) that is graded to zero."""
+    """Return a rule on (0, 1) that is graded to zero."""
     lengths, (nodes, weights) = 0.5 ** np.arange(1, RATIOS + 4)[:, None], gauss(points)
     return (lengths * (1 + nodes[:, 0])).ravel(), (lengths * weights).ravel()
 
 
-def cones_for(grid: Grid, lag_nodes: Array) -> Cones:
+def cones_for(grid: DistanceGrid, lag_nodes: Array) -> Cones:
     highest, (radii, weights) = 2 * grid.exponents[-1, 1], _radii(int(grid.digits + 10))
     sigmas = np.array([1 - lag_nodes / 2, 1 - lag_nodes])[:, None, None]
     ratios = grid.nodes[:, None, None] * 2.0 ** (np.arange(RATIOS)[:, None] - WIDE) / sigmas

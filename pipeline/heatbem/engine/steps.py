@@ -3,26 +3,25 @@
 import logging
 import math
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from dask.delayed import Delayed
 
+from ..cluster.executors import Executor
 from ..errors import Damaged, InputError, Lost
 from ..progress import Progress
 from ..settings import switch
 from ..store import layout
-from ..store.blocks import ENCODING
 from ..store.figures import Figures, Size
-from . import graph, resources
-from .executors import Executor
-from .faceting import sides_for
-from .graph import Plan, Scope, Tasks
-from .job import Job, new_attempt
+from ..tasks import graph
+from ..tasks.graph import Task
+from ..tasks.job import Job
+from ..tasks.process import attended
+from . import resources
 from .messages import check_line, step_line
-from .process import attended
+from .solver import Plan, Solver
 
 log = logging.getLogger("heatbem")
 Result = TypeVar("Result")
@@ -30,13 +29,22 @@ _ATTEMPTS = 4  # in a row, without a new step finished
 
 
 class Steps:
-    def __init__(self, job: Job, executor: Executor, progress: Progress, label: str):
-        self.job, self.executor, self.progress, self.label = job, executor, progress, label
-        self.store, self.root = job.store, job.store.attributes("")
+    """Provides the outputs of a solver's steps, on one executor."""
+
+    def __init__(self, solver: Solver, executor: Executor, progress: Progress, label: str):
+        self.solver, self.executor, self.progress, self.label = solver, executor, progress, label
+        self.store, self.root = solver.job.store, solver.job.store.attributes("")
         self._checked, self._failures, self._begun = False, 0, time.perf_counter()
 
+    @property
+    def job(self) -> Job:
+        return self.solver.job
+
     def persistently(self, loop: Callable[[], Result]) -> Result:
-        """Damage found on the way, or a task lost with its workers, is mended by going through all steps again."""
+        """Run the loop until it ends.
+
+        After damage on the way, or a task lost with its workers, it goes through all steps again.
+        """
         while True:
             try:
                 return loop()
@@ -45,10 +53,10 @@ class Steps:
                 if self._failures == _ATTEMPTS:
                     raise
                 log.warning("%s; checking the store and trying again", error)
-                self.job = replace(self.job, attempt=new_attempt())
+                self.solver = self.solver.with_new_attempt()
 
     def was_finished(self, step: int) -> bool:
-        """Whether this step or a later one ever was."""
+        """Return whether this step or a later one ever was."""
         return any(self._figures(later) for later in layout.started_steps(self.store) if later >= step)
 
     def first_mesh(self, max_dofs: float) -> Size:
@@ -57,7 +65,7 @@ class Steps:
         return size
 
     def refine(self, step: int, max_dofs: float) -> Size | None:
-        """The size of a step's mesh, which is then in the store; None if it has too many unknowns."""
+        """Provide a step's mesh and return its size, or None if it has too many unknowns."""
         self._begun, path = time.perf_counter(), f"{layout.step_path(step)}/mesh"
         self.progress.begin(f"{self.label}step {step}")
         most, refused = math.inf if self.was_finished(step) else max_dofs, self.root.get("next_mesh") or {}
@@ -66,7 +74,7 @@ class Steps:
         elif refused.get("step") == step and refused["dofs"] > most:
             return None
         else:
-            size = self._compute(graph.refinement(self.job, step, most))
+            size = self._compute(graph.graph(self.job, step, [self.solver.refine(step, most)]))
         if size.dofs <= most:
             if self.root["format_version"] == 3 and len(set(size.patches)) < len(size.patches):
                 self.set_root(format_version=4)  # an earlier release would join these parts wrongly
@@ -74,33 +82,29 @@ class Steps:
         self.set_root(next_mesh={"step": step, "dofs": size.dofs})
         return None
 
-    def plan(self, step: int, size: Size, last: Figures | None) -> Plan:
-        return Plan(self.job.at(layout.step_path(step)), step, size, self.job.wants_h_h2(last))
-
-    def provide(self, plan: Plan, tasks: Tasks) -> None:
+    def provide(self, plan: Plan, tasks: list[Task]) -> None:
         """Run, as one graph, those of the tasks whose outputs are not there."""
         title = f"{self.label}step {plan.step}, {plan.size.dofs:,} unknowns"
         self.progress.begin(f"{title}, checking the store")
         if wanted := self._missing(plan, tasks):
             if not self._figures(plan.step):
                 resources.require(plan, self.executor.memory())
-            self.progress.begin(title, len(wanted))
-            self._compute(graph.graph(plan.job, plan.step, wanted))
+            work = graph.graph(plan.job, plan.step, wanted)
+            self.progress.begin(title, sum(isinstance(key, tuple) for key in work.dask))
+            self._compute(work)
 
-    def finish(self, plan: Plan, tasks: Tasks) -> Figures:
+    def finish(self, plan: Plan, tasks: list[Task]) -> Figures:
         """Provide the step's last outputs, and sum it up."""
         self.provide(plan, tasks)
         if not (figures := self._figures(plan.step)):
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
             log.info("%s%s", self.label, step_line(figures))
-        for output in tasks:  # the groups in between hold nothing, but readers need them
-            if self.store.names(output):
-                self.store.make_groups(output)
-        for base in (plan.base, f"{plan.base}/h_h2")[: 1 + plan.h_h2]:
-            self.store.make_groups(base)
-            if self.store.names(checkpoint := f"{base}/{layout.CHECKPOINT}"):
-                self.store.remove(checkpoint)
+        for folder in {str(task.output).rpartition("/")[0] for task in tasks}:
+            if names := self.store.names(folder):
+                self.store.make_groups(folder)  # it holds nothing, but readers need it
+            if layout.CHECKPOINT in names:
+                self.store.remove(f"{folder}/{layout.CHECKPOINT}")
         if not switch("keep-blocks"):
             layout.drop_blocks(self.store, plan.step)
         return figures
@@ -117,7 +121,7 @@ class Steps:
             check=found["check"],
             error=found["error"],
             unchecked_error=figures.error,
-            refinable=found["count"] > 0 or self._gains_sides(plan) if found["overruled"] else figures.refinable,
+            refinable=found["count"] > 0 or plan.gains_sides() if found["overruled"] else figures.refinable,
             seconds=figures.seconds + time.perf_counter() - begun,
         )
         self.store.set_attributes(plan.base, asdict(figures))
@@ -125,7 +129,7 @@ class Steps:
         return figures
 
     def was_checked(self, figures: Figures) -> bool:
-        """Whether that was ever begun on this step, as far as the store tells."""
+        """Return whether that was ever begun on this step, as far as the store tells."""
         return figures.check is not None or bool(self.store.names(f"{layout.step_path(figures.step)}/check"))
 
     def set_root(self, **changes: Any) -> None:
@@ -133,29 +137,32 @@ class Steps:
             self.root |= changes
             self.store.set_attributes("", self.root)
 
-    def _missing(self, plan: Plan, tasks: Tasks) -> Tasks:
-        """A cache that was dropped, or is of another release, counts only if what it serves does."""
-        store, lacking = self.store, Tasks()
-        bases = {path.rpartition("/")[0] for path, task in tasks.items() if task.scope == Scope.PARTS}
-        sizes = defaultdict(lambda: plan.size, {base: self.job.size(base) for base in bases})
-        groups = {path: task.groups(path, sizes[path.rpartition("/")[0]]) for path, task in tasks.items()}
-        begun = [group for path in tasks if store.names(path) for group in groups[path] if store.exists(group)]
-        intact = {group: store.attributes(group) for group in self._intact(begun, max(plan.size.parts // 2, 1))}
-        for path, task in reversed(tasks.items()):
-            is_idle = task.cache_for and task.cache_for not in lacking
-            expected: dict[str, Any] = {"encoding": ENCODING} if task.cache_for else {}
-            expected |= {"division": sizes[path.rpartition("/")[0]].division} if task.scope == Scope.PARTS else {}
-            kept = {group for group in groups[path] if group in intact}
-            kept = {own for own in kept if is_idle or all(intact[own].get(key) == expected[key] for key in expected)}
-            if len(kept) < len(groups[path]) and not (is_idle and not store.exists(path)):
-                lacking[path] = task._replace(kept=kept)
-        return lacking
+    def _missing(self, plan: Plan, tasks: list[Task]) -> list[Task]:
+        """Return the tasks whose outputs are missing, damaged, or not stamped as they should be.
+
+        A cache that was dropped, or is of another release, counts only if a task that reads it is missing too.
+        """
+        store, paths = self.store, [str(task.output) for task in tasks]
+        listed = {folder: store.names(folder) for folder in {path.rpartition("/")[0] for path in paths}}
+        begun = [path for path in paths if path.rpartition("/")[2] in listed[path.rpartition("/")[0]]]
+        begun = [path for path in begun if store.exists(path)]
+        intact = {path: store.attributes(path) for path in self._intact(begun, max(plan.size.parts // 2, 1))}
+        missing, needed = list[Task](), set[str]()
+        for path, task in zip(reversed(paths), reversed(tasks), strict=True):
+            if task.is_cache and path not in needed:
+                is_there = path in intact or not store.exists(path.rpartition("/")[0])
+            else:
+                is_there = path in intact and all(intact[path].get(key) == task.stamp[key] for key in task.stamp)
+            if not is_there:
+                missing.append(task)
+                needed.update(task.after)
+        return missing[::-1]
 
     def _intact(self, paths: list[str], shares: int = 1) -> list[str]:
-        """Those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
+        """Return those of these groups that are not damaged. Tasks check a large step, in so many `shares`."""
         if shares > 1 and paths:
             self._check_executor()
-            found = self.executor.compute(self.job, graph.checking(self.job, paths, shares), anywhere=True)
+            found = self.executor.compute(self.job, graph.damage_graph(self.job, paths, shares))
         else:
             found = {path: self.store.damage(path) for path in paths}
         for damage in filter(None, found.values()):
@@ -176,15 +183,10 @@ class Steps:
             "step": plan.step,
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
-            "refinable": plan.size.refinable and marked["count"] > 0 or self._gains_sides(plan),
-            "h_h2": self.store.attributes(f"{plan.base}/h_h2/solution")["h_h2"] if plan.h_h2 else None,
-            "block_bytes": resources.block_bytes(plan),
+            "refinable": plan.size.refinable and marked["count"] > 0 or plan.gains_sides(),
             "seconds": time.perf_counter() - self._begun,
         }
-        return Figures.of(solution | indicators | own)
-
-    def _gains_sides(self, plan: Plan) -> bool:
-        return sides_for(self.job, plan.step + 1) > plan.size.sides
+        return Figures.of(solution | indicators | plan.figures() | own)
 
     def _check_executor(self) -> None:
         if not self._checked:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError, unknown
+from ..readers.values import about, is_number, shown
 from .assembly import Assembly
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
-from .values import about, is_number, shown
 
 FLUXES = ("heat_flux", "normal_derivative")
 DATA = (*FLUXES, "convection", "emissivity", "ambient", "temperature")
@@ -23,6 +23,11 @@ class Condition(NamedTuple):
     name: str
     facets: Array
     data: dict[str, Datum]  # by key
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether its heat flow depends on the solution."""
+        return bool({"temperature", "ambient"} & set(self.data))
 
 
 def read_conditions(
@@ -100,7 +105,7 @@ def _check_keys(entry: dict[str, Any]) -> None:
 
 
 def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Array:
-    """Where no other body touches. Without `body`, a group or a condition is looked for in all."""
+    """Return the facets that an entry names and no other body touches. Without `body`, it is looked for in all."""
     listed = entry.get("body", names)
     bodies = [_body(name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
     items = list(on) if isinstance(on := entry.get("on"), list | tuple | range | np.ndarray) and len(on) else [on]

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from heatbem_kernels.arrays import Array
 from heatbem_kernels.geometry.surface import where
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import HeatbemError, InputError
-from . import bounds
-from .expressions import Expression
-from .headings import names_a_temperature
-from .unsupported import ON_TEMPERATURE
-from .values import about, is_number, shown
+from ..readers import bounds
+from ..readers.expressions import Expression
+from ..readers.headings import names_a_temperature
+from ..readers.unsupported import ON_TEMPERATURE
+from ..readers.values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
 
@@ -136,8 +136,12 @@ class Datum:
         return self.source.variables
 
     @property
+    def is_zero(self) -> bool:
+        return isinstance(self.source, Expression) and not self.variables and self.source.constant == 0
+
+    @property
     def text(self) -> str:
-        """As a user would know it."""
+        """The datum as a user would know it."""
         return "a table" if isinstance(self.source, Table) else str(getattr(self.source, "text", "a callable"))
 
     @property
@@ -153,7 +157,7 @@ class Datum:
         self, shape: tuple[int, ...], times: Array | float, points: Array,
         normals: Array | None = None, bends: tuple[Array, Array] | None = None,
     ) -> Array:  # fmt: skip
-        """Of an expression: (box, axis), from the corners of boxes, which broadcast to `shape`.
+        """Return (box, axis): how far an expression may jump or peak in boxes, whose corners broadcast to `shape`.
 
         `bends` are how far places and normals may go beyond those of the corners.
         """
@@ -166,7 +170,7 @@ class Datum:
             return np.asarray(self.source(_by_name(times, points, normals)), float)
 
     def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
-        """Finite values, in a shape that broadcasts against the arguments."""
+        """Return the datum's finite values, in a shape that broadcasts against the arguments."""
         try:
             result = self.unchecked(times, points, normals)
         except HeatbemError as error:

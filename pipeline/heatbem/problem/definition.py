@@ -13,15 +13,16 @@ import numpy as np
 
 from ..errors import InputError
 from ..examples import example_path
-from . import bodies, conditions, unsupported
+from ..readers import unsupported
+from ..readers.columns import read_series
+from ..readers.text import read_text
+from ..readers.values import about, file_at, positive, rows_of_numbers, section, shown
+from . import bodies, conditions
 from . import geometry as geometries
 from .data import Table, read_datum
 from .options import Method, Stop
 from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
-from .tables import read_series
-from .text import read_text
-from .values import about, file_at, positive, rows_of_numbers, section, shown
 
 MAX_MEGABYTES = 5
 _VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source")
@@ -82,7 +83,7 @@ class Problem:
         return problem
 
     def with_options(self, **options: Any) -> "Problem":
-        """A copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
+        """Return a copy with other keys of [method] and [stop], such as `p_x=3` or `max_dofs=5000`."""
         options, problem = section(options, _KEYS["method"] + _KEYS["stop"]), copy.copy(self)
         problem._options = self._options | options
         problem._method_entries = self._method_entries | {k: v for k, v in options.items() if k in _KEYS["method"]}
@@ -92,7 +93,7 @@ class Problem:
         return problem
 
     def with_parameters(self, /, **values: Any) -> "Problem":
-        """A copy with other values of its [parameters]. The files that it names are read again."""
+        """Return a copy with other values of its [parameters]. The files that it names are read again."""
         if not values:
             return self
         problem = copy.copy(self)

@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from heatbem_kernels.arrays import Array
+from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError
 from ..store import layout
@@ -13,8 +13,9 @@ from ..store.zarrstore import Store
 from . import legacy
 
 if TYPE_CHECKING:
+    from ..engine.solver import Solver
+    from ..model.model import Model
     from ..problem.definition import Problem
-    from ..problem.model import Model
     from .field import TemperatureField
 
 # What needs numba or SciPy is imported where it is used, so that looking at a run is quick.
@@ -29,7 +30,7 @@ class Results:
 
     @property
     def root(self) -> dict[str, Any]:
-        """As it is now: the run may be going on."""
+        """The root's attributes as they are now, since the run may be going on."""
         return layout.read_root(self.store)
 
     @property
@@ -79,16 +80,15 @@ class Results:
         }
 
     @cached_property
-    def model(self) -> "Model":
-        from ..engine.session import stored_model
+    def solver(self) -> "Solver":
+        """The solver that the run began with, and its problem."""
+        from ..session import stored_solver
 
-        return stored_model(self.store, self.root, self.problem)
+        return stored_solver(self.store, self.root, self.problem)
 
     def model_of(self, step: int | None = None) -> "Model":
-        """With the facets of that step."""
-        from ..engine.job import Job
-
-        return Job(self.store, self.model).at(layout.step_path(self.figures(step).step)).model
+        """Return the problem with the facets of that step."""
+        return self.solver.job.at(layout.step_path(self.figures(step).step)).model
 
     def forget_fields(self) -> None:
         """Drop what was read of a step, since a resume may have checked it."""
@@ -99,5 +99,5 @@ class Results:
 
         step = self.figures(step).step
         if step not in self._fields:
-            self._fields = {step: TemperatureField(self.store, self.model, step)}
+            self._fields = {step: TemperatureField(self.solver.with_new_attempt().answer(step))}
         return self._fields[step]

@@ -10,13 +10,13 @@ from typing import Any, Self
 class _Record:
     @classmethod
     def of(cls, attributes: dict[str, Any]) -> Self:
-        """What an older format lacks gets its default."""
+        """Return the record that these attributes hold. What an older format lacks gets its default."""
         return cls(**{field.name: attributes[field.name] for field in fields(cls) if field.name in attributes})
 
 
 @dataclass(frozen=True)
 class Size(_Record):
-    """Of a mesh."""
+    """The size of a mesh."""
 
     elements: int
     dofs: int
@@ -29,10 +29,14 @@ class Size(_Record):
     counts: Sequence[int] = ()  # of each part's elements
     division: int | None = None  # a checksum of which part has each element, which the parts' outputs repeat
 
+    @property
+    def patch_of_each_part(self) -> tuple[int, ...]:
+        return tuple(self.patches or range(self.parts))
+
 
 @dataclass(frozen=True)
 class Figures(_Record):
-    """Of a finished step. docs/commands.md explains them."""
+    """The figures of a finished step. docs/commands.md explains them."""
 
     step: int
     elements: int
@@ -56,5 +60,5 @@ class Figures(_Record):
 
     @property
     def estimate(self) -> float:
-        """Of the error in the energy norm."""
+        """The estimate of the error in the energy norm."""
         return math.hypot(self.eta, self.oscillation)

@@ -1,0 +1,159 @@
+"""The task that checks a step before the run may end with it, and chooses what to refine if the check overrules it."""
+
+import numpy as np
+
+from heatbem_kernels.adaptivity import marking
+from heatbem_kernels.adaptivity.forecast import cuts_for
+from heatbem_kernels.fields.temperature import body_at
+from heatbem_kernels.geometry.locate import just_inside
+from heatbem_kernels.geometry.surface import where
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
+
+from ..engine.stopping import attainable
+from ..model.examination import Examination
+from ..problem.physics import ABSOLUTE_ZERO
+from ..store.zarrstore import Variables
+from ..tasks.graph import Group
+from .facet_errors import nearness
+from .scheme import SpaceTimeModel
+from .solution import Aim, StepSolution, grown
+from .solving import BROKEN
+from .step_data import SpaceTimeJob
+
+_SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind
+_BALANCES = 8  # times of each kind at which the heat balances are struck
+_NO_NODE = np.array([0.41, 0.23, 0.31])  # reference coordinates in time and in space, which no rule has
+_BULK = 0.8  # the share of the squared blame whose elements are cut
+_LONGEST_STRIDE = 32  # the most by which one refinement is asked to divide their errors
+
+_DIMENSIONS: dict[str, tuple[str, ...]] = {"signs": ("element",), "times": ("balance",)}
+_DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
+_DIMENSIONS |= dict.fromkeys(("imbalance", "drift", "doubt"), ("balance", "body"))
+
+
+def check(job: SpaceTimeJob, base: str, step: int) -> Group:
+    """Examine a step where its goal asks for accuracy, and return the group `check`."""
+    solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
+    times = _balance_times(solution, aim)
+    examination = Examination(
+        model, solution.temperature, model.shapes, solution.range, solution.forecast.at_start, times
+    )
+    places = aim.points or _samples(solution, aim, examination)
+    found = examination.findings.at(solution.temperature, *places)
+    found *= np.isnan(model.given(*places)) if aim.points else 1  # a probe gives a fixed temperature itself
+    estimates = job.read(f"{base}/indicators", "goal_error")["goal_error"]
+    errors = grown(estimates, found if aim.points else found.max())
+
+    grows = grown(estimates, found) > estimates
+    worst = np.argmax(found * grows if grows.any() else found)
+    at_worst = places[0][[worst]], places[1][[worst]]
+    of_facets = _of_facets(model, examination, *at_worst) if model.is_faceted and grows.any() else 0.0
+    target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
+    is_overruled = bool(estimates.max() <= target < errors.max())
+    excess = np.zeros((len(solution.mesh), 2))
+    if is_overruled:
+        halves = np.where(errors > target, aim.strongest(solution.mesh, solution.forecast) / 2 + 1e-300, np.inf)
+        suspects = np.maximum(_blamed(solution, examination), _misplacing(solution, examination, *at_worst))
+        stride = min(2 * errors.max() / (target or 1e-300), _LONGEST_STRIDE)
+        excess = np.maximum(aim.excess(solution.mesh, solution.forecast, halves), stride * suspects)
+
+    variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
+    variables |= {"goal_error": (("place",), errors), "excess": (("element", "direction"), excess)}
+    attributes = {
+        "check": float(found.max()),
+        "error": float(errors.max()),
+        "cause": _cause(examination, float(found[worst]), of_facets, *at_worst),
+        "overruled": is_overruled,
+        "count": int(cuts_for(solution.mesh, excess).any(axis=1).sum()),
+        "facet_error": float(grown(0.0, of_facets)),
+        "below_zero": _below_zero(solution, float(errors.max())),
+    }
+    return Group(variables, attributes)
+
+
+def _of_facets(model: SpaceTimeModel, examination: Examination, time: Array, point: Array) -> float:
+    """Return the part of the error at one place that more facets would lower: on a curved face, all but the drift."""
+    whole, rest = (
+        own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
+    )
+    drift = examination.on_facets.of_bodies(examination.on_facets.drift, examination.solution, time, point)[0]
+    return float(max(whole - rest, (whole - drift) * nearness(model, point)[0], 0))
+
+
+def _below_zero(solution: StepSolution, error: float) -> float | None:
+    """Return a temperature below absolute zero to which the solution surely falls, if there is one."""
+    if not (unit := solution.model.physics.temperature_unit):
+        return None
+    coldest = solution.model.baseline + solution.coldest(error)
+    return coldest if coldest < ABSOLUTE_ZERO[unit] else None
+
+
+def _balance_times(solution: StepSolution, aim: Aim) -> Array:
+    """Return some of the times at which elements end, and some of those that are asked for."""
+    ends, span = np.unique(solution.mesh.times[:, 1]), solution.mesh.breaks[-1]
+    ends = evenly_by_rank(np.append(ends[aim.spared.waits(ends, span) == 0], span), _BALANCES)
+    times = np.union1d(ends, evenly_by_rank(aim.points[0], _BALANCES) if aim.points else ends)
+    return times[np.diff(times, prepend=0) > 1e-9 * times]
+
+
+def _blame(examination: Examination) -> Array:
+    """Return (element,): the net heat that each misses or may miss. At a perfect contact, twins count as one."""
+    mesh, shapes, defects = examination.solution.mesh, examination.solution.equations[0].shapes, examination.defects
+    net = shapes.apply_mass(mesh, defects.inflow).sum(axis=(1, 2)) * mesh.conductivities
+    net += net[mesh.twins] * mesh.media.bonded[mesh.facets]
+    return abs(net) + defects.doubt * mesh.measures * mesh.conductivities
+
+
+def _samples(solution: StepSolution, aim: Aim, examination: Examination) -> tuple[Array, Array]:
+    """Return times and points of the surface: where the estimate is largest, where the defects are, and all over."""
+    mesh, defects = solution.mesh, examination.defects
+    times = mesh.times[:, 1] if mesh.is_steady else mesh.times_at(_NO_NODE[:1])[:, 0]
+    is_asked = (aim.spared.waits(times, mesh.breaks[-1]) == 0) & (aim.spared.gaps(mesh) == 0)
+    asked = np.flatnonzero(is_asked if is_asked.any() else ~is_asked)
+    suspects = solution.local_errors.max(axis=1), _blame(examination), abs(defects.temperature).max(axis=(1, 2))
+    chosen = [asked[np.argsort(-sizes[asked], kind="stable")[: _SAMPLES // 2]] for sizes in suspects]
+    elements = mesh[numbers := np.unique(np.concatenate([*chosen, evenly_by_rank(asked, _SAMPLES)]))]
+    points = simplices.place(elements.corners, _NO_NODE[None, 1 : mesh.dim])[:, 0]
+    return times[numbers] * (1 - 1e-14), just_inside(elements.corners, points)
+
+
+def _blamed(solution: StepSolution, examination: Examination) -> Array:
+    """Return (element, 2): one for the worse direction of the elements that miss most of the heat, and less or zero."""
+    blame, errors = _blame(examination), solution.local_errors + 1e-300
+    is_blamed = flags(marking.doerfler(blame**2, _BULK), len(blame)) & blame.any()
+    return is_blamed[:, None] * errors / errors.max(axis=1, keepdims=True)
+
+
+def _misplacing(solution: StepSolution, examination: Examination, time: Array, point: Array) -> Array:
+    """Return (element, 2): whether its error is among those that hold most heat, if a whole body is off at that place.
+
+    They may be too far from the goal's points for the estimate to care about them.
+    """
+    mesh, findings, own = solution.mesh, examination.findings, solution.temperature
+    if findings.of_bodies(findings.drift, own, time, point)[0] < findings.at(own, time, point)[0] / 2:
+        return np.zeros((len(mesh), 2), bool)
+    # An error reaches as deep as heat spreads during its element, and fades once that is over. But
+    # functions that are continuous in time do not conserve heat, and what they lose stays lost.
+    held = mesh.measures / mesh.durations * np.minimum(mesh.depths, mesh.diameters) * mesh.conductivities
+    held *= (mesh.times[:, 0] < time) * (np.minimum(mesh.times[:, 1] / time, 1) if solution.model.jumps else 1)
+    heats = solution.local_errors * held[:, None]
+    return heats > marking.bulk_threshold(heats**2, _BULK)
+
+
+def _cause(examination: Examination, found: float, of_facets: float, time: Array, point: Array) -> str:
+    """Return in words what makes most of the error that was `found` at one place."""
+    model, solution, findings = examination.model, examination.solution, examination.findings
+    drift, doubt = (findings.of_bodies(errors, solution, time, point)[0] for errors in (findings.drift, findings.doubt))
+    when = "" if model.physics.steady else f" at t = {time[0] * model.time_unit:.4g}"
+    place = where(model.unscaled(point[0].round(7)), 6) + when
+    if of_facets > found / 2:
+        return f"the facets lie off the true surface, which shows most at {place}"
+    if doubt > found / 4:
+        facet = solution.mesh.facets[np.argmax(examination.defects.doubt * solution.mesh.measures)]
+        name = next(entry.name for entry in model.physics.boundary + model.physics.contacts if facet in entry.facets)
+        return f"the exchange of heat at {name!r} changes faster than the mesh follows, in step with the temperature"
+    if drift > found / 2:
+        body = model.physics.bodies[body_at(solution.mesh.forest, point)[0]].name
+        return f"the heat that enters {body!r} does not quite balance what it stores and loses{when}"
+    return f"the conditions on the surface are missed near {place}"

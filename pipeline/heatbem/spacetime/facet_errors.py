@@ -1,0 +1,220 @@
+"""The error that facets leave where they stand for a curved surface. `factors.py` has its constants."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from heatbem_kernels import factors
+from heatbem_kernels.checks.displacement import hindrance
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.fields.temperature import Temperatures
+from heatbem_kernels.geometry.nearest import Triangles
+from heatbem_kernels.geometry.rounds import Round
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
+
+from ..model.drift import missed_heat
+from .scheme import SpaceTimeModel
+
+_INSTANTS = 12  # at which the error that all curved faces make together is taken
+
+
+class _Curved(NamedTuple):
+    """Facets of about one width that stand for a curved surface."""
+
+    facets: Array
+    angles: Array  # half of what each spans
+    near: float
+    ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
+    nearest: Callable[[Array], Array] | None = None  # (point, ·): the numbers within `facets` of those beside each
+
+
+def _curved(model: SpaceTimeModel) -> list[_Curved]:
+    geometry = model.physics.geometry
+    if (stand_in := geometry.stand_in) is None:
+        return [
+            _Curved(
+                shape.facets,
+                np.full(len(shape.facets), shape.angle),
+                factors.FACET_NEAR[len(shape.centre)],
+                lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
+                partial(_nearest, model, shape),
+            )
+            for shape in geometry.rounds
+        ]
+    curved = np.flatnonzero(stand_in.offsets > 0)
+    widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
+    first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
+    near = factors.FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
+    return [
+        _Curved(
+            curved[mine],
+            stand_in.angles[curved[mine]],
+            near,
+            partial(_left, corners[mine], widths[mine].mean(), model.walls[curved[one]] < widths[one]),
+        )
+        for one, mine in ((one, group == group[one]) for one in first)
+    ]
+
+
+def _nearest(model: SpaceTimeModel, shape: Round, points: Array) -> Array:
+    """Return (point, ·): the numbers within `shape.facets` of the facets that face these scaled points most nearly."""
+    surface = model.surface
+    facets, first = np.unique(surface.facet, return_index=True)
+    outward = shape.side * simplices.normals(surface.corners[first[np.searchsorted(facets, shape.facets)]])
+    tree = cKDTree(outward)
+    count = tree.query_ball_point(outward, 3 * shape.angle, return_length=True).max()  # neighbours are 2 α apart
+    return tree.query(shape.polar(model.unscaled(points))[1], count)[1]
+
+
+def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
+    """Return the share of the error of a stand-in's facets that is left at these points.
+
+    Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall.
+    """
+    found, feet = Triangles(corners).nearest(points, factors.RIPPLE_REACH * width)
+    rate, power = factors.RIPPLE_ON_WALL if is_thin else factors.RIPPLE_ON_SOLID
+    return (found >= 0) / (1 + rate * np.linalg.norm(feet - points, axis=1) / width) ** power
+
+
+class _Variations(NamedTuple):
+    """How much the temperature varies between the facets and the true shape, by element."""
+
+    angles: Array
+    rises: Array  # angle · radius · |∇U|
+
+    def within(self, span: float, kinks: Array | float) -> Array:
+        """Return angle² · radius · |∇U|, but no more than the temperature's `span` allows.
+
+        That bound is of second order in the angle far away, and of first order where the `kinks` count in full.
+        """
+        return self.angles * np.minimum(
+            span * np.maximum(self.angles, kinks * factors.FACET_KINK / factors.FACET_NEAR[2]), self.rises
+        )
+
+
+def _variations(model: SpaceTimeModel, temperature: Temperatures) -> _Variations:
+    mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
+    for curved in _curved(model):
+        angles[curved.facets] = curved.angles
+    if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat
+        spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
+        linear, square = factors.THIN_WALL
+        across = across * np.maximum(np.minimum(spans, linear), np.maximum(spans**2 / square, 1))
+    radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
+    slopes = np.hypot(
+        across, np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    )
+    return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
+
+
+def ripples(model: SpaceTimeModel, temperature: Temperatures, span: float) -> Array:
+    """Return (element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
+    return factors.RIPPLE * _variations(model, temperature).within(span, 1.0)
+
+
+def facet_errors(
+    model: SpaceTimeModel, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
+) -> Array:
+    """Return the facets' error (place,) at scaled times and points, or the largest anywhere.
+
+    A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
+    """
+    errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
+    variations = _variations(model, temperature)
+    close = variations.within(span, 1.0 if points else model.discontinuities.fading(mesh)[:, 0])
+    afar = variations.within(span, 0.0)
+    for facets, angles, near, ripple, nearest in _curved(model):
+        mine = np.flatnonzero(np.isin(mesh.facets, facets))
+        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), factors.FACET_RESOLVED, near)
+        if points is None:
+            share = nearby.max()
+        else:  # the ripple follows the gradient of the moment, and the rest remembers all before
+            by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, points[0])
+            now = by_facet.max(axis=1)[stretch]
+            if nearest:
+                now = np.maximum(by_facet[stretch[:, None], nearest(points[1])].max(axis=1), factors.FACET_ALONG * now)
+            ever = _largest_by(mesh.times[mine], afar[mine], points[0])
+            areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
+            part = (
+                factors.FACET_PATCHY * areas / simplices.measures(model.surface.corners).sum()
+                if model.method.simplify
+                else 1
+            )
+            share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
+        errors = np.maximum(errors, share)
+    times = points[0] if points else mesh.breaks[-1:]
+    return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _together(model: SpaceTimeModel, temperature: Temperatures, angles: Array, times: Array) -> Array:
+    """Return the error that all curved faces make together, by these times.
+
+    Each hinders the heat that flows along it a little more than the true face would. That heat has to pass through
+    the rest of its body, so the errors of many holes add up, and reach every point.
+    """
+    mesh = temperature.mesh
+    radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
+    dissipation = factors.FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
+    dissipation *= factors.FACET_UNEVEN if model.method.simplify else 1
+    ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
+    return np.interp(
+        times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]
+    )
+
+
+def _slopes(temperature: Temperatures) -> Array:
+    """Return (element,): the largest gradient along it at any of its times, from the values at its corners.
+
+    A sliver's may be across it, so its length says nothing.
+    """
+    mesh, space = temperature.mesh, temperature.equations[0].shapes.space
+    at_corners = temperature.u[:, :, space.lattice.argmax(axis=0)]
+    gradients = (at_corners[..., 1:] - at_corners[..., :1]) @ simplices.gradients(mesh.columns.corners)[
+        mesh.columns.column
+    ]
+    return np.linalg.norm(gradients, axis=2).max(axis=1)
+
+
+def nearness(model: SpaceTimeModel, points: Array) -> Array:
+    """Return (point,): from one on a curved face to zero where single facets no longer show."""
+    return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
+
+
+def _resolves_kinks(model: SpaceTimeModel, mesh: Mesh, angles: float) -> Array | bool:
+    """Return (element,): whether the temperature may be other than linear across its facet."""
+    is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
+    return is_cut | (model.method.p_x > 1 and not model.method.simplify)
+
+
+def _drift(model: SpaceTimeModel, temperature: Temperatures, span: float, times: Array) -> Array | float:
+    """Return what the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
+    if not (missed := missed_heat(model)).any():
+        return 0.0
+    mesh, corners = temperature.mesh, model.surface.corners
+    volumes = np.bincount(model.media.body[model.surface.facet], simplices.cone_volumes(corners))
+    drift = times * (missed * model.media.diffusivities / abs(volumes)).max()
+    if not (model.exchange_keys or model.physics.exterior):
+        return drift
+    passing = abs(temperature.flux).mean(axis=(1, 2)) @ (mesh.measures * mesh.conductivities) / mesh.breaks[-1] / 2
+    return np.minimum(drift, missed @ model.media.conductivities * span / (passing or 1))
+
+
+def _largest_by_facet(mesh: Mesh, facets: Array, sizes: Array, times: Array) -> tuple[Array, Array]:
+    """Return the largest of the elements' sizes (stretch of time, facet), and the stretch of each of the `times`."""
+    starts, order = np.unique(mesh.times[:, 0]), np.argsort(facets)
+    first, end = np.searchsorted(starts, mesh.times).T
+    (owner, stretch), largest = expand(first, end - first), np.zeros((len(starts), len(facets)))
+    np.maximum.at(largest, (stretch, order[np.searchsorted(facets, mesh.facets[owner], sorter=order)]), sizes[owner])
+    return largest, np.maximum(np.searchsorted(starts, times) - 1, 0)
+
+
+def _largest_by(spans: Array, sizes: Array, times: Array) -> Array:
+    """Return the largest of the sizes on the intervals `spans` that have begun by each time."""
+    order = np.argsort(spans[:, 0])
+    starts = spans[order, 0]
+    begun = np.maximum(np.searchsorted(starts, times), np.searchsorted(starts, starts[0], "right"))
+    return np.maximum.accumulate(sizes[order])[begun - 1]

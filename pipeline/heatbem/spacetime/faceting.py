@@ -1,0 +1,81 @@
+"""How many facets stand for a curved surface.
+
+A run to an accuracy begins with few, which make its first steps cheap. If their error is too large, a later step
+has more. Their number is given as the *sides* of a circle.
+"""
+
+import math
+
+import numpy as np
+
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.refinement import closed
+from heatbem_kernels.fields.gradient import element_at
+from heatbem_kernels.geometry.locate import on_surface
+
+from ..engine.stopping import is_beyond_digits
+from ..problem.geometry import MOST_SIDES
+from ..problem.standin import AS_DRAWN, COARSEST
+from ..store.layout import step_path
+from .scheme import SpaceTimeModel
+from .step_data import SpaceTimeJob
+
+_WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
+_TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
+_AIM = 5 / 6  # of what is tolerated
+_GROWTH = 4  # of the sides in one step. A coarse mesh overrates a gradient, and `max_dofs` may refuse a leap
+_NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
+
+
+def first_sides(model: SpaceTimeModel, has_accuracy: bool) -> int:
+    geometry = model.physics.geometry
+    if model.method.simplify:
+        return COARSEST if has_accuracy else AS_DRAWN
+    return (
+        geometry.sides if has_accuracy or not geometry.rounds else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
+    )
+
+
+def tolerated(asked: float, noise: float) -> float:
+    """Return how much error the facets may have.
+
+    Where the `noise` rules out what is asked, a run ends at twice that.
+    """
+    return min(_TOLERATED * asked, _OF_ROOM * (noise if is_beyond_digits(asked, noise) else asked - noise))
+
+
+def sides_for(job: SpaceTimeJob, step: int) -> int:
+    geometry, goal = job.model.physics.geometry, job.goal(step)
+    if step == 0 or not job.model.is_faceted:
+        return first_sides(job.model, bool(goal.accuracy or goal.share))
+    before = job.store.attributes(f"{step_path(step - 1)}/indicators")
+    sides, asked = job.size(step_path(step - 1)).sides, goal.in_degrees(before["range"])
+    facets, rest = before["facet_error"], before["error"] - before["facet_error"]
+    if before["error"] > asked and not job.store.attributes(f"{step_path(step - 1)}/marked")["count"]:
+        facets = before["error"] - before["noise"]  # no element is to blame, so what is left is the facets' too
+    if overruling := job.overruling(step_path(step - 1)):
+        facets = max(facets, overruling["facet_error"])
+    allowed = tolerated(asked, before["noise"])
+    if not asked or facets <= allowed or rest > max(_NEARLY * asked, facets):
+        return sides
+    grain = 2 * geometry.dim
+    enough = grain * math.ceil(sides * min(math.sqrt(facets / (_AIM * allowed)), _GROWTH) / grain - 0.2)
+    return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
+
+
+def carried_over(old: Mesh, before: SpaceTimeModel, mesh: Mesh, model: SpaceTimeModel) -> Mesh:
+    """Cut a mesh of new facets until it is as fine as the `old` one: in time, and on flat facets also in space."""
+    roots, done = before.surface.corners, list[Mesh]()
+    while len(mesh):
+        corners = mesh.columns.corners
+        near_corners = before.scaled(model.unscaled(0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)))
+        feet = on_surface(roots, near_corners.reshape(-1, mesh.dim)).reshape(corners.shape)[mesh.columns.column]
+        starts = np.repeat(mesh.times_at(np.array([1e-6])) * old.breaks[-1] / mesh.breaks[-1], mesh.dim)
+        there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
+        in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
+        in_space = old.diameters[there].min(axis=1) < 0.6 * mesh.diameters
+        in_space &= np.isinf(model.radii[mesh.facets])
+        chosen = in_time | in_space
+        done.append(mesh[~chosen])
+        mesh = mesh[chosen].bisected(in_time[chosen], in_space[chosen])[0]
+    return closed(Mesh.joined([*done, mesh]), not model.jumps)
