@@ -45,9 +45,8 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 
 def documented_script(folder):
     """Return the script as the docs have it, with this machine's sizes, interface and paths."""
-    (script,) = re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/cluster.md").read_text(), re.DOTALL
-    )
+    page = (Path(__file__).parents[1] / "docs/cluster.md").read_text()
+    (script,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     for theirs, ours in (("ib0", "lo"), ("=8,", "=1,"), ("32GB", "4GB"), ("/scratch", str(folder))):
         assert theirs in script
         script = script.replace(theirs, ours)

@@ -19,7 +19,7 @@ def require(plan: Plan, memory: Capacity) -> None:
     if memory.workers:
         # A step divides among at most as many workers as it has parts. The best number of the largest counts.
         limits = np.sort(memory.workers)[::-1][: plan.size.parts]
-        shares = IDLE_PROCESS + needs.memory / np.arange(1, len(limits) + 1)
+        shares = IDLE_PROCESS + needs.undivided + (needs.memory - needs.undivided) / np.arange(1, len(limits) + 1)
         best = np.argmin(shares / limits)
         demands.append(("memory on each worker", shares[best], limits[best], "with a higher --memory-limit"))
     room = "after making room on the disk, for instance by `heatbem prune`"

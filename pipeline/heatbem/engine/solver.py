@@ -25,6 +25,7 @@ class Needs(NamedTuple):
     """The bytes that a step is projected to need."""
 
     memory: float  # beyond the idle processes
+    undivided: float  # the part of that which each worker may need in full
     disk: float
 
 

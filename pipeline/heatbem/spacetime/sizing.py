@@ -10,6 +10,9 @@ from ..store.layout import step_path, summary
 from .step_data import SpaceTimeJob
 
 _MEMORY_PER_VALUE = {2: 1_500, 3: 2_500}  # working memory for each nodal value; see benchmarks/scaling.py
+_UNDIVIDED_PER_VALUE = (
+    400  # of that: the solver's vectors, or the sources of a single product; see benchmarks/cluster.py
+)
 _DISK_PER_VALUE = 80
 _BLOCK_PER_COLUMN = {2: 4_000, 3: 25_000}  # times the number of shape functions, when no step has measured it
 
@@ -27,5 +30,6 @@ def project(job: SpaceTimeJob, step: int, size: Size, h_h2: bool) -> Needs:
     solves, operators = (1 + 2**dim, 2 * dim - 1) if h_h2 else (1, 1)
     return Needs(
         solves * values * _MEMORY_PER_VALUE[dim] + 2 * operators * blocks + min(blocks, KEPT_BYTES),
+        values * (solves - 1 or 1) * _UNDIVIDED_PER_VALUE,
         solves * values * _DISK_PER_VALUE + operators * blocks,
     )

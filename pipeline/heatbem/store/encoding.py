@@ -1,4 +1,7 @@
-"""An array as the objects of Zarr's format 3. Zarr's own code takes milliseconds an array, and a step has hundreds."""
+"""An array as the objects of Zarr's format 3.
+
+Zarr's own code takes milliseconds an array, and a small run writes hundreds. With its import, that would add a fifth.
+"""
 
 import json
 from collections.abc import Callable, Iterator
