@@ -54,7 +54,7 @@ def documented_script(folder):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 300
+    deadline = time.monotonic() + 120
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError
@@ -129,6 +129,8 @@ if __name__ == "__main__":
     if sys.argv[1:] != ["--isolated"]:
         os.execvp("unshare", ["unshare", "--net", sys.executable, __file__, "--isolated"])
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    # SLURM resolves names with AI_ADDRCONFIG, for which 127.0.0.1 alone does not count as having IPv4.
+    subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
     with tempfile.TemporaryDirectory() as scratch:
         try:
             sys.exit(not main(Path(scratch)))
