@@ -63,6 +63,8 @@ class Elements:
         lag = (self.times - self.switches[np.searchsorted(self.switches, self.times) - 1]).min() if draft.end else 1
         spread = np.sqrt(np.multiply([4 * lag, draft.end or 1], min(body["diffusivity"] for body in self.bodies)))
         width, within = np.clip(1.5 * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
+        if "thin plate" in draft.features:  # under radiation, its temperature may change within a few thicknesses
+            width = 0.02
         for edge in whole.edges:
             middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
             mine = [own for own in draft.edges if own.holds(np.array([[middle.x, middle.y]]))[0]]
