@@ -133,6 +133,7 @@ def test_a_separate_cluster_is_checked_before_any_work(tmp_path):
                 1, {"polygon": [[0, 0], [1, 0], [0, 1]]}, boundary={"heat_flux": lambda t, nx: t * nx}
             )
             assert difference(solve(problem, client=client, max_steps=2), solve(problem, max_steps=2)) <= 1e-10
+            assert client.submit(lambda: len(solve(problem, max_steps=2).steps)).result() == 2  # within a user's task
             command("resume", tmp_path / "a", "--scheduler", client.scheduler.address)
 
             # To each process, this path names another folder.

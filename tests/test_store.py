@@ -17,6 +17,7 @@ from dask.callbacks import Callback
 
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve, step_graph
+from heatbem.cluster.executors import InProcess
 from heatbem.spacetime import estimates
 from heatbem.store.lock import hold
 from heatbem.store.zarrstore import Store
@@ -116,6 +117,20 @@ def test_damage_is_noticed_and_only_that_is_recomputed(reference, store, path, t
         run = open_run(store).resume()
     assert {kind: count for kind, count in executed.kinds.items() if not PASSING.search(kind)} == {task: 1}
     assert difference(run, reference) == 0
+
+
+def test_a_task_that_dask_repeats_leaves_its_output_alone(reference, tmp_path, monkeypatch):
+    """Dask repeats a task whose worker is lost before the result has left it."""
+
+    def twice(executor, job, graph):
+        compute(executor, job, graph)
+        written, result = contents(tmp_path), compute(executor, job, graph)
+        assert contents(tmp_path) == written
+        return result
+
+    compute = InProcess.compute
+    monkeypatch.setattr(InProcess, "compute", twice)
+    assert difference(solve("kernel-square", tmp_path, **OPTIONS), reference) == 0
 
 
 def test_an_altered_figure_is_never_shown(reference, store):

@@ -74,7 +74,9 @@ class Steps:
         elif refused.get("step") == step and refused["dofs"] > most:
             return None
         else:
+            # If Dask has repeated the task, that found its mesh stored and returned nothing.
             size = self._compute(graph.graph(self.job, step, [self.solver.refine(step, most)]))
+            size = size or Size.of(self.store.attributes(path))
         if size.dofs <= most:
             if self.root["format_version"] == 3 and len(set(size.patches)) < len(size.patches):
                 self.set_root(format_version=4)  # an earlier release would join these parts wrongly

@@ -189,7 +189,9 @@ class _Actors:
         results = list[Any]()
         while len(results) < len(calls):
             with suppress(TimeoutError):
-                results.append(calls[len(results)].result(timeout=1))
+                calls[len(results)].result(timeout=1)
+            if calls[len(results)].done():  # and so a TimeoutError of its own is raised
+                results.append(calls[len(results)].result())
             if self.is_cancelled():
                 raise InterruptedError
             if self.actors and self._has_lost_one():

@@ -69,7 +69,8 @@ def _perform(task: Task, job: Job, inputs: list[Any], _earlier: list[None]) -> A
             return result
         if is_cancelled():  # another driver may hold the store by now
             raise InterruptedError
-        job.save(task.output, result.variables, result.attributes | task.stamp, time.perf_counter() - begun)
+        attributes, seconds = result.attributes | task.stamp, time.perf_counter() - begun
+        job.save(task.output, result.variables, attributes, seconds, keep=not task.is_cache)
         if task.is_cache and this_worker() is None:  # on a cluster, any worker may come to read it
             job.hand_over(task.output, result.variables)
     return None

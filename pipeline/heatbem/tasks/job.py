@@ -116,17 +116,19 @@ class Job:
         return _handed_over.pop((self.attempt, path), None) or self.store.read(path), self.store.attributes(path)
 
     def forget(self) -> None:
-        """Free what this process keeps for tasks that will not come."""
+        """Free what was handed over and not taken."""
         for key in [key for key in list(_handed_over) if key[0] == self.attempt]:
             _handed_over.pop(key, None)
 
     def size(self, base: str) -> Size:
         return Size.of(self.store.attributes(f"{base}/mesh"))
 
-    def save(self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float) -> None:
-        """Store a task's output, with the time that its computation took."""
+    def save(
+        self, path: str, variables: Variables, attributes: dict[str, Any], seconds: float, keep: bool = True
+    ) -> None:
+        """Store a task's output, with the time that its computation took. This process may `keep` its arrays too."""
         self.store.write(path, variables, {**attributes, "seconds": seconds, "attempt": self.attempt})
-        if "encoding" not in attributes:  # blocks would crowd out all else
+        if keep:
             _recent.keep(self.attempt, path, {name: values for name, (_, values) in variables.items()})
 
 

@@ -30,7 +30,9 @@ _reached: set[str] = set()  # the attempts whose store this worker has seen
 def this_worker() -> Any:
     """Return the Dask worker whose task this thread runs, or None."""
     with suppress(ValueError, KeyError):
-        return sys.modules["distributed"].get_worker()
+        worker = sys.modules["distributed"].get_worker()
+        worker.get_current_task()  # fails in the threads of a run that a user's own task has started
+        return worker
     return None
 
 
@@ -42,9 +44,9 @@ def attended(job: Job, progress: Progress) -> Iterator[None]:
         yield
     except BaseException:
         _abandoned.add(job.attempt)
-        job.forget()
         raise
     finally:
+        job.forget()
         del _drivers[job.attempt]
 
 
