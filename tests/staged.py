@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 
 from heatbem_kernels.discretisation.partition import Partition
-from heatbem_kernels.fast.assembler import Piece, apply_once, assemble, supply_of
+from heatbem_kernels.fast.assembler import Piece, apply_once, assemble, exported, supply_of
 from heatbem_kernels.fast.far import rungs_of
 from heatbem_kernels.fast.outline import outline_of
 from heatbem_kernels.fast.supply import Catalogue, by_supplier
@@ -25,7 +25,8 @@ def _sent(value):
 
 
 def _staged(discretisation, partition, x=None):
-    outline = _sent(outline_of(discretisation, partition.mesh, np.array(partition.patches)[partition.parts]))
+    patches = np.array(partition.patches)[partition.parts]
+    outline = _sent(outline_of(discretisation, partition.mesh, partition.parts, patches))
     rungs = {patch: _sent(rungs_of(outline, patch, partition.patch(patch))) for patch in set(partition.patches)}
     pieces = [
         Piece(outline, patch, rungs[patch], partition.piece(part)) for part, patch in enumerate(partition.patches)
@@ -33,7 +34,8 @@ def _staged(discretisation, partition, x=None):
     supplies = {
         part: supply_of(piece, None if x is None else x[partition.elements(part)]) for part, piece in enumerate(pieces)
     }
-    return pieces, _sent(Catalogue.of(supplies))
+    catalogue = _sent(Catalogue.of({part: exported(own, outline, part) for part, own in supplies.items()}))
+    return [(piece, catalogue.with_own(part, supplies[part])) for part, piece in enumerate(pieces)]
 
 
 def _joined(partition, images):
@@ -41,14 +43,12 @@ def _joined(partition, images):
 
 
 def applied_once(discretisation, partition, x):
-    pieces, catalogue = _staged(discretisation, partition, x)
-    return _joined(partition, [apply_once(piece, catalogue) for piece in pieces])
+    return _joined(partition, [apply_once(*own) for own in _staged(discretisation, partition, x)])
 
 
 def assembled(discretisation, partition):
     """Return each part's block."""
-    pieces, catalogue = _staged(discretisation, partition)
-    return [assemble(piece, catalogue) for piece in pieces]
+    return [assemble(*own) for own in _staged(discretisation, partition)]
 
 
 def product_with(blocks, partition, shapes):

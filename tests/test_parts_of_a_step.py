@@ -116,11 +116,10 @@ def test_parts_go_to_the_workers_in_order_and_by_their_threads(threads, sizes):
 def test_a_parcel_delivers_what_the_whole_memory_does_and_holds_no_more(seed, count):
     random = np.random.default_rng(seed)
     memory, runs = 1 + random.random(120), random.integers([0, 0, 1], [100, 100, 20], (count, 3))
-    packing = Packing.of(runs)
+    packing = Packing.of(runs[:, 0], runs[:, 2])
+    moved = np.column_stack([packing.moved(runs[:, 0]), runs[:, 1:]])
     parcel = packing.parcel(memory)
-    assert np.array_equal(
-        delivered({0: packing.redirected(runs)}, {0: parcel}, 120), delivered({0: runs}, {0: memory}, 120)
-    )
+    assert np.array_equal(delivered({0: moved}, {0: parcel}, 120), delivered({0: runs}, {0: memory}, 120))
     assert len(parcel) == len({place for begin, _, length in runs for place in range(begin, begin + length)})
 
 

@@ -1,4 +1,4 @@
-"""Every factor of the error bar, each with its evidence. docs/method.md has the formulas in which they stand.
+"""Every factor of the error bar, each with its evidence. docs/error-bar.md has the formulas in which they stand.
 
 None of them is a proved bound. `make hunt` holds them all against known solutions; run it after any change here.
 A false bar is a fault with a cause, and a larger factor is no cure for it.

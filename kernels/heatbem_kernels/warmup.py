@@ -80,7 +80,7 @@ def compile_kernels(dim: int) -> None:
 
 def _in_one_part(discretisation: Discretisation, mesh: Mesh, x: Array | None) -> tuple[Piece, Catalogue]:
     """Go through the assembler's stages up to the last, for a mesh that is not divided."""
-    outline = outline_of(discretisation, mesh, np.zeros(len(mesh), np.int64))
+    outline = outline_of(discretisation, mesh, *np.zeros((2, len(mesh)), np.int64))
     piece = Piece(outline, 0, rungs_of(outline, 0, mesh), mesh)
     return piece, Catalogue.of({0: supply_of(piece, x)})
 

@@ -1,1 +1,1 @@
-"""Boundary integral operators at linear cost. docs/method.md explains the splitting."""
+"""Boundary integral operators at linear cost. docs/numerics.md explains the splitting."""

@@ -4,7 +4,7 @@ A product has two phases. On the way *up*, a part's sources rise to rows and clu
 way *down*, the rows and clusters that a part's targets meet are fetched from all parts' memories into a second one,
 where they cross to the targets and descend. Each stage is a pure function of the stages before it:
 
-    outline_of (a body) → rungs_of (a patch) → supply_of (a part) → Catalogue.of (a body) → assemble (a part)
+    outline_of (a body) → rungs_of (a patch) → supply_of (a part) → exported → Catalogue.of (a body) → assemble (a part)
 
 If an operator is applied only once, `supply_of` also takes the way up, and `apply_once` the way down.
 """
@@ -88,18 +88,25 @@ def supply_of(piece: Piece, x: Array | None = None) -> Supply:
     Folds read a row's lines. Blocks read the broken fields of an element's own row, which are fewer.
     """
     ladder = piece.ladder(SOURCES)
-    rows, sheets = ladder.rows, [tier.sheet for tier in ladder.tiers]
-    of_columns = np.repeat(rows.sheet.address(np.arange(len(rows.sheet.keys)))[:, None], 2, axis=1)
-    of_columns[rows.of_element, 1] = np.arange(len(rows.mesh)) * _input_size(piece.outline)
-    of_tiers = [sheet.address(np.arange(len(sheet.keys)), np.arange(2)[:, None]).T for sheet in sheets]
+    rows, sheets = ladder.rows, [ladder.rows.sheet, *(tier.sheet for tier in ladder.tiers)]
+    forms = [np.zeros(2, np.int64)] + [np.arange(ladder.components)] * len(ladder.tiers)
+    places = [sheet.address(np.arange(len(sheet.keys))[:, None], own) for sheet, own in zip(sheets, forms, strict=True)]
+    lengths = [np.add.outer(sheet.lengths, 0 * own) for sheet, own in zip(sheets, forms, strict=True)]
+    places[0][rows.of_element, 1] = np.arange(len(rows.mesh)) * _input_size(piece.outline)
+    lengths[0][rows.of_element, 1] = _input_size(piece.outline)
     clusters = [tier.clusters.without_children() for tier in ladder.tiers]
-    supply = Supply(piece.patch, clusters, [sheet.keys for sheet in (rows.sheet, *sheets)], [of_columns, *of_tiers])
+    supply = Supply(piece.patch, clusters, [sheet.keys for sheet in sheets], places, lengths)
     if x is None:
         return supply
     supplied = ladder.memory.size  # what the way up reserves after that is scratch
     _write_way_up(writer := Writer(), piece, ladder)
     memory = _up(writer.program(), ladder.memory.size, piece.outline.discretisation.shapes, x)
     return supply._replace(memory=memory[:supplied].copy())
+
+
+def exported(supply: Supply, outline: Outline, part: int) -> Supply:
+    """Return what other parts may read of a part's supply. If a mesh is cut in time, that is little."""
+    return supply.only((outline.readers[:, 0] < part) | (outline.readers[:, 1] > part))
 
 
 def assemble(piece: Piece, catalogue: Catalogue) -> Block:
@@ -185,7 +192,7 @@ def _batches(near: Near, stock: Stock, input_size: int, memory: Memory, is_kept:
     is_near = near.kinds.panels[near.links.kind, 1] > near.grid.top - near.pairs.extents.top.max()
     offers = stock.offers(distinct(near.pairs.columns[:, 1]), flags(near.links.source[is_near], len(sources.functions)))
     sheet = Sheet.of(offers.keys, sources.functions, sources.sheet.width, 1, for_folds)
-    near, lengths = near._replace(sources=sources._replace(sheet=sheet)), np.diff(sheet.line) * sheet.width[0]
+    near, lengths = near._replace(sources=sources._replace(sheet=sheet)), sheet.lengths
     short = np.where(sheet.spans < len(sources.functions) // 2, input_size, lengths)
     reading = memory.reserve(short.sum()) + starts(short)[:-1]
     batches = list(block_batches(near, reading))

@@ -11,7 +11,7 @@ from .links import Links
 from .near import Near
 from .outline import SOURCES, TARGETS, Outline
 from .program import Writer
-from .rows import SPAN_BITS, SPAN_MASK, Sheet
+from .rows import SPAN_MASK, Sheet
 from .supply import Catalogue
 from .tiers import Ladder, Rung, Tier, next_rung
 from .translation import Meeting, Translation
@@ -57,9 +57,7 @@ def write_far_field(
         offers = stock.offers(distinct(meeting.pairs[:, 0]), flags(meeting.links.source, len(sources.rows.functions)))
         width = clusters.width * sources.derivatives
         sheet = Sheet.of(offers.keys, sources.rows.functions, width, sources.components, targets.memory)
-        lengths = (np.diff(sheet.line) * width[sheet.keys >> SPAN_BITS])[offers.row]
-        there = offers.places[:, 0] + component * (offers.places[:, 1] - offers.places[:, 0])
-        runs.append(offers.runs(there, sheet.address(offers.row, component), lengths))
+        runs.append(offers.runs(offers.places.T, sheet.address(offers.row, component), sheet.lengths[offers.row]))
         tiers = [tier, Tier(clusters, sheet, offers.row[:0])]
         translations.append(Translation(writer, tiers, ladders, meeting, near.kinds, near.grid))
     scratch = targets.memory.reserve(max((translation.scratch for translation in translations), default=0))

@@ -52,6 +52,7 @@ class Outline(NamedTuple):
     corners: Array
     tops: Array  # (column,) log2 of the σ from which it is a resident
     brought: Array  # (tier, side, guest, span): whether a resident or a guest brings its row of that span to the tier
+    readers: Array  # (span, 2) the first and the last part whose targets meet the sources of that span
 
     def columns_of(self, patch: int) -> Array:
         """Return the numbers of a patch's columns."""
@@ -81,8 +82,8 @@ class Outline(NamedTuple):
         return Ladder(rows, self.corners, discretisation.operator, side == SOURCES, discretisation.accuracy, memory)
 
 
-def outline_of(discretisation: Discretisation, mesh: Mesh, patches: Array) -> Outline:
-    """Return the outline on the whole mesh of one body, whose elements belong to these rising `patches`."""
+def outline_of(discretisation: Discretisation, mesh: Mesh, parts: Array, patches: Array) -> Outline:
+    """Return the outline on the whole mesh of one body, given the part and the rising patch of each element."""
     shapes, accuracy, timeline = discretisation.shapes, discretisation.accuracy, Timeline.of(mesh)
     moments, nodes = max(accuracy.time_order, shapes.time.size + 1), timeline.nodes_of(mesh)
     present = Presence.of(timeline, nodes, costs.fewest_summed(moments, shapes.time.size))
@@ -96,18 +97,29 @@ def outline_of(discretisation: Discretisation, mesh: Mesh, patches: Array) -> Ou
     tops = np.maximum(tops, costs.first_tier(tops, crowd, mesh.dim))
 
     grid = LagGrid.of(longest_lag(mesh), tops.min(), accuracy.lag_order)
-    brought = _brought(timeline, links, grid, _least_tops(timeline, nodes, tops.repeat(np.diff(bounds)), grid.top))
-    return Outline(discretisation, timeline, moments, links, simplex, patches[bounds[:-1]], corners, tops, brought)
+    brought = _brought(timeline, links, grid, _least(timeline, nodes, tops.repeat(np.diff(bounds)), grid.top))
+    readers = _readers(timeline, nodes, links, parts)
+    return Outline(
+        discretisation, timeline, moments, links, simplex, patches[bounds[:-1]], corners, tops, brought, readers
+    )
 
 
-def _least_tops(timeline: Timeline, nodes: Array, tops: Array, never: int) -> Array:
-    """Return (span,): log2 of the σ from which it has a resident, given the node and the top of each element."""
-    own = np.full(len(timeline.start), never)
-    np.minimum.at(own, nodes, tops)
+def _least(timeline: Timeline, nodes: Array, values: Array, if_empty: int) -> Array:
+    """Return (span,): the least value of its elements, given the node and the value of each element."""
+    own = np.full(len(timeline.start), if_empty, values.dtype)
+    np.minimum.at(own, nodes, values)
     summed = own.copy()
     for depth in distinct(timeline.depth)[:0:-1]:
         np.minimum.at(summed, timeline.parent[timeline.depth == depth], summed[timeline.depth == depth])
     return np.concatenate([own, summed])
+
+
+def _readers(timeline: Timeline, nodes: Array, links: Array, parts: Array) -> Array:
+    beyond = int(parts.max()) + 1
+    readers = np.full((2, 2 * len(timeline.start)), beyond, parts.dtype)
+    for least, signed in zip(readers, (parts, -parts), strict=True):
+        np.minimum.at(least, links[:, SOURCES], _least(timeline, nodes, signed, beyond)[links[:, TARGETS]])
+    return readers.T * [1, -1]
 
 
 def _brought(timeline: Timeline, links: Array, grid: LagGrid, least_tops: Array) -> Array:

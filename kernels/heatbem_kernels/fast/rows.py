@@ -63,6 +63,11 @@ class Sheet(NamedTuple):
     def spans(self) -> Array:
         return self.keys & SPAN_MASK
 
+    @property
+    def lengths(self) -> Array:
+        """(row,): how many values each of its components has."""
+        return np.diff(self.line) * self.width[self.keys >> SPAN_BITS]
+
     def rows_of(self, groups: Array) -> tuple[Array, Array]:
         """Return all rows of these groups: which group each is from, and its number."""
         return expand(self.first[groups], self.first[groups + 1] - self.first[groups])

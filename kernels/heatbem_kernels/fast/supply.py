@@ -22,8 +22,24 @@ class Supply(NamedTuple):
     patch: int
     clusters: list[Clusters]  # of the patch, tier by tier
     keys: list[Array]  # (row,) for each sheet
-    places: list[Array]  # (row, 2) for each sheet: the addresses of a row's two forms, or of its first two components
-    memory: Array | None = None  # their values, if the operator is applied only once
+    places: list[Array]  # for each sheet, (row, form or component): the addresses. A column's row has two forms
+    lengths: list[Array]  # how many values lie at each of those
+    memory: Array | None = None  # the values, if the operator is applied only once
+
+    def only(self, spans: Array) -> "Supply":
+        """Return the rows of the spans that have a flag, with no more of the memory than they take."""
+        chosen = [spans[keys & SPAN_MASK] for keys in self.keys]
+        keys, places, lengths = (
+            [values[own] for values, own in zip(by_sheet, chosen, strict=True)]
+            for by_sheet in (self.keys, self.places, self.lengths)
+        )
+        if self.memory is None:
+            return self._replace(keys=keys, places=places, lengths=lengths)
+        there, sizes = (np.concatenate([own.ravel() for own in by_sheet]) for by_sheet in (places, lengths))
+        packing = Packing.of(there, sizes)
+        return Supply(
+            self.patch, self.clusters, keys, list(map(packing.moved, places)), lengths, packing.parcel(self.memory)
+        )
 
 
 class Offers(NamedTuple):
@@ -57,6 +73,12 @@ class Stock(NamedTuple):
         order = np.argsort(every, kind="stable")
         return Stock(every[order], suppliers[order], np.concatenate(places)[order])
 
+    def replaced(self, supplier: int, keys: Array, places: Array) -> "Stock":
+        """Return the stock in which one supplier has these shares."""
+        others = Stock(*(column[self.supplier != supplier] for column in self))
+        before, own = np.searchsorted(others.keys, keys), (keys, supplier, places)
+        return Stock(*(np.insert(old, before, new, axis=0) for old, new in zip(others, own, strict=True)))
+
     def offers(self, groups: Array, spans: Array) -> Offers:
         """Return the shares of these rising columns or clusters, during the spans that have a flag."""
         first, end = np.searchsorted(self.keys, [groups << SPAN_BITS, (groups + 1) << SPAN_BITS])
@@ -68,10 +90,11 @@ class Stock(NamedTuple):
 
 
 class Catalogue(NamedTuple):
-    """All that the parts of one body supply. Each part looks up in it what its own targets meet."""
+    """What the parts of one body supply to each other. Each part looks up in it what its own targets meet."""
 
     clusters: list[Clusters]  # of all patches, tier by tier
     stocks: list[Stock]  # of the columns, and then of each tier
+    firsts: list[dict[int, int]]  # for each stock: the number of each patch's first cluster
     seal: int  # a checksum of the clusters: blocks fit together only if they were assembled with the same
     memories: dict[int, Array]  # by part, if the operator is applied only once
 
@@ -91,7 +114,17 @@ class Catalogue(NamedTuple):
             for sheet, first in enumerate(firsts)
         ]
         memories = {part: supply.memory for part, supply in supplies.items() if supply.memory is not None}
-        return Catalogue(clusters, stocks, zlib.crc32(b"".join(tier.points.tobytes() for tier in clusters)), memories)
+        seal = zlib.crc32(b"".join(tier.points.tobytes() for tier in clusters))
+        return Catalogue(clusters, stocks, firsts, seal, memories)
+
+    def with_own(self, part: int, supply: Supply) -> "Catalogue":
+        """Return the catalogue with all that one part supplies, also what no other part reads."""
+        stocks = [
+            stock.replaced(part, keys + (first[supply.patch] << SPAN_BITS), places)
+            for stock, first, keys, places in zip(self.stocks, self.firsts, supply.keys, supply.places, strict=True)
+        ]
+        memories = self.memories if supply.memory is None else self.memories | {part: supply.memory}
+        return self._replace(stocks=stocks, memories=memories)
 
 
 Deliveries = dict[int, Array]
@@ -119,23 +152,23 @@ class Packing(NamedTuple):
     runs: Array  # (run, 3): from the supplier's memory to the parcel
 
     @staticmethod
-    def of(runs: Array) -> "Packing":
-        """Return the packing that holds all that these runs (run, 3) read, each value once."""
-        runs = runs[np.argsort(runs[:, 0], kind="stable")]
-        reach = np.maximum.accumulate(runs[:, 0] + runs[:, 2])
-        first = np.flatnonzero(np.append(True, runs[1:, 0] > reach[:-1]))
-        lengths = reach[np.append(first[1:], len(runs)) - 1] - runs[first, 0]
-        return Packing(np.column_stack([runs[first, 0], starts(lengths)[:-1], lengths]))
+    def of(addresses: Array, lengths: Array) -> "Packing":
+        """Return the packing that holds all these stretches of memory, each value once."""
+        order = np.argsort(addresses, kind="stable")
+        addresses, reach = addresses[order], np.maximum.accumulate((addresses + lengths)[order])
+        first = np.flatnonzero(addresses > np.append(-1, reach[:-1]))
+        lengths = reach[np.append(first, len(reach))[1:] - 1] - addresses[first]
+        return Packing(np.column_stack([addresses[first], starts(lengths)[:-1], lengths]))
 
     def parcel(self, memory: Array) -> Array:
         """Return the packed values of the supplier's memory."""
         _add(self.runs, memory, parcel := np.zeros(self.runs[:, 2].sum()))
         return parcel
 
-    def redirected(self, runs: Array) -> Array:
-        """Return runs that read from the parcel what these read from the supplier's memory."""
-        stretch = self.runs[np.searchsorted(self.runs[:, 0], runs[:, 0], side="right") - 1]
-        return np.column_stack([runs[:, 0] + stretch[:, 1] - stretch[:, 0], runs[:, 1:]])
+    def moved(self, addresses: Array) -> Array:
+        """Return where the values at these addresses of the supplier's memory lie in the parcel."""
+        stretch = np.searchsorted(self.runs[:, 0], addresses, side="right") - 1
+        return addresses + (self.runs[:, 1] - self.runs[:, 0])[stretch]
 
 
 @jit_leaf

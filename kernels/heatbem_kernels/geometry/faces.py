@@ -1,4 +1,6 @@
-"""Meshing flat faces anew, whatever triangles they came in. A face may have holes."""
+"""Meshing a surface. Its flat faces are meshed anew, whatever triangles they came in, and may have holes."""
+
+from functools import partial
 
 import numpy as np
 import shapely
@@ -8,24 +10,41 @@ from ..numerics import simplices
 from ..numerics.arrays import Array, distinct, expand, label_rows, run_starts
 from .media import components
 from .surface import Crossing, Surface, where
-from .triangulation import cut_edges, finest_cut
+from .triangulation import cut_edges, in_plane, with_twins
 
 _FLAT = 1e-9  # of the size: how far a vertex may be off its face or its edge
 
 
-def remeshed(surface: Surface, size: float, labels: Array, grading: float = 0.7, kept: Array | None = None) -> Surface:
-    """Mesh a surface without twins anew, with triangles of about this `size`.
+def remeshed(
+    surface: Surface, size: float, labels: Array | None = None, finest: float = np.inf, grading: float = 0.7,
+    kept: Array | None = None,
+) -> Surface:  # fmt: skip
+    """Mesh a surface with simplices of about this `size`. Twins stay twins. The other arguments serve in 3D only.
 
     Neighbouring facets that lie in one plane and have equal `labels` are merged, and any one of them then stands for
-    all.
-
-    Away from a short edge, triangles grow by `grading` times the distance. Facets that are `kept` stay as they are.
+    all. Towards both ends of a long edge, its parts shrink to about the `finest`. Away from a short part, triangles
+    grow by `grading` times the distance. Facets that are `kept` stay as they are.
     """
-    stays = np.zeros(len(surface.facet), bool) if kept is None else kept[surface.facet]
+    if surface.vertices.shape[1] == 2:
+        return with_twins(surface, partial(_outline_cut, size=size))
+    facets = np.arange(surface.facet.max() + 1)
+    options = size, facets if labels is None else labels, finest, grading, facets < 0 if kept is None else kept
+    return with_twins(surface, lambda single: _faces_meshed(single, *options))
+
+
+def _outline_cut(surface: Surface, size: float) -> Surface:
+    vertices, chain, start = cut_edges(surface.vertices, surface.simplices, size)
+    edge, index = expand(start[:-1], np.diff(start) - 1)
+    return Surface(vertices, np.column_stack([chain[index], chain[index + 1]]), surface.facet[edge])
+
+
+def _faces_meshed(surface: Surface, size: float, labels: Array, finest: float, grading: float, kept: Array) -> Surface:
     face, edges, edge = _faces(surface, labels)
     edges, edge = _straightened(surface.vertices, edges, edge)
-    may_cut = ~np.isin(np.arange(len(edges)), edge[stays.repeat(3)])
-    vertices, chain, start = cut_edges(surface.vertices, edges, size, may_cut, finest_cut(surface))
+    may_cut = ~np.isin(np.arange(len(edges)), edge[kept[surface.facet].repeat(3)])
+    vertices, chain, start = cut_edges(surface.vertices, edges, size, may_cut, finest)
+    is_whole = (np.bincount(face)[face] == 1) & (np.diff(start)[edge] == 2).reshape(-1, 3).all(axis=1)
+    stays = kept[surface.facet] | is_whole
     side = np.flatnonzero((edge >= 0) & ~stays.repeat(3))
     pairs = np.unique(np.column_stack([face[side // 3], edge[side]]), axis=0)
     pair, index = expand(start[pairs[:, 1]], np.diff(start)[pairs[:, 1]] - 1)
@@ -83,10 +102,7 @@ def _filled(points: Array, segments: Array, normal: Array, size: float, grading:
     """Return inner points, and triangles that face as the normal does, within these segments of one plane."""
     spans = points[segments[:, 1]] - points[segments[:, 0]]
     lengths = np.linalg.norm(spans, axis=1)
-    along = spans[np.round(lengths / size, 6).argmax()]
-    along = (along - (along @ normal) * normal) / np.linalg.norm(along)
-    axes = np.array([along, np.cross(normal, along)])
-    outline = (points - points[0]) @ axes.T
+    outline, axes = in_plane(points, normal, spans[np.round(lengths / size, 6).argmax()])
     area = shapely.build_area(shapely.multilinestrings(outline[segments]))
     if not np.isclose(area.length, lengths.sum(), rtol=1e-6):
         nodes = shapely.get_coordinates(shapely.node(shapely.multilinestrings(outline[segments])))

@@ -18,7 +18,7 @@ from .media import twins
 from .nearest import Triangles
 from .patches import FLAT, Patches
 from .surface import Surface
-from .triangulation import with_twins
+from .triangulation import finest_cut, with_twins
 
 NODES = simplex_gauss(2, 3)
 """At which a triangle is held against the drawn surface."""
@@ -101,7 +101,7 @@ class Simplifier:
     def _remeshed(self, surface: Surface, size: float) -> Surface:
         is_flat, count = self.patches.is_flat[surface.facet], len(self.allowed)
         first, face = label_rows(np.where(is_flat, surface.facet, count + np.arange(len(is_flat)))[:, None])
-        meshed = remeshed(surface._replace(facet=face), size, np.arange(len(first)), _GRADING, ~is_flat[first])
+        meshed = remeshed(surface._replace(facet=face), size, None, finest_cut(surface), _GRADING, ~is_flat[first])
         return meshed._replace(facet=surface.facet[first][meshed.facet])
 
     def _centred(self, surface: Surface) -> Surface:

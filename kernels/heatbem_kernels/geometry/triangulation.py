@@ -1,13 +1,12 @@
-"""First meshes of a surface."""
+"""Cutting the edges and the polygons of a surface, and choosing the sizes of its first mesh."""
 
 from collections.abc import Callable
 
 import numpy as np
 import shapely
-from scipy.spatial import Delaunay
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, distinct, expand, run_starts, starts
+from ..numerics.arrays import Array, expand, run_starts, starts
 from ..numerics.search import merged
 from .media import closed_surfaces, swapped, twins
 from .surface import GeometryError, Surface, where
@@ -21,7 +20,7 @@ def parts(length: Array | float, size: float) -> Array:
     return np.maximum(np.ceil(np.minimum(length / size, 1e15) * (1 - 1e-7)), 1).astype(np.int64)
 
 
-def _in_plane(points: Array, normal: Array, along: Array) -> tuple[Array, Array]:
+def in_plane(points: Array, normal: Array, along: Array) -> tuple[Array, Array]:
     """Return coordinates in the plane through points[0], and its two axes."""
     first = along - (along @ normal) * normal
     first /= np.linalg.norm(first)
@@ -64,23 +63,18 @@ def triangulate_face(points: Array, name: str) -> Array:
     normal /= np.linalg.norm(normal)
     if abs(arms @ normal).max() > 1e-6 * size:
         raise GeometryError(f"{name} at {where(points[0])} is not planar: split it into triangles")
-    outline = _in_plane(arms, normal, arms[np.linalg.norm(arms, axis=1).argmax()])[0]
+    outline = in_plane(arms, normal, arms[np.linalg.norm(arms, axis=1).argmax()])[0]
     if len(np.unique(outline, axis=0)) < len(outline) or not shapely.Polygon(outline).is_valid:
         raise GeometryError(f"{name} at {where(points[0])} crosses itself: reorder its vertices")
     return _triangles_of(_bulged(outline))
 
 
 def estimated_simplices(surface: Surface, size: float) -> float:
-    """Return about how many simplices `subdivided` would make, without making them."""
+    """Return about how many simplices `faces.remeshed` would make, without making them."""
     along = parts(simplices.diameters(surface.corners), size).astype(float)
     if surface.vertices.shape[1] == 2:
         return float(along.sum())
     return float(np.maximum(along, 2 * simplices.measures(surface.corners) / size / size).sum())
-
-
-def subdivided(surface: Surface, size: float, finest: float = np.inf) -> Surface:
-    """Cut each edge of each facet into equal parts no longer than `size`, and mesh the faces to match."""
-    return with_twins(surface, lambda single: _subdivided(single, size, finest))
 
 
 def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surface:
@@ -93,44 +87,6 @@ def with_twins(surface: Surface, meshed: Callable[[Surface], Surface]) -> Surfac
     doubled = facing[facet] >= 0
     turned = made[doubled][:, swapped(made.shape[1])]
     return Surface(vertices, np.concatenate([made, turned]), np.append(facet, facing[facet[doubled]]))
-
-
-def _subdivided(surface: Surface, size: float, finest: float) -> Surface:
-    if surface.vertices.shape[1] == 2:
-        vertices, chain, start = cut_edges(surface.vertices, surface.simplices, size)
-        edge, index = expand(start[:-1], np.diff(start) - 1)
-        return Surface(vertices, np.column_stack([chain[index], chain[index + 1]]), surface.facet[edge])
-
-    rims = np.stack([surface.simplices, np.roll(surface.simplices, -1, axis=1)], axis=2).reshape(-1, 2)
-    edges, first, edge = np.unique(np.sort(rims, axis=1), axis=0, return_index=True, return_inverse=True)
-    edge, facet = edge.ravel(), np.repeat(surface.facet, 3)
-    outer = np.bincount(edge, facet != facet[first[edge]]) > 0
-    vertices, chain, start = cut_edges(surface.vertices, edges, size, outer, finest)
-    order = np.argsort(surface.facet, kind="stable")
-    points, triangles, labels, count = [vertices], [], [], len(vertices)
-    normals = simplices.normals(surface.corners)
-    for mine in np.split(order, run_starts(surface.facet[order])[1:-1]):
-        sides = (3 * mine[:, None] + np.arange(3)).ravel()
-        sides = sides[outer[edge[sides]]]
-        made = surface.simplices[mine]
-        if (np.diff(start)[edge[sides]] > 2).any() or finest < np.inf:
-            following: dict[int, int] = {}
-            for side in sides:
-                path = chain[start[edge[side]] : start[edge[side] + 1]].tolist()
-                path = path if path[0] == rims[side, 0] else path[::-1]
-                following.update(zip(path[:-1], path[1:], strict=True))
-            loop = [min(following)]
-            while len(loop) < len(following):
-                loop.append(following[loop[-1]])
-            spans = vertices[rims[sides, 1]] - vertices[rims[sides, 0]]
-            longest = spans[np.round(np.linalg.norm(spans, axis=1) / size, 6).argmax()]
-            inner, made = _fill(vertices[loop], normals[mine[0]], longest, size, finest)
-            made = np.append(loop, count + np.arange(len(inner)))[made]
-            points.append(inner)
-            count += len(inner)
-        triangles.append(made)
-        labels.append(np.full(len(made), surface.facet[mine[0]]))
-    return Surface(np.concatenate(points), np.concatenate(triangles), np.concatenate(labels))
 
 
 def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
@@ -170,39 +126,6 @@ def cut_edges(
     )
     added = a[edge] + (places / even[edge])[:, None] * (b - a)[edge]
     return np.concatenate([vertices, added]), chain, starts(counts + 1)
-
-
-def _fill(points: Array, normal: Array, along: Array, size: float, finest: float) -> tuple[Array, Array]:
-    """Return inner points and triangles for a planar polygon whose outline is already cut.
-
-    A small convex one, such as a rod's end, is graded towards its rim down to about the `finest`.
-    """
-    outline, axes = _in_plane(points, normal, along)
-    low, extent = outline.min(axis=0), np.ptp(outline, axis=0)
-    lines = [np.linspace(0, width, parts(width, size) + 1)[1:-1] for width in extent]
-    grid, polygon = low + np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2), shapely.Polygon(outline)
-    grid = grid[shapely.contains_xy(polygon.buffer(-0.45 * size), *grid.T)]
-    is_end = len(grid) == 0 and extent.max() < min(3 * extent.min(), 100 * finest)
-    if is_end and _SHRINKING * finest < extent.min() and polygon.convex_hull.area < 1.001 * polygon.area:
-        insets = _SHRINKING ** -np.arange(1, np.log(extent.min() / finest) // np.log(_SHRINKING) + 1)
-        centre = outline.mean(axis=0, keepdims=True)
-        grid = np.concatenate([centre, *(outline + inset * (centre - outline) for inset in insets)])
-    bulged = _bulged(outline)
-    # The shear breaks the ties of a rectangular grid, so that round-off does not pick the diagonals.
-    plane = np.concatenate([bulged, grid])
-    triangles = Delaunay(plane @ np.array([[1, 0], [3e-3, 1]])).simplices.astype(np.int64)
-    triangles = triangles[shapely.contains_xy(shapely.Polygon(bulged), *plane[triangles].mean(axis=1).T)]
-    ends = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2), axis=2) @ [len(plane), 1]
-    rim = np.sort(np.column_stack([np.arange(len(outline)), np.roll(np.arange(len(outline)), 1)])) @ [
-        len(plane),
-        1,
-    ]
-    if not np.isin(rim, distinct(ends)).all():  # a notch that Delaunay bridged
-        grid, triangles = grid[:0], _triangles_of(bulged)
-    arms = plane[triangles[:, 1:]] - plane[triangles[:, :1]]
-    clockwise = np.linalg.det(arms) < 0
-    triangles[clockwise] = triangles[clockwise, ::-1]
-    return points[0] + grid @ axes, triangles
 
 
 def thickness(surface: Surface) -> float:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import Delaunay, cKDTree
 
+from heatbem_kernels.geometry.faces import remeshed
 from heatbem_kernels.geometry.locate import contains
-from heatbem_kernels.geometry.triangulation import subdivided
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, starts
 
@@ -57,7 +57,7 @@ def skin(model: Model, spacing: float) -> Grid:
     """Return the visible surface, finely cut. Its triangles face the viewer."""
     parts = []
     for solid in model.solids:
-        surface = subdivided(solid.surface, spacing * max(solid.surface.size, 0.3))
+        surface = remeshed(solid.surface, spacing * max(solid.surface.size, 0.3))
         used, cells = np.unique(
             surface.simplices[is_visible(model.physics.geometry)[surface.facet]], return_inverse=True
         )
@@ -74,7 +74,7 @@ def volume_grid(model: Model, count: int) -> Grid:
 
 
 def _filled(model: Model, solid: Solid, spacing: float) -> tuple[Array, Array]:
-    surface, d, corners = subdivided(solid.surface, spacing), model.physics.dim, solid.surface.corners
+    surface, d, corners = remeshed(solid.surface, spacing), model.physics.dim, solid.surface.corners
     axes = [np.linspace(low, high, max(round((high - low) / spacing), 2) + 1) for low, high in view_box(model, solid).T]
     inner = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, d)
     if d == 2:  # early on, the heat is all in a thin layer

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
+from heatbem_kernels.geometry.faces import remeshed
 from heatbem_kernels.geometry.rays import first_hits
-from heatbem_kernels.geometry.triangulation import subdivided
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
@@ -149,7 +149,7 @@ def _picture(model: Model, entry: Array) -> Any:
         axes.set(aspect="equal", adjustable="datalim", xlabel="x", ylabel="y")
         axes.margins(0.08)
     else:
-        fine = subdivided(physics.surface, physics.surface.size / 16)  # large triangles would be drawn out of order
+        fine = remeshed(physics.surface, physics.surface.size / 16)  # large triangles would be drawn out of order
         shown, facets = fine.corners[is_visible(assembly)[fine.facet]], fine.facet[is_visible(assembly)[fine.facet]]
         shown = np.where(outer[assembly.body[facets], None, None], shown[:, ::-1], shown)
         for column, view in enumerate(VIEWS):

@@ -1,7 +1,6 @@
 """The mesh of step 0."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -49,7 +48,7 @@ def first_mesh(model: SpaceTimeModel, max_dofs: int | None = None, asked: Array 
     (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
-        return Mesh.tensor(*triangulation.subdivided(surface, h_x), breaks, model.media)
+        return Mesh.tensor(*remeshed(surface, h_x), breaks, model.media)
     affordable = min(_DATA_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
     if physics.dim == 2:
         data = [(start.datum, start.solid.surface.facet) for start in model.starts]
@@ -57,13 +56,9 @@ def first_mesh(model: SpaceTimeModel, max_dofs: int | None = None, asked: Array 
         surface = triangulation.cut_at(
             surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs))
         )
-    if physics.geometry.stand_in:
-        surface = triangulation.subdivided(surface, h_x) if model.method.h_x else surface
-    elif physics.dim == 3 and len(np.unique(physics.geometry.kinds)) < len(physics.geometry.kinds):  # faces in pieces
-        surface = triangulation.with_twins(surface, partial(remeshed, size=h_x, labels=physics.geometry.kinds))
-    else:
+    if model.method.h_x or not physics.geometry.stand_in:  # a stand-in is a mesh already
         finest = triangulation.finest_cut(surface) / (16 if isinstance(asked, float) and physics.exterior else 1)
-        surface = triangulation.subdivided(surface, h_x, np.inf if model.method.h_x else finest)
+        surface = remeshed(surface, h_x, physics.geometry.kinds, np.inf if model.method.h_x else finest)
     most = int(affordable / len(surface.facet))
     times = (
         switches.in_time(

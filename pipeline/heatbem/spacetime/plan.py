@@ -161,8 +161,9 @@ class _OnMesh:
             )
             for part, patch in enumerate(patches)
         ]  # fmt: skip
-        catalogue = named.task(stages.catalogue, ups)
-        return [[mesh, outline, clusters[patch], catalogue] for patch in patches]
+        exports = [named.task(stages.export, outline, up, part=part) for part, up in enumerate(ups)]
+        catalogue = named.task(stages.catalogue, exports)
+        return [[mesh, outline, clusters[patch], up, catalogue] for patch, up in zip(patches, ups, strict=True)]
 
     def _named(self, name: str) -> "_OnMesh":
         return replace(self, prefix=f"{self.prefix}{name}_")

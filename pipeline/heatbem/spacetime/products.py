@@ -31,6 +31,7 @@ BodyPart = tuple[int, int]
 """A body, and a part that has elements of it."""
 
 Pieces = dict[BodyPart, Array]
+_Wishes = list[tuple[Any, dict[BodyPart, Packing]]]  # the other actors, each with what is needed of it
 _MOST_LOSSES = 10  # of holders, within one product
 
 
@@ -47,11 +48,8 @@ class Holder:
             for body, blocks in unpack(*job.take(part_path(base, "blocks", part))).items()
         }
         self.deliveries = {share: [by_supplier(block.runs) for block in own] for share, own in self.blocks.items()}
-        self.memories, self.elements, self.is_parallel = (
-            Pieces(),
-            dict[BodyPart, int](),
-            min(threads, len(self.blocks)) > 1,
-        )
+        self.memories, self.elements = Pieces(), dict[BodyPart, int]()
+        self.is_parallel = min(threads, len(self.blocks)) > 1
 
     def seals(self) -> dict[BodyPart, list[int]]:
         return {share: [block.frame.seal for block in own] for share, own in self.blocks.items()}
@@ -93,9 +91,7 @@ class _Actor(Holder):
     def __init__(self, job: SpaceTimeJob, base: str, parts: list[int], threads: int):
         with prepared(job, "loading blocks"):
             super().__init__(job, base, parts, threads)
-        self.wishes = list[
-            list[tuple[Any, dict[BodyPart, Packing]]]
-        ]()  # for each operator: what it needs of each actor
+        self.wishes = list[_Wishes]()  # for each operator
 
     def meet(self, others: list[tuple[Any, list[int]]]) -> None:
         """Learn of the other actors, each with its parts."""
@@ -111,12 +107,12 @@ class _Actor(Holder):
             for part in deliveries[which]:
                 if (body, part) not in self.blocks:
                     readers.setdefault((body, part), []).append(deliveries[which])
-        packings = {
-            share: Packing.of(np.concatenate([runs[share[1]] for runs in own])) for share, own in readers.items()
-        }
+        packings = dict[BodyPart, Packing]()
         for share, own in readers.items():
+            there, _, lengths = np.concatenate([runs[share[1]] for runs in own]).T
+            packings[share] = Packing.of(there, lengths)
             for runs in own:
-                runs[share[1]] = packings[share].redirected(runs[share[1]])
+                runs[share[1]][:, 0] = packings[share].moved(runs[share[1]][:, 0])
         return packings
 
     async def parcels(self, wish: dict[BodyPart, Packing]) -> Pieces:

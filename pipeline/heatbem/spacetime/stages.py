@@ -10,7 +10,7 @@ import numpy as np
 
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.partition import Partition
-from heatbem_kernels.fast.assembler import Block, Piece, apply_once, assemble, supply_of
+from heatbem_kernels.fast.assembler import Block, Piece, apply_once, assemble, exported, supply_of
 from heatbem_kernels.fast.far import Rungs, rungs_of
 from heatbem_kernels.fast.outline import Discretisation, Outline, outline_of
 from heatbem_kernels.fast.supply import Catalogue, Supply
@@ -31,13 +31,14 @@ Densities = Callable[..., dict[Term, Array]]
 
 Outlines = dict[Term, Outline]
 PatchClusters = dict[Term, Rungs]
+Supplies = dict[Term, Supply]
 Catalogues = dict[Term, Catalogue]
 
 
 def outline(job: SpaceTimeJob, base: str, partition: Partition, operators: Operators) -> Outlines:
     patches = np.array(partition.patches)[partition.parts]
     return {
-        (body, number): outline_of(discretisation, mesh, patches[elements])
+        (body, number): outline_of(discretisation, mesh, partition.parts[elements], patches[elements])
         for body, elements, mesh in partition.mesh.each_body()
         for number, discretisation in enumerate(operators(job, base, body, mesh))
     }
@@ -51,13 +52,18 @@ def cluster(_job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outl
 def up(
     job: SpaceTimeJob, base: str, partition: Partition, outlines: Outlines, clusters: PatchClusters, *more: Any,
     part: int, densities: Densities | None,
-) -> dict[Term, Supply]:  # fmt: skip
+) -> Supplies:  # fmt: skip
     """Lay out a part's sources. With `densities`, also compute them."""
     values = densities(job, base, partition, part, *more) if densities else {}
     return {term: supply_of(piece, values.get(term)) for term, piece in _pieces(partition, outlines, clusters, part)}
 
 
-def catalogue(_job: SpaceTimeJob, _base: str, supplies: list[dict[Term, Supply]]) -> Catalogues:
+def export(_job: SpaceTimeJob, _base: str, outlines: Outlines, supplies: Supplies, part: int) -> Supplies:
+    """Pick what other parts may need. The rest stays on this worker, which Dask then prefers for the way down."""
+    return {term: exported(supply, outlines[term], part) for term, supply in supplies.items()}
+
+
+def catalogue(_job: SpaceTimeJob, _base: str, supplies: list[Supplies]) -> Catalogues:
     by_term = dict[Term, dict[int, Supply]]()
     for part, own in enumerate(supplies):
         for term, supply in own.items():
@@ -66,32 +72,22 @@ def catalogue(_job: SpaceTimeJob, _base: str, supplies: list[dict[Term, Supply]]
 
 
 def down(
-    _job: SpaceTimeJob,
-    _base: str,
-    partition: Partition,
-    outlines: Outlines,
-    clusters: PatchClusters,
-    catalogues: Catalogues,
-    part: int,
-) -> dict[Term, Array]:
+    _job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outlines, clusters: PatchClusters,
+    supplies: Supplies, catalogues: Catalogues, part: int,
+) -> dict[Term, Array]:  # fmt: skip
     """Return the image of each operator on a part's elements of its body."""
     pieces = _pieces(partition, outlines, clusters, part)
-    return {term: apply_once(piece, catalogues[term]) for term, piece in pieces}
+    return {term: apply_once(piece, catalogues[term].with_own(part, supplies[term])) for term, piece in pieces}
 
 
 def assemble_block(
-    _job: SpaceTimeJob,
-    _base: str,
-    partition: Partition,
-    outlines: Outlines,
-    clusters: PatchClusters,
-    catalogues: Catalogues,
-    part: int,
-) -> Group:
+    _job: SpaceTimeJob, _base: str, partition: Partition, outlines: Outlines, clusters: PatchClusters,
+    supplies: Supplies, catalogues: Catalogues, part: int,
+) -> Group:  # fmt: skip
     """Assemble a part's share of all operators that the solver applies."""
     by_body = dict[int, list[Block]]()
     for term, piece in _pieces(partition, outlines, clusters, part):
-        by_body.setdefault(term[0], []).append(assemble(piece, catalogues[term]))
+        by_body.setdefault(term[0], []).append(assemble(piece, catalogues[term].with_own(part, supplies[term])))
     return Group(*programs.pack(by_body))
 
 
