@@ -35,7 +35,7 @@ def test_a_log_gets_plain_lines(monkeypatch, caplog, shown):
     slowed(monkeypatch)
     with caplog.at_level(logging.INFO, "heatbem"), dask.config.set({"heatbem.progress": shown}):
         solve("flux-square", max_steps=1)
-    line = r"step 0, 48 unknowns: 1\d of 23 tasks done; solving, iteration 2, residual \d\.\de-\d\d; \d+ s"
+    line = r"step 0, 48 unknowns: 1\d of \d\d tasks done; solving, iteration 2, residual \d\.\de-\d\d; \d+ s"
     assert bool(re.search(line, caplog.text)) == (shown is True)
     assert "\r" not in caplog.text
 

@@ -27,7 +27,7 @@ from parts import ball
 from support import SQUARE, UNIT_FLUX, slab
 
 FORMAT_1_DOFS = [16, 55, 98, 137, 307]  # from the release that wrote the fixture
-PASSING = re.compile("read_|_(outline|cluster|up|catalogue|down)$")  # the tasks that store nothing
+PASSING = re.compile("read_|_(outline|cluster|up|export|catalogue|down)$")  # the tasks that store nothing
 OPTIONS = {"p_x": 1, "h_h2": True, "max_steps": 3}
 
 
