@@ -82,6 +82,46 @@ The share is empirical. In an assembly, the far side of a layer sends back what 
 What several singular places of an outline send has any sign, and so adds up like a root.
 """
 
+# The frequency solver, whose answer is the solution at the higher of its two degrees
+
+SMOOTH_GAIN = 0.4
+"""The error that is left at a point, over the change that the top degree has made there, where the solution is smooth.
+
+If each degree leaves the share ρ of the error, that ratio is ρ / (1 - ρ). A degree at least halves the error of a
+solution that it resolves. The error at a distance is a product of two such errors, so ρ ≤ ¼ and the ratio is up to ⅓.
+"""
+
+SINGULAR_GAIN = {2: 2.0, 3: 1.3}
+"""The same for what the elements at a singular place cause, by the dimension.
+
+Where a fixed temperature ends, the error at a distance is like 1 / p². That gives 1.3 at degree three, which is usual
+in 3D, and 1.8 at degree four, which is usual in 2D.
+"""
+
+SCRAMBLED_SHARE = 0.5
+"""The changes that several regions cause may cancel by chance. This share of their root sum of squares counts too.
+
+The share is empirical. The terms of that sum also cancel for good reasons, so all of it would be far too much.
+"""
+
+ENVELOPE_SHARE, ENVELOPE_GAINS = 0.5, (0.12, 1.0)
+"""On an element, the error is this share of ρ / (1 - ρ) times the envelope of the change, but within these two factors.
+
+ρ is the ratio of the solution's two highest degrees there. The envelope adds the magnitudes of all coefficients, and is
+two to three times the change itself. The limits are empirical.
+"""
+
+SLOWEST_DECAY = 0.5
+"""On a segment, the two degrees below the top forecast the error too. Their ratio counts up to this value."""
+
+BAND_SAFETY = 2.0
+"""The error for the lack of higher frequencies, over the change if the highest one is left out.
+
+A response to a flux is like the root of time. So what is missed falls with the root of the highest frequency, which is
+2.2 times the next at the usual digits, and the change is half of what is missed. That change may vanish by chance.
+Leaving out two changes a value 2.4 times as much or more, so a quarter of that counts too.
+"""
+
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
 
 FACET_NEAR = {2: 0.2, 3: 0.12}

@@ -11,6 +11,7 @@ TIE = 1e-4
 # the more so at points, where the forecast rests on a model.
 _AIM, _AIM_AT_POINTS = 0.6, {2: 0.3, 3: 0.45}
 _LONGEST_STRIDE = {2: 6.0, 3: 4.0}  # halvings of the error in one step
+_SPARED = 2.0
 _FEWEST, _DEEPEST = 0.12, 0.25  # that share of the elements is marked, down to that share of their allowance
 
 
@@ -52,3 +53,18 @@ def allowances(estimates: Array, strongest: Array, accuracy: float, dim: int, ge
 def worthwhile(excess: Array) -> float:
     """Return a factor on the allowances, such that a step marks enough elements to be worth its cost."""
     return float(np.clip(np.quantile(excess.max(axis=1), 1 - _FEWEST), _DEEPEST, 1))
+
+
+def excess_by_blame(blame: Array, strides: Array) -> Array:
+    """Return (element,): by how much each one's error should fall, for that of each place to fall by its stride.
+
+    `blame` (element, place) is the size of what each adds there. The largest are cut down to a common level.
+    """
+    excess = np.zeros(len(blame))
+    for own, stride in zip(blame.T[strides > 1], strides[strides > 1], strict=True):
+        rising = np.sort(own)
+        totals = np.cumsum(rising) + rising * np.arange(len(own))[::-1]  # if each were the level
+        level = np.interp(totals[-1] / stride, np.append(0, totals), np.append(0, rising))
+        # A cut gains more than is asked of it, so those just above the level can stay.
+        excess = np.maximum(excess, own / (min(_SPARED * level, rising[-1] / 1.2) + 1e-300))
+    return excess

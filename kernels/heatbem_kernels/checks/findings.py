@@ -7,6 +7,7 @@ import numpy as np
 from ..adaptivity.estimators import widths
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
+from ..factors import CHECK_SAFETY
 from ..fields.temperature import Temperatures, body_at
 from ..numerics import simplices
 from ..numerics.arrays import Array
@@ -63,6 +64,11 @@ class Findings(NamedTuple):
         own, beyond = (self._interpolated(self.drift, times, which) for which in (bodies, mesh.bodies[twins]))
         held = (self.signs[walls] < 0) * np.exp(-depths)
         return (1 - held) * own + held * beyond * (twins >= 0) + self._interpolated(self.doubt, times, bodies)
+
+
+def grown(estimates: Array | float, found: Array | float) -> Array:
+    """Return the error bars, given the estimates and what the check has `found` at the same places."""
+    return np.maximum(estimates, np.multiply(CHECK_SAFETY, found))
 
 
 def findings_of(

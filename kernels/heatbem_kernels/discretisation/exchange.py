@@ -80,6 +80,15 @@ class Exchange:
         tested[self.elements] = integrals.reshape(-1, *self.shapes.sizes)
         return tested
 
+    def matrices(self, values: Array) -> Array:
+        """Return (element, node, node): the projection of a broken function's product with values at the nodes."""
+        shapes, weights = self._rule
+        found = np.zeros((len(self.mesh), shapes.shape[1], shapes.shape[1]))
+        found[self.elements] = (
+            np.linalg.solve(shapes.T * weights @ shapes, shapes.T) * (values * weights)[:, None] @ shapes
+        )
+        return found
+
     def means(self, values: Array) -> Array:
         """Return each element's mean of values at the nodes."""
         return np.bincount(self.elements, values @ self._rule.weights, len(self.mesh))

@@ -76,7 +76,7 @@ class Stock(NamedTuple):
     def replaced(self, supplier: int, keys: Array, places: Array) -> "Stock":
         """Return the stock in which one supplier has these shares."""
         others = Stock(*(column[self.supplier != supplier] for column in self))
-        before, own = np.searchsorted(others.keys, keys), (keys, supplier, places)
+        before, own = np.searchsorted(others.keys, keys), (keys, np.array(supplier), places)
         return Stock(*(np.insert(old, before, new, axis=0) for old, new in zip(others, own, strict=True)))
 
     def offers(self, groups: Array, spans: Array) -> Offers:

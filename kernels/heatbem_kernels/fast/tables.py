@@ -21,7 +21,7 @@ _SINGLE_TABLE_DIGITS = 5.5  # up to these, tables are rounded to single precisio
 KEPT_BYTES = 1 << 29
 CHUNK_VALUES = 1 << 20
 """Of the tables or the blocks that are computed at once."""
-_kept = Kept(KEPT_BYTES)
+kept_tables = Kept(KEPT_BYTES)
 
 
 def forget_if_too_many() -> bool:
@@ -29,8 +29,8 @@ def forget_if_too_many() -> bool:
 
     The next step asks for more tables still, which would push these out before their turn.
     """
-    if were_too_many := _kept.has_overflowed:
-        _kept.clear()
+    if were_too_many := kept_tables.has_overflowed:
+        kept_tables.clear()
     return were_too_many
 
 
@@ -93,7 +93,7 @@ class Tables:
             values, bounds = self.computed(frames[chosen], mine), starts(self.kept_sizes(mine)).tolist()
             return [values[low:high].astype(kind) for low, high in pairwise(bounds)]
 
-        return _kept.obtain((prints.view(np.int64) ^ self.name).tolist(), make)
+        return kept_tables.obtain((prints.view(np.int64) ^ self.name).tolist(), make)
 
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
         """Return the tables (q, channel, trial shape, test) of the pairs with these fingerprints, end to end."""

@@ -1,5 +1,7 @@
 """The temperature's gradient: from the boundary's own values next to it, and by central differences elsewhere."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..discretisation.mesh import Mesh
@@ -14,8 +16,7 @@ _SKIN = 2e-3  # of an element's width: within it, differences would lose more di
 
 def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     """Return ∇U (point, d), at times ≥ 0 and points inside the region."""
-    mesh, d = temperature.mesh, points.shape[1]
-    feet = on_surface(temperature.boundary, points)
+    mesh, feet = temperature.mesh, on_surface(temperature.boundary, points)
     element, depths = element_at(mesh, times, feet), np.linalg.norm(points - feet, axis=1)
     spread = np.sqrt(np.where(times > 0, times, np.inf))
     widths = np.minimum(np.minimum(mesh.diameters, np.sqrt(mesh.durations))[element], spread)
@@ -23,11 +24,17 @@ def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     if not deep.all():
         found[~deep] = _on_boundary(temperature, element[~deep], times[~deep], feet[~deep])
     if deep.any():
-        steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep, None]
-        around = points[deep, None] + steps[:, None] * np.concatenate([np.eye(d), -np.eye(d)])
-        values = temperature(np.repeat(times[deep], 2 * d), around.reshape(-1, d)).reshape(-1, 2, d)
-        found[deep] = (values[:, 0] - values[:, 1]) / (2 * steps)
+        steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep]
+        found[deep] = central_differences(temperature, times[deep], points[deep], steps)
     return found
+
+
+def central_differences(function: Callable[[Array, Array], Array], times: Array, points: Array, steps: Array) -> Array:
+    """Return the gradient (point, d) of a function of times and points."""
+    d = points.shape[1]
+    around = points[:, None] + steps[:, None, None] * np.concatenate([np.eye(d), -np.eye(d)])
+    values = function(np.repeat(times, 2 * d), around.reshape(-1, d)).reshape(-1, 2, d)
+    return (values[:, 0] - values[:, 1]) / (2 * steps[:, None])
 
 
 def element_at(mesh: Mesh, times: Array, feet: Array) -> Array:

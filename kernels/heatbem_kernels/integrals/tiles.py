@@ -15,17 +15,23 @@ from numba.extending import intrinsic
 from ..jit import jit_leaf
 from ..numerics.arrays import Array
 
-_ROWS, _WIDTH = 4, 12  # twelve sums of four numbers, and their factors, fill sixteen registers
-_VECTORS = ((1, 1), (2, 2), (1, 4), (2, 4), (3, 4))  # in a tile's row: how many, and their lanes
+_ROWS, _VECTORS = 4, 3  # twelve vectors of sums, and their factors, fill sixteen registers
+
+
+def _rows_of_vectors(precision: Any) -> list[tuple[int, int]]:
+    """Return the ways to fill a tile's row, by rising width: how many vectors, and their lanes."""
+    full = 256 // precision.bitwidth
+    return [(1, 1), (2, 2), *[(2, 4)] * (full > 4), *((count + 1, full) for count in range(_VECTORS))]
 
 
 class _Matrix:
     """A matrix within the code that is being generated."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, place: Any):
+    def __init__(self, context: Any, builder: Any, precision: Any, kind: Any, place: Any):
         array, begin, self.stride, *self.step = cgutils.unpack_tuple(builder, place)
         values = context.make_array(kind[0])(context, builder, array).data
         self.builder, self.first = builder, builder.gep(values, [begin])
+        self.precision = context.get_value_type(precision)
 
     def at(self, row: Any, column: Any, lanes: int) -> Any:
         column = self.builder.mul(column, *self.step) if self.step else column
@@ -34,7 +40,7 @@ class _Matrix:
 
     def vector(self, row: Any, column: Any, lanes: int) -> Any:
         stored = self.builder.load(self.at(row, column, lanes), align=4)
-        return self.builder.fpext(stored, ir.VectorType(ir.DoubleType(), lanes))
+        return self.builder.fpext(stored, ir.VectorType(self.precision, lanes))
 
 
 def _write_tile(builder: Any, rows: int, vectors: int, lanes: int, n: Any, k: Any, a: Any, b: Any, c: Any) -> None:
@@ -55,25 +61,26 @@ def _write_tile(builder: Any, rows: int, vectors: int, lanes: int, n: Any, k: An
                 product = builder.fmul(of_a, factor, flags=["contract"])
                 builder.store(builder.fadd(builder.load(own), product, flags=["contract"]), own)
     for place, own in zip(places, sums, strict=True):
-        builder.store(builder.load(own), c.at(*place), align=8)
+        builder.store(builder.load(own), c.at(*place), align=4)
 
 
 @intrinsic
 def _tile(context: Any, sizes: Any, a: Any, b: Any, c: Any) -> Any:
-    """Multiply one tile, whose `sizes` are the rows, the entry of `_VECTORS`, n and k.
+    """Multiply one tile, whose `sizes` are the rows, the entry of `_rows_of_vectors`, n and k.
 
     A matrix is its array, its beginning, and its strides.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         m, choice, n, k = cgutils.unpack_tuple(builder, arguments[0])
-        matrices = [_Matrix(context, builder, *own) for own in zip(signature.args[1:], arguments[1:], strict=True)]
-        end = builder.append_basic_block()
+        given, precision = zip(signature.args[1:], arguments[1:], strict=True), signature.args[3][0].dtype
+        matrices = [_Matrix(context, builder, precision, *own) for own in given]
+        end, ways = builder.append_basic_block(), _rows_of_vectors(precision)
         switch = builder.switch(builder.add(builder.mul(choice, m.type(_ROWS)), m), end)
-        for number, (index, row) in enumerate(np.ndindex(len(_VECTORS), _ROWS), 1):
+        for number, (index, row) in enumerate(np.ndindex(len(ways), _ROWS), 1):
             switch.add_case(number, block := builder.append_basic_block())
             builder.position_at_end(block)
-            _write_tile(builder, row + 1, *_VECTORS[index], n, k, *matrices)
+            _write_tile(builder, row + 1, *ways[index], n, k, *matrices)
             builder.branch(end)
         builder.position_at_end(end)
         return context.get_dummy_value()
@@ -87,11 +94,13 @@ def tiled(
     a: Array, a_begin: int, a_stride: int, b: Array, b_begin: int, b_stride: int,
     c: Array, c_begin: int, c_stride: int,
 ) -> None:  # fmt: skip
-    """Multiply as `gemm` does, but B may be in single precision, and is never turned."""
+    """Multiply as `gemm` does, in the precision of C. B may have less, and is never turned."""
     down, across, j = 1 if turned else a_stride, a_stride if turned else 1, 0
+    lanes = 256 // np.finfo(c.dtype).bits
+    widest, narrow = _VECTORS * lanes, 2 + (lanes > 4)  # so many ways to fill a row have no full vector
     while j < n:
-        width = n - j if n - j <= _WIDTH else _WIDTH if n - j >= _WIDTH + 4 else _WIDTH - 4
-        choice = width // 2 if width < 4 else (width + 7) // 4
+        width = n - j if n - j <= widest else widest if n - j >= widest + lanes else widest - lanes
+        choice = width // 2 if width < 4 else 2 if width < lanes else narrow + (width - 1) // lanes
         for i in range(0, m, _ROWS):
             of_a, of_c = (a, a_begin + i * down, down, across), (c, c_begin + i * c_stride + j, c_stride)
             _tile((min(m - i, _ROWS), choice, width, k), of_a, (b, b_begin + j, b_stride), of_c)  # type: ignore[call-arg]

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+Precision: TypeAlias = type[np.floating[Any]]
 
 
 class PickledByFields:

@@ -1,0 +1,142 @@
+"""Thin strips along the places where a solution is singular.
+
+Such a *ridge* is a vertex of an outline, or an edge of a surface. The solution is smooth along an edge, so long and
+thin triangles serve it with a fraction of the unknowns that bisection would take.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics import simplices
+from ..numerics.arrays import Array, find
+from .media import partners
+from .surface import Surface
+
+RATIO = 0.22
+"""Each strip is this share of the one before."""
+SHARP = np.radians(35)
+"""A fold of less is flat, or stands for a curved surface."""
+_SLIVER = 0.003  # of an edge: a cut so near its end is left out
+
+
+def rims_of(ends: Array) -> Array:
+    """Return (simplex · corner, d - 1): the sorted vertices of each simplex without that corner."""
+    d = ends.shape[1]
+    return np.sort(np.stack([np.delete(ends, corner, axis=1) for corner in range(d)], axis=1).reshape(-1, d - 1))
+
+
+def folds(surface: Surface, body: Array) -> tuple[Array, Array]:
+    """Return, for each of the `rims_of` a surface, the simplex beyond it in the same body and the angle to that.
+
+    The angle is zero where the surface is flat, and positive where the body is re-entrant. `body` is (simplex,).
+    """
+    d, corners = surface.simplices.shape[1], surface.corners
+    other = partners(np.column_stack([rims_of(surface.simplices), body.repeat(d)]))
+    own, other = np.arange(len(other)), np.where(other < 0, np.arange(len(other)), other)
+    normals, tips = simplices.normals(corners).repeat(d, axis=0), corners.reshape(-1, d)
+    angles = np.arccos(np.clip((normals * normals[other]).sum(axis=1), -1, 1))
+    return other // d, angles * np.sign(((tips[other] - tips[own]) * normals).sum(axis=1))
+
+
+def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface, Array]:
+    """Cut so many `layers` (vertex,) of strips along the `ridges` (n, d - 1). Also returns each simplex's origin."""
+    vertices, ends, origin = surface.vertices, surface.simplices, np.arange(len(surface.facet))
+    along = np.sort(_keys(ridges[:, 0], ridges[:, -1]))
+    for layer in range(layers.max(initial=0)):
+        is_graded = np.pad(layers > layer, (0, len(vertices) - len(layers)))
+        start, end = np.unique(np.concatenate(_edges(ends) + _edges(ends[:, ::-1])), axis=0).T
+        leaves = is_graded[start] & ~(is_graded[end] & (find(along, _keys(start, end)) >= 0))
+        start, end = start[leaves], end[leaves]
+        added = len(vertices) + np.arange(len(start))
+        vertices = np.concatenate([vertices, vertices[start] + RATIO * (vertices[end] - vertices[start])])
+        # An edge that is cut near both its ends is first cut near the lower one, and then what is left of it.
+        twice = partners(np.sort(np.column_stack([start, end])))
+        end = np.where((twice >= 0) & (start > end), added[twice], end)
+        ends, parent = _cut(ends, _keys(start, end), added)
+        origin = origin[parent]
+    return Surface(vertices, ends, surface.facet[origin]), origin
+
+
+class Plane(NamedTuple):
+    """The points with normal · x = level."""
+
+    facets: Array  # that it is to cut
+    normal: Array
+    level: float
+
+    def holds(self, points: Array) -> Array:
+        return abs(points @ self.normal - self.level) < 1e-12
+
+
+def cut_along(surface: Surface, planes: list[Plane]) -> Surface:
+    """Cut facets by planes, and their neighbours so that no vertex hangs.
+
+    Within a facet, only the crossings of two planes become vertices.
+    """
+    for number, plane in enumerate(planes):
+        known, surface = len(surface.vertices), _cut_by(surface, plane)
+        is_crossing = np.zeros(len(surface.vertices), bool)
+        for earlier in planes[:number]:
+            is_crossing |= earlier.holds(surface.vertices) & np.isin(earlier.facets, plane.facets).any()
+        for vertex in (known + np.flatnonzero(~is_crossing[known:])).tolist():
+            surface = _without(surface, vertex, plane.holds(surface.vertices))
+    return surface
+
+
+def _cut_by(surface: Surface, plane: Plane) -> Surface:
+    chosen = surface.simplices[np.isin(surface.facet, plane.facets)]
+    start, end = np.unique(np.sort(np.concatenate(_edges(chosen))), axis=0).T
+    low, high = surface.vertices[start], surface.vertices[end]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = (plane.level - low @ plane.normal) / ((high - low) @ plane.normal)
+    crosses = np.flatnonzero(abs(shares - 0.5) < 0.5 - _SLIVER)
+    vertices = np.concatenate([surface.vertices, low[crosses] + shares[crosses, None] * (high - low)[crosses]])
+    ends, origin = _cut(surface.simplices, _keys(start, end)[crosses], np.arange(len(surface.vertices), len(vertices)))
+    return Surface(vertices, ends, surface.facet[origin])
+
+
+def turning(vertices: Array, ridges: Array) -> Array:
+    """Return (vertex,): whether ridges (n, 2) of different directions meet there."""
+    ways = np.diff(vertices[ridges], axis=1)[:, 0]
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    squares = np.zeros((len(vertices), 3, 3))
+    np.add.at(squares, ridges, (ways[:, :, None] * ways[:, None])[:, None])
+    return np.linalg.eigvalsh(squares)[:, 1] > 0.3  # as for two ridges at 45°
+
+
+def _without(surface: Surface, vertex: int, is_on_line: Array) -> Surface:
+    """Move a vertex within a facet onto its neighbour on a line, unless that would turn a triangle over."""
+    around = (surface.simplices == vertex).any(axis=1)
+    ends, facets = surface.simplices[around], surface.facet[around]
+    for neighbour in np.unique(ends[is_on_line[ends] & (ends != vertex)]) if np.ptp(facets) == 0 else ():
+        stays = (ends != neighbour).all(axis=1)
+        moved = np.where(ends == vertex, neighbour, ends)[stays]
+        before, after = (
+            np.cross(*np.diff(surface.vertices[own], axis=1).swapaxes(0, 1)) for own in (ends[stays], moved)
+        )
+        if ((before * after).sum(axis=1) > _SLIVER * (before**2).sum(axis=1)).all():
+            kept = np.concatenate([surface.simplices[~around], moved]), np.append(surface.facet[~around], facets[stays])
+            return Surface(surface.vertices, *kept)
+    return surface
+
+
+def _edges(ends: Array) -> list[Array]:
+    return [ends[:, [a, (a + 1) % ends.shape[1]]] for a in range(1 if ends.shape[1] == 2 else 3)]
+
+
+def _keys(one: Array, other: Array) -> Array:
+    return (np.minimum(one, other) << 31) | np.maximum(one, other)
+
+
+def _cut(ends: Array, keys: Array, added: Array) -> tuple[Array, Array]:
+    """Cut the edges with these keys at the `added` vertices. The order is that of the keys, so twins stay twins."""
+    order, origin, d = np.argsort(keys), np.arange(len(ends)), ends.shape[1]
+    while True:
+        found = np.column_stack([find(keys[order], _keys(*edge.T)) for edge in _edges(ends)])
+        if not len(mine := np.flatnonzero(found.max(axis=1) >= 0)):
+            return ends, origin
+        turned = np.take_along_axis(ends[mine], (found[mine].argmax(axis=1)[:, None] + np.arange(d)) % d, axis=1)
+        children = simplices.split(turned, added[order][found[mine].max(axis=1)]).reshape(-1, d)
+        ends = np.concatenate([np.delete(ends, mine, axis=0), children])
+        origin = np.append(np.delete(origin, mine), origin[mine].repeat(2))
