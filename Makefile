@@ -4,9 +4,10 @@ BIN = .venv/bin
 .PHONY: demo hunt test test-all test-lowest lint
 
 demo: .venv/installed
-	$(BIN)/heatbem run power-chip --store demo/power-chip.zarr
-	$(BIN)/heatbem plot demo/power-chip.zarr --out demo
-	$(BIN)/heatbem report demo/power-chip.zarr --times 1.5 4 --html demo/report.html
+	$(BIN)/heatbem run kernel-square --store demo/kernel-square.zarr
+	$(BIN)/heatbem plot demo/kernel-square.zarr --out demo/kernel-square
+	$(BIN)/heatbem run power-module --store demo/power-module.zarr
+	$(BIN)/heatbem report demo/power-module.zarr --times 0.03 1 10 --html demo/report.html
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
@@ -16,7 +17,8 @@ test-all: .venv/installed-dev
 
 # Random problems against independent solutions. docs/benchmarks.md has its figures, and how long it takes.
 hunt: .venv/installed-dev
-	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt
+	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --solver space-time
+	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --solver frequency
 
 # With the lowest version that pyproject.toml allows of each dependency. pip cannot resolve those in useful time.
 test-lowest:

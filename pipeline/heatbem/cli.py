@@ -29,6 +29,7 @@ def _count(text: str) -> int:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method (overrides the file)")
+    group.add_argument("--solver", help="frequency or space-time (default: the quicker one that takes the problem)")
     group.add_argument("--p-t", type=_count, help="polynomial degree in time")
     group.add_argument("--p-x", type=_count, help="polynomial degree in space")
     group.add_argument("--theta", type=float, help="share of the squared estimator to mark; 1 refines uniformly")

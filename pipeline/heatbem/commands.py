@@ -10,7 +10,7 @@ from typing import Any
 from .errors import InputError
 from .progress import Progress
 
-_METHOD = ("p_t", "p_x", "theta", "formulation", "h_h2", "digits", "refinement")
+_METHOD = ("solver", "p_t", "p_x", "theta", "formulation", "h_h2", "digits", "refinement")
 _STOP = ("tolerance", "max_dofs", "max_steps", "accuracy", "points")
 
 

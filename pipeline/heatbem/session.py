@@ -7,19 +7,23 @@ import logging
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
+from .engine.faceting import first_sides
 from .engine.solver import Solver
 from .engine.steps import too_large_to_start
 from .errors import Damaged, InputError
+from .frequency.choosing import drawback, is_too_rich, obstacle, too_large
+from .frequency.frequency_solver import FrequencySolver
+from .frequency.scheme import FrequencyModel
+from .frequency.step_data import FrequencyJob
 from .model import cautions, plausibility, record
 from .model.goals import aimed_at, goals_of, with_points_inside
 from .problem.definition import Problem
 from .problem.options import Method, Stop
 from .readers.values import about, section, whole
 from .settings import VERSION, amount, seconds, setting, switch
-from .spacetime.faceting import first_sides
 from .spacetime.first_mesh import first_mesh, first_sizes
 from .spacetime.scheme import SpaceTimeModel
 from .spacetime.space_time_solver import SpaceTimeSolver
@@ -32,18 +36,26 @@ from .tasks.process import compile_here
 log = logging.getLogger("heatbem")
 
 
-def checked_model(problem: Problem) -> SpaceTimeModel:
-    model = SpaceTimeModel(problem._physics, problem._method)
+SolverModel = SpaceTimeModel | FrequencyModel
+_MODELS: dict[str, type[SolverModel]] = {"space-time": SpaceTimeModel, "frequency": FrequencyModel}
+
+
+def checked_model(problem: Problem) -> SolverModel:
+    model = _MODELS[problem._method.solver](problem._physics, problem._method)
     with about(problem._name):
         plausibility.check(model)
-        first_sizes(model)
+        if isinstance(model, SpaceTimeModel):
+            first_sizes(model)
+        elif reason := obstacle(model):
+            raise InputError(f'solver = "frequency" cannot take this problem: {reason}. Leave `solver` out')
     return model
 
 
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
     """Return the problem with the store's choice of what it does not name, since a default may have changed."""
     method = Method(**root["method"])
-    return _by_default(problem, refinement=method.refinement, simplify=method.simplify, second_kind=method.second_kind)
+    keys = ["refinement", "simplify", "second_kind", "solver"] + ["p_x"] * (method.solver == "frequency")
+    return _by_default(problem, **{key: getattr(method, key) for key in keys})
 
 
 def _by_default(problem: Problem, **options: Any) -> Problem:
@@ -63,7 +75,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
     """Hold a store of this problem, new or not."""
     _check_settings()
     is_new = layout.is_unused(store)
-    model = _within_max_dofs(problem) if is_new else checked_model(as_begun(problem, layout.read_root(store)))
+    model = _chosen_model(problem) if is_new else checked_model(as_begun(problem, layout.read_root(store)))
     (attributes, arrays), stop = _record(model), with_points_inside(problem._stop, model)
     if not is_new:
         require_same(store, layout.read_root(store), attributes)
@@ -99,7 +111,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
 def resumed(solver: Solver, limits: dict[str, Any]) -> Iterator[tuple[Solver, Stop]]:
     """Hold a store, to go on with the problem that it records. `limits` are further keys of [stop]."""
     _check_settings()
-    assert isinstance(model := solver.job.model, SpaceTimeModel)
+    assert isinstance(model := solver.job.model, SolverModel)
     plausibility.check(model)
     further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics), model)
     with hold(solver.job.store) as store:
@@ -122,7 +134,8 @@ def stored_solver(store: Store, root: dict[str, Any], problem: Problem | None) -
         physics = problem._physics if problem else record.restore(root, store.read("problem"))
     except Damaged as error:
         raise Damaged(f"{error}; `heatbem run` with the problem file and this store writes it again") from None
-    model = SpaceTimeModel(physics, Method(**root["method"]), recorded_baseline=root["baseline"])
+    method = Method(**root["method"])
+    model = _MODELS[method.solver](physics, method, recorded_baseline=root["baseline"])
     if problem:
         require_same(store, root, _record(model)[0])
     return _solver(store, root, model)
@@ -134,7 +147,7 @@ def continuing_solver(problem: Problem, store: Store) -> Solver:
     return _solver(store, root, checked_model(as_begun(problem, root)))
 
 
-def _record(model: SpaceTimeModel) -> tuple[dict[str, Any], Variables]:
+def _record(model: SolverModel) -> tuple[dict[str, Any], Variables]:
     """Return the root's attributes that state the problem and the method, and the arrays of the group `problem`."""
     attributes, arrays = record.record(model)
     return attributes | {"method": asdict(model.method)}, arrays
@@ -144,17 +157,47 @@ def _parts_asked() -> int | None:
     return setting("parts") and whole("the Dask setting heatbem.parts", setting("parts"))
 
 
+def _chosen_model(problem: Problem) -> SolverModel:
+    """Return the model of a new run, for the solver that the problem names or else for the one that suits it."""
+    if "solver" in problem._method_entries:
+        return _by_frequency(problem) if problem._method.solver == "frequency" else _within_max_dofs(problem)
+    stop = problem._stop
+    if shaping := [key for key in problem._method_entries if key not in ("digits", "simplify")]:
+        reason: str | None = f"`{shaping[0]}` is given"
+    elif stop.tolerance or stop.limits() and not stop.accuracy:
+        reason = "the run's limit is no accuracy in degrees"
+    else:
+        candidate = problem.with_options(solver="frequency")
+        with about(problem._name):
+            plausibility.check(model := FrequencyModel(candidate._physics, candidate._method))
+        if not (
+            reason := obstacle(model) or drawback(model) or too_large(model := _by_frequency(candidate), stop.max_dofs)
+        ):
+            log.info("solving by frequency, since no coefficient changes in time")
+            return model
+    log.info("solving in space and time, since %s", reason)
+    return _within_max_dofs(problem)
+
+
+def _by_frequency(problem: Problem) -> FrequencyModel:
+    """Return the problem's model for the frequency solver, at the degree that suits its first mesh."""
+    model = checked_model(problem)
+    assert isinstance(model, FrequencyModel)
+    return replace(model, method=_by_default(problem, p_x=2)._method) if is_too_rich(model) else model
+
+
 def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
     """Return the problem's model, if its first mesh is allowed.
 
     Parabolic elements have fewer unknowns, and may stand in.
     """
     stop, counts = problem._stop, []
-    most = stop.effective(problem._physics.dim, layout.FORMAT).max_dofs
+    most = stop.effective(problem._physics.dim, problem._method, layout.FORMAT).max_dofs
     for candidate in (problem, _by_default(problem, refinement="parabolic")):
         model = checked_model(candidate)
+        assert isinstance(model, SpaceTimeModel)
         if model.method.simplify and most:
-            compile_here(3)
+            compile_here("stand-ins")
         first = model.faceted(first_sides(model, bool(stop.accuracy or not stop.limits()))) if most else model
         if most is None or first.has_at_most(most, mesh := first_mesh(first, most)):
             if candidate is not problem:
@@ -165,7 +208,9 @@ def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
         raise too_large_to_start(min(counts), most or 0)
 
 
-def _solver(store: Store, root: dict[str, Any], model: SpaceTimeModel) -> Solver:
+def _solver(store: Store, root: dict[str, Any], model: SolverModel) -> Solver:
+    if isinstance(model, FrequencyModel):
+        return FrequencySolver(FrequencyJob(store, model, goals_of(root), root["id"]))
     job = SpaceTimeJob(store, model, goals_of(root), root["id"], parts=root["parts"], h_h2_dofs=root["h_h2_dofs"])
     return SpaceTimeSolver(job)
 
@@ -182,7 +227,7 @@ def _announce(store: Store) -> None:
     log.info("resuming the run in %s, which has begun %d step(s)", store.url, len(layout.started_steps(store)))
 
 
-def _ready(store: Store, root: dict[str, Any], model: SpaceTimeModel, stop: Stop) -> tuple[Solver, Stop]:
+def _ready(store: Store, root: dict[str, Any], model: SolverModel, stop: Stop) -> tuple[Solver, Stop]:
     for text in cautions.misread(model):
         log.warning("warning: %s", text)
     store.sweep()

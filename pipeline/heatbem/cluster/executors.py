@@ -36,7 +36,7 @@ class InProcess:
     memory_limit: float = math.inf  # of the worker that they belong to, if any
 
     def check(self, job: Job) -> None:
-        if not is_compiled(job.model.physics.dim):
+        if not is_compiled(*job.model.kernels):
             log.warning(COMPILING)
 
     def memory(self) -> Capacity:
@@ -190,7 +190,7 @@ class OnCluster:
 
     def _examine(self, job: Job | None) -> bool:
         """Name each process that cannot serve. If all can: whether the workers have the compiled code."""
-        examine, run = _examination(), job and (job.store.url, job.store.options, job.identity, job.model.physics.dim)
+        examine, run = _examination(), job and (job.store.url, job.store.options, job.identity, job.model.kernels)
         with self._connected():
             reports = {"the scheduler": self.client.run_on_scheduler(examine, None, None)}
             found = self.client.run(examine, code_identity(), run, on_error="ignore")
@@ -216,7 +216,7 @@ def _is_stuck(worker: dict[str, Any]) -> bool:
 
 def _examination() -> Callable[..., tuple[str | None, bool]]:
     # A nested function travels by value, so it runs where heatbem is missing or different.
-    def examine(code: str | None, run: tuple[str, dict[str, Any], str, int] | None) -> tuple[str | None, bool]:
+    def examine(code: str | None, run: tuple[str, dict[str, Any], str, list[str]] | None) -> tuple[str | None, bool]:
         """Return a fault, and whether the code is compiled. A scheduler gets no `code`, since it only reads graphs."""
         import importlib
         import os
@@ -239,7 +239,7 @@ def _examination() -> Callable[..., tuple[str | None, bool]]:
         except Exception:
             reached = False
         fault = f"cannot reach the store {store.url}; use a shared file system or S3"
-        return None if reached else fault, is_compiled(run[3])
+        return None if reached else fault, is_compiled(*run[3])
 
     return examine
 

@@ -48,7 +48,8 @@ def run(
     ):
         solver = solver.with_new_attempt(threads=executor.threads) if isinstance(executor, InProcess) else solver
         steps = Steps(solver, executor, progress, label)
-        limits = Limits(solver, stop.effective(solver.job.model.physics.dim, steps.root["format_version"]), enough)
+        stop = stop.effective(solver.job.model.physics.dim, solver.method, steps.root["format_version"])
+        limits = Limits(solver, stop, enough)
         reason, last = steps.persistently(partial(adapt, steps, limits))
         reason, warnings = verdict(steps.solver, reason, last)
         steps.set_root(stopped=reason, warnings=warnings or None)

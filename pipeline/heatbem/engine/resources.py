@@ -27,7 +27,8 @@ def require(plan: Plan, memory: Capacity) -> None:
         if needed > available:
             raise RunError(
                 f"step {plan.step} ({plan.size.dofs:,} unknowns) cannot fit: it needs about {in_words(needed)} of "
-                f"{what}, and {in_words(available)} are available. The finished steps are kept; resume {mend}"
+                f"{what}, and {in_words(available)} are available. The finished steps are kept; "
+                f"resume {mend}{plan.leaner}"
             )
 
 

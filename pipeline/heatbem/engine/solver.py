@@ -5,13 +5,13 @@ Whichever solver runs, a step's group in the store holds these, and the driver r
     mesh        those of a `Size`
     solution    `iterations`, `residual`, `change` and `initial_energy`
     indicators  `eta`, `oscillation`, `l2_error`, `error`, `range` and `noise`
-    marked      the `count` of elements to refine
+    marked      the `count` of elements to refine, and of other changes that the next step is to have
     check       `check`, `error`, `cause`, `overruled`, `count` and `below_zero`, if the step has had the check
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from ..model.answer import Answer
 from ..problem.options import Method
@@ -43,6 +43,8 @@ class Plan(ABC):
     job: Job  # with the step's facets
     step: int
     size: Size
+    may_keep_blocks: ClassVar[bool] = True  # once the step is finished
+    leaner: ClassVar[str] = ""  # a sentence on how else a step that cannot fit might be solved
 
     @property
     def base(self) -> str:
@@ -77,8 +79,8 @@ class Plan(ABC):
         """Return `h_h2` and `block_bytes` of the finished step."""
 
     @abstractmethod
-    def gains_sides(self) -> bool:
-        """Return whether the next step would have more facets, and so is finer even if no element is marked."""
+    def is_next_finer(self) -> bool:
+        """Return whether the next step is finer even if no element is marked, for instance by having more facets."""
 
 
 @dataclass(frozen=True)

@@ -107,7 +107,7 @@ class Steps:
                 self.store.make_groups(folder)  # it holds nothing, but readers need it
             if layout.CHECKPOINT in names:
                 self.store.remove(f"{folder}/{layout.CHECKPOINT}")
-        if not switch("keep-blocks"):
+        if not (plan.may_keep_blocks and switch("keep-blocks")):
             layout.drop_blocks(self.store, plan.step)
         return figures
 
@@ -123,7 +123,7 @@ class Steps:
             check=found["check"],
             error=found["error"],
             unchecked_error=figures.error,
-            refinable=found["count"] > 0 or plan.gains_sides() if found["overruled"] else figures.refinable,
+            refinable=found["count"] > 0 or plan.is_next_finer() if found["overruled"] else figures.refinable,
             seconds=figures.seconds + time.perf_counter() - begun,
         )
         self.store.set_attributes(plan.base, asdict(figures))
@@ -185,7 +185,7 @@ class Steps:
             "step": plan.step,
             "elements": plan.size.elements,
             "dofs": plan.size.dofs,
-            "refinable": plan.size.refinable and marked["count"] > 0 or plan.gains_sides(),
+            "refinable": plan.size.refinable and marked["count"] > 0 or plan.is_next_finer(),
             "seconds": time.perf_counter() - self._begun,
         }
         return Figures.of(solution | indicators | plan.figures() | own)

@@ -7,7 +7,7 @@ from heatbem_kernels.factors import CHECK_GROSS
 
 from ..model import cautions
 from ..model.goals import Goal
-from ..problem.options import DEFAULT_MAX_DOFS, Stop
+from ..problem.options import Stop
 from ..store import layout
 from ..store.figures import Figures
 from ..tasks.job import Job
@@ -80,7 +80,8 @@ class Limits:
         if (gain := before.error / last.error) < _LEAST_GAIN:
             return True
         growth = math.log(last.dofs / before.dofs) * math.log(last.error / allowed) / math.log(gain)
-        return growth > math.log((self.stop.max_dofs or max(DEFAULT_MAX_DOFS, 4 * last.dofs)) / last.dofs)
+        usual = self.solver.method.usual_max_dofs(self.job.model.physics.dim)
+        return growth > math.log((self.stop.max_dofs or max(usual, 4 * last.dofs)) / last.dofs)
 
     def _gross(self, last: Figures) -> float:
         """Return the most that the check may find in a run that has no accuracy in degrees."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import Damaged, InputError
-from ..problem.options import DEFAULT_SHARE, Stop
+from ..problem.options import DEFAULT_SHARE, Method, Stop
 from ..store import layout
 from ..store.zarrstore import Store
 from .model import Model
@@ -57,7 +57,7 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], dim: int) -> tuple[
         points = f"points/{digest(stop.points).removeprefix('sha256:')}"
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
-    effective = stop.effective(dim, root["format_version"])
+    effective = stop.effective(dim, Method(**root["method"]), root["format_version"])
     share = DEFAULT_SHARE[dim] if not stop.limits() and not effective.tolerance else None
     goal = Goal(following, stop.accuracy, share, points, None if following else effective.max_dofs)
     earlier = tuple(known for known in goals_of(root) if known.step < following)

@@ -10,14 +10,12 @@ from heatbem_kernels.volume.history import POWERS, History
 from heatbem_kernels.volume.source_potential import Factor, Source
 from heatbem_kernels.volume.spreading import Spreading
 
-from ..problem.data import Datum, Function
+from ..problem.data import Datum
 from ..readers.expressions import Expression
 from . import switches
 from .scaling import Solid
 from .separation import Cross, separated
 from .start import Distribution
-
-_SCANNED = 400  # stretches of the time span, for a callable
 
 
 class Heating:
@@ -33,9 +31,7 @@ class Heating:
 
     @cached_property
     def _stretches(self) -> Array:
-        span = self.whole.span
-        scanned = np.linspace(0, span, _SCANNED + 1 if isinstance(self.datum.source, Function) else 2)
-        return np.union1d(scanned, self.breaks[(self.breaks > 1e-13 * span) & (self.breaks < span * (1 - 1e-13))])
+        return switches.stretches(self.datum, self.breaks, self.whole.span)
 
     @cached_property
     def _cross(self) -> Cross:

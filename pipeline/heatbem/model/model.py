@@ -16,12 +16,15 @@ from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.media import components, twins
 from heatbem_kernels.geometry.rounds import within
+from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.geometry.triangulation import cut_at
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume.spreading import Spreading
 
 from ..problem.data import Absent, Datum
 from ..problem.physics import ABSOLUTE_ZERO
 from ..problem.standin import StandIn
+from . import switches
 from .heating import Heating
 from .jumps import Discontinuities, discontinuities
 from .loads import Load, boundary_function, gain_of
@@ -52,6 +55,23 @@ class Model(Scaled, ABC):
     @abstractmethod
     def digits(self) -> float:
         """The digits to which integrals of the data are computed."""
+
+    @property
+    @abstractmethod
+    def degree(self) -> int:
+        """The solution's degree in space."""
+
+    @property
+    @abstractmethod
+    def solver(self) -> str:
+        """The solver's name, as in [method]."""
+
+    @cached_property
+    def kernels(self) -> tuple[str, ...]:
+        """The keys of `warmup.EXERCISES` that a run needs."""
+        has_volumes = self.physics.dim == 3 and bool(self.distributions)
+        more = ("stand-ins",) * self.is_tessellated + ("volumes-3d",) * has_volumes
+        return "fields", f"{self.solver}-{self.physics.dim}d", *more
 
     def faceted(self, sides: int, stand_in: Callable[[], StandIn] | None = None) -> Self:
         """Return the model with so many sides around each circle and sphere, or with a stand-in as fine.
@@ -114,6 +134,11 @@ class Model(Scaled, ABC):
             return self.physics.exterior
         return not self.flagged("temperature", "ambient")[self.regions(self.physics.geometry.facing >= 0) < 0].any()
 
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether the temperature far away is unknown."""
+        return self.physics.exterior and not self._far_is_initial
+
     @cached_property
     def starts(self) -> list[Start]:
         """The starting temperature of each body. The baseline of a single one is its level."""
@@ -169,6 +194,14 @@ class Model(Scaled, ABC):
         entries = self.physics.boundary + self.physics.contacts
         return [Load.of(self, entry, key, self.baseline) for entry in entries for key in entry.data]
 
+    def cut_at_switches(self, most: int) -> Surface:
+        """Return the surface. An outline is also cut where the data switch along it, unless at over `most` places."""
+        if self.physics.dim == 3:
+            return self.surface
+        data = [(start.datum, start.solid.surface.facet) for start in self.starts]
+        data += [(load.datum, load.facets) for load in self.loads]
+        return cut_at(self.surface, *switches.along_outline(data, self.physics.surface, most))
+
     @cached_property
     def gains(self) -> list[Load]:
         """The products of data that must be integrated as a whole."""
@@ -207,6 +240,12 @@ class Model(Scaled, ABC):
     def zero(self) -> float:
         """The absolute temperature of the baseline, if that matters."""
         return self.baseline - ABSOLUTE_ZERO[self.physics.temperature_unit or "K"]
+
+    def below_zero(self, coldest: Callable[[], float]) -> float | None:
+        """Return the temperature to which a solution surely falls, if that is below absolute zero."""
+        if not (unit := self.physics.temperature_unit):
+            return None
+        return found if (found := self.baseline + coldest()) < ABSOLUTE_ZERO[unit] else None
 
     def projected_apart(self, mesh: Mesh, shapes: Shapes) -> Projected:
         """Project each datum of the boundary on its own."""

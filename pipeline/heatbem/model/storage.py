@@ -7,13 +7,18 @@ import numpy as np
 from heatbem_kernels.factors import storage_share
 from heatbem_kernels.fields.contents import contents
 from heatbem_kernels.fields.temperature import Temperatures
+from heatbem_kernels.geometry.locate import just_inside
+from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume.features import integral
 from heatbem_kernels.volume.source_potential import surface_rule
 
+from .answer import Quantities
 from .model import Model
+from .scaling import Solid
 
 _VOLUME_PAIRS = 150
+_SAMPLES = 8
 
 
 class Storage:
@@ -63,3 +68,57 @@ class Storage:
     def power(self) -> Array:
         """(time,): the rate of that, in the body's own time."""
         return self.heating.source.history(self.times) @ self.heating.totals if self.heating else 0 * self.times
+
+
+def body_quantities(storage: Storage, level: float, held: Array, errors: Array) -> Quantities:
+    """Return a body's quantities by name and in the user's units. Undefined ones are NaN.
+
+    `held` is the integral of its temperature less its `level`, and has these `errors`.
+    """
+    model, solid = storage.model, storage.model.solids[storage.body]
+    per_time, volume = (
+        solid.body.conductivity * model.length ** (model.physics.dim - 2),
+        model.spreadings[solid.index].volume,
+    )
+    capacity = np.nan if model.physics.steady else per_time * model.length**2 / solid.body.diffusivity
+    bounded = np.nan if solid.exterior else 1.0
+    return {
+        "stored_heat": capacity * (held - storage.at_start),
+        "stored_heat_error": capacity * errors,
+        "source_heat": capacity * storage.generated,
+        "source_power": per_time * storage.power,
+        "mean_temperature": bounded * (model.baseline + level + held / volume),
+        "mean_temperature_error": bounded * errors / volume,
+    }
+
+
+def warmed_volume(solid: Solid, own_times: Array) -> Array:
+    """Return a body's volume by these times. For an unbounded one, it is about what its surface has warmed."""
+    if not solid.exterior:
+        return np.full(len(own_times), simplices.cone_volumes(solid.surface.corners).sum())
+    depths = np.sqrt(own_times)
+    return simplices.measures(solid.surface.corners).sum() * depths * (1 + depths / solid.surface.size)
+
+
+def samples_within(solid: Solid) -> Array:
+    """Return a few places in a body whose error bars stand for all."""
+    places, corners = solid.inner_samples(40 * _SAMPLES, boundary=False)[:_SAMPLES], solid.surface.corners
+    if len(places) < _SAMPLES or solid.exterior:  # a thin wall fills little of its box
+        chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLES).astype(int)]
+        places = just_inside(chosen, chosen.mean(axis=1))
+    return places
+
+
+def mean_bounds(model: Model, solid: Solid, begun: Array, values: Array, errors: Array) -> Array:
+    """Return (2, time): the least and the greatest mean temperature that the maximum principle allows a body.
+
+    Its elements have the broken `values` and these `errors`, and `begun` (time, element) says which count by each time.
+    """
+    signs = np.array([[-1.0], [1.0]])
+    tops = np.array([-values.min(axis=(1, 2)), values.max(axis=(1, 2))]) + errors
+    tops = np.where(begun, tops[:, None], -np.inf).max(axis=2)
+    if not model.physics.steady:
+        tops = np.maximum(tops, signs * np.array(model.starts[solid.index].range)[:, None])
+    if heating := model.heatings.get(solid.index):
+        tops[heating.signs] = np.inf
+    return model.baseline + signs * tops

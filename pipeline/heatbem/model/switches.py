@@ -13,6 +13,7 @@ from ..problem.data import Datum, Function, Table
 from ..readers.expressions import Expression
 
 _SAMPLES, _SAMPLES_OF_CALLABLES = 4096, 110_000
+_SCANNED = 400  # stretches of the time span, for a callable
 _MOST_BREAKS = 5_000  # of a formula or a callable
 
 
@@ -48,6 +49,12 @@ def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, li
     if "t" in datum.variables and isinstance(source, Function):
         return (breaks := of_samples(sampled, end_time, _MOST_BREAKS)), [breaks]
     return np.empty(0), []
+
+
+def stretches(datum: Datum, breaks: Array, end_time: float) -> Array:
+    """Return the times from zero to the end between which a datum is searched: `breaks`, and a callable's scan."""
+    scanned = np.linspace(0, end_time, _SCANNED + 1 if isinstance(datum.source, Function) else 2)
+    return np.union1d(scanned, breaks[(breaks > 1e-13 * end_time) & (breaks < end_time * (1 - 1e-13))])
 
 
 def of_table(series: Array, end_time: float) -> list[Array]:
@@ -97,6 +104,19 @@ def along_outline(data: list[tuple[Datum, Array]], outline: Surface, most: int) 
     found = _distinct(found, 1.0, 1e-6)
     found = found[: len(found) * (len(found) <= most)]
     return found.astype(np.int64), found % 1
+
+
+def across_axes(datum: Datum, box: Array, most: int) -> list[tuple[int, float]]:
+    """Return the axes and levels of the planes within a box at which a datum switches; up to `most` for each axis."""
+    if not isinstance(source := datum.source, Expression):
+        return []
+
+    def levels(axis: int) -> Array:
+        return _changes(
+            lambda at: source.states({"xyz"[axis]: at}), np.linspace(box[0, axis], box[1, axis], _SAMPLES), most
+        )
+
+    return [(axis, float(level)) for axis in range(3) if "xyz"[axis] in source.variables for level in levels(axis)]
 
 
 def _distinct(values: Array, period: float, closest: float) -> Array:

@@ -17,9 +17,10 @@ from .physics import Physics
 
 DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
 """The accuracy when no limit is given, as a share of the solution's temperature range."""
-DEFAULT_MAX_DOFS = 100_000
+_USUAL_MAX_DOFS = {"space-time": {2: 100_000, 3: 100_000}, "frequency": {2: 6_000, 3: 12_000}}  # by the dimension
 _FORMAT_1_TOLERANCE = {2: 1e-3, 3: 5e-2}
 _MOST_DRAWN_FACES = 200  # a body with more comes from a program
+_MOST_DIGITS_BY_FREQUENCY = {2: 6.5, 3: 4.5}  # each of its steps takes only as many as the accuracy needs
 _HIGHEST_DEGREES = {2: (5, 9), 3: (3, 4)}
 
 
@@ -60,6 +61,24 @@ def _default_degrees(refinement: str, physics: Physics, simplify: bool) -> tuple
     return 2, 3 if simplices <= (24 if physics.is_mixed else 150) else 2 if simplices <= 1000 else 1
 
 
+def _by_frequency(physics: Physics, simplify: bool) -> tuple[int, int]:
+    """Return the degrees of the frequency solver. That in time is only for the arrays that it stores."""
+    geometry = physics.geometry
+    if physics.dim == 2:
+        return 3, 3 if geometry.rounds else 4
+    # Degree three mostly ends a step sooner. It is too much where the shape alone asks for many triangles.
+    has_sphere = any(len(shape.centre) == 3 for shape in geometry.rounds)
+    return 3, 2 if has_sphere or simplify and geometry.needs_many_triangles else 3
+
+
+def _refuse_space_time_options(entries: dict[str, Any]) -> None:
+    unfit = {"refinement": "parabolic", "formulation": "indirect", "h_h2": True, "p_x": 1}
+    for key in (
+        key for key in entries if key in ("h_t", "theta") or str(entries[key]).lower() == str(unfit.get(key)).lower()
+    ):
+        raise InputError(f'{key} = {shown(entries[key])} needs solver = "space-time"; leave out one of the two')
+
+
 def _default_digits(refinement: str, dim: int, order: int, simplify: bool) -> float:
     """Return enough digits to stay well below any error that this order can reach on one machine."""
     if refinement == "parabolic":
@@ -82,10 +101,17 @@ class Method:
     refinement: str = "parabolic"  # for a store of format 1, which names none
     simplify: bool = False  # whether a stand-in takes the place of the drawn surface
     second_kind: bool = False  # whether the temperature is found without W
+    solver: str = "space-time"
+
+    def usual_max_dofs(self, dim: int) -> int:
+        """Return the limit of a run that is given none. Dense matrices allow fewer unknowns."""
+        return _USUAL_MAX_DOFS[self.solver][dim]
 
     @staticmethod
     def read(entries: dict[str, Any], physics: Physics) -> "Method":
-        dim = physics.dim
+        dim, solver = physics.dim, _choice("solver", entries.get("solver", "space-time"), "space-time", "frequency")
+        if solver == "frequency":
+            _refuse_space_time_options(entries)
         formulation = _choice("formulation", entries.get("formulation", "direct"), "direct", "indirect")
         refinement = entries.get("refinement", "parabolic" if entries.get("theta") == 1 else "anisotropic")
         refinement = _choice("refinement", refinement, "anisotropic", "parabolic")
@@ -96,13 +122,17 @@ class Method:
         simplify = refinement == "anisotropic" and dim == 3 and not physics.geometry.rounds
         simplify &= flag("simplify", entries.get("simplify", _is_tessellated(physics)))
         second_kind = refinement == "anisotropic" and formulation == "direct" and _is_around_a_rod(physics)
-        second_kind &= flag("second_kind", entries.get("second_kind", True))
-        defaults = _default_degrees(refinement, physics, simplify)
+        second_kind &= flag("second_kind", entries.get("second_kind", True)) and solver == "space-time"
+        defaults = (
+            _default_degrees(refinement, physics, simplify)
+            if solver == "space-time"
+            else _by_frequency(physics, simplify)
+        )
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
-        digits = positive(
-            "digits", entries.get("digits", _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)), 10
-        )
+        usual = _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)
+        usual = usual if solver == "space-time" else _MOST_DIGITS_BY_FREQUENCY[dim]
+        digits = positive("digits", entries.get("digits", usual), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
@@ -110,7 +140,7 @@ class Method:
             positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.7), 1),
             flag("h_h2", entries.get("h_h2", False)),
         )
-        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify, second_kind)
+        return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify, second_kind, solver)
 
 
 def _points(name: str, value: Any, physics: Physics, folder: Path) -> Array:
@@ -144,7 +174,7 @@ class Stop:
     def limits(self) -> dict[str, Any]:
         return {name: value for name, value in self.given().items() if name != "points"}
 
-    def effective(self, dim: int, format_version: int) -> "Stop":
+    def effective(self, dim: int, method: Method, format_version: int) -> "Stop":
         """Return the limits that hold.
 
         If none is given, they are the default size and accuracy, or format 1's tolerance.
@@ -152,4 +182,5 @@ class Stop:
         if self.limits():
             return self
         as_begun = format_version == 1 and self.points is None
-        return replace(self, max_dofs=DEFAULT_MAX_DOFS, tolerance=_FORMAT_1_TOLERANCE[dim] if as_begun else None)
+        tolerance = _FORMAT_1_TOLERANCE[dim] if as_begun else None
+        return replace(self, max_dofs=method.usual_max_dofs(dim), tolerance=tolerance)

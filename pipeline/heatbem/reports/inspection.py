@@ -10,11 +10,12 @@ import numpy as np
 from ..errors import Damaged, InputError
 from ..results.stored import Results
 from ..store import layout
-from ..store.figures import Figures, Size
+from ..store.figures import Figures
 from ..store.zarrstore import Store
 
 _KINDS = ("mesh", "flux", "blocks", "rhs", "solution", "estimates", "indicators", "marked")
-_IN_PARTS = ("flux", "blocks", "rhs", "estimates")
+_KINDS_BY_FREQUENCY = ("mesh", "loads", "blocks", "sources", "frequencies", "solution", "indicators", "marked")
+_IN_PARTS = ("flux", "blocks", "rhs", "estimates", "frequencies")
 _MOST_LISTED = 8  # parts in a row that are alike
 
 
@@ -50,11 +51,11 @@ def overview(results: Results) -> str:
     method, problem = root["method"], root["problem"]
     state = f"stopped by {root['stopped']}" if root.get("stopped") else "running or interrupted"
     span = "steady" if results.steady else f"end_time {problem['end_time']:g}"
-    head = (
-        f"{problem['geometry']['dimension']}D, {span}, {method['formulation']}, "
-        f"{method.get('refinement', 'parabolic')}, "
-        f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}; {state}"
-    )
+    how = f"by frequency, p_x {method['p_x']}"
+    if method.get("solver") != "frequency":
+        how = f"{method['formulation']}, {method.get('refinement', 'parabolic')}, "
+        how += f"p_t {method['p_t']}, p_x {method['p_x']}, theta {method['theta']:g}"
+    head = f"{problem['geometry']['dimension']}D, {span}, {how}; {state}"
     table = as_table(steps, (*layout.COLUMNS[:-1], "iterations", "residual", "seconds"))
     check = [results.check_of()] if steps and steps[-1]["check"] is not None else []
     return "\n".join([head, table, *check, *(f"warning: {text}" for text in results.warnings)])
@@ -68,8 +69,11 @@ def explain(store: Store, step: int) -> dict[str, Any]:
         )
     figures = layout.summary(store, step)
     is_checked = figures and figures.check is not None or store.names(f"{base}/check")
-    outputs = _outputs(store, base, _KINDS + ("check",) * bool(is_checked), bool(figures))
-    outputs += _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures))
+    kinds: tuple[str, ...] = _KINDS
+    if layout.read_root(store)["method"].get("solver") == "frequency":
+        kinds = tuple(kind for kind in _KINDS_BY_FREQUENCY if kind != "sources" or store.names(f"{base}/sources"))
+    outputs = _outputs(store, base, kinds + ("check",) * bool(is_checked), bool(figures))
+    outputs += _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures)) if store.exists(f"{base}/h_h2") else []
     seconds: dict[str, float] = defaultdict(float)
     for output in outputs:
         seconds[output["name"].split("/")[0]] += output["seconds"] or 0.0
@@ -105,15 +109,13 @@ def explain(store: Store, step: int) -> dict[str, Any]:
 
 
 def _outputs(store: Store, base: str, kinds: tuple[str, ...], finished: bool) -> list[dict[str, Any]]:
-    is_main = len(kinds) >= len(_KINDS)
-    if not is_main and not store.exists(base):
-        return []
     try:
-        parts = Size.of(store.attributes(f"{base}/mesh")).parts
+        mesh = store.attributes(f"{base}/mesh")
     except Damaged:
-        parts = 0
+        mesh = {"parts": 0, "frequencies": []}
     outputs = []
     for kind in kinds:
+        parts = len(mesh[kind]) if kind == "frequencies" else mesh["parts"]
         for path in layout.part_paths(base, kind, parts) if kind in _IN_PARTS else [f"{base}/{kind}"]:
             if store.exists(path):
                 state = "damaged" if store.damage(path) else "done"

@@ -21,7 +21,7 @@ class TemperatureField:
 
     def __init__(self, answer: Answer):
         self.model, self.answer = answer.model, answer
-        compile_here(self.model.physics.dim)
+        compile_here(*self.model.kernels)
 
     def temperatures(self, times: Array, points: Array, bodies: Array | None = None) -> Array:
         return self.model.baseline + self._evaluated(self.answer.temperatures, times, points, bodies)

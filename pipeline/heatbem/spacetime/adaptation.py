@@ -11,10 +11,10 @@ from heatbem_kernels.discretisation.refinement import closed, refined_parabolica
 from heatbem_kernels.geometry.triangulation import finest_cut
 from heatbem_kernels.numerics.arrays import Array
 
+from ..engine import faceting
 from ..model.jumps import SETTLING
 from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
-from . import faceting
 from .first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
 from .solution import Aim, StepSolution, missed_by_data
 from .step_data import SpaceTimeJob
@@ -65,7 +65,7 @@ def next_mesh(job: SpaceTimeJob, step: int) -> Mesh:
     mesh = _refined(before, step)
     if before.model.physics.geometry.sides == job.model.physics.geometry.sides:
         return mesh
-    return faceting.carried_over(mesh, before.model, _first_mesh(job), job.model)
+    return closed(faceting.carried_over(mesh, before.model, _first_mesh(job), job.model), not job.model.jumps)
 
 
 def _first_mesh(job: SpaceTimeJob) -> Mesh:

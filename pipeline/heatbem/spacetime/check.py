@@ -4,21 +4,15 @@ import numpy as np
 
 from heatbem_kernels.adaptivity import marking
 from heatbem_kernels.adaptivity.forecast import cuts_for
-from heatbem_kernels.fields.temperature import body_at
+from heatbem_kernels.checks.findings import grown
 from heatbem_kernels.geometry.locate import just_inside
-from heatbem_kernels.geometry.surface import where
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
 from ..engine.stopping import attainable
 from ..model.examination import Examination
-from ..problem.physics import ABSOLUTE_ZERO
-from ..store.zarrstore import Variables
 from ..tasks.graph import Group
-from .facet_errors import nearness
-from .scheme import SpaceTimeModel
-from .solution import Aim, StepSolution, grown
-from .solving import BROKEN
+from .solution import Aim, StepSolution
 from .step_data import SpaceTimeJob
 
 _SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind
@@ -27,17 +21,19 @@ _NO_NODE = np.array([0.41, 0.23, 0.31])  # reference coordinates in time and in 
 _BULK = 0.8  # the share of the squared blame whose elements are cut
 _LONGEST_STRIDE = 32  # the most by which one refinement is asked to divide their errors
 
-_DIMENSIONS: dict[str, tuple[str, ...]] = {"signs": ("element",), "times": ("balance",)}
-_DIMENSIONS |= dict.fromkeys(("temperature", "flux", "lift"), BROKEN)
-_DIMENSIONS |= dict.fromkeys(("imbalance", "drift", "doubt"), ("balance", "body"))
-
 
 def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     """Examine a step where its goal asks for accuracy, and return the group `check`."""
     solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
     times = _balance_times(solution, aim)
     examination = Examination(
-        model, solution.temperature, model.shapes, solution.range, solution.forecast.at_start, times
+        model,
+        solution.temperature,
+        model.shapes,
+        solution.range,
+        solution.forecast.at_start,
+        times,
+        solution.temperature.u.size,
     )
     places = aim.points or _samples(solution, aim, examination)
     found = examination.findings.at(solution.temperature, *places)
@@ -45,10 +41,7 @@ def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     estimates = job.read(f"{base}/indicators", "goal_error")["goal_error"]
     errors = grown(estimates, found if aim.points else found.max())
 
-    grows = grown(estimates, found) > estimates
-    worst = np.argmax(found * grows if grows.any() else found)
-    at_worst = places[0][[worst]], places[1][[worst]]
-    of_facets = _of_facets(model, examination, *at_worst) if model.is_faceted and grows.any() else 0.0
+    at_worst, figures = examination.judged(places, found, estimates)
     target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
     excess = np.zeros((len(solution.mesh), 2))
@@ -58,35 +51,17 @@ def check(job: SpaceTimeJob, base: str, step: int) -> Group:
         stride = min(2 * errors.max() / (target or 1e-300), _LONGEST_STRIDE)
         excess = np.maximum(aim.excess(solution.mesh, solution.forecast, halves), stride * suspects)
 
-    variables: Variables = {name: (_DIMENSIONS[name], own) for name, own in examination.findings._asdict().items()}
-    variables |= {"goal_error": (("place",), errors), "excess": (("element", "direction"), excess)}
-    attributes = {
-        "check": float(found.max()),
+    variables = examination.variables | {
+        "goal_error": (("place",), errors),
+        "excess": (("element", "direction"), excess),
+    }
+    figures |= {
         "error": float(errors.max()),
-        "cause": _cause(examination, float(found[worst]), of_facets, *at_worst),
         "overruled": is_overruled,
         "count": int(cuts_for(solution.mesh, excess).any(axis=1).sum()),
-        "facet_error": float(grown(0.0, of_facets)),
-        "below_zero": _below_zero(solution, float(errors.max())),
+        "below_zero": model.below_zero(lambda: solution.coldest(float(errors.max()))),
     }
-    return Group(variables, attributes)
-
-
-def _of_facets(model: SpaceTimeModel, examination: Examination, time: Array, point: Array) -> float:
-    """Return the part of the error at one place that more facets would lower: on a curved face, all but the drift."""
-    whole, rest = (
-        own.at(examination.solution, time, point)[0] for own in (examination.findings, examination.on_facets)
-    )
-    drift = examination.on_facets.of_bodies(examination.on_facets.drift, examination.solution, time, point)[0]
-    return float(max(whole - rest, (whole - drift) * nearness(model, point)[0], 0))
-
-
-def _below_zero(solution: StepSolution, error: float) -> float | None:
-    """Return a temperature below absolute zero to which the solution surely falls, if there is one."""
-    if not (unit := solution.model.physics.temperature_unit):
-        return None
-    coldest = solution.model.baseline + solution.coldest(error)
-    return coldest if coldest < ABSOLUTE_ZERO[unit] else None
+    return Group(variables, figures)
 
 
 def _balance_times(solution: StepSolution, aim: Aim) -> Array:
@@ -139,21 +114,3 @@ def _misplacing(solution: StepSolution, examination: Examination, time: Array, p
     held *= (mesh.times[:, 0] < time) * (np.minimum(mesh.times[:, 1] / time, 1) if solution.model.jumps else 1)
     heats = solution.local_errors * held[:, None]
     return heats > marking.bulk_threshold(heats**2, _BULK)
-
-
-def _cause(examination: Examination, found: float, of_facets: float, time: Array, point: Array) -> str:
-    """Return in words what makes most of the error that was `found` at one place."""
-    model, solution, findings = examination.model, examination.solution, examination.findings
-    drift, doubt = (findings.of_bodies(errors, solution, time, point)[0] for errors in (findings.drift, findings.doubt))
-    when = "" if model.physics.steady else f" at t = {time[0] * model.time_unit:.4g}"
-    place = where(model.unscaled(point[0].round(7)), 6) + when
-    if of_facets > found / 2:
-        return f"the facets lie off the true surface, which shows most at {place}"
-    if doubt > found / 4:
-        facet = solution.mesh.facets[np.argmax(examination.defects.doubt * solution.mesh.measures)]
-        name = next(entry.name for entry in model.physics.boundary + model.physics.contacts if facet in entry.facets)
-        return f"the exchange of heat at {name!r} changes faster than the mesh follows, in step with the temperature"
-    if drift > found / 2:
-        body = model.physics.bodies[body_at(solution.mesh.forest, point)[0]].name
-        return f"the heat that enters {body!r} does not quite balance what it stores and loses{when}"
-    return f"the conditions on the surface are missed near {place}"

@@ -11,12 +11,13 @@ from heatbem_kernels.discretisation.partition import Partition
 from heatbem_kernels.fast.outline import Discretisation
 from heatbem_kernels.numerics.arrays import Array
 
+from ..store.layout import ELEMENT
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .adaptation import marks
 from .scheme import SpaceTimeModel
 from .solution import Aim, StepSolution, finite_energy
-from .solving import ELEMENT, norm
+from .solving import norm
 from .stages import Term
 from .step_data import SpaceTimeJob
 

@@ -45,17 +45,12 @@ def first_mesh(model: SpaceTimeModel, max_dofs: int | None = None, asked: Array 
 
     It may be graded from each switch towards what is `asked`: scaled times, or a share of the range at all times.
     """
-    (h_x, slabs), physics, surface = first_sizes(model), model.physics, model.surface
+    (h_x, slabs), physics = first_sizes(model), model.physics
     breaks = np.linspace(0, model.end_time, slabs + 1)
     if model.method.refinement == "parabolic":
-        return Mesh.tensor(*remeshed(surface, h_x), breaks, model.media)
+        return Mesh.tensor(*remeshed(model.surface, h_x), breaks, model.media)
     affordable = min(_DATA_UNKNOWNS, (max_dofs or np.inf) / 4) / unknowns_per_element(model)
-    if physics.dim == 2:
-        data = [(start.datum, start.solid.surface.facet) for start in model.starts]
-        data += [(load.datum, load.facets) for load in model.loads]
-        surface = triangulation.cut_at(
-            surface, *switches.along_outline(data, physics.surface, int(affordable / 4 / slabs))
-        )
+    surface = model.cut_at_switches(int(affordable / 4 / slabs))
     if model.method.h_x or not physics.geometry.stand_in:  # a stand-in is a mesh already
         finest = triangulation.finest_cut(surface) / (16 if isinstance(asked, float) and physics.exterior else 1)
         surface = remeshed(surface, h_x, physics.geometry.kinds, np.inf if model.method.h_x else finest)

@@ -13,6 +13,7 @@ from heatbem_kernels.factors import CHECK_SAFETY, FADING, FLOW_SAFETY, FLOW_UNCA
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.numerics.arrays import Array
 
+from ..model.examination import unbalanced_heats
 from ..model.loads import Load
 from ..problem.data import Absent
 from .solution import StepSolution
@@ -135,20 +136,11 @@ class Flows:
         return self.exchange.means(self.exchange.linearised(self.solution.best.u, None)[1])
 
     def _unbalanced(self, time: float) -> tuple[Array, Array]:
-        """Return (entry,) each: the heat flow and the heat that the check misses in the bodies that the entry is on.
-
-        Where the flux is too singular for the mesh, as between good conductors that meet in a point, that is its error.
-        """
+        """Return (entry,) each: the heat flow and the heat that the check misses."""
         if not (findings := self.solution.findings):
             return np.zeros(self.count), np.zeros(self.count)
-        times, heats = np.append(0, findings.times), np.pad(findings.imbalance, ((1, 0), (0, 0)))
-        is_on = np.zeros((self.count + 1, heats.shape[1]))
-        is_on[self.entry, self.mesh.bodies] = 1
-        weights = is_on[:-1] * self._is_computed[:, None] * ~self.model.media.exterior
-        weights *= self.model.conductivities.max() * self.model.length ** (self.mesh.dim - 2)
-        later = np.searchsorted(times, time * (1 - 1e-9)).clip(1, len(times) - 1)
-        rates = abs(heats[later] - heats[later - 1]) / (times[later] - times[later - 1])
-        return weights @ rates, weights @ abs(heats[later]) * min(time / times[later], 1) * self.model.time_unit
+        rates, heats = unbalanced_heats(self.model, findings, np.array([time]))
+        return rates[0], heats[0]
 
     @cached_property
     def _is_computed(self) -> Array:

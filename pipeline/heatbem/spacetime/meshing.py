@@ -10,11 +10,11 @@ from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.partition import Partition
 from heatbem_kernels.discretisation.space import continuous_space
 
+from ..engine import faceting
 from ..store.figures import Size
 from ..store.layout import step_path
 from ..store.meshes import mesh_variables
 from ..tasks.graph import Group
-from . import faceting
 from .adaptation import next_mesh
 from .division import divided
 from .step_data import SpaceTimeJob
@@ -33,7 +33,8 @@ def sized(job: SpaceTimeJob, step: int, max_dofs: float) -> Size:
     partition = divided(mesh, job.model, job.parts)
     size = size_of(job, base, partition, job.wants_reference(step))
     if size.dofs <= max_dofs:
-        job.save(f"{base}/mesh", *_group(job, partition, size), time.perf_counter() - begun)
+        group = _group(job, partition, size)
+        job.save(f"{base}/mesh", group.variables, group.attributes, time.perf_counter() - begun)
     return size
 
 

@@ -1,18 +1,16 @@
 """The tasks of one step of the space-time solver. docs/architecture.md has a picture of their graph."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+from ..engine.faceting import sides_for
 from ..engine.solver import Needs, Plan
 from ..store.figures import Size
 from ..store.layout import part_path, part_paths, step_path
 from ..store.programs import ENCODING
-from ..tasks.graph import Task
+from ..tasks.graph import Task, TaskMaker
 from . import estimates, meshing, right_hand_side, sizing, solving, stages
 from .check import check
-from .faceting import sides_for
 from .step_data import SpaceTimeJob
 
 
@@ -29,7 +27,7 @@ class SpaceTimePlan(Plan):
         return f"{self.base}/h_h2"
 
     def _doing(self, phase: str) -> "_OnMesh":
-        return _OnMesh(self.job, self.base, self.size, phase)
+        return _OnMesh.of(self.job, self.base, self.size, phase)
 
     def prepare(self) -> list[Task]:
         """Return the task that halves the mesh. Only then is it known into how many parts that one is cut."""
@@ -57,7 +55,7 @@ class SpaceTimePlan(Plan):
         if not self.h_h2:
             return []
         size = self.halved or self.job.size(self.halved_base)
-        return _OnMesh(self.job, self.halved_base, size, "solving", "h_h2_").solve(self.base)
+        return _OnMesh.of(self.job, self.halved_base, size, "solving", "h_h2_").solve(self.base)
 
     def mark(self) -> list[Task]:
         on = self._doing("marking")
@@ -79,7 +77,7 @@ class SpaceTimePlan(Plan):
             "block_bytes": sum((store.unchecked_attributes(path) or {}).get("bytes", 0) for path in blocks),
         }
 
-    def gains_sides(self) -> bool:
+    def is_next_finer(self) -> bool:
         return sides_for(self.job, self.step + 1) > self.size.sides
 
     def _last(self, task: Task) -> Task:
@@ -90,14 +88,16 @@ class SpaceTimePlan(Plan):
 
 
 @dataclass(frozen=True)
-class _OnMesh:
+class _OnMesh(TaskMaker):
     """Makes the tasks that work on one mesh: a step's own, or the halved one."""
 
+    _: KW_ONLY
     job: SpaceTimeJob
-    base: str
     size: Size
-    phase: str  # of the tasks that it makes
-    prefix: str = ""  # of their names
+
+    @staticmethod
+    def of(job: SpaceTimeJob, base: str, size: Size, phase: str, prefix: str = "") -> "_OnMesh":
+        return _OnMesh(base, phase, prefix, {"division": size.division}, job=job, size=size)
 
     def solve(self, coarser: str | None) -> list[Task]:
         """Return the tasks up to the solution, which starts from that of the `coarser` mesh."""
@@ -181,20 +181,3 @@ class _OnMesh:
 
     def flux(self, part: int) -> list[str]:
         return [part_path(self.base, "flux", part)]
-
-    def task(
-        self, function: Callable[..., Any], *inputs: Task | list[Task], after: Sequence[str] = (), **keywords: Any
-    ) -> Task:
-        """Return the task that calls `function(job, base, *results of the inputs, **keywords)`."""
-        bound, number = partial(_call, function, self.base, keywords), keywords.get("part", keywords.get("patch"))
-        return Task(self.prefix + function.__name__, self.phase, bound, inputs, after, number)
-
-    def stored(self, kind: str, task: Task) -> Task:
-        """Let a task store its result: as the group of this `kind`, or as its part's group within that."""
-        if task.number is None:
-            return replace(task, output=f"{self.base}/{kind}")
-        return replace(task, output=part_path(self.base, kind, task.number), stamp={"division": self.size.division})
-
-
-def _call(function: Callable[..., Any], base: str, keywords: dict[str, Any], job: SpaceTimeJob, *inputs: Any) -> Any:
-    return function(job, base, *inputs, **keywords)

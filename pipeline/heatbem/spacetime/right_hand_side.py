@@ -7,10 +7,10 @@ from heatbem_kernels.formulations.equation import Layer
 from heatbem_kernels.formulations.mixed import MixedEquation
 from heatbem_kernels.numerics.arrays import Array
 
+from ..store.layout import BROKEN, ELEMENT
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .scheme import SpaceTimeModel
-from .solving import BROKEN, ELEMENT
 from .stages import Term
 from .step_data import SpaceTimeJob
 

@@ -32,6 +32,14 @@ class SpaceTimeModel(Model):
         return self.method.simplify
 
     @property
+    def solver(self) -> str:
+        return self.method.solver
+
+    @property
+    def degree(self) -> int:
+        return self.method.p_x
+
+    @property
     def is_mixed(self) -> bool:
         """Whether its equation is another than the paper's."""
         return self.physics.is_mixed or self.method.second_kind
@@ -101,8 +109,7 @@ class SpaceTimeModel(Model):
         )
         if not self.is_mixed:
             return bodies[0]
-        open_ended = self.physics.exterior and not self._far_is_initial
-        return MixedEquation(bodies, self.flagged("temperature"), open_ended, self.zero, self.form)
+        return MixedEquation(bodies, self.flagged("temperature"), self.is_open_ended, self.zero, self.form)
 
     def unknowns(self, mesh: Mesh) -> int:
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))

@@ -10,7 +10,7 @@ from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators
 from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
 from heatbem_kernels.adaptivity.influence import Functions, at_corners, fading, influence
-from heatbem_kernels.checks.findings import Findings
+from heatbem_kernels.checks.findings import Findings, grown
 from heatbem_kernels.discretisation.exchange import Conditions
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.space import Shapes
@@ -20,8 +20,8 @@ from heatbem_kernels.geometry.surface import is_reentrant
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from heatbem_kernels.volume.initial_potential import rough_tolerance
 
+from ..model.facet_errors import facet_errors, ripples
 from ..model.jumps import Discontinuities
-from .facet_errors import facet_errors, ripples
 from .scheme import SpaceTimeModel
 from .step_data import SpaceTimeJob
 
@@ -45,11 +45,6 @@ def finite_energy(model: SpaceTimeModel, mesh: Mesh) -> Array:
     return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
 
 
-def grown(estimates: Array | float, found: Array | float) -> Array:
-    """Return the error bars, given the estimates and what the check has `found` at the same places."""
-    return np.maximum(estimates, np.multiply(factors.CHECK_SAFETY, found))
-
-
 def _functions(model: SpaceTimeModel) -> Functions:
     return Functions(model.shapes.space.degree, model.jumps)
 
@@ -63,13 +58,7 @@ class Aim(NamedTuple):
 
     @staticmethod
     def of(job: SpaceTimeJob, step: int) -> "Aim":
-        model, points = job.model, job.goal(step).read_points(job.read)
-        if points is None:
-            return Aim(None, model.discontinuities, _functions(model))
-        _, times, places = model.located(points[:, 0], points[:, 1:])
-        unknown = np.isnan(model.given(times, places))
-        asked = (times[unknown], places[unknown]) if unknown.any() else (times, places)
-        return Aim(asked, model.discontinuities, _functions(model))
+        return Aim(job.asked(step), job.model.discontinuities, _functions(job.model))
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """Return (element, 2): the error that each direction of each element causes there, over what is allowed."""

@@ -14,15 +14,13 @@ from heatbem_kernels.solvers.gmres import Product, SolveFailed
 
 from ..errors import RunError
 from ..progress import Event
+from ..store.layout import BROKEN, RICHER
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from ..tasks.process import tell
 from .checkpoints import logged
 from .products import products
 from .step_data import SpaceTimeJob
-
-ELEMENT = ("element",)
-BROKEN, _RICHER = ("element", "time_node", "space_node"), ("element", "reference_time_node", "reference_space_node")
 
 
 class _Solved(NamedTuple):
@@ -79,7 +77,7 @@ def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | Non
         flux = model.shapes.solve_mass(mesh, flux)
     arrays["heat_flux"] = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * flux
     variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
-    variables |= {name: (_RICHER, values) for name, values in references.items()}
+    variables |= {name: (RICHER, values) for name, values in references.items()}
     if model.method.formulation == "direct":
         variables["temperature"] = BROKEN, arrays["density"] + model.baseline
     return Group(variables, attributes | {name: norm(square, model.energy_unit) for name, square in squares.items()})

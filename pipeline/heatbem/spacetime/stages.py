@@ -88,7 +88,7 @@ def assemble_block(
     by_body = dict[int, list[Block]]()
     for term, piece in _pieces(partition, outlines, clusters, part):
         by_body.setdefault(term[0], []).append(assemble(piece, catalogues[term].with_own(part, supplies[term])))
-    return Group(*programs.pack(by_body))
+    return Group(*programs.pack(by_body), stays=True)
 
 
 def _pieces(

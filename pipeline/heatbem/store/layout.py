@@ -6,8 +6,10 @@ from ..errors import Damaged, InputError
 from .figures import Figures
 from .zarrstore import Store
 
-FORMAT = 5
+FORMAT = 6
 CHECKPOINT = "checkpoint"
+ELEMENT, BROKEN = ("element",), ("element", "time_node", "space_node")  # the dimensions of arrays
+RICHER = ("element", "reference_time_node", "reference_space_node")
 COLUMNS = ("step", "elements", "dofs", "eta", "oscillation", "h_h2", "l2_error", "seconds")
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from dask.delayed import Delayed
 
+from ..store.layout import part_path
 from ..store.zarrstore import Store, Variables
 from .job import Job, new_attempt
 from .process import cancellation, this_worker, working
@@ -22,6 +23,7 @@ class Group(NamedTuple):
 
     variables: Variables
     attributes: dict[str, Any]
+    stays: bool = False  # whether it also stays in memory for a task of this process to take
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,33 @@ class Task:
     output: str | None = None  # the group that it stores, if any
     stamp: dict[str, Any] = field(default_factory=dict)  # attributes without which a stored output is not to be used
     is_cache: bool = False  # whether that output may be dropped once the tasks that read it are done
+
+
+@dataclass(frozen=True)
+class TaskMaker:
+    """Makes the tasks of one phase that work within the group `base`."""
+
+    base: str
+    phase: str
+    prefix: str = ""  # of their names
+    stamp: dict[str, Any] = field(default_factory=dict)  # of the outputs of parts
+
+    def task(
+        self, function: Callable[..., Any], *inputs: Task | list[Task], after: Sequence[str] = (), **keywords: Any
+    ) -> Task:
+        """Return the task that calls `function(job, base, *results of the inputs, **keywords)`."""
+        bound, number = partial(_call, function, self.base, keywords), keywords.get("part", keywords.get("patch"))
+        return Task(self.prefix + function.__name__, self.phase, bound, inputs, after, number)
+
+    def stored(self, kind: str, task: Task, is_cache: bool = False) -> Task:
+        """Let a task store its result: as the group of this `kind`, or as its part's group within that."""
+        if task.number is None:
+            return replace(task, output=f"{self.base}/{kind}")
+        return replace(task, output=part_path(self.base, kind, task.number), stamp=self.stamp, is_cache=is_cache)
+
+
+def _call(function: Callable[..., Any], base: str, keywords: dict[str, Any], job: Job, *inputs: Any) -> Any:
+    return function(job, base, *inputs, **keywords)
 
 
 def graph(job: Job, step: int, wanted: Sequence[Task]) -> Delayed:
@@ -71,7 +100,7 @@ def _perform(task: Task, job: Job, inputs: list[Any], _earlier: list[None]) -> A
             raise InterruptedError
         attributes, seconds = result.attributes | task.stamp, time.perf_counter() - begun
         job.save(task.output, result.variables, attributes, seconds, keep=not task.is_cache)
-        if task.is_cache and this_worker() is None:  # on a cluster, any worker may come to read it
+        if result.stays and this_worker() is None:  # on a cluster, any worker may come to read it
             job.hand_over(task.output, result.variables)
     return None
 

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 from dask.system import CPU_COUNT
 
 from heatbem_kernels.numerics.arrays import Array
@@ -94,6 +95,17 @@ class Job:
 
     def goal(self, step: int) -> Goal:
         return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
+
+    def asked(self, step: int) -> tuple[Array, Array] | None:
+        """Return the scaled times and points at which a step's goal asks for its accuracy, or None for everywhere.
+
+        Points of a fixed temperature have no error, and are left out unless there are no others.
+        """
+        if (points := self.goal(step).read_points(self.read)) is None:
+            return None
+        _, times, places = self.model.located(points[:, 0], points[:, 1:])
+        unknown = np.isnan(self.model.given(times, places))
+        return (times[unknown], places[unknown]) if unknown.any() else (times, places)
 
     def overruling(self, base: str) -> dict[str, Any] | None:
         """Return the attributes of a step's check, if the estimate met the goal and the check did not."""

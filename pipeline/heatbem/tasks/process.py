@@ -20,7 +20,7 @@ from ..settings import code_identity
 from .job import Job
 
 log = logging.getLogger("heatbem")
-COMPILING = "compiling the numerical kernels; this takes about a minute, and only the first time"
+COMPILING = "compiling the numerical kernels; this takes up to a minute or two, and only the first time"
 TOPIC = "heatbem-progress"
 _drivers: dict[str, Progress] = {}  # of this process, by the attempt that they wait for
 _abandoned: set[str] = set()
@@ -127,22 +127,22 @@ def failures_named(doing: str) -> Iterator[None]:
         raise RunError(f"{doing} failed on {socket.gethostname()}: {error.strerror}{place}") from None
 
 
-def compile_here(dim: int) -> None:
+def compile_here(*uses: str) -> None:
     """Compile the kernels for work outside any task."""
-    if not is_compiled(dim):
+    if not is_compiled(*uses):
         log.warning(COMPILING)
         with Progress("compiling"), failures_named("compiling"):
-            compile_kernels(dim)
+            compile_kernels(*uses)
 
 
 @contextmanager
 def prepared(job: Job, doing: str) -> Iterator[None]:
     _check_worker(job)
     with one_blas_thread():
-        if not is_compiled(job.model.physics.dim):
+        if not is_compiled(*job.model.kernels):
             tell(job, Event(began="compiling"))
             with failures_named("compiling"):
-                compile_kernels(job.model.physics.dim)
+                compile_kernels(*job.model.kernels)
             tell(job, Event(ended="compiling"))
         with failures_named(doing):
             yield

@@ -16,8 +16,8 @@ from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
 
-from ..model.drift import missed_heat
-from .scheme import SpaceTimeModel
+from .drift import missed_heat
+from .model import Model
 
 _INSTANTS = 12  # at which the error that all curved faces make together is taken
 
@@ -32,7 +32,7 @@ class _Curved(NamedTuple):
     nearest: Callable[[Array], Array] | None = None  # (point, ·): the numbers within `facets` of those beside each
 
 
-def _curved(model: SpaceTimeModel) -> list[_Curved]:
+def _curved(model: Model) -> list[_Curved]:
     geometry = model.physics.geometry
     if (stand_in := geometry.stand_in) is None:
         return [
@@ -48,7 +48,7 @@ def _curved(model: SpaceTimeModel) -> list[_Curved]:
     curved = np.flatnonzero(stand_in.offsets > 0)
     widths, corners = stand_in.widths[curved] / model.length, model.surface.corners[curved]
     first, group = label_rows(np.column_stack([np.round(np.log2(widths)), model.walls[curved] < widths]))
-    near = factors.FACET_NEAR[3 if model.method.p_x == 1 else 2]  # degree one does not resolve what the kinks do
+    near = factors.FACET_NEAR[3 if model.degree == 1 else 2]  # degree one does not resolve what the kinks do
     return [
         _Curved(
             curved[mine],
@@ -60,7 +60,7 @@ def _curved(model: SpaceTimeModel) -> list[_Curved]:
     ]
 
 
-def _nearest(model: SpaceTimeModel, shape: Round, points: Array) -> Array:
+def _nearest(model: Model, shape: Round, points: Array) -> Array:
     """Return (point, ·): the numbers within `shape.facets` of the facets that face these scaled points most nearly."""
     surface = model.surface
     facets, first = np.unique(surface.facet, return_index=True)
@@ -96,7 +96,7 @@ class _Variations(NamedTuple):
         )
 
 
-def _variations(model: SpaceTimeModel, temperature: Temperatures) -> _Variations:
+def _variations(model: Model, temperature: Temperatures) -> _Variations:
     mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
@@ -111,14 +111,12 @@ def _variations(model: SpaceTimeModel, temperature: Temperatures) -> _Variations
     return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
 
 
-def ripples(model: SpaceTimeModel, temperature: Temperatures, span: float) -> Array:
+def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
     """Return (element,): what the kinks between facets add to the indicators. The true shape has none: no cut helps."""
     return factors.RIPPLE * _variations(model, temperature).within(span, 1.0)
 
 
-def facet_errors(
-    model: SpaceTimeModel, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
-) -> Array:
+def facet_errors(model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None) -> Array:
     """Return the facets' error (place,) at scaled times and points, or the largest anywhere.
 
     A facet lies up to radius · angle² / 3 off the true shape, and the error is that times the temperature's gradient.
@@ -141,7 +139,7 @@ def facet_errors(
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = (
                 factors.FACET_PATCHY * areas / simplices.measures(model.surface.corners).sum()
-                if model.method.simplify
+                if model.is_tessellated
                 else 1
             )
             share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
@@ -150,7 +148,7 @@ def facet_errors(
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
 
 
-def _together(model: SpaceTimeModel, temperature: Temperatures, angles: Array, times: Array) -> Array:
+def _together(model: Model, temperature: Temperatures, angles: Array, times: Array) -> Array:
     """Return the error that all curved faces make together, by these times.
 
     Each hinders the heat that flows along it a little more than the true face would. That heat has to pass through
@@ -159,7 +157,7 @@ def _together(model: SpaceTimeModel, temperature: Temperatures, angles: Array, t
     mesh = temperature.mesh
     radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
     dissipation = factors.FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
-    dissipation *= factors.FACET_UNEVEN if model.method.simplify else 1
+    dissipation *= factors.FACET_UNEVEN if model.is_tessellated else 1
     ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
     return np.interp(
         times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]
@@ -167,30 +165,28 @@ def _together(model: SpaceTimeModel, temperature: Temperatures, angles: Array, t
 
 
 def _slopes(temperature: Temperatures) -> Array:
-    """Return (element,): the largest gradient along it at any of its times, from the values at its corners.
+    """Return (element,): the largest mean gradient along it at any of its times.
 
     A sliver's may be across it, so its length says nothing.
     """
     mesh, space = temperature.mesh, temperature.equations[0].shapes.space
-    at_corners = temperature.u[:, :, space.lattice.argmax(axis=0)]
-    gradients = (at_corners[..., 1:] - at_corners[..., :1]) @ simplices.gradients(mesh.columns.corners)[
-        mesh.columns.column
-    ]
+    means = temperature.u @ (space.mass.sum(axis=0) @ space.derivatives[1:]).T
+    gradients = means @ simplices.gradients(mesh.columns.corners)[mesh.columns.column]
     return np.linalg.norm(gradients, axis=2).max(axis=1)
 
 
-def nearness(model: SpaceTimeModel, points: Array) -> Array:
+def nearness(model: Model, points: Array) -> Array:
     """Return (point,): from one on a curved face to zero where single facets no longer show."""
     return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
 
 
-def _resolves_kinks(model: SpaceTimeModel, mesh: Mesh, angles: float) -> Array | bool:
+def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
     """Return (element,): whether the temperature may be other than linear across its facet."""
     is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
-    return is_cut | (model.method.p_x > 1 and not model.method.simplify)
+    return is_cut | (model.degree > 1 and not model.is_tessellated)
 
 
-def _drift(model: SpaceTimeModel, temperature: Temperatures, span: float, times: Array) -> Array | float:
+def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
     """Return what the heat that a stand-in misses has done by these times. It adds up, unless heat can leave."""
     if not (missed := missed_heat(model)).any():
         return 0.0

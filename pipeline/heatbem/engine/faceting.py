@@ -9,16 +9,16 @@ import math
 import numpy as np
 
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.discretisation.refinement import closed
 from heatbem_kernels.fields.gradient import element_at
 from heatbem_kernels.geometry.locate import on_surface
+from heatbem_kernels.numerics.arrays import Array
 
-from ..engine.stopping import is_beyond_digits
+from ..model.model import Model
 from ..problem.geometry import MOST_SIDES
 from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
-from .scheme import SpaceTimeModel
-from .step_data import SpaceTimeJob
+from ..tasks.job import Job
+from .stopping import is_beyond_digits
 
 _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
 _TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
@@ -27,9 +27,9 @@ _GROWTH = 4  # of the sides in one step. A coarse mesh overrates a gradient, and
 _NEARLY = 8  # times the accuracy: from such an error, one more step may well be the last
 
 
-def first_sides(model: SpaceTimeModel, has_accuracy: bool) -> int:
+def first_sides(model: Model, has_accuracy: bool) -> int:
     geometry = model.physics.geometry
-    if model.method.simplify:
+    if model.is_tessellated:
         return COARSEST if has_accuracy else AS_DRAWN
     return (
         geometry.sides if has_accuracy or not geometry.rounds else max(geometry.sides, _WITHOUT_ACCURACY[geometry.dim])
@@ -44,7 +44,7 @@ def tolerated(asked: float, noise: float) -> float:
     return min(_TOLERATED * asked, _OF_ROOM * (noise if is_beyond_digits(asked, noise) else asked - noise))
 
 
-def sides_for(job: SpaceTimeJob, step: int) -> int:
+def sides_for(job: Job, step: int) -> int:
     geometry, goal = job.model.physics.geometry, job.goal(step)
     if step == 0 or not job.model.is_faceted:
         return first_sides(job.model, bool(goal.accuracy or goal.share))
@@ -60,11 +60,15 @@ def sides_for(job: SpaceTimeJob, step: int) -> int:
         return sides
     grain = 2 * geometry.dim
     enough = grain * math.ceil(sides * min(math.sqrt(facets / (_AIM * allowed)), _GROWTH) / grain - 0.2)
-    return max(min(enough, AS_DRAWN if job.model.method.simplify else MOST_SIDES[geometry.dim]), sides)
+    return max(min(enough, AS_DRAWN if job.model.is_tessellated else MOST_SIDES[geometry.dim]), sides)
 
 
-def carried_over(old: Mesh, before: SpaceTimeModel, mesh: Mesh, model: SpaceTimeModel) -> Mesh:
-    """Cut a mesh of new facets until it is as fine as the `old` one: in time, and on flat facets also in space."""
+def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model, was_cut: Array | None = None) -> Mesh:
+    """Cut a mesh of new facets until it is as fine as the `old` one: in time, and on flat facets also in space.
+
+    If it is known which old elements `was_cut` from a first mesh, just those count in space, flat or not, since a
+    cylinder's facets stay as long as they were. The result still needs its closure.
+    """
     roots, done = before.surface.corners, list[Mesh]()
     while len(mesh):
         corners = mesh.columns.corners
@@ -74,8 +78,8 @@ def carried_over(old: Mesh, before: SpaceTimeModel, mesh: Mesh, model: SpaceTime
         there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
         in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
         in_space = old.diameters[there].min(axis=1) < 0.6 * mesh.diameters
-        in_space &= np.isinf(model.radii[mesh.facets])
+        in_space &= np.isinf(model.radii[mesh.facets]) if was_cut is None else was_cut[there].all(axis=1)
         chosen = in_time | in_space
         done.append(mesh[~chosen])
         mesh = mesh[chosen].bisected(in_time[chosen], in_space[chosen])[0]
-    return closed(Mesh.joined([*done, mesh]), not model.jumps)
+    return Mesh.joined([*done, mesh])

@@ -1,0 +1,103 @@
+"""The frequency solver's solution as an `Answer`, which is how reports and probes see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatbem_kernels.fields.gradient import central_differences, element_at
+from heatbem_kernels.fields.temperature import body_at
+from heatbem_kernels.geometry.locate import on_surface
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array
+
+from ..model.answer import Quantities
+from ..model.model import Model
+from ..model.scaling import Solid
+from . import quantities
+from .slabs import switches_of
+from .solution import StepSolution
+
+_SKIN = 2e-3  # of an element's width: within it, differences would lose more digits than the boundary's values do
+
+
+@dataclass(frozen=True)
+class FrequencyAnswer:
+    """`Answer` says what each member gives."""
+
+    solution: StepSolution
+
+    @property
+    def model(self) -> Model:
+        return self.solution.model
+
+    @property
+    def range(self) -> float:
+        return self.solution.range
+
+    @property
+    def breaks(self) -> Array:
+        return np.union1d(*switches_of(self.solution.responses.histories))[1:]
+
+    def temperatures(self, times: Array, points: Array) -> Array:
+        values = self.model.given(times, points)
+        if (unknown := np.isnan(values)).any():
+            values[unknown] = self.solution.at_points(times[unknown], points[unknown]).values
+        return values
+
+    def errors(self, times: Array, points: Array) -> Array:
+        errors = np.zeros(len(times))
+        if (unknown := np.isnan(self.model.given(times, points))).any():
+            errors[unknown] = self.solution.bars_at(times[unknown], points[unknown])
+        return errors
+
+    def fluxes(self, times: Array, points: Array) -> Array:
+        solution, mesh = self.solution, self.solution.mesh
+        nearest, feet = self._nearest(points)
+        depths = np.linalg.norm(points - feet, axis=1)
+        spread = np.sqrt(np.where(times > 0, times, np.inf) * mesh.diffusivities[nearest])
+        widths = np.minimum(mesh.diameters[nearest], spread)
+        found, deep = np.empty(points.shape), depths > _SKIN * widths
+        if not deep.all():
+            found[~deep] = self._on_boundary(nearest[~deep], times[~deep], feet[~deep])
+        if deep.any():
+            steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep]
+            found[deep] = central_differences(
+                lambda *at: solution.at_points(*at).values, times[deep], points[deep], steps
+            )
+        return -self.model.conductivities[mesh.facets[nearest], None] / self.model.length * found
+
+    def _nearest(self, points: Array) -> tuple[Array, Array]:
+        """Return the nearest element of each point's own body, and the nearest point of that."""
+        mesh, nearest, feet = self.solution.mesh, np.zeros(len(points), np.int64), np.zeros(points.shape)
+        bodies = body_at(mesh.forest, points)
+        for body in np.unique(bodies):
+            mine, elements = bodies == body, mesh.by_body[body]
+            feet[mine] = on_surface(mesh.corners[elements], points[mine])
+            nearest[mine] = elements.start + element_at(mesh[elements], np.zeros(mine.sum()), feet[mine])
+        return nearest, feet
+
+    def _on_boundary(self, elements: Array, times: Array, feet: Array) -> Array:
+        """Return the gradient on the boundary, from the flux along the normal and the slopes of u across it."""
+        solution, space, corners = self.solution, self.solution.model.space, self.solution.mesh.corners[elements]
+        rows, responses = (elements[:, None] * space.size + np.arange(space.size)).ravel(), solution.responses
+        weights = responses.weights(times).repeat(space.size, axis=1)
+        u, flux = (
+            responses.at_each(responses.of(own[rows]), weights).values.reshape(len(times), -1)
+            for own in (solution.unknowns.trace, solution.unknowns.flux)
+        )
+        slopes = simplices.gradients(corners)
+        values = space(np.einsum("nkd,nd->nk", slopes, feet - corners[:, 0]))
+        along = np.einsum("nc,kcb,nb,nkd->nd", values, space.derivatives[1:], u, slopes, optimize=True)
+        return (along + (values * flux).sum(axis=1, keepdims=True) * simplices.normals(corners)) * (times > 0)[:, None]
+
+    def heat_flows(self, times: Array) -> Array:
+        return quantities.heat_flows(self.solution, times)
+
+    def surface_temperatures(self, times: Array, with_bars: bool) -> Array:
+        return quantities.surface_temperatures(self.solution, times, with_bars)
+
+    def of_body(self, solid: Solid, times: Array, with_bars: bool) -> Quantities:
+        return quantities.of_body(self.solution, solid, times, with_bars)
+
+    def bounds_on_mean(self, solid: Solid, times: Array) -> Array:
+        return quantities.bounds_on_mean(self.solution, solid, times)

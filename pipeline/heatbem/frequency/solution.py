@@ -1,0 +1,264 @@
+"""One step's solution and its errors, in scaled times and places."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from heatbem_kernels import factors
+from heatbem_kernels.checks.findings import Findings, grown
+from heatbem_kernels.discretisation.basis import basis
+from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.fields.temperature import Temperatures, body_at
+from heatbem_kernels.geometry.locate import nearest
+from heatbem_kernels.laplace.blocks import Assembler
+from heatbem_kernels.laplace.system import Field
+from heatbem_kernels.laplace.unknowns import Unknowns
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, label_rows
+from heatbem_kernels.numerics.search import close_pairs
+
+from ..model.examination import Places
+from ..model.facet_errors import facet_errors
+from .responses import Responses, Values
+from .slabs import slab_breaks
+from .step_data import FrequencyJob, in_slabs
+
+_ENTRIES = 4_000_000  # of the potentials that are held at a time
+_PAIRS = 2000  # of a point and an element near it, likewise
+_REACH = 2.0  # half waves of an element's polynomials, beyond which nothing is left of its local error
+_CHECK_RATIO, _CHECK_SLABS, _CHECK_ELEMENTS = 2.5, 600, 100_000  # of the mesh on which the check gets the solution
+
+
+class AtPoints(NamedTuple):
+    """The temperature at some places, and the parts of its error."""
+
+    found: Values  # whose error of the mesh includes the `local` one, and none of what the facets excuse
+    local: Array  # from the strongest element nearby
+    nearest: Array  # that element
+    facets: Array
+
+
+class StepSolution:
+    def __init__(self, job: FrequencyJob, base: str, unknowns: Unknowns | None = None):
+        self.job, self.base, self.model, self.band = job, base, job.model, job.band(base)
+        self.unknowns = unknowns or job.unknowns(base)
+        self.mesh, self.responses = self.unknowns.mesh, Responses(job, base, self.unknowns)
+
+    @staticmethod
+    def estimated(job: FrequencyJob, base: str, unknowns: Unknowns | None = None) -> "StepSolution":
+        """Return the solution of a step that has its indicators."""
+        solution = StepSolution(job, base, unknowns)
+        solution.range = job.store.attributes(f"{base}/indicators")["range"]
+        return solution
+
+    def on_elements(self, coefficients: sparse.sparray, nodes: Array) -> sparse.csr_array:
+        """Return (element · node, column): the values of functions at these reference nodes."""
+        return sparse.kron(sparse.eye_array(len(self.mesh)), self.model.space(nodes), "csr") @ coefficients
+
+    def in_time(self, breaks: Array, shapes: Shapes) -> Temperatures:
+        """Return the solution as polynomials on these slabs, in the form that the space-time solver has it."""
+        unknowns, responses = self.unknowns, self.responses
+        of_u, of_flux = (responses.projected(breaks, shapes, of_flux) for of_flux in (False, True))
+        inflow = unknowns.inflow @ of_u
+        u, flux = (
+            (self.model.space.to_nodal @ own.reshape(len(self.mesh), shapes.space.size, -1)).mT.reshape(
+                -1, *shapes.sizes
+            )
+            for own in (unknowns.trace @ of_u, inflow + (unknowns.flux - unknowns.inflow) @ of_flux)
+        )
+        far = float((unknowns.offsets @ of_u).sum()) if self.model.is_open_ended else 0.0
+        return Temperatures(self.model.equations(shapes), in_slabs(self.mesh, breaks), u, flux, far)
+
+    @cached_property
+    def stored(self) -> Temperatures:
+        """The solution on the slabs that the store has."""
+        return self.in_time(self.job.mesh(self.base).breaks, self.model.shapes(self.model.method.p_t))
+
+    @cached_property
+    def reference(self) -> Temperatures:
+        """The same with one degree more in time. In space the solution has the highest degree already."""
+        return self.in_time(self.stored.mesh.breaks, self.model.shapes(self.model.method.p_t + 1))
+
+    @cached_property
+    def for_check(self) -> Temperatures:
+        """The solution on slabs that are so fine that the check sees no error of theirs."""
+        most = int(np.clip(_CHECK_ELEMENTS // len(self.mesh), 16, _CHECK_SLABS))
+        breaks = slab_breaks(self.responses.histories, self.band.shortest, _CHECK_RATIO, most)
+        return self.in_time(breaks, self.model.shapes(min(int(self.model.digits), 6)))
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        """The least and the greatest temperature. Those are on the surface, at the start, or where a source is."""
+        model, instants = self.model, self.stored.mesh.breaks[1:] * (1 - 1e-14)
+        values = [self.responses.at_all(self.responses.of(self.at_nodes), self.responses.weights(instants)).values]
+        if model.physics.exterior or not model.physics.steady:
+            values.append(np.add(model.start_range, self.stored.far))
+        for heating in model.heatings.values():
+            times, points = evenly_by_rank(instants, 12), heating.telling_points
+            values.append(self.at_points(np.repeat(times, len(points)), np.tile(points, (len(times), 1))).values)
+        return min(own.min(initial=np.inf) for own in values), max(own.max(initial=-np.inf) for own in values)
+
+    @cached_property
+    def at_nodes(self) -> sparse.csr_array:
+        return self.on_elements(self.unknowns.trace, self.model.space.nodes)
+
+    @cached_property
+    def range(self) -> float:
+        return float(self._extremes[1] - self._extremes[0])
+
+    def coldest(self, error: float) -> float:
+        """Return a temperature to which the solution surely falls, if the run has this `error` as a whole."""
+        return float(self._extremes[0] + error + self.local_errors(self.stored.mesh.breaks[1:]).max())
+
+    def noise_at(self, digits: float) -> float:
+        """Return the error of integrals to so many digits. Steady potentials count from each body's own mean."""
+        model = self.model
+        level = 0.0 if model.physics.steady and not model.physics.exterior else abs(self.stored.u).max()
+        of_sources = max((heating.source.noise for heating in model.heatings.values()), default=0.0)
+        return float(max(model.noise_share, factors.noise_share(digits)) * max(self.range, level) + of_sources)
+
+    @cached_property
+    def noise(self) -> float:
+        """The error of this step's integrals, which no cut lowers."""
+        return self.noise_at(self.band.digits)
+
+    @cached_property
+    def least_noise(self) -> float:
+        """The same with all the digits that the method allows."""
+        return self.noise_at(self.model.digits)
+
+    @cached_property
+    def _assemblers(self) -> list[Assembler]:
+        return [self.job.assembler(self.base, self.unknowns, body) for body in range(len(self.model.solids))]
+
+    def at_points(self, times: Array, points: Array) -> Values:
+        """Return the representation formula at points strictly inside the bodies."""
+        found, (first, place) = np.zeros((len(Values._fields), len(times))), label_rows(points)
+        bodies, weights = body_at(self.mesh.forest, points[first]), self.responses.weights(times)
+        at_once = max(_ENTRIES // (self.unknowns.size * len(self.band.frequencies)), 1)
+        for body in np.unique(bodies).tolist():
+            assembler, own = self._assemblers[body], np.flatnonzero(bodies == body)
+            for places in np.array_split(own, -(-len(own) // at_once)):
+                potentials = assembler.potentials(points[first[places]])
+                mine, responses = np.isin(place, places), self.responses.of_potentials(potentials, body)
+                found[:, mine] = self.responses.at_each(
+                    responses[np.searchsorted(places, place[mine])], weights[:, mine]
+                )
+            if heating := self.model.heatings.get(body):
+                mine = bodies[place] == body
+                found[0, mine] += heating.source(times[mine] * self.model.media.diffusivities[body], points[mine])
+        found[:, times <= 0] = 0
+        found[0, times <= 0] = np.array([start.level for start in self.model.starts])[bodies[place[times <= 0]]]
+        return Values(*found)
+
+    @cached_property
+    def _widths(self) -> Array:
+        """(element,): the least height of each."""
+        mesh = self.mesh
+        return (mesh.dim - 1) * simplices.measures(mesh.corners) / mesh.diameters ** (mesh.dim - 2)
+
+    def warming(self, times: Array, elements: Array | slice) -> Array:
+        """Return the temperature that a unit flux makes on these elements, if it is orthogonal to their polynomials."""
+        depths = 4 * np.sqrt(times * self.mesh.diffusivities[elements, None])
+        return np.minimum(self._widths[elements, None], depths) / (2 * self.model.degree + 2)
+
+    @cached_property
+    def _on_elements(self) -> Array:
+        """(element, u or flux, solution or change, coefficient, load · frequency). A flux counts if it is unknown."""
+        unknowns, fields = self.unknowns, self.responses.of_columns[:, [Field.SOLUTION, Field.CHANGE]]
+        parts = [own @ fields.reshape(len(fields), -1) for own in (unknowns.trace, unknowns.flux - unknowns.inflow)]
+        return np.reshape(parts, (2, len(self.mesh), self.model.space.size, 2, -1)).transpose(1, 0, 3, 2, 4)
+
+    def _local(self, coefficients: Array, envelopes: Array) -> Array:
+        """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
+
+        They are the change's `envelopes` (..., point, coefficient) at the worst point, times a factor of gain.
+        On a segment that degree is one number, which may vanish by chance. So the two below it forecast the error too.
+        """
+        sizes, p = self.model.space.sizes_by_degree(coefficients[..., 0, :]), self.model.degree
+        top, second, third = (sizes[..., [0, 1], np.maximum([p - k, p - k - 1], 0)] for k in range(3))
+        decays = np.minimum(top / (second + 1e-300), 0.9)
+        gains = np.clip(factors.ENVELOPE_SHARE * decays / (1 - decays), *factors.ENVELOPE_GAINS)
+        errors = gains * (abs(coefficients[..., 1, :]) @ envelopes.mT).max(axis=-1)
+        forecast = second * np.minimum(second / (third + 1e-300), factors.SLOWEST_DECAY) ** 2
+        return np.maximum(errors, forecast * [p > 2, p > 3]) if self.mesh.dim == 2 else errors
+
+    @cached_property
+    def missed(self) -> Array:
+        """(2, element): the most that the projections miss of the inflow, and of a fixed temperature."""
+        names = "missed", "missed_exchange", "temperatures", "exchange"
+        missed, of_exchange, wanted, exchange = self.job.read(f"{self.base}/loads", *names).values()
+        unknowns, instants = (
+            self.unknowns,
+            self.stored.mesh.times_at(np.array([1e-6, 0.5, 1]))[: len(self.stored.mesh.breaks) - 1],
+        )
+        factors_in_time = np.hstack([history(instants.ravel()) for history in self.responses.histories])
+        found = abs(factors_in_time).max(axis=0) @ missed
+        found[0] += of_exchange * max(self.range, abs(self.stored.u).max())
+        found[0] /= 1 + np.maximum(exchange[:, 0, 0], 0) * self._widths / (2 * self.model.degree + 2)
+        # A continuous function misses a temperature that jumps between two elements.
+        given = unknowns.trace[:, unknowns.count : unknowns.count + unknowns.loads].toarray().T.reshape(wanted.shape)
+        left = np.einsum("lec,nc,tl->ent", wanted - given, self.model.space.to_nodal, factors_in_time, optimize=True)
+        found[1] += abs(left).max(axis=(1, 2)) * self.model.roles(self.mesh).fixed
+        return found
+
+    def local_errors(self, times: Array) -> Array:
+        """Return (element, time): the size of the error that varies within each element, from the mesh and the data."""
+        weights, space = self.responses.weights(times)[0].reshape(len(times), -1), self.model.space
+        envelopes = space.envelopes(basis(space.dim, 2 * space.dim).nodes)
+        sizes = (
+            self._local(np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes)
+            + self.missed.T[:, None, ::-1]
+        )
+        return sizes[..., 0] + sizes[..., 1] * self.warming(times, slice(None))
+
+    def _nearby(self, times: Array, points: Array) -> tuple[Array, Array]:
+        """Return the most that is left of an element's local error at each place, and which element that is."""
+        mesh, errors, strongest = self.mesh, np.zeros(len(times)), np.zeros(len(times), np.int64)
+        boxes, reach = simplices.bounds(mesh.corners), _REACH * mesh.diameters / self.model.degree
+        point, element = close_pairs(np.stack([points, points], axis=1), boxes, np.inf, reach).T
+        is_own = mesh.bodies[element] == body_at(mesh.forest, points)[point]
+        weights = self.responses.weights(times)[0].reshape(len(times), -1)
+        for pairs in np.array_split(np.flatnonzero(is_own), len(point) // _PAIRS + 1):
+            at, own = point[pairs], element[pairs]
+            corners = mesh.corners[own]
+            feet = nearest(corners, points[at])
+            envelopes = self.model.space.envelopes(
+                np.einsum("nkd,nd->nk", simplices.gradients(corners), feet - corners[:, 0])
+            )
+            coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
+            sizes = self._local(coefficients, envelopes[:, None]) + self.missed.T[own, ::-1]
+            left = sizes[:, 0] + sizes[:, 1] * self.warming(times[at, None], own)[:, 0]
+            left *= np.exp(-np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1) / self._widths[own])
+            np.maximum.at(errors, at, left)
+            strongest[at[left == errors[at]]] = own[left == errors[at]]
+        return errors * (times > 0), strongest
+
+    def estimated_at(self, times: Array, points: Array) -> AtPoints:
+        found, (local, element) = self.at_points(times, points), self._nearby(times, points)
+        of_mesh, facets = np.hypot(found.of_mesh, local), self.facet_errors((times, points))
+        excused = np.minimum(of_mesh, factors.RIPPLE_OVER_ERROR * facets)  # the kinks between facets cause so much
+        return AtPoints(found._replace(of_mesh=of_mesh - excused), local, element, np.hypot(facets, excused))
+
+    def facet_errors(self, places: Places | None) -> Array:
+        """Return (place,): the error that only more facets lower, or the largest anywhere."""
+        if not self.model.is_faceted:
+            return np.zeros(len(places[0]) if places else 1)
+        return facet_errors(self.model, self.stored, self.range, places)
+
+    def estimates(self, own: AtPoints) -> Array:
+        return own.found.errors(self.band.is_single) + own.facets + self.noise
+
+    @cached_property
+    def findings(self) -> Findings | None:
+        """The findings of the independent check, if the step has had it."""
+        if not self.job.store.exists(path := f"{self.base}/check"):
+            return None
+        return Findings(**self.job.read(path, *Findings._fields))
+
+    def bars_at(self, times: Array, points: Array) -> Array:
+        """Return the error bars of the representation formula: the estimates, grown by what the check finds."""
+        errors = self.estimates(self.estimated_at(times, points))
+        return grown(errors, self.findings.at(self.for_check, times, points)) if self.findings else errors

@@ -1,0 +1,100 @@
+"""The job of the frequency solver: how its tasks read a step's mesh, frequencies and loads."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heatbem_kernels.discretisation.exchange import Conditions, Exchange
+from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.laplace.blocks import Assembler
+from heatbem_kernels.laplace.inversion import Inversion
+from heatbem_kernels.laplace.transform import Transform, transform_at
+from heatbem_kernels.laplace.unknowns import Patterns, Unknowns
+from heatbem_kernels.numerics.arrays import Array, Precision
+from heatbem_kernels.volume.history import History
+
+from ..store.meshes import read_mesh
+from ..tasks.job import Job
+from .grading import Grading
+from .scheme import FrequencyModel
+
+
+class Band(NamedTuple):
+    """How a step resolves time, and in which precision it solves."""
+
+    shortest: float  # the scaled time after a jump from which the frequencies serve
+    frequencies: tuple[float, ...]
+    digits: float  # of its integrals and of its way back to time. The method's are the most
+    is_single: bool
+
+    @property
+    def precision(self) -> Precision:
+        return np.float32 if self.is_single else np.float64
+
+
+def in_slabs(surface: Mesh, breaks: Array) -> Mesh:
+    """Return the space-time mesh of a surface and these slabs. Each simplex's elements follow each other."""
+    element, cell = np.divmod(np.arange(len(surface) * (len(breaks) - 1)), len(breaks) - 1)
+    return Mesh(surface.forest, surface.simplex[element], 0 * cell, cell, breaks)
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyJob(Job):
+    """`base` is a step's group."""
+
+    model: FrequencyModel
+
+    def band(self, base: str) -> Band:
+        shortest, frequencies, *rest = (self.store.attributes(f"{base}/mesh")[name] for name in Band._fields)
+        return Band(shortest, tuple(frequencies), *rest)
+
+    def deciding(self, base: str) -> str:
+        """Return the group that says what the next step should have: the marks, unless the check has overruled them."""
+        return f"{base}/check" if self.overruling(base) else f"{base}/marked"
+
+    def wishes(self, base: str) -> dict[str, Any]:
+        return self.store.attributes(self.deciding(base))
+
+    def mesh(self, base: str) -> Mesh:
+        """Return the mesh in space and time on which the store has the solution."""
+        path = f"{base}/mesh"
+        return read_mesh(partial(self.read, path), self.store.attributes(path), self.model.media)
+
+    def surface(self, base: str) -> Mesh:
+        """Return the mesh that is solved on. Its one slab is the whole time span."""
+        mesh = self.mesh(base)
+        return replace(mesh[mesh.cell == 0], breaks=mesh.breaks[[0, -1]])
+
+    def grading(self, base: str) -> Grading:
+        names = "coarse_vertices", "coarse_simplices", "coarse_facet", "layers"
+        vertices, ends, facet, layers = self.read(f"{base}/mesh", *names).values()
+        coarse = Mesh.tensor(vertices, ends, facet, np.array([0, self.model.end_time]), self.model.media)
+        return Grading(self.model, coarse, layers)
+
+    def unknowns(self, base: str) -> Unknowns:
+        mesh, patterns = self.surface(base), Patterns(**self.read(f"{base}/loads", *Patterns._fields))
+        return Unknowns.of(mesh, self.model.space, self.model.roles(mesh), patterns)
+
+    def radiation(self, base: str) -> Exchange:
+        """Return the exchange of heat on the radiating elements, with all their data."""
+        data = Conditions(*self.read(f"{base}/loads", "radiation")["radiation"][:, :, None])
+        return Exchange(self.surface(base), self.model.shapes(0), data, self.model.zero)
+
+    def histories(self, base: str) -> list[History]:
+        """Return the loads' histories. The store has them, since it holds no callable."""
+        path = f"{base}/loads"
+        numbers = range(self.store.attributes(path)["count"])
+        return [History(*self.read(path, f"breaks_{own}", f"history_{own}").values()) for own in numbers]
+
+    def inversion(self, base: str) -> Inversion:
+        band = self.band(base)
+        return Inversion(band.frequencies, self.model.end_time, band.digits)
+
+    def transform(self, base: str, body: int) -> Transform:
+        pace, band = float(self.model.media.diffusivities[body]), self.band(base)
+        return transform_at(tuple(own / pace for own in band.frequencies), self.model.physics.dim, band.digits)
+
+    def assembler(self, base: str, unknowns: Unknowns, body: int) -> Assembler:
+        return Assembler(unknowns.of_body(body), unknowns.space, self.transform(base, body))
