@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import threadpoolctl
 
-from heatbem_kernels.warmup import compile_kernels
+from heatbem_kernels.warmup import EXERCISES, compile_kernels
 
 
 class Measured(NamedTuple):
@@ -76,7 +76,7 @@ def gauged():
 
 def run_chosen(benchmarks: dict) -> None:
     """Run the benchmarks named on the command line, or all, each with a scratch folder."""
-    compile_kernels(3)
+    compile_kernels(*EXERCISES)
     print(f"{os.cpu_count()} cores; a matrix product runs at {matrix_product_gflops():.0f} GFLOP/s on one")
     for name in sys.argv[1:] or benchmarks:
         print(f"\n{name}", flush=True)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
-NUMERICAL += ("parts", "three_dimensions", "check", "hunt")
+NUMERICAL += ("parts", "three_dimensions", "check", "hunt", "frequency")
 
 settings.register_profile(
     "seeded",
@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """Once, so that numba's cache is warm. The process that compiles may round unlike those that load its code."""
-    code = "from heatbem_kernels.warmup import compile_kernels; compile_kernels(3)"
+    code = "from heatbem_kernels.warmup import EXERCISES, compile_kernels; compile_kernels(*EXERCISES)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

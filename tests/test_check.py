@@ -14,7 +14,7 @@ from scipy.integrate import quad, solve_ivp
 
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
-from heatbem.spacetime import facet_errors
+from heatbem.model import facet_errors
 from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem.spacetime.solution import StepSolution
 from heatbem_kernels.adaptivity import estimators

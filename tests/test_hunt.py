@@ -10,12 +10,16 @@ from hunt.trial import judged
 SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36, 102, 114)]
 # Each of these had a false bar or a false alarm once: a heat flow, a thermal wave, a drift, a logarithm, and corners.
 SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48, 254, 416)] + [(3, 5), (3, 8)]
+BY_FREQUENCY = [(2, seed) for seed in (140, 226, 230)]
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("dim", "seed"), SEEDS)
-def test_no_bar_is_false(dim, seed, tmp_path):
-    verdict = judged(*trial_of(dim, seed, tmp_path))
+@pytest.mark.parametrize(
+    ("dim", "seed", "solver"),
+    [(*own, "space-time") for own in SEEDS] + [(*own, "frequency") for own in BY_FREQUENCY],
+)
+def test_no_bar_is_false(dim, seed, solver, tmp_path):
+    verdict = judged(*trial_of(dim, seed, tmp_path), solver)
     assert verdict.stopped == "tolerance" and not verdict.is_wrong, verdict
 
 

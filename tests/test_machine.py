@@ -84,7 +84,7 @@ def test_tables_stay_for_the_next_step_only_if_all_of_them_fit(monkeypatch, limi
 
 def test_another_processor_is_not_taken_for_compiled():
     def is_compiled(**environment):
-        script = "from heatbem_kernels.warmup import is_compiled; print(is_compiled(2))"
+        script = "from heatbem_kernels.warmup import is_compiled; print(is_compiled('fields'))"
         return subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment, text=True).strip()
 
     assert (is_compiled(), is_compiled(NUMBA_CPU_NAME="generic")) == ("True", "False")
@@ -160,6 +160,6 @@ def test_a_failure_of_the_system_is_named_with_its_path(monkeypatch, tmp_path):
         solve("flux-square")
     monkeypatch.setattr(warmup, "_done", set())
     monkeypatch.setattr(warmup, "_marker", lambda _: tmp_path / "compiled")
-    monkeypatch.setattr(warmup, "_exercise", fill)
+    monkeypatch.setitem(warmup.EXERCISES, "fields", fill)
     with pytest.raises(RunError, match=f"compiling failed .*: No space left on device at {cache_folder()}"):
         solve("flux-square")

@@ -60,7 +60,7 @@ def contents(folder):
 @pytest.mark.filterwarnings("error")
 def test_it_opens_in_plain_zarr_and_xarray(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["format_version"] == 5
+    assert root.attrs["format_version"] == 6
     assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
         root["steps/002"].members()
     ).keys()
@@ -259,7 +259,7 @@ def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):
     assert run.steps[0]["h_h2"] == pytest.approx(0.1080253, rel=1e-4)
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=2e-2)
     assert {row["quantity"]: row["value"] for row in run.report()}["stored_heat"] == pytest.approx(4, rel=2e-2)
-    assert len(run.resume(max_steps=5).steps) == 5
+    assert len(run.resume(max_steps=5).steps) == 6
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
     assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS
     assert zarr.open_group(tmp_path, mode="r").attrs["format_version"] == 1

@@ -1,6 +1,7 @@
-"""Run the hunt: cd benchmarks; python -m hunt [--plane 500] [--space 40] [--first 0] [--seconds 600]
+"""Run the hunt: cd benchmarks; python -m hunt [--plane 500] [--space 40] [--first 0] [--seconds 600] [--solver NAME]
 
-Each problem has a process and a core of its own, and a line of output. The status is 1 if a target is missed.
+Each problem has a process and a core of its own, and a line of output. A problem that the solver cannot take is
+left out. The status is 1 if a target is missed.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heatbem_kernels.warmup import compile_kernels
+from heatbem_kernels.warmup import EXERCISES, compile_kernels
 
 from .seeds import trial_of
 from .trial import Verdict, judged
@@ -24,21 +25,21 @@ from .trial import Verdict, judged
 LEAST_MET, MOST_CAUTION = 0.97, 4.0
 
 
-def _attempt(dim, seed, sender):
+def _attempt(dim, seed, solver, sender):
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         trial, accuracy, asked = trial_of(dim, seed, Path(folder))
         sender.send(", ".join([*trial.features, "everywhere" if asked is None else "at points"]))
         try:
-            sender.send(judged(trial, accuracy, asked))
-        except Exception:
-            sender.send(traceback.format_exc(limit=-1).strip().splitlines()[-1])
+            sender.send(judged(trial, accuracy, asked, solver))
+        except Exception as error:
+            sender.send(None if "cannot take" in str(error) else traceback.format_exc(limit=-1).splitlines()[-1])
 
 
-def attempt(dim, seed, seconds):
-    """Return the features of a problem, and its verdict or why it has none."""
+def attempt(dim, seed, seconds, solver):
+    """Return the features of a problem, and its verdict or why it has none; None if the solver refuses it."""
     receiver, sender = multiprocessing.Pipe(False)
-    (process := multiprocessing.Process(target=_attempt, args=(dim, seed, sender))).start()
+    (process := multiprocessing.Process(target=_attempt, args=(dim, seed, solver, sender))).start()
     sender.close()
     try:
         found = [receiver.recv() if receiver.poll(seconds) else "did not end" for _ in range(2)]
@@ -87,18 +88,20 @@ def main():
     parser.add_argument("--space", type=int, default=40, help="the same in 3D")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seconds", type=float, default=600, help="after which a problem is given up")
+    parser.add_argument("--solver", help="frequency or space-time; by default heatbem chooses")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    compile_kernels(3 if options.space else 2)
+    compile_kernels(*EXERCISES)
     seeds = [(dim, options.first + n) for dim, count in ((2, options.plane), (3, options.space)) for n in range(count)]
 
     def printed(dim_and_seed):
-        features, found = attempt(*dim_and_seed, options.seconds)
-        print(line(*dim_and_seed, features, found), flush=True)
+        features, found = attempt(*dim_and_seed, options.seconds, options.solver)
+        if found:
+            print(line(*dim_and_seed, features, found), flush=True)
         return found
 
     with ThreadPoolExecutor(options.processes) as pool:
-        return summary(list(pool.map(printed, seeds)))
+        return summary(list(filter(None, pool.map(printed, seeds))))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import heatbem
 
 LEEWAY = 1 / 20  # of the accuracy: by so much a temperature may exceed its own bar
 NEGLIGIBLE = 1 / 200  # of the accuracy: a bar's ratio to so small an error says nothing
-MOST_UNKNOWNS = 200_000
+MOST_UNKNOWNS, MOST_UNKNOWNS_BY_FREQUENCY = 200_000, 10_000
 
 
 class Trial(NamedTuple):
@@ -55,11 +55,14 @@ def goal_for(trial, random):
     return accuracy, np.union1d(random.choice(telling, 4), random.choice(sure, 4))
 
 
-def judged(trial, accuracy, asked, store=None):
+def judged(trial, accuracy, asked, solver=None):
+    """Return the verdict on a run with this solver, or with the one that heatbem chooses."""
     with tempfile.TemporaryDirectory() as folder, dask.config.set({"heatbem.keep-blocks": False}):
         begun, points = time.perf_counter(), None if asked is None else trial.samples[asked]
         problem = heatbem.Problem(**trial.keys)
-        run = heatbem.solve(problem, store or folder, accuracy=accuracy, points=points, max_dofs=MOST_UNKNOWNS)
+        options = {"solver": solver} if solver else {}
+        options["max_dofs"] = MOST_UNKNOWNS_BY_FREQUENCY if solver == "frequency" else MOST_UNKNOWNS
+        run = heatbem.solve(problem, folder, accuracy=accuracy, points=points, **options)
         seconds, steps, at = time.perf_counter() - begun, run.steps, (trial.samples[:, 0], trial.samples[:, 1:])
         raw = abs(run.probe(*at) - trial.expected)
         errors, asked = np.maximum(raw - trial.slack, 0), slice(None) if asked is None else asked
