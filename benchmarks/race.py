@@ -96,8 +96,8 @@ def tuned(trial, resolution):
 
 
 def solved(problem, **options):
-    for module in (tables, clusters):  # nothing of an earlier repeat
-        module._kept.clear()
+    for kept in (tables.kept_tables, clusters._kept):  # nothing of an earlier repeat
+        kept.clear()
     with tempfile.TemporaryDirectory() as store:
         return heatbem.solve(problem, store, **options).steps
 

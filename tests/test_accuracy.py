@@ -91,7 +91,7 @@ def test_a_goal_that_needed_no_cut_does_not_end_the_next(tmp_path):
 def test_a_run_that_falls_short_says_so(caplog):
     with caplog.at_level(logging.INFO, "heatbem"):
         assert solve(Problem(1, SQUARE, boundary=UNIT_FLUX), accuracy=1e-3, max_steps=1).stopped == "max_steps"
-    assert "error ±" in caplog.messages[0]
+    assert "error ±" in caplog.messages[1]
     assert caplog.records[-1].levelname == "WARNING" and "not to the ±0.001 asked for" in caplog.messages[-1]
 
 

@@ -199,7 +199,7 @@ def test_the_mean_of_a_thin_body_is_right_or_called_impossible(monkeypatch):
     """A die that is cooled below. Its mean is s d / h + s d² / 3k."""
     geometry = rectangle(0, 0, 8, 8) | {"extrude": [0, 0.2], "scale": 0.001}
     keys = {"material": {"conductivity": 130}, "boundary": {"on": [4], "convection": 4e4, "ambient": 0}}
-    run = solve(Problem("steady", geometry, heat_source=7.8125e9, **keys))
+    run = solve(Problem("steady", geometry, heat_source=7.8125e9, **keys), solver="space-time")
     found, expected = numbers(run), 39.0625 + 312.5 / 390
     assert abs(found["body", "mean_temperature"] - expected) < found["body", "mean_temperature_error"] < 0.03
     monkeypatch.setattr(Spreading, "for_contents", property(lambda self: self))
@@ -232,16 +232,18 @@ def test_a_wire_keeps_the_heat_of_its_source():
     assert run.stopped == "tolerance" and abs(run.probe(None, [0, 0]) - 120.00125) < run.error(None, [0, 0])
 
 
-def test_the_flow_through_a_checkerboard_has_a_true_bar():
+@pytest.mark.parametrize("solver", ["space-time", "frequency"])
+def test_the_flow_through_a_checkerboard_has_a_true_bar(solver):
     """By Keller's duality, its conductivity is the geometric mean of the two. A mesh lets far more pass its centre."""
     bodies = [
         rectangle(x, y, x + 1, y + 1) | {"name": f"{x}{y}", "conductivity": 1 if x != y else 1e4}
         for x, y in np.ndindex(2, 2)
     ]
     sides = [{"name": "hot", "where": "x < 0.01", "temperature": 100}, {"where": "x > 1.99", "temperature": 0}]
-    run = solve(Problem("steady", body=bodies, boundary=sides), accuracy=3, points=[[0.5, 0.5]])
+    run = solve(Problem("steady", body=bodies, boundary=sides), solver=solver, accuracy=3, points=[[0.5, 0.5]])
     found = numbers(run)
-    assert run.stopped != "tolerance" and abs(found["hot", "heat_flow"] - 1e4) < found["hot", "heat_flow_error"]
+    assert abs(found["hot", "heat_flow"] - 1e4) < found["hot", "heat_flow_error"]
+    assert run.stopped != "tolerance" or run.probe(None, [0.5, 0.5]) + run.error(None, [0.5, 0.5]) > 99  # by that flow
 
 
 def test_below_absolute_zero_is_an_error_with_radiation_and_a_warning_without(tmp_path):

@@ -18,6 +18,9 @@ STORING = (
     "estimate",
     "collect_indicators",
     "mark",
+    "project_loads",
+    "solve_frequency",
+    "collect_solution",
 )
 
 
@@ -46,6 +49,12 @@ def test_the_architecture_page_shows_the_real_graph(tmp_path):
     heatbem.solve("steel-plate", tmp_path, max_steps=2, accuracy=0.1)
     picture = flowchart(heatbem.step_graph("steel-plate", tmp_path, step=2))
     assert f"```mermaid\n{picture}\n```" in (ROOT / "docs/architecture.md").read_text(), picture
+
+
+def test_the_frequency_page_shows_the_real_graph(tmp_path):
+    problem = heatbem.Problem.from_file("nafems-t4").with_options(solver="frequency")
+    picture = flowchart(heatbem.step_graph(problem, tmp_path))
+    assert f"```mermaid\n{picture}\n```" in (ROOT / "docs/frequency.md").read_text(), picture
 
 
 def test_the_package_and_its_metadata_have_one_version():

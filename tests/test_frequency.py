@@ -91,6 +91,14 @@ def test_a_heated_wall_radiates_behind_a_contact():
         assert abs(report[name, quantity] - value) <= report[name, f"{quantity}_error"] < 0.01 * abs(value)
 
 
+def test_a_thin_die_far_above_its_coolant_needs_digits_and_no_fine_mesh():
+    """Its source's potential is twenty times its range. The solution is a parabola, which the first mesh holds."""
+    die = rectangle(0, 0, 8, 8) | {"extrude": [0, 0.2], "scale": 0.001}
+    keys = {"material": {"conductivity": 130}, "boundary": {"on": [4], "convection": 4e4, "ambient": 0}}
+    run = solve(Problem("steady", die, heat_source=7.8125e9, **keys), accuracy=0.012, max_steps=2)
+    assert_true(run, [[0, 0, 0, 0], [0, 0.004, 0.001, 0.0002]], [39.0625, 39.0625 + 312.5 / 260], 0.012)
+
+
 def test_a_held_ball_in_an_unbounded_solid():
     ball = {"sphere": {"centre": [0, 0, 0], "radius": 1}, "exterior": True}
     t, r = np.array([0.3, 2, 2]), np.array([1.5, 1.5, 3])
@@ -176,6 +184,7 @@ UNFIT = {
     "no sum of products": {"boundary": {"on": [0], "heat_flux": "exp(-(y - t)^2)"}},
     "changes in time": {"boundary": {"on": [0], "convection": "1 + t", "ambient": 1}},
     "nonlinear in time": {"boundary": {"on": [0], "emissivity": 1, "ambient": 30}},
+    "round-off would count": {"boundary": {"on": [0], "convection": 1e7, "ambient": 1}},
     "initial varies in space": {"initial": "x"},
 }
 

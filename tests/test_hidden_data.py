@@ -173,7 +173,7 @@ def test_a_callable_is_never_exact_and_its_search_is_stated():
 def test_a_capital_t_is_pointed_out_at_the_start_and_beside_the_result(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "heatbem"):
         solve(Problem(1, SQUARE, boundary={"heat_flux": "25*(20 - T)"}), tmp_path, max_steps=1)
-    for text in (caplog.messages[0], caplog.messages[-1], *open_run(tmp_path).warnings):
+    for text in (caplog.messages[1], caplog.messages[-1], *open_run(tmp_path).warnings):
         assert "T is read as the time" in text and "convection" in text and "emissivity" in text
     assert not solve(Problem(1, SQUARE, boundary={"heat_flux": "SQRT(t) * TAN(x)"}), max_steps=1).warnings
 

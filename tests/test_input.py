@@ -85,7 +85,6 @@ def test_problem_files_as_windows_saves_them(tmp_path, encoding):
         ('units = "SI"\n' + FILE, "'units' is not supported"),
         ('initial = "steady"\n' + FILE, "a start from the steady state is not modelled"),
         ('initial = "Periodic"\n' + FILE, "a periodic state is not modelled"),
-        (FILE + '[method]\nsolver = "frequency"', "no choice of solver"),
         (FILE + '[stop]\nwatch = ["die"]', "'watch' is not supported"),
         (ENTRY + "near = [[0, 0]]\nheat_flux = 1", "'near' is not supported"),
         (ENTRY + "within = [[0, 0], [1, 1]]\nheat_flux = 1", "'within' is not supported"),

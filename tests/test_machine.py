@@ -76,7 +76,7 @@ def test_overlapping_runs_restore_the_threads_of_blas(monkeypatch):
 @pytest.mark.parametrize("limit", [1 << 12, 1 << 29])
 def test_tables_stay_for_the_next_step_only_if_all_of_them_fit(monkeypatch, limit):
     usual, fits = solve("flux-square", max_steps=2), limit > 1 << 12
-    monkeypatch.setattr(tables, "_kept", kept := Kept(limit))
+    monkeypatch.setattr(tables, "kept_tables", kept := Kept(limit))
     run = solve("flux-square", max_steps=2)
     assert (run.arrays()["density"] == usual.arrays()["density"]).all()
     assert tables.forget_if_too_many() != fits and bool(kept.values) == fits

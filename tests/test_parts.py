@@ -102,7 +102,7 @@ def test_a_tessellated_ball_is_quenched_to_its_accuracy_and_its_store_stands_alo
     expected = modes @ (4 * (np.sin(roots) - roots * np.cos(roots)) / (2 * roots - np.sin(2 * roots)))
     geometry, boundary = {"mesh": str(saved(tmp_path / "ball.stl", corners))}, {"convection": 2, "ambient": 0}
     problem = Problem(0.1, geometry, initial=1, boundary=boundary)
-    solve(problem, tmp_path / "run", accuracy=0.025, points=np.insert(points, 0, 0.1, axis=1))
+    solve(problem, tmp_path / "run", solver="space-time", accuracy=0.025, points=np.insert(points, 0, 0.1, axis=1))
     (tmp_path / "ball.stl").unlink()
     run = open_run(tmp_path / "run")
     errors = abs(run.probe(0.1, points) - expected)
@@ -143,7 +143,7 @@ def test_a_foil_takes_few_elements_and_few_iterations(loss):
     boundary += [{"on": [4], "convection": loss, "ambient": 0}] * bool(loss)
     points, rate = np.array([[0, 0.1, 0], [0.3, 0.2, thickness]]), np.pi**2 + loss / thickness
     problem = Problem(0.2, box(high=(1, 0.4, thickness)), boundary=boundary)
-    run = solve(problem, accuracy=1e-3, points=np.insert(points, 0, 0.2, axis=1))
+    run = solve(problem, solver="space-time", accuracy=1e-3, points=np.insert(points, 0, 0.2, axis=1))
     assert run.probe(0.2, points) == pytest.approx(
         np.cos(np.pi * points[:, 0]) * -np.expm1(-0.2 * rate) / rate, abs=1e-3
     )

@@ -179,7 +179,7 @@ def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes/thesis.txt").write_text("mine")
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 6
+    metadata["attributes"]["format_version"] = 7
     (store / "zarr.json").write_text(json.dumps(metadata))
     before = contents(tmp_path)
     for place, words in (
@@ -259,7 +259,7 @@ def test_a_store_of_format_1_opens_resumes_and_probes(tmp_path):
     assert run.steps[0]["h_h2"] == pytest.approx(0.1080253, rel=1e-4)
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=2e-2)
     assert {row["quantity"]: row["value"] for row in run.report()}["stored_heat"] == pytest.approx(4, rel=2e-2)
-    assert len(run.resume(max_steps=5).steps) == 6
+    assert len(run.resume(max_steps=5).steps) == 5
     assert run.probe(1, [0.3, 0.4]) == pytest.approx(slab(1, 0.3) + slab(1, 0.4), rel=5e-3)
     assert [step["dofs"] for step in run.steps] == FORMAT_1_DOFS
     assert zarr.open_group(tmp_path, mode="r").attrs["format_version"] == 1

@@ -4,6 +4,7 @@ import math
 
 from ..engine.faceting import first_sides
 from ..model.model import Model
+from ..problem.options import is_around_a_rod
 from ..tasks.process import compile_here
 from .grading import Grading
 from .histories import LOAD_KEYS, products
@@ -11,6 +12,7 @@ from .meshing import count_unknowns
 from .scheme import FrequencyModel
 
 _MOST_PIECES = 40  # of all histories. The check needs several slabs for each
+_MOST_BIOT = 1e5  # a matrix has its square, since a flux by a law has no unknown of its own
 _MOST_UNKNOWNS = {2: 1_500, 3: 12_000}  # of the first mesh. The matrices are dense, and the mesh will grow
 _MOST_CUBIC = {False: 3_500, True: 8_000}  # the same at degree three, by whether the state is steady
 
@@ -25,6 +27,9 @@ def obstacle(model: Model) -> str | None:
                 return f"{datum.name} changes in time"
             if products(datum) is None:
                 return f"{datum.name} is no sum of products of a function of time and a function of place"
+    for load in (load for load in model.loads if load.key == "convection"):
+        if abs(load.function.evaluate(*model.boundary_samples(400, load.facets))).max() > _MOST_BIOT:
+            return f"{load.datum.name} is so large that round-off would count"
     return next((f"{own.datum.name} varies in space" for own in model.starts if own.variation), None)
 
 
@@ -34,6 +39,8 @@ def drawback(model: FrequencyModel) -> str | None:
         return "that is as quick for a single plane body, and quicker for circles"
     if model.distributions:
         return f"{model.distributions[0][0].datum.name} varies in space"
+    if is_around_a_rod(model.physics):
+        return "that has an equation of its own for the exterior of a rod"
     if sum(len(history.coefficients) for history in model.separated.histories) > _MOST_PIECES:
         return "the loads change too often"
     return None

@@ -166,7 +166,11 @@ def wishes(
         DEFAULT_SHARE[model.physics.dim] * solution.range, of_mesh.max() / 2
     )
     digits = solution.band.digits
-    while digits < model.digits and solution.noise_at(digits) * stride > _OF_INTEGRALS * asked:
+    # The estimate would take the error of a source's potential for that of the mesh, and refine in vain.
+    while digits < model.digits and (
+        max(solution.noise_at(digits) * stride, factors.noise_share(digits) * solution.cancelled)
+        > _OF_INTEGRALS * asked
+    ):
         digits = min(digits + 0.5, model.digits)
     noise = solution.noise_at(digits)
     room = max(asked - min(own.facets.max(), faceting.tolerated(asked, noise)) - noise, noise / 2, 1e-300)

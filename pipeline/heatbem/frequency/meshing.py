@@ -86,10 +86,9 @@ def _refined(job: FrequencyJob, step: int) -> Grading:
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
     while len((finer := grading.refined(excess)).mesh) > most and excess.max() > 2:
         excess = excess / 2
-    if step == 0 and finer.coarse.dim == 3 and not job.goal(0).points and asked.max() > _FAR_OFF:
-        if planes := beside_edges(job.model, *_loaded_facets(job, base)):
-            return finer.cut_anew(planes)
-    return finer
+    is_far_off = step == 0 and finer.coarse.dim == 3 and not job.goal(0).points and asked.max() > _FAR_OFF
+    planes = beside_edges(job.model, *_loaded_facets(job, base)) if is_far_off else []
+    return finer.cut_anew(planes) if planes else finer
 
 
 def _loaded_facets(job: FrequencyJob, base: str) -> tuple[Array, Array]:

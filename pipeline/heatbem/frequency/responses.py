@@ -16,6 +16,8 @@ from heatbem_kernels.numerics.arrays import Array
 from ..store.layout import part_paths
 from .step_data import FrequencyJob
 
+_DOUBLE_OVER_SINGLE = float(np.finfo(np.float64).eps / np.finfo(np.float32).eps)
+
 
 class Values(NamedTuple):
     """Some quantities in time, and the sizes of their errors by cause."""
@@ -26,7 +28,7 @@ class Values(NamedTuple):
     of_rounding: Array  # if the step has single precision, or if it had
 
     def errors(self, is_single: bool) -> Array:
-        return self.of_mesh + self.of_band + self.of_rounding * is_single
+        return self.of_mesh + self.of_band + self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
 
 
 class Responses:

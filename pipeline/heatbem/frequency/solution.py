@@ -120,6 +120,15 @@ class StepSolution:
         return float(max(model.noise_share, factors.noise_share(digits)) * max(self.range, level) + of_sources)
 
     @cached_property
+    def cancelled(self) -> float:
+        """About the largest potential of a source, which the layers' potentials must take away again."""
+        mesh, media = self.stored.mesh, self.model.media
+        heats = np.bincount(mesh.bodies, abs(self.stored.flux).max(axis=(1, 2)) * mesh.measures) / mesh.breaks[-1]
+        return (
+            max((heats[body] / media.sizes[body] ** (mesh.dim - 2) for body in self.model.heatings), default=0) / np.pi
+        )
+
+    @cached_property
     def noise(self) -> float:
         """The error of this step's integrals, which no cut lowers."""
         return self.noise_at(self.band.digits)

@@ -36,7 +36,7 @@ def _is_tessellated(physics: Physics) -> bool:
     return any(member.file or member.owner.max() >= _MOST_DRAWN_FACES for member in physics.geometry.members)
 
 
-def _is_around_a_rod(physics: Physics) -> bool:
+def is_around_a_rod(physics: Physics) -> bool:
     """Return whether the problem is the exterior of a rod with exchanges alone.
 
     W all but misses what is alike around a rod, and the integrals' error would swamp that.
@@ -121,7 +121,7 @@ class Method:
             raise InputError('all but given fluxes on one body in a time span need formulation = "direct"')
         simplify = refinement == "anisotropic" and dim == 3 and not physics.geometry.rounds
         simplify &= flag("simplify", entries.get("simplify", _is_tessellated(physics)))
-        second_kind = refinement == "anisotropic" and formulation == "direct" and _is_around_a_rod(physics)
+        second_kind = refinement == "anisotropic" and formulation == "direct" and is_around_a_rod(physics)
         second_kind &= flag("second_kind", entries.get("second_kind", True)) and solver == "space-time"
         defaults = (
             _default_degrees(refinement, physics, simplify)
@@ -131,7 +131,9 @@ class Method:
         limits = zip(("p_t", "p_x"), defaults, _HIGHEST_DEGREES[dim], strict=True)
         p_t, p_x = (whole(name, entries.get(name, default), most) for name, default, most in limits)
         usual = _default_digits(refinement, dim, min(p_x, 2 * p_t + 1), simplify)
-        usual = usual if solver == "space-time" else _MOST_DIGITS_BY_FREQUENCY[dim]
+        if solver == "frequency":  # the potential of a thin body's source may be a hundred times its range
+            has_source = any(body.source for body in physics.bodies)
+            usual = _MOST_DIGITS_BY_FREQUENCY[dim] + (dim == 3 and has_source)
         digits = positive("digits", entries.get("digits", usual), 10)
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")

@@ -12,7 +12,6 @@ KEYS = {
     "power": "a total power is not modelled; divide it by the volume for `heat_source`, or by the area for `heat_flux`",
     "revolve": "bodies of revolution are not modelled, and a flat shape stands for a long prism; draw the body in 3D",
     "units": "outputs carry no units; use any consistent ones, and `temperature_unit` for radiation",
-    "solver": "there is no choice of solver, since every problem is solved in space and time at once",
     "watch": "an accuracy cannot be asked of a body or an entry; ask it at `points`, or everywhere",
     "near": "faces cannot be picked by nearby points; use `on` or `where`",
     "within": "faces are not cut at a box; give that part a face of its own, or use an expression that is zero outside",

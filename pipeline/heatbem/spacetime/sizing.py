@@ -10,9 +10,7 @@ from ..store.layout import step_path, summary
 from .step_data import SpaceTimeJob
 
 _MEMORY_PER_VALUE = {2: 1_500, 3: 2_500}  # working memory for each nodal value; see benchmarks/scaling.py
-_UNDIVIDED_PER_VALUE = (
-    400  # of that: the solver's vectors, or the sources of a single product; see benchmarks/cluster.py
-)
+_UNDIVIDED_PER_VALUE = 400  # of that, above all the solver's vectors; see benchmarks/cluster.py
 _DISK_PER_VALUE = 80
 _BLOCK_PER_COLUMN = {2: 4_000, 3: 25_000}  # times the number of shape functions, when no step has measured it
 
