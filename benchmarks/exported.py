@@ -92,7 +92,6 @@ def machined(folder):
     places = (chosen.mean(axis=1) - simplices.normals(chosen)) / 1000
     points = np.array([[t, *place] for t in (20, 300) for place in places])
     solved(folder, str(len(corners)), STEEL, points, "--accuracy", 1.17)
-    solved(folder, "3.5 digits", STEEL, points, "--accuracy", 1.17, "--digits", 3.5)
 
 
 def borehole(folder):
