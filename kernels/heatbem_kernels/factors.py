@@ -111,6 +111,14 @@ ENVELOPE_SHARE, ENVELOPE_GAINS = 0.5, (0.12, 1.0)
 two to three times the change itself. The limits are empirical.
 """
 
+SINGULAR_FLUX = 2.5
+"""On a triangle, a flux's error acts like a wave as high as the root mean square of its top degree; at a ridge, like
+one that is so many times higher.
+
+The temperature of that wave was held against what the representation formula misses of the temperature there. That was
+0.1 to 0.9 times as much on quenched boxes, and up to 2.4 times where a fixed temperature or a contact ends.
+"""
+
 SLOWEST_DECAY = 0.5
 """On a segment, the two degrees below the top forecast the error too. Their ratio counts up to this value."""
 
@@ -180,6 +188,12 @@ THIN_WALL = (2.0, 20.0)
 """A facet that is n times as wide as its wall is thick has min(n, 2) or n² / 20 times the usual error, whichever is
 larger. The wall is a little thicker or thinner there than it was drawn, and stores that much more heat. Both are
 empirical."""
+
+FACET_AREA = 1.0
+"""The share of an impedance by which facets put it off in the first instants, over the share by which their area is off.
+
+Heat has then entered only a thin layer, whose capacity goes with the area.
+"""
 
 FACET_KINK = 2 / np.pi
 """The error over α times the temperature range, in a heated layer that is much thinner than a facet is wide.

@@ -36,6 +36,7 @@ from .laplace.hierarchy import hierarchical
 from .laplace.system import Block, matrix_of
 from .laplace.transform import Transform
 from .laplace.unknowns import Patterns, Roles, Unknowns
+from .networks.simulation import add_rises
 from .numerics.arrays import Array
 from .volume.charges import VolumeFunction
 from .volume.gathering import cube_sums
@@ -159,6 +160,10 @@ def _volumes() -> None:
     cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)
 
 
+def _networks() -> None:
+    add_rises(np.ones(1), np.ones(1), np.ones(1), np.ones((1, 1)), np.zeros((1, 1)))
+
+
 EXERCISES: dict[str, Callable[[], None]] = {
     "fields": _fields,
     "space-time-2d": _space_time_in_the_plane,
@@ -167,5 +172,6 @@ EXERCISES: dict[str, Callable[[], None]] = {
     "frequency-3d": functools.partial(_frequency, 3),
     "stand-ins": _stand_ins,
     "volumes-3d": _volumes,
+    "networks": _networks,
 }
 """For each use, a tiny problem that compiles its kernels. One set of machine code serves all degrees."""

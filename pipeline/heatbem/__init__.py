@@ -10,11 +10,15 @@ from . import settings
 from .errors import HeatbemError, InputError, RunError
 
 if TYPE_CHECKING:
-    from .api import solve, step_graph, sweep
+    from .api import solve, step_graph, sweep, thermal_model
+    from .impedances.thermal_model import ThermalModel
     from .problem.definition import Problem
     from .run import Run, open_run
 
-__all__ = ["HeatbemError", "InputError", "Problem", "Run", "RunError", "open_run", "solve", "step_graph", "sweep"]
+__all__ = [
+    "HeatbemError", "InputError", "Problem", "Run", "RunError", "ThermalModel",
+    "open_run", "solve", "step_graph", "sweep", "thermal_model",
+]  # fmt: skip
 __version__ = settings.VERSION
 
 _HOMES = {
@@ -24,6 +28,8 @@ _HOMES = {
     "solve": "api",
     "step_graph": "api",
     "sweep": "api",
+    "thermal_model": "api",
+    "ThermalModel": "impedances.thermal_model",
 }
 
 

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dask.delayed import Delayed
 
@@ -21,6 +21,9 @@ from .store import layout
 from .store.zarrstore import Store
 from .sweeping import sweep_rows
 from .tasks import graph
+
+if TYPE_CHECKING:
+    from .impedances.thermal_model import ThermalModel
 
 Location = str | os.PathLike[str]
 
@@ -59,6 +62,31 @@ def sweep(
     why in its row's `failure`.
     """
     return sweep_rows(_as_problem(problem, options), values, Store.at(_temporary() if out is None else out), client)
+
+
+def thermal_model(
+    problem: Problem | Location, store: Location | None = None, client: Any = None, accuracy: float = 0.01,
+    earliest: float | None = None, **options: Any,
+) -> "ThermalModel":  # fmt: skip
+    """Return the impedances between the bodies and entries that have a `power`, and from those to `watch` and `points`.
+
+    The `accuracy` is a share of each source's own impedance. It holds from the `earliest` time, by default six decades
+    before end_time, to the steady state. The other arguments are those of `solve`. The same call resumes, and opens a
+    finished model without solving; so does its store in the place of the `problem`.
+    """
+    from .impedances.per_watt import per_watt
+    from .impedances.thermal_model import ThermalModel
+
+    if not isinstance(problem, Problem) and store is None and Store.at(problem).exists(""):
+        if given := [name for name, value in options.items() if value]:
+            raise InputError(f"a model's store only opens; for other {given[0]}, give the problem file and this store")
+        return ThermalModel(problem)
+    derived, store = (
+        per_watt(_as_problem(problem, options), accuracy, earliest),
+        _temporary(".zarr") if store is None else store,
+    )
+    driver.run(session.started(derived, Store.at(store)), client)
+    return ThermalModel(store)
 
 
 def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> Delayed:

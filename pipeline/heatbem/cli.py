@@ -39,10 +39,15 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--digits", type=float, help="accuracy of the integrals and of the compression")
 
 
+def _add_watch(parser: Any, summary: str) -> None:
+    parser.add_argument("--watch", nargs="+", action="extend", metavar="NAME", help=summary)
+
+
 def _add_stop(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("stop (whichever comes first)")
     group.add_argument("--accuracy", type=float, help="largest error of a temperature, in the problem's unit")
     group.add_argument("--points", metavar="FILE.csv", help="ask for the accuracy only there; columns t,x,y[,z]")
+    _add_watch(group, "ask for it in the temperatures and heat flows of these bodies and entries")
     group.add_argument("--tolerance", type=float, help="estimator relative to the solution's change")
     group.add_argument("--max-dofs", type=_count, metavar="N", help="solve on no mesh with more unknowns")
     group.add_argument("--max-steps", type=_count, metavar="N", help="solve steps 0 to N-1")
@@ -85,7 +90,22 @@ def parser() -> argparse.ArgumentParser:
     show.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
     show.add_argument("--out", metavar="FILE", help="a .png, .svg or .pdf (default: the problem's name with .png)")
 
-    for sub in (run, show):
+    impedance = command("impedance", "find the thermal impedances of all that has a `power`", of_store=False)
+    impedance.add_argument("problem", metavar="PROBLEM", help="a TOML file, the name of an example, or a model's store")
+    impedance.add_argument("--store", help="keep the model in this folder or s3:// URL, or resume it there")
+    impedance.add_argument("--times", nargs="+", metavar="T", help="default: six decades up to end_time")
+    impedance.add_argument("--accuracy", type=float, default=0.01, metavar="SHARE", help="of a source's own (0.01)")
+    impedance.add_argument(
+        "--points", metavar="FILE.csv", help="further targets; columns t,x,y[,z], whose t is ignored"
+    )
+    _add_watch(impedance, "further targets: the mean temperatures of these bodies and entries")
+    impedance.add_argument("--max-dofs", type=_count, metavar="N", help="solve on no mesh with more unknowns")
+    impedance.add_argument("--csv", action="store_true", help="with the columns t,source,target,impedance,error")
+    impedance.add_argument("--plot", metavar="FILE", help="draw them with duty cycles, as a .png, .svg or .pdf")
+    impedance.add_argument("--spice", metavar="FILE", help="write a SPICE subcircuit")
+    impedance.add_argument("--foster", metavar="FILE.csv", help="write the terms of the Foster networks")
+
+    for sub in (run, show, impedance):
         sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter this value")
 
     inspect = command("inspect", "show a run's steps, or explain one")
@@ -118,7 +138,7 @@ def parser() -> argparse.ArgumentParser:
     reproduce = command("reproduce", "run the paper's sixteen series and compare with it", of_store=False)
     reproduce.add_argument("--out", default="reproduction", metavar="DIR", help="default: %(default)s")
     reproduce.add_argument("--max-dofs", type=_count, metavar="N", help="cut every series off here")
-    for sub in (run, resume, sweep, reproduce):
+    for sub in (run, resume, sweep, impedance, reproduce):
         _add_where(sub)
 
     examples = command("examples", "list the examples, or print one", of_store=False)
@@ -127,7 +147,9 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _resume_command(arguments: argparse.Namespace) -> str | None:
-    if arguments.command not in ("run", "resume", "sweep", "reproduce"):
+    if arguments.command not in ("run", "resume", "sweep", "reproduce") and not (
+        arguments.command == "impedance" and arguments.store
+    ):
         return None
     # Until a new store has its root, only the same command can go on.
     if arguments.command == "run" and arguments.store and os.path.exists(os.path.join(arguments.store, "zarr.json")):

@@ -11,7 +11,7 @@ from .errors import InputError
 from .progress import Progress
 
 _METHOD = ("solver", "p_t", "p_x", "theta", "formulation", "h_h2", "digits", "refinement")
-_STOP = ("tolerance", "max_dofs", "max_steps", "accuracy", "points")
+_STOP = ("tolerance", "max_dofs", "max_steps", "accuracy", "points", "watch")
 
 
 def _open(arguments: Namespace) -> Any:
@@ -80,6 +80,39 @@ def sweep(arguments: Namespace) -> None:
     rows = sweep_rows(_problem(arguments, {}), values, out, _cluster(arguments))
     print(f"{len(rows)} runs; their table is {out / TABLE}")
     require_success(rows)
+
+
+def impedance(arguments: Namespace) -> None:
+    import numpy as np
+
+    from .api import thermal_model
+    from .impedances import netlist, tables
+    from .impedances.per_watt import DECADES
+    from .reports.files import output_file, picture_file
+
+    times = _times(arguments)
+    if times is not None and not (times and min(times) >= 0 and not np.isnan(times).any()):
+        raise InputError("--times count from when a source is switched on, and cannot be negative")
+    spice, foster = (
+        (own := getattr(arguments, name)) and output_file(f"--{name}", own) for name in ("spice", "foster")
+    )
+    picture, earliest = (
+        arguments.plot and picture_file("--plot", arguments.plot),
+        min(filter(None, times or ()), default=np.inf),
+    )
+    options = {name: getattr(arguments, name) for name in ("accuracy", "points", "watch", "max_dofs")}
+    options |= {"parameters": _settings(arguments), "earliest": earliest if earliest < np.inf else None}
+    model = thermal_model(arguments.problem, arguments.store, _cluster(arguments), **options)
+    shown = np.array(times or model.end_time * np.logspace(-DECADES, 0, 2 * DECADES + 1))
+    sys.stdout.write((tables.impedances_as_csv if arguments.csv else tables.impedances_as_text)(model, shown))
+    if spice:
+        spice.write_text(netlist.netlist_of(model, Path(arguments.problem).stem), "ascii")
+    if foster:
+        foster.write_text(tables.networks_as_csv(model), "utf-8", "backslashreplace")
+    if picture:
+        from .impedances.chart import chart_of
+
+        chart_of(model).savefig(picture)
 
 
 def show(arguments: Namespace) -> None:

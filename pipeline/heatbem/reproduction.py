@@ -12,7 +12,8 @@ import numpy as np
 
 from .engine import driver
 from .problem.definition import Problem
-from .reports.drawing import CURVES, curve, new_figure, output_folder, saved
+from .reports.drawing import CURVES, curve, new_figure, saved
+from .reports.files import output_folder
 from .reports.inspection import as_table
 from .run import open_run
 from .session import started

@@ -21,7 +21,7 @@ from .frequency.step_data import FrequencyJob
 from .model import cautions, plausibility, record
 from .model.goals import aimed_at, goals_of, with_points_inside
 from .problem.definition import Problem
-from .problem.options import Method, Stop
+from .problem.options import STOP_KEYS, Method, Stop
 from .readers.values import about, section, whole
 from .settings import VERSION, amount, seconds, setting, switch
 from .spacetime.first_mesh import first_mesh, first_sizes
@@ -45,10 +45,23 @@ def checked_model(problem: Problem) -> SolverModel:
     with about(problem._name):
         plausibility.check(model)
         if isinstance(model, SpaceTimeModel):
+            if need := _need_for_frequencies(problem):
+                raise InputError(f'{need} needs solver = "frequency"; leave `solver` out')
             first_sizes(model)
         elif reason := obstacle(model):
+            if need := _need_for_frequencies(problem):
+                raise InputError(
+                    f"{need} needs a linear problem whose coefficients do not change in time, but {reason}"
+                    + "; start from a number, and run until the start is forgotten" * bool(model.physics.past)
+                )
             raise InputError(f'solver = "frequency" cannot take this problem: {reason}. Leave `solver` out')
     return model
+
+
+def _need_for_frequencies(problem: Problem) -> str | None:
+    """Return what only the frequency solver can do for the problem, if anything."""
+    physics = problem._physics
+    return "an impedance" if physics.impedances else physics.past and f'initial = "{physics.past}"'
 
 
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
@@ -100,7 +113,7 @@ def started(problem: Problem, store: Store, h_h2_dofs: int | None = None) -> Ite
         if store.damage("problem"):
             store.write("problem", arrays, {})
         if root["format_version"] > 2:  # names label results, and may change
-            root |= {key: attributes[key] for key in ("boundary_names", "body_names")}
+            root |= {key: attributes[key] for key in ("boundary_names", "body_names", "degrees")}
         if problem._parameters:
             root["parameters"] = problem._parameters
         root["files"] = record.file_checksums(problem._files)
@@ -113,7 +126,7 @@ def resumed(solver: Solver, limits: dict[str, Any]) -> Iterator[tuple[Solver, St
     _check_settings()
     assert isinstance(model := solver.job.model, SolverModel)
     plausibility.check(model)
-    further = with_points_inside(Stop.read(section(limits, Stop.__annotations__), model.physics), model)
+    further = with_points_inside(Stop.read(section(limits, STOP_KEYS), model.physics), model)
     with hold(solver.job.store) as store:
         root = layout.read_root(store)
         for name in record.changed_files(root["files"]):
@@ -123,8 +136,14 @@ def resumed(solver: Solver, limits: dict[str, Any]) -> Iterator[tuple[Solver, St
         if further.limits():  # the limits that were reached give way; the others still hold
             reached = ("tolerance", "accuracy") if root.get("stopped") == "tolerance" else (root.get("stopped"),)
             kept = {name: value for name, value in kept.items() if name not in reached}
+        goal = goals_of(root)[-1]
         if further.points is None:
-            kept["points"] = goals_of(root)[-1].read_points(store.read)
+            kept["points"] = goal.read_points(store.read)
+        kept["watch"] = goal.watch(model.physics) or None
+        if goal.earliest:
+            if further.accuracy or further.points is not None:
+                raise InputError(f"{store.url} holds impedances; `heatbem impedance` asks for other ones")
+            kept |= {"share": goal.share, "earliest": goal.earliest}
         yield _ready(store, root, model, Stop(**kept | further.given()))
 
 
@@ -161,10 +180,14 @@ def _chosen_model(problem: Problem) -> SolverModel:
     """Return the model of a new run, for the solver that the problem names or else for the one that suits it."""
     if "solver" in problem._method_entries:
         return _by_frequency(problem) if problem._method.solver == "frequency" else _within_max_dofs(problem)
+    if need := _need_for_frequencies(problem):
+        model = _by_frequency(problem.with_options(solver="frequency"))
+        log.info("solving by frequency, since %s needs that", need)
+        return model
     stop = problem._stop
     if shaping := [key for key in problem._method_entries if key not in ("digits", "simplify")]:
         reason: str | None = f"`{shaping[0]}` is given"
-    elif stop.tolerance or stop.limits() and not stop.accuracy:
+    elif stop.tolerance or not stop.is_for_accuracy:
         reason = "the run's limit is no accuracy in degrees"
     else:
         candidate = problem.with_options(solver="frequency")
@@ -198,7 +221,7 @@ def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
         assert isinstance(model, SpaceTimeModel)
         if model.method.simplify and most:
             compile_here("stand-ins")
-        first = model.faceted(first_sides(model, bool(stop.accuracy or not stop.limits()))) if most else model
+        first = model.faceted(first_sides(model, stop.is_for_accuracy)) if most else model
         if most is None or first.has_at_most(most, mesh := first_mesh(first, most)):
             if candidate is not problem:
                 log.warning("max_dofs is too small for the first anisotropic mesh; refining parabolically")
@@ -232,7 +255,7 @@ def _ready(store: Store, root: dict[str, Any], model: SolverModel, stop: Stop) -
         log.warning("warning: %s", text)
     store.sweep()
     root = root | {"stop": stop.limits()}
-    goals = aimed_at(stop, store, root, model.physics.dim)
+    goals = aimed_at(stop, store, root, model.physics)
     if goals != goals_of(root):
         root["goals"] = [goal._asdict() for goal in goals]
     if not store.exists("") or root != store.attributes(""):

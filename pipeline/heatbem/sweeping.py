@@ -114,7 +114,7 @@ def _row(case: _Case, client: Any) -> Row:
         try:
             driver.run(session.started(case.problem, case.store), client, label)
             results = Results(case.store, case.problem)
-            last, rows = results.figures(), results.field().balance(None).rows()
+            last, rows = results.figures(), results.field().balance(None, case.problem._stop.watch or ()).rows()
         except Held as error:
             if time.monotonic() < deadline:
                 time.sleep(1)

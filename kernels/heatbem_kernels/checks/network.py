@@ -133,6 +133,18 @@ class Network:
         np.subtract.at(matrix, (body[touches], body[twin[touches]]), conductances[touches])
         return matrix
 
+    @cached_property
+    def _modes(self) -> tuple[Array, Array, Array]:
+        """The roots of the bounded bodies' capacities, and the rates and shapes in which their temperatures decay."""
+        media, bounded = self.mesh.media, ~self.mesh.media.exterior
+        roots = np.sqrt(media.conductivities / media.diffusivities * self.volumes)[bounded]
+        return roots, *np.linalg.eigh(self._conductances[np.ix_(bounded, bounded)] / np.outer(roots, roots))
+
+    @property
+    def slowest_rate(self) -> float:
+        """The least rate of those decays. It is rather too small than too large."""
+        return float(self._modes[1].min(initial=np.inf))
+
     def sizes(self, times: Array, rises: Array) -> Array:
         """Return the magnitudes of `rises` (..., time, body).
 
@@ -152,8 +164,7 @@ class Network:
         media, rises = self.mesh.media, np.zeros(heats.shape)
         if not (bounded := ~media.exterior).any():
             return rises
-        roots = np.sqrt(media.conductivities / media.diffusivities * self.volumes)[bounded]
-        rates, modes = np.linalg.eigh(self._conductances[np.ix_(bounded, bounded)] / np.outer(roots, roots))
+        roots, rates, modes = self._modes
         inputs = np.diff(heats[..., bounded], axis=-2, prepend=0) / roots @ modes
         amplitudes = 0 * inputs[..., 0, :]
         for index, duration in enumerate(np.diff(times, prepend=0)):

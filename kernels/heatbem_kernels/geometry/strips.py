@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, find
+from ..numerics.arrays import Array, expand, find
 from .media import partners
 from .surface import Surface
 
 RATIO = 0.22
 """Each strip is this share of the one before."""
+NARROW = 0.15
+"""A layer cuts what reaches further from a vertex's ridges than this share of the farthest."""
 SHARP = np.radians(35)
 """A fold of less is flat, or stands for a curved surface."""
 _SLIVER = 0.003  # of an edge: a cut so near its end is left out
@@ -39,15 +41,33 @@ def folds(surface: Surface, body: Array) -> tuple[Array, Array]:
     return other // d, angles * np.sign(((tips[other] - tips[own]) * normals).sum(axis=1))
 
 
+def reaches(vertices: Array, ridges: Array, start: Array, end: Array) -> Array:
+    """Return how far each edge leads away from the ridges that meet at its `start`."""
+    arms = vertices[end] - vertices[start]
+    found, rays = np.linalg.norm(arms, axis=1), np.concatenate([ridges, ridges[:, ::-1]])
+    rays = rays[np.argsort(rays[:, 0])][: len(rays) * (ridges.shape[1] == 2)]
+    first = np.searchsorted(rays[:, 0], start)
+    edge, ray = expand(first, np.searchsorted(rays[:, 0], start, "right") - first)
+    ways = vertices[rays[ray, -1]] - vertices[rays[ray, 0]]
+    shares = np.maximum((arms[edge] * ways).sum(axis=1) / (ways**2).sum(axis=1), 0)
+    np.minimum.at(found, edge, np.linalg.norm(arms[edge] - shares[:, None] * ways, axis=1))
+    return found
+
+
 def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface, Array]:
-    """Cut so many `layers` (vertex,) of strips along the `ridges` (n, d - 1). Also returns each simplex's origin."""
+    """Cut so many `layers` (vertex,) of strips along the `ridges` (n, d - 1). Also returns each simplex's origin.
+
+    A layer leaves out the faces that are as narrow as its strips already, such as the rim of a thin plate.
+    """
     vertices, ends, origin = surface.vertices, surface.simplices, np.arange(len(surface.facet))
     along = np.sort(_keys(ridges[:, 0], ridges[:, -1]))
     for layer in range(layers.max(initial=0)):
         is_graded = np.pad(layers > layer, (0, len(vertices) - len(layers)))
         start, end = np.unique(np.concatenate(_edges(ends) + _edges(ends[:, ::-1])), axis=0).T
         leaves = is_graded[start] & ~(is_graded[end] & (find(along, _keys(start, end)) >= 0))
-        start, end = start[leaves], end[leaves]
+        start, end, farthest = start[leaves], end[leaves], np.zeros(len(vertices))
+        np.maximum.at(farthest, start, own := reaches(vertices, ridges, start, end))
+        start, end = (values[own > NARROW * farthest[start]] for values in (start, end))
         added = len(vertices) + np.arange(len(start))
         vertices = np.concatenate([vertices, vertices[start] + RATIO * (vertices[end] - vertices[start])])
         # An edge that is cut near both its ends is first cut near the lower one, and then what is left of it.

@@ -59,8 +59,7 @@ class Assembler:
         """Return the share of the pairs whose first simplex is among these `elements`, and whose second is no earlier.
 
         That is the numbers of its rows and of its columns, and the values (frequency, 2, row, column, ·). The second
-        matrix is to be transposed. The last axis has the real and the imaginary part, or only the first if steady. A
-        column may occur more than once, and its values then add up.
+        matrix is to be transposed. The last axis has the real and the imaginary part, or only the first if steady.
         """
         corners, count = self.functions.corners[elements.start :], elements.stop - elements.start
         chosen = rules_between(corners[:count], corners, self.space, self.transform.digits)
@@ -79,8 +78,8 @@ class Assembler:
             of_near = near.at_points(own, corners, places, self.space, self.transform)
             pairs = _Pairs(chosen, np.ones(chosen.shape[:2]), places, of_near)
             columns, values = self._integrated(Tile.of_points(own), pairs, 1, np.float64)
-            values = values.view(self.transform.variables.dtype).reshape(-1, len(columns))
-            found.append((values @ sparse.eye_array(functions, format="csr")[columns]).reshape(-1, len(own), functions))
+            found.append(np.zeros((len(values), len(own), functions), self.transform.variables.dtype))
+            found[-1][..., columns] = values.view(found[-1].dtype)[:, 0, ..., 0]
         return np.concatenate(found, axis=1)
 
     def _integrated(self, tests: Tile, pairs: _Pairs, matrices: int, precision: Precision) -> tuple[Array, Array]:
@@ -89,14 +88,13 @@ class Assembler:
         chosen[places[:, 0], places[:, 1], 1] = 2 * of_near.kind + of_near.turned
         firsts, frequencies = range(-chosen.shape[1], 0, _SOURCES), np.array(self.transform.frequencies, precision)
         tiles = [self._whole.part(count + first, count + min(first + _SOURCES, 0)) for first in firsts]
-        columns, done = np.concatenate([tile.used for tile in tiles]), 0
+        columns = np.unique(np.concatenate([tile.used for tile in tiles]))
         shape = len(frequencies), matrices, len(tests.used), len(columns), lanes // len(frequencies)
-        values, work = np.empty(shape, precision), Scratch.of(self.space.size, lanes, precision)
+        values, work = np.zeros(shape, precision), Scratch.of(self.space.size, lanes, precision)
         tables = of_near.integrals.astype(precision), plain_rules(self.space), self._radial(tests, precision)
         for first, tile in zip(firsts, tiles, strict=True):
             own = (rules[:, first:][:, :_SOURCES].copy() for rules in (chosen, weights))
-            store_sums(sums_between(tests, tile, *own, *tables, work), frequencies, done, values)
-            done += len(tile.used)
+            store_sums(sums_between(tests, tile, *own, *tables, work), frequencies, np.searchsorted(columns, tile.used), values)
         return columns, values
 
     def _radial(self, tests: Tile, precision: Precision) -> Radial:

@@ -165,17 +165,17 @@ def _add_rows(
 
 
 @jit_leaf
-def store_sums(sums: Array, frequencies: Array, first: int, out: Array) -> None:
-    """Write a tile's `sums` into a block, from the column `first` on."""
+def store_sums(sums: Array, frequencies: Array, columns: Array, out: Array) -> None:
+    """Add a tile's `sums` to these columns of a block."""
     for row in range(len(sums)):
         for matrix in range(out.shape[1]):
             for f in range(len(frequencies)):
-                own, line, frequency = sums[row], out[f, matrix, row, first:], frequencies[f]
+                own, line, frequency = sums[row], out[f, matrix, row], frequencies[f]
                 real, imaginary, sign = np.uint64(2 * f), np.uint64(2 * f + 1), out.dtype.type(1 - 2 * matrix)
                 for column in range(np.uint64(len(own))):
-                    value = own[column, 0, real] + sign * own[column, 2, real]
+                    value, into = own[column, 0, real] + sign * own[column, 2, real], np.uint64(columns[column])
                     if frequency != 0:
                         value -= frequency * own[column, 1, imaginary]
                         across = own[column, 0, imaginary] + sign * own[column, 2, imaginary]
-                        line[column, 1] = across + frequency * own[column, 1, real]
-                    line[column, 0] = value
+                        line[into, 1] += across + frequency * own[column, 1, real]
+                    line[into, 0] += value

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
 from ..discretisation.basis import Basis
@@ -15,6 +16,12 @@ from ..numerics.resolving import Boxes, Look, Search, tails
 
 POWERS = 8
 _NODES = 16  # after each break
+_AT_ONCE = 20_000  # pieces
+_SAME_LENGTH = 1e-9  # pieces that differ by less share their exponentials, as those of a logger's table do
+_POWERS_OF_LEGENDRE = np.array(
+    [[(-1) ** (n + k) * math.comb(n, k) * math.comb(n + k, k) for k in range(POWERS)] for n in range(POWERS)], float
+)
+"""(degree, power): the Legendre polynomials on [0, 1]."""
 
 
 class _Values(NamedTuple):
@@ -55,6 +62,33 @@ class History(NamedTuple):
         coefficients = (np.linalg.inv(np.vander(nodes, increasing=True)) @ values).swapaxes(1, 2)
         return History(np.append(begins, span), np.ascontiguousarray(coefficients)), search.unsure
 
+    @staticmethod
+    def straight(evaluate: Callable[[Array], Array], breaks: Array) -> "History":
+        """Return the same for functions that are known to be straight between the breaks, however many those are."""
+        early, late = evaluate(breaks[:-1, None] + np.outer(np.diff(breaks), [0.25, 0.75])).swapaxes(0, 1)
+        coefficients = np.zeros((*early.shape, POWERS))
+        coefficients[..., 0], coefficients[..., 1] = 1.5 * early - 0.5 * late, 2 * (late - early)
+        return History(breaks, coefficients)
+
+    def less(self, value: float) -> "History":
+        return self._replace(coefficients=self.coefficients - value * np.eye(1, POWERS))
+
+    def condensed(self, breaks: Array) -> "History":
+        """Return the L2 projection onto the pieces between other breaks. It keeps all that these can show."""
+        cuts, (nodes, weights) = np.union1d(breaks, self.breaks[:-1]), gauss(POWERS)
+        lengths, piece = np.diff(cuts)[:, None], np.searchsorted(breaks, cuts[:-1], "right") - 1
+        moments = np.zeros((len(breaks) - 1, self.coefficients.shape[1], POWERS))
+        for chunk in np.array_split(np.arange(len(piece)), len(piece) // _AT_ONCE + 1):
+            own = np.minimum(np.searchsorted(self.breaks, cuts[chunk], "right"), len(self.breaks) - 1) - 1
+            of_own, of_new = (
+                ((cuts[chunk] - ends[which])[:, None] + lengths[chunk] * nodes.T) / np.diff(ends)[which, None]
+                for ends, which in ((self.breaks, own), (breaks, piece[chunk]))
+            )
+            values = self.coefficients[own] @ polynomial.polyvander(of_own, POWERS - 1).mT
+            shares = weights * lengths[chunk] / np.diff(breaks)[piece[chunk], None]
+            np.add.at(moments, piece[chunk], values * shares[:, None] @ legendre.legvander(2 * of_new - 1, POWERS - 1))
+        return History(breaks, moments * (2 * np.arange(POWERS) + 1) @ _POWERS_OF_LEGENDRE)
+
     def _located(self, times: Array) -> tuple[Array, Array]:
         piece = np.clip(np.searchsorted(self.breaks, times) - 1, 0, len(self.breaks) - 2)
         return piece, ((times - self.breaks[piece]) / np.diff(self.breaks)[piece])[:, None] ** np.arange(POWERS + 1)
@@ -73,7 +107,8 @@ class History(NamedTuple):
 
     def filtered(self, function: int, rates: Array, times: Array) -> Array:
         """Return (time, rate): ∫ a(s) exp(-rate (t - s)) ds up to each of the rising times."""
-        return _filtered(self.breaks, np.ascontiguousarray(self.coefficients[:, function]), rates, times)
+        powers = POWERS if self.coefficients[:, function, 2:].any() else 2
+        return _filtered(self.breaks, np.ascontiguousarray(self.coefficients[:, function, :powers]), rates, times)
 
     def rule(self, spans: Array, tests: Basis) -> "TimeRule":
         """Return a quadrature rule for the functions and for their convolutions.
@@ -125,37 +160,41 @@ def _ramps(z: float, out: Array) -> float:
     The recurrence runs in its stable direction.
     """
     left = math.exp(-z)
-    if z >= 4:
+    if z >= (4 if len(out) > 2 else 0.01):
         out[0] = (1 - left) / z
-        for n in range(1, POWERS):
+        for n in range(1, len(out)):
             out[n] = (1 - n * out[n - 1]) / z
         return left
     value = 0.0
-    for n in range(POWERS + 3 if z < 1e-3 else 28, 0, -1):
+    for n in range(len(out) + 5 if z < 0.01 else 28, 0, -1):
         value = (1 - z * value) / n
-        if n <= POWERS:
+        if n <= len(out):
             out[n - 1] = value
     return left
 
 
 @jit
 def _filtered(breaks: Array, coefficients: Array, rates: Array, times: Array) -> Array:
-    found, state, ramps, piece = np.empty((len(times), len(rates))), np.zeros(len(rates)), np.empty(POWERS), 0
+    found, state, piece = np.empty((len(times), len(rates))), np.zeros(len(rates)), 0
+    ramps, left, known = np.empty((len(rates), coefficients.shape[1])), np.empty(len(rates)), -1.0
     for i in range(len(times)):
         while True:
             length = breaks[piece + 1] - breaks[piece]
             passed = times[i] > breaks[piece + 1] and piece + 1 < len(coefficients)
             elapsed = length if passed else times[i] - breaks[piece]
+            if abs(elapsed - known) > _SAME_LENGTH * elapsed:
+                for j in range(len(rates)):
+                    left[j], known = _ramps(rates[j] * elapsed, ramps[j]), elapsed
+            out, factor = state if passed else found[i], elapsed
             for j in range(len(rates)):
-                total, factor = state[j] * _ramps(rates[j] * elapsed, ramps), elapsed
-                for n in range(POWERS):
-                    total, factor = total + coefficients[piece, n] * factor * ramps[n], factor * elapsed / length
-                found[i, j] = total
+                out[j] = state[j] * left[j]
+            for n in range(coefficients.shape[1]):
+                for j in range(len(rates)):
+                    out[j] += coefficients[piece, n] * factor * ramps[j, n]
+                factor *= elapsed / length
             if not passed:
                 break
             piece += 1
-            for j in range(len(rates)):
-                state[j] = found[i, j]
     return found
 
 

@@ -43,6 +43,11 @@ def tested_tables(spreading: Spreading, states: list[InitialState | None], corne
     return np.concatenate(found, axis=2)
 
 
+def tables_at(spreading: Spreading, states: list[InitialState | None], points: Array) -> Array:
+    """Return (f, point, lag): m at some points."""
+    return np.array([table[0].reshape(len(points), -1) for table in _tables(spreading, states, points, 0 * points)])
+
+
 def _tables(spreading: Spreading, states: list[InitialState | None], points: Array, normals: Array) -> Iterator[Array]:
     uniform = spreading.uniform(points, normals)
     return (uniform if state is None else spreading.varying(state, points, normals, uniform) for state in states)
@@ -76,8 +81,8 @@ class Source(NamedTuple):
         for begin in range(0, len(first), _POINTS):
             mine, at = np.flatnonzero(place // _POINTS == begin // _POINTS), points[first[begin : begin + _POINTS]]
             instants, instant = np.unique(times[mine], return_inverse=True)
-            for factor, table in enumerate(_tables(self.spreading, self.states, at, 0 * at)):
-                lags = table[0].reshape(len(at), -1)[place[mine] - begin]
+            for factor, table in enumerate(tables_at(self.spreading, self.states, at)):
+                lags = table[place[mine] - begin]
                 values[mine] += np.einsum("nq,nq->n", lags, self.weights(factor, instants)[instant])
         return values
 

@@ -3,6 +3,7 @@
 import logging
 
 from ..model import cautions
+from ..model.goals import Goal
 from ..model.model import Model
 from ..store.figures import Figures
 from ..store.layout import step_path
@@ -23,23 +24,28 @@ REASONS = {
 }
 
 
-def step_line(figures: Figures) -> str:
+def _shown(error: float, figures: Figures, goal: Goal) -> str:
+    """Return an error in degrees; or as a share, if the goal is impedances."""
+    return f"±{error / figures.range:.2%}" if goal.earliest else f"±{error:.2g}"
+
+
+def step_line(figures: Figures, goal: Goal) -> str:
     relative = f"{figures.estimate / figures.change:.2e}" if figures.change else "-"
     optional = {"h_h2": figures.h_h2, "l2_error": figures.l2_error}
     extras = "".join(f"  {name} {value:.3e}" for name, value in optional.items() if value is not None)
-    error = "-" if figures.error is None else f"±{figures.error:.2g}"
+    error = "-" if figures.error is None else _shown(figures.error, figures, goal)
     return (
         f"step {figures.step:2d}: {figures.dofs:9,} unknowns  error {error:9}  eta {figures.eta:.3e}"
         f"  relative {relative}{extras}  {figures.iterations:3d} iterations  {figures.seconds:.1f} s"
     )
 
 
-def check_line(figures: Figures, cause: str) -> str:
-    assert figures.error is not None and figures.unchecked_error is not None
-    found = f"step {figures.step:2d}: the independent check finds ±{figures.check:.2g}"
+def check_line(figures: Figures, goal: Goal, cause: str) -> str:
+    assert figures.check is not None and figures.error is not None and figures.unchecked_error is not None
+    found = f"step {figures.step:2d}: the independent check finds {_shown(figures.check, figures, goal)}"
     if figures.error <= figures.unchecked_error:
         return f"{found}, which is within the error bar"
-    return f"{found}, so the error bar grows to ±{figures.error:.2g}: {cause}"
+    return f"{found}, so the error bar grows to {_shown(figures.error, figures, goal)}: {cause}"
 
 
 def verdict(solver: Solver, reason: str, last: Figures) -> tuple[str, list[str]]:
@@ -72,11 +78,11 @@ def announce(solver: Solver, reason: str, last: Figures, label: str, warnings: l
     text, level = f"{label}stopped after step {last.step}: {REASONS[reason]}", logging.INFO
     if last.error is not None:
         how = "about" if solver.has_reference(last.step) else "very roughly"
-        where = "at the points" if job.goal(last.step).points else "everywhere"
-        claim = "may be off by" if reason == "check" else "are accurate to"
-        text += f"; temperatures {claim} {how} ±{last.error:.2g} {where}"
+        goal, claim = job.goal(last.step), "may be off by" if reason == "check" else "are accurate to"
+        what = "impedances" if goal.earliest else "temperatures"
+        text += f"; {what} {claim} {how} {_shown(last.error, last, goal)} {goal.where}"
         if 0 < (asked := job.goals[-1].in_degrees(last.range)) < last.error and reason != "exact":
-            text, level = f"{text}, not to the ±{asked:.2g} asked for", logging.WARNING
+            text, level = f"{text}, not to the {_shown(asked, last, goal)} asked for", logging.WARNING
     log.log(level, "%s", text)
     for warning in warnings:
         log.warning("warning: %s", warning)

@@ -101,7 +101,7 @@ class Steps:
         if not (figures := self._figures(plan.step)):
             figures, self._failures = self._collect(plan), 0
             self.store.set_attributes(plan.base, asdict(figures))
-            log.info("%s%s", self.label, step_line(figures))
+            log.info("%s%s", self.label, step_line(figures, self.job.goal(plan.step)))
         for folder in {str(task.output).rpartition("/")[0] for task in tasks}:
             if names := self.store.names(folder):
                 self.store.make_groups(folder)  # it holds nothing, but readers need it
@@ -127,7 +127,7 @@ class Steps:
             seconds=figures.seconds + time.perf_counter() - begun,
         )
         self.store.set_attributes(plan.base, asdict(figures))
-        log.info("%s%s", self.label, check_line(figures, found["cause"]))
+        log.info("%s%s", self.label, check_line(figures, self.job.goal(plan.step), found["cause"]))
         return figures
 
     def was_checked(self, figures: Figures) -> bool:

@@ -1,28 +1,21 @@
 """The tasks that prepare a step's systems: the loads' patterns, the blocks, and the right-hand sides of sources."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from heatbem_kernels.discretisation import cubature
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.laplace.transform import Transform
 from heatbem_kernels.laplace.unknowns import Unknowns
-from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
-from heatbem_kernels.volume.initial_potential import InitialState
-from heatbem_kernels.volume.source_potential import tested_tables
-from heatbem_kernels.volume.spreading import Spreading
 
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .meshing import block_ranges
+from .potentials import Potentials
 from .scheme import FrequencyModel
 from .step_data import FrequencyJob
 
 _PATTERN = ("load", "surface_element", "coefficient")
-_BEYOND = 64  # times the span: up to this lag, a source's potential must be right for its transform to be smooth
 
 
 def project_loads(job: FrequencyJob, base: str) -> Group:
@@ -57,7 +50,10 @@ def project_loads(job: FrequencyJob, base: str) -> Group:
     for number, history in enumerate(separated.histories):
         variables[f"breaks_{number}"] = (f"break_{number}",), history.breaks
         variables[f"history_{number}"] = (f"piece_{number}", "function", "power"), history.coefficients
-    return Group(variables, {"count": count, "unsure": sorted(set(unsure))})
+    sources = {str(body): [list(term) for term in terms] for body, terms in separated.sources.items()}
+    return Group(
+        variables, {"count": count, "lasting": separated.lasting, "sources": sources, "unsure": sorted(set(unsure))}
+    )
 
 
 def _exchange(model: FrequencyModel, mesh: Mesh, unsure: list[str]) -> tuple[Array, Array]:
@@ -80,37 +76,19 @@ def read_unknowns(job: FrequencyJob, base: str) -> Unknowns:
 def assemble_block(job: FrequencyJob, base: str, unknowns: Unknowns, part: int) -> Group:
     """Assemble one block at all frequencies. Each has an array of its own, since a solve reads just one."""
     body, elements = block_ranges(unknowns.mesh)[part]
-    rows, columns, values = job.assembler(base, unknowns, body).block(elements, job.band(base).precision)
+    rows, columns, values = Potentials(job, base, unknowns, body).assembler.block(elements, job.band(base).precision)
     variables: Variables = {"rows": (("row",), rows), "columns": (("column",), columns)}
     variables |= {f"values_{k}": (("entry",), own.ravel()) for k, own in enumerate(values)}
     return Group(variables, {"bytes": values.nbytes})
-
-
-class Potentials:
-    """The transformed potentials of patterns within one body, integrated against each element's functions."""
-
-    def __init__(self, model: FrequencyModel, spreading: Spreading, transform: Transform):
-        self.model = model
-        self.spreading = spreading if model.physics.steady else replace(spreading, span=_BEYOND * spreading.span)
-        rates, fit = self.spreading.exponentials
-        self.weights = fit @ transform.of_exponentials(rates)  # (lag, frequency)
-
-    def tables(self, corners: Array, states: list[InitialState | None], spreading: Spreading) -> Array:
-        """Return (pattern, 2, element · coefficient, lag), for the potential and its normal derivative."""
-        tables = tested_tables(spreading, states, corners, self.model.shapes(0))
-        tables = self.model.space.to_nodal.T @ tables * simplices.measures(corners)[:, None, None]
-        return tables.reshape(len(states), 2, -1, tables.shape[-1])
 
 
 def source_terms(job: FrequencyJob, base: str, unknowns: Unknowns) -> Group:
     """Return what the sources' potentials add to the loads' columns: k (⟨∂P/∂n, v⟩ + ⟨P, ψ⟩)."""
     model, band = job.model, job.band(base)
     added = np.zeros((len(band.frequencies), unknowns.count, unknowns.loads), job.transform(base, 0).variables.dtype)
-    for body, terms in model.separated.sources.items():
-        source, functions = model.heatings[body].source, unknowns.of_body(body)
-        potentials = Potentials(model, source.spreading, job.transform(base, body))
-        tested = potentials.tables(functions.corners, source.states, potentials.spreading) @ potentials.weights
-        for load, factor, scale in terms:
+    for body in model.heatings:
+        functions, tested = unknowns.of_body(body), Potentials(job, base, unknowns, body).of_source_on_elements()
+        for load, factor, scale in job.source_terms(base, body):
             own = functions.flux.T @ tested[factor, 0] + functions.temperature.T @ tested[factor, 1]
             added[:, :, load] += scale * model.media.conductivities[body] * own[: unknowns.count].T
     return Group({"values": (("frequency", "unknown", "load", "complex"), added[..., None].view(float))}, {})

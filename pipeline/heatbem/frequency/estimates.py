@@ -19,7 +19,7 @@ from ..problem.options import DEFAULT_SHARE
 from ..store.layout import BROKEN, ELEMENT, RICHER, part_paths
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
-from .meshing import LEAST_SHARE, WATCHED, watched_places
+from .meshing import LEAST_SHARE, WATCHED, watched_elements, watched_places
 from .responses import Values
 from .solution import StepSolution
 from .step_data import FrequencyJob
@@ -36,11 +36,22 @@ class Estimate(NamedTuple):
     """The errors where a step's goal asks for accuracy."""
 
     places: Places
+    points: int  # so many of the places come first and count one by one. Of the others, only the worst does
     errors: Values  # (place,) each
     facets: Array
     local: Array  # the part of the mesh's error that the `nearest` element causes
     nearest: Array
     of_band: float  # the largest, also at other times than the places'
+    at_watched: Array  # the mesh's error at the step's watched places
+
+    def bars(self, solution: StepSolution) -> Array:
+        return self.errors.errors(solution.band.is_single) + self.facets + solution.noise
+
+    def by_goal(self, values: Array) -> Array:
+        """Return the values at the points, and then the largest of the others if there are any."""
+        return np.append(
+            values[: self.points], values[self.points :].max(keepdims=True) if len(values) > self.points else []
+        )
 
 
 def solution_of(job: FrequencyJob, base: str, unknowns: Unknowns) -> StepSolution:
@@ -70,10 +81,11 @@ def collect_solution(job: FrequencyJob, base: str, solution: StepSolution) -> Gr
     return Group(variables, attributes | {"reference_far": better.far})
 
 
-def _everywhere(solution: StepSolution) -> tuple[Estimate, Array]:
+def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate, Array]:
     """Return the estimate at the worst time and node of each element in space and time, and its error there.
 
-    The estimate leaves out what lies just after and around a jump of the temperature.
+    The estimate leaves out what lies just after and around a jump of the temperature, and all but some `elements` of
+    the surface if those are flagged.
     """
     model, responses, mesh = solution.model, solution.responses, solution.stored.mesh
     slabs, count, spared = len(mesh.breaks) - 1, len(solution.mesh), model.discontinuities
@@ -90,6 +102,7 @@ def _everywhere(solution: StepSolution) -> tuple[Estimate, Array]:
     parts, node = parts.reshape(4, len(mesh), -1), node.reshape(len(mesh), -1)
     whole, is_asked = parts[:2].sum(axis=0).max(axis=1), np.tile(spared.waits(times, model.end_time) == 0, count)
     parts = parts * is_asked.reshape(len(mesh), -1) * (spared.gaps(mesh) == 0)[:, None]
+    parts *= 1 if elements is None else elements.repeat(slabs)[:, None]
     most_of_band = float(parts[1].max())
     every, instant = np.arange(len(mesh)), parts[:2].sum(axis=0).argmax(axis=1)
     of_mesh, of_band, of_rounding, local = parts[:, every, instant]
@@ -98,19 +111,50 @@ def _everywhere(solution: StepSolution) -> tuple[Estimate, Array]:
     points = simplices.place(mesh.corners, nodes[node[every, instant], None])[:, 0]
     places = times.reshape(slabs, -1)[mesh.cell, instant], just_inside(mesh.corners, points)
     errors = Values(0 * of_mesh, of_mesh - excused, of_band, of_rounding)
-    return Estimate(
-        places, errors, facets + 0 * local, np.maximum(local - excused, 0), every // slabs, most_of_band
-    ), whole
+    local = np.maximum(local - excused, 0)
+    return Estimate(places, 0, errors, facets + 0 * local, local, every // slabs, most_of_band, np.empty(0)), whole
 
 
-def estimate(job: FrequencyJob, _base: str, solution: StepSolution, step: int) -> tuple[Estimate, Array]:
-    """Return the estimate for the step's goal, and the largest error on each element in space and time."""
-    everywhere, on_elements = _everywhere(solution)
-    if (asked := job.asked(step)) is None:
-        return everywhere, on_elements
-    own, is_unknown = solution.estimated_at(*asked), np.isnan(job.model.given(*asked))
+def _at_points(solution: StepSolution, places: Places) -> Estimate:
+    own, is_unknown = solution.estimated_at(*places), np.isnan(solution.model.given(*places))
     errors = Values(*np.multiply(own.found, is_unknown))
-    return Estimate(asked, errors, own.facets * is_unknown, own.local, own.nearest, errors.of_band.max()), on_elements
+    return Estimate(
+        places,
+        len(is_unknown),
+        errors,
+        own.facets * is_unknown,
+        own.local,
+        own.nearest,
+        errors.of_band.max(),
+        np.empty(0),
+    )
+
+
+def _joined(first: Estimate, second: Estimate) -> Estimate:
+    """Return the estimate at the places of both. The second has no points."""
+    times, points, *rest = (
+        np.concatenate(pair)
+        for pair in zip(
+            *([*own.places, *own.errors, own.facets, own.local, own.nearest] for own in (first, second)), strict=True
+        )
+    )
+    errors, (facets, local, nearest) = Values(*rest[:4]), rest[4:]
+    return Estimate(
+        (times, points), first.points, errors, facets, local, nearest, max(first.of_band, second.of_band), np.empty(0)
+    )
+
+
+def estimate(job: FrequencyJob, base: str, solution: StepSolution, step: int) -> tuple[Estimate, Array]:
+    """Return the estimate for the step's goal, and the largest error on each element in space and time."""
+    goal, asked = job.goal(step), job.asked(step)
+    own, on_elements = everywhere(solution, watched_elements(job, step, solution.mesh))
+    if asked:
+        own = _at_points(solution, asked) if goal.is_only_at_points else _joined(_at_points(solution, asked), own)
+    if goal.is_only_at_points and own.points <= WATCHED:
+        return own._replace(at_watched=own.errors.of_mesh), on_elements
+    # The watched places stand for the worst one, wherever that is now.
+    watched, worst = solution.estimated_at(*watched_places(job, base)[:2]).found.of_mesh, own.errors.of_mesh.max()
+    return own._replace(at_watched=np.minimum(watched * worst / (watched.max() or 1), worst)), on_elements
 
 
 def collect_indicators(
@@ -118,7 +162,7 @@ def collect_indicators(
 ) -> Group:
     model, (own, on_elements), stored = job.model, found, solution.stored
     mesh, slabs = stored.mesh, len(stored.mesh.breaks) - 1
-    errors = own.errors.errors(solution.band.is_single) + own.facets + solution.noise
+    errors = own.bars(solution)
     # An error with p half waves on an element has about this energy for each squared degree.
     energies = model.degree * mesh.measures * mesh.conductivities / np.minimum(mesh.diameters, mesh.depths)
     middles = mesh.times_at(np.array([0.5]))[:slabs, 0]
@@ -137,7 +181,7 @@ def collect_indicators(
     in_time = stored.equations[0].shapes.raised(stored.u, solution.reference.equations[0].shapes)
     variables |= {
         "error": (ELEMENT, on_elements + abs(solution.reference.u - in_time).max(axis=(1, 2))),
-        "goal_error": (("place",), errors if job.goal(step).points else errors.max()[None]),
+        "goal_error": (("place",), own.by_goal(errors)),
     }
     totals |= {
         "error": float(errors.max()),
@@ -183,21 +227,18 @@ def wishes(
     np.maximum.at(excess, own.nearest, np.minimum(own.local, of_mesh) * np.sqrt(2) / aim)
     paths = part_paths(base, "frequencies", len(solution.band.frequencies))
     blame = abs(np.sum([job.read(path, "blame")["blame"] for path in paths], axis=0))
-    watched = solution.estimated_at(*watched_places(job, base)[:2]).found.of_mesh
-    if not job.goal(step).points or len(of_mesh) > WATCHED:  # they stand for the worst place, wherever that is now
-        watched = np.minimum(watched * of_mesh.max() / (watched.max() or 1), of_mesh.max())
-    excess = np.maximum(excess, excess_by_blame(blame, np.maximum(watched / aim, at_watched))) * (1 + TIE)
+    excess = np.maximum(excess, excess_by_blame(blame, np.maximum(own.at_watched / aim, at_watched))) * (1 + TIE)
     # The band's error falls at least like the root of its shortest time. Within the noise, it is that of the fit.
     lacking = max(own.of_band - solution.noise, 0) / (_OF_BAND * room)
     shortening = np.clip(lacking**2, 4, _MOST_SHORTENING) if lacking > 2 or lacking > 1 and of_mesh.max() < room else 1
     if stride > 1 and of_mesh.max() < room / _UNEXPLAINED:  # the check also sees the instants that the band leaves out
         shortening = max(shortening, 10)
     shortening = float(min(shortening, solution.band.shortest / (LEAST_SHARE * model.end_time) * (1 - 1e-9)))
-    deeper, bisections = job.grading(base).cuts(excess)
+    cuts = job.grading(base).cuts(excess)
     needs_double = bool(of_rounding.max() * stride > _OF_ROUNDING * room)
     changes = shortening > 1, digits > solution.band.digits, needs_double and solution.band.is_single
     attributes = {
-        "count": int(np.count_nonzero(deeper) + np.count_nonzero(bisections) + sum(changes)),
+        "count": int(sum(map(np.count_nonzero, cuts)) + sum(changes)),
         "shortest_share": solution.band.shortest / model.end_time / shortening,
         "digits": digits,
         "needs_double": needs_double,
@@ -209,8 +250,9 @@ def mark(job: FrequencyJob, _base: str, solution: StepSolution, found: tuple[Est
     own, (variables, attributes, _) = found[0], wishes(job, solution, found[0], step)
     slabs = len(solution.stored.mesh.breaks) - 1
     order = np.argsort(-own.errors.of_mesh, kind="stable")
-    if not job.goal(step).points:  # each element has only its worst time
+    if own.points < len(order):  # each element has only its worst time
         order = order[np.sort(np.unique(own.nearest[order], return_index=True)[1])]
+    order = order[: max(np.count_nonzero(own.errors.of_mesh[order]), 1)]
     worst = order[np.unique(np.geomspace(1, len(order), 2 * WATCHED).astype(int) - 1)[:WATCHED]]
     variables |= {
         "element": (("marked",), np.flatnonzero(variables["excess"][1].repeat(slabs) > 1)),

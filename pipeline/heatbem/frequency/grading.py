@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,54 +11,19 @@ from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.refinement import closed
 from heatbem_kernels.geometry import triangulation
 from heatbem_kernels.geometry.faces import remeshed
-from heatbem_kernels.geometry.strips import RATIO, SHARP, Plane, cut_along, folds, rims_of, turning, with_strips
+from heatbem_kernels.geometry.strips import NARROW, RATIO, SHARP, Plane, cut_along, folds, reaches, rims_of, turning, with_strips
 from heatbem_kernels.geometry.surface import Surface
-from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, flags, label_rows
 
 from ..engine.faceting import carried_over
+from .bisection import as_roots, bisected, matched_across_walls, surface_of
+from .ridges import MOST_SWITCHES, Ridges, ridges_of
 from .scheme import FrequencyModel
 
-_MOST_SWITCHES = 200  # of the data along an outline, at which the first mesh is cut
 _GAIN_OF_A_LAYER = 4.0  # by which one more strip divides the error at a ridge
 _MOST_LAYERS, _MOST_BISECTIONS = {2: 5, 3: 2}, {2: 3, 3: 4}  # in one step, by the dimension
 _BEFORE_TURNS = 2  # so many layers come before a bisection at a corner between ridges
-_NARROW = 0.1  # a facet's width over its length
 _NARROWEST = {2: 1e-8, 3: 1e-5}  # strip, in a geometry of size one
-
-
-class Ridges(NamedTuple):
-    rims: Array  # (n, d - 1) vertices
-    is_strong: Array  # (n,) whether the flux is singular there, or jumps. The first mesh has strips along those
-
-
-def _surface_of(mesh: Mesh) -> Surface:
-    return Surface(mesh.forest.vertices, mesh.forest.simplices[mesh.simplex], mesh.facets)
-
-
-def _is_narrow(surface: Surface) -> Array:
-    """Return (facet,): whether it is far narrower than it is long."""
-    lengths = np.zeros(surface.facet.max() + 1)
-    np.maximum.at(lengths, surface.facet, simplices.diameters(surface.corners))
-    return np.bincount(surface.facet, simplices.measures(surface.corners)) < _NARROW * lengths**2
-
-
-def _bisected(mesh: Mesh, counts: Array) -> Mesh:
-    """Bisect each element so many times, and close the mesh.
-
-    Each round begins a new forest, and so cuts the longest edges. A needle then gets shorter, and not thinner.
-    """
-    largest = simplices.measures(mesh.corners) * 0.5**counts * (1 + 1e-6)
-    while (is_cut := simplices.measures(mesh.corners) > largest).any():
-        finer = closed(mesh.bisected(np.zeros(len(mesh), np.int64), is_cut)[0], False)
-        largest = largest[np.argsort(mesh.simplex)][finer.forest.roots[finer.simplex]]
-        mesh = _as_roots(finer)
-        largest = largest[mesh.simplex]
-    return mesh
-
-
-def _as_roots(mesh: Mesh) -> Mesh:
-    return Mesh.tensor(*_surface_of(mesh), mesh.breaks, mesh.media)
 
 
 @dataclass(frozen=True)
@@ -71,7 +35,7 @@ class Grading:
     @staticmethod
     def first(model: FrequencyModel, planes: Sequence[Plane] = ()) -> "Grading":
         """Return the first grading, cut where the data jump and by further `planes`."""
-        surface, h_x = model.cut_at_switches(_MOST_SWITCHES), model.method.h_x
+        surface, h_x = model.cut_at_switches(MOST_SWITCHES), model.method.h_x
         if h_x or not model.physics.geometry.stand_in:  # a stand-in is a mesh already
             widths = [triangulation.coarsest_width(solid.surface, solid.exterior) for solid in model.solids]
             finest = np.inf if h_x else triangulation.finest_cut(surface)
@@ -81,52 +45,30 @@ class Grading:
         coarse = Mesh.tensor(
             *cut_along(surface, [*model.jump_planes, *planes]), np.array([0, model.end_time]), model.media
         )
-        plain = Grading(model, coarse, np.zeros(len(coarse.forest.vertices), np.int64))._with_corners_cut()
-        strong = flags(plain.ridges.rims[plain.ridges.is_strong].ravel(), len(plain.layers))
-        return replace(plain, layers=strong * (2 if coarse.dim == 2 else 1))
+        plain = Grading(model, coarse, np.zeros(len(coarse.forest.vertices), np.int64))._prepared()
+        rims, is_strong, _, is_far_rim = plain.ridges
+        layers = 2 if coarse.dim == 2 else 1
+        return replace(plain, layers=layers * flags(rims[is_strong | is_far_rim].ravel(), len(plain.layers)))
 
-    def _with_corners_cut(self) -> "Grading":
-        """Bisect the triangles that lie between two strong ridges, since strips would leave most of those whole."""
+    def _prepared(self) -> "Grading":
+        """Bisect the triangles that lie between two strong ridges, since strips would leave most of those whole.
+
+        Then match the far side of each thin wall to the elements at which a condition changes.
+        """
         rims, ridges = rims_of(self._surface.simplices), self.ridges.rims[self.ridges.is_strong]
         label = label_rows(np.concatenate([ridges, rims]))[1]
         counts = np.isin(label[len(ridges) :], label[: len(ridges)]).reshape(len(self.coarse), -1).sum(axis=1)
-        is_cut = (counts > 1) & (self.coarse.dim == 3)
-        return self._on(self.model, _bisected(self.coarse, 1 * is_cut))
+        cut = bisected(self.coarse, 1 * ((counts > 1) & (self.coarse.dim == 3)))
+        is_beside = np.isin(surface_of(cut).simplices, self.ridges.rims[self.ridges.is_change]).any(axis=1)
+        return self._on(self.model, matched_across_walls(cut, cut[is_beside]) if is_beside.any() else cut)
 
     @property
     def _surface(self) -> Surface:
-        return _surface_of(self.coarse)
+        return surface_of(self.coarse)
 
     @cached_property
     def ridges(self) -> Ridges:
-        """The re-entrant edges, and those at which a condition or a contact ends or a load jumps, unless convex.
-
-        Strips cost little in the plane, so there every corner is a ridge.
-        """
-        model, mesh, d = self.model, self.coarse, self.coarse.dim
-        (beyond, angles), entry = folds(self._surface, mesh.bodies), np.full(len(model.conductivities), -1)
-        for number, own in enumerate(model.physics.boundary):
-            entry[own.facets] = number
-        facing, is_fixed = model.physics.geometry.facing, model.flagged("temperature")
-        here, there = mesh.facets.repeat(d), mesh.facets[beyond]
-        changes, is_held = (entry[here] != entry[there]) | (facing[here] != facing[there]), is_fixed | (facing >= 0)
-        is_strong = (is_held[here] | is_held[there]) & ((angles > SHARP) | changes & (angles > -SHARP))
-        is_strong |= changes & (is_held[here] & is_held[there])
-        rims = rims_of(self._surface.simplices)
-        for plane in model.jump_planes:
-            is_strong |= plane.holds(mesh.forest.vertices[rims]).all(axis=1) & np.isin([here, there], plane.facets).all(
-                axis=0
-            )
-        is_ridge = is_strong | (angles > SHARP) | changes & ((angles > -SHARP) | is_held[here] | is_held[there])
-        if d == 2:
-            added = np.arange(len(model.surface.vertices), len(model.cut_at_switches(_MOST_SWITCHES).vertices))
-            is_ridge |= (abs(angles) > SHARP) | changes | np.isin(rims[:, 0], added)
-        else:  # a thin plate that ends at a ridge feels it on its other face too
-            on_strong = np.isin(rims, rims[is_strong])
-            is_beside = (_is_narrow(model.surface) & flags(here[on_strong.all(axis=1)], len(entry)))[here]
-            is_ridge |= is_beside & (angles < -SHARP) & ~on_strong.any(axis=1)
-        first, label = label_rows(rims[is_ridge]) if is_ridge.any() else (here[:0], here[:0])
-        return Ridges(rims[is_ridge][first], np.bincount(label, is_strong[is_ridge]) > 0)
+        return ridges_of(self.model, self._surface)
 
     @cached_property
     def _on_ridge(self) -> Array:
@@ -165,28 +107,41 @@ class Grading:
         """Return the further layers (vertex,) and bisections (coarse element,) that divide errors by their `excess`.
 
         An element at a ridge gets thinner strips, unless the rest of its coarse element has even more error. Then the
-        ridge is not to blame. It is bisected in that case, and as long as it has no strip yet.
+        ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice.
         """
         (element, vertex), (mesh, origin), d = self._touches, self._cut, self.mesh.dim
         halvings, of_rest = np.log2(np.maximum(excess, 1)), np.zeros(len(self.coarse))
-        is_inner = flags(element[self.layers[vertex] > 0], len(mesh))
+        is_inner, of_a_layer = flags(element[self.layers[vertex] > 0], len(mesh)), np.log2(_GAIN_OF_A_LAYER)
         np.maximum.at(of_rest, origin[~is_inner], halvings[~is_inner] * (d == 3))
-        deeper, most = np.zeros(len(self.layers), np.int64), _MOST_LAYERS[d]
-        wanted = np.minimum(np.ceil(halvings / np.log2(_GAIN_OF_A_LAYER)), most) * (halvings >= of_rest[origin])
-        widths = self.coarse.diameters[origin[element]] * RATIO ** self.layers[vertex]
-        room = np.maximum(np.log(_NARROWEST[d] / widths) // np.log(RATIO), 0)
-        np.maximum.at(deeper, vertex, np.minimum(wanted[element], room).astype(np.int64))
-        if d == 3:  # where ridges turn, the solution is not smooth along them either
+        wanted = np.ceil(halvings / of_a_layer) * (halvings >= of_rest[origin])
+        if d == 3:
+            is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)
+            wanted[is_first] = np.minimum(wanted[is_first], 1)
+            halvings[is_first] = np.maximum(halvings[is_first] - of_a_layer, 1e-9)
+            # Where ridges turn, the solution is not smooth along them either.
             is_turn = turning(self.coarse.forest.vertices, self.ridges.rims) & (self.layers >= _BEFORE_TURNS)
             is_inner[element[is_turn[vertex]]] = False
         counts = np.minimum(np.ceil(halvings * (d - 1) / (self.model.degree + 0.5)), _MOST_BISECTIONS[d]) * ~is_inner
         bisections = np.zeros(len(self.coarse), np.int64)
         np.maximum.at(bisections, origin, counts.astype(np.int64))
-        return deeper, np.minimum(bisections, self.coarse.spare_cuts()[:, 1])
+        return self._deeper(wanted), np.minimum(bisections, self.coarse.spare_cuts()[:, 1])
+
+    def _deeper(self, wanted: Array) -> Array:
+        """Return (vertex,): the layers that cut each element at a ridge as often as is `wanted`, if one step may."""
+        (element, vertex), mesh, d = self._touches, self.mesh, self.mesh.dim
+        ends, widest = surface_of(mesh).simplices[element].ravel(), np.zeros(len(self.layers))
+        widths = reaches(mesh.forest.vertices, self.ridges.rims, vertex.repeat(d), ends).reshape(-1, d).max(axis=1)
+        np.maximum.at(widest, vertex, widths := np.maximum(widths, _NARROWEST[d] ** 2))
+        # The strips beside a narrow face must first become as narrow as that.
+        waiting = np.ceil(np.log(np.minimum(widths / widest[vertex] / NARROW, 1)) / np.log(RATIO))
+        room = np.clip(np.log(_NARROWEST[d] / widest[vertex]) // np.log(RATIO), 0, _MOST_LAYERS[d])
+        deeper = np.zeros(len(self.layers), np.int64)
+        np.maximum.at(deeper, vertex, np.minimum((wanted[element] + waiting) * (wanted[element] > 0), room).astype(int))
+        return deeper
 
     def refined(self, excess: Array) -> "Grading":
         deeper, bisections = self.cuts(excess)
-        return replace(self, layers=self.layers + deeper)._on(self.model, _bisected(self.coarse, bisections))
+        return replace(self, layers=self.layers + deeper)._on(self.model, bisected(self.coarse, bisections))
 
     def cut_anew(self, planes: list[Plane]) -> "Grading":
         """Return the first mesh cut by these planes, with the strips of this grading."""
@@ -197,7 +152,7 @@ class Grading:
         known = len(Grading.first(self.model).coarse.forest.vertices)
         was_cut = self._surface.simplices.max(axis=1) >= known if self.coarse.dim == 3 else None
         coarse = carried_over(self.coarse, self.model, Grading.first(model).coarse, model, was_cut)
-        return self._on(model, _as_roots(closed(coarse, False)))
+        return self._on(model, as_roots(closed(coarse, False)))
 
     def _on(self, model: FrequencyModel, coarse: Mesh) -> "Grading":
         """Return the grading of another coarse mesh. Each vertex has the layers of the nearest one on a ridge here."""

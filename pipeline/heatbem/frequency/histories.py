@@ -57,6 +57,7 @@ class Separated:
     def __init__(self, model: Model):
         self.model, self.unsure = model, list[str]()
         self.histories = [History(np.array([0, model.end_time]), np.eye(1, POWERS)[None])]
+        self.lasting = [float(bool(model.physics.past))]  # the value of each that has acted for ever
         self.terms = [
             term
             for entry in model.physics.boundary
@@ -74,25 +75,27 @@ class Separated:
             function = Load.of(model, own, key, 0.0 if in_time else model.baseline).function
             if key == "ambient":
                 function = combined(np.multiply, [Load.of(model, entry, "convection", 0.0).function, function])
-            load = self._number(self._history(in_time)) if in_time else 0
+            load = self._number(*self._history(in_time)) if in_time else 0
             terms.append(Term(load, key == "temperature", in_space.name, entry.facets, function))
         return terms
 
-    def _history(self, datum: Datum) -> History:
+    def _history(self, datum: Datum) -> tuple[History, float]:
+        """Return a factor in time, and its value before any jump at the time zero."""
         model, nowhere = self.model, np.zeros(self.model.physics.dim)
 
         def values(times: Array) -> Array:
             return np.broadcast_to(datum(times, nowhere), times.shape)
 
         breaks = switches.of_datum(datum, model.span, lambda times: values(times)[None])[0]
-        hidden = (
-            (lambda ends: datum.hidden(ends.shape, ends, nowhere)) if isinstance(datum.source, Expression) else None
-        )
-        history, is_unsure = History.of(
-            lambda times: values(times)[..., None], hidden, switches.stretches(datum, breaks, model.span)
+        history, is_unsure = switches.history_of(
+            datum,
+            lambda times: values(times)[..., None],
+            lambda ends: datum.hidden(ends.shape, ends, nowhere),
+            switches.stretches(datum, breaks, model.span),
         )
         self.unsure += [datum.name] * is_unsure
-        return history._replace(breaks=history.breaks / model.time_unit)
+        at_start = float(values(np.zeros(1))[0]) if model.physics.past == "steady" else 0.0
+        return history._replace(breaks=history.breaks / model.time_unit), at_start
 
     def _source_terms(self, body: int) -> list[SourceTerm]:
         heating = self.model.heatings[body]
@@ -100,13 +103,19 @@ class Separated:
         if not heating.in_time:
             return [SourceTerm(0, 0, float(coefficients[0, 0, 0]))]
         breaks = breaks / breaks[-1] * self.model.end_time
-        factors = range(coefficients.shape[1])
-        return [SourceTerm(self._number(History(breaks, coefficients[:, [own]].copy())), own, 1.0) for own in factors]
+        at_start = heating.at_start if self.model.physics.past == "steady" else np.zeros(coefficients.shape[1])
+        return [
+            SourceTerm(self._number(History(breaks, coefficients[:, [factor]].copy()), float(value)), factor, 1.0)
+            for factor, value in enumerate(at_start)
+        ]
 
-    def _number(self, history: History) -> int:
-        """Return the number of a history, which is added unless it is known."""
-        for number, known in enumerate(self.histories):
-            if all(map(np.array_equal, known, history)):
+    def _number(self, history: History, at_start: float) -> int:
+        """Return the number of a history, which is added unless it is known. Impedances need each source on its own."""
+        physics, span = self.model.physics, history.breaks[-1:]
+        lasting = float(history.integrals(span)[0, 0] / span[0]) if physics.past == "periodic" else at_start
+        for number, known in enumerate(self.histories if not physics.impedances else ()):
+            if all(map(np.array_equal, known, history)) and self.lasting[number] == lasting:
                 return number
         self.histories.append(history)
+        self.lasting.append(lasting)
         return len(self.histories) - 1

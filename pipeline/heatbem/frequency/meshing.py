@@ -9,13 +9,15 @@ import numpy as np
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.fields.temperature import body_at
 from heatbem_kernels.geometry.locate import just_inside
-from heatbem_kernels.laplace.inversion import frequencies_for
+from heatbem_kernels.laplace.inversion import AT_REST, frequencies_for
 from heatbem_kernels.laplace.unknowns import Bases
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
 from ..engine import faceting
 from ..model.examination import Places
+from ..model.goals import Goal
 from ..model.jumps import SETTLING
+from ..model.targets import impedance_times, sources_of
 from ..store.figures import Size
 from ..store.layout import step_path
 from ..store.meshes import mesh_variables
@@ -24,11 +26,12 @@ from ..tasks.graph import Group
 from .grading import Grading
 from .planes import beside_edges
 from .scheme import FrequencyModel
-from .slabs import slab_breaks, slab_ratio, switches_of
+from .slabs import slab_breaks, slab_ratio, switches_of, thinned
 from .step_data import Band, FrequencyJob, in_slabs
 
 WATCHED = 32  # places whose errors are traced back to the elements that cause them
 _BEFORE_ASKED = 1.5  # the frequencies serve from so many times sooner after a jump than an answer is asked
+_BETWEEN_SWITCHES = 4.0  # and from so many times sooner than the loads jump or kink, on average
 LEAST_SHARE, _MOST_SHARE = 1e-12, {2: 0.003, 3: 0.02}  # of the span: the limits of that time
 _FIRST_DIGITS = {2: 5.0, 3: 3.5}  # until a solution tells what share of its range the accuracy is
 _SINGLE_FROM = 700  # unknowns. For fewer, double precision costs little
@@ -72,8 +75,8 @@ def drafted(job: FrequencyJob, step: int) -> tuple[FrequencyJob, Size, Group]:
     model, surface = job.model, grading.mesh
     dofs = count_unknowns(model, surface)
     band, most = _band(job, step, dofs), int(np.clip(_MOST_ELEMENTS // len(surface), 8, _MOST_SLABS))
-    ratio = slab_ratio(model.method.p_t, band.digits)
-    mesh = in_slabs(surface, slab_breaks(model.separated.histories, band.shortest, ratio, most))
+    ratio, histories = slab_ratio(model.method.p_t, band.digits), model.separated.histories
+    mesh = in_slabs(surface, thinned(slab_breaks(histories, band.shortest, ratio), histories, most))
     size = Size(len(mesh), dofs, len(surface), len(block_ranges(surface)), True, True, model.physics.geometry.sides)
     variables = _variables(grading, mesh, _watched(job, before, step, mesh))
     return job, size, Group(variables, asdict(size) | band._asdict())
@@ -86,7 +89,7 @@ def _refined(job: FrequencyJob, step: int) -> Grading:
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
     while len((finer := grading.refined(excess)).mesh) > most and excess.max() > 2:
         excess = excess / 2
-    is_far_off = step == 0 and finer.coarse.dim == 3 and not job.goal(0).points and asked.max() > _FAR_OFF
+    is_far_off = step == 0 and finer.coarse.dim == 3 and job.goal(0).has_places_of(Goal(0)) and asked.max() > _FAR_OFF
     planes = beside_edges(job.model, *_loaded_facets(job, base)) if is_far_off else []
     return finer.cut_anew(planes) if planes else finer
 
@@ -100,7 +103,7 @@ def _loaded_facets(job: FrequencyJob, base: str) -> tuple[Array, Array]:
 
 
 def _band(job: FrequencyJob, step: int, dofs: int) -> Band:
-    model, asked = job.model, job.asked(step)
+    model = job.model
     shortest, digits, needs_double = (
         _MOST_SHARE[model.physics.dim] * model.end_time,
         min(_FIRST_DIGITS[model.physics.dim], model.digits),
@@ -116,30 +119,56 @@ def _band(job: FrequencyJob, step: int, dofs: int) -> Band:
     is_single = model.physics.dim == 3 and dofs >= _SINGLE_FROM and digits <= 5 and not needs_double
     if model.physics.steady:
         return Band(model.end_time, (0.0,), digits, is_single)
-    if asked is None:
-        wait = SETTLING * model.end_time if len(model.discontinuities.times) else np.inf
-    else:
-        jumps, times = switches_of(model.separated.histories)[0], asked[0][asked[0] > 0]
-        wait = (times - jumps[np.searchsorted(jumps, times * (1 - 1e-9)) - 1]).min(initial=np.inf)
-    shortest = max(min(shortest, wait / _BEFORE_ASKED), LEAST_SHARE * model.end_time)
-    return Band(shortest, frequencies_for(shortest, model.end_time, digits), digits, is_single)
+    shortest = max(min(shortest, _least_wait(job, step) / _BEFORE_ASKED), LEAST_SHARE * model.end_time)
+    needs_rest = model.physics.past or model.physics.impedances and model.physics.impedances.settles
+    frequencies = (AT_REST,) * bool(needs_rest) + frequencies_for(shortest, model.end_time, digits)
+    return Band(shortest, frequencies, digits, is_single)
+
+
+def _least_wait(job: FrequencyJob, step: int) -> float:
+    """Return how soon after a jump the goal asks for an answer; or how far apart the switches are, if that is less."""
+    model, goal, (jumps, kinks) = job.model, job.goal(step), switches_of(job.model.separated.histories)
+    if goal.earliest:
+        return goal.earliest / model.time_unit / _BEFORE_ASKED
+    waits = [model.end_time / (len(jumps) + len(kinks)) / _BETWEEN_SWITCHES]
+    if asked := job.asked(step):
+        times = asked[0][asked[0] > 0]
+        waits += (times - jumps[np.searchsorted(jumps, times * (1 - 1e-9)) - 1]).tolist()
+    return min(
+        waits + [SETTLING * model.end_time] * (not goal.is_only_at_points and len(model.discontinuities.times) > 0)
+    )
+
+
+def watched_elements(job: FrequencyJob, step: int, mesh: Mesh) -> Array | None:
+    """Return (element,): whether it is of a body or an entry that the goal watches; None if it watches nothing."""
+    goal, boundary = job.goal(step), job.model.physics.boundary
+    facets = [facet for entry in goal.entries for facet in boundary[entry].facets]
+    return np.isin(mesh.bodies, goal.bodies) | np.isin(mesh.facets, facets) if goal.is_watching else None
 
 
 def _watched(job: FrequencyJob, before: FrequencyJob, step: int, mesh: Mesh) -> Places:
     """Return the places with the largest errors in the step before; or else some that are asked for, or all over."""
-    asked, model = job.asked(step), job.model
-    if asked and len(asked[0]) <= WATCHED:
+    goal, asked, model = job.goal(step), job.asked(step), job.model
+    if asked and goal.is_only_at_points and len(asked[0]) <= WATCHED:
         return asked
-    if step and job.goal(step).points == job.goal(step - 1).points:
+    if step and goal.has_places_of(job.goal(step - 1)):
         worst = job.read(f"{step_path(step - 1)}/marked", "worst")["worst"]
-        _, times, points = model.located(worst[:, 0] * before.model.time_unit, before.model.unscaled(worst[:, 1:]))
+        times, points = worst[:, 0] * before.model.time_unit, worst[:, 1:]
+        if goal.earliest:
+            return times / model.time_unit, points
+        _, times, points = model.located(times, before.model.unscaled(points))
         if len(times):
             return times, points
-    chosen = evenly_by_rank(np.arange(len(asked[0] if asked else mesh)), WATCHED)
-    if asked:
-        return asked[0][chosen], asked[1][chosen]
-    corners = mesh[chosen].corners
-    return mesh.times[chosen, 1] * (1 - 1e-14), just_inside(corners, corners.mean(axis=1))
+    if goal.earliest:  # each source's own impedance
+        count = len(sources_of(model.physics))
+        times = evenly_by_rank(impedance_times(model.physics, goal), max(WATCHED // count, 3)) / model.time_unit
+        return times.repeat(count), np.tile(np.arange(count)[:, None], (len(times), 2))
+    elements = watched_elements(job, step, mesh)
+    corners = (own := mesh if elements is None else mesh[elements]).corners
+    places = own.times[:, 1] * (1 - 1e-14), just_inside(corners, corners.mean(axis=1))
+    times, points = asked if asked and goal.is_only_at_points else places
+    chosen = evenly_by_rank(np.arange(len(times)), WATCHED)
+    return times[chosen], points[chosen]
 
 
 def _variables(grading: Grading, mesh: Mesh, watched: Places) -> Variables:

@@ -7,11 +7,11 @@ from ..engine.faceting import sides_for
 from ..engine.solver import Needs, Plan
 from ..store.layout import part_paths
 from ..tasks.graph import Task, TaskMaker
-from . import assembly, estimates, solving
+from . import assembly, estimates, impedances, solving
 from .check import check
 from .step_data import Band, FrequencyJob
 
-_BLOCKS_OVER_MATRIX = 1.5  # blocks repeat the unknowns on their rims
+_BLOCKS_OVER_MATRIX = 1.3  # blocks repeat the unknowns on their rims
 _MATRICES = 1.6  # that one solve holds
 _PER_ELEMENT = 6000  # bytes of a step's other arrays, for each element in space and time
 
@@ -41,8 +41,28 @@ class FrequencyPlan(Plan):
         return self._doing("estimating").task(estimates.solution_of, self._unknowns, after=solves)
 
     @property
+    def _is_for_impedances(self) -> bool:
+        return bool(self.job.model.physics.impedances)
+
+    @property
+    def _targets(self) -> Task:
+        return self._doing("assembling").task(impedances.target_functionals, self._unknowns, step=self.step)
+
+    @property
+    def _watched(self) -> Task:
+        on = self._doing("solving")
+        return (
+            on.task(impedances.watch, self._targets)
+            if self._is_for_impedances
+            else on.task(solving.watch, self._unknowns)
+        )
+
+    @property
     def _estimate(self) -> Task:
-        return self._doing("estimating").task(estimates.estimate, self._solution, step=self.step)
+        on = self._doing("estimating")
+        if self._is_for_impedances:
+            return on.task(impedances.estimate, self._solution, self._targets, step=self.step)
+        return on.task(estimates.estimate, self._solution, step=self.step)
 
     def prepare(self) -> list[Task]:
         return []
@@ -59,7 +79,7 @@ class FrequencyPlan(Plan):
             self.job.model.heatings
         )
         on, after = self._doing("solving"), [str(task.output) for task in earlier]
-        watched = on.task(solving.watch, self._unknowns)
+        watched = self._watched
         solves = [
             on.stored("frequencies", on.task(solving.solve_frequency, self._unknowns, watched, after=after, part=part))
             for part in range(len(self.band.frequencies))
@@ -69,7 +89,8 @@ class FrequencyPlan(Plan):
     def estimate(self) -> list[Task]:
         on, inputs = self._doing("estimating"), (self._solution, self._estimate)
         task = on.task(estimates.collect_indicators, *inputs, after=[f"{self.base}/solution"], step=self.step)
-        return [on.stored("indicators", task)]
+        matrix = on.stored("impedances", on.task(impedances.collect_impedances, *inputs, step=self.step))
+        return [matrix] * self._is_for_impedances + [on.stored("indicators", task)]
 
     def mark(self) -> list[Task]:
         on, inputs = self._doing("marking"), (self._solution, self._estimate)
@@ -79,7 +100,7 @@ class FrequencyPlan(Plan):
 
     def check(self) -> list[Task]:
         on = self._doing("checking")
-        return [on.stored("check", on.task(check, step=self.step))]
+        return [on.stored("check", on.task(impedances.check if self._is_for_impedances else check, step=self.step))]
 
     def needs(self) -> Needs:
         count, is_steady = len(self.band.frequencies), self.job.model.physics.steady

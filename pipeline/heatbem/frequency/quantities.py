@@ -8,41 +8,41 @@ from scipy import sparse
 
 from heatbem_kernels import factors
 from heatbem_kernels.discretisation.basis import basis
+from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.laplace.radiation import linearised
 from heatbem_kernels.laplace.system import Field
-from heatbem_kernels.laplace.unknowns import block_diagonal
+from heatbem_kernels.laplace.unknowns import Unknowns, block_diagonal
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..model.answer import Quantities
-from ..model.examination import unbalanced_heats
+from ..model.answer import OnSurface, Quantities
 from ..model.scaling import Solid
 from ..model.storage import Storage, body_quantities, mean_bounds, samples_within, warmed_volume
-from .assembly import Potentials
 from .solution import StepSolution
 
-_SAMPLES = 4  # places on an entry whose error bars stand for all, in the bar of its mean
+_SAMPLES = 4  # places on a group of facets whose error bars stand for all, in the bar of its mean
+_ELEMENTS_AT_ONCE = 20_000  # over all times
 _FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a function is searched for its extremes
 
 
-def _entries(solution: StepSolution) -> Array:
-    """Return (entry, element): the area of each element of an entry."""
-    mesh, entries = solution.mesh, solution.model.physics.boundary
-    belongs = np.reshape([np.isin(mesh.facets, entry.facets) for entry in entries], (len(entries), len(mesh)))
+def _areas(mesh: Mesh, groups: list[Array]) -> Array:
+    """Return (group, element): the area of each element of a group of facets."""
+    belongs = np.reshape([np.isin(mesh.facets, facets) for facets in groups], (len(groups), len(mesh)))
     return belongs * simplices.measures(mesh.corners)
 
 
-def _integrals(solution: StepSolution, weights: Array, functions: sparse.sparray) -> sparse.csr_array:
+def _integrals(unknowns: Unknowns, weights: Array, functions: sparse.sparray) -> sparse.csr_array:
     """Return (row, column): the weighted sums of the functions' means on the elements."""
-    space = solution.model.space
+    space = unknowns.space
     return sparse.kron(sparse.csr_array(weights), (space.mass @ space.constant)[None], "csr") @ functions
 
 
 def heat_flows(solution: StepSolution, times: Array) -> Array:
     """Return (4, time, entry): the heat flow into the bodies, its error, the heat so far, and its error."""
     model, mesh, unknowns, responses = solution.model, solution.mesh, solution.unknowns, solution.responses
-    watts = _entries(solution) * (model.conductivities[mesh.facets] * model.length ** (mesh.dim - 2))
+    watts = _areas(mesh, [entry.facets for entry in model.physics.boundary])
+    watts *= model.conductivities[mesh.facets] * model.length ** (mesh.dim - 2)
     roles = model.roles(mesh)
     exchange = solution.job.read(f"{solution.base}/loads", "exchange")["exchange"]
     fluxes = sparse.diags_array(1.0 * roles.fixed.repeat(model.space.size)) @ (unknowns.flux - unknowns.inflow)
@@ -54,9 +54,9 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
             fluxes + sparse.csr_array(gained) @ of_load - block_diagonal(lost) @ unknowns.trace,
             exchange + lost,
         )
-    flows = responses.of(_integrals(solution, watts, fluxes))
+    flows = responses.of(_integrals(unknowns, watts, fluxes))
     is_computed = np.array([entry.is_computed for entry in model.physics.boundary], bool)[:, None]
-    doubt = factors.CHECK_SAFETY * solution.findings.doubt.max() if solution.findings else 0.0
+    doubt = factors.CHECK_SAFETY * solution.testimony.doubt if solution.testimony else 0.0
     share = max(model.noise_share, factors.noise_share(solution.band.digits))
     share = share + is_computed * (solution.facet_errors(None)[0] + doubt) / (solution.range or 1)
     # The error of a temperature drives a flow through an exchange, and across the body from a fixed temperature.
@@ -74,10 +74,10 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
             + driven * durations
         )
         found += [values.T * (model.time_unit if is_integrated else 1) for values in (own.values, errors)]
-    if solution.findings:
-        unbalanced = unbalanced_heats(model, solution.findings, times)
+    if solution.testimony:
+        unbalanced = solution.testimony.unbalanced_heats(times)
         found[1], found[3] = found[1] + unbalanced[0], found[3] + unbalanced[1]
-    found[0][times == 0] = _flows_at_start(solution, watts)
+    found[0][~model.has_begun(times)] = _flows_at_start(solution, watts)
     return np.array(found)
 
 
@@ -98,87 +98,108 @@ def _flows_at_start(solution: StepSolution, watts: Array) -> Array:
     return watts @ (fluxes @ space.mass @ space.constant)
 
 
-def surface_temperatures(solution: StepSolution, times: Array, with_bars: bool) -> Array:
-    """Return (entry, 6, time): the least, the mean and the greatest temperature, each followed by its error."""
+def mean_on(unknowns: Unknowns, facets: Array) -> Array:
+    """Return (1, column): the mean temperature on some facets."""
+    areas = _areas(unknowns.mesh, [facets])
+    return _integrals(unknowns, areas / areas.sum(), unknowns.trace).toarray()
+
+
+def _coefficients(solution: StepSolution, times: Array) -> tuple[Array, Array]:
+    """Return the temperature (element, time, coefficient), and (element, time) what the projection misses of a fixed one."""
     model, mesh, responses, space = solution.model, solution.mesh, solution.responses, solution.model.space
-    areas, lattice = _entries(solution), basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes
-    weights, trace = responses.weights(times), solution.unknowns.trace
-    means = responses.at_all(responses.of(_integrals(solution, areas / areas.sum(axis=1)[:, None], trace)), weights)
-    coefficients = responses.at_all(responses.of(trace), weights).values.reshape(len(mesh), space.size, -1)
-    is_fixed, levels = model.roles(mesh).fixed, np.array([start.level for start in model.starts])[mesh.bodies]
-    in_time = np.hstack([history(times) for history in responses.histories])
+    found = responses.at_all(responses.of(solution.unknowns.trace), responses.weights(times)).values
+    found = found.reshape(len(mesh), space.size, -1).mT
+    levels = np.array([start.level for start in model.starts])[mesh.bodies]
+    found[:, ~model.has_begun(times)] = np.outer(levels, space.constant)[:, None]
+    in_time = np.hstack([history(times * (1 - 1e-12)) for history in responses.histories])
     patterns, missed = solution.job.read(f"{solution.base}/loads", "temperatures", "missed").values()
-    given = np.einsum("lec,tl->ect", patterns, in_time)
-    coefficients[..., times == 0] = np.outer(levels, space.constant)[..., None]
-    coefficients[is_fixed] = given[is_fixed]
-    local, found = solution.local_errors(times), np.full((areas.shape[0], 6, len(times)), np.nan)
-    for entry, instant in np.ndindex(len(found), len(times)):
-        mine = np.flatnonzero(areas[entry])
-        shares = areas[entry, mine] / areas[entry].sum()
-        values = coefficients[mine, :, instant] @ space(lattice).T
-        mean = shares @ coefficients[mine, :, instant] @ space.mass @ space.constant
-        found[entry, ::2, instant] = model.baseline + np.array([values.min(), mean, values.max()])
-        if is_fixed[mine[0]]:  # only the projection of the data can be off
-            found[entry, 1::2, instant] = factors.SATURATION * abs(in_time[instant]) @ missed[1][:, mine].max(axis=1)
-        elif with_bars:
-            evenly = np.searchsorted(np.cumsum(shares), (np.arange(_SAMPLES) + 0.5) / _SAMPLES) * len(lattice)
-            element, node = np.divmod([values.argmin(), values.argmax(), *(evenly + len(lattice) // 3)], len(lattice))
-            corners = mesh.corners[mine[element]]
-            points = just_inside(corners, simplices.place(corners, lattice[node, None])[:, 0])
-            at = np.full(len(points), times[instant] * (1 - 1e-14)), points
-            bars, own_errors = solution.bars_at(*at), local[mine, instant]
-            bars[:2] += abs(solution.at_points(*at).values[:2] - values[element[:2], node[:2]])
-            # The true extreme may lie on another element than the computed one.
-            below = values.min() - (values.min(axis=1) - own_errors).min()
-            above = (values.max(axis=1) + own_errors).max() - values.max()
-            of_mean = max(means.errors(solution.band.is_single)[entry, instant] + solution.noise, bars[2:].mean())
-            found[entry, 1::2, instant] = max(bars[0], below), of_mean, max(bars[1], above)
-    return found
+    is_given = np.outer(model.roles(mesh).fixed, (times > 0) | model.physics.has_start)
+    found[is_given] = np.einsum("lec,tl->etc", patterns, in_time)[is_given]
+    return found, factors.SATURATION * (abs(in_time) @ missed[1]).T
 
 
-def _contents(solution: StepSolution, solid: Solid, times: Array) -> tuple[Array, Array]:
-    """Return the integral of the representation formula over a body, less its start's, and the error of that.
+def on_surface(solution: StepSolution, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+    """Return the temperatures on groups of facets, at scaled times."""
+    chunks = np.array_split(times, -(-len(times) * len(solution.mesh) // _ELEMENTS_AT_ONCE))
+    found = [_on_surface(solution, groups, own, with_bars) for own in chunks if len(own)]
+    return OnSurface(*(np.concatenate(own, axis=2) for own in zip(*found, strict=True)))
 
-    It is ∮ (φ m - u ∂m/∂n) and the source's own, where m is the potential of a uniform pattern.
-    """
-    model, responses, unknowns, body = solution.model, solution.responses, solution.unknowns, solid.index
-    potentials = Potentials(model, model.spreadings[body], solution.job.transform(solution.base, body))
-    functions, heating, spreading = unknowns.of_body(body), model.heatings.get(body), potentials.spreading
-    tables = potentials.tables(
-        functions.corners, [None, *(heating.source.states if heating else [])], spreading.for_contents
+
+def _on_surface(solution: StepSolution, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+    model, mesh, responses, space = solution.model, solution.mesh, solution.responses, solution.model.space
+    lattice, (coefficients, of_data) = (
+        basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes,
+        _coefficients(solution, times),
     )
-    m, slope = tables[0] @ potentials.weights
-    volume = 1.0 if solid.exterior else spreading.volume  # so the functional is a mean, as `of_potentials` expects
-    found = responses.of_potentials((functions.flux.T @ m - functions.temperature.T @ slope).T[:, None] / volume, body)
-    ones = np.tile(model.space.constant, len(functions.corners))
-    for load, factor, scale in model.separated.sources.get(body, []):
-        assert heating
-        within = spreading.contents(
-            heating.totals[factor], (ones @ tables[1 + factor, 1]).reshape(spreading.sigmas.shape)
+    local, on_lattice = solution.local_errors(times) if with_bars else 0 * of_data, space(lattice).T
+    values, errors = np.full((2, len(groups), 3, len(times)), np.nan)
+    places, every = np.zeros((len(groups), 2 + _SAMPLES, len(times), mesh.dim)), np.arange(len(times))
+    for group, areas in enumerate(_areas(mesh, groups)):
+        mine = np.flatnonzero(areas)
+        shares, own = areas[mine] / areas.sum(), coefficients[mine] @ on_lattice
+        lows, highs = own.min(axis=2), own.max(axis=2)
+        values[group] = lows.min(axis=0), shares @ (coefficients[mine] @ space.mass @ space.constant), highs.max(axis=0)
+        low, high = lows.argmin(axis=0), highs.argmax(axis=0)
+        evenly = np.searchsorted(np.cumsum(shares), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)[:, None] + 0 * every
+        nodes = np.vstack(
+            [own[low, every].argmin(axis=1), own[high, every].argmax(axis=1), 0 * evenly + len(lattice) // 3]
         )
-        found[0, Field.SOLUTION, load] += scale * within.ravel() @ potentials.weights / volume
-    own = responses.at_all(found, responses.weights(times))
-    held = (own.values[0] - model.starts[body].level) * volume * (times > 0)
-    return held, own.errors(solution.band.is_single)[0] * volume * (times > 0)
+        corners = mesh.corners[mine[np.vstack([low, high, evenly]).ravel()]]
+        feet = simplices.place(corners, lattice[nodes.ravel(), None])[:, 0]
+        places[group] = just_inside(corners, feet).reshape(places.shape[1:])
+        if not with_bars:
+            continue
+        if model.roles(mesh).fixed[mine[0]]:  # only the projection of the data can be off
+            errors[group] = of_data[mine].max(axis=0)
+            continue
+        at = np.tile(times * (1 - 1e-14), 2 + _SAMPLES), places[group].reshape(-1, mesh.dim)
+        bars, found = solution.bars_and_values_at(*at).reshape(2, 2 + _SAMPLES, -1)
+        bars[:2] += abs(found[:2] - values[group, ::2])
+        mean = responses.at_all(responses.of(mean_on(solution.unknowns, groups[group])), responses.weights(times))
+        # The true extreme may lie on another element than the computed one.
+        errors[group] = np.maximum(
+            [bars[0], bars[2:].mean(axis=0), bars[1]],
+            [
+                values[group, 0] - (lows - local[mine]).min(axis=0),
+                mean.errors(solution.band.is_single)[0] + solution.noise,
+                (highs + local[mine]).max(axis=0) - values[group, 2],
+            ],
+        )
+    return OnSurface(model.baseline + values, errors, places[:, :2])
 
 
 def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool) -> Quantities:
     """Return a body's quantities by name, at scaled times and in the user's units. Undefined ones are NaN."""
     model, storage = solution.model, Storage(solution.model, solid.index, times)
-    held = errors = np.nan * times
-    if not (solid.exterior and model.physics.steady):
-        held, errors = _contents(solution, solid, times)
-    if with_bars:
-        places = samples_within(solid)
-        at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))
-        shared = factors.MEAN_UNCANCELLED * solution.bars_at(*at) + solution.noise + solution.facet_errors(at)
-        shared += Storage.noise(model, solution.range)
-        if findings := solution.findings:
-            shared += factors.CHECK_SAFETY * findings.of_bodies(findings.drift + findings.doubt, solution.stored, *at)
-        errors = errors + shared.reshape(len(times), -1).mean(axis=1) * (times > 0) * warmed_volume(
-            solid, storage.times
-        )
-    return body_quantities(storage, model.starts[solid.index].level, held, errors if with_bars else np.nan * times)
+    (held, errors), level = _contents(solution, solid, times, with_bars), model.starts[solid.index].level
+    if not model.physics.past:
+        return body_quantities(storage, level, held, errors)
+    (storage.at_start,), of_start = _contents(solution, solid, np.zeros(1), with_bars)
+    found = body_quantities(storage, level, held, errors)
+    return found | {"stored_heat_error": found["stored_heat_error"] * (1 + of_start / errors)}
+
+
+def _contents(solution: StepSolution, solid: Solid, times: Array, with_bars: bool) -> tuple[Array, Array]:
+    """Return the integral of the representation formula over a body, less its start's, and the error of that."""
+    model, responses, potentials = solution.model, solution.responses, solution.potentials[solid.index]
+    if solid.exterior and model.physics.steady:
+        return np.nan * times, np.nan * times
+    mean = responses.at_all(responses.of_potentials(potentials.of_mean, solid.index), responses.weights(times))
+    held = (mean.values[0] - model.starts[solid.index].level) * potentials.volume * model.has_begun(times)
+    if not with_bars:
+        return held, np.nan * times
+    places = samples_within(solid)
+    at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))
+    shared = factors.MEAN_UNCANCELLED * solution.bars_and_values_at(*at)[0] + solution.noise + solution.facet_errors(at)
+    shared += Storage.noise(model, solution.range)
+    if solution.testimony:
+        shared += factors.CHECK_SAFETY * solution.testimony.of_bodies(*at)
+    warmed = warmed_volume(solid, times * model.media.diffusivities[solid.index])
+    errors = (
+        mean.errors(solution.band.is_single)[0] * potentials.volume
+        + shared.reshape(len(times), -1).mean(axis=1) * warmed
+    )
+    return held, errors * model.has_begun(times)
 
 
 def bounds_on_mean(solution: StepSolution, solid: Solid, times: Array) -> Array:

@@ -1,6 +1,7 @@
 """The frequency solver's solution as an `Answer`, which is how reports and probes see it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..model.answer import Quantities
+from ..model.answer import OnSurface, Quantities
 from ..model.model import Model
 from ..model.scaling import Solid
 from . import quantities
-from .slabs import switches_of
+from .slabs import slab_breaks, switches_of
 from .solution import StepSolution
 
+_RATIO = 3.0  # from one of the `instants` after a jump to the next
 _SKIN = 2e-3  # of an element's width: within it, differences would lose more digits than the boundary's values do
 
 
@@ -38,6 +40,10 @@ class FrequencyAnswer:
     def breaks(self) -> Array:
         return np.union1d(*switches_of(self.solution.responses.histories))[1:]
 
+    @cached_property
+    def instants(self) -> Array:
+        return slab_breaks(self.solution.responses.histories, self.solution.band.shortest, _RATIO)[1:]
+
     def temperatures(self, times: Array, points: Array) -> Array:
         values = self.model.given(times, points)
         if (unknown := np.isnan(values)).any():
@@ -47,7 +53,7 @@ class FrequencyAnswer:
     def errors(self, times: Array, points: Array) -> Array:
         errors = np.zeros(len(times))
         if (unknown := np.isnan(self.model.given(times, points))).any():
-            errors[unknown] = self.solution.bars_at(times[unknown], points[unknown])
+            errors[unknown] = self.solution.bars_and_values_at(times[unknown], points[unknown])[0]
         return errors
 
     def fluxes(self, times: Array, points: Array) -> Array:
@@ -88,13 +94,15 @@ class FrequencyAnswer:
         slopes = simplices.gradients(corners)
         values = space(np.einsum("nkd,nd->nk", slopes, feet - corners[:, 0]))
         along = np.einsum("nc,kcb,nb,nkd->nd", values, space.derivatives[1:], u, slopes, optimize=True)
-        return (along + (values * flux).sum(axis=1, keepdims=True) * simplices.normals(corners)) * (times > 0)[:, None]
+        return (
+            along + (values * flux).sum(axis=1, keepdims=True) * simplices.normals(corners)
+        ) * solution.model.has_begun(times)[:, None]
 
     def heat_flows(self, times: Array) -> Array:
         return quantities.heat_flows(self.solution, times)
 
-    def surface_temperatures(self, times: Array, with_bars: bool) -> Array:
-        return quantities.surface_temperatures(self.solution, times, with_bars)
+    def on_surface(self, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+        return quantities.on_surface(self.solution, groups, times, with_bars)
 
     def of_body(self, solid: Solid, times: Array, with_bars: bool) -> Quantities:
         return quantities.of_body(self.solution, solid, times, with_bars)

@@ -9,12 +9,14 @@ from scipy import sparse
 
 from heatbem_kernels import factors
 from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.fields.temperature import Temperatures
+from heatbem_kernels.laplace.inversion import Course, Inversion
 from heatbem_kernels.laplace.system import Field, body_means
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics.arrays import Array
 
 from ..store.layout import part_paths
-from .step_data import FrequencyJob
+from .step_data import FrequencyJob, in_slabs
 
 _DOUBLE_OVER_SINGLE = float(np.finfo(np.float64).eps / np.finfo(np.float32).eps)
 
@@ -36,7 +38,7 @@ class Responses:
 
     def __init__(self, job: FrequencyJob, base: str, unknowns: Unknowns):
         self.job, self.base, self.unknowns = job, base, unknowns
-        self.histories, self.inversion = job.histories(base), job.inversion(base)
+        self.histories, self.courses, self.inversion = job.histories(base), job.courses(base), job.inversion(base)
         self._inversions = self.inversion, replace(self.inversion, growth=0.5)
 
     @cached_property
@@ -55,13 +57,14 @@ class Responses:
         columns = self.of_columns
         return (functionals @ columns.reshape(len(columns), -1)).reshape(-1, *columns.shape[1:])
 
-    def of_potentials(self, potentials: Array, body: int) -> Array:
+    def of_potentials(self, potentials: Array, body: int | None) -> Array:
         """Return the response of temperatures in a body, from (frequency, quantity, column) of their layer potentials.
 
         Those give -1 for a constant, up to the integrals' error. In a steady state they count from the body's mean.
+        Without a `body`, the functionals are taken as they are.
         """
-        unknowns, potentials = self.unknowns, potentials + self.unknowns.offsets[body]
-        if unknowns.mesh.is_steady and not (exterior := unknowns.mesh.media.exterior)[body]:
+        unknowns, potentials = self.unknowns, potentials if body is None else potentials + self.unknowns.offsets[body]
+        if body is not None and unknowns.mesh.is_steady and not (exterior := unknowns.mesh.media.exterior)[body]:
             level = body - exterior[:body].sum()
             potentials += (1 - potentials[..., [unknowns.count + unknowns.loads + level]]) * body_means(unknowns)[level]
         columns = np.moveaxis(self.of_columns, 3, 0)
@@ -72,7 +75,7 @@ class Responses:
         """Return (fit, time, load, frequency), for the values at these times or their integrals up to them."""
         inversion = self._inversions[of_flux]
         function = inversion.integrated if integrated else inversion.weights
-        return np.stack([function(history, times) for history in self.histories], axis=2)
+        return np.stack([function(course, times) for course in self.courses], axis=2)
 
     def at_all(self, responses: Array, weights: Array) -> Values:
         """Return each quantity at each time of the `weights`, as arrays (quantity, time)."""
@@ -84,12 +87,26 @@ class Responses:
         fields = np.einsum("qilf,qlf->iq", responses, weights[0]).real
         return _values(fields, np.einsum("qlf,iqlf->iq", responses[:, Field.SOLUTION], weights[1:]).real)
 
-    def projected(self, breaks: Array, shapes: Shapes, of_flux: bool) -> Array:
-        """Return (column, slab · time node): the L2 projection of each column's factor onto polynomials in time."""
-        spans, weights = np.column_stack([breaks[:-1], breaks[1:]]), []
-        for history in self.histories:
-            rule = history.rule(spans, shapes.time)
-            means = rule.means(self._inversions[of_flux].weights(history, rule.times)[0])
+    def as_polynomials(self, breaks: Array, shapes: Shapes, courses: list[Course]) -> Temperatures:
+        """Return the answer to loads with these courses on some slabs, in the form of the space-time solver."""
+        unknowns, model = self.unknowns, self.job.model
+        condensed = [course._replace(changes=course.changes.condensed(breaks)) for course in courses]
+        of_u, of_flux = (self._projected(condensed, shapes, inversion) for inversion in self._inversions)
+        u, flux = (
+            (model.space.to_nodal @ own.reshape(len(unknowns.mesh), shapes.space.size, -1)).mT.reshape(
+                -1, *shapes.sizes
+            )
+            for own in (unknowns.trace @ of_u, unknowns.inflow @ of_u + (unknowns.flux - unknowns.inflow) @ of_flux)
+        )
+        far = float((unknowns.offsets @ of_u).sum()) if model.is_open_ended else 0.0
+        return Temperatures(model.equations(shapes), in_slabs(unknowns.mesh, breaks), u, flux, far)
+
+    def _projected(self, courses: list[Course], shapes: Shapes, inversion: Inversion) -> Array:
+        """Return (column, slab · time node): the L2 projection of each column's factor onto the courses' own pieces."""
+        history, weights = courses[0].changes, []
+        rule = history.rule(np.column_stack([history.breaks[:-1], history.breaks[1:]]), shapes.time)
+        for course in courses:
+            means = rule.means(inversion.weights(course, rule.times)[0])
             weights.append((np.linalg.inv(shapes.time.mass) @ means).reshape(-1, means.shape[2]))
         solution = self.of_columns[:, Field.SOLUTION]
         return _real_product(solution.reshape(len(solution), -1), np.hstack(weights))

@@ -10,6 +10,7 @@ from heatbem_kernels.volume.history import POWERS, History
 
 _NOTICED = 1e-6  # of a history's size: the least jump, or change of slope over a piece
 _FIRST_TERM = 0.05  # of a response: about the constant of that series
+_MOST_IF_THINNED = 100
 _AFTER_A_KINK = 30  # the first slab is so many times shorter than the stretch up to the next switch
 
 
@@ -33,8 +34,8 @@ def slab_ratio(degree: int, digits: float) -> float:
     return float(((gain + 1) / (gain - 1)) ** 2)
 
 
-def slab_breaks(histories: list[History], shortest: float, ratio: float, most: int) -> Array:
-    """Return up to `most` slabs that follow the histories, and grow by `ratio` from the `shortest` after each jump."""
+def slab_breaks(histories: list[History], shortest: float, ratio: float) -> Array:
+    """Return slabs that follow the histories, and grow by `ratio` from the `shortest` after each jump."""
     span, (jumps, kinks) = histories[0].breaks[-1], switches_of(histories)
     begins = np.union1d(jumps, kinks)
     lengths = np.diff(begins, append=span)
@@ -44,7 +45,44 @@ def slab_breaks(histories: list[History], shortest: float, ratio: float, most: i
     graded = begins[which] + lengths[which] * (firsts / lengths)[which] ** (power / counts[which])
     breaks = np.unique(np.concatenate([begins, graded, *(_smooth_breaks(own) for own in histories)]))
     breaks = breaks[np.diff(breaks, append=np.inf) > 1e-9 * shortest]
-    return evenly_by_rank(np.append(0, breaks[1:]), most + 1)
+    return np.append(0, breaks[1:])
+
+
+def thinned(breaks: Array, histories: list[History], most: int) -> Array:
+    """Return up to `most` slabs. If those are too few for the histories, they end at the times that tell most."""
+    if len(breaks) <= most + 1:
+        return breaks
+    count = min(most, _MOST_IF_THINNED) // 2
+    return np.union1d(evenly_by_rank(breaks, count + 1), evenly_by_rank(_telling_times(histories, breaks[1:]), count))
+
+
+def _telling_times(histories: list[History], times: Array) -> Array:
+    """Return the times at which a decay, or its lag behind its load, is least or greatest: for each load and their sum.
+
+    Each temperature and each error is a mixture of decays, so it has its extremes at about these times.
+    """
+    decades = np.log10(times[-1] / np.diff(times, prepend=0).min())
+    rates, found, total = np.logspace(0, decades, int(decades) + 2) / times[-1], [], 0.0
+    for history in histories[1:]:
+        decays = history.filtered(0, rates, times) * rates
+        own = np.hstack([decays, history(times) - decays])
+        total = total + own / (abs(decays).max() or 1)
+        found += [own.argmin(axis=0), own.argmax(axis=0)]
+    return times[np.concatenate([[-1], *found, *(f(total, axis=0) for f in (np.argmin, np.argmax) if found)])]
+
+
+def focused(breaks: Array, instants: Array, ratio: float) -> Array:
+    """Return those of the breaks that the potentials need at these instants.
+
+    The heat kernel is smooth in the lag, so earlier slabs may be joined until their lags differ by the `ratio`.
+    """
+    kept = [breaks[[0, -1]], instants]
+    for instant in instants:
+        earlier = breaks[breaks < instant * (1 - 1e-9)]
+        changes = np.flatnonzero(np.diff(np.log(instant - earlier) // np.log(ratio), append=np.inf))
+        kept += [earlier[changes], earlier[changes[:-1] + 1]]
+    joined = np.unique(np.concatenate(kept))
+    return joined[np.diff(joined, append=np.inf) > 1e-10 * joined]
 
 
 def _smooth_breaks(history: History) -> Array:

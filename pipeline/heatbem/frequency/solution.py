@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from heatbem_kernels import factors
-from heatbem_kernels.checks.findings import Findings, grown
+from heatbem_kernels.checks.findings import grown
 from heatbem_kernels.discretisation.basis import basis
-from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.discretisation.mesh import FOREVER
 from heatbem_kernels.fields.temperature import Temperatures, body_at
 from heatbem_kernels.geometry.locate import nearest
-from heatbem_kernels.laplace.blocks import Assembler
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics import simplices
@@ -21,14 +20,14 @@ from heatbem_kernels.numerics.search import close_pairs
 
 from ..model.examination import Places
 from ..model.facet_errors import facet_errors
+from .potentials import Potentials
 from .responses import Responses, Values
-from .slabs import slab_breaks
-from .step_data import FrequencyJob, in_slabs
+from .step_data import FrequencyJob
+from .witnesses import Testimony, Witness, of_lasting_loads
 
 _ENTRIES = 4_000_000  # of the potentials that are held at a time
 _PAIRS = 2000  # of a point and an element near it, likewise
 _REACH = 2.0  # half waves of an element's polynomials, beyond which nothing is left of its local error
-_CHECK_RATIO, _CHECK_SLABS, _CHECK_ELEMENTS = 2.5, 600, 100_000  # of the mesh on which the check gets the solution
 
 
 class AtPoints(NamedTuple):
@@ -57,43 +56,27 @@ class StepSolution:
         """Return (element · node, column): the values of functions at these reference nodes."""
         return sparse.kron(sparse.eye_array(len(self.mesh)), self.model.space(nodes), "csr") @ coefficients
 
-    def in_time(self, breaks: Array, shapes: Shapes) -> Temperatures:
-        """Return the solution as polynomials on these slabs, in the form that the space-time solver has it."""
-        unknowns, responses = self.unknowns, self.responses
-        of_u, of_flux = (responses.projected(breaks, shapes, of_flux) for of_flux in (False, True))
-        inflow = unknowns.inflow @ of_u
-        u, flux = (
-            (self.model.space.to_nodal @ own.reshape(len(self.mesh), shapes.space.size, -1)).mT.reshape(
-                -1, *shapes.sizes
-            )
-            for own in (unknowns.trace @ of_u, inflow + (unknowns.flux - unknowns.inflow) @ of_flux)
-        )
-        far = float((unknowns.offsets @ of_u).sum()) if self.model.is_open_ended else 0.0
-        return Temperatures(self.model.equations(shapes), in_slabs(self.mesh, breaks), u, flux, far)
+    def _on_stored_slabs(self, degree: int) -> Temperatures:
+        breaks = self.job.mesh(self.base).breaks
+        return self.responses.as_polynomials(breaks, self.model.shapes(degree), self.responses.courses)
 
     @cached_property
     def stored(self) -> Temperatures:
         """The solution on the slabs that the store has."""
-        return self.in_time(self.job.mesh(self.base).breaks, self.model.shapes(self.model.method.p_t))
+        return self._on_stored_slabs(self.model.method.p_t)
 
     @cached_property
     def reference(self) -> Temperatures:
         """The same with one degree more in time. In space the solution has the highest degree already."""
-        return self.in_time(self.stored.mesh.breaks, self.model.shapes(self.model.method.p_t + 1))
-
-    @cached_property
-    def for_check(self) -> Temperatures:
-        """The solution on slabs that are so fine that the check sees no error of theirs."""
-        most = int(np.clip(_CHECK_ELEMENTS // len(self.mesh), 16, _CHECK_SLABS))
-        breaks = slab_breaks(self.responses.histories, self.band.shortest, _CHECK_RATIO, most)
-        return self.in_time(breaks, self.model.shapes(min(int(self.model.digits), 6)))
+        return self._on_stored_slabs(self.model.method.p_t + 1)
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
         """The least and the greatest temperature. Those are on the surface, at the start, or where a source is."""
-        model, instants = self.model, self.stored.mesh.breaks[1:] * (1 - 1e-14)
+        model, breaks = self.model, self.stored.mesh.breaks
+        instants = breaks[int(not model.physics.past) :] * (1 - 1e-14)
         values = [self.responses.at_all(self.responses.of(self.at_nodes), self.responses.weights(instants)).values]
-        if model.physics.exterior or not model.physics.steady:
+        if model.physics.exterior or model.physics.has_start:
             values.append(np.add(model.start_range, self.stored.far))
         for heating in model.heatings.values():
             times, points = evenly_by_rank(instants, 12), heating.telling_points
@@ -139,27 +122,23 @@ class StepSolution:
         return self.noise_at(self.model.digits)
 
     @cached_property
-    def _assemblers(self) -> list[Assembler]:
-        return [self.job.assembler(self.base, self.unknowns, body) for body in range(len(self.model.solids))]
+    def potentials(self) -> list[Potentials]:
+        return [Potentials(self.job, self.base, self.unknowns, body) for body in range(len(self.model.solids))]
 
     def at_points(self, times: Array, points: Array) -> Values:
         """Return the representation formula at points strictly inside the bodies."""
         found, (first, place) = np.zeros((len(Values._fields), len(times))), label_rows(points)
-        bodies, weights = body_at(self.mesh.forest, points[first]), self.responses.weights(times)
-        at_once = max(_ENTRIES // (self.unknowns.size * len(self.band.frequencies)), 1)
+        bodies, at_once = body_at(self.mesh.forest, points[first]), _ENTRIES // len(self.band.frequencies)
         for body in np.unique(bodies).tolist():
-            assembler, own = self._assemblers[body], np.flatnonzero(bodies == body)
-            for places in np.array_split(own, -(-len(own) // at_once)):
-                potentials = assembler.potentials(points[first[places]])
-                mine, responses = np.isin(place, places), self.responses.of_potentials(potentials, body)
-                found[:, mine] = self.responses.at_each(
-                    responses[np.searchsorted(places, place[mine])], weights[:, mine]
-                )
-            if heating := self.model.heatings.get(body):
-                mine = bodies[place] == body
-                found[0, mine] += heating.source(times[mine] * self.model.media.diffusivities[body], points[mine])
-        found[:, times <= 0] = 0
-        found[0, times <= 0] = np.array([start.level for start in self.model.starts])[bodies[place[times <= 0]]]
+            own = np.flatnonzero(bodies == body)
+            for places in _chunks(own, at_once // self.unknowns.size):
+                responses = self.responses.of_potentials(self.potentials[body].at_points(points[first[places]]), body)
+                for rows in _chunks(np.flatnonzero(np.isin(place, places)), _ENTRIES // responses[0].size):
+                    mine = responses[np.searchsorted(places, place[rows])]
+                    found[:, rows] = self.responses.at_each(mine, self.responses.weights(times[rows]))
+        waiting = ~self.model.has_begun(times)
+        found[:, waiting] = 0
+        found[0, waiting] = np.array([start.level for start in self.model.starts])[bodies[place[waiting]]]
         return Values(*found)
 
     @cached_property
@@ -170,7 +149,9 @@ class StepSolution:
 
     def warming(self, times: Array, elements: Array | slice) -> Array:
         """Return the temperature that a unit flux makes on these elements, if it is orthogonal to their polynomials."""
-        depths = 4 * np.sqrt(times * self.mesh.diffusivities[elements, None])
+        depths = 4 * np.sqrt(
+            (times + FOREVER * bool(self.model.physics.past)) * self.mesh.diffusivities[elements, None]
+        )
         return np.minimum(self._widths[elements, None], depths) / (2 * self.model.degree + 2)
 
     @cached_property
@@ -178,7 +159,10 @@ class StepSolution:
         """(element, u or flux, solution or change, coefficient, load · frequency). A flux counts if it is unknown."""
         unknowns, fields = self.unknowns, self.responses.of_columns[:, [Field.SOLUTION, Field.CHANGE]]
         parts = [own @ fields.reshape(len(fields), -1) for own in (unknowns.trace, unknowns.flux - unknowns.inflow)]
-        return np.reshape(parts, (2, len(self.mesh), self.model.space.size, 2, -1)).transpose(1, 0, 3, 2, 4)
+        found = np.reshape(parts, (2, len(self.mesh), self.model.space.size, 2, -1)).transpose(1, 0, 3, 2, 4)
+        if self.mesh.dim == 3:
+            found[self.job.read(f"{self.base}/mesh", "singular")["singular"] > 0, 1] *= factors.SINGULAR_FLUX
+        return found
 
     def _local(self, coefficients: Array, envelopes: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
@@ -191,8 +175,11 @@ class StepSolution:
         decays = np.minimum(top / (second + 1e-300), 0.9)
         gains = np.clip(factors.ENVELOPE_SHARE * decays / (1 - decays), *factors.ENVELOPE_GAINS)
         errors = gains * (abs(coefficients[..., 1, :]) @ envelopes.mT).max(axis=-1)
+        if self.mesh.dim == 3:  # a flux's narrow peaks warm little
+            errors[..., 1] = top[..., 1]
+            return errors
         forecast = second * np.minimum(second / (third + 1e-300), factors.SLOWEST_DECAY) ** 2
-        return np.maximum(errors, forecast * [p > 2, p > 3]) if self.mesh.dim == 2 else errors
+        return np.maximum(errors, forecast * [p > 2, p > 3])
 
     @cached_property
     def missed(self) -> Array:
@@ -204,6 +191,7 @@ class StepSolution:
             self.stored.mesh.times_at(np.array([1e-6, 0.5, 1]))[: len(self.stored.mesh.breaks) - 1],
         )
         factors_in_time = np.hstack([history(instants.ravel()) for history in self.responses.histories])
+        factors_in_time = np.vstack([factors_in_time, [course.lasting for course in self.responses.courses]])
         found = abs(factors_in_time).max(axis=0) @ missed
         found[0] += of_exchange * max(self.range, abs(self.stored.u).max())
         found[0] /= 1 + np.maximum(exchange[:, 0, 0], 0) * self._widths / (2 * self.model.degree + 2)
@@ -223,13 +211,16 @@ class StepSolution:
         )
         return sizes[..., 0] + sizes[..., 1] * self.warming(times, slice(None))
 
-    def _nearby(self, times: Array, points: Array) -> tuple[Array, Array]:
-        """Return the most that is left of an element's local error at each place, and which element that is."""
+    def nearby(self, times: Array, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the most that is left of an element's local error at each place, and which element that is.
+
+        The `weights` (place, load, frequency) are those of the way back to these times.
+        """
         mesh, errors, strongest = self.mesh, np.zeros(len(times)), np.zeros(len(times), np.int64)
         boxes, reach = simplices.bounds(mesh.corners), _REACH * mesh.diameters / self.model.degree
         point, element = close_pairs(np.stack([points, points], axis=1), boxes, np.inf, reach).T
         is_own = mesh.bodies[element] == body_at(mesh.forest, points)[point]
-        weights = self.responses.weights(times)[0].reshape(len(times), -1)
+        weights = weights.reshape(len(times), -1)
         for pairs in np.array_split(np.flatnonzero(is_own), len(point) // _PAIRS + 1):
             at, own = point[pairs], element[pairs]
             corners = mesh.corners[own]
@@ -243,10 +234,11 @@ class StepSolution:
             left *= np.exp(-np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1) / self._widths[own])
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]
-        return errors * (times > 0), strongest
+        return errors * self.model.has_begun(times), strongest
 
     def estimated_at(self, times: Array, points: Array) -> AtPoints:
-        found, (local, element) = self.at_points(times, points), self._nearby(times, points)
+        found = self.at_points(times, points)
+        local, element = self.nearby(times, points, self.responses.weights(times)[0])
         of_mesh, facets = np.hypot(found.of_mesh, local), self.facet_errors((times, points))
         excused = np.minimum(of_mesh, factors.RIPPLE_OVER_ERROR * facets)  # the kinks between facets cause so much
         return AtPoints(found._replace(of_mesh=of_mesh - excused), local, element, np.hypot(facets, excused))
@@ -255,19 +247,32 @@ class StepSolution:
         """Return (place,): the error that only more facets lower, or the largest anywhere."""
         if not self.model.is_faceted:
             return np.zeros(len(places[0]) if places else 1)
-        return facet_errors(self.model, self.stored, self.range, places)
+        errors = facet_errors(self.model, self.stored, self.range, places)
+        if not self.model.physics.past:
+            return errors
+        at_rest = self._at_rest
+        return np.maximum(
+            errors, facet_errors(at_rest.model, at_rest.solution, self.range, places and at_rest.places(*places))
+        )
+
+    @cached_property
+    def _at_rest(self) -> Witness:
+        return of_lasting_loads(self.responses)
 
     def estimates(self, own: AtPoints) -> Array:
         return own.found.errors(self.band.is_single) + own.facets + self.noise
 
     @cached_property
-    def findings(self) -> Findings | None:
-        """The findings of the independent check, if the step has had it."""
-        if not self.job.store.exists(path := f"{self.base}/check"):
-            return None
-        return Findings(**self.job.read(path, *Findings._fields))
+    def testimony(self) -> Testimony | None:
+        """What the independent check has found, if the step has had it."""
+        return Testimony.stored(self.responses) if self.job.store.exists(f"{self.base}/check") else None
 
-    def bars_at(self, times: Array, points: Array) -> Array:
-        """Return the error bars of the representation formula: the estimates, grown by what the check finds."""
-        errors = self.estimates(self.estimated_at(times, points))
-        return grown(errors, self.findings.at(self.for_check, times, points)) if self.findings else errors
+    def bars_and_values_at(self, times: Array, points: Array) -> Array:
+        """Return (2, place): the representation formula, after its estimated errors grown by what the check finds."""
+        own = self.estimated_at(times, points)
+        found = self.testimony.at(times, points) if self.testimony else 0.0
+        return np.array([grown(self.estimates(own), found), own.found.values])
+
+
+def _chunks(values: Array, most: int) -> list[Array]:
+    return np.array_split(values, -(-len(values) // max(most, 1)))

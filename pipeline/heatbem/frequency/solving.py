@@ -17,6 +17,7 @@ from ..store.layout import part_path
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .meshing import block_ranges, watched_places
+from .potentials import Potentials
 from .step_data import FrequencyJob
 
 
@@ -33,8 +34,10 @@ def watch(job: FrequencyJob, base: str, unknowns: Unknowns) -> Watched:
     potentials = np.zeros((len(inversion.frequencies), len(times), unknowns.size), kind)
     for body in np.unique(bodies).tolist():
         mine = bodies == body
-        potentials[:, mine] = job.assembler(base, unknowns, body).potentials(points[mine]) + unknowns.offsets[body]
-    return Watched(potentials, np.array([inversion.weights(own, times)[0] for own in job.histories(base)]).T)
+        potentials[:, mine] = (
+            Potentials(job, base, unknowns, body).assembler.potentials(points[mine]) + unknowns.offsets[body]
+        )
+    return Watched(potentials, np.array([inversion.weights(own, times)[0] for own in job.courses(base)]).T)
 
 
 def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: Watched, part: int) -> Group:

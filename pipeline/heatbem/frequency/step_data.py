@@ -8,16 +8,18 @@ import numpy as np
 
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.laplace.blocks import Assembler
-from heatbem_kernels.laplace.inversion import Inversion
+from heatbem_kernels.fields.temperature import body_at
+from heatbem_kernels.laplace.inversion import Course, Inversion
 from heatbem_kernels.laplace.transform import Transform, transform_at
 from heatbem_kernels.laplace.unknowns import Patterns, Unknowns
 from heatbem_kernels.numerics.arrays import Array, Precision
 from heatbem_kernels.volume.history import History
 
+from ..model.targets import Target, sources_of, targets_of
 from ..store.meshes import read_mesh
 from ..tasks.job import Job
 from .grading import Grading
+from .histories import SourceTerm
 from .scheme import FrequencyModel
 
 
@@ -88,13 +90,31 @@ class FrequencyJob(Job):
         numbers = range(self.store.attributes(path)["count"])
         return [History(*self.read(path, f"breaks_{own}", f"history_{own}").values()) for own in numbers]
 
+    def courses(self, base: str) -> list[Course]:
+        """Return the same, each divided into what has acted for ever and the changes to that."""
+        lasting, is_periodic = self.store.attributes(f"{base}/loads")["lasting"], self.model.physics.past == "periodic"
+        pairs = zip(self.histories(base), lasting, strict=True)
+        return [Course(history.less(value), value, is_periodic) for history, value in pairs]
+
+    def source_terms(self, base: str, body: int) -> list[SourceTerm]:
+        return [SourceTerm(*term) for term in self.store.attributes(f"{base}/loads")["sources"].get(str(body), [])]
+
+    def loads_of_powers(self, base: str) -> list[int]:
+        """Return the load of each source, in a problem of impedances. Those of the entries are numbered first."""
+        bodies = sum(source.kind == "body" for source in sources_of(self.model.physics))
+        return np.roll(np.arange(1, self.store.attributes(f"{base}/loads")["count"]), bodies).tolist()
+
+    def targets(self, step: int) -> tuple[list[Target], Array, Array]:
+        """Return the targets of a step's impedances, the scaled points among them, and the bodies of those."""
+        model, rows = self.model, self.goal(step).read_points(self.read)
+        points = np.empty((0, model.physics.dim)) if rows is None else model.located(0 * rows[:, 0], rows[:, 1:])[2]
+        forest = Mesh.tensor(*model.surface, np.arange(2.0), model.media).forest
+        return targets_of(model.physics, self.goal(step), len(points)), points, body_at(forest, points)
+
     def inversion(self, base: str) -> Inversion:
         band = self.band(base)
-        return Inversion(band.frequencies, self.model.end_time, band.digits)
+        return Inversion(band.frequencies, self.model.end_time, band.digits, 0.0, bool(self.model.physics.impedances))
 
     def transform(self, base: str, body: int) -> Transform:
         pace, band = float(self.model.media.diffusivities[body]), self.band(base)
         return transform_at(tuple(own / pace for own in band.frequencies), self.model.physics.dim, band.digits)
-
-    def assembler(self, base: str, unknowns: Unknowns, body: int) -> Assembler:
-        return Assembler(unknowns.of_body(body), unknowns.space, self.transform(base, body))

@@ -1,6 +1,6 @@
 """What the product needs of a solution. Reports, plots, export and probes see no more of a solver than this."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from heatbem_kernels.numerics.arrays import Array
 
@@ -9,6 +9,14 @@ from .scaling import Solid
 
 Quantities = dict[str, Array]
 """By name, the values at each time. Those that are infinite or undefined are NaN."""
+
+
+class OnSurface(NamedTuple):
+    """The least, the mean and the greatest temperature on groups of facets, in the user's units."""
+
+    values: Array  # (group, 3, time)
+    errors: Array  # the same; NaN if no bars were asked for
+    places: Array  # (group, 2, time, d), scaled and just within their body: of the least and of the greatest
 
 
 class Answer(Protocol):
@@ -29,6 +37,10 @@ class Answer(Protocol):
     def breaks(self) -> Array:
         """The scaled times within the span at which the temperature may have a kink or a jump."""
 
+    @property
+    def instants(self) -> Array:
+        """Rising times up to the end, between which the temperature does nothing sudden."""
+
     def temperatures(self, times: Array, points: Array) -> Array:
         """Return the temperatures, less the model's baseline."""
 
@@ -41,8 +53,8 @@ class Answer(Protocol):
     def heat_flows(self, times: Array) -> Array:
         """Return (4, time, entry): the heat flow into the bodies, its error, the heat so far, and its error."""
 
-    def surface_temperatures(self, times: Array, with_bars: bool) -> Array:
-        """Return (entry, 6, time): the least, the mean and the greatest temperature, each followed by its error."""
+    def on_surface(self, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+        """Return the temperatures on groups of facets. Those of a group are either all fixed or all free."""
 
     def of_body(self, solid: Solid, times: Array, with_bars: bool) -> Quantities:
         """Return a body's mean temperature, stored heat and source, by the report's names and in the user's units."""

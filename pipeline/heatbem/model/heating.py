@@ -11,7 +11,6 @@ from heatbem_kernels.volume.source_potential import Factor, Source
 from heatbem_kernels.volume.spreading import Spreading
 
 from ..problem.data import Datum
-from ..readers.expressions import Expression
 from . import switches
 from .scaling import Solid
 from .separation import Cross, separated
@@ -59,12 +58,21 @@ class Heating:
             at = np.repeat(ends, len(places), axis=0), np.tile(places, (len(ends), 1))[:, None]
             return datum.hidden(at[0].shape, *at).reshape(len(ends), -1).max(axis=1, keepdims=True)
 
-        return History.of(evaluate, hidden if isinstance(datum.source, Expression) else None, self._stretches)
+        return switches.history_of(datum, evaluate, hidden, self._stretches)
+
+    @property
+    def _unit(self) -> float:
+        return self.whole.length**2 / self.solid.body.conductivity
+
+    @property
+    def at_start(self) -> Array:
+        """(factor,): the values of the `source`'s history at the time zero, before any jump."""
+        places = self._cross.places
+        return self._unit * self._cross.coefficients.T @ np.broadcast_to(self.datum(0.0, places), len(places))
 
     @cached_property
     def source(self) -> Source:
-        (breaks, coefficients), cross = self._history[0], self._cross
-        unit = self.whole.length**2 / self.solid.body.conductivity
+        (breaks, coefficients), cross, unit = self._history[0], self._cross, self._unit
         history = History(
             breaks / breaks[-1] * self.spreading.span, np.ascontiguousarray(unit * cross.coefficients.T @ coefficients)
         )

@@ -32,6 +32,10 @@ class Discontinuities(NamedTuple):
         last = np.append(-np.inf, self.times)[np.searchsorted(self.times, times * (1 - 1e-12))]
         return np.maximum(last + SETTLING * span - times, 0)
 
+    def is_met_by_another(self, facets: Array) -> bool:
+        """Return whether these facets meet another fixed temperature. The heat flow through them is then infinite."""
+        return bool((np.isin(self.meetings, facets).sum(axis=1) == 1).any())
+
     def fading(self, mesh: Mesh) -> Array:
         """Return (element, 2): the share of each one's error that reaches a time and place where accuracy is asked."""
         return influence.fading(mesh, self.waits(mesh.times[:, 1], mesh.breaks[-1]), self.gaps(mesh))
@@ -76,7 +80,11 @@ def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Dis
     for load, (when, points, facets) in zip(fixed, samples, strict=True):
         evaluate, breaks, abrupt[load.facets] = load.function.evaluate, load.function.breaks, True
         first = evaluate(0 * when + 1e-15 * body.end_time, points, facets).ravel()
-        if abs(first - at_start(points, geometry.body[facets])).max() > least:
+        before = at_start(points, geometry.body[facets])
+        if body.physics.past:
+            last = body.end_time * (1 - 1e-12) * (body.physics.past == "periodic")
+            before = evaluate(0 * when + last, points, facets).ravel()
+        if abs(first - before).max() > least:
             times.append(0.0)
         few = slice(max(_MOST_VALUES // (len(breaks) + 1), 100) if load.function.by_facet else 1)
         before, after = (

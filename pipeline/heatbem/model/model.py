@@ -105,7 +105,7 @@ class Model(Scaled, ABC):
         physics = self.physics
         if self.recorded_baseline is not None:
             return self.recorded_baseline
-        for key in ("temperature", "ambient") if physics.steady and not self._far_is_initial else ():
+        for key in ("temperature", "ambient") if not (physics.has_start or self._far_is_initial) else ():
             for entry in (entry for entry in physics.boundary if key in entry.data):
                 return float(entry.data[key](*self.arguments(*self.boundary_samples(1, entry.facets))).ravel()[0])
         return _at_a_corner(max(self.solids, key=lambda solid: solid.exterior))
@@ -143,9 +143,13 @@ class Model(Scaled, ABC):
     def starts(self) -> list[Start]:
         """The starting temperature of each body. The baseline of a single one is its level."""
         levels = [0.0] * len(self.solids)
-        if len(levels) > 1 and not self.physics.steady:
+        if len(levels) > 1 and self.physics.has_start:
             levels = [_at_a_corner(solid) - self.baseline for solid in self.solids]
         return [Start(solid, self.baseline, level) for solid, level in zip(self.solids, levels, strict=True)]
+
+    def has_begun(self, times: Array) -> Array:
+        """Return whether the temperature at these times is other than the starting one that the user gave."""
+        return (times > 0) | (not self.physics.has_start)
 
     @property
     def start_range(self) -> tuple[float, float]:

@@ -29,16 +29,16 @@ def check(model: Model) -> None:
     _ = [start.state for start in model.starts], [heating.source for heating in model.heatings.values()]
     radiates = any(load.key == "emissivity" for load in model.loads)
     zero = ABSOLUTE_ZERO[model.physics.temperature_unit or "K"] if radiates else -np.inf
-    values = {load.datum.name: _sampled(model, load) for load in model.loads}
     for load in model.loads:
-        _check_range(load, values[load.datum.name], zero)
+        _check_range(load, _sampled(model, load), zero)
     if coldest < zero:
         raise InputError(f"initial is {coldest:g}, below absolute zero; check it and temperature_unit")
     if model.exact:
         model.exact.evaluate(*model.boundary_samples(20_000))
+    if model.physics.past:
+        _check_past(model)
     if model.physics.steady:
-        anchors = (load for load in model.loads if load.key in ("temperature", "convection", "emissivity"))
-        _check_steady(model, [load for load in anchors if load.key == "temperature" or values[load.datum.name].any()])
+        _check_steady(model)
 
 
 def _sampled(model: Model, load: Load) -> Array:
@@ -68,21 +68,48 @@ def _check_range(load: Load, values: Array, zero: float) -> None:
         raise InputError(f"{name} is {low:g}, below absolute zero; check it and temperature_unit")
 
 
-def _check_steady(model: Model, anchors: list[Load]) -> None:
-    """Refuse a steady state with a region that is tied to no temperature.
-
-    Space ties an exterior, but the plane does not.
-    """
+def untied_regions(model: Model) -> tuple[Array, list[int]]:
+    """Return the set of bodies in contact that each facet is in, and those sets that are tied to no temperature."""
+    anchors = [load for load in model.loads if load.key in ("temperature", "convection", "emissivity")]
+    anchors = [load for load in anchors if load.key == "temperature" or _sampled(model, load).any()]
     passing, faces = model.media.bonded.copy(), model.physics.geometry.facing
     for load in (load for load in anchors if faces[load.facets[0]] >= 0):
         passing[load.facets] = True
     regions, anchors = model.regions(passing), [load for load in anchors if faces[load.facets[0]] < 0]
-    for region in set(regions.tolist()) - {int(r) for load in anchors for r in regions[load.facets]}:
+    return regions, sorted(set(regions.tolist()) - {int(own) for load in anchors for own in regions[load.facets]})
+
+
+def _body_through(model: Model, is_chosen: Array) -> str:
+    return f"the body through {where(model.physics.surface.corners[is_chosen[model.surface.facet]][0, 0])}"
+
+
+def _check_past(model: Model) -> None:
+    """Refuse a steady or a periodic start that the problem does not settle."""
+    if model.physics.exterior:
+        raise InputError(
+            f'initial = "{model.physics.past}" leaves the temperature far away open, and an unbounded body takes for '
+            "ever to settle. Give the surroundings an outer boundary with a temperature, or start from a number"
+        )
+    regions, untied = untied_regions(model)
+    if untied:
+        raise InputError(
+            f"there is no {model.physics.past} state to start from: {_body_through(model, regions == untied[0])} has "
+            "only fluxes or sources. Heat that enters never leaves, so it warms without end; and if those add up to "
+            "zero, nothing settles its level. Give a part of it a temperature or convection, or start from a number"
+        )
+
+
+def _check_steady(model: Model) -> None:
+    """Refuse a steady state with a region that is tied to no temperature.
+
+    Space ties an exterior, but the plane does not.
+    """
+    regions, untied = untied_regions(model)
+    for region in untied:
         if region >= 0:
-            corner = model.physics.surface.corners[regions[model.surface.facet] == region][0, 0]
             raise InputError(
-                f"there is no steady state: the body through {where(corner)} has only fluxes or sources, so a net "
-                "inflow heats it without end, and otherwise its level is that of its start. Give a part of it a "
+                f"there is no steady state: {_body_through(model, regions == region)} has only fluxes or sources, so a "
+                "net inflow heats it without end, and otherwise its level is that of its start. Give a part of it a "
                 "temperature, convection or emissivity, or make end_time a number"
             )
         if model.physics.dim == 2:

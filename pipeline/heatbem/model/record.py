@@ -13,10 +13,10 @@ from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.numerics.arrays import Array
 
 from ..problem.assembly import Assembly
-from ..problem.conditions import DATA, FLUXES, Condition
-from ..problem.data import Absent, Datum, Function, Table, read_datum
+from ..problem.conditions import DATA, FLUXES, condition_of
+from ..problem.data import Absent, Datum, Function, Table, read_datum, spread_over
 from ..problem.geometry import Geometry, read_geometry
-from ..problem.physics import Body, Physics
+from ..problem.physics import Body, Impedances, Physics
 from ..readers.expressions import Expression
 from ..readers.fingerprint import Constants
 from ..store.zarrstore import Variables
@@ -45,7 +45,8 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
     for index, condition in enumerate(physics.boundary + physics.contacts):
         entry[condition.facets] = index
         data = {
-            key: described(datum, _table_name(index, key), condition.facets) for key, datum in condition.data.items()
+            "power" if datum.measure else key: described(datum, _table_name(index, key), condition.facets)
+            for key, datum in condition.data.items()
         }
         boundary.append({"on": digest(condition.facets), **data})
     arrays["boundary_entry"] = (("simplex",), entry[surface.facet])
@@ -57,8 +58,9 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
             "material": {"conductivity": solid.body.conductivity, "diffusivity": solid.body.diffusivity},
             "initial": described(solid.body.initial, "", solid=solid),
         })  # fmt: skip
-        if solid.body.source:
-            bodies[-1]["heat_source"] = described(solid.body.source, f"table_source_{solid.index}", solid=solid)
+        if source := solid.body.source:
+            key = "power" if source.measure else "heat_source"
+            bodies[-1][key] = described(source, f"table_source_{solid.index}", solid=solid)
         if geometry.sides and not member.table:  # it is cut anew for each number of sides
             vertex, simplex = f"vertex_{solid.index}", f"simplex_{solid.index}"
             axes = (vertex, "axis"), (simplex, "corner"), (simplex,)
@@ -80,7 +82,12 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         arrays["body"] = (("simplex",), geometry.body[surface.facet])
     if any("emissivity" in condition.data for condition in physics.boundary):
         problem["temperature_unit"] = physics.temperature_unit
+    if physics.past:
+        problem["start"] = physics.past
+    if physics.impedances:
+        problem["impedances"] = physics.impedances._asdict()
     names = {
+        "degrees": physics.degrees,
         "boundary_names": [condition.name for condition in physics.boundary],
         "body_names": [body.name for body in physics.bodies],
     }
@@ -88,7 +95,7 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
 
 
 def _table_name(index: int, key: str) -> str:
-    return f"table_{index}" if key in FLUXES else f"table_{index}_{key}"
+    return f"table_{index}" if key in ("power", *FLUXES) else f"table_{index}_{key}"
 
 
 def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
@@ -101,23 +108,23 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
             value = Table(arrays[table]) if "table" in value else Absent()
         return read_datum(name, value, dim)
 
+    geometry, keys = _assembly([body["geometry"] for body in stated], arrays), ("power", *DATA)
     entries, names, count = [], dict(enumerate(attributes.get("boundary_names", []))), len(problem["boundary"])
     for index, entry in enumerate(problem["boundary"] + problem.get("contact", [])):
         subjects = {
             key: f"boundary[{index}].{key}" if index < count else f"contact[{index - count}].conductance"
-            for key in DATA
+            for key in keys
         }
-        data = {key: datum(subjects[key], entry[key], _table_name(index, key)) for key in DATA if key in entry}
+        data = {key: datum(subjects[key], entry[key], _table_name(index, key)) for key in keys if key in entry}
         facets = np.unique(arrays["facet"][arrays["boundary_entry"] == index])
-        entries.append(Condition(names.get(index, f"boundary-{index}"), facets, data))
+        entries.append(condition_of(names.get(index, f"boundary-{index}"), facets, data, geometry))
     bodies = []
     for index, (name, body) in enumerate(zip(attributes.get("body_names", ["body"]), stated, strict=True)):
         prefix, material = f"body[{index}]." * (len(stated) > 1), body["material"]
-        source = (
-            datum(f"{prefix}heat_source", body["heat_source"], f"table_source_{index}")
-            if "heat_source" in body
-            else None
-        )
+        key = next((key for key in ("power", "heat_source") if key in body), None)
+        source = datum(prefix + key, body[key], f"table_source_{index}") if key else None
+        if source and key == "power":
+            source = spread_over(source, geometry.volume_of(index))
         bodies.append(
             Body(
                 name,
@@ -129,8 +136,9 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
         )
     end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
     return Physics(
-        None if end_time == "steady" else end_time, _assembly([body["geometry"] for body in stated], arrays), bodies,
-        exact, entries[:count], entries[count:], problem.get("temperature_unit"),
+        None if end_time == "steady" else end_time, geometry, bodies, exact, entries[:count], entries[count:],
+        problem.get("temperature_unit"), problem.get("start"), attributes.get("degrees"),
+        Impedances(**problem["impedances"]) if "impedances" in problem else None,
     )  # fmt: skip
 
 

@@ -115,6 +115,8 @@ def mean_bounds(model: Model, solid: Solid, begun: Array, values: Array, errors:
     Its elements have the broken `values` and these `errors`, and `begun` (time, element) says which count by each time.
     """
     signs = np.array([[-1.0], [1.0]])
+    if model.physics.past:  # what the body has been through is not in these values
+        return np.inf * signs * np.ones(len(begun))
     tops = np.array([-values.min(axis=(1, 2)), values.max(axis=(1, 2))]) + errors
     tops = np.where(begun, tops[:, None], -np.inf).max(axis=2)
     if not model.physics.steady:

@@ -8,6 +8,7 @@ import shapely
 from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.volume.history import History
 
 from ..problem.data import Datum, Function, Table
 from ..readers.expressions import Expression
@@ -42,11 +43,13 @@ def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, li
     Also returns sets of them at which a first mesh may be cut, the best first.
     """
     source = datum.source
+    if "t" not in datum.variables:
+        return np.empty(0), []
     if isinstance(source, Table):
         return np.unique(source.series[:, 0]), of_table(source.series, end_time)
-    if "t" in datum.variables and isinstance(source, Expression):
+    if isinstance(source, Expression):
         return (breaks := of_expression(source, end_time, _MOST_BREAKS)), [breaks]
-    if "t" in datum.variables and isinstance(source, Function):
+    if isinstance(source, Function):
         return (breaks := of_samples(sampled, end_time, _MOST_BREAKS)), [breaks]
     return np.empty(0), []
 
@@ -55,6 +58,15 @@ def stretches(datum: Datum, breaks: Array, end_time: float) -> Array:
     """Return the times from zero to the end between which a datum is searched: `breaks`, and a callable's scan."""
     scanned = np.linspace(0, end_time, _SCANNED + 1 if isinstance(datum.source, Function) else 2)
     return np.union1d(scanned, breaks[(breaks > 1e-13 * end_time) & (breaks < end_time * (1 - 1e-13))])
+
+
+def history_of(
+    datum: Datum, evaluate: Callable[[Array], Array], hidden: Callable[[Array], Array], breaks: Array
+) -> tuple[History, bool]:
+    """Return what `History.of` does, in the way that suits the datum's kind."""
+    if isinstance(datum.source, Table):
+        return History.straight(evaluate, breaks), False
+    return History.of(evaluate, hidden if isinstance(datum.source, Expression) else None, breaks)
 
 
 def of_table(series: Array, end_time: float) -> list[Array]:

@@ -12,6 +12,7 @@ from heatbem_kernels.geometry.media import twins
 from heatbem_kernels.geometry.patches import needs_many
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import Surface, where
+from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, starts
 
 from ..errors import InputError
@@ -99,6 +100,18 @@ class Assembly:
     def facets_of(self, body: int, drawn: Array) -> Array:
         """Return the assembly's facets that lie in these `drawn` facets of one body."""
         return np.flatnonzero((self.body == body) & np.isin(self.origin, drawn))
+
+    def volume_of(self, body: int) -> float:
+        """Return a bounded body's volume, or its area in the plane. Facets enclose as much as a round shape does."""
+        corners = self.surface_of(body).corners
+        return float(simplices.cone_volumes(corners - corners[0, 0]).sum())
+
+    def area_of(self, facets: Array) -> float:
+        """Return the true area that these facets stand for, or the length in the plane."""
+        areas: Array = np.bincount(self.surface.facet, simplices.measures(self.surface.corners))
+        for shape in self.rounds:
+            areas[shape.facets] *= shape.stretch(self.surface)
+        return float(areas[facets].sum())
 
     def surface_of(self, body: int) -> Surface:
         mine = self.body[self.surface.facet] == body

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ from ..readers import unsupported
 from ..readers.values import about, positive, section, shown
 from . import geometry as geometries
 from .assembly import Assembly
-from .data import Datum, Table, read_datum
+from .data import Datum, Table, read_datum, spread_over
 from .geometry import Geometry
-from .physics import Body
+from .physics import PASTS, Body
 
 MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
-_OWN_KEYS = (*MATERIAL_KEYS, "heat_source", "initial")
+_NO_REGIONS = (*MATERIAL_KEYS, "heat_source", "initial")  # [material.power] is a region, as it was in any release
+_OWN_KEYS = (*_NO_REGIONS, "power")
 KEYS = ("name", *geometries.KEYS, *_OWN_KEYS)
 MAX_BODIES = 500
 
@@ -29,7 +31,8 @@ class _Stated(NamedTuple):
 
 def read_bodies(
     top: dict[str, Any], folder: Path, homes: Mapping[str, str], table: Callable[[Any, str], Table]
-) -> tuple[list[Body], Assembly]:
+) -> tuple[list[Body], Assembly, str | None]:
+    """Return the bodies, their shapes, and the one of `PASTS` that they start from, if any."""
     stated = _listed(top, folder, homes) if "body" in top else _of_geometry(top, folder, homes)
     names, members = [body.name for body in stated], [body.geometry for body in stated]
     if len({member.dim for member in members}) > 1:
@@ -41,9 +44,26 @@ def read_bodies(
         raise InputError(f"{outer[0]!r} and {outer[1]!r} are both exterior, and overlap far away; only one body may be")
     assembly = Assembly.of(members)
     assembly.check(names)
-    solids = [_body(body, top, table) for body in stated]
+    if "power" in top and len(stated) > 1:
+        raise InputError("a power at the top does not say how the regions share it; put it under a [material.NAME]")
+    solids = [_body(body, top, table, partial(assembly.volume_of, index)) for index, body in enumerate(stated)]
     _warn_of_defaults(stated, steady=isinstance(top["end_time"], str))
-    return solids, assembly
+    return solids, assembly, _past(stated, top)
+
+
+def _named_past(initial: Any) -> str | None:
+    return word if isinstance(initial, str) and (word := initial.strip().lower()) in PASTS else None
+
+
+def _past(stated: list[_Stated], top: dict[str, Any]) -> str | None:
+    pasts = {body.name: _named_past(body.entries.get("initial", top.get("initial"))) for body in stated}
+    past = next(filter(None, pasts.values()), None)
+    if others := [name for name, own in pasts.items() if own != past]:
+        raise InputError(
+            f'initial = "{past}" holds for all bodies together, but {others[0]!r} has another start; give it at the '
+            "top, and leave `initial` out of the bodies"
+        )
+    return past
 
 
 def _warn_of_defaults(stated: list[_Stated], steady: bool) -> None:
@@ -63,15 +83,18 @@ def _warn_of_defaults(stated: list[_Stated], steady: bool) -> None:
             warnings.warn(f"{subject} has no {listed}, so {verb} taken as 1", stacklevel=2)
 
 
-def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any, str], Table]) -> Body:
+def _body(
+    stated: _Stated, top: dict[str, Any], table: Callable[[Any, str], Table], volume: Callable[[], float]
+) -> Body:
     def datum(key: str, default: Any) -> Datum | None:
         subject, value = (
             (stated.prefix + key, stated.entries[key]) if key in stated.entries else (key, top.get(key, default))
         )
         with about(subject):
             if key == "initial":
-                unsupported.refuse_start(value)
-            value = table(value, key) if isinstance(value, Mapping) and key == "heat_source" else value
+                value = 0.0 if _named_past(value) else value
+            elif isinstance(value, Mapping):
+                value = table(value, key)
         return None if value is None else read_datum(subject, value, stated.geometry.dim)
 
     with about(stated.prefix.rstrip(".")):
@@ -83,6 +106,12 @@ def _body(stated: _Stated, top: dict[str, Any], table: Callable[[Any, str], Tabl
         values.get("density", 1.0) * values.get("specific_heat", 1.0),
     )
     initial, source = datum("initial", 0.0), datum("heat_source", None)
+    if power := datum("power", None):
+        if source and ("heat_source" in stated.entries or "power" not in stated.entries):
+            raise InputError(f"{power.name} and {source.name} both heat the same body; give one of them")
+        if stated.geometry.exterior:
+            raise InputError(f"{power.name} cannot be spread through an unbounded body; give it to a boundary entry")
+        source = spread_over(power, volume())
     assert initial
     return Body(stated.name, conductivity, values.get("diffusivity", conductivity / capacity), initial, source)
 
@@ -93,7 +122,7 @@ def _property(key: str, value: Any) -> float:
 
 
 def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:
-    if misplaced := [key for key in ("geometry", "material", "heat_source") if key in top]:
+    if misplaced := [key for key in ("geometry", "material", "heat_source", "power") if key in top]:
         raise InputError(f"{misplaced[0]} does not go with [[body]]; each body takes those keys itself")
     listed, stated = top["body"] if isinstance(top["body"], list | tuple) else [top["body"]], list[_Stated]()
     if not 1 <= len(listed) <= MAX_BODIES:
@@ -117,7 +146,7 @@ def _of_geometry(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) ->
     material = top.get("material", {})
     tables = material if isinstance(material, Mapping) else {}
     regions = [
-        name for name, value in tables.items() if isinstance(value, Mapping) and str(name).lower() not in _OWN_KEYS
+        name for name, value in tables.items() if isinstance(value, Mapping) and str(name).lower() not in _NO_REGIONS
     ]
     if not regions:
         with about("material"):

@@ -7,15 +7,15 @@ import numpy as np
 
 from heatbem_kernels.numerics.arrays import Array
 
-from ..errors import InputError, unknown
-from ..readers.values import about, is_number, shown
+from ..errors import InputError
+from ..readers.values import about, index_of_name, is_number, shown
 from .assembly import Assembly
-from .data import Datum, Table, read_datum
+from .data import Datum, Table, read_datum, spread_over
 from .geometry import Geometry
 
 FLUXES = ("heat_flux", "normal_derivative")
 DATA = (*FLUXES, "convection", "emissivity", "ambient", "temperature")
-KEYS = ("name", "body", "on", "where", *DATA)
+KEYS = ("name", "body", "on", "where", "power", *DATA)
 CONTACT_KEYS = ("between", "conductance")
 
 
@@ -33,26 +33,50 @@ class Condition(NamedTuple):
 def read_conditions(
     entries: list[dict[str, Any]], geometry: Assembly, names: list[str], table: Callable[[Any, str], Table]
 ) -> list[Condition]:
-    conditions, taken = list[Condition](), np.full(len(geometry.owner), -1)
-    for index, entry in enumerate(entries):
+    conditions = list[Condition]()
+    for index, (entry, facets) in enumerate(zip(entries, _divided(entries, geometry, names), strict=True)):
+        name, data = entry.get("name", f"boundary-{index}"), {}
+        if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in conditions):
+            raise InputError(f"boundary[{index}]: name must be a text that no other entry has, not {shown(name)}")
+        for key in (key for key in ("power", *DATA) if key in entry):
+            with about(subject := f"boundary[{index}].{key}"):
+                value = table(entry[key], key) if isinstance(entry[key], Mapping) else entry[key]
+            data[key] = read_datum(subject, value, geometry.dim)
+        conditions.append(condition_of(name, facets, data, geometry))
+    return conditions
+
+
+def condition_of(name: str, facets: Array, data: dict[str, Datum], geometry: Assembly) -> Condition:
+    """Return the condition with these data by key, in which a `power` has become a heat flux."""
+    fluxes = {"heat_flux": spread_over(data["power"], geometry.area_of(facets))} if "power" in data else {}
+    return Condition(name, facets, fluxes | {key: datum for key, datum in data.items() if key != "power"})
+
+
+def _divided(entries: list[dict[str, Any]], geometry: Assembly, names: list[str]) -> list[Array]:
+    """Return the facets of each entry. The rest of some bodies is taken after all that is named, and then that of all."""
+    groups = {name.lower() for member in geometry.members for name in member.named}
+    is_rest = [_names_the_rest(entry) and "rest" not in groups for entry in entries]
+    taken = np.full(len(geometry.owner), -1)
+    for index in sorted(range(len(entries)), key=lambda index: is_rest[index] * (1 + ("body" not in entries[index]))):
         with about(f"boundary[{index}]"):
-            _check_keys(entry)
-            facets, name = _selected(entry, geometry, names), entry.get("name", f"boundary-{index}")
-            if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in conditions):
-                raise InputError(f"name must be a text that no other entry has, not {shown(name)}")
+            _check_keys(entry := entries[index])
+            facets = _selected(entry | {"on": "all"} if is_rest[index] else entry, geometry, names)
+            if is_rest[index] and len(facets := facets[taken[facets] < 0]) == 0:
+                raise InputError('on = "rest" selects nothing, since other entries name all of it; leave this one out')
             if len(shared := facets[taken[facets] >= 0]):
                 part = f"{geometry.members[0].part} {geometry.owner[shared[0]]}"
                 part += f" of {names[geometry.body[shared[0]]]!r}" * (len(names) > 1)
                 raise InputError(
-                    f"it overlaps boundary[{taken[shared[0]]}] on {part}; name each part in one entry only"
+                    f"it overlaps boundary[{taken[shared[0]]}] on {part}; name each part in one entry only, or give "
+                    'one of them on = "rest"'
                 )
-        taken[facets], data = index, {}
-        for key in (key for key in DATA if key in entry):
-            with about(subject := f"boundary[{index}].{key}"):
-                value = table(entry[key], key) if isinstance(entry[key], Mapping) else entry[key]
-            data[key] = read_datum(subject, value, geometry.dim)
-        conditions.append(Condition(name, facets, data))
-    return conditions
+        taken[facets] = index
+    return [np.flatnonzero(taken == index) for index in range(len(entries))]
+
+
+def _names_the_rest(entry: dict[str, Any]) -> bool:
+    items = on if isinstance(on := entry.get("on"), list | tuple) else [on]
+    return any(isinstance(item, str) and item.strip().lower() == "rest" for item in items) and len(items) == 1
 
 
 def read_contacts(
@@ -64,7 +88,7 @@ def read_contacts(
             between = entry.get("between")
             if (
                 not isinstance(between, list | tuple)
-                or len(pair := {_body(name, names) for name in between}) != 2
+                or len(pair := {index_of_name("body", name, names) for name in between}) != 2
                 or len(between) != 2
             ):
                 raise InputError(f'between must name two bodies, such as ["die", "spreader"], not {shown(between)}')
@@ -82,16 +106,9 @@ def read_contacts(
     return contacts
 
 
-def _body(name: Any, names: list[str]) -> int:
-    alike = [index for index, known in enumerate(names) if known.strip().lower() == str(name).strip().lower()]
-    if name not in names and len(alike) != 1:
-        raise InputError(unknown("body", str(name), names))
-    return names.index(name) if name in names else alike[0]
-
-
 def _check_keys(entry: dict[str, Any]) -> None:
     given, exchanges = (
-        [key for key in DATA if key in entry],
+        [key for key in ("power", *DATA) if key in entry],
         [key for key in ("convection", "emissivity") if key in entry],
     )
     if "temperature" in given and len(given) > 1:
@@ -100,14 +117,16 @@ def _check_keys(entry: dict[str, Any]) -> None:
         raise InputError(f"{exchanges[0]} needs `ambient`, the temperature of the surroundings")
     if "ambient" in given and not exchanges:
         raise InputError("`ambient` acts only through convection or emissivity; add one, or fix a `temperature`")
-    if not given or set(FLUXES) <= set(given):
-        raise InputError("give either heat_flux or normal_derivative, or else temperature, convection or emissivity")
+    if not given or len({"power", *FLUXES} & set(given)) > 1:
+        raise InputError(
+            "give either heat_flux or normal_derivative or power, or else temperature, convection or emissivity"
+        )
 
 
 def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Array:
     """Return the facets that an entry names and no other body touches. Without `body`, it is looked for in all."""
     listed = entry.get("body", names)
-    bodies = [_body(name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
+    bodies = [index_of_name("body", name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
     items = list(on) if isinstance(on := entry.get("on"), list | tuple | range | np.ndarray) and len(on) else [on]
     if len(bodies) > 1 and "body" not in entry and any(map(is_number, items)) and not geometry.members[0].numbered:
         raise InputError(f"numbers in `on` count the {geometry.members[0].part}s of one body; name it with `body`")

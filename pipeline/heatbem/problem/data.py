@@ -4,7 +4,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,14 @@ _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
 
 @dataclass(frozen=True)
 class Table:
-    """Values over time, joined by straight lines. A time given twice is a jump."""
+    """Values over time, joined by straight lines. A time given twice is a jump, and has the value from before it."""
 
     series: Array  # (row, 2)
     temperature_heading: str = ""  # the heading of the times in its file, if that reads as a temperature
     variables = frozenset("t")
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        return np.interp(values["t"], self.series[:, 0], self.series[:, 1])
+        return np.interp(np.nextafter(values["t"], -np.inf), self.series[:, 0], self.series[:, 1])
 
 
 class Function:
@@ -130,6 +130,7 @@ class Absent:
 class Datum:
     name: str  # the key, for messages
     source: Expression | Table | Function | Absent
+    measure: float | None = None  # if the source gives a power: the volume or the area over which that is spread
 
     @property
     def variables(self) -> frozenset[str]:
@@ -163,11 +164,15 @@ class Datum:
         """
         assert isinstance(self.source, Expression)
         slack = {name: bends[len(name) - 1] for name in _VARIABLES[1:]} if bends else {}
-        return bounds.enclosure(self.source, _by_name(times, points, normals), shape, slack).hidden
+        return bounds.enclosure(self.source, _by_name(times, points, normals), shape, slack).hidden / self._divisor
 
     def unchecked(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.source(_by_name(times, points, normals)), float)
+            return np.asarray(self.source(_by_name(times, points, normals)), float) / self._divisor
+
+    @property
+    def _divisor(self) -> float:
+        return self.measure or 1.0
 
     def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         """Return the datum's finite values, in a shape that broadcasts against the arguments."""
@@ -192,7 +197,8 @@ class Datum:
 
 
 def read_datum(name: str, value: Any, dim: int) -> Datum:
-    space = tuple("xyz"[:dim])
+    """Return the datum of the key `name`. A power is spread evenly, so it may vary only in time."""
+    space = tuple("xyz"[:dim]) * (not name.endswith("power"))
     allowed = space if name == "where" or name.endswith("initial") else ("t", *space)
     allowed += tuple(f"n{axis}" for axis in space) if name.startswith(("boundary", "where")) else ()
     with about(name):
@@ -207,6 +213,11 @@ def read_datum(name: str, value: Any, dim: int) -> Datum:
         if callable(value):
             return Datum(name, Function(value, allowed))
         raise InputError(f"must be a number or an expression in quotes, not {shown(value)}")
+
+
+def spread_over(power: Datum, measure: float) -> Datum:
+    """Return a power for each unit of this volume or area."""
+    return replace(power, measure=measure)
 
 
 def _by_name(times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:

@@ -5,27 +5,24 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ..errors import InputError
 from ..examples import example_path
 from ..readers import unsupported
-from ..readers.columns import read_series
 from ..readers.text import read_text
-from ..readers.values import about, file_at, positive, rows_of_numbers, section, shown
+from ..readers.values import about, positive, section, shown
 from . import bodies, conditions
 from . import geometry as geometries
-from .data import Table, read_datum
-from .options import Method, Stop
+from .data import read_datum
+from .options import STOP_KEYS, Method, Stop
 from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
+from .tables import TableReader
 
 MAX_MEGABYTES = 5
-_VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source")
+_VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source", "power", "units")
 _TOP = (*_VALUES, "geometry", "material", "body", "contact", "boundary", "method", "stop", "parameters")
 _KEYS = {
     "geometry": geometries.KEYS,
@@ -33,7 +30,7 @@ _KEYS = {
     "contact": conditions.CONTACT_KEYS,
     "boundary": conditions.KEYS,
     "method": tuple(field.name for field in fields(Method)),
-    "stop": tuple(field.name for field in fields(Stop)),
+    "stop": STOP_KEYS,
 }
 _HOMES = {key: f"under [{table}]" for table, keys in _KEYS.items() for key in keys}
 _HOMES |= dict.fromkeys(_VALUES, "at the top, above the first [table]")
@@ -51,6 +48,8 @@ class Problem:
         exact: Any = None,
         temperature_unit: str | None = None,
         heat_source: Any = None,
+        power: Any = None,
+        units: str | None = None,
         material: Mapping[str, Any] | None = None,
         body: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
         contact: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
@@ -59,8 +58,9 @@ class Problem:
         stop: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
     ):
-        values = (end_time, initial, exact, temperature_unit, heat_source, geometry, material, body, contact, boundary)
-        self._read(dict(zip(_TOP, (*values, method, stop, parameters), strict=True)), Path())
+        values = end_time, initial, exact, temperature_unit, heat_source, power, units
+        tables = geometry, material, body, contact, boundary, method, stop, parameters
+        self._read(dict(zip(_TOP, values + tables, strict=True)), Path())
 
     @staticmethod
     def from_file(path: str | Path) -> "Problem":
@@ -127,43 +127,22 @@ class Problem:
             raise InputError(f'end_time must be a positive number or "steady", not {shown(end_time)}')
         end_time = None if isinstance(end_time, str) else positive("end_time", end_time)
         unit = _unit(top.get("temperature_unit"))
-        table = partial(self._table, folder=folder, end_time=end_time, temperature_unit=unit)
-        solids, geometry = bodies.read_bodies(top, folder, _HOMES, table)
+        table = TableReader(folder, end_time, unit, self._files)
+        solids, geometry, past = bodies.read_bodies(top, folder, _HOMES, table)
         self._files += [member.file for member in geometry.members if member.file]
         exact, names = (
             read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None,
             [body.name for body in solids],
         )
-        for entry in (entries := _entries(top, "boundary")):
-            unsupported.refuse_rest(entry.get("on"), [name for member in geometry.members for name in member.named])
-        boundary = conditions.read_conditions(entries, geometry, names, table)
+        boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
         contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
-        self._physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit)
+        past, degrees = past if end_time else None, _degrees(top.get("units"), unit)
+        self._physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit, past, degrees)
         _refuse_conflicts(self._physics)
         with about("method"):
             self._method_entries, self._method = tables["method"], Method.read(tables["method"], self._physics)
         with about("stop"):
             self._stop = Stop.read(tables["stop"], self._physics, folder)
-
-    def _table(self, value: Any, key: str, folder: Path, end_time: float | None, temperature_unit: str | None) -> Table:
-        """Read `{ table = ... }` for a key, from its rows or from the file that it names."""
-        value = section(value, ["table"]).get("table")
-        if end_time is None:
-            raise InputError('a table runs over time, but end_time is "steady"; give a value that lasts')
-        if isinstance(value, list | tuple | np.ndarray):
-            name, series, heading = "the table", rows_of_numbers("table", value, 2, 2), ""
-            if (np.diff(series[:, 0]) < 0).any():
-                raise InputError("the table's times fall; sort its rows by time")
-        else:
-            self._files.append(file_at("table", value, folder))
-            name, (series, heading) = str(self._files[-1]), read_series(self._files[-1], key, temperature_unit)
-        if series[0, 0] > 1e-12 * end_time or series[-1, 0] < end_time * (1 - 1e-12):
-            doubt = f". Its column {heading} is read as the time, since {unsupported.ON_TEMPERATURE}" * bool(heading)
-            raise InputError(
-                f"{name} covers t from {series[0, 0]:.15g} to {series[-1, 0]:.15g}, not the time span from 0 to "
-                f"{end_time:.15g}; add rows, or shorten end_time{doubt}"
-            )
-        return Table(series, heading)
 
 
 def _entries(top: dict[str, Any], name: str) -> list[dict[str, Any]]:
@@ -181,6 +160,17 @@ def _unit(value: Any) -> str | None:
     if unit not in ABSOLUTE_ZERO:
         raise InputError(f'temperature_unit must be "C" or "K", not {shown(value)}')
     return unit
+
+
+def _degrees(units: Any, temperature_unit: str | None) -> str | None:
+    """Return the label of temperatures, if outputs are to have labels."""
+    if units is None:
+        return None
+    if str(units).strip().upper() != "SI":
+        raise InputError(
+            f'units must be "SI", not {shown(units)}. It only labels the outputs; for others, leave it out'
+        )
+    return "K" if temperature_unit == "K" else "°C"
 
 
 def _refuse_conflicts(physics: Physics) -> None:

@@ -12,7 +12,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError, unknown
 from ..readers.columns import read_points
-from ..readers.values import file_at, flag, positive, rows_of_numbers, shown, whole
+from ..readers.values import about, file_at, flag, index_of_name, positive, rows_of_numbers, shown, whole
 from .physics import Physics
 
 DEFAULT_SHARE = {2: 1e-3, 3: 1e-2}
@@ -154,27 +154,51 @@ def _points(name: str, value: Any, physics: Physics, folder: Path) -> Array:
     return rows_of_numbers(name, value, physics.dim + 1, 1)
 
 
+def _watched(name: str, value: Any, physics: Physics) -> list[str]:
+    """Return the names of the bodies and entries that `watch` lists, as the problem spells them."""
+    known = list(dict.fromkeys([own.name for own in physics.bodies] + [own.name for own in physics.boundary]))
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not listed or not all(isinstance(item, str) for item in listed):
+        raise InputError(f"{name} must be a list of names of bodies and boundary entries, not {shown(value)}")
+    items = (part for item in listed for part in ([item] if item in known else item.split(",")))
+    with about(name):
+        return list(dict.fromkeys(known[index_of_name("body or entry", item, known)] for item in items))
+
+
+STOP_KEYS = ("tolerance", "max_dofs", "max_steps", "accuracy", "points", "watch")
+
+
 @dataclass(frozen=True, eq=False)
 class Stop:
-    """The limits that the user gave, and the points (t, x, y[, z]) at which the accuracy is asked."""
+    """The limits that the user gave, and where the accuracy is asked."""
 
     tolerance: float | None = None
     max_dofs: int | None = None
     max_steps: int | None = None
     accuracy: float | None = None
-    points: Array | None = None
+    points: Array | None = None  # (t, x, y[, z])
+    watch: list[str] | None = None
+    # A run for impedances has its accuracy as a `share` of those, and asks for it from the `earliest` time on.
+    share: float | None = None
+    earliest: float | None = None
 
     @staticmethod
     def read(entries: dict[str, Any], physics: Physics, folder: Path = Path()) -> "Stop":
         checks: dict[str, Any] = {"tolerance": positive, "max_dofs": whole, "max_steps": whole, "accuracy": positive}
         checks["points"] = lambda name, value: _points(name, value, physics, folder)
+        checks["watch"] = lambda name, value: _watched(name, value, physics)
         return Stop(**{name: checks[name](name, value) for name, value in entries.items() if value is not None})
 
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name in STOP_KEYS if (value := getattr(self, name)) is not None}
 
     def limits(self) -> dict[str, Any]:
-        return {name: value for name, value in self.given().items() if name != "points"}
+        return {name: value for name, value in self.given().items() if name not in ("points", "watch")}
+
+    @property
+    def is_for_accuracy(self) -> bool:
+        """Whether the run aims at an accuracy of temperatures, as it does with no limit at all."""
+        return bool(self.accuracy or self.share or not self.limits())
 
     def effective(self, dim: int, method: Method, format_version: int) -> "Stop":
         """Return the limits that hold.
@@ -183,6 +207,6 @@ class Stop:
         """
         if self.limits():
             return self
-        as_begun = format_version == 1 and self.points is None
+        as_begun = format_version == 1 and self.points is None and self.watch is None
         tolerance = _FORMAT_1_TOLERANCE[dim] if as_begun else None
         return replace(self, max_dofs=method.usual_max_dofs(dim), tolerance=tolerance)

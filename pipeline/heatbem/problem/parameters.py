@@ -14,8 +14,9 @@ from ..readers.values import about, is_number, shown
 from .conditions import DATA
 
 _TAKEN = {*FUNCTIONS, "arcsin", "arccos", "arctan", "pi", "steady", "t", "x", "y", "z", "nx", "ny", "nz"}
-_FORMULAS = {*DATA, "initial", "exact", "heat_source", "conductance", "where"}  # any other key needs a number
+_FORMULAS = {*DATA, "initial", "exact", "heat_source", "power", "conductance", "where"}  # any other key needs a number
 _TEXTS = {"name", "body", "between", "on", "mesh", "table", "points", "temperature_unit", "formulation", "refinement"}
+_TEXTS |= {"solver", "column", "units", "watch"}
 _NAME = re.compile(r"(?<![\w.])[a-z_]\w*", re.IGNORECASE)
 
 

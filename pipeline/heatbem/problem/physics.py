@@ -14,6 +14,7 @@ from .standin import StandIn
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
+PASTS = ("steady", "periodic")
 
 
 class Body(NamedTuple):
@@ -24,6 +25,13 @@ class Body(NamedTuple):
     source: Datum | None = None
 
 
+class Impedances(NamedTuple):
+    """What a problem of impedances keeps of the one that it was made from."""
+
+    end_time: float  # its own time span is longer, so that the temperatures settle
+    settles: bool  # whether it has a steady state
+
+
 class Physics(NamedTuple):
     end_time: float | None  # None for the steady state
     geometry: Assembly
@@ -32,6 +40,9 @@ class Physics(NamedTuple):
     boundary: list[Condition]
     contacts: list[Condition]  # the imperfect ones: each side has convection to the other
     temperature_unit: str | None = None
+    past: str | None = None  # one of `PASTS`, if the bodies start from such a state, and not from their `initial`
+    degrees: str | None = None  # "°C" or "K", if outputs are labelled in SI units
+    impedances: Impedances | None = None  # if it stands for another problem's, with one watt in each source
 
     @property
     def surface(self) -> Surface:
@@ -49,6 +60,11 @@ class Physics(NamedTuple):
     @property
     def steady(self) -> bool:
         return self.end_time is None
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the bodies' starting temperatures play a part."""
+        return not (self.steady or self.past)
 
     @property
     def is_mixed(self) -> bool:

@@ -3,7 +3,7 @@
 import warnings
 from enum import IntEnum
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..errors import InputError
 from .headings import Heading, names_a_temperature
 from .sheets import Spreadsheet, read_sheet
 from .units import LENGTH, TEMPERATURE_UNITS, TIME, Quantity, known_unit
+from .values import is_number, shown, whole
 
 
 class _Key(NamedTuple):
@@ -29,6 +30,7 @@ _KEYS = {
     "conductance": _Key("W/m²K", ("h", "htc")),
     "emissivity": _Key("1", ("epsilon", "eps")),
     "heat_source": _Key("W/m³", ("source", "q", "s")),
+    "power": _Key("W", ("p", "loss", "losses", "watts")),
     "ambient": _Key("", ("t_ambient", "t_amb", "t_inf", "temperature", "temp")),
     "temperature": _Key("", ("temp",)),
 }
@@ -51,16 +53,27 @@ class Series(NamedTuple):
     temperature_heading: str  # the heading of the times if it reads as a temperature, and otherwise empty
 
 
-def read_series(path: Path, key: str = "heat_flux", temperature_unit: str | None = None) -> Series:
-    """Read the table for a key of the problem file. `temperature_unit` is the problem's: "C", "K" or None."""
+def read_series(
+    path: Path, key: str = "heat_flux", temperature_unit: str | None = None, column: Any = None, is_scaled: bool = False
+) -> Series:
+    """Read the table for a key of the problem file. `temperature_unit` is the problem's: "C", "K" or None.
+
+    The values are in the `column` of that name or number, or else in the one that fits the key. A table that
+    `is_scaled` may have them in any unit.
+    """
     sheet = read_sheet(path)
     if len(sheet.rows) < 2:
         raise InputError(f"{path} has fewer than two rows of numbers; it needs two columns, time and value")
     width = max(sum(map(bool, row)) for _, row in sheet.rows)
-    time, value = _of_two_columns(sheet, key) if width == 2 else _of_many_columns(sheet, key, width)
+    if column is not None:
+        time, value = _with_named_column(sheet, key, column)
+    else:
+        time, value = _of_two_columns(sheet, key) if width == 2 else _of_many_columns(sheet, key, width)
     temperature_heading = _check_headings(sheet, time, value, key) if sheet.header else ""
     quantity = Quantity(key, _KEYS[key].unit or known_unit(temperature_unit or "") or "")
-    rows = sheet.numbers([time, value], [TIME, quantity])
+    if key == "power" and sheet.header and known_unit(sheet.headings[value].unit) == "W/m":  # as it is in the plane
+        quantity = Quantity(key, "W/m")
+    rows = sheet.numbers([time, value], [TIME] if is_scaled else [TIME, quantity])
     if (falls := np.diff(rows[:, 0]) < 0).any():
         raise InputError(
             f"{path}, line {sheet.rows[int(falls.argmax()) + 1][0]}: the time falls; sort the rows by time"
@@ -144,7 +157,8 @@ def _of_many_columns(sheet: Spreadsheet, key: str, width: int) -> tuple[int, int
         rivals = [repr(sheet.header[column]) for column in (values if len(times) == 1 else times)]
         doubt = f", of which {' and '.join(rivals)[:120]} could be meant" if rivals else ""
         raise InputError(
-            f"{sheet.path} has {width} columns{doubt}; keep only time and value, or name them 't' and {key!r}"
+            f"{sheet.path} has {width} columns{doubt}; keep only time and value, or name them 't' and {key!r}, or "
+            "pick the values with `column`"
         )
     if not sheet.aligned:
         warnings.warn(
@@ -153,6 +167,43 @@ def _of_many_columns(sheet: Spreadsheet, key: str, width: int) -> tuple[int, int
             stacklevel=2,
         )
     return times[0], values[0]
+
+
+def _with_named_column(sheet: Spreadsheet, key: str, column: Any) -> tuple[int, int]:
+    """Return the column of the time, and the one that the user names. Unless a heading names the time, it is first."""
+    value, width = _named_column(sheet, column), max(len(row) for _, row in sheet.rows)
+    times = [own for own in _time_columns(sheet, key) if own != value] if sheet.header else []
+    if len(times) > 1:
+        rivals = " and ".join(repr(sheet.header[own]) for own in times)
+        raise InputError(f"{sheet.path}: the columns {rivals[:120]} could both be the time; head only one of them so")
+    is_time = bool(sheet.header) and _time_rank(sheet.headings[value], key) == _Rank.NAME
+    if not times and (is_time or value == 0 and width > 2):
+        raise InputError(f"{sheet.path}: column = {shown(column)} is that of the time; name the one with the values")
+    return times[0] if times else int(value == 0), value
+
+
+def _named_column(sheet: Spreadsheet, column: Any) -> int:
+    """Return the column with this number, counted from one; or with this heading, whose unit may be left out."""
+    if not isinstance(column, str):
+        if not is_number(column):
+            raise InputError(f"column must be a heading in quotes or a column's number, not {shown(column)}")
+        return whole(f"{sheet.path}: column", column, max(len(row) for _, row in sheet.rows)) - 1
+    if not (sheet.header and sheet.aligned):
+        raise InputError(
+            f"{sheet.path} has no header with a name for each column, so {shown(column)} is not found; add one, or "
+            "give the column's number"
+        )
+    asked, headings = Heading.of(column.strip()), sheet.headings
+    for is_same in (
+        lambda heading: heading.text == asked.text,
+        lambda heading: heading.text.lower().lstrip("# ") == asked.text.lower(),
+        lambda heading: bool(asked.words) and heading.words == asked.words,
+    ):
+        if len(found := [index for index, heading in enumerate(headings) if is_same(heading)]) > 1:
+            raise InputError(f"{sheet.path} has {len(found)} columns headed {shown(column)}; give the column's number")
+        if found:
+            return found[0]
+    raise InputError(f"{sheet.path} has no column {shown(column)}; it has: {', '.join(map(repr, sheet.header))[:300]}")
 
 
 def _value_columns(headings: dict[int, Heading], key: str) -> list[int]:

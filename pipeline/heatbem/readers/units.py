@@ -79,6 +79,8 @@ def check_units(path: Path, columns: list[tuple[Heading, Quantity]], loose_text:
             raise InputError(
                 f"{path}: column {heading.text!r} has the unit {heading.unit!r}, but {expected}, and heatbem converts "
                 "no units; give the values in the problem's units, and take the unit out of the header"
+                + ", or give the table a `scale`"
+                * (quantity not in (TIME, LENGTH) and not is_temperature)
             )
         # A lone letter may be an index, as in q_s, unless it is a temperature's scale or the watt.
         is_meant = heading.is_bracketed or len(heading.unit) > 1 or unit == "W"

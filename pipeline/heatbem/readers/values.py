@@ -86,6 +86,15 @@ def rows_of_numbers(name: str, value: Any, width: int, least: int) -> Array:
     return array.astype(float)
 
 
+def index_of_name(kind: str, name: Any, known: list[str]) -> int:
+    """Return which of the `known` names this is, in any letter case unless that is ambiguous."""
+    alike = [index for index, own in enumerate(known) if own.strip().lower() == str(name).strip().lower()]
+    if name not in known and len(alike) != 1:
+        message = unknown(kind, str(name), known)
+        raise InputError(message + f" There are: {', '.join(known)[:300]}" * message.endswith("?"))
+    return known.index(name) if name in known else alike[0]
+
+
 def file_at(name: str, value: Any, folder: Path) -> Path:
     if not isinstance(value, str | Path):
         raise InputError(f"{name} must be a file name, not {shown(value)}")

@@ -6,34 +6,55 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 from matplotlib.colors import to_hex
+from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
 from heatbem_kernels.numerics.arrays import Array
 
-from ..results.balance import Balance
+from ..results.balance import Balance, Hottest
 from ..results.field import TemperatureField
 from .drawing import HEAT, creases, proportions
+from .histories import Histories
+from .labels import Units
 from .sampling import Grid, at_all, skin, volume_grid
 
-_PIXELS = 60_000
+_PIXELS, _ISOTHERMS = 60_000, 8
 _SCALE = [[share, to_hex(HEAT(share))] for share in np.linspace(0, 1, 12).tolist()]
 
 
-def temperature(field: TemperatureField, times: Array) -> Any:
-    """Return a map, or a solid that can be turned, with a slider over the times. It opens on the widest range."""
+def temperature(field: TemperatureField, times: Array, hottest: Hottest, units: Units) -> Any:
+    """Return a map, or a solid that can be turned, with a slider over the times.
+
+    It opens on the peak, or on the widest range if the peak is the start.
+    """
     model = field.model
     grid = volume_grid(model, 2500) if model.physics.dim == 2 else skin(model, 0.04)
     values = at_all(field.temperatures, times, grid.points, grid.bodies)
-    first = int((np.nanmax(values, axis=1) - np.nanmin(values, axis=1)).argmax())
+    first = int(
+        (-abs(times - hottest.time) if hottest.time else np.nanmax(values, axis=1) - np.nanmin(values, axis=1)).argmax()
+    )
     colours = {
         "colorscale": _SCALE,
         "cmin": np.nanmin(values),
         "cmax": np.nanmax(values),
-        "colorbar": {"title": {"text": "temperature"}},
+        "colorbar": {"title": {"text": units.label("temperature")}},
     }
-    figure, frames = (_map if model.physics.dim == 2 else _solid)(field, grid, values, first)
+    figure, frames = (_map if model.physics.dim == 2 else _solid)(field, grid, values, first, units)
+    mark: dict[str, Any] = {
+        "mode": "markers+text",
+        "name": "hottest",
+        "text": ["hottest"],
+        "textposition": "top center",
+        "hoverinfo": "skip",
+    }
+    mark |= dict(zip("xyz", hottest.place[:, None].tolist(), strict=False))
+    mark |= {
+        "marker": {"color": "#00c000", "size": 7, "line": {"color": "black", "width": 1}},
+        "textfont": {"color": "#007000"},
+    }
+    figure.add_trace(go.Scatter(**mark, cliponaxis=False) if model.physics.dim == 2 else go.Scatter3d(**mark))
     figure.update_layout(
         coloraxis=colours, template="plotly_white", showlegend=False, margin={"l": 10, "r": 10, "t": 30, "b": 10}
     )
@@ -45,7 +66,14 @@ def temperature(field: TemperatureField, times: Array) -> Any:
             for index, time in enumerate(times)
         ]
         figure.update_layout(
-            sliders=[{"active": first, "steps": steps, "currentvalue": {"prefix": "t = "}, "pad": {"t": 40}}]
+            sliders=[
+                {
+                    "active": first,
+                    "steps": steps,
+                    "currentvalue": {"prefix": "t = ", "suffix": f" {units.unit('time')}"},
+                    "pad": {"t": 40},
+                }
+            ]
         )
     return figure
 
@@ -61,7 +89,7 @@ def _lines(segments: Array) -> dict[str, Array]:
     )
 
 
-def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tuple[Any, list[Any]]:
+def _map(field: TemperatureField, grid: Grid, values: Array, first: int, units: Units) -> tuple[Any, list[Any]]:
     low, extent = grid.points.min(axis=0), np.ptp(grid.points, axis=0)
     shown = proportions(extent)
     counts = np.round(shown * np.sqrt(_PIXELS / shown.prod())).astype(int)
@@ -83,7 +111,17 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tupl
     hover = "(%{x:.4g}, %{y:.4g}): %{z:.5g}<extra></extra>"
     figure = go.Figure(
         [
-            go.Heatmap(x=x, y=y, z=maps[first], coloraxis="coloraxis", hoverongaps=False, hovertemplate=hover),
+            go.Contour(
+                x=x,
+                y=y,
+                z=maps[first],
+                contours=_isotherms(values[first]),
+                line={"color": "white", "width": 0.7},
+                coloraxis="coloraxis",
+                connectgaps=False,
+                hoverongaps=False,
+                hovertemplate=hover,
+            ),  # fmt: skip
             go.Scatter(
                 **_lines(field.model.physics.surface.corners),
                 mode="lines",
@@ -95,9 +133,9 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tupl
     stretch = shown[1] / extent[1] * extent[0] / shown[0]
     figure.update_layout(
         height=int(np.clip(760 * shown[1] / shown[0], 140, 560)) + 190,
-        xaxis={"title": {"text": "x"}, "constrain": "domain", "showgrid": False, "zeroline": False},
+        xaxis={"title": {"text": units.label("x")}, "constrain": "domain", "showgrid": False, "zeroline": False},
         yaxis={
-            "title": {"text": "y"},
+            "title": {"text": units.label("y")},
             "constrain": "domain",
             "showgrid": False,
             "zeroline": False,
@@ -105,10 +143,16 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int) -> tupl
             "scaleratio": stretch,
         },
     )
-    return figure, [go.Heatmap(z=own) for own in maps]
+    return figure, [go.Contour(z=own, contours=_isotherms(now)) for own, now in zip(maps, values, strict=True)]
 
 
-def _solid(field: TemperatureField, grid: Grid, values: Array, first: int) -> tuple[Any, list[Any]]:
+def _isotherms(values: Array) -> dict[str, Any]:
+    levels = MaxNLocator(_ISOTHERMS).tick_values(np.nanmin(values), np.nanmax(values))
+    spacing = {"start": levels[0], "end": levels[-1], "size": levels[1] - levels[0]}
+    return spacing | {"coloring": "heatmap", "showlabels": True, "labelfont": {"color": "#003050", "size": 11}}
+
+
+def _solid(field: TemperatureField, grid: Grid, values: Array, first: int, units: Units) -> tuple[Any, list[Any]]:
     shades = values.astype(np.float32)
     places = dict(zip("xyzijk", (*grid.points.T, *grid.cells.T.astype(np.int32)), strict=True))
     lighting = {"ambient": 0.75, "diffuse": 0.35, "specular": 0, "facenormalsepsilon": 0, "vertexnormalsepsilon": 0}
@@ -137,18 +181,22 @@ def _solid(field: TemperatureField, grid: Grid, values: Array, first: int) -> tu
         height=680,
         scene=scene
         | {
-            f"{axis}axis": {"nticks": 2 + int(4 * width / extent.max())}
+            f"{axis}axis": {"nticks": 2 + int(4 * width / extent.max()), "title": {"text": units.label(axis)}}
             for axis, width in zip("xyz", extent, strict=True)
         },
     )
     return figure, [go.Mesh3d(intensity=own) for own in shades]
 
 
-def histories(found: Balance) -> Any:
-    figure = make_subplots(2, 1, shared_xaxes=True, vertical_spacing=0.06)
+def histories(shown: Histories, found: Balance, units: Units) -> Any:
+    """Return the temperatures at some points; below them those of the entries and the bodies; and the heat flows."""
+    figure = make_subplots(3, 1, shared_xaxes=True, vertical_spacing=0.04)
+    for index, (label, values) in enumerate(zip(shown.labels, shown.temperatures.T, strict=True)):
+        line = {"color": qualitative.Dark2[index % 8], "width": 1.5}
+        figure.add_scatter(x=shown.times, y=values, name=label, mode="lines", line=line, row=1, col=1)
     curves = (
-        (found.entries, (("max_temperature", 1, "solid"), ("min_temperature", 1, "dot"), ("heat_flow", 2, "solid"))),
-        (found.bodies, (("mean_temperature", 1, "dash"), ("source_power", 2, "dash"))),
+        (found.entries, (("max_temperature", 2, "solid"), ("min_temperature", 2, "dot"), ("heat_flow", 3, "solid"))),
+        (found.bodies, (("mean_temperature", 2, "dash"), ("source_power", 3, "dash"))),
     )
     named = [(name, own, kinds) for group, kinds in curves for name, own in group.items()]
     for index, (name, own, kinds) in enumerate(named):
@@ -159,9 +207,12 @@ def histories(found: Balance) -> Any:
             figure.add_scatter(x=found.times, y=own[quantity], name=label, mode="lines", line=line, row=row, col=1)
     figure.update_layout(
         template="plotly_white",
-        height=620,
+        height=860,
         margin={"l": 10, "r": 10, "t": 30, "b": 10},
         showlegend=True,
         hoverlabel={"namelength": -1},
     )
-    return figure.update_layout(yaxis_title_text="temperature", yaxis2_title_text="heat flow", xaxis2_title_text="time")
+    figure.update_xaxes(type="log" if shown.is_logarithmic else "linear", exponentformat="power")
+    titles = {"yaxis": units.label("temperature"), "yaxis2": units.label("temperature"), "xaxis3": units.label("time")}
+    titles["yaxis3"] = units.label("heat_flow", "heat flow")
+    return figure.update_layout({axis: {"title": {"text": text}} for axis, text in titles.items()})

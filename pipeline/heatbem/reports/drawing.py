@@ -13,8 +13,6 @@ from heatbem_kernels.geometry.surface import weld
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..errors import InputError
-
 HEAT = ListedColormap(colormaps["inferno"](np.linspace(0.2, 0.97, 256)))  # without black, in which edges vanish
 VIEWS = ((25, -55), (-25, 125))  # elevation and azimuth: from above, and from the opposite side
 CURVES = {
@@ -24,13 +22,6 @@ CURVES = {
     "h_h2": ("h − h/2", "C1"),
     "l2_error": ("L2(Σ) error", "C2"),
 }
-
-
-def output_folder(out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {out}: {error.strerror}") from None
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -48,9 +39,16 @@ def curve(steps: list[dict[str, Any]], name: str) -> np.ndarray:
     return np.array([(step["dofs"], step[name]) for step in steps if step.get(name)], float).reshape(-1, 2).T
 
 
-def moments(span: float) -> dict[str, float]:
-    """Return the times to show, by their titles."""
-    return {f"t = {share * span:.4g}": share * span for share in (0.05, 0.2, 0.5, 1.0)} if span else {"steady": 0.0}
+def moments(span: float, peak: float | None = None) -> dict[str, float]:
+    """Return the times to show, by their titles. That of a `peak` after the start takes the place of the nearest."""
+    times = span * np.array([0.05, 0.2, 0.5, 1.0])
+    if peak and peak < span:
+        times[abs(times[:-1] - peak).argmin()] = peak
+    return (
+        {f"t = {time:.4g}" + ", the peak" * (time == peak): time for time in times.tolist()}
+        if span
+        else {"steady": 0.0}
+    )
 
 
 def plain(text: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..results.stored import Results
-from .drawing import output_folder
+from .files import output_folder
 from .sampling import volume_grid
 
 

@@ -6,16 +6,30 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
 
-from heatbem_kernels.geometry.surface import where
-from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..model.model import Model
+from ..results.balance import Hottest
 from ..results.field import TemperatureField
-from .drawing import HEAT, VIEWS, extents, moments, new_figure, proportions, solid
+from .drawing import HEAT, VIEWS, extents, moments, new_figure, plain, proportions, solid
+from .histories import Histories
+from .labels import Units
 from .sampling import at_all, skin, view_box, volume_grid
+from .summary import hottest_of
 
-_ARROWS = 200
+_ARROWS, _ISOTHERMS, _FLUX_TIMES = 200, 8, 300
+_MARK: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 9,
+    "mfc": "none",
+    "mec": "#00a000",
+    "mew": 2,
+    "zorder": 10,
+    "clip_on": False,
+}
 
 
 def _colours(values: Array, name: Any) -> Any:
@@ -35,9 +49,14 @@ def _arrows(model: Model, field: TemperatureField, times: Any) -> tuple[Array, A
     return points, at_all(field.fluxes, times, points), float((extent / counts).max())
 
 
-def maps_2d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
-    """Draw temperature maps. Returns the figure, the points that were sampled, and their temperatures."""
-    grid, (width, height), times = volume_grid(model, 4000), np.diff(view_box(model), axis=0)[0], moments(model.span)
+def _is_its_time(hottest: Hottest, time: float) -> bool:
+    return hottest.time in (None, time) and bool(np.isfinite(hottest.place).all())
+
+
+def maps_2d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[Any, Array]:
+    """Draw temperature maps. Returns the figure, and the coldest point of the last."""
+    model, times = field.model, moments(field.model.span, hottest.time)
+    grid, (width, height) = volume_grid(model, 4000), np.diff(view_box(model), axis=0)[0]
     values, (tails, fluxes, spacing) = (
         at_all(field.temperatures, times.values(), grid.points, grid.bodies),
         _arrows(model, field, times.values()),
@@ -52,6 +71,13 @@ def maps_2d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
         axes.tricontourf(
             *grid.points.T, grid.cells, now, levels=levels, cmap=colours.cmap, norm=colours.norm, extend="both"
         )
+        isotherms = MaxNLocator(_ISOTHERMS).tick_values(now.min(), now.max())
+        if np.ptp(now) > 1e-3 * np.ptp(levels):
+            lines = axes.tricontour(*grid.points.T, grid.cells, now, levels=isotherms, colors="white", linewidths=0.6)
+            for label in axes.clabel(lines, fontsize=7, fmt="%g", colors="black"):
+                label.set_path_effects([withStroke(linewidth=2, foreground="white")])
+        if _is_its_time(hottest, times[title]):
+            axes.plot(*hottest.place, **_MARK)
         axes.add_collection(LineCollection(list(model.physics.surface.corners), colors="0.15", linewidths=0.8))
         if largest := np.nan_to_num(np.linalg.norm(flux, axis=1)).max():
             style = {
@@ -63,17 +89,21 @@ def maps_2d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
                 "minlength": 0,
             }
             axes.quiver(*tails.T, *flux.T, scale=largest / spacing, **style)
-            title += f"; arrows: heat flux up to {largest:.3g}"
-        axes.set(aspect=np.divide(*(proportions(extent) / extent)[::-1]), xlabel="x", ylabel="y")
+            title += f"; arrows: heat flux up to {units.after(f'{largest:.3g}', 'heat_flux')}"
+        axes.set(
+            aspect=np.divide(*(proportions(extent) / extent)[::-1]), xlabel=units.label("x"), ylabel=units.label("y")
+        )
         axes.set_title(title, fontsize=10)
         axes.label_outer()
-    figure.colorbar(colours, ax=figure.axes, label="temperature")
-    return figure, grid.points, values
+    figure.colorbar(colours, ax=figure.axes, label=units.label("temperature"))
+    figure.suptitle(plain(hottest_of(hottest, units)), fontsize=10)
+    return figure, grid.points[values[-1].argmin()]
 
 
-def maps_3d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
+def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[Any, Array]:
     """Draw the surface's temperature, and its heat flux at the end. Returns what `maps_2d` does."""
-    surface, times = skin(model, 0.05), moments(model.span)
+    model = field.model
+    surface, times = skin(model, 0.05), moments(model.span, hottest.time)
     values = at_all(field.temperatures, times.values(), surface.points, surface.bodies)
     flux = np.linalg.norm(at_all(field.fluxes, [model.span], surface.points, surface.bodies)[0], axis=1)
     scales, count = (_colours(values, HEAT), _colours(flux, "summer")), len(times) + 1
@@ -81,36 +111,40 @@ def maps_3d(model: Model, field: TemperatureField) -> tuple[Any, Array, Array]:
     for column, (title, now) in enumerate(zip([*times, f"heat flux, {list(times)[-1]}"], [*values, flux], strict=True)):
         shades = scales[column == len(times)].to_rgba(now[surface.cells].mean(axis=1))
         for row, view in enumerate(VIEWS):
-            solid(
+            axes = solid(
                 figure,
                 (2, count, count * row + column + 1),
                 view,
                 surface.points[surface.cells],
                 shades,
                 surface.bodies[surface.cells[:, 0]],
-            ).set_title(title * (row == 0))
-    figure.suptitle(f"The surface, from above and from below: {extents(surface.points)}")
+            )
+            axes.set_title(title * (row == 0))
+            if title in times and _is_its_time(hottest, times[title]):
+                axes.plot(*hottest.place[:, None], **_MARK)
+    extent = units.after(extents(surface.points), "x")
+    figure.suptitle(f"{plain(hottest_of(hottest, units))}\nThe surface, from above and from below: {extent}")
     panels = list(figure.axes)
-    figure.colorbar(scales[0], ax=panels[:-2], label="temperature", shrink=0.7, pad=0.1)
-    figure.colorbar(scales[1], ax=panels[-2:], label="magnitude of the heat flux", shrink=0.7, pad=0.25)
-    return figure, surface.points, values
+    figure.colorbar(scales[0], ax=panels[:-2], label=units.label("temperature"), shrink=0.7, pad=0.1)
+    figure.colorbar(
+        scales[1], ax=panels[-2:], label=units.label("heat_flux", "magnitude of the heat flux"), shrink=0.7, pad=0.25
+    )
+    return figure, surface.points[values[-1].argmin()]
 
 
-def histories(model: Model, points: Array, values: Array, field: TemperatureField) -> Any:
-    """Draw the histories at the hottest and the coldest point of the maps, and at a point well inside."""
-    inner = np.concatenate([own.inner_samples(300, boundary=False)[:100] for own in model.solids])
-    chosen = {"hottest": points[np.nanmax(values, axis=0).argmax()], "coldest": points[values[-1].argmin()]}
-    if len(inner):
-        centre = model.surface.vertices.mean(axis=0)
-        chosen["inside"] = model.unscaled(inner[np.linalg.norm(inner - centre, axis=1).argmin()])
-    times, places, figure = np.linspace(0, model.span, 301), np.array([*chosen.values()]), new_figure(6.4, 6.4)
+def histories(shown: Histories, field: TemperatureField, units: Units) -> Any:
+    """Draw the temperature and the heat flux at some points."""
+    figure, times = new_figure(6.4, 6.4), evenly_by_rank(shown.times[1:], _FLUX_TIMES)
     above, below = figure.subplots(2, sharex=True)
-    labels = [f"{name}, at {where(np.array([float(f'{x:.4g}') for x in point]))}" for name, point in chosen.items()]
-    above.plot(times, at_all(field.temperatures, times, places), label=labels)
-    below.plot(times[1:], np.linalg.norm(at_all(field.fluxes, times[1:], places), axis=2))
-    above.set(ylabel="temperature", title="Histories")
-    below.set(xlabel="time", ylabel="magnitude of the heat flux")
+    above.plot(
+        shown.times, shown.temperatures, label=shown.labels if len(shown.labels) > 1 else shown.labels[0], linewidth=1
+    )
+    below.plot(times, np.linalg.norm(at_all(field.fluxes, times, shown.points), axis=2), linewidth=1)
+    above.set(ylabel=units.label("temperature"), title="Histories")
+    below.set(xlabel=units.label("time"), ylabel=units.label("heat_flux", "magnitude of the heat flux"))
+    if shown.is_logarithmic:
+        below.set(xscale="log", xlim=(shown.times[1], shown.times[-1]))
     for axes in (above, below):
         axes.grid(alpha=0.3)
-    above.legend()
+    above.legend(fontsize=8)
     return figure

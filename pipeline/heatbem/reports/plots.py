@@ -16,10 +16,13 @@ from ..model.model import Model
 from ..problem.data import Absent
 from ..problem.options import Method
 from ..results.stored import Results
-from .drawing import CURVES, VIEWS, curve, extents, moments, new_figure, output_folder, plain, saved, solid
+from .drawing import CURVES, VIEWS, curve, extents, moments, new_figure, plain, saved, solid
+from .files import output_folder
+from .histories import Histories
 from .inspection import as_rows
+from .labels import Units
 from .maps import histories, maps_2d, maps_3d
-from .sampling import is_visible
+from .sampling import is_visible, well_inside
 
 log = logging.getLogger("heatbem")
 
@@ -27,20 +30,23 @@ log = logging.getLogger("heatbem")
 def plot_run(results: Results, out: Path) -> list[Path]:
     model, step = results.model_of(), results.figures().step
     output_folder(out)
-    arrays, flat = results.arrays(step), model.physics.dim == 2
+    arrays, flat, units = results.arrays(step), model.physics.dim == 2, Units.of(results.root)
     paths = [
         saved(_convergence(as_rows(results.steps), results.solver.method, model.physics.dim), out / "convergence.png"),
-        saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step), out / "mesh.png"),
+        saved((_mesh_2d if flat else _mesh_3d)(arrays, model, step, units), out / "mesh.png"),
     ]
     if absent := [datum.name for datum in model.volume_data if isinstance(datum.source, Absent)]:
         log.warning(
             "no temperature pictures: `%s` is a Python callable; use open_run(store, problem).plot(out)", absent[0]
         )
         return paths
-    figure, points, values = (maps_2d if flat else maps_3d)(model, results.field(step))
+    field = results.field(step)
+    hottest = field.hottest()
+    figure, coldest = (maps_2d if flat else maps_3d)(field, hottest, units)
     paths.append(saved(figure, out / "temperature.png"))
     if not model.physics.steady:
-        paths.append(saved(histories(model, points, values, results.field(step)), out / "histories.png"))
+        shown = Histories.of(results, field, hottest, {"coldest": coldest} | well_inside(model))
+        paths.append(saved(histories(shown, field, units), out / "histories.png"))
     return paths
 
 
@@ -75,7 +81,7 @@ def _indicator_colours(arrays: dict[str, Array]) -> tuple[Array, Any]:
     return np.maximum(values, low), ScalarMappable(LogNorm(low, top), "viridis")
 
 
-def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
+def _mesh_2d(arrays: dict[str, Array], model: Model, step: int, units: Units) -> Any:
     """Draw the boundary unrolled, edge after edge, against time."""
     edges, corners = model.physics.surface.corners, arrays["corners"]
     along, lengths = edges[:, 1] - edges[:, 0], np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1)
@@ -95,8 +101,8 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     axes.set(
         xlim=(0, model.span or 1),
         ylim=(0, lengths.sum()),
-        xlabel="steady" if model.physics.steady else "time",
-        ylabel="length along the boundary",
+        xlabel="steady" if model.physics.steady else units.label("time"),
+        ylabel=units.label("length", "length along the boundary"),
     )
     axes.set_title(f"Step {step}: {len(boxes):,} elements")
     if model.physics.steady:
@@ -113,7 +119,7 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int) -> Any:
     return figure
 
 
-def _mesh_3d(arrays: dict[str, Array], model: Model, step: int) -> Any:
+def _mesh_3d(arrays: dict[str, Array], model: Model, step: int, units: Units) -> Any:
     times, (values, colours) = moments(model.span), _indicator_colours(arrays)
     geometry = model.physics.geometry.drawn or model.physics.geometry  # on a stand-in, `facet` names a drawn one
     outer = np.array([member.exterior for member in geometry.members])[geometry.body[arrays["facet"]]]
@@ -126,7 +132,7 @@ def _mesh_3d(arrays: dict[str, Array], model: Model, step: int) -> Any:
             place = (2, len(times), len(times) * row + column + 1)
             solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))
     figure.suptitle(
-        f"Step {step}: {len(values):,} elements, from above and from below\n{extents(corners.reshape(-1, 3))}"
+        f"Step {step}: {len(values):,} elements, from above and from below\n{units.after(extents(corners.reshape(-1, 3)), 'x')}"
     )
     figure.colorbar(colours, ax=figure.axes, label="indicator", shrink=0.7)
     return figure

@@ -39,6 +39,13 @@ def view_box(model: Model, solid: Solid | None = None) -> Array:
     return simplices.bounds(solid.surface.vertices[None])[0] + margin * np.array([[-1], [1]])
 
 
+def well_inside(model: Model) -> dict[str, Array]:
+    """Return a point near the middle of the bodies by its label, if one is found."""
+    inner = np.concatenate([own.inner_samples(300, boundary=False)[:100] for own in model.solids])
+    distances = np.linalg.norm(inner - model.surface.vertices.mean(axis=0), axis=1)
+    return {"inside": model.unscaled(inner[distances.argmin()])} if len(inner) else {}
+
+
 def _joined(model: Model, parts: list[tuple[Array, Array]]) -> Grid:
     counts = np.array([len(points) for points, _ in parts])
     return Grid(

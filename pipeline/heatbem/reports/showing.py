@@ -13,13 +13,13 @@ from heatbem_kernels.geometry.rays import first_hits
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
-from ..errors import InputError
 from ..model import cautions
 from ..model.model import Model
 from ..problem.conditions import Condition
 from ..problem.definition import Problem
 from ..session import checked_model
-from .drawing import VIEWS, extents, eye, new_figure, output_folder, plain, saved, solid
+from .drawing import VIEWS, extents, eye, new_figure, plain, saved, solid
+from .files import picture_file
 from .inspection import as_table
 from .sampling import is_visible
 
@@ -40,13 +40,11 @@ def show_problem(problem: Problem, out: Path) -> str:
         if model.physics.geometry.rounds
         else model
     )
-    if out.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--out must end in .png, .svg or .pdf, not {out.name!r}")
+    picture_file("--out", out)
     # For each facet: its boundary entry or its contact; or -2 in a perfect contact; or -1 if it is insulated.
     entry = np.where(model.physics.geometry.facing < 0, -1, -2)
     for index, condition in enumerate(model.physics.boundary + model.physics.contacts):
         entry[condition.facets] = index
-    output_folder(out.parent)
     lines = [line for body in range(len(model.solids)) for line in _of_body(model, body, entry)]
     warnings = [f"warning: {text}" for text in cautions.misread(model)]
     return "\n".join([*lines, *_of_entries(model, entry), *warnings, f"drew {saved(_picture(model, entry), out)}"])

@@ -1,15 +1,18 @@
 """A report's quantities: of each boundary entry, of each body, and the balance of all."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
 
 from heatbem_kernels.factors import UNRESOLVED_SHARE
+from heatbem_kernels.geometry.rounds import within
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
 from ..model.answer import Answer, Quantities
 from ..model.model import Model
+from .extremes import Subject
 
 _OF_ENTRIES = [
     name + suffix
@@ -20,12 +23,23 @@ _LARGE_IMBALANCE = 0.05
 _REMEDY = "Solve to a finer accuracy; if it is asked at `points`, add some at that time and place"
 
 
+class Hottest(NamedTuple):
+    """The hottest point of all bodies in the whole time span."""
+
+    body: str
+    temperature: float
+    error: float
+    time: float | None
+    place: Array  # NaN if it is far away in an unbounded body
+
+
 class Balance(NamedTuple):
     times: list[float | None]  # None in a steady state
     entries: dict[str, Quantities]
     bodies: dict[str, Quantities]
     imbalance: Array
     notes: list[str]  # why values are missing, or cannot be right
+    hottest: Hottest | None = None
 
     def rows(self) -> list[dict[str, str | float | None]]:
         named = [*self.entries.items(), *self.bodies.items(), ("total", {"imbalance": self.imbalance})]
@@ -85,6 +99,66 @@ def balance(solution: Answer, times: Array, with_bars: bool = True) -> Balance:
     return Balance([None] if steady else times.tolist(), entries, bodies, imbalance, notes)
 
 
+def with_extremes(found: Balance, solution: Answer, names: Container[str] | None = None) -> Balance:
+    """Return the report with the extremes and the peaks of the bodies and entries that have these `names`.
+
+    By default those are all, and it then has the hottest point too.
+    """
+    model, peaks = solution.model, list[Hottest]()
+    times = np.full(1, model.end_time) if model.physics.steady else np.array(found.times) / model.time_unit
+    entries, bodies = dict(found.entries), dict(found.bodies)
+    for entry in (entry for entry in model.physics.boundary if names is None or entry.name in names):
+        more = _of_extremes(Subject(solution, entry.facets), entry.name, times)[0]
+        entries[entry.name] = entries[entry.name] | {key: own for key, own in more.items() if key not in _OF_ENTRIES}
+    for solid in (solid for solid in model.solids if names is None or solid.body.name in names):
+        more, peak = _of_extremes(Subject.of_body(solution, solid), solid.body.name, np.union1d(times, model.end_time))
+        bodies[solid.body.name] = bodies[solid.body.name] | {key: own[: len(times)] for key, own in more.items()}
+        peaks.append(peak)
+    return found._replace(entries=entries, bodies=bodies, hottest=_hottest_of(peaks) if names is None else None)
+
+
+def hottest_point(solution: Answer) -> Hottest:
+    end = np.full(1, solution.model.end_time)
+    return _hottest_of(
+        [_of_extremes(Subject.of_body(solution, own), own.body.name, end)[1] for own in solution.model.solids]
+    )
+
+
+def _hottest_of(peaks: list[Hottest]) -> Hottest:
+    best = max(peaks, key=lambda own: own.temperature)
+    return best._replace(error=max(own.temperature + own.error for own in peaks) - best.temperature)
+
+
+def _of_extremes(subject: Subject, name: str, times: Array) -> tuple[Quantities, Hottest]:
+    """Return a subject's extremes, their places and its peaks by name; and the peak up to the last time."""
+    model, found = subject.answer.model, Quantities()
+    low, high = subject.extremes(times)
+    peak, when = (high, np.nan * times) if model.physics.steady else subject.peaks(times, high)
+    when = _tidy(when * model.time_unit)
+    for end, own in (("min", low), ("max", high)):
+        found |= {f"{end}_temperature": own.values, f"{end}_temperature_error": own.errors}
+    for end, own in (("max", high), ("min", low)):
+        found |= {
+            f"{end}_{axis}": values for axis, values in zip("xyz", _true_places(model, own.places).T, strict=False)
+        }
+    found |= {"peak_temperature": peak.values, "peak_temperature_error": peak.errors, "peak_time": when}
+    time = None if model.physics.steady else min(float(when[-1]), model.span)
+    return found, Hottest(
+        name, float(peak.values[-1]), float(peak.errors[-1]), time, _true_places(model, peak.places)[-1]
+    )
+
+
+def _tidy(values: Array) -> Array:
+    """Return numbers without the round-off that scaling has left in them."""
+    return np.array([float(f"{value:.13g}") for value in values.ravel()]).reshape(values.shape)
+
+
+def _true_places(model: Model, places: Array) -> Array:
+    """Return the user's coordinates of scaled places. One that lies just within a surface is put back on it."""
+    unit = 10.0 ** np.floor(np.log10(model.length) - 6)
+    return _tidy(np.round(within(model.physics.geometry.rounds, model.unscaled(places)) / unit) * unit + 0.0)
+
+
 def _widen_bars(model: Model, entries: dict[str, Quantities], bodies: dict[str, Quantities], missed: Array) -> None:
     """Add the heat that the balance has `missed` to the bars of its terms, since one of them is off by so much.
 
@@ -118,12 +192,14 @@ def _negligible(solution: Answer) -> float:
 
 
 def _of_entries(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
-    model, temperatures, entries = solution.model, solution.surface_temperatures(times, with_bars), {}
+    model, entries = solution.model, {}
+    surfaces = solution.on_surface([entry.facets for entry in model.physics.boundary], times, with_bars)
+    temperatures = np.stack(surfaces[:2], axis=2).reshape(-1, 6, len(times))
     rates, totals = np.split(solution.heat_flows(times), 2)
     totals *= np.nan if model.physics.steady else 1
     for index, entry in enumerate(model.physics.boundary):
         if "temperature" in entry.data:
-            if (np.isin(model.discontinuities.meetings, entry.facets).sum(axis=1) == 1).any():
+            if model.discontinuities.is_met_by_another(entry.facets):
                 rates[:, :, index] = totals[:, :, index] = np.nan
                 notes.append(
                     f"the heat flow through {entry.name!r} is infinite, since it meets another fixed temperature; for "

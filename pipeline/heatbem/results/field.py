@@ -1,6 +1,6 @@
 """The temperature of one finished step and its error, anywhere, in the user's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +11,7 @@ from heatbem_kernels.numerics.arrays import Array
 from ..model.answer import Answer
 from ..progress import Event, Progress
 from ..tasks.process import compile_here, one_blas_thread
-from .balance import Balance, balance, checked_times
+from .balance import Balance, Hottest, balance, checked_times, hottest_point, with_extremes
 
 _CHUNK = 5000  # points
 
@@ -33,9 +33,14 @@ class TemperatureField:
         """Return (n, d): the heat flux -k ∇U."""
         return self._evaluated(self.answer.fluxes, times, points, bodies, points.shape[1:]) + 0.0
 
-    def balance(self, times: object) -> Balance:
+    def balance(self, times: object, extremes_of: Container[str] | None = None) -> Balance:
+        """Return the report at these times, with the extremes of the bodies and entries that are named, or of all."""
         with Progress("summing up the heat"), one_blas_thread():
-            return balance(self.answer, checked_times(self.model, times))
+            return with_extremes(balance(self.answer, checked_times(self.model, times)), self.answer, extremes_of)
+
+    def hottest(self) -> Hottest:
+        with Progress("searching for the hottest point"), one_blas_thread():
+            return hottest_point(self.answer)
 
     def _evaluated(
         self,

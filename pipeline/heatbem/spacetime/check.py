@@ -11,7 +11,9 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
 from ..engine.stopping import attainable
 from ..model.examination import Examination
+from ..model.watching import worst_flow
 from ..tasks.graph import Group
+from .reporting import SpaceTimeAnswer
 from .solution import Aim, StepSolution
 from .step_data import SpaceTimeJob
 
@@ -42,14 +44,19 @@ def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     errors = grown(estimates, found if aim.points else found.max())
 
     at_worst, figures = examination.judged(places, found, estimates)
+    solution.findings = examination.findings
+    of_flows, flow = worst_flow(SpaceTimeAnswer(solution), job.goal(step))
+    if of_flows > errors.max():
+        errors, figures["cause"] = np.array([of_flows]), flow
     target = attainable(job.goal(step), solution.range, job.store.attributes(f"{base}/indicators")["noise"])
     is_overruled = bool(estimates.max() <= target < errors.max())
     excess = np.zeros((len(solution.mesh), 2))
     if is_overruled:
-        halves = np.where(errors > target, aim.strongest(solution.mesh, solution.forecast) / 2 + 1e-300, np.inf)
-        suspects = np.maximum(_blamed(solution, examination), _misplacing(solution, examination, *at_worst))
         stride = min(2 * errors.max() / (target or 1e-300), _LONGEST_STRIDE)
-        excess = np.maximum(aim.excess(solution.mesh, solution.forecast, halves), stride * suspects)
+        strongest = aim.strongest(solution.mesh, solution.forecast) / (stride if of_flows > target else 2)
+        allowed = np.where(errors > target, strongest + 1e-300, np.inf)
+        suspects = np.maximum(_blamed(solution, examination), _misplacing(solution, examination, *at_worst))
+        excess = np.maximum(aim.excess(solution.mesh, solution.forecast, allowed), stride * suspects)
 
     variables = examination.variables | {
         "goal_error": (("place",), errors),

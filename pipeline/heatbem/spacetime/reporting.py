@@ -1,6 +1,7 @@
 """The space-time solver's solution as an `Answer`, which is how reports and probes see it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from heatbem_kernels.fields.gradient import gradient
 from heatbem_kernels.fields.temperature import Temperature
 from heatbem_kernels.numerics.arrays import Array
 
-from ..model.answer import Quantities
+from ..model.answer import OnSurface, Quantities
 from ..model.model import Model
 from ..model.scaling import Solid
 from . import volumes
@@ -35,6 +36,10 @@ class SpaceTimeAnswer:
     def breaks(self) -> Array:
         return self.solution.mesh.breaks[1:-1]
 
+    @property
+    def instants(self) -> Array:
+        return np.unique(self.solution.mesh.times[:, 1])
+
     def temperatures(self, times: Array, points: Array) -> Array:
         return self.solution.temperatures_at(times, points)
 
@@ -52,8 +57,12 @@ class SpaceTimeAnswer:
         flows = Flows(self.solution)
         return np.concatenate([flows.rates(times), flows.totals(times)])
 
-    def surface_temperatures(self, times: Array, with_bars: bool) -> Array:
-        return Surfaces(self.solution).temperatures(times, with_bars)
+    @cached_property
+    def _surfaces(self) -> Surfaces:
+        return Surfaces(self.solution)
+
+    def on_surface(self, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+        return self._surfaces.temperatures(groups, times, with_bars)
 
     def of_body(self, solid: Solid, times: Array, with_bars: bool) -> Quantities:
         return volumes.of_body(self.solution, solid, times, with_bars)

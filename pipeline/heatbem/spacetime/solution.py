@@ -58,7 +58,10 @@ class Aim(NamedTuple):
 
     @staticmethod
     def of(job: SpaceTimeJob, step: int) -> "Aim":
-        return Aim(job.asked(step), job.model.discontinuities, _functions(job.model))
+        """Return the aim of a step. A goal that watches anything is met everywhere."""
+        return Aim(
+            None if job.goal(step).is_watching else job.asked(step), job.model.discontinuities, _functions(job.model)
+        )
 
     def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
         """Return (element, 2): the error that each direction of each element causes there, over what is allowed."""

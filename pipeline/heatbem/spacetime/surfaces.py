@@ -1,4 +1,4 @@
-"""The least, the mean and the greatest temperature on each boundary entry, and their error bars."""
+"""The least, the mean and the greatest temperature on groups of facets, and their error bars."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,10 @@ from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
+from ..model.answer import OnSurface
 from .solution import StepSolution
 
-_SAMPLES = 8  # places on an entry whose error bars stand for all, in the bar of its mean
+_SAMPLES = 8  # places on a group whose error bars stand for all, in the bar of its mean
 _FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a function is searched for its extremes
 
 
@@ -37,23 +38,21 @@ class Surfaces:
         self.changes = (best - solution.temperature.u) * ~self.fixed[:, None, None] if is_direct else 0 * best
         self.lattice = basis(self.mesh.dim - 1, _FINER[self.mesh.dim] * self.shapes.space.degree).nodes
 
-    def temperatures(self, times: Array, with_bars: bool) -> Array:
-        """Return (entry, 6, time) at scaled times: the least, the mean and the greatest, each followed by its error."""
-        entries = [np.flatnonzero(np.isin(self.mesh.facets, entry.facets)) for entry in self.model.physics.boundary]
-        instants = [self._instant(elements, time) for elements in entries for time in times]
-        found = np.full((len(instants), 6), np.nan)
-        for index, now in enumerate(instants):
-            found[index, ::2] = self.model.baseline + np.array(
-                [now.values.min(), now.shares @ now.means, now.values.max()]
-            )
+    def temperatures(self, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
+        """Return the temperatures on groups of facets, at scaled times."""
+        elements = [np.flatnonzero(np.isin(self.mesh.facets, facets)) for facets in groups]
+        instants = [self._instant(own, time) for own in elements for time in times]
+        values = [[now.values.min(), now.shares @ now.means, now.values.max()] for now in instants]
+        found = self.model.baseline + np.array([values, np.full((len(instants), 3), np.nan)]).reshape(2, -1, 3)
+        places = np.reshape([self._telling_places(now) for now in instants], (-1, 2 + _SAMPLES, 1 + self.mesh.dim))
         if with_bars and instants:
-            places = np.concatenate([self._telling_places(now) for now in instants])
-            is_free = np.repeat([not self.fixed[now.elements[0]] for now in instants], 2 + _SAMPLES)
-            bars = np.zeros(len(places))
-            if is_free.any():
-                bars[is_free] = self.solution.bars_at(places[is_free, 0], places[is_free, 1:])
-            found[:, 1::2] = list(map(self._errors, instants, bars.reshape(len(instants), -1)))
-        return found.reshape(len(entries), len(times), 6).swapaxes(1, 2)
+            is_free, bars = np.array([not self.fixed[now.elements[0]] for now in instants]), np.zeros(places.shape[:2])
+            if len(asked := places[is_free].reshape(-1, places.shape[2])):
+                bars[is_free] = self.solution.bars_at(asked[:, 0], asked[:, 1:]).reshape(-1, 2 + _SAMPLES)
+            found[1] = list(map(self._errors, instants, bars))
+        shape = len(groups), len(times)
+        extremes = places[:, :2, 1:].reshape(*shape, 2, self.mesh.dim).swapaxes(1, 2)
+        return OnSurface(found[0].reshape(*shape, 3).mT, found[1].reshape(*shape, 3).mT, extremes)
 
     def _instant(self, elements: Array, time: float) -> _Instant:
         shares, current = (values[elements] for values in self.mesh.shares_at(time))

@@ -1,0 +1,91 @@
+"""Step responses of the form Z(t) = Σ R (1 - exp(-t / τ)), and their fits to samples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..numerics.arrays import Array
+
+_PER_DECADE = 4  # time constants of a fit that is to lose nothing
+_MARGIN = 4.0  # by which time constants may lie beyond the samples
+_RIDGE = 1e-3  # keeps terms from growing in pairs that cancel
+_REWEIGHTINGS = 8
+_BETWEEN_SAMPLES = 0.97  # the share of its tolerance that a fit may use at the samples
+
+
+class Foster(NamedTuple):
+    """A chain of resistances, each with a capacity in parallel. The time constants rise."""
+
+    resistances: Array
+    time_constants: Array
+
+    def __call__(self, times: Array) -> Array:
+        return _rises(np.asarray(times, float), self.time_constants) @ self.resistances
+
+    def pulsed(self, widths: Array, duty: float) -> Array:
+        """Return the peak of the periodic state for each watt of pulses that fill the share `duty` of their period."""
+        return _rises(widths, self.time_constants) / _rises(widths / duty, self.time_constants) @ self.resistances
+
+
+def _rises(times: Array, time_constants: Array) -> Array:
+    return -np.expm1(-times[..., None] / time_constants)
+
+
+def time_constants_for(times: Array) -> Array:
+    """Return enough time constants for any response at these rising times.
+
+    Unless the last time is infinite, the response may grow for ever, and a term that is all but a capacity follows that.
+    """
+    low, high = times[0] / _MARGIN, times[np.isfinite(times)][-1] * _MARGIN
+    found = np.geomspace(low, high, math.ceil(_PER_DECADE * math.log10(high / low)) + 1)
+    return found if np.isinf(times[-1]) else np.append(found, high * np.array([10, 1e4]))
+
+
+def resistances_for(times: Array, values: Array, scales: Array, time_constants: Array, is_positive: bool) -> Array:
+    """Fit the resistances by least squares. Each sample's misfit counts as a share of its scale."""
+    matrix = _rises(times, time_constants) / scales[:, None]
+    norms = np.linalg.norm(matrix, axis=0)
+    ridged = np.vstack([matrix / norms, _RIDGE * np.eye(len(norms))])
+    right = np.append(values / scales, 0 * norms)
+    return (optimize.nnls(ridged, right, maxiter=50 * len(norms)) if is_positive else np.linalg.lstsq(ridged, right))[
+        0
+    ] / norms
+
+
+def fewest_terms(times: Array, values: Array, tolerances: Array, is_positive: bool) -> Foster:
+    """Return a network that is within the tolerance of each sample. Terms are added one by one until it is.
+
+    Each new term begins where it helps most, and then all time constants move to where the largest misfit is least.
+    """
+    choices, network = time_constants_for(times), Foster(np.empty(0), np.empty(0))
+
+    def fitted(time_constants: Array, scales: Array) -> Foster:
+        return Foster(resistances_for(times, values, scales, time_constants, is_positive), time_constants)
+
+    def misfits(own: Foster, scales: Array = tolerances) -> Array:
+        return (own(times) - values) / scales
+
+    def moved(start: Array, scales: Array) -> Foster:
+        bounds = np.log(choices[[0, -1]]) + [-1, 1]
+        logs = optimize.least_squares(
+            lambda logs: misfits(fitted(np.exp(logs), scales), scales), np.log(start), bounds=bounds, ftol=1e-3
+        ).x
+        return fitted(np.exp(np.sort(logs)), scales)
+
+    for _ in choices:
+        if abs(misfits(network)).max() <= _BETWEEN_SAMPLES:
+            return Foster(*(own[network.resistances != 0] for own in network))
+        trials = (fitted(np.append(network.time_constants, choice), tolerances) for choice in choices)
+        network = moved(min(trials, key=lambda own: float(np.linalg.norm(misfits(own)))).time_constants, tolerances)
+        # Lawson's reweighting turns least squares into the least maximum, which is at least their root mean square.
+        weights, best = np.ones(len(times)), network
+        for _ in range(_REWEIGHTINGS):
+            sizes = abs(misfits(best))
+            if sizes.max() <= _BETWEEN_SAMPLES or np.average(sizes**2, weights=weights) > 1:
+                network = best if sizes.max() <= _BETWEEN_SAMPLES else network
+                break
+            weights = weights * (sizes / sizes.max() + 0.05)
+            best = moved(best.time_constants, tolerances / np.sqrt(weights / weights.max()))
+    return fitted(choices, tolerances)

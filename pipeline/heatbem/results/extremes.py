@@ -1,0 +1,206 @@
+"""Where and when a body or a boundary entry is coldest and hottest. Times and places are scaled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from heatbem_kernels.geometry.locate import contains
+from heatbem_kernels.geometry.rays import first_hits
+from heatbem_kernels.numerics import simplices
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
+
+from ..model.answer import Answer
+from ..model.scaling import Solid
+
+_SEEDS = (
+    24  # places within a body from which a search may start: so many midway between its walls, and as many all over
+)
+_BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
+_ROUNDS, _SHRINKING = 5, 3.0  # of the search
+_SCANNED = 60  # instants at which a whole surface is searched for its peak
+_FOLLOWED = 3  # of the hottest places, whose temperatures are followed through all other instants
+_ZOOMS, _ZOOM = 3, np.linspace(0, 1, 7)
+
+
+class Extreme(NamedTuple):
+    """The least or the greatest temperature at each time, in the user's units."""
+
+    values: Array
+    errors: Array
+    places: Array  # (time, d)
+
+    def at(self, chosen: Array) -> "Extreme":
+        return Extreme(*(own[chosen] for own in self))
+
+
+def _outermost(sign: float, candidates: list[Extreme]) -> Extreme:
+    """Return the greatest of the candidates at each time, or the least. The true one may be another's."""
+    values, errors, places = (np.array(own) for own in zip(*candidates, strict=True))
+    best, every = (sign * values).argmax(axis=0), np.arange(values.shape[1])
+    found = values[best, every]
+    return Extreme(found, (sign * (values - found) + errors).max(axis=0), places[best, every])
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A boundary entry, or a `solid` with all its facets."""
+
+    answer: Answer
+    facets: Array
+    solid: Solid | None = None
+
+    @staticmethod
+    def of_body(answer: Answer, solid: Solid) -> "Subject":
+        return Subject(answer, np.unique(solid.surface.facet), solid)
+
+    @cached_property
+    def _groups(self) -> list[Array]:
+        is_fixed = self.answer.model.flagged("temperature")[self.facets]
+        return [own for own in (self.facets[is_fixed], self.facets[~is_fixed]) if len(own)]
+
+    def _on_surface(self, times: Array, with_bars: bool) -> list[Extreme]:
+        """Return the least and the greatest temperature on the facets."""
+        values, errors, places = self.answer.on_surface(self._groups, times, with_bars)
+        return [
+            _outermost(
+                sign, [Extreme(*own) for own in zip(values[:, row], errors[:, row], places[:, end], strict=True)]
+            )
+            for sign, row, end in ((-1.0, 0, 0), (1.0, 2, 1))
+        ]
+
+    def extremes(self, times: Array) -> list[Extreme]:
+        """Return the least and the greatest temperature."""
+        found, model, solid = self._on_surface(times, True), self.answer.model, self.solid
+        if solid is None or model.physics.steady and not solid.body.source and not solid.exterior:
+            return found
+        far = Extreme(0 * times + model.baseline + model.starts[solid.index].level, 0 * times, np.nan * found[0].places)
+        return [
+            _outermost(
+                sign, [own, self._within(sign, times, own), *[far] * (solid.exterior and not model.is_open_ended)]
+            )
+            for sign, own in zip((-1.0, 1.0), found, strict=True)
+        ]
+
+    def _temperatures(self, times: Array, points: Array) -> Array:
+        """Return the temperatures (time, point) at points (time, point, d) or (point, d)."""
+        points = np.broadcast_to(points, (len(times), *points.shape[-2:]))
+        found = self.answer.temperatures(
+            times.repeat(points.shape[1]) * (1 - 1e-14), points.reshape(-1, points.shape[2])
+        )
+        return self.answer.model.baseline + found.reshape(len(times), -1)
+
+    def _or_else(self, points: Array, others: Array) -> Array:
+        """Return those of the points (..., d) that are within the solid, and the `others` for the rest."""
+        assert self.solid
+        inside = contains(self.solid.surface.corners, self.solid.exterior, points.reshape(-1, points.shape[-1]))
+        return np.where(inside.reshape(*points.shape[:-1], 1), points, others)
+
+    @cached_property
+    def _seeds(self) -> Array:
+        """Places midway between the solid's walls, all over it, and where its start or its source is strongest."""
+        assert (solid := self.solid)
+        model, corners = self.answer.model, solid.surface.corners
+        shares = np.cumsum(areas := simplices.measures(corners)) / areas.sum()
+        walls = corners[np.unique(np.searchsorted(shares, (np.arange(_SEEDS) + 0.5) / _SEEDS))]
+        feet, inward = walls.mean(axis=1), -simplices.normals(walls)
+        depths = np.minimum(first_hits(corners, feet, inward)[1], solid.surface.size)
+        peaks = [
+            own.survey.peak for own, _ in model.distributions if own.solid == solid and own.survey.peak is not None
+        ]
+        midway, scattered = (
+            feet + inward * depths[:, None] / 2,
+            solid.inner_samples(10 * _SEEDS, boundary=False)[:_SEEDS],
+        )
+        return np.concatenate([midway, scattered, self._or_else(np.reshape(peaks, (-1, feet.shape[1])), midway[0])])
+
+    @cached_property
+    def _at_seeds(self) -> dict[bytes, Array]:
+        return {}
+
+    def _within(self, sign: float, times: Array, on_surface: Extreme) -> Extreme:
+        """Return the extreme that a search finds inside the solid. It has no bar where the surface has a greater one."""
+        assert self.solid
+        seeds, every, edge = self._seeds, np.arange(len(times)), on_surface.places[:, None]
+        if times.tobytes() not in self._at_seeds:
+            self._at_seeds[times.tobytes()] = self._temperatures(times, seeds)
+        nearest = seeds[np.linalg.norm(seeds - edge, axis=2).argmin(axis=1), None]
+        below = self._or_else(edge + _BELOW[:, None] * (nearest - edge), nearest)
+        points = np.concatenate([np.broadcast_to(seeds, (len(times), *seeds.shape)), below], axis=1)
+        values = sign * np.hstack([self._at_seeds[times.tobytes()], self._temperatures(times, below)])
+        found, places, errors = values.max(axis=1), points[every, values.argmax(axis=1)], 0 * times
+        # A smooth peak that is well above the surface's extreme would have a seed near it.
+        if len(mine := np.flatnonzero(found + np.ptp(values, axis=1) / _SEEDS >= sign * on_surface.values)):
+            found[mine], places[mine], gains = self._climbed(sign, times[mine], places[mine], found[mine])
+            errors[mine] = gains + self.answer.errors(times[mine] * (1 - 1e-14), places[mine])
+        return Extreme(sign * found, errors, places)
+
+    def _climbed(self, sign: float, times: Array, places: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Move places uphill by parabolas along the axes. Returns their values, the places, and the last gains."""
+        assert self.solid
+        corners, (count, d), every = self.solid.surface.corners, places.shape, np.arange(len(places))
+        ways, steps = np.concatenate([np.eye(d), -np.eye(d)]), np.tile(np.ptp(corners, axis=(0, 1)) / 6, (count, 1))
+        for _ in range(_ROUNDS):
+            room = first_hits(corners, places.repeat(2 * d, axis=0), np.tile(ways, (count, 1)))[1].reshape(count, 2, d)
+            steps = np.minimum(steps, 0.9 * room.min(axis=1))
+            trials = self._or_else(places[:, None] + ways * steps[:, None], places[:, None])
+            around = sign * self._temperatures(times, trials)
+            slopes, bends = (around[:, :d] - around[:, d:]) / 2, 2 * values[:, None] - around[:, :d] - around[:, d:]
+            shifts = slopes / np.maximum(bends, abs(slopes) + 1e-300)
+            top = self._or_else((places + shifts * steps)[:, None], places[:, None])
+            found = np.hstack([values[:, None], around, sign * self._temperatures(times, top)])
+            best, gains = found.argmax(axis=1), found.max(axis=1) - values
+            places, values = np.concatenate([places[:, None], trials, top], axis=1)[every, best], found[every, best]
+            steps *= np.where(abs(shifts) < 0.99, 1 / _SHRINKING, 1.5)
+        return values, places, gains
+
+    def peaks(self, times: Array, now: Extreme) -> tuple[Extreme, Array]:
+        """Return the greatest temperature up to each of the rising times, and when that was. `now` is that at each."""
+        scan, values, places = self._scanned(times, now)
+        tops = np.unique([values[scan <= time].argmax() for time in times])
+        earlier = np.setdiff1d(np.append(0, [self._zoomed(scan, top, places[top]) for top in tops]), times)
+        when = np.append(earlier, times)
+        known = Extreme(*map(np.concatenate, zip(self.extremes(earlier)[1], now, strict=True))) if len(earlier) else now
+        highs = np.where(when <= times[:, None], known.values, -np.inf)
+        # A plateau that is as hot as the start is no later peak.
+        best = np.where(
+            highs[:, when.argmin()] >= (highs - known.errors).max(axis=1), when.argmin(), highs.argmax(axis=1)
+        )
+        best = best if self.answer.model.physics.has_start and self.solid else highs.argmax(axis=1)
+        return known.at(best)._replace(errors=(highs + known.errors).max(axis=1) - known.values[best]), when[best]
+
+    def _scanned(self, times: Array, now: Extreme) -> tuple[Array, Array, Array]:
+        """Return rising times that miss no peak, about the greatest temperature at each, and its place."""
+        instants = np.union1d(self.answer.instants[self.answer.instants < times[-1]], times)
+        instants = np.union1d(instants, instants - np.diff(instants, prepend=0) / 2)
+        coarse = np.union1d(evenly_by_rank(instants, _SCANNED), times)
+        surface = self._on_surface(coarse, False)[1]
+        values, places = np.full(len(instants), -np.inf), np.zeros((len(instants), surface.places.shape[1]))
+        values[np.searchsorted(instants, coarse)], places[np.searchsorted(instants, coarse)] = (
+            surface.values,
+            surface.places,
+        )
+        # Without a source, the maximum principle puts the peak on the surface or at the start.
+        followed = [surface.places[np.argsort(-surface.values)[:_FOLLOWED]]] * (len(coarse) < len(instants))
+        if self.solid and self.solid.body.source:
+            inner = self._temperatures(evenly_by_rank(coarse, 2 * _FOLLOWED), self._seeds)
+            followed += [
+                self._seeds[np.argsort(-inner.max(axis=0))[:_FOLLOWED]],
+                now.at(np.nanargmax(now.values, keepdims=True)).places,
+            ]
+        if followed:
+            points = np.unique(np.concatenate(followed), axis=0)
+            found = self._temperatures(instants, points := points[~np.isnan(points[:, 0])])
+            places[found.max(axis=1) > values] = points[found.argmax(axis=1)][found.max(axis=1) > values]
+            values = np.maximum(values, found.max(axis=1))
+        return instants, values, places
+
+    def _zoomed(self, scan: Array, top: int, place: Array) -> float:
+        """Return the time about scan[top] at which one place is hottest."""
+        times, best = np.append(0, scan), top + 1
+        for _ in range(_ZOOMS if top + 1 < len(scan) else 0):
+            low, middle, high = times[np.clip([best - 1, best, best + 1], 0, len(times) - 1)]
+            times = np.union1d(low + _ZOOM[:-1] * (middle - low), middle + _ZOOM * (high - middle))
+            best = int(self._temperatures(times, place[None]).argmax())
+        return float(times[best])
