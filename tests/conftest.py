@@ -6,7 +6,17 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 NUMERICAL = ("accuracy", "bodies", "conditions", "engineering", "hidden_data", "paper", "report", "shapes", "sources")
-NUMERICAL += ("parts", "three_dimensions", "check", "hunt", "frequency")
+NUMERICAL += (
+    "parts",
+    "three_dimensions",
+    "check",
+    "hunt",
+    "frequency",
+    "powers",
+    "histories",
+    "impedances",
+    "extremes",
+)
 
 settings.register_profile(
     "seeded",

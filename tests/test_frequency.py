@@ -172,7 +172,7 @@ def test_a_lost_group_is_mended(unbroken, tmp_path, lost):
 def test_the_check_alone_catches_a_wrong_way_back_to_time(monkeypatch):
     """Both degrees share that mistake, so the estimate is blind to it."""
     right = Inversion.weights
-    monkeypatch.setattr(Inversion, "weights", lambda self, history, times: right(self, history, 0.9 * times))
+    monkeypatch.setattr(Inversion, "weights", lambda self, course, times: right(self, course, 0.9 * times))
     problem = Problem(0.3, SQUARE, boundary={"on": [1, 3], "heat_flux": 1})
     run = solve(problem, solver="frequency", accuracy=1e-3, points=[[0.3, 0.2, 0.5]], max_steps=3)
     assert 0.03 < abs(run.probe(0.3, [0.2, 0.5]) - slab(0.3, 0.2)) < run.error(0.3, [0.2, 0.5])

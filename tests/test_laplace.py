@@ -16,7 +16,7 @@ from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.laplace import elimination
 from heatbem_kernels.laplace.blocks import Assembler
 from heatbem_kernels.laplace.hierarchy import continuous_functions, hierarchical
-from heatbem_kernels.laplace.inversion import Inversion, frequencies_for
+from heatbem_kernels.laplace.inversion import Course, Inversion, frequencies_for
 from heatbem_kernels.laplace.system import Block, matrix_of
 from heatbem_kernels.laplace.transform import Transform
 from heatbem_kernels.laplace.unknowns import Patterns, Roles, Unknowns
@@ -54,7 +54,7 @@ def test_a_half_space_under_a_pulse_is_found_from_its_transform(digits, depth):
     frequencies = frequencies_for(1e-3, 1.0, digits)
     pulse = History(np.array([0, 0.2, 0.5, 1]), np.outer([0, 1, 0], np.eye(POWERS)[0])[:, None])
     times = np.concatenate([[0.1], 0.2 + np.geomspace(2e-3, 0.3, 20), 0.5 + np.geomspace(2e-3, 0.5, 20)])
-    weights = Inversion(frequencies, 1.0, digits).weights(pulse, times)[0]
+    weights = Inversion(frequencies, 1.0, digits).weights(Course(pulse), times)[0]
     found = (weights @ np.exp(-depth * np.sqrt(1j * np.array(frequencies)))).real
     on, off = (erfc(depth / (2 * np.sqrt(np.maximum(times - begin, 1e-300)))) for begin in (0.2, 0.5))
     assert abs(found - (on - off)).max() < 2 * 10 ** (0.5 - digits)  # for each of two jumps

@@ -18,6 +18,7 @@ class Draft:
     features: list[str]
     keys: dict
     switches: list[float] = field(default_factory=list)  # times
+    kinks: list[float] = field(default_factory=list)  # times that need no short steps after them
     period: float = np.inf
     spots: list[tuple[np.ndarray, float]] = field(default_factory=list)  # places on edges, and widths
     has_meetings: bool = False  # whether different fixed temperatures may meet

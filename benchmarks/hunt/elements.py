@@ -11,7 +11,7 @@ import ngsolve
 import numpy as np
 from netgen import occ
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from fem import STAGES, coefficient, polygon_face
 
@@ -48,6 +48,7 @@ class Elements:
         self.tables, self.heats = [], {entry["name"]: 0.0 for entry in draft.keys["boundary"]}
         for name, ones in zip(self.names, self.ones.components, strict=True):
             ones.Set(1, definedon=self.mesh.Materials(name))
+        self.past = draft.keys.get("initial")
         self._assemble()
 
     def _meshed(self):
@@ -186,7 +187,8 @@ class Elements:
         for begin, end in itertools.pairwise([0, *draft.switches, draft.end]):
             lags = (end - begin) * 4.0 ** -np.arange(np.ceil(np.log(max(end - begin, 0.1) / 1e-5) / np.log(4)))
             instants += [*(begin + lags[1:]), end]
-        instants = np.union1d(instants, asked)
+        instants = np.union1d(instants, [*asked, *draft.kinks])
+        instants = instants[np.isin(instants, asked) | (np.diff(instants, append=np.inf) > 1e-9 * draft.end)]
         longest = min(draft.period / 9, draft.end / 3)  # under a stiff exchange that swings, the stages lose order
         counts = (2 + 2 * self.fine) * np.ceil(np.diff(instants) / longest + 1e-9).astype(int)
         return [np.linspace(*ends, count + 1) for ends, count in zip(itertools.pairwise(instants), counts, strict=True)]
@@ -196,7 +198,33 @@ class Elements:
         if not self.draft.end:
             self.flows = self._solve(0, 0, self.values)
             return self._at(points, bodies)[None]
-        found, u = {}, self.values
+        if self.past == "steady":
+            self._solve(0, 0, self.values)
+        elif self.past == "periodic":
+            self._make_periodic()
+        self.at_start = [self._integral(body, u) for body, u in zip(self.bodies, self.solution.components, strict=True)]
+        return self._marched(lambda: self._at(points, bodies))
+
+    def _make_periodic(self):
+        """Find the start that one period brings back. That is a linear equation."""
+
+        def after_a_period(start):
+            self.values[:] = start
+            self._marched(lambda: 0)
+            return self.values.copy()
+
+        first = self.values.copy()
+        gain = after_a_period(first) - first
+        size = np.linalg.norm(first)  # of the trial vectors, so that Newton's tolerance counts for little
+        shape, of_first = (len(first),) * 2, first + gain
+        operator = LinearOperator(
+            shape, lambda own: own - (after_a_period(first + size * own) - of_first) / size, dtype=float
+        )
+        self.values[:] = first + gmres(operator, gain, rtol=1e-6, restart=30, maxiter=1)[0]
+
+    def _marched(self, measure):
+        """Go through the time span, and return a `measure` at each of the times."""
+        found, u, self.heats = {}, self.values, dict.fromkeys(self.heats, 0.0)
         for ends in self._instants(self.times):
             step = ends[1] - ends[0]
             for begin in ends[:-1]:
@@ -207,7 +235,7 @@ class Elements:
                     slopes.append((u - known) / (step * row[-1]))
                     self.heats = {name: heat + step * weight * self.flows[name] for name, heat in self.heats.items()}
             if ends[-1] in self.times:
-                found[ends[-1]] = self._at(points, bodies)
+                found[ends[-1]] = measure()
         return np.array([found[time] for time in self.times])
 
     def _at(self, points, bodies):
@@ -245,11 +273,28 @@ class Elements:
             own |= {"min_temperature": values.min(), "max_temperature": values.max()}
             own |= {"heat_in": self.heats[entry["name"]]} if self.draft.end else {}
             numbers |= {(entry["name"], quantity): value for quantity, value in own.items()}
-        for body, u in zip(self.bodies, self.solution.components, strict=True):
-            integral = functools.partial(ngsolve.Integrate, mesh=mesh, definedon=mesh.Materials(body["name"]), order=12)
+        count = 8 + 8 * self.fine
+        lattice = [(i / count, j / count, 0) for i in range(count + 1) for j in range(count + 1 - i)]
+        within = ngsolve.IntegrationRule(lattice, np.ones(len(lattice)).tolist())
+        for index, (body, u) in enumerate(zip(self.bodies, self.solution.components, strict=True)):
             if not body.get("exterior"):
-                numbers[body["name"], "mean_temperature"] = integral(u) / integral(ngsolve.CF(1))
+                values = u(mesh.MapToAllElements(within, mesh.Materials(body["name"])))
+                numbers[body["name"], "mean_temperature"] = self._integral(body, u) / self._integral(
+                    body, ngsolve.CF(1)
+                )
+                numbers |= {
+                    (body["name"], "min_temperature"): values.min(),
+                    (body["name"], "max_temperature"): values.max(),
+                }
             if self.draft.end:
-                stored = integral(u - self._datum(body.get("initial", 20)))
-                numbers[body["name"], "stored_heat"] = body["conductivity"] / body["diffusivity"] * stored
+                is_given = self.past not in ("steady", "periodic")
+                at_start = (
+                    self._integral(body, self._datum(body.get("initial", 20))) if is_given else self.at_start[index]
+                )
+                numbers[body["name"], "stored_heat"] = (
+                    body["conductivity"] / body["diffusivity"] * (self._integral(body, u) - at_start)
+                )
         return numbers
+
+    def _integral(self, body, function):
+        return ngsolve.Integrate(function, self.mesh, definedon=self.mesh.Materials(body["name"]), order=12)

@@ -4,7 +4,7 @@ import numpy as np
 
 from exact import combined
 
-from . import invariances, sources
+from . import engineering, invariances, sources
 from .closed_forms import closed_form
 from .drawing import drawn
 from .elements import Elements
@@ -17,8 +17,18 @@ _VICINITY = 0.02  # around a place where fixed temperatures meet, no accuracy is
 
 
 def by_elements(random, kind, is_plain=False):
-    """Draw a problem and solve it twice by finite elements. Three times their difference is the slack."""
-    draft = drawn(random, str(kind), is_plain)
+    return _solved(random, drawn(random, str(kind), is_plain))
+
+
+def _engineered(random):
+    while not engineering.is_linear(draft := drawn(random, str(random.choice(list(SHAPES))))):
+        pass
+    engineering.add_history(random, draft)
+    return engineering.with_powers(_solved(random, draft))
+
+
+def _solved(random, draft):
+    """Solve a problem twice by finite elements. Three times their difference is the slack."""
     depth = min(np.sqrt(draft.end or 1), 0.1)
     points, bodies = sample_points(random, draft.keys["body"], [place for place, _ in draft.spots], depth)
     corners = np.concatenate([np.zeros((1, 2)) + 9, *(edge.ends for edge in draft.edges if edge.ends is not None)])
@@ -40,7 +50,9 @@ def trial_of(dim, seed, folder):
     """Return a trial, its accuracy and the samples at which that is asked. Its files go into the `folder`."""
     random = np.random.default_rng([dim, seed])
     family = seed % 10
-    if family == 9:
+    if seed >= engineering.FIRST_SEED:
+        trial = _engineered(random)
+    elif family == 9:
         trial = closed_form(random, dim)
     elif family in (2, 5) or dim == 3 and family == 7:
         trial = sources.in_the_plane(random) if dim == 2 else sources.in_space(random)

@@ -61,7 +61,8 @@ def judged(trial, accuracy, asked, solver=None):
         begun, points = time.perf_counter(), None if asked is None else trial.samples[asked]
         problem = heatbem.Problem(**trial.keys)
         options = {"solver": solver} if solver else {}
-        options["max_dofs"] = MOST_UNKNOWNS_BY_FREQUENCY if solver == "frequency" else MOST_UNKNOWNS
+        is_dense = solver == "frequency" or trial.keys.get("initial") in ("steady", "periodic")
+        options["max_dofs"] = MOST_UNKNOWNS_BY_FREQUENCY if is_dense else MOST_UNKNOWNS
         run = heatbem.solve(problem, folder, accuracy=accuracy, points=points, **options)
         seconds, steps, at = time.perf_counter() - begun, run.steps, (trial.samples[:, 0], trial.samples[:, 1:])
         raw = abs(run.probe(*at) - trial.expected)

@@ -94,7 +94,9 @@ class Assembler:
         tables = of_near.integrals.astype(precision), plain_rules(self.space), self._radial(tests, precision)
         for first, tile in zip(firsts, tiles, strict=True):
             own = (rules[:, first:][:, :_SOURCES].copy() for rules in (chosen, weights))
-            store_sums(sums_between(tests, tile, *own, *tables, work), frequencies, np.searchsorted(columns, tile.used), values)
+            store_sums(
+                sums_between(tests, tile, *own, *tables, work), frequencies, np.searchsorted(columns, tile.used), values
+            )
         return columns, values
 
     def _radial(self, tests: Tile, precision: Precision) -> Radial:

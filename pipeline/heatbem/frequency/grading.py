@@ -11,7 +11,18 @@ from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.refinement import closed
 from heatbem_kernels.geometry import triangulation
 from heatbem_kernels.geometry.faces import remeshed
-from heatbem_kernels.geometry.strips import NARROW, RATIO, SHARP, Plane, cut_along, folds, reaches, rims_of, turning, with_strips
+from heatbem_kernels.geometry.strips import (
+    NARROW,
+    RATIO,
+    SHARP,
+    Plane,
+    cut_along,
+    folds,
+    reaches,
+    rims_of,
+    turning,
+    with_strips,
+)
 from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.numerics.arrays import Array, flags, label_rows
 

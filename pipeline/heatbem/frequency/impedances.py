@@ -7,6 +7,7 @@ source's own impedance at that time. So that all else can stay, an error counts 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from heatbem_kernels import factors
 from heatbem_kernels.checks.findings import grown
@@ -33,6 +34,7 @@ from .step_data import FrequencyJob
 _MATRIX = ("impedance_time", "target", "source")
 _SAMPLES = 6  # places on an entry
 _CHECKED_TIMES = 8
+_WINDOW = 9  # times, which span a decade
 
 
 def target_functionals(job: FrequencyJob, base: str, unknowns: Unknowns, step: int) -> Array:
@@ -45,7 +47,9 @@ def target_functionals(job: FrequencyJob, base: str, unknowns: Unknowns, step: i
             found.append(np.broadcast_to(row, (len(job.band(base).frequencies), *row.shape)))
         else:
             found.append(
-                potentials[number].of_mean if kind == "body" else potentials[bodies[number]].at_points(points[[number]])
+                potentials[number].of_mean()
+                if kind == "body"
+                else potentials[bodies[number]].at_points(points[[number]])
             )
     return np.concatenate(found, axis=1, dtype=complex)
 
@@ -142,7 +146,8 @@ def estimate(
                 values.reshape(len(times), -1) for values in solution.nearby(*at, alone.repeat(len(points), axis=0))
             )
     in_degrees = solution.range / abs(np.einsum("tss->ts", found[0, :, : len(loads)]))[:, None]
-    found[1] = np.hypot(found[1], local)
+    # A change may pass through zero at one time by chance.
+    found[1] = maximum_filter1d(np.hypot(found[1], local) * in_degrees, _WINDOW, axis=0) / in_degrees
     errors = Values(found[0].ravel(), *(found[1:] * in_degrees).reshape(3, -1))
     facets = np.broadcast_to(_facet_shares(solution, _Samples.of(solution, targets, points), found[0])[:, None], shape)
     instant, *pair = np.indices(shape).reshape(3, -1)

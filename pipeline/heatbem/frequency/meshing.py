@@ -129,7 +129,7 @@ def _least_wait(job: FrequencyJob, step: int) -> float:
     """Return how soon after a jump the goal asks for an answer; or how far apart the switches are, if that is less."""
     model, goal, (jumps, kinks) = job.model, job.goal(step), switches_of(job.model.separated.histories)
     if goal.earliest:
-        return goal.earliest / model.time_unit / _BEFORE_ASKED
+        return goal.earliest / model.time_unit
     waits = [model.end_time / (len(jumps) + len(kinks)) / _BETWEEN_SWITCHES]
     if asked := job.asked(step):
         times = asked[0][asked[0] > 0]

@@ -80,9 +80,8 @@ class Potentials:
         """The body's volume, or one if it is unbounded."""
         return 1.0 if self._spreading.exterior else self._spreading.volume
 
-    @cached_property
     def of_mean(self) -> Array:
-        """The integral of that formula over the body, divided by `volume`.
+        """Return the integral of that formula over the body, divided by `volume`.
 
         It is ∮ (φ m - u ∂m/∂n) and the source's own, where m is the potential of a uniform pattern.
         """

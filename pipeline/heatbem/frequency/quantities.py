@@ -184,7 +184,7 @@ def _contents(solution: StepSolution, solid: Solid, times: Array, with_bars: boo
     model, responses, potentials = solution.model, solution.responses, solution.potentials[solid.index]
     if solid.exterior and model.physics.steady:
         return np.nan * times, np.nan * times
-    mean = responses.at_all(responses.of_potentials(potentials.of_mean, solid.index), responses.weights(times))
+    mean = responses.at_all(solution.mean_of(solid.index), responses.weights(times))
     held = (mean.values[0] - model.starts[solid.index].level) * potentials.volume * model.has_begun(times)
     if not with_bars:
         return held, np.nan * times

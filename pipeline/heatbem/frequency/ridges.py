@@ -46,7 +46,9 @@ def ridges_of(model: FrequencyModel, surface: Surface) -> Ridges:
         is_far_rim = np.zeros(len(rims), bool)
     else:
         on_strong = np.isin(rims, rims[is_strong])
-        is_rim = (_is_narrow(model.surface) & flags(here[on_strong.all(axis=1)], len(entry)))[here]
+        is_rim = (_is_narrow(model.surface) & np.isinf(model.radii) & flags(here[on_strong.all(axis=1)], len(entry)))[
+            here
+        ]
         is_far_rim = is_rim & (angles < -SHARP) & ~on_strong.any(axis=1)
         is_ridge |= is_far_rim
     first, label = label_rows(rims[is_ridge]) if is_ridge.any() else (here[:0], here[:0])

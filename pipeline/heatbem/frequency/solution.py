@@ -44,6 +44,7 @@ class StepSolution:
         self.job, self.base, self.model, self.band = job, base, job.model, job.band(base)
         self.unknowns = unknowns or job.unknowns(base)
         self.mesh, self.responses = self.unknowns.mesh, Responses(job, base, self.unknowns)
+        self._means = dict[int, Array]()
 
     @staticmethod
     def estimated(job: FrequencyJob, base: str, unknowns: Unknowns | None = None) -> "StepSolution":
@@ -125,18 +126,24 @@ class StepSolution:
     def potentials(self) -> list[Potentials]:
         return [Potentials(self.job, self.base, self.unknowns, body) for body in range(len(self.model.solids))]
 
+    def mean_of(self, body: int) -> Array:
+        """Return the response of a body's mean temperature."""
+        if body not in self._means:
+            self._means[body] = self.responses.of_potentials(self.potentials[body].of_mean(), body)
+        return self._means[body]
+
     def at_points(self, times: Array, points: Array) -> Values:
         """Return the representation formula at points strictly inside the bodies."""
         found, (first, place) = np.zeros((len(Values._fields), len(times))), label_rows(points)
         bodies, at_once = body_at(self.mesh.forest, points[first]), _ENTRIES // len(self.band.frequencies)
-        for body in np.unique(bodies).tolist():
+        waiting = ~self.model.has_begun(times)
+        for body in np.unique(bodies[place[~waiting]]).tolist():
             own = np.flatnonzero(bodies == body)
             for places in _chunks(own, at_once // self.unknowns.size):
                 responses = self.responses.of_potentials(self.potentials[body].at_points(points[first[places]]), body)
                 for rows in _chunks(np.flatnonzero(np.isin(place, places)), _ENTRIES // responses[0].size):
                     mine = responses[np.searchsorted(places, place[rows])]
                     found[:, rows] = self.responses.at_each(mine, self.responses.weights(times[rows]))
-        waiting = ~self.model.has_begun(times)
         found[:, waiting] = 0
         found[0, waiting] = np.array([start.level for start in self.model.starts])[bodies[place[waiting]]]
         return Values(*found)

@@ -22,10 +22,10 @@ from ..readers.values import about, positive
 from ..session import checked_model
 
 DECADES = 6  # up to end_time, if no times are given
-OF_SOLUTION = 0.6  # the share of the accuracy that the solution may use up. A network's fit gets what is left
+OF_SOLUTION = 0.75  # the share of the accuracy that the solution may use up. A network's fit gets what is left
 _SHORT_PULSE = 1e-5  # seconds: data sheets begin there
 _MOST_DECADES = 9
-_SETTLED = 10.0  # slowest time constants
+_SETTLED = 6.0  # slowest time constants
 _FAR_AWAY = 1e3  # around a body in space, the rest of the rise fades only like the root of the time
 
 
@@ -41,7 +41,7 @@ def per_watt(problem: Problem, accuracy: float, earliest: float | None) -> Probl
     found = found if "solver" in problem._method_entries else found.with_options(solver="frequency")
     if settling := _settling_time(model := checked_model(found)):
         span = min(max(settling * model.time_unit, end_time), FOURIER_RANGE[1] / 4 * model.time_unit, earliest * 1e11)
-        span = end_time * 10 ** (max(math.ceil(2 * math.log10(span / end_time)), 0) / 2)  # the same on any machine
+        span = end_time * 10 ** (max(math.ceil(8 * math.log10(span / end_time)), 0) / 8)  # the same on any machine
         found = _with(found, _switched_on(physics, span, Impedances(end_time, True)))
     points = None if stop.points is None else stop.points * np.append(0, np.ones(physics.dim))
     points = None if points is None else points[np.sort(np.unique(points, axis=0, return_index=True)[1])]

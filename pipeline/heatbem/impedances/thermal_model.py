@@ -21,7 +21,7 @@ from ..store.zarrstore import Store
 from ..tasks.process import compile_here, one_blas_thread
 from .per_watt import OF_SOLUTION
 
-_OF_NETWORK = 0.2, 0.5  # the least and the largest share of the accuracy that a network's fit may use up
+_OF_NETWORK = 1 - OF_SOLUTION, 0.5  # the least and the largest share of the accuracy that a network's fit may use up
 _AT_REST = 0.1  # of that, in the steady state: the resistances are to add up to the thermal resistance
 
 
@@ -60,7 +60,7 @@ class ThermalModel:
         with one_blas_thread():
             resistances = [
                 resistances_for(
-                    self._times, self._values[:, target, own], self._own[:, own], time_constants, target == own
+                    self._times, self._values[:, target, own], self._own[:, own], time_constants, False
                 )
                 for target, own in np.ndindex(shape)
             ]

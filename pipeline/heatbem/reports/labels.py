@@ -47,7 +47,7 @@ def with_bar(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value + 0.0:.6g}" + " ± 0" * bool(error == 0)
     place = math.floor(math.log10(max(error, abs(value) * 10.0 ** (2 - _MOST_DIGITS)))) - 1
-    value, error = round(value, -place) + 0.0, math.ceil(error / 10.0**place - 1e-9) * 10.0**place
+    value, error = round(value, -place) + 0.0, math.ceil(error / 10.0**place * (1 - 1e-9)) * 10.0**place
     if 1e-3 <= max(abs(value), error) < 1e7:
         return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
     power = math.floor(math.log10(max(abs(value), error)))

@@ -1,9 +1,11 @@
 """A report's quantities: of each boundary entry, of each body, and the balance of all."""
 
 from collections.abc import Container
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from heatbem_kernels.factors import UNRESOLVED_SHARE
 from heatbem_kernels.geometry.rounds import within
@@ -114,19 +116,21 @@ def with_extremes(found: Balance, solution: Answer, names: Container[str] | None
         more, peak = _of_extremes(Subject.of_body(solution, solid), solid.body.name, np.union1d(times, model.end_time))
         bodies[solid.body.name] = bodies[solid.body.name] | {key: own[: len(times)] for key, own in more.items()}
         peaks.append(peak)
-    return found._replace(entries=entries, bodies=bodies, hottest=_hottest_of(peaks) if names is None else None)
+    return found._replace(entries=entries, bodies=bodies, hottest=_hottest_of(model, peaks) if names is None else None)
 
 
 def hottest_point(solution: Answer) -> Hottest:
-    end = np.full(1, solution.model.end_time)
-    return _hottest_of(
-        [_of_extremes(Subject.of_body(solution, own), own.body.name, end)[1] for own in solution.model.solids]
-    )
+    model, end = solution.model, np.full(1, solution.model.end_time)
+    peaks = [_of_extremes(Subject.of_body(solution, solid), solid.body.name, end)[1] for solid in model.solids]
+    return _hottest_of(model, peaks)
 
 
-def _hottest_of(peaks: list[Hottest]) -> Hottest:
-    best = max(peaks, key=lambda own: own.temperature)
-    return best._replace(error=max(own.temperature + own.error for own in peaks) - best.temperature)
+def _hottest_of(model: Model, peaks: list[Hottest]) -> Hottest:
+    """Return the hottest of the bodies' peaks. By the maximum principle, a body that only passes heat on is no rival."""
+    best, has_data = max(peaks, key=lambda own: own.temperature), {*model.heatings}
+    has_data.update(body for entry in model.physics.boundary for body in model.media.body[entry.facets].tolist())
+    highest = max(own.temperature + own.error for own in (best, *(peaks[body] for body in has_data)))
+    return best._replace(error=highest - best.temperature)
 
 
 def _of_extremes(subject: Subject, name: str, times: Array) -> tuple[Quantities, Hottest]:
@@ -215,8 +219,10 @@ def _of_entries(solution: Answer, times: Array, with_bars: bool, notes: list[str
 
 def _of_bodies(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
     bodies = {}
-    for solid in solution.model.solids:
-        bodies[name := solid.body.name] = own = solution.of_body(solid, times, with_bars)
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        found = list(pool.map(lambda solid: solution.of_body(solid, times, with_bars), solution.model.solids))
+    for solid, own in zip(solution.model.solids, found, strict=True):
+        bodies[name := solid.body.name] = own
         if solid.exterior:
             notes.append(
                 f"{name!r} is unbounded, so it has no mean temperature"

@@ -19,6 +19,7 @@ _SEEDS = (
 )
 _BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
 _ROUNDS, _SHRINKING = 5, 3.0  # of the search
+_MARGIN = 0.1
 _SCANNED = 60  # instants at which a whole surface is searched for its peak
 _FOLLOWED = 3  # of the hottest places, whose temperatures are followed through all other instants
 _ZOOMS, _ZOOM = 3, np.linspace(0, 1, 7)
@@ -36,9 +37,13 @@ class Extreme(NamedTuple):
 
 
 def _outermost(sign: float, candidates: list[Extreme]) -> Extreme:
-    """Return the greatest of the candidates at each time, or the least. The true one may be another's."""
+    """Return the greatest of the candidates at each time, or the least. The true one may be another's.
+
+    A later candidate must do better by a share of its bar. So a search that ends at the surface leaves the place there.
+    """
     values, errors, places = (np.array(own) for own in zip(*candidates, strict=True))
-    best, every = (sign * values).argmax(axis=0), np.arange(values.shape[1])
+    margins = _MARGIN * np.nan_to_num(errors) * (np.arange(len(values)) > 0)[:, None]
+    best, every = (sign * values - margins).argmax(axis=0), np.arange(values.shape[1])
     found = values[best, every]
     return Extreme(found, (sign * (values - found) + errors).max(axis=0), places[best, every])
 
@@ -131,7 +136,7 @@ class Subject:
         values = sign * np.hstack([self._at_seeds[times.tobytes()], self._temperatures(times, below)])
         found, places, errors = values.max(axis=1), points[every, values.argmax(axis=1)], 0 * times
         # A smooth peak that is well above the surface's extreme would have a seed near it.
-        if len(mine := np.flatnonzero(found + np.ptp(values, axis=1) / _SEEDS >= sign * on_surface.values)):
+        if len(mine := np.flatnonzero(found + np.ptp(values, axis=1) / _SEEDS > sign * on_surface.values)):
             found[mine], places[mine], gains = self._climbed(sign, times[mine], places[mine], found[mine])
             errors[mine] = gains + self.answer.errors(times[mine] * (1 - 1e-14), places[mine])
         return Extreme(sign * found, errors, places)
