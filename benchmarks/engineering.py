@@ -32,7 +32,7 @@ def cases():
         if not (FOLDER / keys.get("geometry", {}).get("mesh", "")).exists():
             continue
         table = np.loadtxt(file.with_suffix(".csv"), delimiter=",", skiprows=1)
-        table = np.insert(table, 0, 0, axis=1) if '"steady"' in file.read_text() else table
+        table = np.insert(table, 0, 0, axis=1) if keys["end_time"] == "steady" else table
         limits = float(row["share"]) * np.ptp(table[:, -1]), float(row["seconds"])
         found[row["case"]] = Case(file, keys, table[:, :-1], table[:, -1], *limits)
     return found

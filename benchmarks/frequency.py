@@ -9,6 +9,7 @@ import threadpoolctl
 
 import heatbem
 from engineering import cases
+from heatbem.frequency.potentials import Potentials
 from heatbem_kernels.laplace import far
 from heatbem_kernels.laplace.elimination import Eliminated
 from heatbem_kernels.laplace.system import Block, matrix_of
@@ -42,7 +43,7 @@ def loops(_):
     for name in ("ball", "drilled-plate" if "drilled-plate" in cases() else "cold-foot"):
         run = heatbem.solve(cases()[name].file, accuracy=cases()[name].accuracy, points=cases()[name].points)
         job = run._results.solver.job.at(base := f"steps/{len(run.steps) - 1:03d}")
-        assembler = job.assembler(base, unknowns := job.unknowns(base), 0)
+        assembler = Potentials(job, base, unknowns := job.unknowns(base), 0).assembler
         _blocks_and_solve(name, assembler, unknowns)
 
 

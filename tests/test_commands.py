@@ -184,7 +184,9 @@ def test_every_printed_example_is_a_valid_problem(tmp_path):
         assert copy == shipped
 
 
-@pytest.mark.parametrize("page", [pytest.param("docs/tutorial.md", marks=pytest.mark.slow), "docs/python.md"])
+@pytest.mark.parametrize(
+    "page", [pytest.param("docs/tutorial.md", marks=pytest.mark.slow), "docs/python.md", "docs/thermal-bridge.md"]
+)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, blocks = {}, re.findall(r"```(\w+)(?: (\S+))?\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

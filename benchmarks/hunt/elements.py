@@ -93,7 +93,7 @@ class Elements:
         if isinstance(value, dict):
             self.tables.append((ngsolve.Parameter(0), np.array(value["table"], float)))
             return self.tables[-1][0]
-        normal = {}
+        normal = dict(zip(("nx", "ny"), edge.at(np.zeros(1))[1][0].tolist(), strict=True)) if edge else {}
         if edge and edge.circle:
             arms = ngsolve.CF((ngsolve.x, ngsolve.y)) - ngsolve.CF(tuple(edge.circle["centre"]))
             normal = {

@@ -45,7 +45,8 @@ class Verdict(NamedTuple):
 def goal_for(trial, random):
     """Return an accuracy, and the numbers of the samples at which it is asked, or None for everywhere."""
     keys, expected = trial.keys, trial.expected
-    span = np.ptp(expected if keys["end_time"] == "steady" else np.append(expected, keys.get("initial", 0)))
+    has_start = keys["end_time"] != "steady" and not isinstance(keys.get("initial"), str)
+    span = np.ptp(np.append(expected, keys.get("initial", 0)) if has_start else expected)
     share = 10 ** random.uniform(-3, -2) if trial.samples.shape[1] == 3 else 1e-2
     accuracy = share * max(span, 0.01 * abs(expected).max())  # a floating body may have no range of its own
     sure = np.flatnonzero(trial.slack <= max(accuracy / 10, np.median(trial.slack)))

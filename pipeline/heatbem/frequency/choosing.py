@@ -10,8 +10,9 @@ from .grading import Grading
 from .histories import LOAD_KEYS, products
 from .meshing import count_unknowns
 from .scheme import FrequencyModel
+from .slabs import switches_of
 
-_FEW_PIECES = 200  # of all histories. A mesh in time would have to follow each
+_FEW_SWITCHES = 40  # jumps and kinks of all histories. A mesh in time would have to follow each
 _MOST_BIOT = 1e5  # a matrix has its square, since a flux by a law has no unknown of its own
 _MOST_UNKNOWNS = {2: 1_500, 3: 12_000}  # of the first mesh. The matrices are dense, and the mesh will grow
 _MOST_CUBIC = {False: 3_500, True: 8_000}  # the same at degree three, by whether the state is steady
@@ -37,10 +38,11 @@ def drawback(model: FrequencyModel) -> str | None:
     """Return why the space-time solver suits a problem better, although the frequency solver could take it."""
     if is_around_a_rod(model.physics):
         return "that has an equation of its own for the exterior of a rod"
+    if sum(map(len, switches_of(model.separated.histories))) > _FEW_SWITCHES:
+        return None
     if model.distributions:
         return f"{model.distributions[0][0].datum.name} varies in space"
-    is_long = sum(len(history.coefficients) for history in model.separated.histories) > _FEW_PIECES
-    if model.physics.dim == 2 and (len(model.solids) == 1 or model.is_faceted) and not is_long:
+    if model.physics.dim == 2 and (len(model.solids) == 1 or model.is_faceted):
         return "that is as quick for a single plane body, and quicker for circles"
     return None
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from heatbem_kernels.discretisation.mesh import FOREVER
 from heatbem_kernels.laplace.blocks import Assembler
 from heatbem_kernels.laplace.transform import Transform
 from heatbem_kernels.laplace.unknowns import Unknowns
@@ -37,8 +36,8 @@ class Potentials:
 
     @cached_property
     def _spreading(self) -> Spreading:
-        span = _BEYOND / max(self._transform.frequencies[0], _BEYOND / FOREVER)
-        return replace(self.job.model.spreadings[self.body], span=span)
+        own, least = self.job.model.spreadings[self.body], self._transform.frequencies[0]
+        return replace(own, span=_BEYOND / least) if least else own
 
     @cached_property
     def _weights(self) -> Array:

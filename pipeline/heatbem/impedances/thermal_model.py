@@ -59,9 +59,7 @@ class ThermalModel:
         time_constants, shape = time_constants_for(self._times), self._values.shape[1:]
         with one_blas_thread():
             resistances = [
-                resistances_for(
-                    self._times, self._values[:, target, own], self._own[:, own], time_constants, False
-                )
+                resistances_for(self._times, self._values[:, target, own], self._own[:, own], time_constants, False)
                 for target, own in np.ndindex(shape)
             ]
         return time_constants, np.reshape(resistances, (*shape, -1))

@@ -18,6 +18,7 @@ _SEEDS = (
     24  # places within a body from which a search may start: so many midway between its walls, and as many all over
 )
 _BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
+_STARTS, _PROMISING = 3, 0.1  # searches; and the share of the seeds' range that a search may be hoped to gain
 _ROUNDS, _SHRINKING = 5, 3.0  # of the search
 _MARGIN = 0.1
 _SCANNED = 60  # instants at which a whole surface is searched for its peak
@@ -134,12 +135,20 @@ class Subject:
         below = self._or_else(edge + _BELOW[:, None] * (nearest - edge), nearest)
         points = np.concatenate([np.broadcast_to(seeds, (len(times), *seeds.shape)), below], axis=1)
         values = sign * np.hstack([self._at_seeds[times.tobytes()], self._temperatures(times, below)])
-        found, places, errors = values.max(axis=1), points[every, values.argmax(axis=1)], 0 * times
-        # A smooth peak that is well above the surface's extreme would have a seed near it.
-        if len(mine := np.flatnonzero(found + np.ptp(values, axis=1) / _SEEDS > sign * on_surface.values)):
-            found[mine], places[mine], gains = self._climbed(sign, times[mine], places[mine], found[mine])
-            errors[mine] = gains + self.answer.errors(times[mine] * (1 - 1e-14), places[mine])
-        return Extreme(sign * found, errors, places)
+        # A search starts from each of a few places that beat their neighbours, if they may lead beyond the surface's.
+        distances = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
+        neighbours = np.argsort(distances, axis=2)[..., : 2 * seeds.shape[1] + 1]
+        tops = np.where(values >= values[every[:, None, None], neighbours].max(axis=2), values, -np.inf)
+        starts = np.argsort(-tops, axis=1)[:, :_STARTS]
+        found, places = tops[every[:, None], starts], points[every[:, None], starts]
+        rivals, errors = np.maximum(found[:, 0], sign * on_surface.values), np.zeros(found.shape)
+        if (is_open := found + _PROMISING * np.ptp(values, axis=1)[:, None] > rivals[:, None]).any():
+            when = np.broadcast_to(times[:, None], found.shape)[is_open]
+            found[is_open], places[is_open], gains = self._climbed(sign, when, places[is_open], found[is_open])
+            errors[is_open] = gains + self.answer.errors(when * (1 - 1e-14), places[is_open])
+        return _outermost(
+            sign, [Extreme(sign * found[:, k], errors[:, k], places[:, k]) for k in range(found.shape[1])]
+        )
 
     def _climbed(self, sign: float, times: Array, places: Array, values: Array) -> tuple[Array, Array, Array]:
         """Move places uphill by parabolas along the axes. Returns their values, the places, and the last gains."""
