@@ -99,11 +99,9 @@ def iso(folder):
     """ISO 10211 case 4."""
     done = heatbem_command("run", "iso10211-4", "--store", folder / "store")
     found = values(heatbem.open_run(folder / "store"))
-    flow, error, warmest = (
-        found["inside", "heat_flow"],
-        found["inside", "heat_flow_error"],
-        found["outside", "max_temperature"],
-    )
+    flow = found["inside", "heat_flow"]
+    error = found["inside", "heat_flow_error"]
+    warmest = found["outside", "max_temperature"]
     print(f"{flow:.4f} ± {error:.2g} W, at most {warmest:.4f} outside: {done}")
 
 

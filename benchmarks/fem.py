@@ -182,12 +182,10 @@ def time_nodes(end, times, resolution, switches):
 class FiniteElements:
     def __init__(self, problem, resolution, hints):
         material, geometry, entries = problem.get("material", {}), problem["geometry"], problem["boundary"]
-        self.problem, self.resolution, self.hints, conductivity = (
-            problem,
-            resolution,
-            hints,
-            material.get("conductivity", 1),
-        )
+        self.problem = problem
+        self.resolution = resolution
+        self.hints = hints
+        conductivity = material.get("conductivity", 1)
         diffusivity = material.get("diffusivity") or conductivity / material.get("density", 1) / material.get(
             "specific_heat", 1
         )

@@ -16,10 +16,8 @@ def two_dies(folder):
     """The whole command with a netlist, against the impedances of finite elements."""
     file = cases()["two-dies"].file
     done = heatbem_command("impedance", file, "--store", folder / "store", "--spice", folder / "model.cir")
-    model, rows = (
-        heatbem.thermal_model(folder / "store"),
-        csv.DictReader(io.StringIO(file.with_suffix(".zth.csv").read_text())),
-    )
+    model = heatbem.thermal_model(folder / "store")
+    rows = csv.DictReader(io.StringIO(file.with_suffix(".zth.csv").read_text()))
     errors = []
     for row in rows:
         time_, source, target = float(row["t"]), model.sources.index(row["source"]), model.targets.index(row["target"])

@@ -118,10 +118,8 @@ def beside_a_source(random, fourier, exterior, mixed=False):
     foot = shapely.get_coordinates(ring.interpolate(ring.project(point)))
     points = sample_outline(random, outline, exterior, foot, 30, nearest)
     times = sample_times(random, fourier, (), 30, min(0.01 * nearest**2 / fourier, 0.01))
-    keys, samples = (
-        {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}},
-        combined(times, points),
-    )
+    keys = {"end_time": fourier, "geometry": {"polygon": outline.tolist(), "exterior": exterior}}
+    samples = combined(times, points)
     height = 500 / exact(samples[:, 0], samples[:, 1:]).max() if mixed else 1
     texts = (f"{height} * {text}" for text in (formulas["exact"], formulas["boundary"]["normal_derivative"]))
     keys["boundary"] = conditions_for(random, *texts, len(outline)) if mixed else formulas["boundary"]
@@ -233,10 +231,8 @@ def smooth_rates(dim, steady, kind, p_x, steps):
     def flux_error(step):
         arrays, shapes = run.arrays(step), Shapes.of(dim, 1 - steady, p_x)
         times = arrays["time"][:, :1] + np.diff(arrays["time"]) * shapes.time.nodes[:, 0]
-        x, n = (
-            simplices.place(arrays["corners"], shapes.space.nodes)[:, None],
-            simplices.normals(arrays["corners"])[:, None, None],
-        )
+        x = simplices.place(arrays["corners"], shapes.space.nodes)[:, None]
+        n = simplices.normals(arrays["corners"])[:, None, None]
         errors = arrays["heat_flux"] - read_datum("boundary", slope, dim)(times[..., None], x, n)
         squares = (shapes.time.mass @ errors @ shapes.space.mass * errors).sum(axis=(1, 2))
         return np.sqrt(np.average(squares, weights=simplices.measures(arrays["corners"])))

@@ -29,7 +29,7 @@ def bodies(layers, width, dim=2):
 
 
 def transfer(s, layers, convection, is_within):
-    """Return the transform of a rise for each unit of flux: at the top if that enters there, or else the first layer's mean."""
+    """Return the transformed rise for a unit flux: at the top if it enters there, or else the first layer's mean."""
     first, *others = layers
     below = 1 / mpmath.mpf(convection)
     for layer in others[::-1]:

@@ -37,10 +37,8 @@ def test_the_cases(name):
 def test_contacts_are_found_and_stay_matched(seed, dim):
     """Two blocks side by side on a third, on a grid so coarse that edges often coincide; turned as a whole."""
     random = np.random.default_rng(seed)
-    cuts, (front, back) = (
-        np.sort(random.choice(7, 3, replace=False)) - 1,
-        np.sort(random.choice(6, 2, replace=False)) - 1,
-    )
+    cuts = np.sort(random.choice(7, 3, replace=False)) - 1
+    front, back = np.sort(random.choice(6, 2, replace=False)) - 1
     boxes = np.array(
         [[(0, -1, 0), (4, 0, 3)], [(cuts[0], 0, front), (cuts[1], 2, back)], [(cuts[1], 0, 0), (cuts[2], 1, 2)]]
     )

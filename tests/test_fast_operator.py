@@ -28,10 +28,8 @@ from support import LSHAPE, SKEW, SQUARE, STRIP, TETRAHEDRON, WEDGE, first_mesh,
 def compare(geometry, p_t, p_x, rounds=3):
     """The relative differences of the solutions and of the estimators, at the default accuracy."""
     mesh = graded(first_mesh(geometry, 0.5, h_x=0.5, h_t=0.5 / 16), rounds, seed=1)
-    shapes, digits = (
-        Shapes.of(2, p_t, p_x),
-        Problem(1, geometry, method={"p_t": p_t, "p_x": p_x, "theta": 1})._method.digits,
-    )
+    shapes = Shapes.of(2, p_t, p_x)
+    digits = Problem(1, geometry, method={"p_t": p_t, "p_x": p_x, "theta": 1})._method.digits
     space, equation = continuous_space(mesh, shapes), Equation(shapes, True, None, digits)
     flux = np.broadcast_to(
         1 + simplices.place(mesh.corners, shapes.space.nodes)[:, None, :, 0], (len(mesh), *shapes.sizes)

@@ -182,10 +182,8 @@ def bound(function, key="heat_flux", geometry=SQUARE):
     """Its value at t = 1, x = 2, y = 3, z = 4."""
     keys = {"initial": function} if key == "initial" else {"boundary": {key: function}}
     physics = Problem(1, geometry, **keys)._physics
-    datum, point = (
-        physics.bodies[0].initial if key == "initial" else physics.boundary[0].data[key],
-        np.arange(2.0, 2 + physics.dim),
-    )
+    datum = physics.bodies[0].initial if key == "initial" else physics.boundary[0].data[key]
+    point = np.arange(2.0, 2 + physics.dim)
     return datum(0.0 if key == "initial" else 1.0, point[None], point[None] + 3).item()
 
 

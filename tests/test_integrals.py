@@ -47,11 +47,9 @@ def primitive(t, a, b, j, distance, d, m):
 @pytest.mark.parametrize(("d", "m", "i", "j"), [(2, 1, 0, 0), (2, 0, 1, 1), (3, 1, 3, 2), (3, 0, 2, 4)])
 def test_closed_forms_against_mpmath(d, m, i, j, step):
     for test, trial, distance in CASES:
-        (a, b), (c, e), r = (
-            np.multiply(test, step).tolist(),
-            np.multiply(trial, step).tolist(),
-            distance * step**0.5,
-        )
+        a, b = np.multiply(test, step).tolist()
+        c, e = np.multiply(trial, step).tolist()
+        r = distance * step**0.5
         with mpmath.workdps(60):
             single = primitive(mpmath.mpf(b), c, e, j, r, d, m)
         assert single_time_integral(b, (c, e), j, r, d, m) == pytest.approx(float(single), rel=1e-10, abs=0)
@@ -99,11 +97,9 @@ def laplace_potential(corners, x):
     height, value, gradient, angle = (x - corners[0]) @ normal, 0, 0, 0
     for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
         along = (b - a) / np.linalg.norm(b - a)
-        outward, ra, rb = (
-            np.cross(along, normal),
-            np.linalg.norm(x - a, axis=1),
-            np.linalg.norm(x - b, axis=1),
-        )
+        outward = np.cross(along, normal)
+        ra = np.linalg.norm(x - a, axis=1)
+        rb = np.linalg.norm(x - b, axis=1)
         sa, sb, side = (a - x) @ along, (b - x) @ along, (a - x) @ outward
         square = side**2 + height**2
         line = np.arcsinh(sb / np.sqrt(square)) - np.arcsinh(sa / np.sqrt(square))

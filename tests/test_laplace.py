@@ -186,10 +186,8 @@ formulas = st.recursive(leaves, lambda own: st.builds(str.format, st.sampled_fro
 
 @given(formulas)
 def test_a_formula_is_the_sum_of_its_products(text):
-    expression, at = (
-        Expression(text, ("t", "x", "y")),
-        dict(zip("txy", np.random.default_rng(0).random((3, 50)), strict=True)),
-    )
+    expression = Expression(text, ("t", "x", "y"))
+    at = dict(zip("txy", np.random.default_rng(0).random((3, 50)), strict=True))
     terms = factorised(expression)
     assert all(time.variables <= {"t"} and "t" not in space.variables for time, space in terms)
     assert sum(time(at) * space(at) for time, space in terms) == pytest.approx(expression(at))

@@ -108,10 +108,8 @@ def test_a_column_by_its_number_and_one_in_other_units(tmp_path):
 def test_what_is_watched_gets_the_accuracy(solver):
     """A wall between two temperatures, of which one rises evenly."""
     boundary = [{"name": "hot", "on": [3], "temperature": "t"}, {"name": "cold", "on": [1], "temperature": 0}]
-    run, times = (
-        solve(Problem(1, SQUARE, boundary=boundary), solver=solver, accuracy=1e-3, watch=["Hot", "body"]),
-        [0.01, 0.2, 1],
-    )
+    run = solve(Problem(1, SQUARE, boundary=boundary), solver=solver, accuracy=1e-3, watch=["Hot", "body"])
+    times = [0.01, 0.2, 1]
     numbers = np.pi * np.arange(1, 20_001)
     for time in times:
         flow, found = time + 1 / 3 - 2 * (np.exp(-(numbers**2) * time) / numbers**2).sum(), values(run, [time])

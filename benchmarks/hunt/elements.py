@@ -71,10 +71,8 @@ class Elements:
             mine = [own for own in draft.edges if own.holds(np.array([[middle.x, middle.y]]))[0]]
             edge.name = "_".join(f"{own.body}x{own.number}" for own in mine) or "far"
             if mine:
-                sides[edge.name], edge.maxh = (
-                    mine,
-                    min(width, mine[0].circle["radius"] / 4) if mine[0].circle else width,
-                )
+                sides[edge.name] = mine
+                edge.maxh = min(width, mine[0].circle["radius"] / 4) if mine[0].circle else width
         for vertex in whole.vertices:
             place = np.array([[vertex.p.x, vertex.p.y]])
             vertex.hpref = int(any(own.ends is not None and own.holds(place)[0] for own in draft.edges))
@@ -108,10 +106,8 @@ class Elements:
         return {name: edge for name, edge in alone.items() if edge.body == entry["body"] and edge.number in entry["on"]}
 
     def _outflow(self, entry, edge):
-        u, data = (
-            self.trials[entry["body"]].Trace(),
-            {key: self._datum(entry[key], edge) for key in entry if key not in ("name", "body", "on")},
-        )
+        u = self.trials[entry["body"]].Trace()
+        data = {key: self._datum(entry[key], edge) for key in entry if key not in ("name", "body", "on")}
         if "temperature" in data:
             return _HUGE * self.bodies[self.names.index(entry["body"])]["conductivity"] * (u - data["temperature"])
         ambient = data.get("ambient", ngsolve.CF(0))
@@ -121,11 +117,9 @@ class Elements:
         )
 
     def _assemble(self):
-        stiffness, mass, source = (
-            ngsolve.BilinearForm(self.space),
-            ngsolve.BilinearForm(self.space),
-            ngsolve.LinearForm(self.space),
-        )
+        stiffness = ngsolve.BilinearForm(self.space)
+        mass = ngsolve.BilinearForm(self.space)
+        source = ngsolve.LinearForm(self.space)
         for body, start in zip(self.bodies, self.solution.components, strict=True):
             u, v, dx = self.trials[body["name"]], self.tests[body["name"]], ngsolve.dx(body["name"], bonus_intorder=2)
             stiffness += body["conductivity"] * ngsolve.grad(u) * ngsolve.grad(v) * dx
@@ -138,11 +132,9 @@ class Elements:
             if len(sides) == 2:
                 u, v = (own[sides[0].body].Trace() - own[sides[1].body].Trace() for own in (self.trials, self.tests))
                 stiffness += conductances.get(frozenset(own.body for own in sides), perfect) * u * v * ngsolve.ds(name)
-        self.stiffness, self.mass, self.source = (
-            _for_scipy(stiffness.Assemble().mat),
-            _for_scipy(mass.Assemble().mat),
-            source.Assemble().vec.FV().NumPy().copy(),
-        )
+        self.stiffness = _for_scipy(stiffness.Assemble().mat)
+        self.mass = _for_scipy(mass.Assemble().mat)
+        self.source = source.Assemble().vec.FV().NumPy().copy()
         self.outflows = {entry["name"]: ngsolve.BilinearForm(self.space) for entry in self.draft.keys["boundary"]}
         for entry in self.draft.keys["boundary"]:
             for name, edge in self._region(entry).items():
@@ -261,10 +253,8 @@ class Elements:
         numbers, mesh = {}, self.mesh
         nodes = ngsolve.IntegrationRule([(share, 0, 0) for share in np.linspace(0, 1, 201)], np.ones(201).tolist())
         for entry in self.draft.keys["boundary"]:
-            u, region = (
-                self.solution.components[self.names.index(entry["body"])],
-                mesh.Boundaries("|".join(self._region(entry))),
-            )
+            u = self.solution.components[self.names.index(entry["body"])]
+            region = mesh.Boundaries("|".join(self._region(entry)))
             values = u(mesh.MapToAllElements(nodes, region))
             mean = ngsolve.Integrate(u, mesh, definedon=region, order=8) / ngsolve.Integrate(1, mesh, definedon=region)
             own = {"heat_flow": self.flows[entry["name"]], "mean_temperature": mean}

@@ -86,30 +86,24 @@ def in_space(random):
     is_exterior, directions = kind.startswith("around"), random.normal(size=(30, 3))
     half = np.array([0.5, *random.uniform(0.3, 0.5, 2)]).round(2)
     geometry, groups = box(-half, half), [[0, 1, 2], [3, 4, 5]]
-    surface, depths = (
-        directions / (abs(directions) / half).max(axis=1, keepdims=True),
-        random.choice([0, 0.05, 0.4], (30, 1)),
-    )
+    surface = directions / (abs(directions) / half).max(axis=1, keepdims=True)
+    depths = random.choice([0, 0.05, 0.4], (30, 1))
     if kind.endswith("ball"):
         geometry, groups = {"sphere": {"centre": [0, 0, 0], "radius": 0.5}}, [[0]]
         surface = 0.5 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     if kind == "cavity":
         inner = box(-0.4 * half, 0.4 * half)
         faces = geometry["faces"] + (np.array(inner["faces"]) + 8).tolist()
-        geometry, groups = (
-            {"vertices": geometry["vertices"] + inner["vertices"], "faces": faces},
-            [[*range(6)], [*range(6, 12)]],
-        )
+        geometry = {"vertices": geometry["vertices"] + inner["vertices"], "faces": faces}
+        groups = [[*range(6)], [*range(6, 12)]]
         depths = random.choice([0, 0.3, 0.6], (30, 1))
     points, centre = surface * (1 + (1 if is_exterior else -1) * depths), random.uniform(-0.04, 0.04, 3)
     if kind in ("box", "ball", "tetrahedron"):
         centre += [0.1, 0.1, -0.8]
     if kind == "tetrahedron":
         weights = random.random((30, 4)) * (random.random((30, 4)) < 0.8) + [1e-3, 0, 0, 0]
-        geometry, groups, points = (
-            TETRAHEDRON,
-            [[0], [1, 2, 3]],
-            weights / weights.sum(axis=1)[:, None] @ TETRAHEDRON["vertices"],
-        )
+        geometry = TETRAHEDRON
+        groups = [[0], [1, 2, 3]]
+        points = weights / weights.sum(axis=1)[:, None] @ TETRAHEDRON["vertices"]
     end = 0.0 if random.random() < 0.6 else round(10 ** random.uniform(-1, 0), 2)
     return _trial(random, [kind], geometry | {"exterior": is_exterior}, groups, [centre.round(3)], 0.3, points, end)

@@ -190,7 +190,7 @@ larger. The wall is a little thicker or thinner there than it was drawn, and sto
 empirical."""
 
 FACET_AREA = 1.0
-"""The share of an impedance by which facets put it off in the first instants, over the share by which their area is off.
+"""The relative error that facets give an impedance in the first instants, over the relative error of their area.
 
 Heat has then entered only a thin layer, whose capacity goes with the area.
 """

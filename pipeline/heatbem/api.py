@@ -81,10 +81,8 @@ def thermal_model(
         if given := [name for name, value in options.items() if value]:
             raise InputError(f"a model's store only opens; for other {given[0]}, give the problem file and this store")
         return ThermalModel(problem)
-    derived, store = (
-        per_watt(_as_problem(problem, options), accuracy, earliest),
-        _temporary(".zarr") if store is None else store,
-    )
+    derived = per_watt(_as_problem(problem, options), accuracy, earliest)
+    store = _temporary(".zarr") if store is None else store
     driver.run(session.started(derived, Store.at(store)), client)
     return ThermalModel(store)
 

@@ -96,10 +96,8 @@ def impedance(arguments: Namespace) -> None:
     spice, foster = (
         (own := getattr(arguments, name)) and output_file(f"--{name}", own) for name in ("spice", "foster")
     )
-    picture, earliest = (
-        arguments.plot and picture_file("--plot", arguments.plot),
-        min(filter(None, times or ()), default=np.inf),
-    )
+    picture = arguments.plot and picture_file("--plot", arguments.plot)
+    earliest = min(filter(None, times or ()), default=np.inf)
     options = {name: getattr(arguments, name) for name in ("accuracy", "points", "watch", "max_dofs")}
     options |= {"parameters": _settings(arguments), "earliest": earliest if earliest < np.inf else None}
     model = thermal_model(arguments.problem, arguments.store, _cluster(arguments), **options)

@@ -109,10 +109,8 @@ def _report(results: dict[PublishedSeries, StepRows], table: dict[PublishedSerie
     rows = []
     for series, theirs in table.items():
         for name in (name for name in QUANTITIES if theirs[0][name] and results[series]):
-            rates, found = (
-                (fitted_rate(steps, name) for steps in (results[series], theirs)),
-                ratios(series, results[series], theirs, name),
-            )
+            rates = (fitted_rate(steps, name) for steps in (results[series], theirs))
+            found = ratios(series, results[series], theirs, name)
             cells = (
                 series.name,
                 name,

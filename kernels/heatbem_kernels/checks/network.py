@@ -111,10 +111,8 @@ class Network:
         """
         mesh, columns = self.mesh, self.mesh.columns
         root = mesh.forest.roots[mesh.simplex[columns.start[:-1]]]
-        first, (nodes, weights) = (
-            mesh.forest.vertices[self._ends[root]],
-            simplex_gauss(mesh.dim - 1, shapes.space.degree + 1),
-        )
+        first = mesh.forest.vertices[self._ends[root]]
+        nodes, weights = simplex_gauss(mesh.dim - 1, shapes.space.degree + 1)
         local = (simplices.place(columns.corners, nodes) - first[:, :1]) @ simplices.gradients(first).swapaxes(1, 2)
         hats = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2) * self._kept[root, None]
         values = shapes.space(nodes)

@@ -57,10 +57,8 @@ class Exchange:
     @cached_property
     def _rule(self) -> Rule:
         """The quadrature rule, as the shape functions' values (node, shape function) and the weights (node,)."""
-        in_time, in_space = (
-            gauss(self.shapes.time.degree + 2),
-            simplex_gauss(self.mesh.dim - 1, self.shapes.space.degree + 2),
-        )
+        in_time = gauss(self.shapes.time.degree + 2)
+        in_space = simplex_gauss(self.mesh.dim - 1, self.shapes.space.degree + 2)
         values = np.kron(self.shapes.time(in_time.nodes), self.shapes.space(in_space.nodes))
         return Rule(values, np.kron(in_time.weights, in_space.weights))
 

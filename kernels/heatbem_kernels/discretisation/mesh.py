@@ -328,10 +328,8 @@ class Mesh(PickledByFields):
             faces = self.simplex * stride + self.instants[:, theirs]
             order = np.argsort(faces)
             match = find(faces[order], self.simplex * stride + self.instants[:, mine])
-            found, left = (
-                [(np.flatnonzero((match >= 0) & mine), match[(match >= 0) & bool(mine)])],
-                np.flatnonzero(match < 0),
-            )
+            found = [(np.flatnonzero((match >= 0) & mine), match[(match >= 0) & bool(mine)])]
+            left = np.flatnonzero(match < 0)
             for which, ancestor in self.forest.ancestors(self.simplex[left]):
                 match = find(faces[order], ancestor * stride + self.instants[left[which], mine])
                 found.append((left[which[match >= 0]], match[match >= 0]))

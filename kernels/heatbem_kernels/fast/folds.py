@@ -115,10 +115,8 @@ def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, 
             and row[use] - row[run] == fold[use] - fold[run] == last + 1
             and (low[use] < every) == (low[run] < every)
         ):
-            joined, lags = (
-                line[row[use]] - line[row[run]] + tests[fold[use]],
-                max(high[use], high[run]) - min(low[use], low[run]),
-            )
+            joined = line[row[use]] - line[row[run]] + tests[fold[use]]
+            lags = max(high[use], high[run]) - min(low[use], low[run])
             apart = (lines[run] + 6) * (high[run] - low[run]) + (tests[fold[use]] + 6) * (high[use] - low[use] + 3)
             if (
                 target[row[use]] == target[row[run]]
@@ -126,12 +124,10 @@ def _runs(uses: _Uses, tests: Array, line: Array, target: Array, source: Array, 
                 and (joined + 6) * lags <= apart
             ):
                 skipped[run] = min(skipped[run], skipped[use])
-                low[run], high[run], lines[run], last = (
-                    min(low[use], low[run]),
-                    max(high[use], high[run]),
-                    joined,
-                    last + 1,
-                )
+                low[run] = min(low[use], low[run])
+                high[run] = max(high[use], high[run])
+                lines[run] = joined
+                last = last + 1
                 continue
         for field in (kind, row, fold, low, high, skipped):
             field[count] = field[use]

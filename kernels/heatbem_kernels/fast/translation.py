@@ -66,12 +66,10 @@ class Translation:
     def __init__(
         self, writer: Writer, tiers: list[Tier], ladders: list[Ladder], meeting: Meeting, kinds: Kinds, grid: LagGrid
     ):
-        self.writer, (self.targets, self.sources), self.kinds, (self.pairs, links, panel) = (
-            writer,
-            tiers,
-            kinds,
-            meeting,
-        )
+        self.writer = writer
+        self.targets, self.sources = tiers
+        self.kinds = kinds
+        self.pairs, links, panel = meeting
         accuracy, d, sigma = ladders[0].accuracy, ladders[0].corners.shape[2], 2.0 ** (grid.top - 1 - panel)
         self.derivatives = ladders[1].derivatives if ladders[0].derivatives == 1 else -ladders[0].derivatives
         self.component = np.arange(ladders[1].components)[:, None]

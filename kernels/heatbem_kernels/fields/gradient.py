@@ -54,10 +54,8 @@ def _on_boundary(temperature: Temperature, element: Array, times: Array, feet: A
     distinct, index = np.unique(element, return_inverse=True)
     (shapes, values), mesh = temperature.trace(distinct), temperature.mesh[element]
     slopes = simplices.gradients(mesh.corners)
-    when, place = (
-        ((times - mesh.times[:, 0]) / mesh.durations)[:, None],
-        np.einsum("nkd,nd->nk", slopes, feet - mesh.corners[:, 0]),
-    )
+    when = ((times - mesh.times[:, 0]) / mesh.durations)[:, None]
+    place = np.einsum("nkd,nd->nk", slopes, feet - mesh.corners[:, 0])
     along = np.einsum(
         "na,nab,kcb,nc->nk",
         shapes.time(when),

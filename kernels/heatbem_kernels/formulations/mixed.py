@@ -205,10 +205,8 @@ class _Galerkin:
         if not tested.any():
             return tested
         # A norm does not see the smallest elements, so the iteration runs to round-off.
-        mass, start = (
-            fixed.mass_on(self.equation.fixed[mesh.facets]),
-            fixed.picked(self.shapes.solve_mass(mesh, tested)),
-        )
+        mass = fixed.mass_on(self.equation.fixed[mesh.facets])
+        start = fixed.picked(self.shapes.solve_mass(mesh, tested))
         scaling = sparse.diags_array(1 / mass.diagonal)
         return fixed.broken(cg(mass.matrix, fixed.gather(tested), start, rtol=1e-15, maxiter=100, M=scaling)[0])
 

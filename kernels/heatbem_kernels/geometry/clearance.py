@@ -60,10 +60,8 @@ def _telling_points(corners: Array, body: Array, tolerance: float) -> tuple[Arra
     edges, shares = np.concatenate([edges, edges, edges]), np.concatenate([shares, 0 * shares, 0 * shares + 1])
     order = np.lexsort((shares, edges))
     apart = (np.diff(edges[order]) == 0) & (np.diff(shares[order]) > 1e-9)
-    (simplex, edge), middles = (
-        np.divmod(edges[order][1:][apart], d),
-        (shares[order][1:] + shares[order][:-1])[apart] / 2,
-    )
+    simplex, edge = np.divmod(edges[order][1:][apart], d)
+    middles = (shares[order][1:] + shares[order][:-1])[apart] / 2
     points = corners[simplex, edge] + middles[:, None] * (corners[simplex, edge - 1] - corners[simplex, edge])
     centres = corners.mean(axis=1)
     return np.append(np.arange(count), simplex), np.concatenate([centres, 0.999 * points + 0.001 * centres[simplex]])
@@ -81,10 +79,8 @@ def gaps(surface: Surface, body: Array, widest: Array) -> list[Place]:
     near = distinct(i[(body[i] != body[j]) & ((normals[i] * normals[j]).sum(axis=1) < -0.999)])
     if len(near) == 0:
         return []
-    own, starts = (
-        np.repeat(near, d),
-        (0.9 * corners[near] + 0.1 * corners[near].mean(axis=1, keepdims=True)).reshape(-1, d),
-    )
+    own = np.repeat(near, d)
+    starts = (0.9 * corners[near] + 0.1 * corners[near].mean(axis=1, keepdims=True)).reshape(-1, d)
     hit, widths, _ = first_hits(corners[near][:, [1, 0, 2][:d]], starts, normals[own])
     hit = near[hit]
     is_gap = (widths < np.minimum(widest[body[own]], widest[body[hit]])) & (body[own] != body[hit])

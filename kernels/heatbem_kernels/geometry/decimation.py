@@ -185,12 +185,10 @@ def _collapsed(work: _Work, old: Array, v: int, w: int, longest: float, new: Arr
 def _flipped(work: _Work, side: int, other: int, new: Array) -> bool:
     """Fill `new` with the two triangles on the other diagonal, if their angles are better."""
     first, corner = work.triangles[side // 3], side % 3
-    a, b, c, d = (
-        first[corner],
-        first[(corner + 1) % 3],
-        first[(corner + 2) % 3],
-        work.triangles[other // 3, (other + 2) % 3],
-    )
+    a = first[corner]
+    b = first[(corner + 1) % 3]
+    c = first[(corner + 2) % 3]
+    d = work.triangles[other // 3, (other + 2) % 3]
     if first[0] < 0 or work.triangles[other // 3, 0] < 0:
         return False
     if work.spent[a] or work.spent[b] or work.spent[c] or work.spent[d] or _shared(work, c, d):

@@ -205,10 +205,8 @@ def regions(surface: Surface) -> Array:
     corners = (surface.corners - surface.vertices.min(axis=0)) / surface.size
     closed = components(len(surface.vertices), surface.simplices, np.roll(surface.simplices, 1, axis=1))
     closed = np.unique(closed[surface.simplices[:, 0]], return_inverse=True)[1]
-    volumes, probes = (
-        np.bincount(closed, simplices.cone_volumes(corners)),
-        corners[np.unique(closed, return_index=True)[1]].mean(axis=1),
-    )
+    volumes = np.bincount(closed, simplices.cone_volumes(corners))
+    probes = corners[np.unique(closed, return_index=True)[1]].mean(axis=1)
     region = np.where(volumes > 0, np.arange(len(volumes)), -1)
     for outer in np.argsort(-volumes)[
         : (volumes > 0).sum() * (volumes < 0).any()

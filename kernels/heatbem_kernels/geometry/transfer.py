@@ -14,11 +14,9 @@ class Transfer:
 
     def __init__(self, drawn: Array, stand_in: Array, offsets: Array, exterior: bool, tolerance: float):
         self.drawn, self.stand_in, self.exterior, self.tolerance = drawn, stand_in, exterior, tolerance
-        self.on_drawn, self.on_stand_in, self.apart = (
-            Triangles(drawn),
-            Triangles(stand_in),
-            2 * offsets.max() + 8 * FLAT,
-        )
+        self.on_drawn = Triangles(drawn)
+        self.on_stand_in = Triangles(stand_in)
+        self.apart = 2 * offsets.max() + 8 * FLAT
         self.widths = np.where(
             offsets > 0, 2 * simplices.measures(stand_in) / simplices.diameters(stand_in), self.apart
         )

@@ -96,10 +96,8 @@ def cut_at(surface: Surface, segment: Array, share: Array) -> Surface:
     vertices = np.concatenate([surface.vertices, ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])])
     owner = np.concatenate([np.arange(len(surface.facet)), segment])
     order = np.lexsort((np.append(np.zeros(len(surface.facet)), share), owner))
-    owner, first = (
-        owner[order],
-        np.append(surface.simplices[:, 0], len(surface.vertices) + np.arange(len(share)))[order],
-    )
+    owner = owner[order]
+    first = np.append(surface.simplices[:, 0], len(surface.vertices) + np.arange(len(share)))[order]
     second = np.where(np.diff(owner, append=-1) == 0, np.roll(first, -1), surface.simplices[owner, 1])
     return Surface(vertices, np.column_stack([first, second]), surface.facet[owner])
 

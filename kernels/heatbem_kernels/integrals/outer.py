@@ -185,10 +185,8 @@ def _shadow(piece: Triangle, shape: Point, edge: int, size: float) -> Point:
     base, rise = dot(minus(start, piece[0]), normal), dot(step, normal)
     if min(abs(base + low * rise), abs(base + high * rise)) > 0.25 * size * length(normal):
         return 0.0, 0.0, 0.0
-    p, q, r = (
-        dot(minus(piece[0], start), across),
-        dot(minus(piece[1], start), across),
-        dot(minus(piece[2], start), across),
-    )
+    p = dot(minus(piece[0], start), across)
+    q = dot(minus(piece[1], start), across)
+    r = dot(minus(piece[2], start), across)
     tiny = 1e-9 * size * length(across)
     return p * (abs(p) > tiny), q * (abs(q) > tiny), r * (abs(r) > tiny)

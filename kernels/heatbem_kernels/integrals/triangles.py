@@ -199,11 +199,9 @@ def _add_cones(
     low, high = distribute(xs, ys, work.cells[used:count], grid, work.weights, work.scratch)
     size, highest, q = len(grid.exponents), 2 * grid.exponents[-1, 1], lags.total
     profiles, radial, sums, turned = work.spare[0], work.spare[1], work.spare[2], work.spare[3]
-    nodes, stride, width = (
-        (high - low) * len(grid.nodes),
-        OCTAVES * len(grid.nodes),
-        (highest + 1 if shared > 1 else 1) * q,
-    )
+    nodes = (high - low) * len(grid.nodes)
+    stride = OCTAVES * len(grid.nodes)
+    width = (highest + 1 if shared > 1 else 1) * q
     clear(radial, size * size * width)
     for power in range(highest + 1):  # of ρ, which is the degree of x̂^α ŷ^β
         others = highest + 1 - power if shared > 1 else 1

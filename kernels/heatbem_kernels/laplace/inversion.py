@@ -106,8 +106,8 @@ class Inversion:
 def _fits(inversion: Inversion, horizon: float) -> Array:
     """Return (fit, decay, frequency): from the answers of the decays to the weights. The last decay is instantaneous.
 
-    Each decay is scaled so that its answer to a step is about one at the `horizon`. A penalty keeps the weights small at
-    times that are too soon after a jump for these frequencies, and on those whose response is far above the answer.
+    Each decay is scaled so that its answer to a step is about one at the `horizon`. A penalty keeps the weights small
+    at times that are too soon after a jump for these frequencies, and on those whose response is far above the answer.
     """
     first = int(inversion.frequencies[0] == AT_REST)
     rates, frequencies = inversion.rates[:, None], np.array(inversion.frequencies[first:])

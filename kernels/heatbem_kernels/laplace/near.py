@@ -59,14 +59,10 @@ def _transformed(frames: Array, tops: Array, space: Hierarchical, transform: Tra
         layers = operators.single_layer, operators.double_layer, operators.adjoint_double_layer
         tables = [Tables(operator, space, None, transform.digits) for operator in layers]
         extents = table_extents(frames, tops, tables[0].recipe)
-        values, bounds = (
-            np.concatenate([own.computed(frames, extents) for own in tables]),
-            starts(tables[0].sizes(extents)),
-        )
-        first, steps = (
-            bounds[:-1, None] + bounds[-1] * np.arange(3),
-            np.tile([space.size, space.size**2], (len(frames), 1)),
-        )
+        values = np.concatenate([own.computed(frames, extents) for own in tables])
+        bounds = starts(tables[0].sizes(extents))
+        first = bounds[:-1, None] + bounds[-1] * np.arange(3)
+        steps = np.tile([space.size, space.size**2], (len(frames), 1))
     found = np.zeros((len(frames), 3, space.size, space.size, transform.lanes))
     _sum_over_lags(values, first, steps, extents._replace(top=HIGHEST - tops), transform.of_panels, found)
     return [own.astype(_precision(transform)) for own in found]

@@ -126,10 +126,8 @@ class Unknowns(PickledByFields):
         is_top = np.pad(is_top, (0, fars))
         order = np.append(np.argsort(is_top, kind="stable"), len(is_top) + np.arange(loads + len(bounded)))
         across = sparse.eye_array(free.shape[0]) - _from_twins(mesh, space, np.ones(len(mesh)))
-        lost, gained = (
-            block_diagonal(patterns.exchange) @ across,
-            sparse.csc_array(patterns.inflows.reshape(loads, -1).T),
-        )
+        lost = block_diagonal(patterns.exchange) @ across
+        gained = sparse.csc_array(patterns.inflows.reshape(loads, -1).T)
         inflow = columns(-lost @ free, fluxes.shape[1] + fars, gained - lost @ given, len(bounded))
         offsets = np.zeros((bodies, len(order)))
         offsets[:, len(is_top)] = patterns.levels

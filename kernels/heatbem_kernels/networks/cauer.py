@@ -22,8 +22,8 @@ class Cauer(NamedTuple):
 def ladder_of(network: Foster) -> Cauer:
     """Return the ladder of a network whose resistances are positive, and whose time constants differ.
 
-    In the variables √C U, a ladder's matrix is BᵀB for a bidiagonal B. Its entries are 1 / √(R C) of each resistance with
-    the node before and after it. The Golub-Kahan process finds B from the network's rates, and keeps all its digits.
+    In the variables √C U, a ladder's matrix is BᵀB for a bidiagonal B. Its entries are 1 / √(R C) of each resistance
+    with the node before and after it. The Golub-Kahan process finds B from the network's rates, to all its digits.
     """
     roots, weights = network.time_constants**-0.5, network.resistances / network.time_constants
     count, capacities = len(roots), [1 / weights.sum()]

@@ -36,7 +36,7 @@ def _rises(times: Array, time_constants: Array) -> Array:
 def time_constants_for(times: Array) -> Array:
     """Return enough time constants for any response at these rising times.
 
-    Unless the last time is infinite, the response may grow for ever, and a term that is all but a capacity follows that.
+    Unless the last time is infinite, the response may grow for ever, which a term with a very slow decay follows.
     """
     low, high = times[0] / _MARGIN, times[np.isfinite(times)][-1] * _MARGIN
     found = np.geomspace(low, high, math.ceil(_PER_DECADE * math.log10(high / low)) + 1)

@@ -13,7 +13,7 @@ _FLOOR = 1e-100  # keeps a decay from ending in subnormal numbers, which are a h
 
 @jit
 def add_rises(times: Array, powers: Array, rates: Array, resistances: Array, out: Array) -> None:
-    """Add to `out` (time, target) the answer to powers that are joined by straight lines, or to a single one that lasts.
+    """Add to `out` (time, target) the answer to powers that are joined by straight lines, or to one that lasts.
 
     All is at rest at the first time. The networks share their `rates`, and have the `resistances` (target, rate).
     """

@@ -31,10 +31,8 @@ def surface_rule(dim: int, degree: int, digits: float) -> Rule:
 
 def tested_tables(spreading: Spreading, states: list[InitialState | None], corners: Array, shapes: Shapes) -> Array:
     """Return (f, 2, simplex, shape function, lag): the means of m and of ∂m/∂n times the shape functions in space."""
-    d, rule = (
-        corners.shape[2],
-        surface_rule(corners.shape[2], shapes.space.degree, volume_digits(spreading.boundary, spreading.digits)),
-    )
+    d = corners.shape[2]
+    rule = surface_rule(corners.shape[2], shapes.space.degree, volume_digits(spreading.boundary, spreading.digits))
     tests, found = shapes.space(rule.nodes).T * rule.weights, []
     for chunk in np.array_split(corners, len(corners) * len(rule.weights) // _POINTS + 1):
         normals = np.repeat(simplices.normals(chunk), len(rule.weights), axis=0)

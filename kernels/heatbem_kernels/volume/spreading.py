@@ -95,11 +95,9 @@ class Spreading:
         To a narrow Gaussian, f is its value at the point and a slope. Once that has foretold two panels, the volume
         is left alone.
         """
-        tables, accuracy, sigmas = (
-            uniform * state.temperature(points)[:, None, None],
-            Accuracy(self.digits),
-            self.sigmas,
-        )
+        tables = uniform * state.temperature(points)[:, None, None]
+        accuracy = Accuracy(self.digits)
+        sigmas = self.sigmas
         cells, limit = state.cells(points, accuracy.reach(sigmas.max())), self.tolerance(state.function.typical)
         wide = max(int((sigmas[:, -1] > 2.0**self._size).sum()) * (not self.exterior), 1)  # one rule serves these
         active, calm = np.arange(len(points)), np.zeros(len(points), int)

@@ -45,10 +45,8 @@ class Examined:
         self.solution, self.examinations = solution, list[Examination]()
         for own in witnesses:
             in_time, in_space = own.solution.equations[0].shapes
-            shapes, jumps = (
-                Shapes.of(model.physics.dim, in_time.degree, in_space.degree),
-                np.zeros(len(own.solution.mesh)),
-            )
+            shapes = Shapes.of(model.physics.dim, in_time.degree, in_space.degree)
+            jumps = np.zeros(len(own.solution.mesh))
             self.examinations.append(
                 Examination(own.model, own.solution, shapes, solution.range, jumps, own.times, solution.unknowns.count)
             )
@@ -77,7 +75,7 @@ def verdict(
 ) -> Group:  # fmt: skip
     """Return the group `check`, if the check has grown the `estimates` of the goal's places to these `errors`.
 
-    Only if that overrules them does it need the step's `own` estimate, and the errors that it finds `at_watched` places.
+    Only if that overrules them does it need the step's `own` estimate, and the errors `at_watched` places.
     """
     solution, job = examined.solution, examined.solution.job
     target = attainable(job.goal(step), solution.range, solution.least_noise)

@@ -70,8 +70,9 @@ class Grading:
         label = label_rows(np.concatenate([ridges, rims]))[1]
         counts = np.isin(label[len(ridges) :], label[: len(ridges)]).reshape(len(self.coarse), -1).sum(axis=1)
         cut = bisected(self.coarse, 1 * ((counts > 1) & (self.coarse.dim == 3)))
-        is_beside = np.isin(surface_of(cut).simplices, self.ridges.rims[self.ridges.is_change]).any(axis=1)
-        return self._on(self.model, matched_across_walls(cut, cut[is_beside]) if is_beside.any() else cut)
+        ends = self.ridges.rims[self.ridges.is_change]
+        beside = cut[np.flatnonzero(np.isin(surface_of(cut).simplices, ends).any(axis=1))]
+        return self._on(self.model, matched_across_walls(cut, beside) if len(beside) else cut)
 
     @property
     def _surface(self) -> Surface:

@@ -99,13 +99,17 @@ class _Samples(NamedTuple):
         return function.reduceat(values.reshape(-1, len(self.points)), firsts, axis=1)
 
 
+def _own(impedances: Array) -> Array:
+    """Return (time, source): the size of each source's own impedance. The sources are the first targets."""
+    return abs(np.einsum("tss->ts", impedances[:, : impedances.shape[2]]))
+
+
 def _scales(impedances: Array) -> Array:
     """Return (time, target): what each target's temperature is measured by, if all sources are on together."""
     sources = impedances.shape[2]
-    own = np.einsum("tss->ts", impedances[:, :sources])
-    return np.hstack(
-        [abs(impedances[:, :sources]).sum(axis=2), own.sum(axis=1)[:, None] + 0 * impedances[:, sources:, 0]]
-    )
+    scales = abs(impedances).sum(axis=2)
+    scales[:, sources:] = _own(impedances).sum(axis=1, keepdims=True)
+    return scales
 
 
 def _facet_shares(solution: StepSolution, samples: _Samples, impedances: Array) -> Array:
@@ -122,12 +126,10 @@ def estimate(
     job: FrequencyJob, base: str, solution: StepSolution, functionals: Array, step: int
 ) -> tuple[Estimate, Array]:
     """Return the estimate at all places (time · target · source,), and the largest error on each element."""
-    model, responses, loads, (targets, points, _) = (
-        job.model,
-        solution.responses,
-        job.loads_of_powers(base),
-        job.targets(step),
-    )
+    model = job.model
+    responses = solution.responses
+    loads = job.loads_of_powers(base)
+    targets, points, _ = job.targets(step)
     times = impedance_times(model.physics, job.goal(step)) / model.time_unit
     weights, of_targets = _weights(job, base, times), responses.of_potentials(functionals, None)
     shape = len(times), len(targets), len(loads)
@@ -145,16 +147,14 @@ def estimate(
             local[:, -len(points) :, source], nearest[:, -len(points) :, source] = (
                 values.reshape(len(times), -1) for values in solution.nearby(*at, alone.repeat(len(points), axis=0))
             )
-    in_degrees = solution.range / abs(np.einsum("tss->ts", found[0, :, : len(loads)]))[:, None]
+    in_degrees = solution.range / _own(found[0])[:, None]
     # A change may pass through zero at one time by chance.
     found[1] = maximum_filter1d(np.hypot(found[1], local) * in_degrees, _WINDOW, axis=0) / in_degrees
     errors = Values(found[0].ravel(), *(found[1:] * in_degrees).reshape(3, -1))
     facets = np.broadcast_to(_facet_shares(solution, _Samples.of(solution, targets, points), found[0])[:, None], shape)
     instant, *pair = np.indices(shape).reshape(3, -1)
-    watched = job.read(f"{base}/mesh", "watched")["watched"]
-    at_watched = errors.of_mesh.reshape(shape)[
-        np.searchsorted(times, watched[:, 0] * (1 - 1e-6)), *watched[:, 1:].astype(int).T
-    ]
+    when, *which = job.read(f"{base}/mesh", "watched")["watched"].T
+    at_watched = errors.of_mesh.reshape(shape)[np.searchsorted(times, when * (1 - 1e-6)), *np.array(which, int)]
     return Estimate(
         (times[instant], np.column_stack(pair)), len(instant), errors, solution.range * facets.ravel(),
         (local * in_degrees).ravel(), nearest.ravel(), float(errors.of_band.max()), at_watched,
@@ -163,8 +163,8 @@ def estimate(
 
 def _bars(solution: StepSolution, impedances: Array, errors: Array) -> Variables:
     """Return the errors of the impedances, from those in degrees."""
-    own = abs(np.einsum("tss->ts", impedances[:, : impedances.shape[2]]))
-    return {"impedance_error": (_MATRIX, errors.reshape(impedances.shape) * own[:, None] / solution.range)}
+    shares = errors.reshape(impedances.shape) / solution.range
+    return {"impedance_error": (_MATRIX, shares * _own(impedances)[:, None])}
 
 
 def collect_impedances(

@@ -104,18 +104,14 @@ def _loaded_facets(job: FrequencyJob, base: str) -> tuple[Array, Array]:
 
 def _band(job: FrequencyJob, step: int, dofs: int) -> Band:
     model = job.model
-    shortest, digits, needs_double = (
-        _MOST_SHARE[model.physics.dim] * model.end_time,
-        min(_FIRST_DIGITS[model.physics.dim], model.digits),
-        False,
-    )
+    shortest = _MOST_SHARE[model.physics.dim] * model.end_time
+    digits = min(_FIRST_DIGITS[model.physics.dim], model.digits)
+    needs_double = False
     if step:
         wishes = job.wishes(step_path(step - 1))
-        shortest, digits, needs_double = (
-            wishes["shortest_share"] * model.end_time,
-            wishes["digits"],
-            wishes["needs_double"],
-        )
+        shortest = wishes["shortest_share"] * model.end_time
+        digits = wishes["digits"]
+        needs_double = wishes["needs_double"]
     is_single = model.physics.dim == 3 and dofs >= _SINGLE_FROM and digits <= 5 and not needs_double
     if model.physics.steady:
         return Band(model.end_time, (0.0,), digits, is_single)

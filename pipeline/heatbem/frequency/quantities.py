@@ -50,10 +50,8 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
     if roles.radiating.any():
         lost, gained = linearised(solution.job.radiation(solution.base), model.space, solution.stored.u, None)
         of_load = sparse.csr_array(np.arange(unknowns.size)[None] == unknowns.count)
-        fluxes, exchange = (
-            fluxes + sparse.csr_array(gained) @ of_load - block_diagonal(lost) @ unknowns.trace,
-            exchange + lost,
-        )
+        fluxes = fluxes + sparse.csr_array(gained) @ of_load - block_diagonal(lost) @ unknowns.trace
+        exchange = exchange + lost
     flows = responses.of(_integrals(unknowns, watts, fluxes))
     is_computed = np.array([entry.is_computed for entry in model.physics.boundary], bool)[:, None]
     doubt = factors.CHECK_SAFETY * solution.testimony.doubt if solution.testimony else 0.0
@@ -105,7 +103,7 @@ def mean_on(unknowns: Unknowns, facets: Array) -> Array:
 
 
 def _coefficients(solution: StepSolution, times: Array) -> tuple[Array, Array]:
-    """Return the temperature (element, time, coefficient), and (element, time) what the projection misses of a fixed one."""
+    """Return the temperature (element, time, coefficient), and what its projection misses where it is fixed."""
     model, mesh, responses, space = solution.model, solution.mesh, solution.responses, solution.model.space
     found = responses.at_all(responses.of(solution.unknowns.trace), responses.weights(times)).values
     found = found.reshape(len(mesh), space.size, -1).mT
@@ -127,10 +125,8 @@ def on_surface(solution: StepSolution, groups: list[Array], times: Array, with_b
 
 def _on_surface(solution: StepSolution, groups: list[Array], times: Array, with_bars: bool) -> OnSurface:
     model, mesh, responses, space = solution.model, solution.mesh, solution.responses, solution.model.space
-    lattice, (coefficients, of_data) = (
-        basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes,
-        _coefficients(solution, times),
-    )
+    lattice = basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes
+    coefficients, of_data = _coefficients(solution, times)
     local, on_lattice = solution.local_errors(times) if with_bars else 0 * of_data, space(lattice).T
     values, errors = np.full((2, len(groups), 3, len(times)), np.nan)
     places, every = np.zeros((len(groups), 2 + _SAMPLES, len(times), mesh.dim)), np.arange(len(times))

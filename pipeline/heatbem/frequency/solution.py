@@ -193,10 +193,8 @@ class StepSolution:
         """(2, element): the most that the projections miss of the inflow, and of a fixed temperature."""
         names = "missed", "missed_exchange", "temperatures", "exchange"
         missed, of_exchange, wanted, exchange = self.job.read(f"{self.base}/loads", *names).values()
-        unknowns, instants = (
-            self.unknowns,
-            self.stored.mesh.times_at(np.array([1e-6, 0.5, 1]))[: len(self.stored.mesh.breaks) - 1],
-        )
+        unknowns = self.unknowns
+        instants = self.stored.mesh.times_at(np.array([1e-6, 0.5, 1]))[: len(self.stored.mesh.breaks) - 1]
         factors_in_time = np.hstack([history(instants.ravel()) for history in self.responses.histories])
         factors_in_time = np.vstack([factors_in_time, [course.lasting for course in self.responses.courses]])
         found = abs(factors_in_time).max(axis=0) @ missed

@@ -2,8 +2,8 @@
 
 The check needs a solution that starts from known temperatures, on slabs that follow its loads. Most problems are such a
 *witness* themselves. One that starts from a steady or a periodic state has two: the steady state of the loads that have
-lasted, and the changes of the loads since the time zero. The step's frequencies give the solutions of both. If a history
-is too long for slabs, those follow it only before a few instants, whose findings then stand for all times.
+lasted, and the changes of the loads since the time zero. The step's frequencies give the solutions of both. If a
+history is too long for slabs, those follow it only before a few instants, whose findings then stand for all times.
 """
 
 from collections.abc import Callable
@@ -125,7 +125,7 @@ def _mean_of_instants(courses: list[Course]) -> list[tuple[float, float]]:
 
 
 def _of_changes(responses: Responses) -> tuple[FrequencyModel, list[Course]]:
-    """Return the problem that starts from rest, and whose loads are the changes since the time zero; and their courses."""
+    """Return the problem that starts from rest and has the changes of the loads as its loads, and their courses."""
     model, is_periodic = responses.job.model, responses.job.model.physics.past == "periodic"
     before = np.array([model.end_time * _JUST_BEFORE * is_periodic])
 

@@ -15,14 +15,12 @@ _MOST_OTHERS = 5  # targets in one panel
 
 
 def chart_of(model: ThermalModel) -> Figure:
-    """Return a panel for each source: a single pulse, the peaks at the usual duty cycles, and the warmest other targets."""
+    """Return a panel for each source: a single pulse, the usual duty cycles, and the warmest other targets."""
     columns = math.ceil(math.sqrt(len(model.sources)))
     rows, times = math.ceil(len(model.sources) / columns), np.geomspace(model.earliest, model.end_time, 200)
-    figure, values, (time_constants, resistances) = (
-        new_figure(6.4 * columns, 4.8 * rows),
-        model.impedance(times),
-        model._terms,
-    )
+    figure = new_figure(6.4 * columns, 4.8 * rows)
+    values = model.impedance(times)
+    time_constants, resistances = model._terms
     for source, name in enumerate(model.sources):
         axes, own = figure.add_subplot(rows, columns, source + 1), values[:, source, source]
         for duty in _DUTIES if np.isinf(model._times[-1]) else ():  # without a steady state there is no periodic one

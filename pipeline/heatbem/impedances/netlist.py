@@ -10,7 +10,7 @@ _RESERVED = ("ambient", "gnd", "ground", "time", "temper", "hertz", "params", "p
 
 
 def _word(text: str, taken: list[str]) -> str:
-    """Return a name that every SPICE reads as one word. It begins with a letter, and in no letter case is it `taken`."""
+    """Return a name that every SPICE reads as one word. It begins with a letter, and is not `taken` in any case."""
     word = re.sub(r"\W", "_", text, flags=re.ASCII)[:60]
     word = word if word[:1].isalpha() else f"x{word}"
     others = (f"{word}_{count}" for count in itertools.count(2))
@@ -20,14 +20,15 @@ def _word(text: str, taken: list[str]) -> str:
 def netlist_of(model: ThermalModel, name: str) -> str:
     """Return the subcircuit. Its inner nodes are numbers, so no pin's name can meet them.
 
-    From each pin to `ambient` runs a chain: a source of zero volts that measures the power, the pin's own Foster network,
-    and for each term of another source a voltage that follows a copy of that source's power through one decay.
+    From each pin to `ambient` runs a chain: a source of zero volts that measures the power, the pin's own Foster
+    network, and for each term of another source a voltage that follows a copy of that source's power through one decay.
     """
     pins, nodes, name = list[str](), itertools.count(1), _word(name, [])
     for text in model.sources:
         pins.append(_word(text, [*_RESERVED, *pins]))
     lines = [
-        f"* Thermal model by heatbem {VERSION}, to {model.accuracy:.2%} of each source's own impedance, from t = {model.earliest:g} on.",
+        f"* Thermal model by heatbem {VERSION}.",
+        f"* It holds to {model.accuracy:.2%} of each source's own impedance, from t = {model.earliest:g} on.",
         "* A current into a pin is that source's power. The pin's voltage over `ambient` is its rise.",
         *(f"* The pin {pin} is the source {source[:200]!a}." for pin, source in zip(pins, model.sources, strict=True)),
         f".subckt {name} {' '.join(pins)} ambient",

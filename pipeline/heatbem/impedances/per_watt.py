@@ -100,10 +100,8 @@ def _settling_time(model: Model) -> float | None:
     untied = untied_regions(model)[1]
     if any(region >= 0 or model.physics.dim == 2 for region in untied):
         return None
-    mesh, shapes = (
-        Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media),
-        Shapes.of(model.physics.dim, 0, 1),
-    )
+    mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
+    shapes = Shapes.of(model.physics.dim, 0, 1)
     slopes = np.maximum(model.projected_apart(mesh, shapes).data.convection.mean(axis=(1, 2)), 0)
     slopes[model.flagged("temperature")[mesh.facets]] = np.inf
     network = Network(Mesh.tensor(*model.surface, np.array([0, FOREVER]), model.media), slopes)

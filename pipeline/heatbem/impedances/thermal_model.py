@@ -26,7 +26,7 @@ _AT_REST = 0.1  # of that, in the steady state: the resistances are to add up to
 
 
 class ThermalModel:
-    """The linear answer of some temperatures, the `targets`, to the powers of the `sources`. Get one from `thermal_model`.
+    """The linear answer of some temperatures, the `targets`, to the powers of the `sources`; see `thermal_model`.
 
     All its temperatures are rises over those with the sources off.
     """
@@ -131,7 +131,7 @@ class ThermalModel:
     def foster(self, source: str, target: str | None = None) -> Foster:
         """Return the `resistances` and `time_constants` of the fewest terms that keep the accuracy.
 
-        They are positive for a source's own impedance, which is the default. That of another target may have negative ones.
+        They are positive for a source's own impedance, which is the default. Another target may have negative ones.
         """
         own = index_of_name("source", source, self.sources)
         return self._network(own if target is None else index_of_name("target", target, self.targets), own)

@@ -50,11 +50,9 @@ class Discontinuities(NamedTuple):
 
 
 def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Discontinuities:
-    times, places, size = (
-        list[float](),
-        [np.empty((0, body.physics.dim))],
-        float(np.ptp([start.range for start in starts])),
-    )
+    times = list[float]()
+    places = [np.empty((0, body.physics.dim))]
+    size = float(np.ptp([start.range for start in starts]))
     samples = [body.boundary_samples(4000, load.facets) for load in fixed]
     values = [load.function.evaluate(*at) for load, at in zip(fixed, samples, strict=True)]
     least, geometry = _STEP * max([size, *(abs(found).max() for found in values)]), body.physics.geometry

@@ -71,10 +71,8 @@ def boundary_function(body: Scaled, datum: Datum, factors: Array | None, offset:
     An expression is bounded, a table is straight between its rows, and a callable can only be sampled.
     """
     names, rounds = datum.variables, body.physics.geometry.rounds
-    in_space, factor = (
-        bool(names - {"t"} if rounds else names & set("xyz")),
-        1 + 0 * body.stretches if factors is None else factors,
-    )
+    in_space = bool(names - {"t"} if rounds else names & set("xyz"))
+    factor = 1 + 0 * body.stretches if factors is None else factors
     return BoundaryFunction(
         partial(_values, body, datum, factor, offset),
         in_time="t" in names,

@@ -48,12 +48,10 @@ def separated(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> Cross:
     def sampled(when: Array, where: Array) -> Array:
         return np.broadcast_to(datum(when[:, None], where[None]), (len(when), len(where)))
 
-    left, rows, columns, tolerance = (
-        sampled(times, places).copy(),
-        list[int](),
-        list[int](),
-        _TOLERANCE[cells.shape[-1]],
-    )
+    left = sampled(times, places).copy()
+    rows = list[int]()
+    columns = list[int]()
+    tolerance = _TOLERANCE[cells.shape[-1]]
     windows = np.s_[:, :], np.s_[: len(evenly), : len(scattered)]  # a strong spot must not hide a weak, wide source
     limits = [tolerance * abs(left[window]).max() + 1e-13 * abs(left).max() for window in windows]
     while len(rows) < _MOST_TERMS:

@@ -52,10 +52,8 @@ class Distribution:
         """Return (element, 2): where a mesh in the body's own time is too coarse to notice a hot spot near it."""
         if not self._is_bounded or self.survey.plain:
             return np.zeros((len(mesh), 2), bool)
-        function, vertices = (
-            self._function(self.survey.typical)._replace(evaluate=self._anywhere),
-            self.solid.surface.vertices,
-        )
+        function = self._function(self.survey.typical)._replace(evaluate=self._anywhere)
+        vertices = self.solid.surface.vertices
         box = np.array([vertices.min(axis=0) - self.solid.reach, vertices.max(axis=0) + self.solid.reach])
         height = _NOTICED * (self.survey.high - self.survey.low)
         if lasting:

@@ -76,10 +76,8 @@ def body_quantities(storage: Storage, level: float, held: Array, errors: Array) 
     `held` is the integral of its temperature less its `level`, and has these `errors`.
     """
     model, solid = storage.model, storage.model.solids[storage.body]
-    per_time, volume = (
-        solid.body.conductivity * model.length ** (model.physics.dim - 2),
-        model.spreadings[solid.index].volume,
-    )
+    per_time = solid.body.conductivity * model.length ** (model.physics.dim - 2)
+    volume = model.spreadings[solid.index].volume
     capacity = np.nan if model.physics.steady else per_time * model.length**2 / solid.body.diffusivity
     bounded = np.nan if solid.exterior else 1.0
     return {

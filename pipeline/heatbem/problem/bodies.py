@@ -101,10 +101,8 @@ def _body(
         values = {key: _property(key, stated.entries[key]) for key in MATERIAL_KEYS if key in stated.entries}
         if "diffusivity" in values and {"density", "specific_heat"} & set(values):
             raise InputError("give either diffusivity, or density and specific_heat")
-    conductivity, capacity = (
-        values.get("conductivity", 1.0),
-        values.get("density", 1.0) * values.get("specific_heat", 1.0),
-    )
+    conductivity = values.get("conductivity", 1.0)
+    capacity = values.get("density", 1.0) * values.get("specific_heat", 1.0)
     initial, source = datum("initial", 0.0), datum("heat_source", None)
     if power := datum("power", None):
         if source and ("heat_source" in stated.entries or "power" not in stated.entries):

@@ -53,7 +53,7 @@ def condition_of(name: str, facets: Array, data: dict[str, Datum], geometry: Ass
 
 
 def _divided(entries: list[dict[str, Any]], geometry: Assembly, names: list[str]) -> list[Array]:
-    """Return the facets of each entry. The rest of some bodies is taken after all that is named, and then that of all."""
+    """Return the facets of each entry. What is named comes first, then the rest of some bodies, then that of all."""
     groups = {name.lower() for member in geometry.members for name in member.named}
     is_rest = [_names_the_rest(entry) and "rest" not in groups for entry in entries]
     taken = np.full(len(geometry.owner), -1)
@@ -107,10 +107,8 @@ def read_contacts(
 
 
 def _check_keys(entry: dict[str, Any]) -> None:
-    given, exchanges = (
-        [key for key in ("power", *DATA) if key in entry],
-        [key for key in ("convection", "emissivity") if key in entry],
-    )
+    given = [key for key in ("power", *DATA) if key in entry]
+    exchanges = [key for key in ("convection", "emissivity") if key in entry]
     if "temperature" in given and len(given) > 1:
         raise InputError(f"a fixed temperature excludes {given[0]}; for a surface that exchanges heat, leave it out")
     if exchanges and "ambient" not in given:

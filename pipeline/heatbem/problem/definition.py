@@ -130,10 +130,8 @@ class Problem:
         table = TableReader(folder, end_time, unit, self._files)
         solids, geometry, past = bodies.read_bodies(top, folder, _HOMES, table)
         self._files += [member.file for member in geometry.members if member.file]
-        exact, names = (
-            read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None,
-            [body.name for body in solids],
-        )
+        exact = read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None
+        names = [body.name for body in solids]
         boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
         contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
         past, degrees = past if end_time else None, _degrees(top.get("units"), unit)

@@ -138,10 +138,8 @@ class Method:
         if digits < 3:
             raise InputError(f"digits must be from 3 to 10, not {digits:g}")
         h_x, h_t = (positive(name, entries[name]) if name in entries else None for name in ("h_x", "h_t"))
-        theta, h_h2 = (
-            positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.7), 1),
-            flag("h_h2", entries.get("h_h2", False)),
-        )
+        theta = positive("theta", entries.get("theta", 0.5 if refinement == "parabolic" else 0.7), 1)
+        h_h2 = flag("h_h2", entries.get("h_h2", False))
         return Method(formulation, p_t, p_x, theta, h_x, h_t, h_h2, digits, refinement, simplify, second_kind, solver)
 
 

@@ -13,6 +13,8 @@ from heatbem_kernels.geometry.surface import weld
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
+from .labels import Units
+
 HEAT = ListedColormap(colormaps["inferno"](np.linspace(0.2, 0.97, 256)))  # without black, in which edges vanish
 VIEWS = ((25, -55), (-25, 125))  # elevation and azimuth: from above, and from the opposite side
 CURVES = {
@@ -39,16 +41,14 @@ def curve(steps: list[dict[str, Any]], name: str) -> np.ndarray:
     return np.array([(step["dofs"], step[name]) for step in steps if step.get(name)], float).reshape(-1, 2).T
 
 
-def moments(span: float, peak: float | None = None) -> dict[str, float]:
+def moments(span: float, units: Units, peak: float | None = None) -> dict[str, float]:
     """Return the times to show, by their titles. That of a `peak` after the start takes the place of the nearest."""
+    if not span:
+        return {"steady": 0.0}
     times = span * np.array([0.05, 0.2, 0.5, 1.0])
     if peak and peak < span:
         times[abs(times[:-1] - peak).argmin()] = peak
-    return (
-        {f"t = {time:.4g}" + ", the peak" * (time == peak): time for time in times.tolist()}
-        if span
-        else {"steady": 0.0}
-    )
+    return {f"t = {units.after(f'{own:.4g}', 'time')}" + ", the peak" * (own == peak): own for own in times.tolist()}
 
 
 def plain(text: str) -> str:
@@ -67,10 +67,8 @@ def creases(triangles: Array, labels: Array | None = None) -> tuple[Array, Array
     Also returns the two triangles of each.
     """
     ends = weld(triangles.reshape(-1, 3)).reshape(-1, 3)
-    own, other = (
-        np.arange(ends.size),
-        partners(np.sort(np.stack([ends, np.roll(ends, -1, axis=1)], axis=2).reshape(-1, 2), axis=1)),
-    )
+    own = np.arange(ends.size)
+    other = partners(np.sort(np.stack([ends, np.roll(ends, -1, axis=1)], axis=2).reshape(-1, 2), axis=1))
     sides, normals = np.column_stack([own, np.where(other < 0, own, other)]) // 3, simplices.normals(triangles)
     sharp = (normals[sides[:, 0]] * normals[sides[:, 1]]).sum(axis=1) < 0.8
     chosen = (other < 0) | (own < other) & (sharp if labels is None else sharp | (np.ptp(labels[sides], axis=1) > 0))

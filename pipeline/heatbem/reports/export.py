@@ -21,10 +21,8 @@ def export_run(results: Results, out: Path, times: Any) -> Path:
         raise InputError(f"the times to export must lie between 0 and end_time = {end:g}")
     output_folder(out)
     grid = volume_grid(model, 4000 if d == 2 else 1000)
-    points, cells = (
-        np.pad(grid.points, ((0, 0), (0, 3 - d))),
-        [("triangle" if d == 2 else "tetra", grid.cells)],
-    )
+    points = np.pad(grid.points, ((0, 0), (0, 3 - d)))
+    cells = [("triangle" if d == 2 else "tetra", grid.cells)]
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(times.tolist()):

@@ -55,12 +55,10 @@ def _is_its_time(hottest: Hottest, time: float) -> bool:
 
 def maps_2d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[Any, Array]:
     """Draw temperature maps. Returns the figure, and the coldest point of the last."""
-    model, times = field.model, moments(field.model.span, hottest.time)
+    model, times = field.model, moments(field.model.span, units, hottest.time)
     grid, (width, height) = volume_grid(model, 4000), np.diff(view_box(model), axis=0)[0]
-    values, (tails, fluxes, spacing) = (
-        at_all(field.temperatures, times.values(), grid.points, grid.bodies),
-        _arrows(model, field, times.values()),
-    )
+    values = at_all(field.temperatures, times.values(), grid.points, grid.bodies)
+    tails, fluxes, spacing = _arrows(model, field, times.values())
     extent = np.array([width, height])
     colours, shape = _colours(values, HEAT), (len(times), 1) if width > 2.5 * height or len(times) == 1 else (2, 2)
     figure = new_figure(9, float(np.clip(shape[0] * (7.4 / shape[1] * height / width + 0.7), 4, 9)))
@@ -103,7 +101,7 @@ def maps_2d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
 def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[Any, Array]:
     """Draw the surface's temperature, and its heat flux at the end. Returns what `maps_2d` does."""
     model = field.model
-    surface, times = skin(model, 0.05), moments(model.span, hottest.time)
+    surface, times = skin(model, 0.05), moments(model.span, units, hottest.time)
     values = at_all(field.temperatures, times.values(), surface.points, surface.bodies)
     flux = np.linalg.norm(at_all(field.fluxes, [model.span], surface.points, surface.bodies)[0], axis=1)
     scales, count = (_colours(values, HEAT), _colours(flux, "summer")), len(times) + 1

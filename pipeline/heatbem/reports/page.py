@@ -39,6 +39,8 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
         model.span * np.array([0.01, 0.03, *np.arange(1, 11) / 10]), [*breaks[:4], *asked, hottest.time or 0]
     )
 
+    frames = frames[np.diff(frames, append=np.inf) > 1e-9 * frames]
+
     def embedded(figure: Any, name: str, library: bool) -> str:
         config = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
         return str(figure.to_html(config, auto_play=False, include_plotlyjs=library, full_html=False, div_id=name))

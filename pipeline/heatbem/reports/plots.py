@@ -120,7 +120,7 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int, units: Units) ->
 
 
 def _mesh_3d(arrays: dict[str, Array], model: Model, step: int, units: Units) -> Any:
-    times, (values, colours) = moments(model.span), _indicator_colours(arrays)
+    times, (values, colours) = moments(model.span, units), _indicator_colours(arrays)
     geometry = model.physics.geometry.drawn or model.physics.geometry  # on a stand-in, `facet` names a drawn one
     outer = np.array([member.exterior for member in geometry.members])[geometry.body[arrays["facet"]]]
     corners = np.where(outer[:, None, None], arrays["corners"][:, ::-1], arrays["corners"])
@@ -132,7 +132,8 @@ def _mesh_3d(arrays: dict[str, Array], model: Model, step: int, units: Units) ->
             place = (2, len(times), len(times) * row + column + 1)
             solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))
     figure.suptitle(
-        f"Step {step}: {len(values):,} elements, from above and from below\n{units.after(extents(corners.reshape(-1, 3)), 'x')}"
+        f"Step {step}: {len(values):,} elements, from above and from below\n"
+        + units.after(extents(corners.reshape(-1, 3)), "x")
     )
     figure.colorbar(colours, ax=figure.axes, label="indicator", shrink=0.7)
     return figure

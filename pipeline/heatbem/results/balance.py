@@ -126,7 +126,7 @@ def hottest_point(solution: Answer) -> Hottest:
 
 
 def _hottest_of(model: Model, peaks: list[Hottest]) -> Hottest:
-    """Return the hottest of the bodies' peaks. By the maximum principle, a body that only passes heat on is no rival."""
+    """Return the hottest of the bodies' peaks. By the maximum principle, it is in no body that only passes heat on."""
     best, has_data = max(peaks, key=lambda own: own.temperature), {*model.heatings}
     has_data.update(body for entry in model.physics.boundary for body in model.media.body[entry.facets].tolist())
     highest = max(own.temperature + own.error for own in (best, *(peaks[body] for body in has_data)))

@@ -14,9 +14,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from ..model.answer import Answer
 from ..model.scaling import Solid
 
-_SEEDS = (
-    24  # places within a body from which a search may start: so many midway between its walls, and as many all over
-)
+_SEEDS = 24  # places within a body from which a search may start: so many between its walls, and as many all over
 _BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
 _STARTS, _PROMISING = 3, 0.1  # searches; and the share of the seeds' range that a search may be hoped to gain
 _ROUNDS, _SHRINKING = 5, 3.0  # of the search
@@ -115,10 +113,8 @@ class Subject:
         peaks = [
             own.survey.peak for own, _ in model.distributions if own.solid == solid and own.survey.peak is not None
         ]
-        midway, scattered = (
-            feet + inward * depths[:, None] / 2,
-            solid.inner_samples(10 * _SEEDS, boundary=False)[:_SEEDS],
-        )
+        midway = feet + inward * depths[:, None] / 2
+        scattered = solid.inner_samples(10 * _SEEDS, boundary=False)[:_SEEDS]
         return np.concatenate([midway, scattered, self._or_else(np.reshape(peaks, (-1, feet.shape[1])), midway[0])])
 
     @cached_property
@@ -126,7 +122,7 @@ class Subject:
         return {}
 
     def _within(self, sign: float, times: Array, on_surface: Extreme) -> Extreme:
-        """Return the extreme that a search finds inside the solid. It has no bar where the surface has a greater one."""
+        """Return the extreme that a search finds inside the solid. It has no bar if the surface has a greater one."""
         assert self.solid
         seeds, every, edge = self._seeds, np.arange(len(times)), on_surface.places[:, None]
         if times.tobytes() not in self._at_seeds:
@@ -191,10 +187,8 @@ class Subject:
         coarse = np.union1d(evenly_by_rank(instants, _SCANNED), times)
         surface = self._on_surface(coarse, False)[1]
         values, places = np.full(len(instants), -np.inf), np.zeros((len(instants), surface.places.shape[1]))
-        values[np.searchsorted(instants, coarse)], places[np.searchsorted(instants, coarse)] = (
-            surface.values,
-            surface.places,
-        )
+        values[np.searchsorted(instants, coarse)] = surface.values
+        places[np.searchsorted(instants, coarse)] = surface.places
         # Without a source, the maximum principle puts the peak on the surface or at the start.
         followed = [surface.places[np.argsort(-surface.values)[:_FOLLOWED]]] * (len(coarse) < len(instants))
         if self.solid and self.solid.body.source:

@@ -38,11 +38,9 @@ def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
         # No cut lowers these two, and a later step has more facets if need be.
-        noise, facets, asked = (
-            solution.noise(aim.points),
-            solution.facet_errors(aim.points),
-            goal.in_degrees(solution.range),
-        )
+        noise = solution.noise(aim.points)
+        facets = solution.facet_errors(aim.points)
+        asked = goal.in_degrees(solution.range)
         lasting = min(facets.max(), faceting.tolerated(asked, noise.max())) + noise.max()
         accuracy = max(asked - lasting, noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None

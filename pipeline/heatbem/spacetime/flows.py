@@ -25,12 +25,10 @@ class Flows:
     """Times are scaled. Results are (time, entry)."""
 
     def __init__(self, solution: StepSolution):
-        self.solution, self.model, self.mesh, self.shapes = (
-            solution,
-            solution.model,
-            solution.mesh,
-            solution.equation.shapes,
-        )
+        self.solution = solution
+        self.model = solution.model
+        self.mesh = solution.mesh
+        self.shapes = solution.equation.shapes
         self.data, self.count = solution.data, len(self.model.physics.boundary)
         self.exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
         of_facet = np.full(len(self.model.conductivities), self.count)
