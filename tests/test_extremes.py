@@ -39,6 +39,13 @@ def test_a_quenched_box_is_hottest_in_its_middle_and_peaks_at_the_start(solver, 
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+def test_no_peak_is_hotter_than_the_maximum_principle_allows(solver):
+    problem = Problem(0.1, rectangle(0, 0, 1, 0.2), initial=100, boundary={"on": [1], "temperature": 0})
+    found = of_body(solve(problem, solver=solver))
+    assert (found["peak_temperature"], found["peak_temperature_error"], found["peak_time"]) == (100, 0, 0)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_the_peak_of_a_pulse_is_inside_and_opens_the_report(solver, tmp_path):
     """A wall between two fixed temperatures, which is heated until t = 0.3."""
     boundary = [{"on": [1], "temperature": 20}, {"on": [3], "temperature": 20}]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import signal, special
 
 import layers
 from heatbem import InputError, Problem, open_run, solve, thermal_model
@@ -129,8 +129,17 @@ def test_a_model_opens_again_without_solving(model, folder, monkeypatch):
     monkeypatch.setattr(graph, "_perform", None)
     for again in (thermal_model(model.store), thermal_model(folder / "two-sources.toml", model.store, earliest=1e-2)):
         assert (again.impedance([1]) == model.impedance([1])).all()
+    for more in ({"accuracy": 1e-3}, {"earliest": 1e-3}):
+        with pytest.raises(InputError, match="give the problem file"):
+            thermal_model(model.store, **more)
     with pytest.raises(InputError, match="holds impedances"):
         open_run(model.store).resume(accuracy=1)
+
+
+def test_a_stored_model_says_that_it_lacks_its_accuracy(folder, model):
+    store = thermal_model(folder / "two-sources.toml", accuracy=1e-4, earliest=1e-2, max_steps=1).store
+    with pytest.warns(UserWarning, match="stopped by max_steps"):
+        thermal_model(store)
 
 
 def test_the_command_writes_its_table_networks_and_plot(model, folder):
@@ -166,8 +175,34 @@ def test_without_a_steady_state_the_model_ends_with_the_time_span():
     found = thermal_model(Problem(2, SQUARE, power=1), earliest=0.1)
     assert found.impedance([0.1, 2])[:, 0, 0] == pytest.approx([0.1, 2], rel=0.01)
     assert found.foster("body")([0.1, 2]) == pytest.approx([0.1, 2], rel=0.01)
-    with pytest.raises(InputError, match="no steady state"):
+    with pytest.raises(InputError, match="does not settle"):
         found.simulate([0, 3], {"body": 1})
+
+
+def test_the_unbounded_plane_does_not_settle_in_any_time_that_is_solved():
+    boundary = [{"on": [3], "power": 1}, {"on": [1], "temperature": 0}]
+    found = thermal_model(Problem(10, SQUARE | {"exterior": True}, boundary=boundary), accuracy=0.05, earliest=1)
+    with pytest.raises(InputError, match="does not settle"):
+        found.impedance(np.inf)
+
+
+def test_the_accuracy_holds_all_the_way_to_the_steady_state():
+    """The square is one lump, but for a share of about its Biot number."""
+    problem = Problem(10, SQUARE, power=1, boundary={"convection": 1e-4, "ambient": 0})
+    found, times = thermal_model(problem, earliest=1), np.append(np.geomspace(1, 1e8, 200), np.inf)
+    exact = 2500 * -np.expm1(-times / 2500)
+    assert (abs(found.impedance(times).ravel() - exact) <= found.error(times).ravel() + 1e-4 * exact).all()
+    assert (found.error(times).ravel() <= 0.01 * exact).all()
+    assert found.foster("body")(times) == pytest.approx(exact, rel=0.01)
+
+
+def test_a_disc_that_is_heated_all_around_meets_its_series():
+    disc = {"circle": {"centre": [0, 0], "radius": 1}}
+    found, times = thermal_model(Problem(10, disc, boundary={"power": 1}), earliest=0.1), np.array([0.1, 1, 10])
+    rates = special.jn_zeros(1, 20) ** 2
+    exact = (2 * times + 1 / 4 - 2 * np.exp(-np.outer(times, rates)) @ (1 / rates)) / (2 * np.pi)
+    assert (abs(found.impedance(times).ravel() - exact) <= found.error(times).ravel()).all()
+    assert open_run(found.store).stopped == "tolerance"
 
 
 @pytest.mark.parametrize(

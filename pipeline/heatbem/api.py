@@ -65,22 +65,22 @@ def sweep(
 
 
 def thermal_model(
-    problem: Problem | Location, store: Location | None = None, client: Any = None, accuracy: float = 0.01,
+    problem: Problem | Location, store: Location | None = None, client: Any = None, accuracy: float | None = None,
     earliest: float | None = None, **options: Any,
 ) -> "ThermalModel":  # fmt: skip
     """Return the impedances between the bodies and entries that have a `power`, and from those to `watch` and `points`.
 
-    The `accuracy` is a share of each source's own impedance. It holds from the `earliest` time, by default six decades
-    before end_time, to the steady state. The other arguments are those of `solve`. The same call resumes, and opens a
-    finished model without solving; so does its store in the place of the `problem`.
+    The `accuracy` is a share of each source's own impedance, by default 0.01. It holds from the `earliest` time, by
+    default six decades before end_time, to the steady state. The other arguments are those of `solve`. The same call
+    resumes, and opens a finished model without solving; so does its store in the place of the `problem`.
     """
     from .impedances.per_watt import per_watt
-    from .impedances.thermal_model import ThermalModel
+    from .impedances.thermal_model import ThermalModel, opened
 
     if not isinstance(problem, Problem) and store is None and Store.at(problem).exists(""):
         if given := [name for name, value in options.items() if value]:
             raise InputError(f"a model's store only opens; for other {given[0]}, give the problem file and this store")
-        return ThermalModel(problem)
+        return opened(problem, accuracy, earliest)
     derived = per_watt(_as_problem(problem, options), accuracy, earliest)
     store = _temporary(".zarr") if store is None else store
     driver.run(session.started(derived, Store.at(store)), client)

@@ -94,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
     impedance.add_argument("problem", metavar="PROBLEM", help="a TOML file, the name of an example, or a model's store")
     impedance.add_argument("--store", help="keep the model in this folder or s3:// URL, or resume it there")
     impedance.add_argument("--times", nargs="+", metavar="T", help="default: six decades up to end_time")
-    impedance.add_argument("--accuracy", type=float, default=0.01, metavar="SHARE", help="of a source's own (0.01)")
+    impedance.add_argument("--accuracy", type=float, metavar="SHARE", help="of a source's own (0.01)")
     impedance.add_argument(
         "--points", metavar="FILE.csv", help="further targets; columns t,x,y[,z], whose t is ignored"
     )

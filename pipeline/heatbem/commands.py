@@ -101,7 +101,8 @@ def impedance(arguments: Namespace) -> None:
     options = {name: getattr(arguments, name) for name in ("accuracy", "points", "watch", "max_dofs")}
     options |= {"parameters": _settings(arguments), "earliest": earliest if earliest < np.inf else None}
     model = thermal_model(arguments.problem, arguments.store, _cluster(arguments), **options)
-    shown = np.array(times or model.end_time * np.logspace(-DECADES, 0, 2 * DECADES + 1))
+    usual = model.end_time * np.logspace(-DECADES, 0, 2 * DECADES + 1)
+    shown = np.array(times or usual[usual >= model.earliest * (1 - 1e-9)])
     sys.stdout.write((tables.impedances_as_csv if arguments.csv else tables.impedances_as_text)(model, shown))
     if spice:
         spice.write_text(netlist.netlist_of(model, Path(arguments.problem).stem), "ascii")

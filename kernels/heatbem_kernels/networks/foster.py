@@ -10,6 +10,9 @@ from ..numerics.arrays import Array
 
 _PER_DECADE = 4  # time constants of a fit that is to lose nothing
 _MARGIN = 4.0  # by which time constants may lie beyond the samples
+_DIED_AWAY = 20.0  # time constants
+_TAIL = np.geomspace(1, _MARGIN * _DIED_AWAY, 13)[1:]  # times, over that of the last sample before the steady state
+_TAIL_POWERS = 0.5, 10.0  # the first is that of a body in space
 _RIDGE = 1e-3  # keeps terms from growing in pairs that cancel
 _REWEIGHTINGS = 8
 _BETWEEN_SAMPLES = 0.97  # the share of its tolerance that a fit may use at the samples
@@ -36,11 +39,24 @@ def _rises(times: Array, time_constants: Array) -> Array:
 def time_constants_for(times: Array) -> Array:
     """Return enough time constants for any response at these rising times.
 
-    Unless the last time is infinite, the response may grow for ever, which a term with a very slow decay follows.
+    If the last time is infinite, all terms have died away by the one before, so that none can stray between the two.
+    Otherwise the response may grow for ever, which a term with a very slow decay follows.
     """
-    low, high = times[0] / _MARGIN, times[np.isfinite(times)][-1] * _MARGIN
+    low, high = times[0] / _MARGIN, times[-2] / _DIED_AWAY if np.isinf(times[-1]) else times[-1] * _MARGIN
     found = np.geomspace(low, high, math.ceil(_PER_DECADE * math.log10(high / low)) + 1)
     return found if np.isinf(times[-1]) else np.append(found, high * np.array([10, 1e4]))
+
+
+def with_tail(times: Array, values: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """Return samples (time, ...) that end with the steady state, and more of them on the way there.
+
+    What is left to rise falls on like a power of the time. All of it counts as the error of the new samples.
+    """
+    left, step = values[-1] - values[-3:-1], math.log(times[-2] / times[-3])
+    powers = np.clip(np.log((abs(left[0]) + 1e-300) / (abs(left[1]) + 1e-300)) / step, *_TAIL_POWERS)
+    tail = values[-1] - left[1] * np.power.outer(_TAIL, -powers)
+    doubts = np.broadcast_to(errors[-2:].max(axis=0) + abs(left[1]), tail.shape)
+    return np.insert(times, -1, times[-2] * _TAIL), np.insert(values, -1, tail, 0), np.insert(errors, -1, doubts, 0)
 
 
 def resistances_for(times: Array, values: Array, scales: Array, time_constants: Array, is_positive: bool) -> Array:

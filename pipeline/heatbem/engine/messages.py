@@ -26,7 +26,7 @@ REASONS = {
 
 def _shown(error: float, figures: Figures, goal: Goal) -> str:
     """Return an error in degrees; or as a share, if the goal is impedances."""
-    return f"±{error / figures.range:.2%}" if goal.earliest else f"±{error:.2g}"
+    return f"±{100 * error / figures.range:.2g}%" if goal.earliest else f"±{error:.2g}"
 
 
 def step_line(figures: Figures, goal: Goal) -> str:
@@ -82,7 +82,8 @@ def announce(solver: Solver, reason: str, last: Figures, label: str, warnings: l
         what = "impedances" if goal.earliest else "temperatures"
         text += f"; {what} {claim} {how} {_shown(last.error, last, goal)} {goal.where}"
         if 0 < (asked := job.goals[-1].in_degrees(last.range)) < last.error and reason != "exact":
-            text, level = f"{text}, not to the {_shown(asked, last, goal)} asked for", logging.WARNING
+            whose = "that the accuracy leaves to the solution" if goal.earliest else "asked for"
+            text, level = f"{text}, not to the {_shown(asked, last, goal)} {whose}", logging.WARNING
     log.log(level, "%s", text)
     for warning in warnings:
         log.warning("warning: %s", warning)

@@ -14,6 +14,7 @@ from heatbem_kernels.checks.findings import grown
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns
+from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..model.examination import Places
@@ -85,7 +86,9 @@ class _Samples(NamedTuple):
                 mine = np.flatnonzero(np.isin(mesh.facets, model.physics.boundary[number].facets))
                 shares = np.cumsum(mesh.measures[mine]) / mesh.measures[mine].sum()
                 corners = mesh.corners[mine[np.searchsorted(shares, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)]]
-                found.append(just_inside(corners, corners.mean(axis=1)))
+                # Each is at another place of its element. The middles of facets all lie off a circle to the same side.
+                nodes = np.linspace(0.04, 0.48, _SAMPLES)[:, None, None].repeat(mesh.dim - 1, axis=2)
+                found.append(just_inside(corners, simplices.place(corners, nodes)[:, 0]))
             else:
                 found.append(samples_within(model.solids[number]) if kind == "body" else points[[number]])
         return _Samples(np.repeat(np.arange(len(found)), [len(own) for own in found]), np.concatenate(found))

@@ -23,15 +23,17 @@ from ..session import checked_model
 
 DECADES = 6  # up to end_time, if no times are given
 OF_SOLUTION = 0.75  # the share of the accuracy that the solution may use up. A network's fit gets what is left
+_ACCURACY = 0.01
 _SHORT_PULSE = 1e-5  # seconds: data sheets begin there
 _MOST_DECADES = 9
 _SETTLED = 6.0  # slowest time constants
 _FAR_AWAY = 1e3  # around a body in space, the rest of the rise fades only like the root of the time
 
 
-def per_watt(problem: Problem, accuracy: float, earliest: float | None) -> Problem:
+def per_watt(problem: Problem, accuracy: float | None, earliest: float | None) -> Problem:
     """Return the problem of impedances to this share of each source's own, from the `earliest` time on."""
-    physics, stop, accuracy = problem._physics, problem._stop, positive("accuracy", accuracy, 0.2)
+    physics, stop = problem._physics, problem._stop
+    accuracy = _ACCURACY if accuracy is None else positive("accuracy", accuracy, 0.2)
     with about(problem._name):
         end_time = _checked_span(physics)
         earliest = _earliest(end_time) if earliest is None else min(positive("earliest", earliest), end_time / 10)
@@ -96,9 +98,11 @@ def _switched_on(physics: Physics, span: float, impedances: Impedances) -> Physi
 
 
 def _settling_time(model: Model) -> float | None:
-    """Return a scaled time by which the temperatures have all but settled, or None if they never do."""
-    untied = untied_regions(model)[1]
-    if any(region >= 0 or model.physics.dim == 2 for region in untied):
+    """Return a scaled time by which the temperatures have all but settled, or None if they never do.
+
+    In the unbounded plane, they come closer to a steady state only like 1 / log t, if there is one.
+    """
+    if any(region >= 0 for region in untied_regions(model)[1]) or model.physics.exterior and model.physics.dim == 2:
         return None
     mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
     shapes = Shapes.of(model.physics.dim, 0, 1)

@@ -1,6 +1,7 @@
 """The public face of a matrix of impedances."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import Any
@@ -8,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from heatbem_kernels.networks.cauer import Cauer, ladder_of
-from heatbem_kernels.networks.foster import Foster, fewest_terms, resistances_for, time_constants_for
+from heatbem_kernels.networks.foster import Foster, fewest_terms, resistances_for, time_constants_for, with_tail
 from heatbem_kernels.networks.simulation import add_rises
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
-from ..readers.values import index_of_name, shown
+from ..readers.values import index_of_name, positive, shown
 from ..reports.labels import Units
 from ..results.stored import Results
+from ..store.figures import Figures
 from ..store.layout import step_path
 from ..store.zarrstore import Store
 from ..tasks.process import compile_here, one_blas_thread
@@ -39,7 +41,8 @@ class ThermalModel:
         base, goal = step_path(last.step), [goal for goal in root["goals"] if goal["step"] <= last.step][-1]
         arrays = results.store.read(f"{base}/impedances")
         arrays |= results.store.read(f"{base}/check", "impedance_error") if last.check is not None else {}
-        self._times, self._values, self._errors = (arrays[own] for own in ("time", "impedance", "impedance_error"))
+        samples = arrays["time"], arrays["impedance"], arrays["impedance_error"]
+        self._times, self._values, self._errors = with_tail(*samples) if np.isinf(arrays["time"][-1]) else samples
         self._units = Units.of(root)
         self.store: str = results.store.url
         self.targets: list[str] = results.store.attributes(f"{base}/impedances")["targets"]
@@ -48,6 +51,7 @@ class ThermalModel:
         self.earliest: float = goal["earliest"]
         self.end_time: float = root["problem"]["impedances"]["end_time"]
         self._own = np.einsum("tss->ts", self._values[:, : len(self.sources)])
+        self._shortfall = _shortfall(root, last, self.accuracy)
         self._network = cache(self._fitted_network)
 
     def __repr__(self) -> str:
@@ -77,11 +81,9 @@ class ThermalModel:
         times, known = self._checked(t), self._times
         errors = self._errors + abs(self.impedance(known) - self._values)
         after = np.searchsorted(known, times * (1 - 1e-9)).clip(max=len(known) - 1)
-        before = (np.searchsorted(known, times * (1 + 1e-9)) - 1).clip(min=0)
+        before = (np.searchsorted(known, times * (1 + 1e-9), "right") - 1).clip(min=0)
         shares = np.maximum(*(errors[own] / self._own[own, None] for own in (before, after)))
         found = shares * np.einsum("tss->ts", self.impedance(times)[:, : len(self.sources)])[:, None]
-        is_settling = np.isfinite(times) & np.isinf(known[after]) & (after > before)
-        found[is_settling] += abs(self._values[-1] - self._values[-2])
         found[(times > 0) & (times < known[0] * (1 - 1e-9))] = errors[0] + abs(self._values[0])
         return found
 
@@ -95,8 +97,9 @@ class ThermalModel:
     def _require_within(self, duration: float) -> None:
         if duration > self._times[-1] * (1 + 1e-9):
             raise InputError(
-                f"the problem has no steady state, so its model holds only up to end_time = {self.end_time:g}, and "
-                f"not for {duration:g}; raise end_time, or let heat leave by convection or a fixed temperature"
+                f"the problem does not settle, so its model holds only up to end_time = {self.end_time:g}, and not "
+                f"for {duration:g}; raise end_time. A steady state needs convection or a fixed temperature, and in "
+                "the plane a bounded body"
             )
 
     def simulate(self, t: Any, powers: Mapping[str, Any]) -> Array:
@@ -161,6 +164,30 @@ class ThermalModel:
         inputs = np.eye(len(self.sources))[sources] / time_constants[:, None]
         outputs = np.eye(len(self.targets))[:, targets] * resistances
         return StateSpace(np.diag(-1 / time_constants), inputs, outputs, np.zeros(self._values.shape[1:]))
+
+
+def _shortfall(root: dict[str, Any], last: Figures, accuracy: float) -> str:
+    """Return in words why a stored model lacks its accuracy, if it does."""
+    if root.get("stopped") == "tolerance" or last.error is None:
+        return ""
+    how = f"has stopped by {root['stopped']}" if root.get("stopped") else "is not finished"
+    return (
+        f"the run of this model {how}, and its impedances may be off by {last.error / last.range:.2%} where "
+        f"{accuracy:.2%} was asked for; to go on, give the problem file and this store"
+    )
+
+
+def opened(store: str | os.PathLike[str], accuracy: float | None, earliest: float | None) -> ThermalModel:
+    """Return a stored model, unless it was made for less than is asked."""
+    model = ThermalModel(store)
+    for name, asked, known in (("accuracy", accuracy, model.accuracy), ("earliest time", earliest, model.earliest)):
+        if asked is not None and positive(name, asked) < known * (1 - 1e-9):
+            raise InputError(
+                f"this model has the {name} {known:g}; for {asked:g}, give the problem file and this store"
+            )
+    if model._shortfall:
+        warnings.warn(model._shortfall, stacklevel=3)
+    return model
 
 
 def _numbers(name: str, values: Any) -> Array:

@@ -67,7 +67,10 @@ class Storage:
     @property
     def power(self) -> Array:
         """(time,): the rate of that, in the body's own time."""
-        return self.heating.source.history(self.times) @ self.heating.totals if self.heating else 0 * self.times
+        times = self.times
+        if self.model.physics.past == "periodic":  # the time zero is the end of the period before
+            times = np.where(times > 0, times, self.model.solids[self.body].end_time)
+        return self.heating.source.history(times) @ self.heating.totals if self.heating else 0 * times
 
 
 def body_quantities(storage: Storage, level: float, held: Array, errors: Array) -> Quantities:

@@ -68,8 +68,9 @@ class Spreadsheet(NamedTuple):
         cells = [(line, row[c] if c < len(row) else "") for line, row in self.rows for c in columns]
         for line, cell in cells:
             if not _NUMBER.fullmatch(cell):
-                fault = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(f"{self.path}, line {line}: {fault}; write numbers like 1234.5, without separators")
+                fault = f"{cell[:40]!r} is not a number; write numbers like 1234.5, without separators"
+                fault = fault if cell else "a value is missing; fill it in, or delete the row"
+                raise InputError(f"{self.path}, line {line}: {fault}")
         self._refuse_ambiguous(cells)
         values = np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(-1, len(columns))
         if not np.isfinite(values).all():

@@ -76,11 +76,12 @@ def check_units(path: Path, columns: list[tuple[Heading, Quantity]], loose_text:
         is_open = not quantity.unit and unit in TEMPERATURE_UNITS  # The problem may well be in that unit.
         expected = f"{quantity.name} is in {quantity.unit}" if quantity.unit else f"{quantity.name} is a temperature"
         if heading.is_bracketed and not is_open and unit not in _NEVER_REFUSED:
+            remedy = "give the values in the problem's units, and take the unit out of the header"
+            if quantity not in (TIME, LENGTH) and not is_temperature:
+                remedy += ", or name another `column`" if unit in TEMPERATURE_UNITS else ", or give the table a `scale`"
             raise InputError(
                 f"{path}: column {heading.text!r} has the unit {heading.unit!r}, but {expected}, and heatbem converts "
-                "no units; give the values in the problem's units, and take the unit out of the header"
-                + ", or give the table a `scale`"
-                * (quantity not in (TIME, LENGTH) and not is_temperature)
+                f"no units; {remedy}"
             )
         # A lone letter may be an index, as in q_s, unless it is a temperature's scale or the watt.
         is_meant = heading.is_bracketed or len(heading.unit) > 1 or unit == "W"

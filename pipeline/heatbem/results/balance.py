@@ -13,6 +13,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
 from ..model.answer import Answer, Quantities
+from ..model.limits import limits_of
 from ..model.model import Model
 from .extremes import Subject
 
@@ -127,10 +128,11 @@ def hottest_point(solution: Answer) -> Hottest:
 
 def _hottest_of(model: Model, peaks: list[Hottest]) -> Hottest:
     """Return the hottest of the bodies' peaks. By the maximum principle, it is in no body that only passes heat on."""
+    ceiling = float(limits_of(model.physics)[1])
     best, has_data = max(peaks, key=lambda own: own.temperature), {*model.heatings}
     has_data.update(body for entry in model.physics.boundary for body in model.media.body[entry.facets].tolist())
-    highest = max(own.temperature + own.error for own in (best, *(peaks[body] for body in has_data)))
-    return best._replace(error=highest - best.temperature)
+    highest = min(max((peaks[body].temperature + peaks[body].error for body in has_data), default=-np.inf), ceiling)
+    return best._replace(error=max(best.error, highest - best.temperature))
 
 
 def _of_extremes(subject: Subject, name: str, times: Array) -> tuple[Quantities, Hottest]:
@@ -198,7 +200,8 @@ def _negligible(solution: Answer) -> float:
 def _of_entries(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:
     model, entries = solution.model, {}
     surfaces = solution.on_surface([entry.facets for entry in model.physics.boundary], times, with_bars)
-    temperatures = np.stack(surfaces[:2], axis=2).reshape(-1, 6, len(times))
+    values = surfaces.values.round(12 - int(np.log10(abs(model.baseline) + solution.range or 1)))  # a fixed 0 stays 0
+    temperatures = np.stack([values, surfaces.errors], axis=2).reshape(-1, 6, len(times))
     rates, totals = np.split(solution.heat_flows(times), 2)
     totals *= np.nan if model.physics.steady else 1
     for index, entry in enumerate(model.physics.boundary):

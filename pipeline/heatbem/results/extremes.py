@@ -12,6 +12,7 @@ from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..model.answer import Answer
+from ..model.limits import limits_of
 from ..model.scaling import Solid
 
 _SEEDS = 24  # places within a body from which a search may start: so many between its walls, and as many all over
@@ -35,18 +36,6 @@ class Extreme(NamedTuple):
         return Extreme(*(own[chosen] for own in self))
 
 
-def _outermost(sign: float, candidates: list[Extreme]) -> Extreme:
-    """Return the greatest of the candidates at each time, or the least. The true one may be another's.
-
-    A later candidate must do better by a share of its bar. So a search that ends at the surface leaves the place there.
-    """
-    values, errors, places = (np.array(own) for own in zip(*candidates, strict=True))
-    margins = _MARGIN * np.nan_to_num(errors) * (np.arange(len(values)) > 0)[:, None]
-    best, every = (sign * values - margins).argmax(axis=0), np.arange(values.shape[1])
-    found = values[best, every]
-    return Extreme(found, (sign * (values - found) + errors).max(axis=0), places[best, every])
-
-
 @dataclass(frozen=True)
 class Subject:
     """A boundary entry, or a `solid` with all its facets."""
@@ -64,11 +53,27 @@ class Subject:
         is_fixed = self.answer.model.flagged("temperature")[self.facets]
         return [own for own in (self.facets[is_fixed], self.facets[~is_fixed]) if len(own)]
 
+    @cached_property
+    def _limits(self) -> Array:
+        return limits_of(self.answer.model.physics)
+
+    def _outermost(self, sign: float, candidates: list[Extreme]) -> Extreme:
+        """Return the greatest of the candidates at each time, or the least. The true one may be another's.
+
+        A later one must do better by a share of its bar. So a search that ends at the surface leaves the place there.
+        """
+        values, errors, places = (np.array(own) for own in zip(*candidates, strict=True))
+        values = values.clip(*self._limits)
+        margins = _MARGIN * np.nan_to_num(errors) * (np.arange(len(values)) > 0)[:, None]
+        best, every = (sign * values - margins).argmax(axis=0), np.arange(values.shape[1])
+        beyond = sign * ((values + sign * errors).clip(*self._limits) - values[best, every])
+        return Extreme(values[best, every], np.maximum(errors[best, every], beyond.max(axis=0)), places[best, every])
+
     def _on_surface(self, times: Array, with_bars: bool) -> list[Extreme]:
         """Return the least and the greatest temperature on the facets."""
         values, errors, places = self.answer.on_surface(self._groups, times, with_bars)
         return [
-            _outermost(
+            self._outermost(
                 sign, [Extreme(*own) for own in zip(values[:, row], errors[:, row], places[:, end], strict=True)]
             )
             for sign, row, end in ((-1.0, 0, 0), (1.0, 2, 1))
@@ -80,12 +85,12 @@ class Subject:
         if solid is None or model.physics.steady and not solid.body.source and not solid.exterior:
             return found
         far = Extreme(0 * times + model.baseline + model.starts[solid.index].level, 0 * times, np.nan * found[0].places)
-        return [
-            _outermost(
-                sign, [own, self._within(sign, times, own), *[far] * (solid.exterior and not model.is_open_ended)]
-            )
-            for sign, own in zip((-1.0, 1.0), found, strict=True)
-        ]
+        afar = [far] * (solid.exterior and not model.is_open_ended)
+        for end, sign in enumerate((-1.0, 1.0)):
+            found[end] = own = self._outermost(sign, [found[end], self._within(sign, times, found[end]), *afar])
+            if not model.starts[solid.index].variation:
+                own.values[~model.has_begun(times)], own.errors[~model.has_begun(times)] = far.values[0], 0.0
+        return found
 
     def _temperatures(self, times: Array, points: Array) -> Array:
         """Return the temperatures (time, point) at points (time, point, d) or (point, d)."""
@@ -142,7 +147,7 @@ class Subject:
             when = np.broadcast_to(times[:, None], found.shape)[is_open]
             found[is_open], places[is_open], gains = self._climbed(sign, when, places[is_open], found[is_open])
             errors[is_open] = gains + self.answer.errors(when * (1 - 1e-14), places[is_open])
-        return _outermost(
+        return self._outermost(
             sign, [Extreme(sign * found[:, k], errors[:, k], places[:, k]) for k in range(found.shape[1])]
         )
 
@@ -178,7 +183,8 @@ class Subject:
             highs[:, when.argmin()] >= (highs - known.errors).max(axis=1), when.argmin(), highs.argmax(axis=1)
         )
         best = best if self.answer.model.physics.has_start and self.solid else highs.argmax(axis=1)
-        return known.at(best)._replace(errors=(highs + known.errors).max(axis=1) - known.values[best]), when[best]
+        above = np.minimum((highs + known.errors).max(axis=1), self._limits[1]) - known.values[best]
+        return known.at(best)._replace(errors=np.maximum(above, known.errors[best])), when[best]
 
     def _scanned(self, times: Array, now: Extreme) -> tuple[Array, Array, Array]:
         """Return rising times that miss no peak, about the greatest temperature at each, and its place."""
