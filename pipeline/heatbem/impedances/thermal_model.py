@@ -79,7 +79,8 @@ class ThermalModel:
     def error(self, t: Any) -> Array:
         """Return the error bars of those. Before `earliest`, all that is known is that they are less than then."""
         times, known = self._checked(t), self._times
-        errors = self._errors + abs(self.impedance(known) - self._values)
+        # The fit's error is a wave of about four samples, whose crests lie between those.
+        errors = self._errors + np.sqrt(2) * abs(self.impedance(known) - self._values)
         after = np.searchsorted(known, times * (1 - 1e-9)).clip(max=len(known) - 1)
         before = (np.searchsorted(known, times * (1 + 1e-9), "right") - 1).clip(min=0)
         shares = np.maximum(*(errors[own] / self._own[own, None] for own in (before, after)))
@@ -182,9 +183,7 @@ def opened(store: str | os.PathLike[str], accuracy: float | None, earliest: floa
     model = ThermalModel(store)
     for name, asked, known in (("accuracy", accuracy, model.accuracy), ("earliest time", earliest, model.earliest)):
         if asked is not None and positive(name, asked) < known * (1 - 1e-9):
-            raise InputError(
-                f"this model has the {name} {known:g}; for {asked:g}, give the problem file and this store"
-            )
+            raise InputError(f"the model's {name} is {known:g}; for {asked:g}, give the problem file and this store")
     if model._shortfall:
         warnings.warn(model._shortfall, stacklevel=3)
     return model
