@@ -17,5 +17,6 @@ def test_a_long_table_on_an_assembly_is_followed_within_the_documented_size(tmp_
     chip = example_text("power-chip").replace("end_time = 4.0", "end_time = 3600")
     entry = f'[[boundary]]\nbody = "chip"\non = [2]\n{key} = {{ table = "load.csv" }}\n'
     (tmp_path / "chip.toml").write_text(chip + entry)
-    with session.started(Problem.from_file(tmp_path / "chip.toml"), Store.at(tmp_path / "chip.zarr")) as (solver, _):
+    problem = Problem.from_file(tmp_path / "chip.toml").with_options(solver="space-time")
+    with session.started(problem, Store.at(tmp_path / "chip.zarr")) as (solver, _):
         assert 10_000 < solver.job.model.unknowns(adaptation.next_mesh(solver.job, 0)) <= 30_000

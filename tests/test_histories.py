@@ -40,7 +40,7 @@ def test_a_long_table_leaves_the_mesh_alone_and_its_peak_is_found():
     assert run.stopped == "tolerance" and run.steps[-1]["dofs"] <= 2 * short.steps[-1]["dofs"]
     assert (abs(run.probe(times, TOP) - by_modes(times, rows)) <= run.error(times, TOP)).all()
     found = {row["quantity"]: row["value"] for row in run.report() if row["name"] == "top"}
-    near = np.linspace(8.32, 8.35, 31)
+    near = np.linspace(8.32, 8.35, 301)
     exact = by_modes(near, rows)
     assert found["peak_temperature"] == pytest.approx(exact.max(), abs=found["peak_temperature_error"] + 1e-4)
     assert found["peak_time"] == pytest.approx(near[exact.argmax()], abs=1e-3)

@@ -149,9 +149,10 @@ def test_strips_cover_the_surface_and_are_thin_at_their_ridges(dim, layers, seed
     assert_covers(cut, surface)
     assert np.array_equal(origin, cut.facet)
     on_ridge = np.isin(cut.simplices, ridges).any(axis=1)
-    shares = simplices.measures(cut.corners) / simplices.measures(surface.corners)[origin]
     whole = np.isin(surface.simplices, ridges).sum(axis=1)[origin] == 3  # it may have only ridges for edges
-    assert shares[on_ridge & ~whole].max() <= RATIO**layers * (1 + 1e-9)
+    # A narrow face is a strip already, so each is held against the largest face that the longest edge allows.
+    largest = simplices.diameters(surface.corners).max() ** (dim - 1) / (dim - 1)
+    assert simplices.measures(cut.corners)[on_ridge & ~whole].max() <= RATIO**layers * largest * (1 + 1e-9)
 
 
 @given(seeds)

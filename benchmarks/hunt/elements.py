@@ -272,10 +272,10 @@ class Elements:
                 numbers[body["name"], "mean_temperature"] = self._integral(body, u) / self._integral(
                     body, ngsolve.CF(1)
                 )
-                numbers |= {
-                    (body["name"], "min_temperature"): values.min(),
-                    (body["name"], "max_temperature"): values.max(),
-                }
+                # Where two fixed temperatures meet, finite elements overshoot on any mesh.
+                if sum("temperature" in entry for entry in self.draft.keys["boundary"]) < 2:
+                    numbers[body["name"], "min_temperature"] = values.min()
+                    numbers[body["name"], "max_temperature"] = values.max()
             if self.draft.end:
                 is_given = self.past not in ("steady", "periodic")
                 at_start = (

@@ -41,6 +41,7 @@ _MODELS: dict[str, type[SolverModel]] = {"space-time": SpaceTimeModel, "frequenc
 
 
 def checked_model(problem: Problem) -> SolverModel:
+    problem = _by_default(problem, solver="frequency") if _need_for_frequencies(problem) else problem
     model = _MODELS[problem._method.solver](problem._physics, problem._method)
     with about(problem._name):
         plausibility.check(model)

@@ -27,6 +27,7 @@ from .witnesses import Testimony, Witness, of_lasting_loads
 
 _ENTRIES = 4_000_000  # of the potentials that are held at a time
 _PAIRS = 2000  # of a point and an element near it, likewise
+_FIRST_GAP = 3.67  # times 1 / (p (p + 1)), of an element: a quarter of the square of the first zero of J₁
 _REACH = 2.0  # half waves of an element's polynomials, beyond which nothing is left of its local error
 
 
@@ -154,12 +155,21 @@ class StepSolution:
         mesh = self.mesh
         return (mesh.dim - 1) * simplices.measures(mesh.corners) / mesh.diameters ** (mesh.dim - 2)
 
+    def _layers(self, times: Array, elements: Array | slice) -> Array:
+        """Return how far heat has spread from these elements."""
+        return 2 * np.sqrt((times + FOREVER * bool(self.model.physics.past)) * self.mesh.diffusivities[elements, None])
+
     def warming(self, times: Array, elements: Array | slice) -> Array:
         """Return the temperature that a unit flux makes on these elements, if it is orthogonal to their polynomials."""
-        depths = 4 * np.sqrt(
-            (times + FOREVER * bool(self.model.physics.past)) * self.mesh.diffusivities[elements, None]
-        )
-        return np.minimum(self._widths[elements, None], depths) / (2 * self.model.degree + 2)
+        return np.minimum(self._widths[elements, None], 2 * self._layers(times, elements)) / (2 * self.model.degree + 2)
+
+    def _unseen(self, times: Array, elements: Array | slice) -> Array:
+        """Return the error in a layer along an element's rim, over what its polynomials show of that.
+
+        They feel only the heat in a layer that is thinner than the gap to their first inner Lobatto node.
+        """
+        gaps = _FIRST_GAP * self._widths[elements, None] / (self.model.degree * (self.model.degree + 1))
+        return np.maximum(gaps / self._layers(np.maximum(times, self.band.shortest / 10), elements), 1)
 
     @cached_property
     def _on_elements(self) -> Array:
@@ -206,15 +216,18 @@ class StepSolution:
         found[1] += abs(left).max(axis=(1, 2)) * self.model.roles(self.mesh).fixed
         return found
 
+    def _in_degrees(self, sizes: Array, times: Array, elements: Array | slice) -> Array:
+        """Return (element, time) from the local errors (element, time, u or flux), and from what the data miss."""
+        inflow, temperature = self.missed[:, elements, None]
+        of_flux = (sizes[..., 1] + inflow) * self.warming(times, elements)
+        return sizes[..., 0] * self._unseen(times, elements) + temperature + of_flux
+
     def local_errors(self, times: Array) -> Array:
         """Return (element, time): the size of the error that varies within each element, from the mesh and the data."""
         weights, space = self.responses.weights(times)[0].reshape(len(times), -1), self.model.space
         envelopes = space.envelopes(basis(space.dim, 2 * space.dim).nodes)
-        sizes = (
-            self._local(np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes)
-            + self.missed.T[:, None, ::-1]
-        )
-        return sizes[..., 0] + sizes[..., 1] * self.warming(times, slice(None))
+        sizes = self._local(np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes)
+        return self._in_degrees(sizes, times, slice(None))
 
     def nearby(self, times: Array, points: Array, weights: Array) -> tuple[Array, Array]:
         """Return the most that is left of an element's local error at each place, and which element that is.
@@ -234,8 +247,7 @@ class StepSolution:
                 np.einsum("nkd,nd->nk", simplices.gradients(corners), feet - corners[:, 0])
             )
             coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
-            sizes = self._local(coefficients, envelopes[:, None]) + self.missed.T[own, ::-1]
-            left = sizes[:, 0] + sizes[:, 1] * self.warming(times[at, None], own)[:, 0]
+            left = self._in_degrees(self._local(coefficients, envelopes[:, None])[:, None], times[at, None], own)[:, 0]
             left *= np.exp(-np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1) / self._widths[own])
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]

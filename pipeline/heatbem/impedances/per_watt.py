@@ -40,7 +40,6 @@ def per_watt(problem: Problem, accuracy: float | None, earliest: float | None) -
         if earliest < end_time * 10.0**-_MOST_DECADES:
             raise InputError(f"impedances span at most {_MOST_DECADES} decades up to end_time; ask for later times")
     found = _with(problem, _switched_on(physics, end_time, Impedances(end_time, False)))
-    found = found if "solver" in problem._method_entries else found.with_options(solver="frequency")
     if settling := _settling_time(model := checked_model(found)):
         span = min(max(settling * model.time_unit, end_time), FOURIER_RANGE[1] / 4 * model.time_unit, earliest * 1e11)
         span = end_time * 10 ** (max(math.ceil(8 * math.log10(span / end_time)), 0) / 8)  # the same on any machine

@@ -17,7 +17,7 @@ from . import charts
 from .files import output_file
 from .histories import Histories
 from .labels import Units
-from .summary import TextTable, accuracy_of, hottest_of, moments_of, units_of
+from .summary import TextTable, accuracy_of, moments_of, opening_of, units_of
 
 _EVEN_TIMES, _MOST_BREAKS = 80, 60
 
@@ -48,7 +48,7 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
     template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     page = template.render(
         title=Path(results.store.url).stem,
-        hottest=hottest_of(hottest, units),
+        hottest=opening_of(results, hottest, units),
         accuracy=accuracy_of(results),
         check=results.check_of(),
         warnings=results.warnings,

@@ -35,23 +35,22 @@ def accuracy_of(results: Results) -> str:
     asked = ["at the points asked for"] * bool(goal.get("points"))
     asked += ["on what is watched"] * bool(goal.get("bodies") or goal.get("entries"))
     scope = f"{' and '.join(asked)}, and maybe less elsewhere" if asked else "everywhere"
-    is_doubted = root.get("stopped") == "check"
-    claim = "may be off by" if is_doubted else "are accurate to"
+    claim = "may be off by" if root.get("stopped") == "check" else "are accurate to"
     error = (
         "have no error estimate"
         if last.error is None
         else f"{claim} about ±{last.error:.2g}{' K' * bool(root.get('degrees'))} {scope}"
     )
-    doubt = "The run cannot vouch for its result. " * is_doubted
-    return f"{doubt}Temperatures {error}: step {last.step}, {last.dofs:,} unknowns, {state}."
+    return f"Temperatures {error}: step {last.step}, {last.dofs:,} unknowns, {state}."
 
 
-def hottest_of(hottest: Hottest, units: Units) -> str:
+def opening_of(results: Results, hottest: Hottest, units: Units) -> str:
     """Return the sentences with which a report opens."""
     place = "far away" if np.isnan(hottest.place).any() else f"at {units.after(where(hottest.place, 5), 'x')}"
     when = "" if hottest.time is None else f", at t = {units.after(f'{hottest.time:.5g}', 'time')}"
     temperature = units.after(with_bar(hottest.temperature, hottest.error), "temperature")
-    return f"The hottest point has {temperature}. It is {place} in {hottest.body!r}{when}."
+    doubt = "The run cannot vouch for its result. " * (results.root.get("stopped") == "check")
+    return f"{doubt}The hottest point has {temperature}. It is {place} in {hottest.body!r}{when}."
 
 
 def units_of(results: Results) -> str:
@@ -109,7 +108,7 @@ def as_lines(table: TextTable) -> str:
 def as_text(results: Results, balance: Balance) -> str:
     units = Units.of(results.root)
     assert balance.hottest
-    lines = [hottest_of(balance.hottest, units), accuracy_of(results), results.check_of(), units_of(results)]
+    lines = [opening_of(results, balance.hottest, units), accuracy_of(results), results.check_of(), units_of(results)]
     for moment in moments_of(balance, units):
         lines += [
             "",

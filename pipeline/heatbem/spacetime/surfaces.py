@@ -43,7 +43,7 @@ class Surfaces:
         elements = [np.flatnonzero(np.isin(self.mesh.facets, facets)) for facets in groups]
         instants = [self._instant(own, time) for own in elements for time in times]
         values = [[now.values.min(), now.shares @ now.means, now.values.max()] for now in instants]
-        found = self.model.baseline + np.array([values, np.full((len(instants), 3), np.nan)]).reshape(2, -1, 3)
+        found = np.stack([self.model.baseline + np.reshape(values, (-1, 3)), np.full((len(instants), 3), np.nan)])
         places = np.reshape([self._telling_places(now) for now in instants], (-1, 2 + _SAMPLES, 1 + self.mesh.dim))
         if with_bars and instants:
             is_free, bars = np.array([not self.fixed[now.elements[0]] for now in instants]), np.zeros(places.shape[:2])
