@@ -22,6 +22,22 @@ geometry = { mesh = "part.stl", scale = 0.001 }
 material = { conductivity = 45, density = 7850, specific_heat = 470 }
 boundary = [{ heat_flux = "5e4 * (nz < -0.999) * (z < 0.0001)", convection = 60, ambient = 20 }]
 """
+FIXED_END = '20, on = "rest" }, { where = "x < 0.0001", temperature = 20 }]'
+ON_A_PLATE = """end_time = 300
+initial = 20
+boundary = [{ where = "z < -0.0049", heat_flux = 5e4 }, { on = "rest", convection = 60, ambient = 20 }]
+[[body]]
+mesh = "part.stl"
+scale = 0.001
+conductivity = 45
+diffusivity = 1.2e-5
+[[body]]
+polygon = [[0, 0], [125, 0], [125, 64], [0, 64]]
+extrude = [-5, 0]
+scale = 0.001
+conductivity = 200
+diffusivity = 8e-5
+"""
 BOREHOLE = """end_time = 3.15e8
 [geometry]
 polygon = {polygon}
@@ -92,6 +108,8 @@ def machined(folder):
     places = (chosen.mean(axis=1) - simplices.normals(chosen)) / 1000
     points = np.array([[t, *place] for t in (20, 300) for place in places])
     solved(folder, str(len(corners)), STEEL, points, "--accuracy", 1.17)
+    solved(folder, "with a fixed end", STEEL.replace("20 }]", FIXED_END), points, "--accuracy", 1.17)
+    solved(folder, "on a plate", ON_A_PLATE, points, "--accuracy", 1.17)
 
 
 def borehole(folder):

@@ -263,9 +263,10 @@ class Elements:
             own |= {"min_temperature": values.min(), "max_temperature": values.max()}
             own |= {"heat_in": self.heats[entry["name"]]} if self.draft.end else {}
             numbers |= {(entry["name"], quantity): value for quantity, value in own.items()}
-        count = 8 + 8 * self.fine
-        lattice = [(i / count, j / count, 0) for i in range(count + 1) for j in range(count + 1 - i)]
-        within = ngsolve.IntegrationRule(lattice, np.ones(len(lattice)).tolist())
+        count = 11 + 6 * self.fine  # the two lattices share no inner point, so their extremes differ by what they miss
+        square = [(i / count, j / count, 0) for i in range(count + 1) for j in range(count + 1)]
+        lattices = {ngsolve.QUAD: square, ngsolve.TRIG: [point for point in square if sum(point) < 1 + 1e-9]}
+        within = {kind: ngsolve.IntegrationRule(own, [1.0] * len(own)) for kind, own in lattices.items()}
         for index, (body, u) in enumerate(zip(self.bodies, self.solution.components, strict=True)):
             if not body.get("exterior"):
                 values = u(mesh.MapToAllElements(within, mesh.Materials(body["name"])))

@@ -172,7 +172,9 @@ def _widen_bars(model: Model, entries: dict[str, Quantities], bodies: dict[str, 
     """
     heat = "heat_flow" if model.physics.steady else "heat_in"
     for entry in (entry for entry in model.physics.boundary if entry.is_computed):
-        entries[entry.name][f"{heat}_error"] += np.minimum(missed, abs(entries[entry.name][heat]))
+        # An exchange passes no more than about its own heat, but the flux at a fixed temperature may hide any.
+        own, is_fixed = entries[entry.name], "temperature" in entry.data
+        own[f"{heat}_error"] += missed if is_fixed else np.minimum(missed, abs(own[heat]))
     stored = np.sum([abs(own["stored_heat"]) for own in bodies.values()], axis=0)
     for own in () if model.physics.steady else bodies.values():
         wider = 1 + missed * abs(own["stored_heat"]) / np.maximum(stored * own["stored_heat_error"], 1e-300)

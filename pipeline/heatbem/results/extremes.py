@@ -15,9 +15,10 @@ from ..model.answer import Answer
 from ..model.limits import limits_of
 from ..model.scaling import Solid
 
-_SEEDS = 24  # places within a body from which a search may start: so many between its walls, and as many all over
+_MIDWAY = 24  # places between a body's walls, from which a search may start
+_SCATTERED = {2: 80, 3: 24}  # and places all over it, by the dimension
 _BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
-_STARTS, _PROMISING = 3, 0.1  # searches; and the share of the seeds' range that a search may be hoped to gain
+_STARTS, _PROMISING = 6, 0.25  # searches; and the share of the seeds' range that a search may be hoped to gain
 _ROUNDS, _SHRINKING = 5, 3.0  # of the search
 _MARGIN = 0.1
 _SCANNED = 60  # instants at which a whole surface is searched for its peak
@@ -112,14 +113,15 @@ class Subject:
         assert (solid := self.solid)
         model, corners = self.answer.model, solid.surface.corners
         shares = np.cumsum(areas := simplices.measures(corners)) / areas.sum()
-        walls = corners[np.unique(np.searchsorted(shares, (np.arange(_SEEDS) + 0.5) / _SEEDS))]
+        walls = corners[np.unique(np.searchsorted(shares, (np.arange(_MIDWAY) + 0.5) / _MIDWAY))]
         feet, inward = walls.mean(axis=1), -simplices.normals(walls)
         depths = np.minimum(first_hits(corners, feet, inward)[1], solid.surface.size)
         peaks = [
             own.survey.peak for own, _ in model.distributions if own.solid == solid and own.survey.peak is not None
         ]
         midway = feet + inward * depths[:, None] / 2
-        scattered = solid.inner_samples(10 * _SEEDS, boundary=False)[:_SEEDS]
+        count = _SCATTERED[model.physics.dim]
+        scattered = solid.inner_samples(10 * count, boundary=False)[:count]
         return np.concatenate([midway, scattered, self._or_else(np.reshape(peaks, (-1, feet.shape[1])), midway[0])])
 
     @cached_property
