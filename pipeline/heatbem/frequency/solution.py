@@ -200,7 +200,10 @@ class StepSolution:
 
     @cached_property
     def missed(self) -> Array:
-        """(2, element): the most that the projections miss of the inflow, and of a fixed temperature."""
+        """(3, element): the most that the projections miss of the inflow and of a fixed temperature.
+
+        The last row is what is lost of that temperature because the solution is continuous.
+        """
         names = "missed", "missed_exchange", "temperatures", "exchange"
         missed, of_exchange, wanted, exchange = self.job.read(f"{self.base}/loads", *names).values()
         unknowns = self.unknowns
@@ -213,14 +216,13 @@ class StepSolution:
         # A continuous function misses a temperature that jumps between two elements.
         given = unknowns.trace[:, unknowns.count : unknowns.count + unknowns.loads].toarray().T.reshape(wanted.shape)
         left = np.einsum("lec,nc,tl->ent", wanted - given, self.model.space.to_nodal, factors_in_time, optimize=True)
-        found[1] += abs(left).max(axis=(1, 2)) * self.model.roles(self.mesh).fixed
-        return found
+        return np.vstack([found, abs(left).max(axis=(1, 2)) * self.model.roles(self.mesh).fixed])
 
     def _in_degrees(self, sizes: Array, times: Array, elements: Array | slice) -> Array:
         """Return (element, time) from the local errors (element, time, u or flux), and from what the data miss."""
-        inflow, temperature = self.missed[:, elements, None]
+        inflow, *temperatures = self.missed[:, elements, None]
         of_flux = (sizes[..., 1] + inflow) * self.warming(times, elements)
-        return sizes[..., 0] * self._unseen(times, elements) + temperature + of_flux
+        return sizes[..., 0] * self._unseen(times, elements) + sum(temperatures) + of_flux
 
     def local_errors(self, times: Array) -> Array:
         """Return (element, time): the size of the error that varies within each element, from the mesh and the data."""
@@ -248,7 +250,10 @@ class StepSolution:
             )
             coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
             left = self._in_degrees(self._local(coefficients, envelopes[:, None])[:, None], times[at, None], own)[:, 0]
-            left *= np.exp(-np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1) / self._widths[own])
+            phases = np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1)
+            # The mesh's error varies across a strip, but what is missed of a fixed temperature may vary along it.
+            of_data = self.missed[1, own] * np.exp(-phases / mesh.diameters[own])
+            left = np.maximum(left * np.exp(-phases / self._widths[own]), of_data)
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]
         return errors * self.model.has_begun(times), strongest
