@@ -167,7 +167,7 @@ def collect_indicators(
     energies = model.degree * mesh.measures * mesh.conductivities / np.minimum(mesh.diameters, mesh.depths)
     middles = mesh.times_at(np.array([0.5]))[:slabs, 0]
     of_data = (
-        solution.missed[1, :, None] + solution.missed[0, :, None] * solution.warming(middles, slice(None))
+        solution.missed[1:].sum(axis=0)[:, None] + solution.missed[0, :, None] * solution.warming(middles, slice(None))
     ).ravel()
     sizes = {"eta": solution.local_errors(middles).ravel() - of_data, "oscillation": of_data}
     variables: Variables = {
