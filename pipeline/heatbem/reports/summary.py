@@ -46,11 +46,15 @@ def accuracy_of(results: Results) -> str:
 
 def opening_of(results: Results, hottest: Hottest, units: Units) -> str:
     """Return the sentences with which a report opens."""
+    doubt = "The run cannot vouch for its result. " * (results.root.get("stopped") == "check")
+    return doubt + hottest_of(hottest, units)
+
+
+def hottest_of(hottest: Hottest, units: Units) -> str:
     place = "far away" if np.isnan(hottest.place).any() else f"at {units.after(where(hottest.place, 5), 'x')}"
     when = "" if hottest.time is None else f", at t = {units.after(f'{hottest.time:.5g}', 'time')}"
     temperature = units.after(with_bar(hottest.temperature, hottest.error), "temperature")
-    doubt = "The run cannot vouch for its result. " * (results.root.get("stopped") == "check")
-    return f"{doubt}The hottest point has {temperature}. It is {place} in {hottest.body!r}{when}."
+    return f"The hottest point has {temperature}. It is {place} in {hottest.body!r}{when}."
 
 
 def units_of(results: Results) -> str:
