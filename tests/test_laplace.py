@@ -1,5 +1,7 @@
 """The frequency solver's kernels, against closed forms and plain linear algebra."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,7 +13,7 @@ from heatbem.readers.expressions import Expression
 from heatbem.readers.factorising import factorised
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.refinement import closed
-from heatbem_kernels.geometry.strips import RATIO, Plane, cut_along, folds, rims_of, with_strips
+from heatbem_kernels.geometry.strips import NARROW, RATIO, Plane, cut_along, folds, rims_of, with_strips
 from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.laplace import elimination
 from heatbem_kernels.laplace.blocks import Assembler
@@ -141,18 +143,21 @@ def assert_covers(cut, surface):
     assert simplices.normals(cut.corners) == pytest.approx(simplices.normals(surface.corners)[cut.facet], abs=1e-6)
 
 
+@pytest.mark.parametrize("narrow", [0, NARROW])
 @given(st.sampled_from([2, 3]), st.integers(1, 3), seeds)
-def test_strips_cover_the_surface_and_are_thin_at_their_ridges(dim, layers, seed):
+def test_strips_cover_the_surface_and_are_thin_at_their_ridges(narrow, dim, layers, seed):
     surface = convex(dim, seed)
     ridges = np.unique(rims_of(surface.simplices)[np.random.default_rng(seed).integers(12, size=3)], axis=0)
-    cut, origin = with_strips(surface, ridges, layers * np.isin(np.arange(len(surface.vertices)), ridges))
+    with mock.patch("heatbem_kernels.geometry.strips.NARROW", narrow):
+        cut, origin = with_strips(surface, ridges, layers * np.isin(np.arange(len(surface.vertices)), ridges))
     assert_covers(cut, surface)
     assert np.array_equal(origin, cut.facet)
     on_ridge = np.isin(cut.simplices, ridges).any(axis=1)
     whole = np.isin(surface.simplices, ridges).sum(axis=1)[origin] == 3  # it may have only ridges for edges
-    # A narrow face is a strip already, so each is held against the largest face that the longest edge allows.
+    # A strip is a share of its own face. If narrow faces are spared, it is one of the largest that an edge allows.
     largest = simplices.diameters(surface.corners).max() ** (dim - 1) / (dim - 1)
-    assert simplices.measures(cut.corners)[on_ridge & ~whole].max() <= RATIO**layers * largest * (1 + 1e-9)
+    shares = simplices.measures(cut.corners) / (largest if narrow else simplices.measures(surface.corners)[origin])
+    assert shares[on_ridge & ~whole].max() <= RATIO**layers * (1 + 1e-9)
 
 
 @given(seeds)
