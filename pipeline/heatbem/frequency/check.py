@@ -73,9 +73,10 @@ def verdict(
     examined: Examined, step: int, estimates: Array, errors: Array, own: Callable[[], Estimate],
     at_watched: Callable[[], Array | float],
 ) -> Group:  # fmt: skip
-    """Return the group `check`, if the check has grown the `estimates` of the goal's places to these `errors`.
+    """Return the group `check` of a step whose `estimates` at the goal's places have grown to these `errors`.
 
-    Only if that overrules them does it need the step's `own` estimate, and the errors `at_watched` places.
+    If only the grown errors miss the goal, it also marks elements. `own` and `at_watched` are called only then, for
+    the step's estimate and for the check's errors at the watched places.
     """
     solution, job = examined.solution, examined.solution.job
     target = attainable(job.goal(step), solution.range, solution.least_noise)

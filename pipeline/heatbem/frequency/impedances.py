@@ -165,7 +165,7 @@ def estimate(
 
 
 def _bars(solution: StepSolution, impedances: Array, errors: Array) -> Variables:
-    """Return the errors of the impedances, from those in degrees."""
+    """Return the store's variable of the impedances' error bars, from errors that count as shares of the range."""
     shares = errors.reshape(impedances.shape) / solution.range
     return {"impedance_error": (_MATRIX, shares * _own(impedances)[:, None])}
 

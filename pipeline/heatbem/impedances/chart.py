@@ -19,7 +19,7 @@ def chart_of(model: ThermalModel) -> Figure:
     columns = math.ceil(math.sqrt(len(model.sources)))
     rows, times = math.ceil(len(model.sources) / columns), np.geomspace(model.earliest, model.end_time, 200)
     figure = new_figure(6.4 * columns, 4.8 * rows)
-    values = model.impedance(times)
+    values, errors = model.impedance(times), model.error(times)
     time_constants, resistances = model._terms
     for source, name in enumerate(model.sources):
         axes, own = figure.add_subplot(rows, columns, source + 1), values[:, source, source]
@@ -34,7 +34,7 @@ def chart_of(model: ThermalModel) -> Figure:
         axes.loglog(times, own, color="black", linewidth=2, label="single pulse")
         others = [target for target in np.argsort(-values[-1, :, source]) if target != source][:_MOST_OTHERS]
         for number, target in enumerate(others):
-            is_known = values[:, target, source] > model.error(times)[:, target, source]
+            is_known = values[:, target, source] > errors[:, target, source]
             shown = np.where(is_known, values[:, target, source], np.nan)
             axes.loglog(times, shown, "--", color=f"C{number + 1}", label=f"to {plain(model.targets[target])}")
         axes.set(xlim=times[[0, -1]], ylim=(own[0] / 1.5, 1.5 * model._own[-1, source]), title=plain(name))

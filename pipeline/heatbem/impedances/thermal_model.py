@@ -77,7 +77,10 @@ class ThermalModel:
         return np.einsum("tk,ask->tas", -np.expm1(-times[:, None] / time_constants), resistances)
 
     def error(self, t: Any) -> Array:
-        """Return the error bars of those. Before `earliest`, all that is known is that they are less than then."""
+        """Return (time, target, source): the error bars of `impedance`.
+
+        Before `earliest`, all that is known of an impedance is that it is less than at that time.
+        """
         times, known = self._checked(t), self._times
         # The fit's error is a wave of about four samples, whose crests lie between those.
         errors = self._errors + np.sqrt(2) * abs(self.impedance(known) - self._values)

@@ -63,7 +63,7 @@ def stretches(datum: Datum, breaks: Array, end_time: float) -> Array:
 def history_of(
     datum: Datum, evaluate: Callable[[Array], Array], hidden: Callable[[Array], Array], breaks: Array
 ) -> tuple[History, bool]:
-    """Return what `History.of` does, in the way that suits the datum's kind."""
+    """Return a datum's course in time as polynomials on pieces, and whether it may hide more than was found."""
     if isinstance(datum.source, Table):
         return History.straight(evaluate, breaks), False
     return History.of(evaluate, hidden if isinstance(datum.source, Expression) else None, breaks)

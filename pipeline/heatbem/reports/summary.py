@@ -51,6 +51,7 @@ def opening_of(results: Results, hottest: Hottest, units: Units) -> str:
 
 
 def hottest_of(hottest: Hottest, units: Units) -> str:
+    """Return the sentences that say how hot the hottest point is, and where and when."""
     place = "far away" if np.isnan(hottest.place).any() else f"at {units.after(where(hottest.place, 5), 'x')}"
     when = "" if hottest.time is None else f", at t = {units.after(f'{hottest.time:.5g}', 'time')}"
     temperature = units.after(with_bar(hottest.temperature, hottest.error), "temperature")
