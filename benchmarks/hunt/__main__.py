@@ -33,7 +33,8 @@ def _attempt(dim, seed, solver, sender):
         try:
             sender.send(judged(trial, accuracy, asked, solver))
         except Exception as error:
-            sender.send(None if "cannot take" in str(error) else traceback.format_exc(limit=-1).splitlines()[-1])
+            is_refused = "cannot take" in str(error) or "needs solver" in str(error)
+            sender.send(None if is_refused else traceback.format_exc(limit=-1).splitlines()[-1])
 
 
 def attempt(dim, seed, seconds, solver):

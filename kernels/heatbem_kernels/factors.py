@@ -206,7 +206,7 @@ RIPPLE, RIPPLE_OVER_ERROR = 0.7, 2.5
 over the facets' error there. Both are empirical.
 
 So much of a difference is no reason to cut an element. But it may be a true error, as at a kink of the data. So it is
-added to the facets' error, which more sides lower.
+added to the facets' error, which more sides lower. What has a mean along a facet is no ripple, and is not excused.
 """
 
 KINK_SAFETY = 4 / 3

@@ -182,6 +182,8 @@ class StepSolution:
             return difference, 0 * difference
         facets = facet_errors(self.model, self.temperature, self.range, (times, points))
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
+        if excused.any():
+            excused = np.clip(difference - abs(self._difference_without_ripples(times, points)), 0, excused)
         return difference - excused, facets + factors.KINK_SAFETY * excused
 
     @cached_property
@@ -319,6 +321,14 @@ class StepSolution:
         equations = tuple(replace(body, initial=None, level=0.0, source=None) for body in own.equations)
         return Temperatures(equations, self.mesh, best.u - own.u, best.flux - own.flux, best.far - own.far)
 
+    @cached_property
+    def _difference_without_ripples(self) -> Temperatures:
+        """The difference with its mean along each curved element, since the ripple of a facet has no mean."""
+        whole, weights = self._difference, self.equation.shapes.space.mass.sum(axis=0)[:, None]
+        is_curved = (self._ripples > 0)[:, None, None]
+        u, flux = (np.where(is_curved, values @ weights, values) for values in (whole.u, whole.flux))
+        return replace(whole, u=u, flux=flux)
+
     def temperatures_at(self, times: Array, points: Array) -> Array:
         """Return the temperatures at scaled times and points. Where one is fixed, it is the given one."""
         values = self.model.given(times, points)
@@ -373,6 +383,11 @@ class StepSolution:
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
         return errors + self.noise((times, points)) + facets
+
+    def missed_at(self, times: Array, points: Array) -> Array:
+        """Return the part of those errors that is made by what the projected data miss."""
+        of_data = self.forecast.scaled(np.zeros((1, 2)))
+        return influence(self.mesh, of_data, _functions(self.model), times, points).hidden
 
     def errors_for(self, aim: Aim) -> Array:
         """Return (place,): the estimates at each of its points, or the largest anywhere."""

@@ -31,8 +31,8 @@ def _shared_errors(solution: StepSolution, solid: Solid, times: Array) -> Array:
     places = samples_within(solid)
     at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))
     share = MEAN_UNCANCELLED if solution.has_reference else 1.0
-    errors = share * solution.bars_at(*at) + solution.noise(at) + solution.facet_errors(at)
-    errors += Storage.noise(solution.model, solution.range)
+    errors = np.maximum(share * solution.bars_at(*at), solution.missed_at(*at))  # what the data miss need not cancel
+    errors += solution.noise(at) + solution.facet_errors(at) + Storage.noise(solution.model, solution.range)
     if findings := solution.findings:
         errors += CHECK_SAFETY * findings.of_bodies(findings.drift + findings.doubt, solution.temperature, *at)
     return errors.reshape(len(times), -1).mean(axis=1) * (times > 0)
