@@ -1,7 +1,7 @@
 """Finite elements (NGSolve) for heatbem's problems: the peer of race.py.
 
 It takes a problem's keys as a dict, and shares no code with heatbem. The shape is a polygon with holes, a prism
-along z, or an STL file. There is no radiation, and convection has a constant h.
+along z, several prisms in perfect contact, or an STL file. There is no radiation, and convection has a constant h.
 """
 
 import ast
@@ -153,6 +153,35 @@ def prism_mesh(geometry, resolution, hints):
     )
 
 
+def assembly_mesh(bodies, resolution):
+    """Extruded polygons with holes. Each solid has its body's name, and its free face i is named {name}e{i}."""
+    solids, drawn = [], {}
+    for body in bodies:
+        loops = [np.array(loop) * body.get("scale", 1.0) for loop in (body["polygon"], *body.get("holes", []))]
+        low, high = levels = np.array(body["extrude"]) * body.get("scale", 1.0)
+        base = functools.reduce(operator.sub, (polygon_face(loop, ()) for loop in loops))
+        solids.append(base.Move((0, 0, low)).Extrude((high - low) * occ.Z))
+        solids[-1].solids.name = name = body.get("name", "_")
+        drawn[name] = [pair for loop in loops for pair in zip(loop, np.roll(loop, -1, axis=0), strict=True)], levels
+    whole = occ.Glue(solids)
+    for face in whole.faces:
+        owner, *others = (solid.name for solid in whole.solids if face in list(solid.faces))
+        (ends, levels), corners = drawn[owner], np.array([[*vertex.p] for vertex in face.vertices])
+        holds = [all(lies_between(corner, *pair) for corner in corners[:, :2]) for pair in ends]
+        holds += [np.allclose(corners[:, 2], level) for level in levels]
+        face.name = "contact" if others else f"{owner}e{holds.index(True)}"
+    whole.edges.hpref = 1
+    size = np.ptp([[*vertex.p] for vertex in whole.vertices], axis=0).max()
+    mesh = ngsolve.Mesh(occ.OCCGeometry(whole).GenerateMesh(maxh=resolution.width * size, grading=0.9))
+    if resolution.layers:
+        mesh.RefineHP(resolution.layers, 0.25)
+    return mesh
+
+
+def diffusivity_of(body):
+    return body.get("diffusivity") or body.get("conductivity", 1) / body.get("density", 1) / body.get("specific_heat", 1)
+
+
 def stl_mesh(geometry, resolution, _):
     """All of its surface is named e0."""
     part = meshio.read(geometry["mesh"])
@@ -181,22 +210,25 @@ def time_nodes(end, times, resolution, switches):
 
 class FiniteElements:
     def __init__(self, problem, resolution, hints):
-        material, geometry, entries = problem.get("material", {}), problem["geometry"], problem["boundary"]
+        bodies = problem.get("body") or [problem["geometry"] | problem.get("material", {})]
+        geometry, entries = bodies[0], problem["boundary"]
         self.problem = problem
         self.resolution = resolution
         self.hints = hints
-        conductivity = material.get("conductivity", 1)
-        diffusivity = material.get("diffusivity") or conductivity / material.get("density", 1) / material.get(
-            "specific_heat", 1
-        )
-        if "polygon" in geometry:
+        if "extrude" in geometry:
+            self.mesh = assembly_mesh(bodies, resolution)
+        elif "polygon" in geometry:
             loaded = [edge for entry in entries for edge in entry.get("on", [])] or None
-            reach = 7 * math.sqrt(diffusivity * problem["end_time"]) if geometry.get("exterior") else 0
+            reach = 7 * math.sqrt(diffusivity_of(geometry) * problem["end_time"]) if geometry.get("exterior") else 0
             self.mesh = plane_mesh(geometry, loaded, reach, resolution, hints)
         else:
             self.mesh = (stl_mesh if "mesh" in geometry else prism_mesh)(geometry, resolution, hints)
         self.clock, self.tables = ngsolve.Parameter(0), []
-        places = ["|".join(f"e{number}" for number in entry.get("on", [r"\d+"])) for entry in entries]
+        conductivity = ngsolve.CF([body.get("conductivity", 1) for body in bodies])
+        diffusivity = ngsolve.CF([diffusivity_of(body) for body in bodies])
+        places = [
+            "|".join(f"{entry.get('body', '_?')}e{number}" for number in entry.get("on", [r"\d+"])) for entry in entries
+        ]
         fixed = {
             where: self._rise(e["temperature"]) for where, e in zip(places, entries, strict=True) if "temperature" in e
         }
@@ -264,7 +296,8 @@ class FiniteElements:
         """At the rows (t, x, y[, z]) of a table."""
         places, values = self.mesh(*np.ascontiguousarray(table[:, 1:].T)), np.zeros(len(table))
         if self.problem["end_time"] == "steady":
-            u, inverse = ngsolve.GridFunction(self.space), self.stiffness.Inverse(self.space.FreeDofs())
+            u = ngsolve.GridFunction(self.space)
+            inverse = self.stiffness.Inverse(self.space.FreeDofs(), inverse="sparsecholesky")
             self._solve(u, self.stiffness, inverse, self._load_at(0))
             return u(places)[:, 0] + self.problem.get("initial", 0.0)
         for time, u in self.steps(sorted(set(table[:, 0]))):

@@ -21,7 +21,7 @@ from fem import FiniteElements, Hints, Resolution
 from heatbem_kernels.fast import clusters, tables
 from measure import matrix_product_gflops
 
-ORDINARY = ("patch", "channels", "flash", "sheet", "borehole")
+GROUPS = ("patch", "channels", "flash", "sheet", "borehole"), ("module", "cold-foot", "fins", "iso10211-4")
 RACES = {  # the hints, and a resolution to start from
     "patch": (Hints((10,), ((0.0375, 0.02), (0.0625, 0.02))), Resolution(0.2, 4, 2, True, first=1e-3)),
     "channels": (Hints((2.5, 10, 15)), Resolution(0.2, 4, 2, first=1e-2)),
@@ -41,6 +41,10 @@ RACES = {  # the hints, and a resolution to start from
     "foil": (Hints(), Resolution(0.3, 3, first=1e-2)),
     "angle-block": (Hints(), Resolution(0.3, 2, steps=1, first=1e-2)),
     "drilled-plate": (Hints(), Resolution(0.05, 2, steps=1, first=3e-2)),  # any wider misses its rounded edges
+    "module": (Hints(), Resolution(0.3, 2, steps=1, first=2.5e-5)),
+    "cold-foot": (Hints(), Resolution(0.3, 3, steps=1, first=1e-2)),
+    "fins": (Hints(), Resolution(0.5, 3)),
+    "iso10211-4": (Hints(), Resolution(0.3, 3)),
     "flux-square": (Hints(), Resolution(0.25, 6, 4, True, steps=16, first=1e-7, longest=1 / 64)),
 }
 SQUARE = {
@@ -104,10 +108,9 @@ def solved(problem, **options):
 
 def race_case(name):
     case, (hints, resolution) = cases()[name], RACES[name]
-    geometry = case.keys["geometry"]
-    keys = case.keys | {
-        "geometry": geometry | ({"mesh": case.file.parent / geometry["mesh"]} if "mesh" in geometry else {})
-    }
+    keys = case.keys
+    if "mesh" in (geometry := keys.get("geometry", {})):
+        keys = keys | {"geometry": geometry | {"mesh": case.file.parent / geometry["mesh"]}}
 
     def trial(resolution):
         found, seconds = timed(lambda: FiniteElements(keys, resolution, hints).temperatures(case.points), 2)
@@ -163,7 +166,5 @@ if __name__ == "__main__":
             f"{name:12} heatbem {ours:5.2f} s  NGSolve {theirs:6.3f} s  ratio {ratios[name]:5.1f}  {resolution}",
             flush=True,
         )
-    if set(ORDINARY) <= set(ratios):
-        print(
-            f"geometric mean over {', '.join(ORDINARY)}: {np.exp(np.mean(np.log([ratios[n] for n in ORDINARY]))):.1f}"
-        )
+    for group in (group for group in GROUPS if set(group) <= set(ratios)):
+        print(f"geometric mean over {', '.join(group)}: {np.exp(np.mean(np.log([ratios[n] for n in group]))):.1f}")

@@ -18,7 +18,7 @@ from ..model.examination import Examination, Places
 from ..model.watching import worst_flow
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
-from .estimates import Estimate, estimate, wishes
+from .estimates import AIM, Estimate, estimate, wishes
 from .meshing import watched_places
 from .reporting import FrequencyAnswer
 from .solution import StepSolution
@@ -82,8 +82,9 @@ def verdict(
     target = attainable(job.goal(step), solution.range, solution.least_noise)
     is_overruled, variables, attributes = bool(estimates.max() <= target < errors.max()), Variables(), {"count": 0}
     if is_overruled:
+        aim = AIM[job.model.physics.dim] * target
         strides: Any = [
-            np.minimum(2 * bar / target * (bar > target), _LONGEST_STRIDE) for bar in (errors.max(), at_watched())
+            np.minimum(bar / aim * (bar > target), _LONGEST_STRIDE) for bar in (errors.max(), at_watched())
         ]
         variables, attributes, _ = wishes(job, solution, own(), step, *strides)
     figures = {

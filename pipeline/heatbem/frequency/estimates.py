@@ -25,7 +25,7 @@ from .solution import StepSolution
 from .step_data import FrequencyJob
 
 _WITHIN_A_SLAB = np.array([0.03, 0.3, 0.6, 1 - 1e-13])  # where the error is looked at
-_AIM = {2: 0.55, 3: 0.7}  # the share of the accuracy that marking aims at: a step costs more than a few more cuts
+AIM = {2: 0.55, 3: 0.7}  # the share of the accuracy that marking aims at: a step costs more than a few more cuts
 _LONGEST_STRIDE = {2: 200.0, 3: 12.0}  # the most by which one step is asked to divide the error
 _UNEXPLAINED = 3.0  # a mesh whose error is so far within the accuracy is hardly all that a check objects to
 _MOST_SHORTENING = 50.0  # of the band's shortest time, in one step
@@ -219,7 +219,7 @@ def wishes(
     noise = solution.noise_at(digits)
     room = max(asked - min(own.facets.max(), faceting.tolerated(asked, noise)) - noise, noise / 2, 1e-300)
     aim = max(
-        min(_AIM[model.physics.dim] * room, of_mesh.max() / stride if stride > 1 >= np.max(at_watched) else np.inf),
+        min(AIM[model.physics.dim] * room, of_mesh.max() / stride if stride > 1 >= np.max(at_watched) else np.inf),
         of_mesh.max() / _LONGEST_STRIDE[model.physics.dim],
         1e-300,
     )
