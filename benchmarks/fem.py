@@ -179,7 +179,9 @@ def assembly_mesh(bodies, resolution):
 
 
 def diffusivity_of(body):
-    return body.get("diffusivity") or body.get("conductivity", 1) / body.get("density", 1) / body.get("specific_heat", 1)
+    return body.get("diffusivity") or body.get("conductivity", 1) / body.get("density", 1) / body.get(
+        "specific_heat", 1
+    )
 
 
 def stl_mesh(geometry, resolution, _):

@@ -29,13 +29,16 @@ class Forecast(NamedTuple):
     from_data: Array  # (element, 2) of both, because the projected data miss as much
     smoothness: Array  # (element, 2) the α for which the solution looks like s^α at an end
     singular: Array  # (element, 3) whether it is so at its start, and at the first and second corner
+    bends: Array  # (element,) by how much the slope of a law varies on it
 
     @staticmethod
     def of_errors(errors: Array) -> "Forecast":
         """Return a forecast that knows these errors, and nothing else."""
         at_start, lasting = np.zeros((2, len(errors)))
         singular = np.zeros((len(errors), 3), bool)
-        return Forecast(errors, errors, errors, at_start, lasting, 0 * errors, 0 * errors + np.inf, singular)
+        return Forecast(
+            errors, errors, errors, at_start, lasting, 0 * errors, 0 * errors + np.inf, singular, 0 * lasting
+        )
 
     def scaled(self, factors: Array) -> "Forecast":
         """Return the forecast with the errors that a solve has shown multiplied by `factors` (element, 2)."""

@@ -54,7 +54,23 @@ def influence(
     allowances = np.full(len(times), allowances, float)
     waves = functions.degree + 1
     model = FADING._replace(of_space=FADING.of_space * waves**2, of_peaks=FADING.of_peaks * waves**4)
-    return Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
+    found = Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
+    return _with_net_heat(found, mesh, forecast, times, allowances) if forecast.bends.any() else found
+
+
+def _with_net_heat(found: Influence, mesh: Mesh, forecast: Forecast, times: Array, allowances: Array) -> Influence:
+    """Add what a law makes of the errors.
+
+    An error has no mean, and so it fades fast. But if a law's slope varies in step with it, a net heat stays. On a
+    boiling curve that even grows, since it shifts the time of the quench. So it reaches all later times and places.
+    """
+    kept = forecast.means * np.minimum(forecast.bends * widths(mesh).min(axis=1), 1)[:, None]
+    order, begins = np.argsort(times), np.argsort(mesh.times[:, 0])
+    least = np.append(np.minimum.accumulate(allowances[order][::-1])[::-1], np.inf)
+    sent = kept / least[np.searchsorted(times[order], mesh.times[:, 0], side="right"), None]
+    largest = np.append(0, np.maximum.accumulate(kept[begins].max(axis=1)))
+    strongest = largest[np.searchsorted(mesh.times[begins, 0], times)]
+    return found._replace(strongest=np.maximum(found.strongest, strongest), sent=np.maximum(found.sent, sent))
 
 
 def at_corners(mesh: Mesh) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..adaptivity.estimators import missed_temperatures, widths
-from ..discretisation.exchange import Conditions, Exchange, exchanged
+from ..discretisation.exchange import Conditions, Exchange, Laws, exchanged
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
 from ..fields.temperature import Temperatures
@@ -22,6 +22,7 @@ class Given(NamedTuple):
     unresolved: Conditions  # (element,) each: the root mean square of what the projections leave out
     fixed: Array  # (element,) whether its temperature is given
     zero: float  # the absolute temperature at u = 0
+    laws: Laws
 
     @property
     def mixture(self) -> Array:
@@ -45,6 +46,9 @@ def defects_of(solution: Temperatures, given: Given, jumps: Array, span: float) 
     finer = shapes.richer  # its Gauss points are not the solver's
     data = Conditions(*(given.shapes.raised(values, finer) for values in given.data))
     lost = Exchange(mesh, finer, data._replace(ambient=0 * data.ambient), given.zero).inflow(shapes.raised(u, finer))
+    exchange = Exchange(mesh, finer, data, given.zero, given.laws)
+    if given.laws.each:
+        lost += exchange.of_laws(shapes.raised(u, finer))
     # The degrees beyond those of the data are the estimator's concern.
     inflow = (
         given.data.flux + given.gain + _lowered(mesh, lost - shapes.raised(solution.flux, finer), finer, given.shapes)
@@ -52,6 +56,8 @@ def defects_of(solution: Temperatures, given: Given, jumps: Array, span: float) 
     h, e = (np.maximum(_means(given.shapes, values), 0) for values in (given.data.convection, given.data.emissivity))
     level = _means(shapes, u)
     slopes = h + 4 * e * abs(level + given.zero) ** 3
+    if given.laws.each:
+        slopes = exchange.means(exchange.linearised(shapes.raised(u, finer), None)[1])
     return Defects(
         given.shapes.raised(inflow, shapes) * ~fixed,
         (given.shapes.raised(given.data.temperature, shapes) - u) * fixed,
@@ -74,9 +80,11 @@ def _doubt(solution: Temperatures, given: Given, slopes: Array, e: Array, jumps:
 
     An unresolved inflow makes the temperature ripple, and so does a jump. That brings no net heat unless the slope
     changes in step with it: because h or the emissivity is unresolved too, or because radiation is not linear.
+
+    A law is only taken at nodes, so all that is unresolved of its data may be a net heat.
     """
     mesh, shapes, left, zero = solution.mesh, solution.equations[0].shapes, given.unresolved, given.zero
-    if not (left.convection.any() or e.any()):
+    if not (left.convection.any() or e.any() or given.laws.each):
         return np.zeros(len(mesh))
     u, ambient = _means(shapes, solution.u), _means(given.shapes, given.data.ambient)
     ambient = np.where(mesh.twins >= 0, u[mesh.twins], ambient)
@@ -89,4 +97,7 @@ def _doubt(solution: Temperatures, given: Given, slopes: Array, e: Array, jumps:
     ripples = np.minimum(inflows * warming.max(axis=1) / (1 + slopes * warming.max(axis=1)), span)
     ripples = np.hypot(ripples, jumps / shapes.time.size)
     cubes, squares = 4 * abs(u + zero) ** 3, 6 * (u + zero) ** 2
-    return (left.convection + left.emissivity * cubes + e * squares * ripples) * ripples
+    of_laws = (left.flux + abs(exchanged(left.convection, left.emissivity, ambient, u, zero))) * given.laws.elements(
+        mesh
+    )
+    return (left.convection + left.emissivity * cubes + e * squares * ripples) * ripples + of_laws

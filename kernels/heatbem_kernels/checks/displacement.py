@@ -30,7 +30,7 @@ def displacement_of(solution: Temperatures, offsets: Offsets) -> Displacement:
     nodes, weights = simplex_gauss(mesh.dim - 1, space.degree + 2)
     heights = offsets(simplices.place(columns.corners, nodes), mesh.facets[columns.start[:-1]])
     weighted = (heights * weights)[columns.column]
-    u = solution.u * solution.equations[0].direct  # an indirect density is no temperature
+    u = solution.potentials * solution.equations[0].direct  # an indirect density is no temperature
     values, gradients = space(nodes), simplices.gradients(columns.corners)[columns.column]
     slopes = values @ space.derivatives[1:]  # (reference axis, node, shape function)
     carried = np.einsum("nab,kqb,nkd,nq->naqd", u, slopes, gradients, weighted, optimize=True)
@@ -48,7 +48,11 @@ def hindrance(solution: Temperatures, dissipation: Array, times: Array) -> Array
     integral is ∮ U ∂U/∂n in a steady state, and at least that of an even fall of temperature along the body.
     """
     mesh, media, areas = solution.mesh, solution.mesh.media, solution.mesh.measures / solution.mesh.durations
-    errors, u, flux = np.zeros((len(times), len(media.sizes))), solution.u.mean(axis=1), solution.flux.mean(axis=(1, 2))
+    errors, u, flux = (
+        np.zeros((len(times), len(media.sizes))),
+        solution.potentials.mean(axis=1),
+        solution.flux.mean(axis=(1, 2)),
+    )
     for body in np.flatnonzero(~media.exterior):
         volume, size = simplices.cone_volumes(solution.bodies[body].boundary).sum(), media.sizes[body]
         for index, time in enumerate(times):

@@ -18,7 +18,7 @@ from .network import Network
 
 
 class Findings(NamedTuple):
-    """The first four are over the elements, as in `Mirror`."""
+    """The first four are over the elements, as in `Mirror`. Their temperatures are Kirchhoff's potentials."""
 
     temperature: Array
     flux: Array
@@ -31,7 +31,9 @@ class Findings(NamedTuple):
 
     def of_bodies(self, errors: Array, solution: Temperatures, times: Array, points: Array) -> Array:
         """Return `drift` or `doubt` at these times, in the body of each point."""
-        return self._interpolated(errors, times, body_at(solution.mesh.forest, points))
+        return self._interpolated(errors, times, body_at(solution.mesh.forest, points)) / solution.ratios_at(
+            times, points
+        )
 
     def _interpolated(self, errors: Array, times: Array, bodies: Array) -> Array:
         known, values = np.append(0, self.times), np.pad(errors, ((1, 0), (0, 0)))
@@ -53,7 +55,7 @@ class Findings(NamedTuple):
             of_whole *= -np.expm1(-own_times / depth**2)
             mirror = Mirror(own, *(values[elements] for values in self[:4]))
             errors[mine] = np.maximum(of_whole, mirror(own_times, points[mine], feet))
-        return errors
+        return errors / solution.ratios_at(times, points)
 
     def _of_network(self, mesh: Mesh, times: Array, walls: Array, depths: Array) -> Array:
         """Return the errors at these `depths` below the elements `walls`, in units of the body's own depth.
@@ -79,7 +81,8 @@ def findings_of(
     `lacking` (time, body) is the heat of each source, less what its body stores. Where that is NaN, the solution's
     flux is taken to balance it, so that only the defects of the inflow count.
     """
-    mesh, shapes = solution.mesh, solution.equations[0].shapes
+    mesh, shapes, ratios = solution.mesh, solution.equations[0].shapes, solution.ratios
+    defects = defects._replace(temperature=defects.temperature * ratios, slopes=defects.slopes / ratios.ravel())
     moved = displacement or Displacement(0 * solution.u, 0 * solution.u, np.zeros(len(mesh)))
     network, inflow = Network(mesh, defects.slopes), defects.inflow + moved.inflow
     parts, owners = network.weighted(shapes, inflow)

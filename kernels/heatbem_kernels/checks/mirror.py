@@ -61,7 +61,7 @@ class Mirror:
 
     @cached_property
     def _defects(self) -> Temperature:
-        equation = replace(self.solution.equation, initial=None, level=0.0, source=None, direct=True)
+        equation = replace(self.solution.equation.homogeneous, direct=True)
         return Temperature(equation, self.solution.mesh, self.temperature, self.flux)
 
     @cached_property

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..discretisation.kirchhoff import Conduction
 from ..discretisation.mesh import Forest, Mesh
 from ..discretisation.space import Shapes
 from ..fast.evaluation import Field, layer_field
@@ -32,7 +33,10 @@ def body_at(forest: Forest, points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Temperature:
-    """The temperature in one body: U = M̃₀U₀ + P + Ṽφ - K̃u, without Ṽφ if the equation is indirect."""
+    """The temperature in one body: U = M̃₀U₀ + P + Ṽφ - K̃u, without Ṽφ if the equation is indirect.
+
+    Where the conductivity depends on the temperature, all of these are Kirchhoff's potential.
+    """
 
     equation: Equation
     mesh: Mesh
@@ -99,11 +103,37 @@ class Temperatures:
     flux: Array  # ∂U/∂n, in each element's own body
     far: float = 0.0
 
+    @property
+    def conduction(self) -> Conduction:
+        return Conduction(tuple(equation.transform for equation in self.equations))
+
+    @cached_property
+    def potentials(self) -> Array:
+        """The broken function that the integral operators act on."""
+        return self.conduction.potentials(self.mesh.bodies, self.u)
+
+    @cached_property
+    def ratios(self) -> Array:
+        """(element, 1, 1): the degrees of the potential for each of the temperature."""
+        return self.conduction.on_elements(self.mesh.bodies, self.u)
+
+    def ratios_at(self, times: Array, points: Array) -> Array:
+        """Return (n,): the same at points."""
+        if self.conduction.is_linear:
+            return np.ones(len(times))
+        return self.conduction.ratios(body_at(self.mesh.forest, points), self(times, points))
+
+    def less(self, other: "Temperatures") -> "Temperatures":
+        """Return the difference of the potentials of two solutions of one problem."""
+        equations = tuple(equation.homogeneous for equation in self.equations)
+        changes = self.potentials - other.potentials, self.flux - other.flux, self.far - other.far
+        return Temperatures(equations, self.mesh, *changes)
+
     @cached_property
     def bodies(self) -> list[Temperature]:
         """Each in its own time."""
         return [
-            Temperature(equation, self.mesh[mine].in_own_time(), self.u[mine], self.flux[mine], self.far)
+            Temperature(equation, self.mesh[mine].in_own_time(), self.potentials[mine], self.flux[mine], self.far)
             for equation, mine in zip(self.equations, self.mesh.by_body, strict=True)
         ]
 
@@ -122,7 +152,7 @@ class Temperatures:
         return values
 
     def __call__(self, times: Array, points: Array) -> Array:
-        return self.each(Temperature.__call__, times, points)
+        return self.each(lambda own, *at: own.equation.transform.temperature(own(*at)), times, points)
 
     def trace(self, part: slice | Array) -> tuple[Shapes, Array]:
         """Return U on the elements `part`, as a broken function. Only a single body can be solved indirectly."""

@@ -4,13 +4,14 @@ Lengths are scaled to a geometry of size one, and the diffusivity is one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..discretisation.basis import basis
 from ..discretisation.cubature import Projection, mean_squared_errors, project
+from ..discretisation.kirchhoff import Kirchhoff
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Jumps, Shapes, Space
 from ..fast import operators
@@ -40,6 +41,12 @@ class Equation:
     jumps: Jumps = Jumps.NONE
     level: float = 0.0  # of U, from which `initial` and all potentials count
     source: Source | None = None
+    transform: Kirchhoff = Kirchhoff()  # to the potential, for which all else here holds
+
+    @property
+    def homogeneous(self) -> "Equation":
+        """The equation of a difference between two potentials."""
+        return replace(self, initial=None, level=0.0, source=None, transform=Kirchhoff())
 
     @property
     def bodies(self) -> tuple["Equation", ...]:

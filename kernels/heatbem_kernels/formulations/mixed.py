@@ -4,7 +4,7 @@
          V φ - (½ + K) u              = -(M₀U₀ + P)            in each body; tested everywhere
 
 u is continuous in space, also from one body to another that is bonded to it, and φ is broken. The form is coercive on
-any mesh (Costabel, 1990).
+any mesh (Costabel, 1990). If a conductivity depends on the temperature, W and K act on Kirchhoff's potential of u.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from ..discretisation.exchange import Conditions, Exchange
+from ..discretisation.exchange import Conditions, Exchange, Laws
+from ..discretisation.kirchhoff import Conduction
 from ..discretisation.mesh import FOREVER, Mesh
 from ..discretisation.space import Jumps, Shapes, Space, continuous_space
 from ..factors import residual_share
@@ -27,13 +28,15 @@ from ..numerics.arrays import Array
 from ..solvers import gmres, preconditioners
 from ..solvers.gmres import Product, SolveFailed, Watch
 from ..solvers.preconditioners import PRECONDITIONER_DIGITS
+from ..solvers.settling import MOST_STEPS, Settling
 from ..volume.initial_potential import tested_initial
 from .equation import Equation, Layer
 from .system import REFERENCE_GAIN, needed_gain
 
 MAX_NEWTON_STEPS = 60
 _USUAL = 20  # iterations
-_NEWTON_GAIN = 0.02  # of one linear solve, while radiation is far from linear
+_NEWTON_GAIN = 0.02  # of one linear solve, while the problem is far from linear
+_LEAST_RATIO = 1e-3  # of a conductivity to its typical value, in a linearised system
 # In the plane, the potential of a steady source has a constant that is so many times its variation. That constant says
 # nothing of the temperature, and yet it rules the right-hand side's norm.
 _LOGARITHM = float(np.log(FOREVER))
@@ -54,6 +57,11 @@ class MixedEquation:
     open_ended: bool  # whether the temperature far away is unknown too, as in a steady plane exterior
     zero: float  # the absolute temperature at u = 0
     form: Form = Form.BOTH
+    laws: Laws = Laws()
+
+    @property
+    def conduction(self) -> Conduction:
+        return Conduction(tuple(body.transform for body in self.bodies))
 
     @property
     def shapes(self) -> Shapes:
@@ -146,7 +154,18 @@ class MixedSystem:
 
     @cached_property
     def exchange(self) -> Exchange:
-        return Exchange(self.mesh, self.equation.shapes, self.conditions, self.equation.zero)
+        return Exchange(self.mesh, self.equation.shapes, self.conditions, self.equation.zero, self.equation.laws)
+
+    def potentials(self, u: Array) -> Array:
+        return self.equation.conduction.potentials(self.mesh.bodies, u)
+
+    @property
+    def has_laws(self) -> bool:
+        return bool(self.equation.laws.each) or not self.equation.conduction.is_linear
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.exchange.radiates or self.has_laws)
 
     @cached_property
     def outside(self) -> Array:
@@ -165,11 +184,11 @@ class MixedSystem:
         """
         richer, state = self.equation.shapes, state.raised(shapes, self.equation.shapes)
         v, k = self.products[1:3]
-        u = state.u - self.equation.levels(self.mesh, state.u)
+        u = (potentials := self.potentials(state.u)) - self.equation.levels(self.mesh, potentials)
         tested = v(state.flux) - k(u) + richer.apply_mass(self.mesh, state.far * self.outside - u / 2) + self.trace
         galerkin = _Galerkin(self, continuous_space(self.mesh, richer, Jumps.ALL))
         # Where the iteration is slow, a residual tells less of the error.
-        gain = REFERENCE_GAIN if self.exchange.radiates else REFERENCE_GAIN / max(iterations / _USUAL, 1) ** 2
+        gain = REFERENCE_GAIN / max(iterations / _USUAL, 1) ** 2 if self.is_linear else REFERENCE_GAIN
         return galerkin.solved(state, gain)[0], richer.solve_mass(self.mesh, tested)
 
     def energy(self, shapes: Shapes, state: State) -> float:
@@ -186,6 +205,7 @@ class _Galerkin:
     system: MixedSystem
     whole: Space  # with the fixed nodes too
     slope: Array = field(init=False)  # of the exchange, at its nodes
+    ratios: Array = field(init=False)  # broken: the slope of the potential
     _last: tuple[Array, Array] | None = None  # a flux and (½ + N) of it, which the preconditioner leaves
 
     def __post_init__(self) -> None:
@@ -227,13 +247,15 @@ class _Galerkin:
             self._last = flux, self._balanced(self.n[0](flux) + self.shapes.apply_mass(self.mesh, flux / 2))
         return self._last[1]
 
-    def _of_temperature(self, u: Array, is_whole: bool = False) -> Array:
-        """Apply the matrix's columns for u to a broken u.
+    def _of_temperature(self, u: Array, potential: Array, is_whole: bool = False) -> Array:
+        """Apply the matrix's columns for u to a broken u and its potential.
 
         If that `is_whole`, and no change, it counts from the levels.
         """
         first, second, exchange, richer = np.zeros(self.free.dofs), 0 * u, self.system.exchange, self.equation.shapes
-        excess = u - self.equation.levels(self.mesh, u) if is_whole or self.mesh.is_steady else u
+        excess = (
+            potential - self.equation.levels(self.mesh, potential) if is_whole or self.mesh.is_steady else potential
+        )
         if has_excess := excess.any():
             second = -self.k(excess) - self.shapes.apply_mass(self.mesh, excess / 2)
         if (has_excess or u.any()) and self.free.dofs:
@@ -250,7 +272,8 @@ class _Galerkin:
         first = self._passed_on(flux) if self.free.dofs else u
         second = self.v(flux) + self._afar(far) * self.ones
         net = np.full(self.fars, self._afar(self.ones * flux))
-        return np.concatenate([first, second.ravel(), net]) + self._of_temperature(self.free.broken(u))
+        u = self.free.broken(u)
+        return np.concatenate([first, second.ravel(), net]) + self._of_temperature(u, self.ratios * u)
 
     def _linearised(self, u: Array, cold: bool) -> gmres.Linear:
         """Return the system linearised about a broken u."""
@@ -260,8 +283,10 @@ class _Galerkin:
         intercept, self.slope = system.exchange.linearised(self.shapes.raised(u, richer), total)
         inflow = inflow + system.exchange.tested(intercept)
         rows = self._balanced(self.shapes.lowered(inflow, richer)), -self.shapes.lowered(system.trace, richer).ravel()
-        rhs = np.concatenate([*rows, np.zeros(self.fars)]) - self._of_temperature(self.given, True)
-        slopes = system.exchange.means(self.slope)
+        self.ratios = np.maximum(self.equation.conduction.ratios(mesh.bodies, u), _LEAST_RATIO)
+        potential = self.given + (system.potentials(u) - u) + (self.ratios - 1) * (self.given - u)
+        rhs = np.concatenate([*rows, np.zeros(self.fars)]) - self._of_temperature(self.given, potential, True)
+        slopes = system.exchange.means(self.slope) / self.ratios.mean(axis=(1, 2))
         has_trace = bool(rhs[self.free.dofs :].any())
         slow, stress = preconditioners.slow_modes(self.free, self.equation.fixed, slopes, has_trace)
 
@@ -317,6 +342,8 @@ class _Galerkin:
         of_flux, constant = self._inverse_single_layer
         inverses = [slow, *self._inverses(slopes)] if self.free.dofs else []
         of_constant = self._afar(self.ones * constant) or 1
+        weights = self.conductivities * self.mesh.measures[:, None, None] * np.ones(self.ratios.shape)
+        ratios = self.free.lumped(weights * self.ratios) / self.free.lumped(weights)  # the inverses give a potential
 
         def precondition(residual: Array) -> Array:
             first, second, net = self._split(residual)
@@ -324,7 +351,7 @@ class _Galerkin:
             far = (self._afar(self.ones * flux) - self._afar(net)) / of_constant
             flux = flux - far * constant
             first = first - self._passed_on(flux) if inverses else first
-            u = sum((inverse(first) for inverse in inverses), 0 * first)
+            u = sum((inverse(first) for inverse in inverses), 0 * first) / ratios
             return np.concatenate([u, flux.ravel(), np.full(self.fars, far)])
 
         return precondition
@@ -335,31 +362,37 @@ class _Galerkin:
 
         start = guess or State(0 * self.given, 0 * self.given)
         vector = np.concatenate([self.free.picked(start.u), start.flux.ravel(), np.full(self.fars, start.far)])
-        vector, iterations, residual = newton(self.system, linearised, vector, guess is None, gain)
+        vector, iterations, residual = newton(self.system, linearised, vector, self.free.dofs, guess is None, gain)
         u, flux, far = self._split(vector)
         return State(self.given + self.free.broken(u), flux, self._afar(far)), iterations, residual
 
 
 def newton(
-    system: MixedSystem, linearised: Callable[[Array, bool], gmres.Linear], vector: Array, cold: bool, gain: float
-) -> tuple[Array, int, float]:
-    """Return the solution by Newton's method, the iterations and the residual. Without radiation, one step is enough.
+    system: MixedSystem, linearised: Callable[[Array, bool], gmres.Linear], vector: Array, temperatures: int,
+    cold: bool, gain: float,
+) -> tuple[Array, int, float]:  # fmt: skip
+    """Return the solution by Newton's method, the iterations and the residual. A linear problem takes one step.
 
-    A `cold` start is no guess to linearise about.
+    The `vector` begins with so many `temperatures`. A `cold` start is no guess to linearise about.
     """
-    radiates, tolerance, iterations = system.exchange.radiates, residual_share(system.equation.digits), 0
+    tolerance, iterations = residual_share(system.equation.digits), 0
+    settling = Settling(lambda own: own[:temperatures], system.equation.laws.reach) if system.has_laws else None
     if system.mesh.is_steady and system.mesh.dim == 2 and any(body.source for body in system.equation.bodies):
         tolerance, gain = tolerance / _LOGARITHM, gain / _LOGARITHM if cold else gain
-    for step in range(MAX_NEWTON_STEPS):
+    for step in range(MOST_STEPS if settling else MAX_NEWTON_STEPS):
         found = gmres.solve(
-            linearised(vector, cold and not step), vector, tolerance, max(gain, _NEWTON_GAIN) if radiates else gain,
+            linearised(vector, cold and not step), vector, tolerance,
+            gain if system.is_linear else max(gain, _NEWTON_GAIN),
             lambda count, residual: system.watch(iterations + count, residual),  # noqa: B023
         )  # fmt: skip
-        vector, iterations = found.unknowns, iterations + found.iterations
+        iterations += found.iterations
         if step == 0:
             tolerance = max(tolerance, gain * min(found.first_residual, 1))
-        if not radiates or step and found.first_residual <= tolerance or not found.iterations:
-            return vector, iterations, found.residual
+        if system.is_linear or step and found.first_residual <= tolerance or not found.iterations:
+            return found.unknowns, iterations, found.residual
+        vector = settling.following(vector, found.unknowns) if settling else found.unknowns
+    if settling:
+        raise settling.failure()
     raise SolveFailed(
         f"the iteration for the radiation did not converge: after {MAX_NEWTON_STEPS} steps its relative residual "
         f"is {found.first_residual:.1e}, and {tolerance:.1e} was needed"

@@ -62,7 +62,7 @@ class _Exchanging(MixedSystem, ABC):
             return self._linear(space, *self._inflow(space.shapes, space.broken(unknowns), cold))
 
         start = space.picked(guess.u) if guess else np.zeros(space.dofs)
-        unknowns, iterations, residual = newton(self, linearised, start, guess is None, gain)
+        unknowns, iterations, residual = newton(self, linearised, start, space.dofs, guess is None, gain)
         gained, lost, _ = self._inflow(space.shapes, u := space.broken(unknowns), False)
         return State(u, gained - lost(u)), iterations, residual
 

@@ -25,7 +25,7 @@ class Roles(NamedTuple):
     """What is known on each element."""
 
     fixed: Array  # (element,) whether its temperature is given
-    radiating: Array  # whether its law is not linear, and so its flux is unknown
+    nonlinear: Array  # whether its law is not linear, and so its flux is unknown
     guarded: Array  # whether its mean flux is unknown too, because W alone would miss a mode there
     open_ended: bool  # whether the temperature far away is unknown, as in a steady plane exterior
 
@@ -73,7 +73,7 @@ def _fluxes(mesh: Mesh, space: Hierarchical, roles: Roles) -> tuple[sparse.csc_a
     At a perfect contact the poorer conductor has the unknown, and its twin takes in the same heat.
     """
     bonded, rank = mesh.media.bonded[mesh.facets], np.argsort(np.argsort(mesh.conductivities, kind="stable"))
-    owns = roles.fixed | roles.radiating | bonded & (rank < rank[mesh.twins])
+    owns = roles.fixed | roles.nonlinear | bonded & (rank < rank[mesh.twins])
     local = space.from_constant[:, : space.lower_size]
     element, number = np.nonzero(
         np.arange(space.lower_size) < np.where(owns, space.size, roles.guarded & ~bonded)[:, None]
@@ -91,6 +91,11 @@ def _from_twins(mesh: Mesh, space: Hierarchical, factors: Array) -> sparse.csr_a
     mine = np.flatnonzero((mesh.twins >= 0) & (factors != 0))
     pairs = sparse.csr_array((factors[mine], (mine, mesh.twins[mine])), (len(mesh), len(mesh)))
     return sparse.kron(pairs, sparse.csr_array(space.reflection), "csr")
+
+
+def across(mesh: Mesh, space: Hierarchical) -> sparse.csr_array:
+    """Return the matrix that takes each twin's polynomial off an element's own."""
+    return sparse.csr_array(sparse.eye_array(len(mesh) * space.size) - _from_twins(mesh, space, np.ones(len(mesh))))
 
 
 @dataclass(frozen=True)
@@ -125,8 +130,7 @@ class Unknowns(PickledByFields):
 
         is_top = np.pad(is_top, (0, fars))
         order = np.append(np.argsort(is_top, kind="stable"), len(is_top) + np.arange(loads + len(bounded)))
-        across = sparse.eye_array(free.shape[0]) - _from_twins(mesh, space, np.ones(len(mesh)))
-        lost = block_diagonal(patterns.exchange) @ across
+        lost = block_diagonal(patterns.exchange) @ across(mesh, space)
         gained = sparse.csc_array(patterns.inflows.reshape(loads, -1).T)
         inflow = columns(-lost @ free, fluxes.shape[1] + fars, gained - lost @ given, len(bounded))
         offsets = np.zeros((bodies, len(order)))

@@ -15,7 +15,7 @@ REASONS = {
     "exact": "the estimator is zero to the accuracy of the integrals",
     "unsure": "the error is small as far as the data were found, but the run cannot be sure of those",
     "check": "the run cannot vouch for the result: refining does not remove an error that the independent check finds",
-    "impossible": "the temperatures fall below absolute zero, where radiation has no meaning",
+    "impossible": "the temperatures go where radiation or a datum has no meaning",
     "digits": "the error is down to that of the integrals; for less, raise digits",
     "max_steps": "max_steps is reached",
     "max_dofs": "the next mesh would exceed max_dofs",
@@ -59,6 +59,9 @@ def verdict(solver: Solver, reason: str, last: Figures) -> tuple[str, list[str]]
             f"the run cannot vouch for its result: {found['cause']}, and refining does not cure that. "
             "The error bars include it; docs/commands.md says under 'After `check`' what may help"
         )
+    for text, is_impossible in sorted(found.get("excursions", []), key=lambda own: own[1]):
+        warnings.append(text)
+        reason = "impossible" if is_impossible else reason
     if found.get("below_zero") is not None:
         warnings.append(_below_zero(model, found["below_zero"]))
         reason = "impossible" if "emissivity" in model.exchange_keys else reason

@@ -39,10 +39,10 @@ def project_loads(job: FrequencyJob, base: str) -> Group:
         "missed": (("inflow_and_temperature", *_PATTERN[:2]), missed),
         "missed_exchange": (_PATTERN[1:2], of_exchange),
     }
-    if (radiating := model.roles(mesh).radiating).any():
+    if (nonlinear := model.roles(mesh).nonlinear).any():
         found = model.projected(mesh, shapes)
-        variables["radiation"] = ("datum", *_PATTERN[1:]), np.array(found.data)[:, :, 0] * radiating[:, None]
-        q, h, e, a, _ = (size * radiating for size in found.largest_errors)
+        variables["radiation"] = ("datum", *_PATTERN[1:]), np.array(found.data)[:, :, 0] * nonlinear[:, None]
+        q, h, e, a, _ = (size * nonlinear for size in found.largest_errors)
         slopes = 4 * (model.zero + abs(found.data.ambient).max()) ** 3
         missed[0, 0] += q + a * (found.data.convection + slopes * found.data.emissivity).max(axis=(1, 2))
         of_exchange += h + slopes * e
@@ -61,7 +61,7 @@ def _exchange(model: FrequencyModel, mesh: Mesh, unsure: list[str]) -> tuple[Arr
     shapes, space = model.shapes(0), model.space
     h, missed = np.zeros((len(mesh), *shapes.sizes)), np.zeros(len(mesh))
     for load in model.loads:
-        if load.key == "convection" and not model.flagged("emissivity")[load.facets[0]]:
+        if load.key == "convection" and not model.nonlinear[load.facets[0]]:
             projection = cubature.project(load.function, mesh[mine := load.elements(mesh)], shapes)
             h[mine], missed[mine] = projection.values, projection.largest_error
             unsure += [load.datum.name] * projection.unsure

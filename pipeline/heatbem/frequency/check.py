@@ -15,6 +15,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..engine.stopping import attainable
 from ..model.examination import Examination, Places
+from ..model.laws import excursions
 from ..model.watching import worst_flow
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
@@ -83,14 +84,14 @@ def verdict(
     is_overruled, variables, attributes = bool(estimates.max() <= target < errors.max()), Variables(), {"count": 0}
     if is_overruled:
         aim = AIM[job.model.physics.dim] * target
-        strides: Any = [
-            np.minimum(bar / aim * (bar > target), _LONGEST_STRIDE) for bar in (errors.max(), at_watched())
-        ]
+        strides: Any = [np.minimum(bar / aim * (bar > target), _LONGEST_STRIDE) for bar in (errors.max(), at_watched())]
         variables, attributes, _ = wishes(job, solution, own(), step, *strides)
+    on_elements = job.read(f"{solution.base}/indicators", "error")["error"]
     figures = {
         "error": float(errors.max()),
         "overruled": is_overruled,
         "below_zero": job.model.below_zero(lambda: solution.coldest(float(errors.max()))),
+        "excursions": excursions(job.model, solution.stored, errors.max() + on_elements),
     }
     return Group(examined.variables | variables | {"goal_error": (("place",), errors)}, attributes | figures)
 

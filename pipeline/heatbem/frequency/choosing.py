@@ -20,9 +20,11 @@ _MOST_CUBIC = {False: 3_500, True: 8_000}  # the same at degree three, by whethe
 
 def obstacle(model: Model) -> str | None:
     """Return why the frequency solver cannot take a problem, if it cannot."""
+    if law := next(filter(None, (body.conductivity_law for body in model.physics.bodies)), None):
+        return f"{law.name} depends on the temperature"
     for entry in model.physics.boundary + model.physics.contacts:
         for key, datum in entry.data.items():
-            if key == "emissivity" and not model.physics.steady:
+            if (key == "emissivity" or datum.is_law) and not model.physics.steady:
                 return f"{datum.name} makes the problem nonlinear in time"
             if key not in LOAD_KEYS and "t" in datum.variables:
                 return f"{datum.name} changes in time"

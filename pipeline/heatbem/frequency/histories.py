@@ -61,7 +61,7 @@ class Separated:
         self.terms = [
             term
             for entry in model.physics.boundary
-            if "emissivity" not in entry.data  # Newton's method takes all data of such an entry
+            if not entry.is_nonlinear  # Newton's method takes all data of such an entry
             for key in LOAD_KEYS
             if key in entry.data
             for term in self._terms(entry, key)

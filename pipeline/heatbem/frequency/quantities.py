@@ -10,7 +10,7 @@ from heatbem_kernels import factors
 from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.geometry.locate import just_inside
-from heatbem_kernels.laplace.radiation import linearised
+from heatbem_kernels.laplace.nonlinear import linearised
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns, block_diagonal
 from heatbem_kernels.numerics import simplices
@@ -47,8 +47,8 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
     exchange = solution.job.read(f"{solution.base}/loads", "exchange")["exchange"]
     fluxes = sparse.diags_array(1.0 * roles.fixed.repeat(model.space.size)) @ (unknowns.flux - unknowns.inflow)
     fluxes += unknowns.inflow  # where the temperature is free, its law gives the flow
-    if roles.radiating.any():
-        lost, gained = linearised(solution.job.radiation(solution.base), model.space, solution.stored.u, None)
+    if roles.nonlinear.any():
+        lost, gained = linearised(solution.job.nonlinear_exchange(solution.base), model.space, solution.stored.u, None)
         of_load = sparse.csr_array(np.arange(unknowns.size)[None] == unknowns.count)
         fluxes = fluxes + sparse.csr_array(gained) @ of_load - block_diagonal(lost) @ unknowns.trace
         exchange = exchange + lost

@@ -77,8 +77,8 @@ class FrequencyModel(Model):
         )
 
     def roles(self, mesh: Mesh) -> Roles:
-        fixed, radiating = (self.flagged(key)[mesh.facets] for key in ("temperature", "emissivity"))
-        return Roles(fixed, radiating, self._guarded[mesh.bodies], self.is_open_ended)
+        fixed, nonlinear = self.flagged("temperature")[mesh.facets], self.nonlinear[mesh.facets]
+        return Roles(fixed, nonlinear, self._guarded[mesh.bodies], self.is_open_ended)
 
     def shapes(self, p_t: int) -> Shapes:
         """Return the nodal polynomials with this degree in time, unless the state is steady."""

@@ -6,13 +6,13 @@ import numpy as np
 
 from heatbem_kernels import factors
 from heatbem_kernels.laplace.elimination import Eliminated
-from heatbem_kernels.laplace.radiation import with_radiation
+from heatbem_kernels.laplace.nonlinear import newton
 from heatbem_kernels.laplace.system import Block, Field, fields_of, matrix_of
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.solvers.gmres import SolveFailed
 
-from ..errors import RunError
+from ..model.laws import failure_of
 from ..store.layout import part_path
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
@@ -49,8 +49,8 @@ def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: W
         loads -= job.read(f"{base}/sources", "values")["values"][part].view(loads.dtype)[..., 0]
     is_singular = unknowns.shares.T @ job.read(f"{base}/mesh", "singular")["singular"] > 0
     try:
-        if "emissivity" in model.exchange_keys:
-            system, loads, iterations = with_radiation(matrix, loads, unknowns, job.radiation(base), model.digits)
+        if model.nonlinear.any():
+            system, loads, iterations = newton(matrix, loads, unknowns, job.nonlinear_exchange(base), model.digits)
         else:
             system, iterations = Eliminated(matrix, unknowns, job.band(base).digits), 0
         fields = fields_of(
@@ -60,7 +60,7 @@ def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: W
             np.where(is_singular, factors.SINGULAR_GAIN[unknowns.mesh.dim], factors.SMOOTH_GAIN),
         )
     except SolveFailed as error:
-        raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
+        raise failure_of(model, base, error) from None
     errors = watched.weights[part] @ fields[Field.ERROR, unknowns.top].T
     blame = unknowns.shares @ (system.effects(watched.potentials[part]) * errors).real.T
     left = system.scale[:, None] * (system.matrix @ fields[Field.SOLUTION].astype(matrix.dtype) - loads)

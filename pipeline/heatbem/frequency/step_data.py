@@ -79,10 +79,10 @@ class FrequencyJob(Job):
         mesh, patterns = self.surface(base), Patterns(**self.read(f"{base}/loads", *Patterns._fields))
         return Unknowns.of(mesh, self.model.space, self.model.roles(mesh), patterns)
 
-    def radiation(self, base: str) -> Exchange:
-        """Return the exchange of heat on the radiating elements, with all their data."""
+    def nonlinear_exchange(self, base: str) -> Exchange:
+        """Return the exchange of heat on the elements whose law is not linear, with all their data."""
         data = Conditions(*self.read(f"{base}/loads", "radiation")["radiation"][:, :, None])
-        return Exchange(self.surface(base), self.model.shapes(0), data, self.model.zero)
+        return Exchange(self.surface(base), self.model.shapes(0), data, self.model.zero, self.model.laws)
 
     def histories(self, base: str) -> list[History]:
         """Return the loads' histories. The store has them, since it holds no callable."""

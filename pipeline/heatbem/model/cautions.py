@@ -19,8 +19,8 @@ def misread(model: Model) -> list[str]:
             name, variable = datum.mistaken_temperature
             meaning = "the time" if variable == "t" else "the coordinate"
             messages.append(
-                f"{datum.name}: {name} is read as {meaning} {variable}, not as the temperature. For a flux that "
-                f"depends on the temperature, use `convection` or `emissivity`; if {meaning} is meant, write {variable}"
+                f"{datum.name}: {name} is read as {meaning} {variable}, not as the temperature. For that, write "
+                f'`temperature`, or give a table of = "temperature"; if {meaning} is meant, write {variable}'
             )
     return messages
 

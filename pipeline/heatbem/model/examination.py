@@ -57,7 +57,7 @@ class Examination:
         for load in model.gains:
             gain[load.elements(mesh)] = cubature.project(load.function, mesh[load.elements(mesh)], shapes).values
         unresolved = Conditions(*(np.sqrt(square / mesh.measures) for square in squares))
-        return Given(shapes, data, gain, unresolved, model.flagged("temperature")[mesh.facets], model.zero)
+        return Given(shapes, data, gain, unresolved, model.flagged("temperature")[mesh.facets], model.zero, model.laws)
 
     @cached_property
     def defects(self) -> Defects:

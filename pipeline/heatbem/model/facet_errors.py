@@ -97,7 +97,11 @@ class _Variations(NamedTuple):
 
 
 def _variations(model: Model, temperature: Temperatures) -> _Variations:
-    mesh, angles, across = temperature.mesh, np.zeros(len(model.radii)), abs(temperature.flux).max(axis=(1, 2))
+    mesh, angles, across = (
+        temperature.mesh,
+        np.zeros(len(model.radii)),
+        abs(temperature.flux / temperature.ratios).max(axis=(1, 2)),
+    )
     for curved in _curved(model):
         angles[curved.facets] = curved.angles
     if stand_in := model.physics.geometry.stand_in:  # a thin wall that is a little thicker here stores more heat

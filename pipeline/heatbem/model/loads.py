@@ -6,46 +6,82 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.discretisation.cubature import BoundaryFunction, Evaluate, Scan, combined
-from heatbem_kernels.discretisation.exchange import exchanged
+from heatbem_kernels.discretisation.exchange import Law, exchanged
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.numerics.arrays import Array
 
 from ..problem.conditions import FLUXES, Condition
-from ..problem.data import Datum, Function
-from ..problem.physics import STEFAN_BOLTZMANN
-from ..readers.expressions import Expression
+from ..problem.data import Absent, Datum, Function
+from ..problem.physics import STEFAN_BOLTZMANN, Physics
+from ..problem.temperatures import likely_temperatures, sampled
+from ..readers.expressions import TEMPERATURE, Expression
 from . import switches
 from .scaling import Scaled
 
+ADMISSIBLE = {"flux": (-np.inf, np.inf), "convection": (0.0, np.inf), "emissivity": (0.0, 1.0)}
+"""The least and the greatest value of each kind of datum that may depend on the temperature."""
+
 
 class Load(NamedTuple):
-    """One datum of one boundary entry."""
+    """One datum of one boundary entry.
+
+    One that depends on the temperature is searched and projected at the likely temperature at which it is largest.
+    """
 
     key: str  # a field of `Conditions`, or "gain"
     datum: Datum
     facets: Array
     function: BoundaryFunction
     switches: list[Array]  # sets of times at which a first mesh may be cut, the best first
+    law: Datum | None = None  # the datum at any temperature, if it depends on that
+    change: Law | None = None  # what the kernels add to the projection for that
 
     @staticmethod
     def of(body: Scaled, entry: Condition, key: str, baseline: float) -> "Load":
         datum, facets, resistances = entry.data[key], entry.facets, body.length / body.conductivities
+        kind, law = "flux" if key in FLUXES else key, datum if datum.is_law else None
+        datum = _at_its_largest(body.physics, datum, facets, kind) if law else datum
         factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistances}
+        factor = factors.get(key, resistances) * body.stretches  # as much heat passes the facets as the true shape
         if key in ("ambient", "temperature"):
             function = boundary_function(body, datum, None, -baseline)
-        else:  # as much heat passes the facets as would pass the true shape
-            function = boundary_function(body, datum, factors.get(key, resistances) * body.stretches, 0.0)
+        else:
+            function = boundary_function(body, datum, factor, 0.0)
             is_round = any(np.isin(shape.facets, facets).any() for shape in body.physics.geometry.rounds)
-            if is_round and any(other.variables - {"t"} for other in entry.data.values()):
+            if is_round and any(other.variables - {"t", TEMPERATURE} for other in entry.data.values()):
                 function = function._replace(
                     evaluate=partial(_uneven, body, function.evaluate), in_space=True, by_facet=True
                 )
         breaks, chosen = switches.of_datum(datum, body.span, partial(_at_few_places, body, datum, facets))
         function = function._replace(breaks=np.unique(breaks / body.time_unit))
-        return Load("flux" if key in FLUXES else key, datum, facets, function, chosen)
+        change = law and Law(kind, facets, partial(_change, body, datum, factor, baseline, ADMISSIBLE[kind]))
+        return Load(kind, datum, facets, function, chosen, law, change)
 
     def elements(self, mesh: Mesh) -> Array:
         return np.flatnonzero(np.isin(mesh.facets, self.facets))
+
+
+def _at_its_largest(physics: Physics, law: Datum, facets: Array, kind: str) -> Datum:
+    """Return a datum at the likely temperature at which it is largest, of those at which it is admissible."""
+    temperatures, (least, most) = likely_temperatures(physics), ADMISSIBLE[kind]
+    if isinstance(law.source, Absent):
+        return law.at(temperatures[0])
+    values = (sampled(physics, law.at(temperatures), facets) + 0 * temperatures).reshape(-1, len(temperatures))
+    is_admissible = ((least <= values) & (values <= most) & (abs(values) < 1e100)).all(axis=0)
+    return law.at(temperatures[np.where(is_admissible, abs(values).max(axis=0), -1).argmax()])
+
+
+def _change(
+    body: Scaled, datum: Datum, factor: Array, baseline: float, limits: tuple[float, float],
+    times: Array, points: Array, facets: Array, u: Array,
+) -> Array:  # fmt: skip
+    """Return what a datum has at the temperatures u beyond its value at its own one.
+
+    An iterate may go where the datum is not admissible. It then has the nearest value that is, or else zero.
+    """
+    at = body.arguments(times, points, facets)
+    values = np.clip(np.nan_to_num(datum.at(baseline + u).unrefused(*at), posinf=1e100, neginf=-1e100), *limits)
+    return factor[facets, None, None] * (values - datum(*at))
 
 
 def gain_of(loads: list[Load], zero: float) -> Load | None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from heatbem_kernels.discretisation import cubature
 from heatbem_kernels.discretisation.cubature import BoundaryFunction
-from heatbem_kernels.discretisation.exchange import Conditions, Exchange
+from heatbem_kernels.discretisation.exchange import Conditions, Exchange, Laws
+from heatbem_kernels.discretisation.kirchhoff import Conduction, Kirchhoff
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.geometry.locate import touched
@@ -24,7 +25,9 @@ from heatbem_kernels.volume.spreading import Spreading
 from ..problem.data import Absent, Datum
 from ..problem.physics import ABSOLUTE_ZERO
 from ..problem.standin import StandIn
+from ..problem.temperatures import likely_temperatures
 from . import switches
+from .conductivity import Curve, curve_of
 from .heating import Heating
 from .jumps import Discontinuities, discontinuities
 from .loads import Load, boundary_function, gain_of
@@ -127,12 +130,21 @@ class Model(Scaled, ABC):
             flags[entry.facets] = any(key in entry.data for key in keys)
         return flags
 
+    @cached_property
+    def nonlinear(self) -> Array:
+        """(facet,): whether it radiates, or has a datum that depends on the temperature."""
+        flags = np.zeros(self.surface.facet.max() + 1, bool)
+        for entry in self.physics.boundary + self.physics.contacts:
+            flags[entry.facets] = entry.is_nonlinear
+        return flags
+
     @property
     def _far_is_initial(self) -> bool:
         """Whether the temperature far away is the starting one. In the plane, a tied steady state takes it along."""
         if not (self.physics.exterior and self.physics.steady and self.physics.dim == 2):
             return self.physics.exterior
-        return not self.flagged("temperature", "ambient")[self.regions(self.physics.geometry.facing >= 0) < 0].any()
+        is_tied = self.flagged("temperature", "ambient") | self.nonlinear & (self.physics.geometry.facing < 0)
+        return not is_tied[self.regions(self.physics.geometry.facing >= 0) < 0].any()
 
     @property
     def is_open_ended(self) -> bool:
@@ -145,7 +157,25 @@ class Model(Scaled, ABC):
         levels = [0.0] * len(self.solids)
         if len(levels) > 1 and self.physics.has_start:
             levels = [_at_a_corner(solid) - self.baseline for solid in self.solids]
-        return [Start(solid, self.baseline, level) for solid, level in zip(self.solids, levels, strict=True)]
+        transforms = [Kirchhoff()] * len(levels)
+        for body, curve in self.curves.items():
+            transforms[body] = curve.transform(self.physics.bodies[body].conductivity, self.baseline, levels[body])
+        return [Start(solid, self.baseline, *own) for solid, *own in zip(self.solids, levels, transforms, strict=True)]
+
+    @cached_property
+    def curves(self) -> dict[int, Curve]:
+        """The conductivity of each body in which it depends on the temperature, by the body's number."""
+        laws = (body.conductivity_law for body in self.physics.bodies)
+        return {body: curve_of(self.physics, law) for body, law in enumerate(laws) if law}
+
+    @property
+    def conduction(self) -> Conduction:
+        return Conduction(tuple(start.transform for start in self.starts))
+
+    @cached_property
+    def laws(self) -> Laws:
+        changes = tuple(load.change for load in self.loads if load.change)
+        return Laws(changes, float(np.ptp(likely_temperatures(self.physics))) if changes or self.curves else 1.0)
 
     def has_begun(self, times: Array) -> Array:
         """Return whether the temperature at these times is other than the starting one that the user gave."""

@@ -10,6 +10,7 @@ from heatbem_kernels.numerics.arrays import Array
 from ..errors import InputError
 from ..problem.data import Table
 from ..problem.physics import ABSOLUTE_ZERO
+from .laws import beyond
 from .loads import Load
 from .model import Model
 
@@ -33,6 +34,8 @@ def check(model: Model) -> None:
         _check_range(load, _sampled(model, load), zero)
     if coldest < zero:
         raise InputError(f"initial is {coldest:g}, below absolute zero; check it and temperature_unit")
+    for body in model.curves:
+        _check_conductivity(model, body)
     if model.exact:
         model.exact.evaluate(*model.boundary_samples(20_000))
     if model.physics.past:
@@ -44,6 +47,8 @@ def check(model: Model) -> None:
 def _sampled(model: Model, load: Load) -> Array:
     """Return a load's values at many times and places, in the user's units."""
     if isinstance(source := load.datum.source, Table):
+        if load.law:
+            return source.series[:, 1]
         inner = (source.series[:, 0] > 0) & (source.series[:, 0] < model.span)
         return np.append(source.series[inner, 1], source({"t": [0, model.span]}))
     times, points, facets = model.boundary_samples(20_000 if load.datum.variables else 1, load.facets)
@@ -68,10 +73,26 @@ def _check_range(load: Load, values: Array, zero: float) -> None:
         raise InputError(f"{name} is {low:g}, below absolute zero; check it and temperature_unit")
 
 
+def _check_conductivity(model: Model, body: int) -> None:
+    """Refuse a conductivity that is not positive at all temperatures which its body is given."""
+    fixed = (load for load in model.loads if load.key == "temperature" and body in model.media.body[load.facets])
+    given = [
+        _sampled(model, load._replace(facets=load.facets[model.media.body[load.facets] == body])) for load in fixed
+    ]
+    given += [model.baseline + np.array(model.starts[body].range)] * model.physics.has_start
+    law, values = model.physics.bodies[body].conductivity_law, np.concatenate([[], *map(np.ravel, given)])
+    assert law
+    for text, is_impossible in beyond(
+        law, model.curves[body].ends, values.min(initial=np.inf), values.max(initial=-np.inf)
+    ):
+        if is_impossible:
+            raise InputError(text)
+
+
 def untied_regions(model: Model) -> tuple[Array, list[int]]:
     """Return the set of bodies in contact that each facet is in, and those sets that are tied to no temperature."""
-    anchors = [load for load in model.loads if load.key in ("temperature", "convection", "emissivity")]
-    anchors = [load for load in anchors if load.key == "temperature" or _sampled(model, load).any()]
+    anchors = [load for load in model.loads if load.key in ("temperature", "convection", "emissivity") or load.law]
+    anchors = [load for load in anchors if load.key == "temperature" or load.law or _sampled(model, load).any()]
     passing, faces = model.media.bonded.copy(), model.physics.geometry.facing
     for load in (load for load in anchors if faces[load.facets[0]] >= 0):
         passing[load.facets] = True

@@ -17,7 +17,8 @@ from ..problem.conditions import DATA, FLUXES, condition_of
 from ..problem.data import Absent, Datum, Function, Table, read_datum, spread_over
 from ..problem.geometry import Geometry, read_geometry
 from ..problem.physics import Body, Impedances, Physics
-from ..readers.expressions import Expression
+from ..problem.temperatures import likely_temperatures
+from ..readers.expressions import TEMPERATURE, Expression
 from ..readers.fingerprint import Constants
 from ..store.zarrstore import Variables
 from .model import Model
@@ -39,7 +40,8 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
     def described(datum: Datum | None, table: str, facets: Array | None = None, solid: Solid | None = None) -> Any:
         if datum and isinstance(datum.source, Table):
             arrays[table] = ((table.replace("table", "row"), "time_and_value"), datum.source.series)
-        return datum and _describe(model, datum, facets, solid)
+        found = datum and _describe(model, datum, facets, solid)
+        return found | {"of": TEMPERATURE} if isinstance(found, dict) and datum and datum.is_law else found
 
     boundary, geometry, bodies = [], physics.geometry, []
     for index, condition in enumerate(physics.boundary + physics.contacts):
@@ -58,6 +60,10 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
             "material": {"conductivity": solid.body.conductivity, "diffusivity": solid.body.diffusivity},
             "initial": described(solid.body.initial, "", solid=solid),
         })  # fmt: skip
+        if law := solid.body.conductivity_law:
+            bodies[-1]["material"]["conductivity_law"] = described(
+                law, f"table_conductivity_{solid.index}", solid=solid
+            )
         if source := solid.body.source:
             key = "power" if source.measure else "heat_source"
             bodies[-1][key] = described(source, f"table_source_{solid.index}", solid=solid)
@@ -105,7 +111,10 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
 
     def datum(name: str, value: Any, table: str = "") -> Datum:
         if isinstance(value, dict):
-            value = Table(arrays[table]) if "table" in value else Absent()
+            variable = value.get("of", "t")
+            value = (
+                Table(arrays[table], variable=variable) if "table" in value else Absent(frozenset([*"txyz", variable]))
+            )
         return read_datum(name, value, dim)
 
     geometry, keys = _assembly([body["geometry"] for body in stated], arrays), ("power", *DATA)
@@ -125,15 +134,9 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
         source = datum(prefix + key, body[key], f"table_source_{index}") if key else None
         if source and key == "power":
             source = spread_over(source, geometry.volume_of(index))
-        bodies.append(
-            Body(
-                name,
-                material["conductivity"],
-                material["diffusivity"],
-                datum(f"{prefix}initial", body["initial"]),
-                source,
-            )
-        )
+        initial, law = datum(f"{prefix}initial", body["initial"]), material.get("conductivity_law")
+        law = law and datum(f"{prefix or 'material.'}conductivity", law, f"table_conductivity_{index}")
+        bodies.append(Body(name, material["conductivity"], material["diffusivity"], initial, source, law))
     end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
     return Physics(
         None if end_time == "steady" else end_time, geometry, bodies, exact, entries[:count], entries[count:],
@@ -175,14 +178,19 @@ def _describe(model: Model, datum: Datum, facets: Array | None, solid: Solid | N
     if isinstance(source, Table):
         return {"table": digest(source.series)}
     assert isinstance(source, Function)
+    at: tuple[Array, ...]
     if solid:
         places = solid.inner_places(_SAMPLES)
-        times = model.span * (np.sqrt(11) * np.arange(len(places)) % 1) * ("t" in datum.variables)
-        values = np.broadcast_to(datum(times, places), len(places))
+        at = model.span * (np.sqrt(11) * np.arange(len(places)) % 1) * ("t" in datum.variables), places
     else:
         times, points, sampled = model.boundary_samples(_SAMPLES)
         mine = np.isin(sampled, sampled if facets is None else facets)
-        values = datum(*model.arguments(times[mine], points[mine], sampled[mine])).ravel()
+        at = model.arguments(times[mine], points[mine], sampled[mine])
+    if datum.is_law:  # it need not have a value at every temperature
+        temperatures = np.resize(likely_temperatures(model.physics), at[0].shape)
+        values = np.nan_to_num(datum.at(temperatures).unrefused(*at), posinf=0, neginf=0).ravel()
+    else:
+        values = (np.broadcast_to(datum(*at), len(at[0])) if solid else datum(*at)).ravel()
     # Positive weights keep the sums from cancelling, so they compare across machines.
     weights = np.outer(np.sqrt([2, 3, 5, 7]), np.arange(len(values))) % 1
     sums = np.concatenate([weights @ np.maximum(values, 0), weights @ np.minimum(values, 0)])

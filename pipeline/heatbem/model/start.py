@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heatbem_kernels.discretisation.kirchhoff import Kirchhoff
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume import features
@@ -12,6 +13,7 @@ from heatbem_kernels.volume.initial_potential import InitialState
 
 from ..problem.data import Datum
 from ..readers.expressions import Expression
+from .conductivity import Potential
 from .loads import boundary_function
 from .scaling import Solid
 
@@ -64,15 +66,21 @@ class Distribution:
 
 
 class Start:
-    """A body's starting temperature. Its `level` counts from the baseline, and its `variation` from the level."""
+    """A body's starting temperature. Its `level` counts from the baseline, and its `variation` from the level.
 
-    def __init__(self, solid: Solid, baseline: float, level: float):
-        self.solid, self.datum, self.level = solid, solid.body.initial, level
+    The variation is that of the potential, which the `transform` gives.
+    """
+
+    def __init__(self, solid: Solid, baseline: float, level: float, transform: Kirchhoff):
+        self.solid, self.datum, self.level, self.transform = solid, solid.body.initial, level, transform
+        potential = Potential(self.datum.name, self.datum.source, None, transform, baseline)
         varies = bool(self.datum.variables) and not solid.whole.physics.steady
-        self.variation = Distribution(solid, self.datum, baseline + level) if varies else None
+        own = self.datum if transform.is_linear else potential
+        self.variation = Distribution(solid, own, baseline + level) if varies else None
 
     def __call__(self, points: Array) -> Array:
-        return self.level + (self.variation(points) if self.variation else np.zeros(points.shape[:-1]))
+        variation = self.variation(points) if self.variation else np.zeros(points.shape[:-1])
+        return self.transform.temperature(self.level + variation)
 
     @property
     def state(self) -> InitialState | None:
@@ -84,4 +92,5 @@ class Start:
 
     @property
     def range(self) -> tuple[float, float]:
-        return self.level + self.survey.low, self.level + self.survey.high
+        low, high = self.transform.temperature(self.level + np.array([self.survey.low, self.survey.high]))
+        return float(low), float(high)

@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..readers import unsupported
-from ..readers.values import about, positive, section, shown
+from ..readers.values import about, section, shown
 from . import geometry as geometries
 from .assembly import Assembly
 from .data import Datum, Table, read_datum, spread_over
 from .geometry import Geometry
+from .materials import MATERIAL_KEYS, is_one, read_material
 from .physics import PASTS, Body
 
-MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
 _NO_REGIONS = (*MATERIAL_KEYS, "heat_source", "initial")  # [material.power] is a region, as it was in any release
 _OWN_KEYS = (*_NO_REGIONS, "power")
 KEYS = ("name", *geometries.KEYS, *_OWN_KEYS)
@@ -71,7 +70,7 @@ def _warn_of_defaults(stated: list[_Stated], steady: bool) -> None:
 
     A problem without dimensions gives no properties, or only ones, or only a diffusivity.
     """
-    given = {key for body in stated for key in MATERIAL_KEYS if body.entries.get(key, 1) != 1}
+    given = {key for body in stated for key in MATERIAL_KEYS if not is_one(body.entries.get(key, 1))}
     if not given or given == {"diffusivity"} and all("diffusivity" in body.entries for body in stated):
         return
     for body in stated:
@@ -97,12 +96,7 @@ def _body(
                 value = table(value, key)
         return None if value is None else read_datum(subject, value, stated.geometry.dim)
 
-    with about(stated.prefix.rstrip(".")):
-        values = {key: _property(key, stated.entries[key]) for key in MATERIAL_KEYS if key in stated.entries}
-        if "diffusivity" in values and {"density", "specific_heat"} & set(values):
-            raise InputError("give either diffusivity, or density and specific_heat")
-    conductivity = values.get("conductivity", 1.0)
-    capacity = values.get("density", 1.0) * values.get("specific_heat", 1.0)
+    material = read_material(stated.entries, stated.prefix, table, isinstance(top["end_time"], str))
     initial, source = datum("initial", 0.0), datum("heat_source", None)
     if power := datum("power", None):
         if source and ("heat_source" in stated.entries or "power" not in stated.entries):
@@ -111,12 +105,7 @@ def _body(
             raise InputError(f"{power.name} cannot be spread through an unbounded body; give it to a boundary entry")
         source = spread_over(power, volume())
     assert initial
-    return Body(stated.name, conductivity, values.get("diffusivity", conductivity / capacity), initial, source)
-
-
-def _property(key: str, value: Any) -> float:
-    unsupported.refuse_varying_property(key, value)
-    return positive(key, value)
+    return Body(stated.name, material.conductivity, material.diffusivity, initial, source, material.law)
 
 
 def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:

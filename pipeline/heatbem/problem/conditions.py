@@ -27,7 +27,11 @@ class Condition(NamedTuple):
     @property
     def is_computed(self) -> bool:
         """Whether its heat flow depends on the solution."""
-        return bool({"temperature", "ambient"} & set(self.data))
+        return bool({"temperature", "ambient"} & set(self.data)) or self.is_nonlinear
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return "emissivity" in self.data or any(datum.is_law for datum in self.data.values())
 
 
 def read_conditions(

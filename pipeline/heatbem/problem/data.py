@@ -4,7 +4,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,24 +14,31 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import HeatbemError, InputError
 from ..readers import bounds
-from ..readers.expressions import Expression
+from ..readers.expressions import ONLY_SOME, TEMPERATURE, Expression
 from ..readers.headings import names_a_temperature
-from ..readers.unsupported import ON_TEMPERATURE
 from ..readers.values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
+_OF_TEMPERATURE = ("conductivity", "convection", "emissivity", "heat_flux", "normal_derivative", "conductance")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Values over time, joined by straight lines. A time given twice is a jump, and has the value from before it."""
+    """Values over time or the temperature, joined by straight lines and constant beyond the ends.
+
+    A time given twice is a jump, and has the value from before it.
+    """
 
     series: Array  # (row, 2)
     temperature_heading: str = ""  # the heading of the times in its file, if that reads as a temperature
-    variables = frozenset("t")
+    variable: str = "t"
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset([self.variable])
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        return np.interp(np.nextafter(values["t"], -np.inf), self.series[:, 0], self.series[:, 1])
+        return np.interp(np.nextafter(values[self.variable], -np.inf), self.series[:, 0], self.series[:, 1])
 
 
 class Function:
@@ -41,7 +48,8 @@ class Function:
         self.function = function
         self.positional, self.keywords, variables = _binding(function, allowed)
         # A parameter that reads as the temperature, and the variable that it gets instead.
-        self.misnamed = next(((name, variables[name]) for name in variables if names_a_temperature(name)), None)
+        others = {name: variable for name, variable in variables.items() if variable != TEMPERATURE}
+        self.misnamed = next(((name, others[name]) for name in others if names_a_temperature(name)), None)
         self.order = [*self.positional, *self.keywords.values()]
         self.variables = frozenset(self.order) & frozenset(allowed)
 
@@ -58,6 +66,8 @@ def _binding(
     function: Callable[..., Any], allowed: tuple[str, ...]
 ) -> tuple[list[str], dict[str, str], dict[str, str]]:
     """Return the variables to pass in order, those to pass by keyword, and the variable of each bound parameter."""
+    if allowed == (TEMPERATURE,):
+        return [TEMPERATURE], {}, {}
     plain = [name for name in allowed if len(name) == 1]
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -76,6 +86,8 @@ def _binding(
             if name.lower() in ("nx", "ny", "nz") and "nx" not in allowed:
                 raise InputError(f"the callable has the parameter {name!r}, but only boundary data have a normal")
             named[name] = name.lower()
+        elif name.lower() == TEMPERATURE:
+            named |= {name: TEMPERATURE} if required and TEMPERATURE in allowed else {}
         elif name in allowed and name not in getattr(function, "keywords", {}):
             named[name] = name
     rest = [name for name in plain if name not in named.values()]
@@ -104,7 +116,8 @@ def _binding(
     too_few = len(rest) > len(meaningless) and len(positional) > len(named) - len(keywords)
     for name in (p.name for p in parameters if p.default is p.empty and names_a_temperature(p.name)):
         if name not in variables or too_few and name not in named:
-            raise InputError(f"the callable has the parameter {name!r}, but {ON_TEMPERATURE}")
+            remedy = "it gets the temperature only by the name `temperature`" if TEMPERATURE in allowed else ONLY_SOME
+            raise InputError(f"the callable has the parameter {name!r}, but {remedy}")
     if too_few:
         raise InputError(
             f"the callable's parameters must be named from {', '.join(allowed)}, or be {len(plain)} that stand for "
@@ -117,7 +130,7 @@ def _binding(
 class Absent:
     """Stands for a callable of a stored problem: a store holds no code."""
 
-    variables = frozenset("txyz")
+    variables: frozenset[str] = frozenset("txyz")
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         raise InputError(
@@ -131,14 +144,25 @@ class Datum:
     name: str  # the key, for messages
     source: Expression | Table | Function | Absent
     measure: float | None = None  # if the source gives a power: the volume or the area over which that is spread
+    _: KW_ONLY
+    temperature: Array | float | None = None  # at which it is taken, if its source depends on that
 
     @property
     def variables(self) -> frozenset[str]:
-        return self.source.variables
+        return self.source.variables - (frozenset() if self.temperature is None else {TEMPERATURE})
+
+    @property
+    def is_law(self) -> bool:
+        """Whether it depends on the temperature."""
+        return TEMPERATURE in self.variables
+
+    def at(self, temperature: Array | float) -> "Datum":
+        """Return the datum at a temperature, which broadcasts against its other arguments."""
+        return replace(self, temperature=temperature)
 
     @property
     def is_zero(self) -> bool:
-        return isinstance(self.source, Expression) and not self.variables and self.source.constant == 0
+        return isinstance(self.source, Expression) and not self.source.variables and self.source.constant == 0
 
     @property
     def text(self) -> str:
@@ -164,20 +188,27 @@ class Datum:
         """
         assert isinstance(self.source, Expression)
         slack = {name: bends[len(name) - 1] for name in _VARIABLES[1:]} if bends else {}
-        return bounds.enclosure(self.source, _by_name(times, points, normals), shape, slack).hidden / self._divisor
+        return bounds.enclosure(self.source, self._by_name(times, points, normals), shape, slack).hidden / self._divisor
 
     def unchecked(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.source(_by_name(times, points, normals)), float) / self._divisor
+            return np.asarray(self.source(self._by_name(times, points, normals)), float) / self._divisor
+
+    def _by_name(self, times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:
+        values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0, TEMPERATURE: self.temperature}
+        values.update(zip("xyz", np.moveaxis(points, -1, 0), strict=False))
+        if normals is not None:
+            values.update(zip(("nx", "ny", "nz"), np.moveaxis(normals, -1, 0), strict=False))
+        return values
 
     @property
     def _divisor(self) -> float:
         return self.measure or 1.0
 
-    def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
-        """Return the datum's finite values, in a shape that broadcasts against the arguments."""
+    def unrefused(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
+        """Return the datum's values, finite or not. A callable that fails is an error that names the datum."""
         try:
-            result = self.unchecked(times, points, normals)
+            return self.unchecked(times, points, normals)
         except HeatbemError as error:
             raise InputError(f"{self.name}: {error}") from None
         except MemoryError:
@@ -185,6 +216,10 @@ class Datum:
         except Exception as error:
             names = ", ".join(getattr(self.source, "order", ()))
             raise InputError(f"{self.name}: the callable failed on NumPy arrays ({names}): {error!r}") from error
+
+    def __call__(self, times: Array | float, points: Array, normals: Array | None = None) -> Array:
+        """Return the datum's finite values, in a shape that broadcasts against the arguments."""
+        result = self.unrefused(times, points, normals)
         if not (abs(result) < 1e100).all():
             result, t, *place = np.broadcast_arrays(result, times, *np.moveaxis(points, -1, 0))
             bad = np.unravel_index(np.argmin(abs(result) < 1e100), result.shape)
@@ -201,7 +236,10 @@ def read_datum(name: str, value: Any, dim: int) -> Datum:
     space = tuple("xyz"[:dim]) * (not name.endswith("power"))
     allowed = space if name == "where" or name.endswith("initial") else ("t", *space)
     allowed += tuple(f"n{axis}" for axis in space) if name.startswith(("boundary", "where")) else ()
+    allowed = allowed * (not name.endswith("conductivity")) + (TEMPERATURE,) * name.endswith(_OF_TEMPERATURE)
     with about(name):
+        if isinstance(value, Table) and value.variable not in allowed:
+            raise InputError(ONLY_SOME if value.variable == TEMPERATURE else 'its table needs of = "temperature"')
         if isinstance(value, Table | Absent):
             return Datum(name, value)
         if is_number(value):
@@ -218,11 +256,3 @@ def read_datum(name: str, value: Any, dim: int) -> Datum:
 def spread_over(power: Datum, measure: float) -> Datum:
     """Return a power for each unit of this volume or area."""
     return replace(power, measure=measure)
-
-
-def _by_name(times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:
-    values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0}
-    values.update(zip("xyz", np.moveaxis(points, -1, 0), strict=False))
-    if normals is not None:
-        values.update(zip(("nx", "ny", "nz"), np.moveaxis(normals, -1, 0), strict=False))
-    return values

@@ -10,23 +10,24 @@ from typing import Any
 
 from ..errors import InputError
 from ..examples import example_path
-from ..readers import unsupported
 from ..readers.text import read_text
 from ..readers.values import about, positive, section, shown
 from . import bodies, conditions
 from . import geometry as geometries
 from .data import read_datum
+from .materials import MATERIAL_KEYS
 from .options import STOP_KEYS, Method, Stop
 from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
 from .tables import TableReader
+from .temperatures import with_typical_conductivities
 
 MAX_MEGABYTES = 5
 _VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source", "power", "units")
 _TOP = (*_VALUES, "geometry", "material", "body", "contact", "boundary", "method", "stop", "parameters")
 _KEYS = {
     "geometry": geometries.KEYS,
-    "material": bodies.MATERIAL_KEYS,
+    "material": MATERIAL_KEYS,
     "contact": conditions.CONTACT_KEYS,
     "boundary": conditions.KEYS,
     "method": tuple(field.name for field in fields(Method)),
@@ -135,8 +136,9 @@ class Problem:
         boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
         contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
         past, degrees = past if end_time else None, _degrees(top.get("units"), unit)
-        self._physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit, past, degrees)
-        _refuse_conflicts(self._physics)
+        physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit, past, degrees)
+        _refuse_conflicts(physics)
+        self._physics = with_typical_conductivities(physics)
         with about("method"):
             self._method_entries, self._method = tables["method"], Method.read(tables["method"], self._physics)
         with about("stop"):
@@ -181,8 +183,14 @@ def _refuse_conflicts(physics: Physics) -> None:
         if "t" in datum.variables:
             message = f'{datum.name} depends on the time, but end_time is "steady"; give a value that lasts'
             if datum.mistaken_temperature:
-                message += f". {datum.mistaken_temperature[0]} is read as the time, since {unsupported.ON_TEMPERATURE}"
+                message += f". {datum.mistaken_temperature[0]} is read as the time; the temperature is `temperature`"
             raise InputError(message)
+    for entry in (entry for entry in physics.boundary if "normal_derivative" in entry.data):
+        if any(physics.bodies[body].conductivity_law for body in set(physics.geometry.body[entry.facets])):
+            raise InputError(
+                f"{entry.data['normal_derivative'].name} is on a body whose conductivity is not one number, so it does "
+                "not say how much heat enters; give heat_flux"
+            )
     for body, member in zip(physics.bodies, physics.geometry.members, strict=True):
         if physics.steady and member.exterior and body.initial.variables:
             raise InputError("initial is the temperature far away in a steady exterior, and must be a number")

@@ -9,14 +9,14 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..readers.expressions import FUNCTIONS, Expression
+from ..readers.expressions import FUNCTIONS, TEMPERATURE, Expression
 from ..readers.values import about, is_number, shown
 from .conditions import DATA
 
 _TAKEN = {*FUNCTIONS, "arcsin", "arccos", "arctan", "pi", "steady", "t", "x", "y", "z", "nx", "ny", "nz"}
 _FORMULAS = {*DATA, "initial", "exact", "heat_source", "power", "conductance", "where"}  # any other key needs a number
 _TEXTS = {"name", "body", "between", "on", "mesh", "table", "points", "temperature_unit", "formulation", "refinement"}
-_TEXTS |= {"solver", "column", "units", "watch"}
+_TEXTS |= {"solver", "column", "units", "watch", "of"}
 _NAME = re.compile(r"(?<![\w.])[a-z_]\w*", re.IGNORECASE)
 
 
@@ -59,7 +59,8 @@ def filled_in(entry: Any, values: Mapping[str, float], key: str = "") -> Any:
         return [filled_in(inner, values, key) for inner in entry]
     if isinstance(entry, str) and key not in _TEXTS and (text := _written_out(entry, values)) != entry:
         with about(key or shown(entry)):
-            return text if key in _FORMULAS else _number(text)
+            is_law = key == "conductivity" and TEMPERATURE in text.lower()
+            return text if key in _FORMULAS or is_law else _number(text)
     if callable(entry):
         with suppress(TypeError, ValueError):
             if named := {name: values[name] for name in inspect.signature(entry).parameters if name in values}:

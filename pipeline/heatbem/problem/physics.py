@@ -19,10 +19,11 @@ PASTS = ("steady", "periodic")
 
 class Body(NamedTuple):
     name: str
-    conductivity: float
+    conductivity: float  # a typical value, if it varies
     diffusivity: float
     initial: Datum
     source: Datum | None = None
+    conductivity_law: Datum | None = None  # if that depends on the temperature
 
 
 class Impedances(NamedTuple):
@@ -69,13 +70,14 @@ class Physics(NamedTuple):
     @property
     def is_mixed(self) -> bool:
         """Whether it is more than the paper's problem: a given flux on one body, in a time span."""
-        exchanges = any("temperature" in entry.data or "ambient" in entry.data for entry in self.boundary)
-        return self.steady or exchanges or len(self.bodies) > 1 or self.bodies[0].source is not None
+        first, exchanges = self.bodies[0], any(entry.is_computed for entry in self.boundary)
+        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source or first.conductivity_law)
 
     @property
     def only_exchanges(self) -> bool:
-        """Whether it is one body with no fixed temperature."""
-        return len(self.bodies) == 1 and not any("temperature" in entry.data for entry in self.boundary)
+        """Whether it is one body of constant conductivity, with no fixed temperature."""
+        is_plain = len(self.bodies) == 1 and not self.bodies[0].conductivity_law
+        return is_plain and not any("temperature" in entry.data for entry in self.boundary)
 
     def faceted(self, sides: int) -> "Physics":
         """Return the problem with so many sides around each circle and sphere."""

@@ -1,4 +1,4 @@
-"""A value that is given as `{ table = ... }`: from its rows or its file to a `Table` that covers the time span."""
+"""A value that is given as `{ table = ... }`: from its rows or its file to a `Table` over the time span or the temperature."""
 
 import math
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ import numpy as np
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
-from ..readers import unsupported
 from ..readers.columns import read_series
+from ..readers.curves import read_curve
+from ..readers.expressions import TEMPERATURE
 from ..readers.values import file_at, flag, is_number, rows_of_numbers, section, shown
 from .data import Table
 
@@ -29,20 +30,49 @@ class TableReader:
 
     def __call__(self, value: Any, key: str) -> Table:
         """Return the table for a key of the problem file."""
-        entries, end_time = section(value, ("table", "column", "scale", "repeat")), self.end_time
+        entries, end_time = section(value, ("table", "column", "scale", "repeat", "of")), self.end_time
+        if (variable := str(entries.get("of", "time")).strip().lower()) == TEMPERATURE:
+            return self._over_temperature(entries, key)
+        if variable not in ("time", "t") or entries.get("of") == "T":
+            raise InputError(f'of must be "temperature" or "time", not {shown(entries["of"])}')
+        if key == "conductivity":
+            raise InputError(
+                'a conductivity cannot change in time; for a table of temperatures, add of = "temperature"'
+            )
         if end_time is None:
-            raise InputError('a table runs over time, but end_time is "steady"; give a value that lasts')
+            raise InputError(
+                'a table runs over time, but end_time is "steady"; give a value that lasts, or of = "temperature"'
+            )
         name, series, heading = self._rows(entries, key)
         series = series * [1, _scale(entries.get("scale", 1), series[:, 1])]
         if flag("repeat", entries.get("repeat", False)):
             series = _repeated(series, end_time, name)
         if series[0, 0] > 1e-12 * end_time or series[-1, 0] < end_time * (1 - 1e-12):
-            doubt = f". Its column {heading} is read as the time, since {unsupported.ON_TEMPERATURE}" * bool(heading)
+            doubt = f'. Its column {heading} is read as the time, unless the table has of = "temperature"' * bool(
+                heading
+            )
             raise InputError(
                 f"{name} covers t from {series[0, 0]:.15g} to {series[-1, 0]:.15g}, not the time span from 0 to "
                 f"{end_time:.15g}; add rows or repeat = true, or shorten end_time{doubt}"
             )
         return Table(series, heading)
+
+    def _over_temperature(self, entries: dict[str, Any], key: str) -> Table:
+        given, column = entries.get("table"), entries.get("column")
+        if "repeat" in entries:
+            raise InputError("`repeat` is for a table over time; one over the temperature is constant beyond its ends")
+        if isinstance(given, list | tuple | np.ndarray):
+            name, series = "the table", _written_out(given, column)
+        else:
+            self.files.append(file := file_at("table", given, self.folder))
+            name, series = str(file), read_curve(file, key, self.temperature_unit, column, entries.get("scale", 1) != 1)
+        series = series[::-1] if series[0, 0] > series[-1, 0] else series  # a quench is measured as it cools
+        if (falls := np.diff(series[:, 0]) < 0).any() or series[0, 0] == series[-1, 0]:
+            raise InputError(
+                f"the temperatures of {name} neither rise nor fall throughout, as after {series[falls.argmax(), 0]:g}; "
+                "sort its rows, with the temperature first"
+            )
+        return Table(series * [1, _scale(entries.get("scale", 1), series[:, 1])], variable=TEMPERATURE)
 
     def _rows(self, entries: dict[str, Any], key: str) -> tuple[str, Array, str]:
         """Return what to call the table, its rows, and the heading of its times if that reads as a temperature."""
@@ -50,14 +80,16 @@ class TableReader:
         if not isinstance(given, list | tuple | np.ndarray):
             self.files.append(file := file_at("table", given, self.folder))
             return str(file), *read_series(file, key, self.temperature_unit, column, entries.get("scale", 1) != 1)
-        if column is not None:
-            raise InputError(
-                "`column` picks a column of a file; rows that are written out have only a time and a value"
-            )
-        series = rows_of_numbers("table", given, 2, 2)
+        series = _written_out(given, column)
         if (np.diff(series[:, 0]) < 0).any():
             raise InputError("the table's times fall; sort its rows by time")
         return "the table", series, ""
+
+
+def _written_out(rows: Any, column: Any) -> Array:
+    if column is not None:
+        raise InputError("`column` picks a column of a file; rows that are written out have only two numbers")
+    return rows_of_numbers("table", rows, 2, 2)
 
 
 def _scale(value: Any, values: Array) -> float:

@@ -28,6 +28,7 @@ _KEYS = {
     "normal_derivative": _Key("K/m", ("derivative", "flux")),
     "convection": _Key("W/m²K", ("h", "htc", "alpha")),
     "conductance": _Key("W/m²K", ("h", "htc")),
+    "conductivity": _Key("W/mK", ("k", "lambda")),
     "emissivity": _Key("1", ("epsilon", "eps")),
     "heat_source": _Key("W/m³", ("source", "q", "s")),
     "power": _Key("W", ("p", "loss", "losses", "watts")),
@@ -70,7 +71,7 @@ def read_series(
     else:
         time, value = _of_two_columns(sheet, key) if width == 2 else _of_many_columns(sheet, key, width)
     temperature_heading = _check_headings(sheet, time, value, key) if sheet.header else ""
-    quantity = Quantity(key, _KEYS[key].unit or known_unit(temperature_unit or "") or "")
+    quantity = quantity_of(key, temperature_unit)
     if key == "power" and sheet.header and known_unit(sheet.headings[value].unit) == "W/m":  # as it is in the plane
         quantity = Quantity(key, "W/m")
     rows = sheet.numbers([time, value], [TIME] if is_scaled else [TIME, quantity])
@@ -79,6 +80,10 @@ def read_series(
             f"{path}, line {sheet.rows[int(falls.argmax()) + 1][0]}: the time falls; sort the rows by time"
         )
     return Series(rows, temperature_heading)
+
+
+def quantity_of(key: str, temperature_unit: str | None) -> Quantity:
+    return Quantity(key, _KEYS[key].unit or known_unit(temperature_unit or "") or "")
 
 
 def _time_rank(heading: Heading, key: str) -> _Rank:
@@ -152,7 +157,7 @@ def _of_many_columns(sheet: Spreadsheet, key: str, width: int) -> tuple[int, int
     """Return the columns of the time and of the value, which the header must name."""
     times = _time_columns(sheet, key)
     numeric = [c for c in range(len(sheet.header)) if c not in times and not np.isnan(sheet.glimpse(c)).all()]
-    values = _value_columns({column: sheet.headings[column] for column in numeric}, key)
+    values = value_columns({column: sheet.headings[column] for column in numeric}, key)
     if len(times) != 1 or len(values) != 1:
         rivals = [repr(sheet.header[column]) for column in (values if len(times) == 1 else times)]
         doubt = f", of which {' and '.join(rivals)[:120]} could be meant" if rivals else ""
@@ -171,7 +176,7 @@ def _of_many_columns(sheet: Spreadsheet, key: str, width: int) -> tuple[int, int
 
 def _with_named_column(sheet: Spreadsheet, key: str, column: Any) -> tuple[int, int]:
     """Return the column of the time, and the one that the user names. Unless a heading names the time, it is first."""
-    value, width = _named_column(sheet, column), max(len(row) for _, row in sheet.rows)
+    value, width = named_column(sheet, column), max(len(row) for _, row in sheet.rows)
     times = [own for own in _time_columns(sheet, key) if own != value] if sheet.header else []
     if len(times) > 1:
         rivals = " and ".join(repr(sheet.header[own]) for own in times)
@@ -182,7 +187,7 @@ def _with_named_column(sheet: Spreadsheet, key: str, column: Any) -> tuple[int, 
     return times[0] if times else int(value == 0), value
 
 
-def _named_column(sheet: Spreadsheet, column: Any) -> int:
+def named_column(sheet: Spreadsheet, column: Any) -> int:
     """Return the column with this number, counted from one; or with this heading, whose unit may be left out."""
     if not isinstance(column, str):
         if not is_number(column):
@@ -206,7 +211,7 @@ def _named_column(sheet: Spreadsheet, column: Any) -> int:
     raise InputError(f"{sheet.path} has no column {shown(column)}; it has: {', '.join(map(repr, sheet.header))[:300]}")
 
 
-def _value_columns(headings: dict[int, Heading], key: str) -> list[int]:
+def value_columns(headings: dict[int, Heading], key: str) -> list[int]:
     """Return the columns whose headings fit the key best."""
     names = {column: "_".join(heading.words) for column, heading in headings.items()}
     fluxes = [column for column, heading in headings.items() if heading.is_value]
@@ -233,8 +238,8 @@ def _check_headings(sheet: Spreadsheet, time: int, value: int, key: str) -> str:
     in_degrees = known_unit(of_time.unit) in TEMPERATURE_UNITS
     if in_degrees and of_time.is_bracketed:
         raise InputError(
-            f"{sheet.path}: the column {of_time.text!r} is in the place of the time. A table runs over time, and data "
-            "that depend on the temperature are not modelled"
+            f"{sheet.path}: the column {of_time.text!r} is in the place of the time. For values over the "
+            'temperature, give the table of = "temperature"'
         )
     is_doubtful = _time_rank(of_time, key) != _Rank.NAME and (in_degrees or names_a_temperature(of_time.text))
     return of_time.text if is_doubtful else ""

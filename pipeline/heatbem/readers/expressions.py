@@ -14,9 +14,11 @@ from scipy import special
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError, unknown
-from .unsupported import ON_TEMPERATURE
 
 MAX_LENGTH, MAX_NESTING, MAX_CHAIN = 20_000, 50, 800
+TEMPERATURE = "temperature"
+"""The variable of that name. `t` is the time, in either letter case."""
+ONLY_SOME = "only conductivity, convection, emissivity, heat_flux and conductance may depend on the temperature"
 
 
 def _as_number(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -143,8 +145,8 @@ def _instruction(node: ast.expr, allowed: tuple[str, ...]) -> tuple[Instruction,
         case ast.Name(id="pi"):
             return np.pi, []
         case ast.Name(id=name):
-            if name == "temperature":
-                raise InputError(f"unknown name 'temperature': {ON_TEMPERATURE}")
+            if name == TEMPERATURE and name not in allowed:
+                raise InputError(f"unknown name {name!r}: {ONLY_SOME}")
             if name not in allowed:
                 raise InputError(
                     f"unknown name {name[:40]!r}; this expression may use {', '.join(allowed) or 'parameters'} and pi"

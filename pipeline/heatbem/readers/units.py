@@ -17,6 +17,7 @@ _SPELLINGS = {
     "W/m²": "w/m2 wm-2",
     "W/m³": "w/m3 wm-3",
     "W/m²K": "w/m2k w/m2/k wm-2k-1 w/km2 w/m2c w/m2/c",
+    "W/mK": "w/mk w/m/k wm-1k-1 w/km w/mc w/m/c",
     "K/m": "k/m c/m",
     "°C": "c oc celsius",
     "K": "k kelvin",

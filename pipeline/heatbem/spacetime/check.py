@@ -11,6 +11,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
 from ..engine.stopping import attainable
 from ..model.examination import Examination
+from ..model.laws import excursions
 from ..model.watching import worst_flow
 from ..tasks.graph import Group
 from .reporting import SpaceTimeAnswer
@@ -67,6 +68,7 @@ def check(job: SpaceTimeJob, base: str, step: int) -> Group:
         "overruled": is_overruled,
         "count": int(cuts_for(solution.mesh, excess).any(axis=1).sum()),
         "below_zero": model.below_zero(lambda: solution.coldest(float(errors.max()))),
+        "excursions": excursions(model, solution.temperature, errors.max() + solution.local_errors.max(axis=1)),
     }
     return Group(variables, figures)
 

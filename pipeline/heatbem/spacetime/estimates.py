@@ -60,7 +60,8 @@ def estimate(
     if job.has_reference(base):
         found = directional_indicators(mesh, model.shapes, own["density"], own["reference"])
         if model.is_mixed:
-            found = with_flux(found, mesh, model.shapes, own["reference_flux"], own["defect"])
+            defect = own["defect"] / model.conduction.on_elements(mesh.bodies, own["reference"])
+            found = with_flux(found, mesh, model.shapes, own["reference_flux"], defect)
             found = found._replace(directed_eta=found.directed_eta * finite_energy(model, mesh))
         variables = {name: (_DIRECTED[: values.ndim], values) for name, values in found._asdict().items()}
     if images:

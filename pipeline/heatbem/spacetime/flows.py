@@ -7,7 +7,6 @@ import numpy as np
 
 from heatbem_kernels.adaptivity.estimators import warming
 from heatbem_kernels.discretisation import cubature
-from heatbem_kernels.discretisation.exchange import Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.factors import CHECK_SAFETY, FADING, FLOW_SAFETY, FLOW_UNCANCELLED, FLOW_WINDOW
 from heatbem_kernels.geometry.locate import touched
@@ -30,7 +29,7 @@ class Flows:
         self.mesh = solution.mesh
         self.shapes = solution.equation.shapes
         self.data, self.count = solution.data, len(self.model.physics.boundary)
-        self.exchange = Exchange(self.mesh, self.shapes, self.data, self.model.zero)
+        self.exchange = solution.exchange
         of_facet = np.full(len(self.model.conductivities), self.count)
         for index, entry in enumerate(self.model.physics.boundary):
             of_facet[entry.facets] = index
@@ -115,7 +114,7 @@ class Flows:
         if not self.model.is_mixed:  # its only data are fluxes, and a store of format 1 lacks their largest errors
             return self._watts(0 * self.data.flux, self.mesh)
         flows = self.solution.missed[:, 0] / warming(self.mesh, self.shapes)[:, 0]
-        exchanges = self.model.flagged("ambient")[self.mesh.facets]
+        exchanges = (self.model.flagged("ambient") | self.model.nonlinear)[self.mesh.facets]
         for load in self._exact_fluxes:  # what is left is the exchange's answer to the temperature that the flux makes
             flows[load.elements(self.mesh)] *= exchanges[load.elements(self.mesh)]
         return self._watts(flows[:, None, None] + 0 * self.data.flux, self.mesh)

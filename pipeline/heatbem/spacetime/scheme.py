@@ -104,12 +104,14 @@ class SpaceTimeModel(Model):
     def equation(self, shapes: Shapes) -> Equation | MixedEquation:
         direct, sources = self.method.formulation == "direct", {body: own.source for body, own in self.heatings.items()}
         bodies = tuple(
-            Equation(shapes, direct, start.state, self.digits, self.jumps, start.level, sources.get(body))
+            Equation(
+                shapes, direct, start.state, self.digits, self.jumps, start.level, sources.get(body), start.transform
+            )
             for body, start in enumerate(self.starts)
         )
         if not self.is_mixed:
             return bodies[0]
-        return MixedEquation(bodies, self.flagged("temperature"), self.is_open_ended, self.zero, self.form)
+        return MixedEquation(bodies, self.flagged("temperature"), self.is_open_ended, self.zero, self.form, self.laws)
 
     def unknowns(self, mesh: Mesh) -> int:
         return self.equation(self.shapes).unknowns(continuous_space(mesh, self.shapes, self.jumps))

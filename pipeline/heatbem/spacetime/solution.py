@@ -11,7 +11,7 @@ from heatbem_kernels.adaptivity import estimators
 from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
 from heatbem_kernels.adaptivity.influence import Functions, at_corners, fading, influence
 from heatbem_kernels.checks.findings import Findings, grown
-from heatbem_kernels.discretisation.exchange import Conditions
+from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.fields.temperature import Temperatures
@@ -101,12 +101,20 @@ class StepSolution:
     def _far(self, name: str) -> float:
         return float(self.job.store.attributes(f"{self.base}/solution")[name])
 
+    @property
+    def _far_temperature(self) -> float:
+        if not self.model.is_open_ended:
+            return 0.0
+        return float(
+            self.model.starts[self.mesh.media.exterior.argmax()].transform.temperature(np.array(self._far("far")))
+        )
+
     @cached_property
     def range(self) -> float:
         """The range of the temperature. Its extremes are on the boundary, at the start, or where a source is."""
         model, values = self.model, [*self._on_boundary]
         if model.physics.exterior or not model.physics.steady:
-            values += [bound + (self._far("far") if model.is_mixed else 0.0) for bound in model.start_range]
+            values += [bound + self._far_temperature for bound in model.start_range]
         return float(np.ptp(values + self._at_sources))
 
     @cached_property
@@ -117,9 +125,9 @@ class StepSolution:
             own, points = self.temperature.bodies[body], heating.telling_points
             ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
             times = np.union1d(evenly_by_rank(ends, 6), own.mesh.breaks[1:][:6] * (1 - 1e-14))
-            values += (
-                own(np.repeat(times, len(points)), np.tile(points, (len(times), 1))).tolist() if len(points) else []
-            )
+            if len(points):
+                potentials = own(np.repeat(times, len(points)), np.tile(points, (len(times), 1)))
+                values += own.equation.transform.temperature(potentials).tolist()
         return values
 
     def coldest(self, error: float) -> float:
@@ -144,7 +152,7 @@ class StepSolution:
         if points is None or all(start.survey.plain for start in model.starts):
             return np.full(len(points[0]) if points else 1, self._round_off + of_sources)
         own = self.temperature
-        starting = tuple(replace(body, level=0.0, source=None) for body in own.equations)
+        starting = tuple(replace(body.homogeneous, initial=body.initial) for body in own.equations)
         spread = abs(Temperatures(starting, self.mesh, 0 * own.u, 0 * own.flux)(*points))
         sizes = np.ptp([0, *self._on_boundary]) + max(start.survey.typical for start in model.starts)
         return model.noise_share * sizes + rough_tolerance(model.digits) * spread + of_sources
@@ -157,6 +165,8 @@ class StepSolution:
         """
         is_own, level = self.mesh.is_steady and not self.model.physics.exterior, max(np.abs(self._on_boundary))
         of_integrals = self.model.noise_share * max(self.range, level * (not is_own))
+        if not self.model.conduction.is_linear:
+            of_integrals *= self.temperature.ratios.max() / self.temperature.ratios.min()
         return max(of_integrals, factors.residual_share(self.model.digits) * level)
 
     def facet_errors(self, points: tuple[Array, Array] | None) -> Array:
@@ -177,13 +187,14 @@ class StepSolution:
 
     def _at_points(self, times: Array, points: Array) -> tuple[Array, Array]:
         """Return the difference to the reference beyond what the facets' kinks may cause, and the facets' error."""
-        difference = abs(self._difference(times, points)) if self.has_reference else np.zeros(len(times))
+        ratios = self.temperature.ratios_at(times, points)
+        difference = abs(self._difference(times, points)) / ratios if self.has_reference else np.zeros(len(times))
         if not self.model.is_faceted:
             return difference, 0 * difference
         facets = facet_errors(self.model, self.temperature, self.range, (times, points))
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
         if excused.any():
-            excused = np.clip(difference - abs(self._difference_without_ripples(times, points)), 0, excused)
+            excused = np.clip(difference - abs(self._difference_without_ripples(times, points)) / ratios, 0, excused)
         return difference - excused, facets + factors.KINK_SAFETY * excused
 
     @cached_property
@@ -197,10 +208,16 @@ class StepSolution:
         return self.job.conditions(partial(self.job.joined, self.base))
 
     @cached_property
+    def exchange(self) -> Exchange:
+        return Exchange(self.mesh, self.equation.shapes, self.data, self.model.zero, self.model.laws)
+
+    @cached_property
     def missed(self) -> Array:
         """(element, 2): the temperature that the projected data miss."""
         data, largest = self.data, self.job.conditions(partial(self.job.joined, self.base), "_error")
         missed = missed_by_data(self.model, self.mesh, self.equation.shapes, data, largest, self.range)
+        if not self.model.conduction.is_linear:
+            missed /= np.minimum(self.temperature.ratios[:, 0], 1)
         if (fixed := self._is_fixed).any():  # and that a continuous function must miss
             missed[fixed, 1] += abs(data.temperature - self.job.density(self.base, "reference"))[fixed].max(axis=(1, 2))
         return missed
@@ -266,6 +283,7 @@ class StepSolution:
             from_data=self.missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
             singular=singular,
+            bends=self.exchange.bends(self.temperature.u) / self.temperature.ratios.ravel(),
         )
 
     @property
@@ -317,9 +335,7 @@ class StepSolution:
 
     @cached_property
     def _difference(self) -> Temperatures:
-        own, best = self.temperature, self.best
-        equations = tuple(replace(body, initial=None, level=0.0, source=None) for body in own.equations)
-        return Temperatures(equations, self.mesh, best.u - own.u, best.flux - own.flux, best.far - own.far)
+        return self.best.less(self.temperature)
 
     @cached_property
     def _difference_without_ripples(self) -> Temperatures:

@@ -13,6 +13,7 @@ from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.solvers.gmres import Product, SolveFailed
 
 from ..errors import RunError
+from ..model.laws import failure_of
 from ..progress import Event
 from ..store.layout import BROKEN, RICHER
 from ..store.zarrstore import Variables
@@ -68,7 +69,7 @@ def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | Non
             problem = _Problem(job, base, mesh, logged(job, base, operators), coarser)
             arrays, references, squares, attributes = solved(problem)
     except SolveFailed as error:
-        raise RunError(f"the solve of {base} failed: {error}; the finished steps are kept") from None
+        raise failure_of(model, base, error) from None
     if "flux" in arrays:
         flux = arrays["flux"]
     else:

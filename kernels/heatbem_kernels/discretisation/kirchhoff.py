@@ -1,0 +1,84 @@
+"""Kirchhoff's transform, for a conductivity k κ(u) that depends on the temperature.
+
+The *potential* θ = ∫ κ du has the heat flux -k ∇θ. It fulfils the linear heat equation in a steady state, and in time if
+the diffusivity is constant. So the integral operators act on θ, while conditions and contacts hold for u.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.arrays import Array
+
+
+class Kirchhoff(NamedTuple):
+    """The transform of one body. κ is straight between the rows and constant beyond them. Without rows it is one."""
+
+    temperatures: Array = np.empty(0)  # rising
+    ratios: Array = np.empty(0)  # κ, which is positive
+    potentials: Array = np.empty(0)
+
+    @staticmethod
+    def of(temperatures: Array, ratios: Array, level: float) -> "Kirchhoff":
+        """Return the transform whose potential equals the temperature at this `level`."""
+        integrals = np.append(0, np.cumsum(np.diff(temperatures) * (ratios[1:] + ratios[:-1]) / 2))
+        integrals -= integrals[min(np.searchsorted(temperatures, level), len(ratios) - 1)]
+        shift = level - Kirchhoff(temperatures, ratios, integrals).potential(np.array(level))
+        return Kirchhoff(temperatures, ratios, integrals + shift)
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.ratios) == 0
+
+    def ratio(self, u: Array) -> Array:
+        return np.ones(np.shape(u)) if self.is_linear else np.interp(u, self.temperatures, self.ratios)
+
+    def _rows(self, column: Array, values: Array) -> tuple[Array, Array]:
+        """Return the row from which each value of a column counts, and the slope of κ from there."""
+        after, steps = np.searchsorted(column, values, side="right"), np.diff(self.temperatures)
+        slopes = np.pad(np.diff(self.ratios) / np.where(steps > 0, steps, np.inf), 1)
+        return np.maximum(after - 1, 0), slopes[after]
+
+    def potential(self, u: Array) -> Array:
+        if self.is_linear:
+            return u
+        row, slope = self._rows(self.temperatures, u)
+        rise = u - self.temperatures[row]
+        return self.potentials[row] + rise * (self.ratios[row] + slope * rise / 2)
+
+    def temperature(self, potential: Array) -> Array:
+        if self.is_linear:
+            return potential
+        row, slope = self._rows(self.potentials, potential)
+        rise, ratio = potential - self.potentials[row], self.ratios[row]
+        return self.temperatures[row] + 2 * rise / (ratio + np.sqrt(np.maximum(ratio**2 + 2 * slope * rise, 0)))
+
+
+class Conduction(NamedTuple):
+    """The transforms of all bodies. Its methods take the body of each row of the values."""
+
+    transforms: tuple[Kirchhoff, ...]
+
+    @property
+    def is_linear(self) -> bool:
+        return all(own.is_linear for own in self.transforms)
+
+    def _each(self, function: Callable[[Kirchhoff, Array], Array], bodies: Array, values: Array) -> Array:
+        found = np.empty(values.shape)
+        for body in np.unique(bodies):
+            found[bodies == body] = function(self.transforms[body], values[bodies == body])
+        return found
+
+    def ratios(self, bodies: Array, u: Array) -> Array:
+        return np.ones(u.shape) if self.is_linear else self._each(Kirchhoff.ratio, bodies, u)
+
+    def potentials(self, bodies: Array, u: Array) -> Array:
+        return u if self.is_linear else self._each(Kirchhoff.potential, bodies, u)
+
+    def temperatures(self, bodies: Array, potentials: Array) -> Array:
+        return potentials if self.is_linear else self._each(Kirchhoff.temperature, bodies, potentials)
+
+    def on_elements(self, bodies: Array, u: Array) -> Array:
+        """Return (element, 1, 1): the mean of κ for a broken u. An error of the potential is so many degrees of u."""
+        return self.ratios(bodies, u).mean(axis=(1, 2), keepdims=True)
