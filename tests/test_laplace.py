@@ -13,6 +13,7 @@ from heatbem.readers.expressions import Expression
 from heatbem.readers.factorising import factorised
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.refinement import closed
+from heatbem_kernels.geometry.frames import Frames
 from heatbem_kernels.geometry.strips import NARROW, RATIO, Plane, cut_along, folds, rims_of, with_strips
 from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.laplace import elimination
@@ -172,8 +173,8 @@ def test_cuts_leave_no_triangle_across_their_planes(seed):
 @given(st.sampled_from([2, 3]), seeds)
 def test_a_convex_body_has_no_re_entrant_fold_and_its_exterior_no_other(dim, seed):
     surface = convex(dim, seed)
-    assert folds(surface, 0 * surface.facet)[1].max() < 0
-    assert folds(surface._replace(simplices=surface.simplices[:, ::-1]), 0 * surface.facet)[1].min() > 0
+    assert folds(surface, 0 * surface.facet, Frames())[1].max() < 0
+    assert folds(surface._replace(simplices=surface.simplices[:, ::-1]), 0 * surface.facet, Frames())[1].min() > 0
 
 
 # Formulas as sums of products

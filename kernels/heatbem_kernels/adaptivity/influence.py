@@ -35,14 +35,31 @@ class Functions(NamedTuple):
 def influence(
     mesh: Mesh, forecast: Forecast, functions: Functions, times: Array, points: Array, allowances: Array | float = 1.0
 ) -> Influence:
-    """Return what the elements send to the points."""
+    """Return what the elements send to the points. Each one's error fades in the own coordinates of its body."""
+    allowances, frames = np.full(len(times), allowances, float), mesh.media.frames
+    there, sent = mesh.media.conductivities[body_at(mesh.forest, points)], np.zeros((len(mesh), 2))
+    hidden, strongest, together = np.zeros((3, len(times)))
+    for body in [0] if frames.are_common else np.unique(mesh.bodies).tolist():
+        mine = np.flatnonzero((mesh.bodies == body) | frames.are_common)
+        own = mesh if len(mine) == len(mesh) else mesh[mine]
+        found = _in_one_frame(own, forecast.of(mine), functions, times, frames.own(body, points), there, allowances)
+        hidden, strongest = np.maximum(hidden, found.hidden), np.maximum(strongest, found.strongest)
+        sent[mine], together = found.sent, np.hypot(together, found.together)
+    found = Influence(hidden, strongest, sent, together)
+    return _with_net_heat(found, mesh, forecast, times, allowances) if forecast.bends.any() else found
+
+
+def _in_one_frame(
+    mesh: Mesh, forecast: Forecast, functions: Functions, times: Array, points: Array, there: Array, allowances: Array
+) -> Influence:
+    """Return the influence of elements whose own coordinates the points have. `there` is the conductivity at each."""
     sizes: tuple[Array, ...] = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data
     # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
     peaks = at_corners(mesh) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
     sizes += forecast.at_start, forecast.lasting, peaks
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
     elements = (
-        mesh.columns.corners,
+        mesh.own_columns,
         mesh.columns.start,
         mesh.times,
         np.column_stack([widths(mesh)[:, 0], mesh.diameters]) ** 2,
@@ -50,12 +67,9 @@ def influence(
         mesh.conductivities,
         *map(np.ascontiguousarray, sizes),
     )
-    there = mesh.media.conductivities[body_at(mesh.forest, points)]
-    allowances = np.full(len(times), allowances, float)
     waves = functions.degree + 1
     model = FADING._replace(of_space=FADING.of_space * waves**2, of_peaks=FADING.of_peaks * waves**4)
-    found = Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
-    return _with_net_heat(found, mesh, forecast, times, allowances) if forecast.bends.any() else found
+    return Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
 
 
 def _with_net_heat(found: Influence, mesh: Mesh, forecast: Forecast, times: Array, allowances: Array) -> Influence:
@@ -84,7 +98,7 @@ def at_corners(mesh: Mesh) -> Array:
     normals = np.zeros((2, len(mesh.media.sizes), len(forest.vertices), 2))  # before and after each vertex of a body
     for end, vertices in enumerate(forest.simplices[roots].T):
         normals[end, mesh.media.body[forest.facet[roots]], vertices] = simplices.normals(
-            forest.vertices[forest.simplices[roots]]
+            forest.own_corners(np.flatnonzero(roots))
         )
     before, after = normals[:, mesh.bodies[:, None], forest.simplices[mesh.simplex]]
     return before.any(axis=2) & ((before * after).sum(axis=2) < BLUNT)
@@ -94,7 +108,7 @@ def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
     """Return (element, 2): the share of an element's error that is left so long after its end, or so far from it."""
     shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
     if len(mine := mesh[spared]):
-        away = np.maximum(waits[spared] * mine.diffusivities, gaps[spared] ** 2)
+        away = np.maximum(waits[spared] * mine.diffusivities, (gaps[spared] * mine.media.frames.least_stretches(mine.bodies)) ** 2)
         shares[spared] = 1 / (1 + FADING.after_end * away[:, None] / widths(mine) ** 2)
     return shares
 

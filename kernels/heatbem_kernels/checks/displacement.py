@@ -29,9 +29,10 @@ def displacement_of(solution: Temperatures, offsets: Offsets) -> Displacement:
     columns, space = mesh.columns, shapes.space
     nodes, weights = simplex_gauss(mesh.dim - 1, space.degree + 2)
     heights = offsets(simplices.place(columns.corners, nodes), mesh.facets[columns.start[:-1]])
+    heights *= mesh.media.frames.foreshortening(mesh.bodies[columns.start[:-1]], columns.corners)[:, None]
     weighted = (heights * weights)[columns.column]
     u = solution.potentials * solution.equations[0].direct  # an indirect density is no temperature
-    values, gradients = space(nodes), simplices.gradients(columns.corners)[columns.column]
+    values, gradients = space(nodes), simplices.gradients(mesh.own_columns)[columns.column]
     slopes = values @ space.derivatives[1:]  # (reference axis, node, shape function)
     carried = np.einsum("nab,kqb,nkd,nq->naqd", u, slopes, gradients, weighted, optimize=True)
     inflow = -np.einsum("naqd,nkd,kqb->nab", carried, gradients, slopes, optimize=True)

@@ -48,13 +48,13 @@ class Findings(NamedTuple):
         for index in np.unique(body[body >= 0]):
             own, elements, mine = solution.bodies[index], mesh.by_body[index], body == index
             own_times, depth = times[mine] * mesh.media.diffusivities[index], simplices.depth(own.boundary)
-            feet = Feet.of(own, own_times, points[mine])
+            feet = Feet.of(own, own_times, own_points := mesh.media.frames.own(index, points[mine]))
             walls = np.arange(len(mesh))[elements][feet.elements]
             of_whole = self._of_network(mesh, times[mine], walls, feet.depths / depth)
             # Until heat has crossed a body's depth, its mean says nothing of a point, and the images say all.
             of_whole *= -np.expm1(-own_times / depth**2)
             mirror = Mirror(own, *(values[elements] for values in self[:4]))
-            errors[mine] = np.maximum(of_whole, mirror(own_times, points[mine], feet))
+            errors[mine] = np.maximum(of_whole, mirror(own_times, own_points, feet))
         return errors / solution.ratios_at(times, points)
 
     def _of_network(self, mesh: Mesh, times: Array, walls: Array, depths: Array) -> Array:
@@ -120,5 +120,4 @@ def _own_parts(mesh: Mesh, shapes: Shapes, parts: Array, owners: Array) -> Array
     own, handed = (
         np.einsum("cn,cnab->nab", owners == bodies, parts) for bodies in (mesh.bodies, mesh.bodies[mesh.twins])
     )
-    ratios = mesh.media.bonded[mesh.facets] * mesh.conductivities[mesh.twins] / mesh.conductivities
-    return own + ratios[:, None, None] * handed[mesh.twins][:, :, shapes.space.mirror]
+    return own + mesh.twin_ratios[:, None, None] * handed[mesh.twins][:, :, shapes.space.mirror]

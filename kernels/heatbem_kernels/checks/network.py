@@ -43,7 +43,7 @@ class Network:
 
     @cached_property
     def _areas(self) -> Array:
-        return simplices.measures(self.mesh.forest.vertices[self._ends])
+        return simplices.measures(self.mesh.forest.own_corners(np.flatnonzero(self.mesh.forest.parent < 0)))
 
     @cached_property
     def volumes(self) -> Array:
@@ -124,8 +124,9 @@ class Network:
         """(body, body): the matrix that takes temperatures to outflows."""
         k, body, twin = self.mesh.media.conductivities, self._bodies, self._twins
         touches = twin >= 0
+        beyond = touches * (self._ways / k[body] / self._areas)[twin] * self._areas
         with np.errstate(divide="ignore"):
-            resistances = (1 / self._root_slopes + self._ways) / k[body] + touches * (self._ways / k[body])[twin]
+            resistances = (1 / self._root_slopes + self._ways) / k[body] + beyond
         conductances = self._areas / resistances
         matrix = np.diag(np.bincount(body, conductances))
         np.subtract.at(matrix, (body[touches], body[twin[touches]]), conductances[touches])

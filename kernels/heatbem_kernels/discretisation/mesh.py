@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.frames import Frames
 from ..geometry.media import Media, partners, swapped, twins
 from ..numerics import simplices
 from ..numerics.arrays import Array, PickledByFields, distinct, expand, find, morton_order, run_starts
@@ -72,6 +73,10 @@ class Forest(PickledByFields):
         own, twin = np.arange(len(self.parent)), twins(self.simplices)
         return np.where(twin < 0, own, np.minimum(own, twin))
 
+    def own_corners(self, simplex: Array) -> Array:
+        """Return the corners of these simplices, each in the own coordinates of its body."""
+        return self.media.frames.own(self.media.body[self.facet[simplex]], self.vertices[self.simplices[simplex]])
+
     def midpoints(self, ends: Array) -> Array:
         """Return the vertex that halves each edge (..., 2), or -1."""
         halved = np.flatnonzero(self.first_child >= 0)
@@ -129,11 +134,13 @@ class Mesh(PickledByFields):
     @staticmethod
     def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
         """Return the mesh of the slabs between `breaks` times the simplices with vertex numbers `corners`."""
-        corners = np.take_along_axis(corners, simplices.longest_edge_first(vertices[corners]), axis=1)
+        media = media or Media.single(facet.max() + 1)
+        own = media.frames.own(media.body[facet], vertices[corners])
+        corners = np.take_along_axis(corners, simplices.longest_edge_first(own), axis=1)
         twin = twins(corners)
         later = np.flatnonzero((twin >= 0) & (twin < np.arange(len(twin))))
         corners[later] = corners[twin[later]][:, swapped(corners.shape[1])]
-        forest = Forest(vertices, corners, np.full(len(corners), -1), facet, media or Media.single(facet.max() + 1))
+        forest = Forest(vertices, corners, np.full(len(corners), -1), facet, media)
         slabs = len(breaks) - 1
         simplex, cell = np.divmod(np.arange(len(corners) * slabs), slabs)
         return Mesh(forest, simplex, np.zeros_like(cell), cell, breaks).sorted()
@@ -151,10 +158,10 @@ class Mesh(PickledByFields):
         return Mesh(self.forest, self.simplex[elements], self.level[elements], self.cell[elements], self.breaks)
 
     def each_body(self) -> Iterator[tuple[int, slice, "Mesh"]]:
-        """Yield each body that has elements here: its number, those elements, and their mesh in its own time."""
+        """Yield each body that has elements here: its number, those elements, and their mesh in its own units."""
         for body, elements in enumerate(self.by_body):
             if elements.stop > elements.start:
-                yield body, elements, self[elements].in_own_time()
+                yield body, elements, self[elements].in_own_units()
 
     @property
     def dim(self) -> int:
@@ -205,12 +212,14 @@ class Mesh(PickledByFields):
         """Whether the body of the first element is unbounded."""
         return bool(self.media.exterior[self.bodies[0]])
 
-    def in_own_time(self) -> "Mesh":
-        """Return these elements of one body, in the unit of time that makes its diffusivity one."""
-        paces = self.media.diffusivities
-        if (pace := paces[self.bodies[0]]) == 1:
+    def in_own_units(self) -> "Mesh":
+        """Return these elements of one body, in the coordinates and the unit of time that make its diffusivity one."""
+        media, body = self.media, int(self.bodies[0])
+        if (pace := media.diffusivities[body]) == 1 and media.frames.are_common:
             return self
-        return replace(self.with_media(diffusivities=paces / pace), breaks=self.breaks * pace)
+        own = media._replace(diffusivities=media.diffusivities / pace, frames=Frames())
+        forest = replace(self.forest, vertices=media.frames.own(body, self.forest.vertices), media=own)
+        return replace(self, forest=forest, breaks=self.breaks * pace)
 
     @cached_property
     def twins(self) -> Array:
@@ -218,6 +227,12 @@ class Mesh(PickledByFields):
         if not self.media.several:
             return np.full(len(self), -1)
         return partners(np.column_stack([self.forest.places[self.simplex], self.level, self.cell]))
+
+    @property
+    def twin_ratios(self) -> Array:
+        """(element,): the ∂U/∂n that brings it as much heat as a unit one brings its bonded twin; or zero."""
+        weights = self.conductivities * self.measures
+        return self.media.bonded[self.facets] * weights[self.twins] / weights
 
     @cached_property
     def columns(self) -> Columns:
@@ -228,6 +243,15 @@ class Mesh(PickledByFields):
     @property
     def corners(self) -> Array:
         return self.forest.vertices[self.forest.simplices[self.simplex]]
+
+    @property
+    def own_corners(self) -> Array:
+        return self.forest.own_corners(self.simplex)
+
+    @property
+    def own_columns(self) -> Array:
+        """The corners of the `columns`, each in the own coordinates of its body."""
+        return self.forest.own_corners(self.simplex[self.columns.start[:-1]])
 
     @cached_property
     def times(self) -> Array:
@@ -249,11 +273,12 @@ class Mesh(PickledByFields):
 
     @cached_property
     def measures(self) -> Array:
-        return simplices.measures(self.columns.corners)[self.columns.column] * self.durations
+        """Like the `diameters`, these are in the own coordinates of each element's body."""
+        return simplices.measures(self.own_columns)[self.columns.column] * self.durations
 
     @cached_property
     def diameters(self) -> Array:
-        return simplices.diameters(self.columns.corners)[self.columns.column]
+        return simplices.diameters(self.own_columns)[self.columns.column]
 
     @cached_property
     def instants(self) -> Array:

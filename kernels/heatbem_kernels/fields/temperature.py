@@ -131,9 +131,9 @@ class Temperatures:
 
     @cached_property
     def bodies(self) -> list[Temperature]:
-        """Each in its own time."""
+        """Each in its own time and coordinates."""
         return [
-            Temperature(equation, self.mesh[mine].in_own_time(), self.potentials[mine], self.flux[mine], self.far)
+            Temperature(equation, self.mesh[mine].in_own_units(), self.potentials[mine], self.flux[mine], self.far)
             for equation, mine in zip(self.equations, self.mesh.by_body, strict=True)
         ]
 
@@ -144,11 +144,12 @@ class Temperatures:
         points: Array,
         shape: tuple[int, ...] = (),
     ) -> Array:
-        """Return the values of a function of a body's temperature, own times and points, for points in any body."""
+        """Return the values of a function of a body's temperature, own times and own points, for points in any body."""
         values, body = np.zeros((len(times), *shape)), body_at(self.mesh.forest, points)
+        frames = self.mesh.media.frames
         for index in np.unique(body):
             mine, pace = body == index, self.mesh.media.diffusivities[index]
-            values[mine] = function(self.bodies[index], times[mine] * pace, points[mine])
+            values[mine] = function(self.bodies[index], times[mine] * pace, frames.own(index, points[mine]))
         return values
 
     def __call__(self, times: Array, points: Array) -> Array:

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..numerics.arrays import Array, label_rows
+from .frames import Frames
 
 
 class Media(NamedTuple):
@@ -19,7 +20,8 @@ class Media(NamedTuple):
     bonded: Array  # (facet,) whether its twin has the same temperature
     conductivities: Array  # (body,) as shares of the largest
     diffusivities: Array  # likewise
-    sizes: Array
+    sizes: Array  # in their own coordinates
+    frames: Frames = Frames()
 
     @staticmethod
     def single(facets: int) -> "Media":

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..numerics import simplices
 from ..numerics.arrays import Array, expand, find
+from .frames import Frames
 from .media import partners
 from .surface import Surface
 
@@ -28,12 +29,13 @@ def rims_of(ends: Array) -> Array:
     return np.sort(np.stack([np.delete(ends, corner, axis=1) for corner in range(d)], axis=1).reshape(-1, d - 1))
 
 
-def folds(surface: Surface, body: Array) -> tuple[Array, Array]:
+def folds(surface: Surface, body: Array, frames: Frames) -> tuple[Array, Array]:
     """Return, for each of the `rims_of` a surface, the simplex beyond it in the same body and the angle to that.
 
     The angle is zero where the surface is flat, and positive where the body is re-entrant. `body` is (simplex,).
+    It is taken in the own coordinates of that body.
     """
-    d, corners = surface.simplices.shape[1], surface.corners
+    d, corners = surface.simplices.shape[1], frames.own(body, surface.corners)
     other = partners(np.column_stack([rims_of(surface.simplices), body.repeat(d)]))
     own, other = np.arange(len(other)), np.where(other < 0, np.arange(len(other)), other)
     normals, tips = simplices.normals(corners).repeat(d, axis=0), corners.reshape(-1, d)

@@ -94,7 +94,7 @@ def _sum_over_lags(tables: Array, first: Array, steps: Array, extents: Extents, 
 
 def at_points(points: Array, corners: Array, pairs: Array, space: Hierarchical, transform: Transform) -> Near:
     """Return the same for pairs of a point and a simplex. The point's value stands for the test function."""
-    top = 3  # all bodies together have size one
+    top = 3 + max(math.ceil(math.log2(simplices.diameters(corners).max() / 2)), 0)  # a near point is within a few
     rates = 0.25 / transform.sigmas(top, top - LOWEST) ** 2
     weights = transform.weights(top, len(rates)) * ((rates / np.pi) ** (transform.dim / 2))[:, None]
     of_monomials = _at_points(

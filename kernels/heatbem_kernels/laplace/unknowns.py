@@ -81,9 +81,8 @@ def _fluxes(mesh: Mesh, space: Hierarchical, roles: Roles) -> tuple[sparse.csc_a
     own = block_diagonal(np.broadcast_to(local, (len(mesh), *local.shape))).tocsc()[
         :, element * space.lower_size + number
     ]
-    ratios = bonded * mesh.conductivities[mesh.twins] / mesh.conductivities
     fewer = Hierarchical(space.dim, space.degree - 1).lower_size
-    return (own - _from_twins(mesh, space, ratios) @ own).tocsc(), number >= fewer
+    return (own - _from_twins(mesh, space, mesh.twin_ratios) @ own).tocsc(), number >= fewer
 
 
 def _from_twins(mesh: Mesh, space: Hierarchical, factors: Array) -> sparse.csr_array:
@@ -162,7 +161,7 @@ class Unknowns(PickledByFields):
         return _mass(self.mesh, self.space, self.mesh.conductivities)
 
     def of_body(self, body: int) -> Functions:
-        return Functions(self.mesh.corners, self.excess, self.flux).on(self.mesh.by_body[body])
+        return Functions(self.mesh.own_corners, self.excess, self.flux).on(self.mesh.by_body[body])
 
     @cached_property
     def jump_terms(self) -> sparse.csr_array:
@@ -194,7 +193,7 @@ class Unknowns(PickledByFields):
 
 
 def _mass(mesh: Mesh, space: Hierarchical, weights: Array) -> sparse.csr_array:
-    return block_diagonal((simplices.measures(mesh.corners) * weights)[:, None, None] * space.mass)
+    return block_diagonal((simplices.measures(mesh.own_corners) * weights)[:, None, None] * space.mass)
 
 
 def _constants(mesh: Mesh, space: Hierarchical) -> sparse.csc_array:

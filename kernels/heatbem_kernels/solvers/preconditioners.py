@@ -101,7 +101,7 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
     penalty = _PENALTY * _highest_symbol(mesh, shapes)[:, None, None]
     # W knows nothing of constants over long times. There, V is about the size of the closed surface.
     surface, roots = _closed_surfaces(mesh), mesh.forest.parent < 0
-    areas = np.bincount(surface[roots], simplices.measures(mesh.forest.vertices[mesh.forest.simplices[roots]]))
+    areas = np.bincount(surface[roots], simplices.measures(mesh.forest.own_corners(np.flatnonzero(roots))))
     floor = _FLOOR / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
 
     def averaged(values: Array) -> Array:

@@ -33,7 +33,7 @@ def shell(space: Space, fixed: Array) -> Shell | None:
         return None
     mesh, forest, media = space.mesh, space.mesh.forest, space.mesh.media
     ends, facet = forest.simplices[forest.parent < 0], forest.facet[forest.parent < 0]
-    corners, piece, body = forest.vertices[ends], media.piece[facet], media.body[facet]
+    corners, piece, body = forest.own_corners(np.flatnonzero(forest.parent < 0)), media.piece[facet], media.body[facet]
     areas = simplices.measures(corners)
     depths = (
         np.bincount(piece + 1, simplices.cone_volumes(corners)) / np.maximum(np.bincount(piece + 1, areas), 1e-300)

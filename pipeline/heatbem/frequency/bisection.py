@@ -43,14 +43,14 @@ def matched_across_walls(mesh: Mesh, telling: Mesh) -> Mesh:
     The wall has nearly the same temperature on both sides. A large element cannot show what the small ones do at any
     degree, so the difference between two degrees would not show its error either.
     """
-    d, middles = mesh.dim, telling.corners.mean(axis=1, keepdims=True)
-    starts = (middles + _TOWARDS_CORNERS * (telling.corners - middles)).reshape(-1, d)
-    inward, bodies = -simplices.normals(telling.corners).repeat(d, axis=0), telling.bodies.repeat(d)
+    d, middles = mesh.dim, telling.own_corners.mean(axis=1, keepdims=True)
+    starts = (middles + _TOWARDS_CORNERS * (telling.own_corners - middles)).reshape(-1, d)
+    inward, bodies = -simplices.normals(telling.own_corners).repeat(d, axis=0), telling.bodies.repeat(d)
     sizes = _RESOLVED[d] * telling.diameters.repeat(d)
     for _ in range(_MOST_MATCHINGS):
         allowed = np.full(len(mesh), np.inf)
         for body, elements in enumerate(mesh.by_body):
-            hit, depths, _ = first_hits(mesh.corners[elements], starts[bodies == body], inward[bodies == body])
+            hit, depths, _ = first_hits(mesh.own_corners[elements], starts[bodies == body], inward[bodies == body])
             np.minimum.at(allowed, elements.start + hit, sizes[bodies == body] + _SPREADING * depths)
         if not (is_cut := mesh.diameters > allowed * (1 + 1e-6)).any():
             break

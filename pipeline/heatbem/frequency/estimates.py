@@ -62,7 +62,7 @@ def collect_solution(job: FrequencyJob, base: str, solution: StepSolution) -> Gr
     """Return the solution as polynomials in time, with the names that the space-time solver gives them."""
     model, stored = job.model, solution.stored
     mesh, shapes = stored.mesh, stored.equations[0].shapes
-    heat_flux = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * stored.flux
+    heat_flux = stored.flux / model.resistances[mesh.facets, None, None]
     arrays = {
         "density": stored.u,
         "temperature": stored.u + model.baseline,

@@ -29,7 +29,7 @@ def beside_edges(model: Model, is_loaded: Array, slopes: Array) -> list[Plane]:
     """
     surface = model.surface
     bodies = model.media.body[surface.facet]
-    beyond, angles = folds(surface, bodies)
+    beyond, angles = folds(surface, bodies, model.frames)
     rims = np.flatnonzero((angles < -SHARP) & is_loaded[surface.facet[beyond]])
     if model.is_faceted or model.physics.steady or not 0 < len(rims) <= _MOST_RIMS:
         return []

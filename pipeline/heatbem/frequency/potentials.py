@@ -67,9 +67,13 @@ class Potentials:
             functionals[:, :, self.unknowns.count + load] += scale * (tables[pattern] @ self._weights).T
         return functionals
 
+    def of_layers(self, points: Array) -> Array:
+        """Return the layer potentials at points strictly inside the body."""
+        return self.assembler.potentials(self.job.model.frames.own(self.body, points))
+
     def at_points(self, points: Array) -> Array:
-        """Return the representation formula at points strictly inside the body, less its offset."""
-        layers = self.assembler.potentials(points)
+        """Return the representation formula there, less its offset."""
+        layers, points = self.of_layers(points), self.job.model.frames.own(self.body, points)
         return (
             self._with_source(layers, tables_at(self._spreading, self._patterns, points)) if self._patterns else layers
         )

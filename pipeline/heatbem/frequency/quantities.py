@@ -42,7 +42,7 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
     """Return (4, time, entry): the heat flow into the bodies, its error, the heat so far, and its error."""
     model, mesh, unknowns, responses = solution.model, solution.mesh, solution.unknowns, solution.responses
     watts = _areas(mesh, [entry.facets for entry in model.physics.boundary])
-    watts *= model.conductivities[mesh.facets] * model.length ** (mesh.dim - 2)
+    watts *= (model.conductivities / model.foreshortening)[mesh.facets] * model.length ** (mesh.dim - 2)
     roles = model.roles(mesh)
     exchange = solution.job.read(f"{solution.base}/loads", "exchange")["exchange"]
     fluxes = sparse.diags_array(1.0 * roles.fixed.repeat(model.space.size)) @ (unknowns.flux - unknowns.inflow)

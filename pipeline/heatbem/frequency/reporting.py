@@ -57,34 +57,34 @@ class FrequencyAnswer:
         return errors
 
     def fluxes(self, times: Array, points: Array) -> Array:
-        solution, mesh = self.solution, self.solution.mesh
-        nearest, feet = self._nearest(points)
-        depths = np.linalg.norm(points - feet, axis=1)
-        spread = np.sqrt(np.where(times > 0, times, np.inf) * mesh.diffusivities[nearest])
+        found, bodies = np.empty(points.shape), body_at(self.solution.mesh.forest, points)
+        for solid in (self.model.solids[body] for body in np.unique(bodies)):
+            mine = bodies == solid.index
+            slopes = self._gradient(solid, times[mine], solid.own(points[mine]))
+            found[mine] = -solid.body.conductivity / self.model.length * solid.common(slopes)
+        return found
+
+    def _gradient(self, solid: Solid, times: Array, points: Array) -> Array:
+        """Return the gradient at points of one body. Both are in its own coordinates."""
+        solution, elements = self.solution, self.solution.mesh.by_body[solid.index]
+        mesh = solution.mesh[elements].in_own_units()
+        feet = on_surface(mesh.corners, points)
+        nearest, depths = element_at(mesh, 0 * times, feet), np.linalg.norm(points - feet, axis=1)
+        spread = np.sqrt(np.where(times > 0, times, np.inf) * solution.mesh.media.diffusivities[solid.index])
         widths = np.minimum(mesh.diameters[nearest], spread)
         found, deep = np.empty(points.shape), depths > _SKIN * widths
         if not deep.all():
-            found[~deep] = self._on_boundary(nearest[~deep], times[~deep], feet[~deep])
+            found[~deep] = self._on_boundary(elements.start + nearest[~deep], times[~deep], feet[~deep])
         if deep.any():
             steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep]
             found[deep] = central_differences(
-                lambda *at: solution.at_points(*at).values, times[deep], points[deep], steps
+                lambda when, own: solution.at_points(when, solid.common(own)).values, times[deep], points[deep], steps
             )
-        return -self.model.conductivities[mesh.facets[nearest], None] / self.model.length * found
-
-    def _nearest(self, points: Array) -> tuple[Array, Array]:
-        """Return the nearest element of each point's own body, and the nearest point of that."""
-        mesh, nearest, feet = self.solution.mesh, np.zeros(len(points), np.int64), np.zeros(points.shape)
-        bodies = body_at(mesh.forest, points)
-        for body in np.unique(bodies):
-            mine, elements = bodies == body, mesh.by_body[body]
-            feet[mine] = on_surface(mesh.corners[elements], points[mine])
-            nearest[mine] = elements.start + element_at(mesh[elements], np.zeros(mine.sum()), feet[mine])
-        return nearest, feet
+        return found
 
     def _on_boundary(self, elements: Array, times: Array, feet: Array) -> Array:
         """Return the gradient on the boundary, from the flux along the normal and the slopes of u across it."""
-        solution, space, corners = self.solution, self.solution.model.space, self.solution.mesh.corners[elements]
+        solution, space, corners = self.solution, self.solution.model.space, self.solution.mesh.own_corners[elements]
         rows, responses = (elements[:, None] * space.size + np.arange(space.size)).ravel(), solution.responses
         weights = responses.weights(times).repeat(space.size, axis=1)
         u, flux = (

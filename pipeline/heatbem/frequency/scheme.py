@@ -52,7 +52,7 @@ class FrequencyModel(Model):
     @property
     def noise_share(self) -> float:
         """The error of the integrals and of the way back to time, as a share of the temperature."""
-        surfaces = [own.solid.surface.corners for own, _ in self.distributions]
+        surfaces = [own.solid.own_surface.corners for own, _ in self.distributions]
         return factors.noise_share(min((volume_digits(own, self.digits) for own in surfaces), default=self.digits))
 
     @cached_property
@@ -71,7 +71,7 @@ class FrequencyModel(Model):
                 self.physics.dim == 2
                 or solid.exterior
                 or closed_surfaces(solid.surface.simplices).any()
-                or deepest_bore(solid.surface) > factors.BLIND_BORE
+                or deepest_bore(solid.own_surface) > factors.BLIND_BORE
                 for solid in self.solids
             ]
         )

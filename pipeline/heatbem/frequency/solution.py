@@ -153,7 +153,7 @@ class StepSolution:
     def _widths(self) -> Array:
         """(element,): the least height of each."""
         mesh = self.mesh
-        return (mesh.dim - 1) * simplices.measures(mesh.corners) / mesh.diameters ** (mesh.dim - 2)
+        return (mesh.dim - 1) * simplices.measures(mesh.own_corners) / mesh.diameters ** (mesh.dim - 2)
 
     def _layers(self, times: Array, elements: Array | slice) -> Array:
         """Return how far heat has spread from these elements."""
@@ -237,20 +237,21 @@ class StepSolution:
         The `weights` (place, load, frequency) are those of the way back to these times.
         """
         mesh, errors, strongest = self.mesh, np.zeros(len(times)), np.zeros(len(times), np.int64)
-        boxes, reach = simplices.bounds(mesh.corners), _REACH * mesh.diameters / self.model.degree
+        boxes, frames = simplices.bounds(mesh.corners), self.model.frames
+        reach = _REACH * mesh.diameters / self.model.degree / frames.least_stretches(mesh.bodies)
         point, element = close_pairs(np.stack([points, points], axis=1), boxes, np.inf, reach).T
         is_own = mesh.bodies[element] == body_at(mesh.forest, points)[point]
         weights = weights.reshape(len(times), -1)
         for pairs in np.array_split(np.flatnonzero(is_own), len(point) // _PAIRS + 1):
             at, own = point[pairs], element[pairs]
-            corners = mesh.corners[own]
-            feet = nearest(corners, points[at])
+            corners, places = mesh[own].own_corners, frames.own(mesh.bodies[own], points[at])
+            feet = nearest(corners, places)
             envelopes = self.model.space.envelopes(
                 np.einsum("nkd,nd->nk", simplices.gradients(corners), feet - corners[:, 0])
             )
             coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
             left = self._in_degrees(self._local(coefficients, envelopes[:, None])[:, None], times[at, None], own)[:, 0]
-            phases = np.pi * self.model.degree * np.linalg.norm(feet - points[at], axis=1)
+            phases = np.pi * self.model.degree * np.linalg.norm(feet - places, axis=1)
             # The mesh's error varies across a strip, but what is missed of a fixed temperature may vary along it.
             of_data = self.missed[1, own] * np.exp(-phases / mesh.diameters[own])
             left = np.maximum(left * np.exp(-phases / self._widths[own]), of_data)

@@ -35,7 +35,7 @@ def watch(job: FrequencyJob, base: str, unknowns: Unknowns) -> Watched:
     for body in np.unique(bodies).tolist():
         mine = bodies == body
         potentials[:, mine] = (
-            Potentials(job, base, unknowns, body).assembler.potentials(points[mine]) + unknowns.offsets[body]
+            Potentials(job, base, unknowns, body).of_layers(points[mine]) + unknowns.offsets[body]
         )
     return Watched(potentials, np.array([inversion.weights(own, times)[0] for own in job.courses(base)]).T)
 

@@ -33,5 +33,6 @@ def _inflows(model: Model, load: Load, order: int) -> Array:
     corners, facets = model.surface.corners[mine], model.surface.facet[mine]
     times = np.broadcast_to(model.end_time * INSTANTS[:, None], (len(facets), len(INSTANTS), 1))
     values = load.function.evaluate(times, simplices.place(corners, nodes)[:, None], facets)
-    areas = simplices.measures(corners) * (model.media.body[facets] == np.arange(len(model.solids))[:, None])
+    areas = simplices.measures(corners) / model.foreshortening[facets]
+    areas = areas * (model.media.body[facets] == np.arange(len(model.solids))[:, None])
     return areas @ (np.broadcast_to(values, (*times.shape[:2], len(weights))) @ weights)

@@ -108,7 +108,7 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
         spans = (stand_in.widths / model.length / model.walls)[mesh.facets]
         linear, square = factors.THIN_WALL
         across = across * np.maximum(np.minimum(spans, linear), np.maximum(spans**2 / square, 1))
-    radii = np.where(angles > 0, model.radii, 0)[mesh.facets] / model.length
+    radii = (np.where(angles > 0, model.radii, 0) * model.foreshortening)[mesh.facets] / model.length
     slopes = np.hypot(
         across, np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
     )
@@ -159,7 +159,7 @@ def _together(model: Model, temperature: Temperatures, angles: Array, times: Arr
     the rest of its body, so the errors of many holes add up, and reach every point.
     """
     mesh = temperature.mesh
-    radii = np.where(angles > 0, model.radii[mesh.facets], 0) / model.length
+    radii = np.where(angles > 0, (model.radii * model.foreshortening)[mesh.facets], 0) / model.length
     dissipation = factors.FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
     dissipation *= factors.FACET_UNEVEN if model.is_tessellated else 1
     ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
@@ -175,7 +175,7 @@ def _slopes(temperature: Temperatures) -> Array:
     """
     mesh, space = temperature.mesh, temperature.equations[0].shapes.space
     means = temperature.u @ (space.mass.sum(axis=0) @ space.derivatives[1:]).T
-    gradients = means @ simplices.gradients(mesh.columns.corners)[mesh.columns.column]
+    gradients = means @ simplices.gradients(mesh.own_columns)[mesh.columns.column]
     return np.linalg.norm(gradients, axis=2).max(axis=1)
 
 
@@ -186,7 +186,7 @@ def nearness(model: Model, points: Array) -> Array:
 
 def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
     """Return (element,): whether the temperature may be other than linear across its facet."""
-    is_cut = mesh.dim == 2 and mesh.diameters < 1.5 * angles * model.radii[mesh.facets] / model.length
+    is_cut = mesh.dim == 2 and simplices.diameters(mesh.corners) < 1.5 * angles * model.radii[mesh.facets] / model.length
     return is_cut | (model.degree > 1 and not model.is_tessellated)
 
 

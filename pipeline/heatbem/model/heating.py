@@ -90,7 +90,7 @@ class Heating:
         near, far = (
             np.array(
                 [
-                    integral(own.state.cells(solid.surface.vertices, reach), own.state.function)
+                    integral(own.state.cells(solid.own_surface.vertices, reach), own.state.function)
                     for own in self.distributions
                 ]
             )
@@ -115,5 +115,5 @@ class Heating:
     def telling_points(self) -> Array:
         """Scaled: a few well inside, and those where the source is strongest. The hottest place is near one."""
         inner = self.solid.inner_samples(60, boundary=False)[:12]
-        peaks = [own.survey.peak for own in self.distributions[:4] if own.survey.peak is not None]
+        peaks = [peak for own in self.distributions[:4] for peak in own.peaks]
         return np.concatenate([inner, np.reshape(peaks, (-1, inner.shape[1]))])

@@ -64,9 +64,9 @@ def discontinuities(body: Scaled, starts: list[Start], fixed: list[Load]) -> Dis
         return found
 
     for start in starts:
-        if state := start.state:
+        if start.variation:
             own = body.boundary_samples(4000, start.solid.surface.facet)
-            found = _within_facets(body, state.trace.evaluate, *own, least)
+            found = _within_facets(body, start.variation.trace.evaluate, *own, least)
             times, places = times + [0.0] * bool(len(found)), [*places, found] if fixed else places
     abrupt = np.zeros(len(geometry.body), bool)
     if body.media.bonded.any():

@@ -38,11 +38,10 @@ class Load(NamedTuple):
 
     @staticmethod
     def of(body: Scaled, entry: Condition, key: str, baseline: float) -> "Load":
-        datum, facets, resistances = entry.data[key], entry.facets, body.length / body.conductivities
+        datum, facets = entry.data[key], entry.facets
         kind, law = "flux" if key in FLUXES else key, datum if datum.is_law else None
         datum = _at_its_largest(body.physics, datum, facets, kind) if law else datum
-        factors = {"normal_derivative": body.length, "emissivity": STEFAN_BOLTZMANN * resistances}
-        factor = factors.get(key, resistances) * body.stretches  # as much heat passes the facets as the true shape
+        factor = body.resistances * {"normal_derivative": body.conductivities, "emissivity": STEFAN_BOLTZMANN}.get(key, 1)
         if key in ("ambient", "temperature"):
             function = boundary_function(body, datum, None, -baseline)
         else:

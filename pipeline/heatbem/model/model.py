@@ -188,7 +188,7 @@ class Model(Scaled, ABC):
     @cached_property
     def spreadings(self) -> list[Spreading]:
         return [
-            Spreading(solid.surface.corners, solid.exterior, solid.end_time, self._digits_within(solid))
+            Spreading(solid.own_surface.corners, solid.exterior, solid.end_time, self._digits_within(solid))
             for solid in self.solids
         ]
 

@@ -60,6 +60,8 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
             "material": {"conductivity": solid.body.conductivity, "diffusivity": solid.body.diffusivity},
             "initial": described(solid.body.initial, "", solid=solid),
         })  # fmt: skip
+        if solid.body.tensor is not None:
+            bodies[-1]["material"]["tensor"] = solid.body.tensor.tolist()
         if law := solid.body.conductivity_law:
             bodies[-1]["material"]["conductivity_law"] = described(
                 law, f"table_conductivity_{solid.index}", solid=solid
@@ -136,7 +138,8 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
             source = spread_over(source, geometry.volume_of(index))
         initial, law = datum(f"{prefix}initial", body["initial"]), material.get("conductivity_law")
         law = law and datum(f"{prefix or 'material.'}conductivity", law, f"table_conductivity_{index}")
-        bodies.append(Body(name, material["conductivity"], material["diffusivity"], initial, source, law))
+        tensor = np.array(material["tensor"]) if "tensor" in material else None
+        bodies.append(Body(name, material["conductivity"], material["diffusivity"], initial, source, law, tensor))
     end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
     return Physics(
         None if end_time == "steady" else end_time, geometry, bodies, exact, entries[:count], entries[count:],

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.discretisation.mesh import FOREVER
+from heatbem_kernels.geometry.frames import Frames, frame_of
 from heatbem_kernels.geometry.locate import contains, on_surface, settle
 from heatbem_kernels.geometry.media import Media
 from heatbem_kernels.geometry.rays import first_hits
@@ -101,6 +102,25 @@ class Scaled:
         return np.array([body.conductivity for body in self.physics.bodies])[self.physics.geometry.body]
 
     @cached_property
+    def frames(self) -> Frames:
+        tensors, isotropic = [body.tensor for body in self.physics.bodies], np.eye(self.physics.dim)
+        if all(tensor is None for tensor in tensors):
+            return Frames()
+        return Frames(np.array([isotropic if tensor is None else frame_of(tensor) for tensor in tensors]))
+
+    @cached_property
+    def foreshortening(self) -> Array:
+        """(facet,): its area over that in the own coordinates of its body."""
+        found, facet = np.ones(len(self.conductivities)), self.surface.facet
+        found[facet] = self.frames.foreshortening(self.physics.geometry.body[facet], self.surface.corners)
+        return found
+
+    @cached_property
+    def resistances(self) -> Array:
+        """(facet,): the scaled ∂U/∂n for a unit heat flux. As much heat then passes it as the true shape."""
+        return self.length / self.conductivities * self.stretches * self.foreshortening
+
+    @cached_property
     def media(self) -> Media:
         physics, geometry = self.physics, self.physics.geometry
         piece, bonded = np.full(len(geometry.body), -1), geometry.facing >= 0
@@ -117,7 +137,8 @@ class Scaled:
             bonded,
             conductivities,
             diffusivities,
-            np.array([solid.surface.size for solid in self.solids]),
+            np.array([solid.own_surface.size for solid in self.solids]),
+            self.frames,
         )
 
     def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:
@@ -216,7 +237,7 @@ class Scaled:
 
 @dataclass(frozen=True)
 class Solid:
-    """One body, in the scaled places of all."""
+    """One body, in the scaled places of all. What is integrated over its volume is in its own coordinates."""
 
     whole: Scaled
     index: int
@@ -234,6 +255,16 @@ class Solid:
         own = self.whole.physics.geometry.surface_of(self.index)
         return own._replace(vertices=self.whole.scaled(own.vertices))
 
+    @cached_property
+    def own_surface(self) -> Surface:
+        return self.surface._replace(vertices=self.own(self.surface.vertices))
+
+    def own(self, points: Array) -> Array:
+        return self.whole.frames.own(self.index, points)
+
+    def common(self, points: Array) -> Array:
+        return self.whole.frames.common(self.index, points)
+
     @property
     def end_time(self) -> float:
         """The end of the span in the body's own time, in which its diffusivity is one."""
@@ -246,9 +277,9 @@ class Solid:
 
     @cached_property
     def cells(self) -> Array:
-        """The cells that fill the body, or the surroundings of an unbounded one's surface."""
-        box = simplices.bounds(self.surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
-        return volume_cells(self.surface.corners, box if self.exterior else None)
+        """The cells that fill the body, or the surroundings of an unbounded one's surface, in its own coordinates."""
+        box = simplices.bounds(self.own_surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
+        return volume_cells(self.own_surface.corners, box if self.exterior else None)
 
     def true_places(self, points: Array) -> Array:
         """Return scaled points in the user's units, and within any round shape that the facets stand out from."""

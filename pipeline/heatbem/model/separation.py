@@ -78,7 +78,7 @@ def _searched(solid: Solid, datum: Datum, cells: Array, breaks: Array) -> tuple[
 
     def look(boxes: Boxes) -> Look:
         inner, count = boxes.inner(1e-13), len(boxes.owner)
-        pieces = geometry.pieces(cells[boxes.owner], inner.low[:, 1:], inner.size[:, 1:])
+        pieces = solid.common(geometry.pieces(cells[boxes.owner], inner.low[:, 1:], inner.size[:, 1:]))
         times = span * (inner.low[:, :1] + inner.size[:, :1] * np.append(nodes, [0, 1]))
         places = solid.true_places(geometry.nodes(pieces, _ORDER))
         values = np.broadcast_to(datum(times[:, :-2, None], places[:, None]), (count, _ORDER, _ORDER**d)).reshape(

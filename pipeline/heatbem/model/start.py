@@ -1,9 +1,10 @@
 """Functions in a body's volume, in scaled places: its starting temperature, and the factors of its source."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from heatbem_kernels.discretisation.cubature import BoundaryFunction, Evaluate
 from heatbem_kernels.discretisation.kirchhoff import Kirchhoff
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.numerics.arrays import Array
@@ -21,41 +22,56 @@ _NOTICED = 1e-4  # of its range: the least height of a spot
 
 
 class Distribution:
-    """A datum at one time, less an `offset`."""
+    """A datum at one time, less an `offset`. It takes points in the own coordinates of its body."""
 
     def __init__(self, solid: Solid, datum: Datum, offset: float, time: float = 0.0):
         self.solid, self.whole, self.datum, self.offset, self.time = solid, solid.whole, datum, offset, time
         self._is_bounded = isinstance(datum.source, Expression)
 
     def __call__(self, points: Array) -> Array:
-        return np.broadcast_to(self.datum(self.time, self.solid.true_places(points)) - self.offset, points.shape[:-1])
+        places = self.solid.true_places(self.solid.common(points))
+        return np.broadcast_to(self.datum(self.time, places) - self.offset, points.shape[:-1])
 
     def _hidden(self, cells: Array) -> Array:
-        return self.datum.hidden(cells.shape[:-1], self.time, self.whole.unscaled(cells))
+        return self.datum.hidden(cells.shape[:-1], self.time, self.whole.unscaled(self.solid.common(cells)))
 
     def _function(self, typical: float) -> VolumeFunction:
         return VolumeFunction(self, self._hidden if self._is_bounded else None, typical, self.whole.round_off)
 
     @property
+    def trace(self) -> BoundaryFunction:
+        """Its values on the surface, at common points."""
+        return boundary_function(self.whole, self.datum, None, -self.offset)._replace(in_time=False, scan=None)
+
+    @property
     def state(self) -> InitialState:
-        trace = boundary_function(self.whole, self.datum, None, -self.offset)._replace(in_time=False, scan=None)
-        return InitialState(self._function(self.survey.typical), trace, self.solid.surface.corners, self.solid.exterior)
+        trace, solid = self.trace, self.solid
+        evaluate, hidden = (own and partial(_at_own_points, solid, own) for own in (trace.evaluate, trace.hidden))
+        assert evaluate
+        trace = trace._replace(evaluate=evaluate, hidden=hidden)
+        return InitialState(self._function(self.survey.typical), trace, solid.own_surface.corners, solid.exterior)
+
+    @property
+    def peaks(self) -> list[Array]:
+        """The common place at which it is strongest, if that is known."""
+        return [] if self.survey.peak is None else [self.solid.common(self.survey.peak)]
 
     @cached_property
     def survey(self) -> features.Survey:
-        found, samples = features.survey(self.solid.cells, self._function(0.0)), self(self.solid.inner_samples(20_000))
+        found = features.survey(self.solid.cells, self._function(0.0))
+        samples = self(self.solid.own(self.solid.inner_samples(20_000)))
         return found._replace(low=min(found.low, float(samples.min())), high=max(found.high, float(samples.max())))
 
     def _anywhere(self, points: Array) -> Array:
-        values = self.datum.unchecked(self.time, self.whole.unscaled(points)) - self.offset
+        values = self.datum.unchecked(self.time, self.whole.unscaled(self.solid.common(points))) - self.offset
         return np.broadcast_to(values, points.shape[:-1])
 
     def cuts_for_spots(self, mesh: Mesh, lasting: bool) -> Array:
-        """Return (element, 2): where a mesh in the body's own time is too coarse to notice a hot spot near it."""
+        """Return (element, 2): where a mesh in the body's own units is too coarse to notice a hot spot near it."""
         if not self._is_bounded or self.survey.plain:
             return np.zeros((len(mesh), 2), bool)
         function = self._function(self.survey.typical)._replace(evaluate=self._anywhere)
-        vertices = self.solid.surface.vertices
+        vertices = self.solid.own_surface.vertices
         box = np.array([vertices.min(axis=0) - self.solid.reach, vertices.max(axis=0) + self.solid.reach])
         height = _NOTICED * (self.survey.high - self.survey.low)
         if lasting:
@@ -63,6 +79,10 @@ class Distribution:
                 features.near_spots(function, mesh.columns.corners, box, height)[mesh.columns.column], [False, True]
             )
         return features.cuts_for_spots(function, mesh, box, height)
+
+
+def _at_own_points(solid: Solid, function: Evaluate, times: Array, points: Array, facets: Array) -> Array:
+    return function(times, solid.common(points), facets)
 
 
 class Start:
@@ -79,7 +99,7 @@ class Start:
         self.variation = Distribution(solid, own, baseline + level) if varies else None
 
     def __call__(self, points: Array) -> Array:
-        variation = self.variation(points) if self.variation else np.zeros(points.shape[:-1])
+        variation = self.variation(self.solid.own(points)) if self.variation else np.zeros(points.shape[:-1])
         return self.transform.temperature(self.level + variation)
 
     @property

@@ -98,7 +98,7 @@ def warmed_volume(solid: Solid, own_times: Array) -> Array:
     if not solid.exterior:
         return np.full(len(own_times), simplices.cone_volumes(solid.surface.corners).sum())
     depths = np.sqrt(own_times)
-    return simplices.measures(solid.surface.corners).sum() * depths * (1 + depths / solid.surface.size)
+    return simplices.measures(solid.own_surface.corners).sum() * depths * (1 + depths / solid.own_surface.size)
 
 
 def samples_within(solid: Solid) -> Array:

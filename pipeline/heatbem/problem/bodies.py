@@ -96,7 +96,7 @@ def _body(
                 value = table(value, key)
         return None if value is None else read_datum(subject, value, stated.geometry.dim)
 
-    material = read_material(stated.entries, stated.prefix, table, isinstance(top["end_time"], str))
+    material = read_material(stated.entries, stated.prefix, table, stated.geometry.dim, isinstance(top["end_time"], str))
     initial, source = datum("initial", 0.0), datum("heat_source", None)
     if power := datum("power", None):
         if source and ("heat_source" in stated.entries or "power" not in stated.entries):
@@ -105,7 +105,7 @@ def _body(
             raise InputError(f"{power.name} cannot be spread through an unbounded body; give it to a boundary entry")
         source = spread_over(power, volume())
     assert initial
-    return Body(stated.name, material.conductivity, material.diffusivity, initial, source, material.law)
+    return Body(stated.name, material.conductivity, material.diffusivity, initial, source, *material[2:])
 
 
 def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list[_Stated]:

@@ -186,7 +186,7 @@ def _refuse_conflicts(physics: Physics) -> None:
                 message += f". {datum.mistaken_temperature[0]} is read as the time; the temperature is `temperature`"
             raise InputError(message)
     for entry in (entry for entry in physics.boundary if "normal_derivative" in entry.data):
-        if any(physics.bodies[body].conductivity_law for body in set(physics.geometry.body[entry.facets])):
+        if not all(physics.bodies[body].is_plain for body in set(physics.geometry.body[entry.facets])):
             raise InputError(
                 f"{entry.data['normal_derivative'].name} is on a body whose conductivity is not one number, so it does "
                 "not say how much heat enters; give heat_flux"

@@ -3,12 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from heatbem_kernels.numerics.arrays import Array
+
 from ..errors import InputError
 from ..readers.expressions import TEMPERATURE
-from ..readers.values import about, is_number, positive
+from ..readers.values import about, is_number, positive, shown
 from .data import Datum, Table, read_datum
 
 MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
+MAX_ANISOTROPY = 10_000
 _NEAREST = (
     "In time, that needs a mesh of the volume. The nearest that works is a constant `diffusivity` in the place of "
     "density and specific_heat, with which the heat capacity changes as the conductivity does"
@@ -19,6 +24,7 @@ class Material(NamedTuple):
     conductivity: float  # one, if it has a `law`
     diffusivity: float
     law: Datum | None  # the conductivity, if that depends on the temperature
+    tensor: Array | None  # the conductivity, if that differs by direction. The numbers above are then geometric means
 
 
 def is_one(value: Any) -> bool:
@@ -26,7 +32,7 @@ def is_one(value: Any) -> bool:
 
 
 def read_material(
-    entries: Mapping[str, Any], prefix: str, table: Callable[[Any, str], Table], is_steady: bool
+    entries: Mapping[str, Any], prefix: str, table: Callable[[Any, str], Table], dim: int, is_steady: bool
 ) -> Material:
     """Read the material's keys among a body's `entries`, whose names have this `prefix` in messages."""
     given = {key: entries[key] for key in MATERIAL_KEYS if key in entries}
@@ -34,6 +40,15 @@ def read_material(
         _law(prefix + "conductivity", given.pop("conductivity"), table) if _varies(given.get("conductivity")) else None
     )
     with about(prefix.rstrip(".")):
+        tensor = _tensor(given["conductivity"], dim) if _is_list(given.get("conductivity")) else None
+        if tensor is not None and np.array_equal(tensor, tensor[0, 0] * np.eye(dim)):
+            given["conductivity"], tensor = tensor[0, 0], None
+        if tensor is not None:
+            given["conductivity"] = float(f"{np.exp(np.log(np.linalg.eigvalsh(tensor)).mean()):.13g}")
+            if "diffusivity" in given:
+                raise InputError(
+                    "a conductivity that differs by direction has no single diffusivity; give density and specific_heat"
+                )
         values = {key: _constant(key, value) for key, value in given.items()}
         if "diffusivity" in values and {"density", "specific_heat"} & set(values):
             raise InputError("give either diffusivity, or density and specific_heat")
@@ -43,7 +58,37 @@ def read_material(
             )
     conductivity = values.get("conductivity", 1.0)
     capacity = values.get("density", 1.0) * values.get("specific_heat", 1.0)
-    return Material(conductivity, values.get("diffusivity", conductivity / capacity), law)
+    return Material(conductivity, values.get("diffusivity", conductivity / capacity), law, tensor)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim > 0
+
+
+def _tensor(value: Any, dim: int) -> Array:
+    """Return the matrix of a conductivity that is given along the axes, or as a matrix."""
+    entries = np.array(value, object)
+    if any(map(_varies, entries.ravel())):
+        raise InputError("a conductivity may differ by direction or depend on the temperature, but not both")
+    if entries.shape not in ((dim,), (dim, dim)) or not all(is_number(own) and abs(own) < 1e100 for own in entries.flat):
+        raise InputError(
+            f"conductivity must be a number, {dim} numbers along the axes, or a matrix of {dim} by {dim}, since the "
+            f"problem is in {dim}D; not {shown(value)}"
+        )
+    tensor = np.diag(entries.astype(float)) if entries.ndim == 1 else entries.astype(float)
+    if abs(tensor - tensor.T).max() > 1e-6 * abs(tensor).max():
+        raise InputError(f"conductivity must be a symmetric matrix, not {shown(value)}")
+    principal = np.linalg.eigvalsh(tensor := (tensor + tensor.T) / 2)
+    listed = ", ".join(f"{own:.4g}" for own in principal)
+    if principal[0] <= 1e-100:
+        raise InputError(
+            f"conductivity is not positive definite: its principal values are {listed}, and each must be positive"
+        )
+    if principal[-1] > MAX_ANISOTROPY * principal[0] * (1 + 1e-6):
+        raise InputError(
+            f"conductivity has the principal values {listed}; the limit of their ratio is {MAX_ANISOTROPY:,}"
+        )
+    return tensor
 
 
 def _varies(value: Any) -> bool:

@@ -19,11 +19,17 @@ PASTS = ("steady", "periodic")
 
 class Body(NamedTuple):
     name: str
-    conductivity: float  # a typical value, if it varies
+    conductivity: float  # a typical value, if it varies; the geometric mean, if it differs by direction
     diffusivity: float
     initial: Datum
     source: Datum | None = None
     conductivity_law: Datum | None = None  # if that depends on the temperature
+    tensor: Array | None = None  # the conductivity, if it differs by direction
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its conductivity is one number."""
+        return self.conductivity_law is None and self.tensor is None
 
 
 class Impedances(NamedTuple):
@@ -71,12 +77,12 @@ class Physics(NamedTuple):
     def is_mixed(self) -> bool:
         """Whether it is more than the paper's problem: a given flux on one body, in a time span."""
         first, exchanges = self.bodies[0], any(entry.is_computed for entry in self.boundary)
-        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source or first.conductivity_law)
+        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source) or not first.is_plain
 
     @property
     def only_exchanges(self) -> bool:
-        """Whether it is one body of constant conductivity, with no fixed temperature."""
-        is_plain = len(self.bodies) == 1 and not self.bodies[0].conductivity_law
+        """Whether it is one body whose conductivity is one number, with no fixed temperature."""
+        is_plain = len(self.bodies) == 1 and self.bodies[0].is_plain
         return is_plain and not any("temperature" in entry.data for entry in self.boundary)
 
     def faceted(self, sides: int) -> "Physics":

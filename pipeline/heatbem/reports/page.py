@@ -77,13 +77,15 @@ def _problem(physics: Physics, units: Units) -> list[TextTable]:
     bodies = []
     for index, (body, member) in enumerate(zip(physics.bodies, physics.geometry.members, strict=True)):
         extent = " × ".join(f"{width:.4g}" for width in np.ptp(physics.geometry.surface_of(index).vertices, axis=0))
+        law, tensor = body.conductivity_law, body.tensor
+        conductivity = law.text if law else f"{body.conductivity:.6g}" if tensor is None else str(tensor.tolist())
         lasting = (
             ["-", "-"]
             if physics.steady
-            else [f"{body.conductivity / body.diffusivity:.6g}", physics.past or body.initial.text]
+            else [f"{body.conductivity / body.diffusivity:.6g}" if not law else f"conductivity / {body.diffusivity:.6g}", physics.past or body.initial.text]
         )
         source = stated("heat_source", body.source) if body.source else "-"
-        bodies.append([body.name, "outside " * member.exterior + extent, f"{body.conductivity:.6g}", *lasting, source])
+        bodies.append([body.name, "outside " * member.exterior + extent, conductivity, *lasting, source])
     entries = [[entry.name, names(entry), ", ".join(starmap(stated, entry.data.items()))] for entry in physics.boundary]
     columns = units.label("extent"), units.label("conductivity"), units.label("capacity", "heat capacity per volume")
     tables = (

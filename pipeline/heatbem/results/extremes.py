@@ -116,9 +116,7 @@ class Subject:
         walls = corners[np.unique(np.searchsorted(shares, (np.arange(_MIDWAY) + 0.5) / _MIDWAY))]
         feet, inward = walls.mean(axis=1), -simplices.normals(walls)
         depths = np.minimum(first_hits(corners, feet, inward)[1], solid.surface.size)
-        peaks = [
-            own.survey.peak for own, _ in model.distributions if own.solid == solid and own.survey.peak is not None
-        ]
+        peaks = [peak for own, _ in model.distributions if own.solid.index == solid.index for peak in own.peaks]
         midway = feet + inward * depths[:, None] / 2
         count = _SCATTERED[model.physics.dim]
         scattered = solid.inner_samples(10 * count, boundary=False)[:count]

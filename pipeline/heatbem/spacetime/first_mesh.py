@@ -142,7 +142,7 @@ def _cuts_for_spots(model: SpaceTimeModel, mesh: Mesh) -> Array:
     cuts = np.zeros((len(mesh), 2), bool)
     for distribution, lasting in model.distributions:
         if (mine := mesh.bodies == distribution.solid.index).any():
-            cuts[mine] |= distribution.cuts_for_spots(mesh[mine].in_own_time(), lasting)
+            cuts[mine] |= distribution.cuts_for_spots(mesh[mine].in_own_units(), lasting)
     return cuts
 
 

@@ -48,8 +48,8 @@ class SpaceTimeAnswer:
 
     def fluxes(self, times: Array, points: Array) -> Array:
         def in_body(body: Temperature, own_times: Array, points: Array) -> Array:
-            conductivity = self.model.conductivities[body.mesh.facets[0]]
-            return -conductivity / self.model.length * gradient(body, own_times, points)
+            solid = self.model.solids[body.mesh.bodies[0]]
+            return -solid.body.conductivity / self.model.length * solid.common(gradient(body, own_times, points))
 
         return self.solution.temperature.each(in_body, times, points, points.shape[1:])
 

@@ -67,7 +67,7 @@ class SpaceTimeModel(Model):
     def noise_share(self) -> float:
         """The error of the integrals and of the compression, as a share of the temperature range."""
         blindness = (self._bore / factors.BLIND_BORE) ** 2 if self.is_mixed and self.form == Form.FIRST else 0
-        surfaces = [own.solid.surface.corners for own, _ in self.distributions]
+        surfaces = [own.solid.own_surface.corners for own, _ in self.distributions]
         digits = min((volume_digits(own, self.method.digits) for own in surfaces), default=self.method.digits)
         return max(factors.noise_share(digits), factors.noise_share(self.method.digits) * blindness)
 
@@ -91,9 +91,8 @@ class SpaceTimeModel(Model):
 
         In a slender body, the heat stored is a small difference between the two sides.
         """
-        walls = [
-            solid.surface.corners - solid.surface.vertices.min(axis=0) for solid in self.solids if not solid.exterior
-        ]
+        surfaces = [solid.own_surface for solid in self.solids if not solid.exterior]
+        walls = [surface.corners - surface.vertices.min(axis=0) for surface in surfaces]
         if self.method.refinement == "parabolic" or not walls or self.physics.dim == 3:
             return self.method.digits
         slenderness = max(

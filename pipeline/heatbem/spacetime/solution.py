@@ -36,7 +36,7 @@ def missed_by_data(
     missed = missed[:, 0] + missed[:, 1] * (span + abs(data.ambient).max(axis=(1, 2)))[:, None]
     for body, heating in model.heatings.items():
         if heating.in_time and (mine := mesh.bodies == body).any():
-            missed[mine, 0] += heating.source.missed(mesh[mine].in_own_time(), shapes)
+            missed[mine, 0] += heating.source.missed(mesh[mine].in_own_units(), shapes)
     return missed
 
 
@@ -126,7 +126,7 @@ class StepSolution:
             ends = np.unique(own.mesh.times[:, 1]) * (1 - 1e-14)
             times = np.union1d(evenly_by_rank(ends, 6), own.mesh.breaks[1:][:6] * (1 - 1e-14))
             if len(points):
-                potentials = own(np.repeat(times, len(points)), np.tile(points, (len(times), 1)))
+                potentials = own(np.repeat(times, len(points)), np.tile(heating.solid.own(points), (len(times), 1)))
                 values += own.equation.transform.temperature(potentials).tolist()
         return values
 

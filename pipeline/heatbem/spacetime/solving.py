@@ -76,7 +76,7 @@ def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | Non
         richer = job.shapes(base)
         flux = model.shapes.lowered(richer.apply_mass(mesh, job.joined(base, "flux", "values")), richer)
         flux = model.shapes.solve_mass(mesh, flux)
-    arrays["heat_flux"] = (model.conductivities / model.length / model.stretches)[mesh.facets, None, None] * flux
+    arrays["heat_flux"] = flux / model.resistances[mesh.facets, None, None]
     variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
     variables |= {name: (RICHER, values) for name, values in references.items()}
     if model.method.formulation == "direct":

@@ -58,7 +58,7 @@ class Surfaces:
         shares, current = (values[elements] for values in self.mesh.shares_at(time))
         now, in_time, space = elements[current], self.shapes.time(shares[current, None]), self.shapes.space
         values, changes = (np.einsum("na,nab->nb", in_time, own[now]) for own in (self.values, self.changes))
-        weights, areas = space.mass.sum(axis=0), (self.mesh.measures / self.mesh.durations)[now]
+        weights, areas = space.mass.sum(axis=0), simplices.measures(self.mesh[now].corners)
         lattice = space(self.lattice).T
         return _Instant(
             time, now, areas / areas.sum(), values @ lattice, values @ weights, changes @ lattice, changes @ weights
