@@ -12,6 +12,7 @@ from pathlib import Path
 import filelock
 import numpy as np
 from numba.core.registry import cpu_target
+from scipy import sparse
 
 from .adaptivity.forecast import Forecast
 from .adaptivity.influence import Functions, influence
@@ -27,12 +28,16 @@ from .fields.contents import contents
 from .fields.temperature import Temperature
 from .formulations.equation import Equation
 from .geometry.decimation import Witnesses, decimated
+from .geometry.frames import Frames
+from .geometry.media import Media
 from .geometry.nearest import Triangles
 from .geometry.rays import first_hits
 from .geometry.surface import Surface
 from .jit import cache_folder
+from .laplace import blocks
 from .laplace.blocks import Assembler
 from .laplace.hierarchy import hierarchical
+from .laplace.rings import RingAssembler
 from .laplace.system import Block, matrix_of
 from .laplace.transform import Transform
 from .laplace.unknowns import Patterns, Roles, Unknowns
@@ -160,6 +165,22 @@ def _volumes() -> None:
     cube_sums(np.ones((1, 3)), np.ones((1, 4)), np.ones((1, 1)), np.zeros((1, 2), np.int64), np.ones(1), *cell, 2)
 
 
+def _rings() -> None:
+    """Take a cylinder with a start and a source through both solvers."""
+    square, ends = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), (np.arange(4)[:, None] + [0, 1]) % 4
+    frames, points = Frames(is_ring=True), np.full((1, 2), 0.25)
+    mesh = Mesh.tensor(square, ends, np.arange(4), np.arange(2.0), Media.single(4)._replace(frames=frames))
+    start = VolumeFunction(lambda at: at[..., 0]), BoundaryFunction(lambda _, at, __: at[..., 0])
+    history = History(np.arange(2.0), np.ones((1, 1, POWERS)))
+    source = Source(Spreading(square[ends], False, 1.0, 3.0, frames=frames), history, [Factor(None, 1.0)], 0.0)
+    equation = Equation(Shapes.of(2, 1, 1), True, InitialState(*start, square[ends], False, True), 3.0, source=source)
+    Temperature(equation, mesh, *np.ones((2, len(mesh), *equation.shapes.sizes)))(np.ones(1), points)
+    functions = sparse.eye_array(3 * len(mesh), format="csr")
+    assembler = RingAssembler(blocks.Functions(mesh.corners, functions, functions), hierarchical(1, 2), Transform((1.0,), 3, 3.5))
+    assembler.block(slice(0, len(mesh)), np.float64)
+    assembler.potentials(points)
+
+
 def _networks() -> None:
     add_rises(np.ones(1), np.ones(1), np.ones(1), np.ones((1, 1)), np.zeros((1, 1)))
 
@@ -172,6 +193,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
     "frequency-3d": functools.partial(_frequency, 3),
     "stand-ins": _stand_ins,
     "volumes-3d": _volumes,
+    "rings": _rings,
     "networks": _networks,
 }
 """For each use, a tiny problem that compiles its kernels. One set of machine code serves all degrees."""

@@ -97,9 +97,7 @@ def at_corners(mesh: Mesh) -> Array:
     forest, roots = mesh.forest, mesh.forest.parent < 0
     normals = np.zeros((2, len(mesh.media.sizes), len(forest.vertices), 2))  # before and after each vertex of a body
     for end, vertices in enumerate(forest.simplices[roots].T):
-        normals[end, mesh.media.body[forest.facet[roots]], vertices] = simplices.normals(
-            forest.own_corners(np.flatnonzero(roots))
-        )
+        normals[end, mesh.media.body[forest.facet[roots]], vertices] = simplices.normals(forest.first_corners)
     before, after = normals[:, mesh.bodies[:, None], forest.simplices[mesh.simplex]]
     return before.any(axis=2) & ((before * after).sum(axis=2) < BLUNT)
 

@@ -55,7 +55,7 @@ def hindrance(solution: Temperatures, dissipation: Array, times: Array) -> Array
         solution.flux.mean(axis=(1, 2)),
     )
     for body in np.flatnonzero(~media.exterior):
-        volume, size = simplices.cone_volumes(solution.bodies[body].boundary).sum(), media.sizes[body]
+        volume, size = media.frames.volumes(solution.bodies[body].boundary).sum(), media.sizes[body]
         for index, time in enumerate(times):
             now = mesh.shares_at(time)[1] & (mesh.bodies == body)
             span, excess = np.ptp(u[now]), u[now].mean(axis=1) - np.average(u[now].mean(axis=1), weights=areas[now])

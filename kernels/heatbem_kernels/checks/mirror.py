@@ -13,7 +13,7 @@ import numpy as np
 
 from ..fields.gradient import element_at
 from ..fields.temperature import Temperature
-from ..geometry.locate import contains, on_surface
+from ..geometry.locate import on_surface
 from ..numerics import simplices
 from ..numerics.arrays import Array
 from ..volume.initial_potential import InitialState
@@ -93,13 +93,13 @@ class Mirror:
         """Return the size of the error at times > 0 and points strictly inside the body."""
         mesh, boundary = self.solution.mesh, self.solution.boundary
         (feet, element, depths), levels = nearest, self._levels(times)
-        images = 2 * feet - points
+        images = mesh.media.frames.reflected(2 * feet - points)
         errors = self._lifts(mesh[element].corners, element, times, feet, depths) - levels
         if self.temperature.any() or self.flux.any():
             errors += self._defects(times, points)
         # Beyond a re-entrant corner or a narrow gap, the image may lie on or in the body again, and tells nothing.
         is_clear = np.linalg.norm(on_surface(boundary, images) - images, axis=1) > depths / 10
-        if len(outside := np.flatnonzero(is_clear & ~contains(boundary, mesh.is_exterior, images))):
+        if len(outside := np.flatnonzero(is_clear & ~self.solution.contains(images))):
             left = self._corrected(times[outside], images[outside]) - self._corrected.level - levels[outside]
             errors[outside] += self.signs[element[outside]] * self._image_weights(feet, depths)[outside] * left
         return abs(errors)
@@ -113,7 +113,7 @@ class Mirror:
         weights, close = np.ones(len(feet)), np.flatnonzero(depths < _CORNER / 10)
         if len(close):
             around = (feet[close, None] + _CORNER * _directions(feet.shape[1])).reshape(-1, feet.shape[1])
-            inside = contains(self.solution.boundary, self.solution.mesh.is_exterior, around)
+            inside = self.solution.contains(around)
             filled = inside.reshape(len(close), -1).sum(axis=1)
             weights[close] = 8 / np.where(filled == 3, 4, np.maximum(filled, 1)) - 1
         return weights

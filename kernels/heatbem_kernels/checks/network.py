@@ -43,12 +43,12 @@ class Network:
 
     @cached_property
     def _areas(self) -> Array:
-        return simplices.measures(self.mesh.forest.own_corners(np.flatnonzero(self.mesh.forest.parent < 0)))
+        return self.mesh.media.frames.areas(self.mesh.forest.first_corners)
 
     @cached_property
     def volumes(self) -> Array:
         """The volume of each body. For an unbounded one, it is that of its complement."""
-        return abs(np.bincount(self._bodies, simplices.cone_volumes(self.mesh.forest.vertices[self._ends])))
+        return abs(np.bincount(self._bodies, self.mesh.media.frames.volumes(self.mesh.forest.first_corners)))
 
     @cached_property
     def _root_slopes(self) -> Array:

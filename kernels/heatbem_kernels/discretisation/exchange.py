@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry import rings
 from ..numerics import simplices
 from ..numerics.arrays import Array
 from ..numerics.quadrature import Rule, gauss, simplex_gauss
@@ -91,6 +92,14 @@ class Exchange:
         values = np.kron(self.shapes.time(in_time.nodes), self.shapes.space(in_space.nodes))
         return Rule(values, np.kron(in_time.weights, in_space.weights))
 
+    @cached_property
+    def _weights(self) -> Array:
+        """(element, node) or (node,): the rule's weights for an inflow, which on a ring counts with the radius."""
+        if not self.mesh.is_ring:
+            return self._rule.weights
+        in_time, in_space = self._rules
+        return self._rule.weights * np.tile(rings.weights(self.mesh[self.elements].corners, in_space.nodes), len(in_time.weights))
+
     def at_nodes(self, broken: Array) -> Array:
         return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T
 
@@ -103,7 +112,7 @@ class Exchange:
     def tested(self, values: Array) -> Array:
         """Return the integrals of values at the nodes against the shape functions of all elements."""
         tested = np.zeros((len(self.mesh), *self.shapes.sizes))
-        integrals = (values * self._rule.weights * self.mesh.measures[self.elements, None]) @ self._rule.nodes
+        integrals = (values * self._weights * self.mesh.measures[self.elements, None]) @ self._rule.nodes
         tested[self.elements] = integrals.reshape(-1, *self.shapes.sizes)
         return tested
 
@@ -112,7 +121,7 @@ class Exchange:
         shapes, weights = self._rule
         found = np.zeros((len(self.mesh), shapes.shape[1], shapes.shape[1]))
         found[self.elements] = (
-            np.linalg.solve(shapes.T * weights @ shapes, shapes.T) * (values * weights)[:, None] @ shapes
+            np.linalg.solve(shapes.T * weights @ shapes, shapes.T) * (values * self._weights)[:, None] @ shapes
         )
         return found
 

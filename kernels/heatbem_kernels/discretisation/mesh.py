@@ -77,6 +77,11 @@ class Forest(PickledByFields):
         """Return the corners of these simplices, each in the own coordinates of its body."""
         return self.media.frames.own(self.media.body[self.facet[simplex]], self.vertices[self.simplices[simplex]])
 
+    @property
+    def first_corners(self) -> Array:
+        """Those of the initial simplices."""
+        return self.own_corners(np.flatnonzero(self.parent < 0))
+
     def midpoints(self, ends: Array) -> Array:
         """Return the vertex that halves each edge (..., 2), or -1."""
         halved = np.flatnonzero(self.first_child >= 0)
@@ -135,6 +140,8 @@ class Mesh(PickledByFields):
     def tensor(vertices: Array, corners: Array, facet: Array, breaks: Array, media: Media | None = None) -> "Mesh":
         """Return the mesh of the slabs between `breaks` times the simplices with vertex numbers `corners`."""
         media = media or Media.single(facet.max() + 1)
+        is_wall = media.frames.walls(vertices[corners])
+        corners, facet = corners[is_wall], facet[is_wall]
         own = media.frames.own(media.body[facet], vertices[corners])
         corners = np.take_along_axis(corners, simplices.longest_edge_first(own), axis=1)
         twin = twins(corners)
@@ -174,6 +181,10 @@ class Mesh(PickledByFields):
     @property
     def media(self) -> Media:
         return self.forest.media
+
+    @property
+    def is_ring(self) -> bool:
+        return self.media.frames.is_ring
 
     def with_media(self, **changes: Array) -> "Mesh":
         return replace(self, forest=replace(self.forest, media=self.media._replace(**changes)))
@@ -217,7 +228,7 @@ class Mesh(PickledByFields):
         media, body = self.media, int(self.bodies[0])
         if (pace := media.diffusivities[body]) == 1 and media.frames.are_common:
             return self
-        own = media._replace(diffusivities=media.diffusivities / pace, frames=Frames())
+        own = media._replace(diffusivities=media.diffusivities / pace, frames=Frames(is_ring=self.is_ring))
         forest = replace(self.forest, vertices=media.frames.own(body, self.forest.vertices), media=own)
         return replace(self, forest=forest, breaks=self.breaks * pace)
 
@@ -274,7 +285,7 @@ class Mesh(PickledByFields):
     @cached_property
     def measures(self) -> Array:
         """Like the `diameters`, these are in the own coordinates of each element's body."""
-        return simplices.measures(self.own_columns)[self.columns.column] * self.durations
+        return self.media.frames.areas(self.own_columns)[self.columns.column] * self.durations
 
     @cached_property
     def diameters(self) -> Array:

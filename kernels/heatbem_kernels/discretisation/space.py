@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..geometry import rings
 from ..geometry.media import twins
 from ..numerics import simplices
 from ..numerics.arrays import Array, distinct, label_rows
@@ -94,6 +95,25 @@ class Shapes(NamedTuple):
         local = (inner - outer[:, :1]) @ simplices.gradients(outer).transpose(0, 2, 1)
         exact = np.round(local * 2**18) / 2**18  # bisection gives dyadic fractions
         return self.space(simplices.place(exact, self.space.nodes))
+
+
+def weighted(mesh: Mesh, space: Basis, values: Array) -> Array:
+    """Return the projection of polynomials (element, ..., coefficient) times the radius over its mean, on a ring.
+
+    That is how a flux is kept there. And a temperature's mean is the plain mean of that.
+    """
+    return np.einsum("nab,n...b->n...a", _weighting(mesh, space), values) if mesh.is_ring else values
+
+
+def unweighted(mesh: Mesh, space: Basis, values: Array) -> Array:
+    """Return the polynomials from which `weighted` makes these."""
+    return np.einsum("nab,n...b->n...a", np.linalg.inv(_weighting(mesh, space)), values) if mesh.is_ring else values
+
+
+def _weighting(mesh: Mesh, space: Basis) -> Array:
+    nodes, weights = gauss(space.size + 1)
+    values = space(nodes)
+    return np.linalg.solve(space.mass, values.T) * (weights * rings.weights(mesh.corners, nodes))[:, None] @ values
 
 
 @cache

@@ -31,6 +31,7 @@ from .links import weighed
 from .near import Batch, Near, near_pairs, with_batches
 from .outline import SOURCES, TARGETS, Outline
 from .program import Memory, Program, Writer
+from .rings import RingTables
 from .rows import Rows, Samples, Sheet, write_inlet, write_outlet
 from .supply import Catalogue, Deliveries, Stock, Supply, by_supplier, delivered
 from .tiers import Ladder
@@ -174,7 +175,8 @@ def _near_field(piece: Piece, targets: Rows, sources: Rows) -> Near:
     """Find the simplices that meet the part's own directly, and up to which lag; and the spans that meet its own."""
     assert isinstance(sources.shapes, Shapes)
     outline, (operator, _, digits, _, samples) = piece.outline, piece.outline.discretisation
-    tables = tables_for(operator, sources.shapes.space, samples and samples.nodes, digits)
+    space = sources.shapes.space
+    tables = RingTables(operator, space, digits) if piece.mesh.is_ring else tables_for(operator, space, samples and samples.nodes, digits)
     pairs = near_pairs(outline.corners, outline.tops, np.flatnonzero(np.diff(targets.sheet.first)), tables)
     accuracy = outline.discretisation.accuracy
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order

@@ -14,6 +14,7 @@ from ..discretisation.space import Shapes
 from ..integrals.blas import gemm
 from ..integrals.lags import LagGrid, lag_weights, panel_range
 from ..integrals.point import Rules, distance, in_frame, point_integrals, relevant, rules, shape_of, workspace
+from ..integrals.rings import RingRule, layers_at, ring_rule
 from ..jit import jit
 from ..numerics import simplices
 from ..numerics.arrays import Array, run_starts, starts
@@ -55,6 +56,7 @@ class Field(NamedTuple):
     patches: SourceGroups
     boxes: Array  # (patch, 2, d)
     reach: Array
+    ring: RingRule | None  # if the body is one
 
     def __call__(self, times: Array, points: Array) -> Array:
         instants, instant = np.unique(times, return_inverse=True)
@@ -63,7 +65,8 @@ class Field(NamedTuple):
         first, values = run_starts(instant[pairs[:, 0]]), np.zeros(len(times))
         _evaluate(
             instants[instant[pairs[first[:-1], 0]]], first, pairs, points, self.timeline, self.present, self.functions,
-            self.patches, self.grid, 0.25 / self.grid.sigmas**2, rules(self.shapes.space), self.digits, values,
+            self.patches, self.grid, 0.25 / self.grid.sigmas**2, rules(self.shapes.space), self.digits, self.ring,
+            values,
         )  # fmt: skip
         return values
 
@@ -79,7 +82,7 @@ def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float
     end_of_rows = memory.size
     write_inlet(writer, rows, timeline, representation, inlet)
 
-    tops = costs.cluster_tops(corners, accuracy, longest) if clustered else np.full(len(corners), longest)
+    tops = costs.cluster_tops(corners, accuracy, longest) if clustered and not mesh.is_ring else np.full(len(corners), longest)
     ladder, exponents = Ladder(rows, corners, representation, True, accuracy, memory), range(tops.min(), longest)
     every_span, rung = np.ones((2, len(rows.functions)), bool), None
     for exponent in exponents:
@@ -107,7 +110,8 @@ def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float
     boxes = np.concatenate([simplices.bounds(corners), *(tier.boxes for tier in clusters)])
     grid = LagGrid.of(longest, _SHORTEST, accuracy.lag_order)
     reach = accuracy.reach(1.0) * 2.0 ** (longest - patches.panel)
-    return Field(shapes, float(digits), grid, timeline, present, rows.functions, patches, boxes, reach)
+    ring = ring_rule(shapes.space.degree, float(digits)) if mesh.is_ring else None
+    return Field(shapes, float(digits), grid, timeline, present, rows.functions, patches, boxes, reach, ring)
 
 
 class _History(NamedTuple):
@@ -122,7 +126,8 @@ class _History(NamedTuple):
 @jit
 def _evaluate(
     times: Array, first: Array, pairs: Array, points: Array, timeline: Timeline, present: Presence, functions: Array,
-    patches: SourceGroups, grid: LagGrid, rates: Array, rule: Rules, digits: float, values: Array,
+    patches: SourceGroups, grid: LagGrid, rates: Array, rule: Rules, digits: float, ring: RingRule | None,
+    values: Array,
 ) -> None:  # fmt: skip
     """Add the potentials to `values`. The `pairs` of a point and a patch are sorted by time, then by patch."""
     d, size, columns = points.shape[1], len(rule.exponents), len(patches.corners)
@@ -161,7 +166,9 @@ def _evaluate(
             )
             for pair in range(begin, following):
                 x, mine = points[pairs[pair, 0]], rates[low : min(high, ends[pair])]
-                if len(mine) and patch < columns:
+                if ring is not None:
+                    values[pairs[pair, 0]] += _of_band(x, patches.corners[patch], mine, folded, ring, work)
+                elif len(mine) and patch < columns:
                     values[pairs[pair, 0]] += _of_simplex(
                         x, patches.corners[patch], mine, folded, rule, digits, table, work
                     )
@@ -243,6 +250,15 @@ def _of_simplex(
         for m in range(size):
             at_lag += table[m, q] * (folded[(2 * q + 1) * size + m] + dipole * rates[q] * folded[2 * q * size + m])
         total += at_lag * _peak(rates[q], d)
+    return total
+
+
+@jit
+def _of_band(x: Array, corners: Array, rates: Array, folded: Array, rule: RingRule, memory: Array) -> float:
+    table, total = memory[: (len(rates) + 1) * 4 * rule.size].reshape(-1, 4, rule.size), 0.0
+    for q in range(layers_at(x, corners, rates, rule, table, table[-1])):
+        for m in range(rule.size):
+            total += table[q, 0, m] * folded[(2 * q + 1) * rule.size + m] - table[q, 1, m] * folded[2 * q * rule.size + m]
     return total
 
 

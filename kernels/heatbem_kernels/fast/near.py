@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..integrals.lags import LagGrid
-from ..integrals.pairs import Extents, fingerprints, pair_frames, table_extents
+from ..integrals.pairs import Extents, fingerprints
 from ..numerics import simplices
 from ..numerics.arrays import Array, run_starts, starts
 from ..numerics.search import close_pairs
@@ -41,23 +41,23 @@ def near_pairs(corners: Array, tops: Array, targets: Array, tables: Tables) -> P
     pairs[:, 0] = targets[pairs[:, 0]]
     pairs = pairs[~tables.vanish(corners, pairs)]
     top, ordered = tops[pairs].min(axis=1), pairs[:, ::-1] if tables.transposed else pairs
-    prints, turned = _prints(corners, ordered, top), np.full(len(pairs), tables.transposed)
+    prints, turned = _prints(tables, corners, ordered, top), np.full(len(pairs), tables.transposed)
     if tables.symmetric:  # one table serves both ways round; it is quickest with the smaller simplex as the test
-        others, sizes = _prints(corners, ordered[:, ::-1], top), simplices.measures(corners)[ordered]
+        others, sizes = _prints(tables, corners, ordered[:, ::-1], top), simplices.measures(corners)[ordered]
         turned = np.where(np.isclose(sizes[:, 0], sizes[:, 1], atol=0), others < prints, sizes[:, 1] < sizes[:, 0])
         prints, ordered = np.where(turned, others, prints), np.where(turned[:, None], ordered[:, ::-1], ordered)
     order = np.lexsort((turned, prints))
     start = run_starts(prints[order] ^ turned[order])
     examples = order[start[:-1]]
-    frames = pair_frames(corners, corners, np.ascontiguousarray(ordered[examples]))
-    extents = table_extents(frames, top[examples], tables.recipe)
+    frames = tables.frames(corners, ordered[examples])
+    extents = tables.extents(frames, top[examples])
     return Pairs(pairs[order], start, prints[examples], turned[examples], frames, extents)
 
 
-def _prints(corners: Array, pairs: Array, top: Array) -> Array:
+def _prints(tables: Tables, corners: Array, pairs: Array, top: Array) -> Array:
     parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
     return np.concatenate(
-        [fingerprints(pair_frames(corners, corners, pairs[part].copy()), top[part]) for part in parts]
+        [fingerprints(tables.frames(corners, pairs[part]), top[part]) for part in parts]
     )
 
 

@@ -94,7 +94,7 @@ def outline_of(discretisation: Discretisation, mesh: Mesh, parts: Array, patches
     simplex = mesh.simplex[bounds[:-1]]
     corners, crowd = mesh.forest.vertices[mesh.forest.simplices[simplex]], costs.crowd_for(mesh, shapes.space)
     tops = costs.cluster_tops(corners, accuracy, longest_lag(mesh), crowd)
-    tops = np.maximum(tops, costs.first_tier(tops, crowd, mesh.dim))
+    tops = np.maximum(tops, longest_lag(mesh) if mesh.is_ring else costs.first_tier(tops, crowd, mesh.dim))
 
     grid = LagGrid.of(longest_lag(mesh), tops.min(), accuracy.lag_order)
     brought = _brought(timeline, links, grid, _least(timeline, nodes, tops.repeat(np.diff(bounds)), grid.top))

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..discretisation.basis import Basis
-from ..integrals.pairs import Extents, Recipe, pair_tables
+from ..integrals.pairs import Extents, Recipe, pair_frames, pair_tables, table_extents
 from ..integrals.point import rules
 from ..numerics.arrays import Array, starts
 from ..numerics.quadrature import gauss, lagrange
@@ -73,6 +73,13 @@ class Tables:
         )
         self.symmetric = operator.symmetric and nodes is None
         self.name = hash((operator, space, self.recipe.nodes.tobytes(), self.digits))
+
+    def frames(self, corners: Array, pairs: Array) -> Array:
+        """Return (pair, 4, 3): all of each pair's geometry that its table depends on."""
+        return pair_frames(corners, corners, np.ascontiguousarray(pairs))
+
+    def extents(self, frames: Array, tops: Array) -> Extents:
+        return table_extents(frames, tops, self.recipe)
 
     def sizes(self, extents: Extents) -> Array:
         tests = len(self.recipe.nodes) or self.space.size

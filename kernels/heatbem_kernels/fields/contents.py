@@ -7,7 +7,6 @@ The kernels fade, so the result is accurate even if far more heat has passed thr
 
 import numpy as np
 
-from ..numerics import simplices
 from ..numerics.arrays import Array
 from ..volume.history import remembered
 from ..volume.source_potential import tested_tables
@@ -26,7 +25,7 @@ def contents(
     shapes, source, (rates, fit) = equation.shapes, equation.source, spreading.exponentials
     states = [None, *[equation.initial] * bool(equation.initial), *(source.states if source else [])]
     tables = tested_tables(spreading.for_contents, states, mesh.columns.corners, shapes)
-    tables *= simplices.measures(mesh.columns.corners)[:, None, None]
+    tables *= mesh.media.frames.areas(mesh.columns.corners)[:, None, None]
 
     modes, found = np.concatenate(tables[0], axis=1) @ fit, np.empty((len(temperatures), len(times)))
     to_powers = np.linalg.inv(np.vander(shapes.time.nodes[:, 0], increasing=True))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..discretisation.mesh import Mesh
+from ..discretisation.space import unweighted
 from ..geometry.locate import nearest, on_surface
 from ..numerics import simplices
 from ..numerics.arrays import Array, expand
@@ -65,5 +66,5 @@ def _on_boundary(temperature: Temperature, element: Array, times: Array, feet: A
         optimize=True,
     )
     own = temperature.equation.shapes
-    flux = np.einsum("na,nab,nb->n", own.time(when), temperature.flux[element], own.space(place))
+    flux = np.einsum("na,nab,nb->n", own.time(when), unweighted(mesh, own.space, temperature.flux[element]), own.space(place))
     return np.einsum("nk,nkd->nd", along, slopes) + flux[:, None] * simplices.normals(mesh.corners)

@@ -23,11 +23,12 @@ _DIRECT_PAIRS = 30_000  # of a point and a simplex; for so few, making clusters 
 def body_at(forest: Forest, points: Array) -> Array:
     """Return the body of each point, which must be strictly inside one."""
     found, media, roots = np.zeros(len(points), np.int64), forest.media, forest.parent < 0
+    points = media.frames.reflected(points)
     for body in range(1, len(media.sizes)):
         corners = forest.vertices[forest.simplices[roots & (media.body[forest.facet] == body)]]
         boxed = ((points >= corners.min(axis=(0, 1))) & (points <= corners.max(axis=(0, 1)))).all(axis=1)
         if len(near := np.flatnonzero(boxed | media.exterior[body])):
-            found[near[contains(corners, media.exterior[body], points[near])]] = body
+            found[near[contains(corners, media.exterior[body], points[near], media.frames.is_ring)]] = body
     return found
 
 
@@ -55,6 +56,9 @@ class Temperature:
         forest = self.mesh.forest
         return forest.vertices[forest.simplices[distinct(forest.roots[self.mesh.simplex])]]
 
+    def contains(self, points: Array) -> Array:
+        return contains(self.boundary, self.mesh.is_exterior, points, self.mesh.is_ring)
+
     def layers(self, times: Array, points: Array) -> Array:
         equation, clustered = self.equation, len(times) * len(self.mesh.columns.corners) > _DIRECT_PAIRS
         if clustered not in self._fields:
@@ -65,6 +69,7 @@ class Temperature:
     def __call__(self, times: Array, points: Array) -> Array:
         """Return the temperatures at times ≥ 0 and points strictly inside the region."""
         values, initial = np.zeros(len(times)), self.equation.initial
+        points = self.mesh.media.frames.reflected(points)
         started = times > 1e-18 * self.mesh.breaks[1]
         if initial and not started.all():
             values[~started] = initial.temperature(points[~started])

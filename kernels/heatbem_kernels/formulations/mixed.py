@@ -377,7 +377,8 @@ def newton(
     """
     tolerance, iterations = residual_share(system.equation.digits), 0
     settling = Settling(lambda own: own[:temperatures], system.equation.laws.reach) if system.has_laws else None
-    if system.mesh.is_steady and system.mesh.dim == 2 and any(body.source for body in system.equation.bodies):
+    is_plane = system.mesh.dim == 2 and not system.mesh.is_ring
+    if system.mesh.is_steady and is_plane and any(body.source for body in system.equation.bodies):
         tolerance, gain = tolerance / _LOGARITHM, gain / _LOGARITHM if cold else gain
     for step in range(MOST_STEPS if settling else MAX_NEWTON_STEPS):
         found = gmres.solve(

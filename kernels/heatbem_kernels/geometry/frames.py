@@ -11,6 +11,7 @@ import numpy as np
 
 from ..numerics import simplices
 from ..numerics.arrays import Array
+from . import rings
 
 
 def frame_of(tensor: Array) -> Array:
@@ -26,6 +27,22 @@ class Frames(NamedTuple):
     """
 
     matrices: Array = np.empty((0, 0, 0))
+    is_ring: bool = False  # whether the plane is turned about its y axis
+
+    def areas(self, corners: Array) -> Array:
+        return simplices.measures(corners) * (rings.girths(corners) if self.is_ring else 1)
+
+    def volumes(self, corners: Array) -> Array:
+        """Return signed volumes, which sum to what a closed surface encloses."""
+        return rings.volumes(corners) if self.is_ring else simplices.cone_volumes(corners)
+
+    def walls(self, corners: Array) -> Array:
+        """Return (simplex,): whether it is part of a surface, and not of the axis."""
+        return ~rings.on_axis(corners) if self.is_ring else np.ones(len(corners), bool)
+
+    def reflected(self, points: Array) -> Array:
+        """Return the same points, but none beyond the axis of a ring."""
+        return rings.reflected(points) if self.is_ring else points
 
     @property
     def are_common(self) -> bool:
@@ -46,7 +63,8 @@ class Frames(NamedTuple):
         """Return (simplex,): each one's common area over its own. Its own distances across it are so much longer."""
         if self.are_common:
             return np.ones(len(corners))
-        return simplices.measures(corners) / simplices.measures(self.own(bodies, corners))
+        radially = self.matrices[bodies, 0, 0] if self.is_ring else 1
+        return simplices.measures(corners) / simplices.measures(self.own(bodies, corners)) / radially
 
     def least_stretches(self, bodies: Array) -> Array:
         """Return the least that an own distance may be in each of these bodies, over the common one."""

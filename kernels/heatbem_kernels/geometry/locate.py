@@ -7,14 +7,16 @@ from scipy.spatial import cKDTree
 from ..numerics import simplices
 from ..numerics.arrays import Array
 from ..numerics.search import close_pairs
+from . import rings
 from .surface import solid_angles
 
 _SLIDE, _SINK = 1e-9, 1e-11
 
 
-def contains(corners: Array, exterior: bool, points: Array) -> Array:
-    """Return whether points off the surface are in the solved region."""
+def contains(corners: Array, exterior: bool, points: Array, is_ring: bool = False) -> Array:
+    """Return whether points off the surface are in the solved region. A ring is on both sides of its axis."""
     if corners.shape[2] == 2:
+        corners = rings.section(corners) if is_ring else corners
         outline = shapely.build_area(shapely.multilinestrings(shapely.linestrings(corners)))
         return shapely.contains_xy(outline, *points.T) != exterior
     unique, same = np.unique(points, axis=0, return_inverse=True)

@@ -37,10 +37,11 @@ def folds(surface: Surface, body: Array, frames: Frames) -> tuple[Array, Array]:
     """
     d, corners = surface.simplices.shape[1], frames.own(body, surface.corners)
     other = partners(np.column_stack([rims_of(surface.simplices), body.repeat(d)]))
+    mirror = np.where((other[:, None] < 0) & (np.arange(d) == 0), -1, 1)  # a ring goes on beyond its axis
     own, other = np.arange(len(other)), np.where(other < 0, np.arange(len(other)), other)
     normals, tips = simplices.normals(corners).repeat(d, axis=0), corners.reshape(-1, d)
-    angles = np.arccos(np.clip((normals * normals[other]).sum(axis=1), -1, 1))
-    return other // d, angles * np.sign(((tips[other] - tips[own]) * normals).sum(axis=1))
+    angles = np.arccos(np.clip((normals * normals[other] * mirror).sum(axis=1), -1, 1))
+    return other // d, angles * np.sign(((tips[other] * mirror - tips[own]) * normals).sum(axis=1))
 
 
 def reaches(vertices: Array, ridges: Array, start: Array, end: Array) -> Array:

@@ -24,7 +24,7 @@ class Transform:
     """The transform at some frequencies, in the own time of one body."""
 
     frequencies: tuple[float, ...]  # the transform's variable is i times these
-    dim: int
+    dim: int  # of the space in which heat spreads
     digits: float
 
     @property
@@ -44,9 +44,13 @@ class Transform:
         """Return the falling σ of so many panels, from 2**top down."""
         return np.outer(2.0 ** (top - np.arange(panels)), 1 - gauss(self.order).nodes[:, 0] / 2).ravel()
 
-    def weights(self, top: int, lags: int) -> Array:
-        """Return (lag, lane): the weights that transform a table which begins at σ = 2**top, and then fades away."""
+    def weights(self, top: int, lags: int, touching: bool = False) -> Array:
+        """Return (lag, lane): the weights that transform a table which begins at σ = 2**top.
+
+        It then fades away; or if its pair is `touching`, its last panel reaches to zero.
+        """
         weights = self.of_panels[0, HIGHEST - top :][: -(-lags // self.order)].copy()
+        weights[-1] = self.of_panels[int(touching), HIGHEST - top + len(weights) - 1]
         weights[0] += self.of_panels[2, HIGHEST - top]
         return weights.reshape(-1, self.lanes)[:lags]
 

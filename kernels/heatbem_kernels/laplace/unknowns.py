@@ -15,7 +15,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..discretisation.mesh import Mesh
-from ..numerics import simplices
 from ..numerics.arrays import Array, PickledByFields
 from .blocks import Functions
 from .hierarchy import Hierarchical, continuous_functions
@@ -193,7 +192,7 @@ class Unknowns(PickledByFields):
 
 
 def _mass(mesh: Mesh, space: Hierarchical, weights: Array) -> sparse.csr_array:
-    return block_diagonal((simplices.measures(mesh.own_corners) * weights)[:, None, None] * space.mass)
+    return block_diagonal((mesh.measures / mesh.durations * weights)[:, None, None] * space.mass)
 
 
 def _constants(mesh: Mesh, space: Hierarchical) -> sparse.csc_array:

@@ -101,7 +101,7 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
     penalty = _PENALTY * _highest_symbol(mesh, shapes)[:, None, None]
     # W knows nothing of constants over long times. There, V is about the size of the closed surface.
     surface, roots = _closed_surfaces(mesh), mesh.forest.parent < 0
-    areas = np.bincount(surface[roots], simplices.measures(mesh.forest.own_corners(np.flatnonzero(roots))))
+    areas = np.bincount(surface[roots], simplices.measures(mesh.forest.first_corners))
     floor = _FLOOR / areas[surface[mesh.simplex], None, None] ** (1 / (mesh.dim - 1))
 
     def averaged(values: Array) -> Array:
@@ -125,7 +125,7 @@ def inverse_single_layer(space: Space, w: Product) -> Product:
 
 def _highest_symbol(mesh: Mesh, shapes: Shapes) -> Array:
     """Return (element,): about the most that √(∂_t - Δ) is on its polynomials."""
-    heights = (mesh.dim - 1) * mesh.measures / mesh.durations / mesh.diameters ** (mesh.dim - 2)
+    heights = mesh.diameters if mesh.dim == 2 else 2 * mesh.measures / mesh.durations / mesh.diameters
     return np.hypot((shapes.space.degree + 1) ** 2 / heights, shapes.time.size / mesh.depths)
 
 

@@ -33,10 +33,10 @@ def shell(space: Space, fixed: Array) -> Shell | None:
         return None
     mesh, forest, media = space.mesh, space.mesh.forest, space.mesh.media
     ends, facet = forest.simplices[forest.parent < 0], forest.facet[forest.parent < 0]
-    corners, piece, body = forest.own_corners(np.flatnonzero(forest.parent < 0)), media.piece[facet], media.body[facet]
-    areas = simplices.measures(corners)
+    corners, piece, body = forest.first_corners, media.piece[facet], media.body[facet]
+    areas = media.frames.areas(corners)
     depths = (
-        np.bincount(piece + 1, simplices.cone_volumes(corners)) / np.maximum(np.bincount(piece + 1, areas), 1e-300)
+        np.bincount(piece + 1, media.frames.volumes(corners)) / np.maximum(np.bincount(piece + 1, areas), 1e-300)
     )[piece + 1]
     is_small = len(ends) <= _MOST_SIMPLICES and len(ends) * len(distinct(mesh.times)) <= _MOST_UNKNOWNS
     slender = (piece >= 0) & (media.sizes[body] > _SLENDER * depths) & is_small
@@ -72,7 +72,7 @@ def _in_space(
 
     Heat passes through the walls of the `crossed`.
     """
-    (count, d), media, areas = corners.shape[:2], mesh.media, simplices.measures(corners)
+    (count, d), media, areas = corners.shape[:2], mesh.media, mesh.media.frames.areas(corners)
     conductivities, layers = media.conductivities[body] * (piece >= 0), np.maximum(depths, 0)
     across = sparse.csr_array((count * d, count * d))
     for mine in (np.flatnonzero(piece == number) for number in distinct(piece[crossed & (piece >= 0)])):

@@ -20,9 +20,10 @@ def simplex_cells(corners: Array) -> Array:
     return corners if corners.shape[1] == 2 else corners[:, [[0, 0], [1, 2]]]
 
 
-def volume_cells(corners: Array, box: Array | None) -> Array:
+def volume_cells(corners: Array, box: Array | None, is_ring: bool = False) -> Array:
     """Fill a region with upright prisms between floors and ceilings. `box` (2, d) bounds an exterior region."""
     d = corners.shape[2]
+    box = box.clip([0, -np.inf]) if is_ring and box is not None else box
     lids = np.empty((0, d, d)) if box is None else _lids(box)
     corners = np.concatenate([corners, lids])
     normals = simplices.normals(corners)

@@ -43,7 +43,11 @@ def survey(cells: Array, function: VolumeFunction) -> Survey:
     return Survey(float(low), float(high), float(heat / weights.sum()), bool(plain), search.unsure, peak)
 
 
-def integral(cells: Array, function: VolumeFunction) -> float:
+def integral(cells: Array, function: VolumeFunction, is_ring: bool = False) -> float:
+    if is_ring:
+        plain, girth = function.evaluate, 2 * np.pi * cells[..., 0].max()
+        function = function._replace(evaluate=lambda points: plain(points) * points[..., 0] / cells[..., 0].max())
+        return float(girth * integral(cells, function))
     search, first = searching(cells, function, _ORDER, 1e-6, _SURVEY_POINTS, geometry.weights(cells, _ORDER))
     return float(sum((look.samples.weights * look.samples.values).sum() for _, look in search.resolved(first)))
 

@@ -18,6 +18,8 @@ from ..discretisation.cubature import BoundaryFunction
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
 from ..fast.accuracy import Accuracy
+from ..geometry import rings
+from ..integrals.rings import ring_rule
 from ..jit import jit
 from ..numerics import simplices
 from ..numerics.arrays import Array, distinct, morton_order
@@ -26,7 +28,9 @@ from ..numerics.quadrature import gauss, lagrange, simplex_gauss, simplex_graded
 from ..numerics.search import close_pairs
 from .cells import lengths, simplex_cells, volume_cells
 from .charges import Cloud, VolumeFunction, cloud
+from .features import integral
 from .gathering import cube_sums, gathered
+from .rings import circle_sums
 
 _SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
 _MANY = 100  # cells or triangles
@@ -51,6 +55,7 @@ class InitialState(NamedTuple):
     trace: BoundaryFunction
     boundary: Array  # corners of the region's surface
     exterior: bool
+    is_ring: bool = False
 
     def temperature(self, points: Array) -> Array:
         return self.function.evaluate(points)
@@ -58,7 +63,11 @@ class InitialState(NamedTuple):
     def cells(self, points: Array, reach: float) -> Array:
         everything = np.concatenate([points, self.boundary[:, 0]])
         box = np.array([everything.min(axis=0) - reach, everything.max(axis=0) + reach])
-        return volume_cells(self.boundary, box if self.exterior else None)
+        return volume_cells(self.boundary, box if self.exterior else None, self.is_ring)
+
+    def total(self, cells: Array) -> float:
+        """Return the function's integral over the volume that these cells stand for."""
+        return integral(cells, self.function, self.is_ring)
 
     def sums(
         self, volume: Array | None, points: Array, sigmas: Array, accuracy: Accuracy
@@ -135,7 +144,7 @@ def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: 
     sums, forms = np.empty((2, *widths.shape)), np.column_stack([n, np.zeros(len(x))])
     for mine in _neighbourhoods(volume, x, widths.min()):
         charges, pairs, rates = state.sums(volume, x[mine], widths[mine], accuracy)
-        sums[:, mine] = _sums(x[mine], forms[mine], rates, pairs, np.zeros(len(pairs)), charges, float(accuracy.digits))
+        sums[:, mine] = _sums(state, x[mine], forms[mine], rates, pairs, 0.0 * pairs, charges, float(accuracy.digits))
         sums[1, mine] *= 2 * rates
     return sums
 
@@ -150,10 +159,10 @@ def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array,
     """Return F (point, q) at the times widths², for the normals n."""
     here, digits = state.temperature(x)[:, None], float(accuracy.digits)
     charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-    table = 2 * rates * _sums(x, np.hstack([n, here]), rates, pairs, np.zeros(len(pairs)), charges, digits)[1]
+    table = 2 * rates * _sums(state, x, np.hstack([n, here]), rates, pairs, 0.0 * pairs, charges, digits)[1]
     charges, pairs, rates = state.sums(None, x, widths, accuracy)
-    alignment = (charges.normals[pairs[:, 1]] * n[pairs[:, 0]]).sum(axis=1)
-    return table + _sums(x, np.hstack([0 * n, here]), rates, pairs, alignment, charges, digits)[1]
+    alignments = charges.normals[pairs[:, 1]] * n[pairs[:, 0]]
+    return table + _sums(state, x, np.hstack([0 * n, here]), rates, pairs, alignments, charges, digits)[1]
 
 
 def _last_panel(count: int) -> Array:
@@ -185,6 +194,8 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
     column = np.concatenate([np.repeat(mesh.columns.column[e], len(s)) for e, s, _, _ in rules])
     times = np.concatenate([mesh[e].times_at(s).ravel() for e, s, _, _ in rules])
     flux = initial_flux(state, mesh.columns.corners, in_space.nodes, column, times, digits, of_flux)
+    if of_flux and mesh.is_ring:
+        flux *= rings.weights(mesh.columns.corners, in_space.nodes)[column]
     flux = flux @ (in_space.weights[:, None] * shapes.space(in_space.nodes))
     tested = np.empty((len(mesh), *shapes.sizes))
     parts = np.split(flux, [len(rules[0][0]) * len(first_times)])
@@ -194,8 +205,13 @@ def tested_initial(state: InitialState, mesh: Mesh, shapes: Shapes, digits: floa
 
 
 def _sums(
-    points: Array, forms: Array, rates: Array, pairs: Array, constants: Array, cloud: Cloud, digits: float
-) -> Array:
+    state: InitialState, points: Array, forms: Array, rates: Array, pairs: Array, alignments: Array, cloud: Cloud,
+    digits: float,
+) -> Array:  # fmt: skip
+    """Return the sums of `_gauss_sums`. A pair's constant is the sum of its `alignments`."""
+    if state.is_ring:
+        return circle_sums(points, forms, rates, pairs, np.ascontiguousarray(alignments), *cloud[1:5], ring_rule(0, digits))
+    constants = alignments.sum(axis=1)
     if cloud.order:
         return cube_sums(points, forms, rates, pairs, constants, cloud.nodes, cloud.weights, cloud.charges, cloud.order)
     return _gauss_sums(points, forms, rates, pairs, constants, *cloud[1:5], digits)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
+from ..geometry import rings
 from ..numerics import simplices
 from ..numerics.arrays import Array, label_rows
 from ..numerics.quadrature import Rule, simplex_graded
@@ -37,7 +38,10 @@ def tested_tables(spreading: Spreading, states: list[InitialState | None], corne
     for chunk in np.array_split(corners, len(corners) * len(rule.weights) // _POINTS + 1):
         normals = np.repeat(simplices.normals(chunk), len(rule.weights), axis=0)
         tables = _tables(spreading, states, simplices.place(chunk, rule.nodes).reshape(-1, d), normals)
-        found.append([tests @ table.reshape(2, len(chunk), len(rule.weights), -1) for table in tables])
+        weights = np.ones((2, len(chunk), len(rule.weights), 1))
+        if spreading.frames.is_ring:  # a derivative is a flux
+            weights[1, ..., 0] = rings.weights(chunk, rule.nodes)
+        found.append([tests @ (weights * table.reshape(*weights.shape[:3], -1)) for table in tables])
     return np.concatenate(found, axis=2)
 
 

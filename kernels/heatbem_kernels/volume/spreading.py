@@ -12,12 +12,16 @@ import numpy as np
 
 from ..discretisation.basis import basis
 from ..fast.accuracy import Accuracy
+from ..geometry import rings
+from ..geometry.frames import Frames
 from ..integrals.point import Rules, distance, in_frame, point_integrals, relevant, rules, shape_of, workspace
+from ..integrals.rings import ring_rule
 from ..jit import jit
 from ..numerics import simplices
 from ..numerics.arrays import Array
 from ..numerics.quadrature import gauss, lagrange
 from .initial_potential import InitialState, rough_tolerance, volume_sums
+from .rings import of_bands
 
 _FAR = 4  # from 2**_FAR times its size, a body looks like a point
 
@@ -29,21 +33,32 @@ class Spreading:
     span: float  # the longest lag
     digits: float
     spare_digits: float = 0.0  # that the integrals over the walls get besides
+    frames: Frames = Frames()  # which tell whether it is a ring
+
+    @property
+    def _dim(self) -> int:
+        """Of the space in which heat spreads."""
+        return int(self.boundary.shape[2]) + self.frames.is_ring
+
+    @cached_property
+    def _outline(self) -> Array:
+        """The corners of the surface, or of a section through the whole of a ring."""
+        return rings.section(self.boundary) if self.frames.is_ring else self.boundary
 
     @cached_property
     def volume(self) -> float:
         """The body's volume. For an exterior, it is that of the complement with a minus."""
-        return float(simplices.cone_volumes(self.boundary - self.boundary[0, 0]).sum())
+        return float(self.frames.volumes(self.boundary - self.boundary[0, 0] * (not self.frames.is_ring)).sum())
 
     @cached_property
     def depth(self) -> float:
         """Volume over area."""
-        return abs(self.volume) / float(simplices.measures(self.boundary).sum())
+        return abs(self.volume) / float(self.frames.areas(self.boundary).sum())
 
     @cached_property
     def _size(self) -> int:
         """log2."""
-        return math.ceil(math.log2(np.ptp(self.boundary, axis=(0, 1)).max()))
+        return math.ceil(math.log2(np.ptp(self._outline, axis=(0, 1)).max()))
 
     @cached_property
     def _is_long(self) -> bool:
@@ -69,20 +84,25 @@ class Spreading:
 
     def uniform(self, points: Array, normals: Array) -> Array:
         """Return (2, point, panel, node): m and its derivative along the normals, for f = 1, from the surface alone."""
-        d, top = points.shape[1], max(self._ends[1], self._size + _FAR)
+        d, top = self._dim, max(self._ends[1], self._size + _FAR)
         sigmas = _sigmas(self._ends[0], top, self.sigmas.shape[1])
-        rates = 0.25 / sigmas.ravel() ** 2
-        walls = np.ascontiguousarray(self.boundary), simplices.normals(self.boundary), rules(basis(d - 1, 0))
         at = np.ascontiguousarray(points), np.ascontiguousarray(normals)
-        tables = _of_walls(*at, *walls, rates, float(self.digits + self.spare_digits)) * (rates / np.pi) ** (d / 2)
-        tables[0] *= 2 * rates
-        tables = tables.reshape(2, len(points), *sigmas.shape)
-        squares = ((points - self.boundary.mean(axis=(0, 1))) ** 2).sum(axis=1)
+        tables = self._of_surface(*at, 0.25 / sigmas.ravel() ** 2).reshape(2, len(points), *sigmas.shape)
+        squares = ((points - self._outline.mean(axis=(0, 1))) ** 2).sum(axis=1)
         at_top = self.exterior + self.volume * np.exp(-squares / 4.0 ** (top + 1)) / (np.pi * 4.0 ** (top + 1)) ** (
             d / 2
         )
         tables[0] = at_top[:, None, None] - _from_top(tables[0], sigmas)
         return tables[:, :, top - self._ends[1] :]
+
+    def _of_surface(self, points: Array, directions: Array, rates: Array) -> Array:
+        """Return (2, point, rate): ∮ ∂G/∂n(y) dy, and -∮ G direction · n dy."""
+        walls, digits = np.ascontiguousarray(self.boundary), float(self.digits + self.spare_digits)
+        if self.frames.is_ring:
+            return of_bands(points, directions, walls[self.frames.walls(walls)], rates, ring_rule(0, digits))
+        tables = _of_walls(points, directions, walls, simplices.normals(walls), rules(basis(self._dim - 1, 0)), rates, digits)
+        tables[0] *= 2 * rates
+        return tables * (rates / np.pi) ** (self._dim / 2)
 
     def tolerance(self, typical: float) -> float:
         """Return the temperature that `varying` may miss, if f is a source of this mean magnitude."""
@@ -129,8 +149,9 @@ class Spreading:
         """Return ∫_Ω m (panel, node), from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
         if self._is_long:  # for the widest Gaussians the body is a small blot, and the table holds only noise
             widest = 2.0 ** (self._size + _FAR)
-            squares = np.maximum(self.sigmas, widest) ** 2 + simplices.variance(self.boundary) / self.boundary.shape[2]
-            of_blot = heat * self.volume / (4 * np.pi * squares) ** (self.boundary.shape[2] / 2)
+            variance = (rings.variance if self.frames.is_ring else simplices.variance)(self.boundary)
+            squares = np.maximum(self.sigmas, widest) ** 2 + variance / self._dim
+            of_blot = heat * self.volume / (4 * np.pi * squares) ** (self._dim / 2)
             return of_blot - _from_top(outflow * (self.sigmas < widest), self.sigmas)
         later, least = _from_top(outflow, self.sigmas), self.sigmas[-1, -1]
         return heat + later[-1, -1] + 2 * least**2 * outflow[-1, -1] - later

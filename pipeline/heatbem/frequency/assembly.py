@@ -5,6 +5,7 @@ import numpy as np
 from heatbem_kernels.discretisation import cubature
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import weighted
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics.arrays import Array
 
@@ -29,6 +30,7 @@ def project_loads(job: FrequencyJob, base: str) -> Group:
         patterns[int(term.is_fixed), term.load, mine] += projection.values[:, 0] @ model.space.from_nodal.T
         missed[int(term.is_fixed), term.load, mine] += projection.largest_error
         unsure += [term.name] * projection.unsure
+    patterns[0] = weighted(mesh, model.space, patterns[0].swapaxes(0, 1)).swapaxes(0, 1)
     patterns *= abs(patterns) > 1e-12 * abs(patterns).max(axis=3, keepdims=True)
     exchange, of_exchange = _exchange(model, mesh, unsure)
     variables: Variables = {

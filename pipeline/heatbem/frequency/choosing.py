@@ -44,7 +44,7 @@ def drawback(model: FrequencyModel) -> str | None:
         return None
     if model.distributions:
         return f"{model.distributions[0][0].datum.name} varies in space"
-    if model.physics.dim == 2 and (len(model.solids) == 1 or model.is_faceted):
+    if model.physics.space_dim == 2 and (len(model.solids) == 1 or model.is_faceted):
         return "that is as quick for a single plane body, and quicker for circles"
     return None
 

@@ -7,6 +7,7 @@ import numpy as np
 from heatbem_kernels import factors
 from heatbem_kernels.adaptivity.marking import TIE, excess_by_blame
 from heatbem_kernels.discretisation import cubature
+from heatbem_kernels.discretisation.space import unweighted
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics import simplices
@@ -62,7 +63,7 @@ def collect_solution(job: FrequencyJob, base: str, solution: StepSolution) -> Gr
     """Return the solution as polynomials in time, with the names that the space-time solver gives them."""
     model, stored = job.model, solution.stored
     mesh, shapes = stored.mesh, stored.equations[0].shapes
-    heat_flux = stored.flux / model.resistances[mesh.facets, None, None]
+    heat_flux = unweighted(mesh, shapes.space, stored.flux) / model.resistances[mesh.facets, None, None]
     arrays = {
         "density": stored.u,
         "temperature": stored.u + model.baseline,

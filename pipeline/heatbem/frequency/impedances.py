@@ -84,7 +84,7 @@ class _Samples(NamedTuple):
         for _, kind, number in targets:
             if kind == "entry":
                 mine = np.flatnonzero(np.isin(mesh.facets, model.physics.boundary[number].facets))
-                shares = np.cumsum(areas := simplices.measures(mesh.corners[mine])) / areas.sum()
+                shares = np.cumsum(areas := model.frames.areas(mesh.corners[mine])) / areas.sum()
                 corners = mesh.corners[mine[np.searchsorted(shares, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)]]
                 # Each is at another place of its element. The middles of facets all lie off a circle to the same side.
                 nodes = np.linspace(0.04, 0.48, _SAMPLES)[:, None, None].repeat(mesh.dim - 1, axis=2)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.laplace.blocks import Assembler
+from heatbem_kernels.laplace.rings import RingAssembler
 from heatbem_kernels.laplace.transform import Transform
 from heatbem_kernels.laplace.unknowns import Unknowns
-from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume.initial_potential import InitialState
 from heatbem_kernels.volume.source_potential import tables_at, tested_tables
@@ -31,8 +31,9 @@ class Potentials:
         return self.job.transform(self.base, self.body)
 
     @cached_property
-    def assembler(self) -> Assembler:
-        return Assembler(self.unknowns.of_body(self.body), self.unknowns.space, self._transform)
+    def assembler(self) -> Assembler | RingAssembler:
+        kind = RingAssembler if self.unknowns.mesh.is_ring else Assembler
+        return kind(self.unknowns.of_body(self.body), self.unknowns.space, self._transform)
 
     @cached_property
     def _spreading(self) -> Spreading:
@@ -55,7 +56,7 @@ class Potentials:
         """Return (pattern, 2, element · coefficient, lag): each one's potential and its normal derivative, tested."""
         model, corners = self.job.model, self.unknowns.of_body(self.body).corners
         tables = model.space.to_nodal.T @ tested_tables(spreading, patterns, corners, model.shapes(0))
-        return (tables * simplices.measures(corners)[:, None, None]).reshape(len(patterns), 2, -1, tables.shape[-1])
+        return (tables * model.frames.areas(corners)[:, None, None]).reshape(len(patterns), 2, -1, tables.shape[-1])
 
     def of_source_on_elements(self) -> Array:
         """Return (pattern, 2, element · coefficient, frequency): the transform of those tables for the source."""

@@ -9,7 +9,9 @@ from scipy import sparse
 from heatbem_kernels import factors
 from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.discretisation.space import weighted
 from heatbem_kernels.geometry.locate import just_inside
+from heatbem_kernels.laplace.hierarchy import Hierarchical
 from heatbem_kernels.laplace.nonlinear import linearised
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns, block_diagonal
@@ -29,7 +31,7 @@ _FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a fu
 def _areas(mesh: Mesh, groups: list[Array]) -> Array:
     """Return (group, element): the area of each element of a group of facets."""
     belongs = np.reshape([np.isin(mesh.facets, facets) for facets in groups], (len(groups), len(mesh)))
-    return belongs * simplices.measures(mesh.corners)
+    return belongs * mesh.media.frames.areas(mesh.corners)
 
 
 def _integrals(unknowns: Unknowns, weights: Array, functions: sparse.sparray) -> sparse.csr_array:
@@ -42,7 +44,7 @@ def heat_flows(solution: StepSolution, times: Array) -> Array:
     """Return (4, time, entry): the heat flow into the bodies, its error, the heat so far, and its error."""
     model, mesh, unknowns, responses = solution.model, solution.mesh, solution.unknowns, solution.responses
     watts = _areas(mesh, [entry.facets for entry in model.physics.boundary])
-    watts *= (model.conductivities / model.foreshortening)[mesh.facets] * model.length ** (mesh.dim - 2)
+    watts *= (model.conductivities / model.foreshortening)[mesh.facets] * model.length ** (model.physics.space_dim - 2)
     roles = model.roles(mesh)
     exchange = solution.job.read(f"{solution.base}/loads", "exchange")["exchange"]
     fluxes = sparse.diags_array(1.0 * roles.fixed.repeat(model.space.size)) @ (unknowns.flux - unknowns.inflow)
@@ -99,7 +101,12 @@ def _flows_at_start(solution: StepSolution, watts: Array) -> Array:
 def mean_on(unknowns: Unknowns, facets: Array) -> Array:
     """Return (1, column): the mean temperature on some facets."""
     areas = _areas(unknowns.mesh, [facets])
-    return _integrals(unknowns, areas / areas.sum(), unknowns.trace).toarray()
+    return (areas[0, :, None] / areas.sum() * _mean_weights(unknowns.mesh, unknowns.space)).reshape(1, -1) @ unknowns.trace
+
+
+def _mean_weights(mesh: Mesh, space: Hierarchical) -> Array:
+    """Return (element, coefficient): the weights that give the mean of a temperature."""
+    return weighted(mesh, space, np.tile(space.constant, (len(mesh), 1))) @ space.mass
 
 
 def _coefficients(solution: StepSolution, times: Array) -> tuple[Array, Array]:
@@ -128,13 +135,14 @@ def _on_surface(solution: StepSolution, groups: list[Array], times: Array, with_
     lattice = basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes
     coefficients, of_data = _coefficients(solution, times)
     local, on_lattice = solution.local_errors(times) if with_bars else 0 * of_data, space(lattice).T
+    means = np.einsum("etc,ec->et", coefficients, _mean_weights(mesh, space))
     values, errors = np.full((2, len(groups), 3, len(times)), np.nan)
     places, every = np.zeros((len(groups), 2 + _SAMPLES, len(times), mesh.dim)), np.arange(len(times))
     for group, areas in enumerate(_areas(mesh, groups)):
         mine = np.flatnonzero(areas)
         shares, own = areas[mine] / areas.sum(), coefficients[mine] @ on_lattice
         lows, highs = own.min(axis=2), own.max(axis=2)
-        values[group] = lows.min(axis=0), shares @ (coefficients[mine] @ space.mass @ space.constant), highs.max(axis=0)
+        values[group] = lows.min(axis=0), shares @ means[mine], highs.max(axis=0)
         low, high = lows.argmin(axis=0), highs.argmax(axis=0)
         evenly = np.searchsorted(np.cumsum(shares), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)[:, None] + 0 * every
         nodes = np.vstack(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heatbem_kernels.discretisation.space import unweighted
 from heatbem_kernels.fields.gradient import central_differences, element_at
 from heatbem_kernels.fields.temperature import body_at
 from heatbem_kernels.geometry.locate import on_surface
@@ -91,7 +92,7 @@ class FrequencyAnswer:
             responses.at_each(responses.of(own[rows]), weights).values.reshape(len(times), -1)
             for own in (solution.unknowns.trace, solution.unknowns.flux)
         )
-        slopes = simplices.gradients(corners)
+        flux, slopes = unweighted(solution.mesh[elements], space, flux), simplices.gradients(corners)
         values = space(np.einsum("nkd,nd->nk", slopes, feet - corners[:, 0]))
         along = np.einsum("nc,kcb,nb,nkd->nd", values, space.derivatives[1:], u, slopes, optimize=True)
         return (

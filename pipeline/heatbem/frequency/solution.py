@@ -110,7 +110,7 @@ class StepSolution:
         mesh, media = self.stored.mesh, self.model.media
         heats = np.bincount(mesh.bodies, abs(self.stored.flux).max(axis=(1, 2)) * mesh.measures) / mesh.breaks[-1]
         return (
-            max((heats[body] / media.sizes[body] ** (mesh.dim - 2) for body in self.model.heatings), default=0) / np.pi
+            max((heats[body] / media.sizes[body] ** (self.model.physics.space_dim - 2) for body in self.model.heatings), default=0) / np.pi
         )
 
     @cached_property
@@ -135,6 +135,7 @@ class StepSolution:
 
     def at_points(self, times: Array, points: Array) -> Values:
         """Return the representation formula at points strictly inside the bodies."""
+        points = self.model.frames.reflected(points)
         found, (first, place) = np.zeros((len(Values._fields), len(times))), label_rows(points)
         bodies, at_once = body_at(self.mesh.forest, points[first]), _ENTRIES // len(self.band.frequencies)
         waiting = ~self.model.has_begun(times)

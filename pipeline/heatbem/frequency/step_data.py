@@ -117,4 +117,4 @@ class FrequencyJob(Job):
 
     def transform(self, base: str, body: int) -> Transform:
         pace, band = float(self.model.media.diffusivities[body]), self.band(base)
-        return transform_at(tuple(own / pace for own in band.frequencies), self.model.physics.dim, band.digits)
+        return transform_at(tuple(own / pace for own in band.frequencies), self.model.physics.space_dim, band.digits)

@@ -101,7 +101,7 @@ def _settling_time(model: Model) -> float | None:
 
     In the unbounded plane, they come closer to a steady state only like 1 / log t, if there is one.
     """
-    if any(region >= 0 for region in untied_regions(model)[1]) or model.physics.exterior and model.physics.dim == 2:
+    if any(region >= 0 for region in untied_regions(model)[1]) or model.physics.exterior and model.physics.space_dim == 2:
         return None
     mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
     shapes = Shapes.of(model.physics.dim, 0, 1)

@@ -10,7 +10,7 @@ from heatbem_kernels.checks.displacement import Displacement, displacement_of
 from heatbem_kernels.checks.findings import Findings, findings_of, grown
 from heatbem_kernels.discretisation import cubature
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
-from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.discretisation.space import Shapes, weighted
 from heatbem_kernels.fields.temperature import Temperatures, body_at
 from heatbem_kernels.geometry.surface import where
 from heatbem_kernels.numerics.arrays import Array
@@ -55,7 +55,8 @@ class Examination:
         data, squares, _, _ = model.projected_apart(mesh, shapes)
         gain = Exchange(mesh, shapes, data, model.zero).inflow(0 * data.flux)
         for load in model.gains:
-            gain[load.elements(mesh)] = cubature.project(load.function, mesh[load.elements(mesh)], shapes).values
+            own = mesh[mine := load.elements(mesh)]
+            gain[mine] = weighted(own, shapes.space, cubature.project(load.function, own, shapes).values)
         unresolved = Conditions(*(np.sqrt(square / mesh.measures) for square in squares))
         return Given(shapes, data, gain, unresolved, model.flagged("temperature")[mesh.facets], model.zero, model.laws)
 
@@ -152,7 +153,7 @@ def unbalanced_heats(model: Model, findings: Findings, times: Array) -> tuple[Ar
     weights = np.zeros((heats.shape[1], len(model.physics.boundary)))
     for number, entry in enumerate(model.physics.boundary):
         weights[model.media.body[entry.facets], number] = entry.is_computed
-    weights *= ~model.media.exterior[:, None] * model.conductivities.max() * model.length ** (model.physics.dim - 2)
+    weights *= ~model.media.exterior[:, None] * model.conductivities.max() * model.length ** (model.physics.space_dim - 2)
     later = np.searchsorted(known, times * (1 - 1e-9)).clip(1, len(known) - 1)
     rates = abs(heats[later] - heats[later - 1]) / np.diff(known)[later - 1, None]
     return rates @ weights, abs(heats[later]) @ weights * np.minimum(times / known[later], 1)[:, None] * model.time_unit

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.numerics.arrays import Array
-from heatbem_kernels.volume.features import integral
 from heatbem_kernels.volume.history import POWERS, History
 from heatbem_kernels.volume.source_potential import Factor, Source
 from heatbem_kernels.volume.spreading import Spreading
@@ -86,11 +85,11 @@ class Heating:
         if not self.in_space:
             return np.full(1, np.nan if solid.exterior else self.spreading.volume)
         if not solid.exterior:
-            return np.array([integral(solid.cells, own.state.function) for own in self.distributions])
+            return np.array([own.state.total(solid.cells) for own in self.distributions])
         near, far = (
             np.array(
                 [
-                    integral(own.state.cells(solid.own_surface.vertices, reach), own.state.function)
+                    own.state.total(own.state.cells(solid.own_surface.vertices, reach))
                     for own in self.distributions
                 ]
             )

@@ -13,7 +13,7 @@ from heatbem_kernels.discretisation.cubature import BoundaryFunction
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange, Laws
 from heatbem_kernels.discretisation.kirchhoff import Conduction, Kirchhoff
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.discretisation.space import Shapes
+from heatbem_kernels.discretisation.space import Shapes, weighted
 from heatbem_kernels.geometry.locate import touched
 from heatbem_kernels.geometry.media import components, twins
 from heatbem_kernels.geometry.rounds import within
@@ -74,6 +74,7 @@ class Model(Scaled, ABC):
         """The keys of `warmup.EXERCISES` that a run needs."""
         has_volumes = self.physics.dim == 3 and bool(self.distributions)
         more = ("stand-ins",) * self.is_tessellated + ("volumes-3d",) * has_volumes
+        more += ("rings",) * self.physics.is_ring
         return "fields", f"{self.solver}-{self.physics.dim}d", *more
 
     def faceted(self, sides: int, stand_in: Callable[[], StandIn] | None = None) -> Self:
@@ -141,7 +142,7 @@ class Model(Scaled, ABC):
     @property
     def _far_is_initial(self) -> bool:
         """Whether the temperature far away is the starting one. In the plane, a tied steady state takes it along."""
-        if not (self.physics.exterior and self.physics.steady and self.physics.dim == 2):
+        if not (self.physics.exterior and self.physics.steady and self.physics.space_dim == 2):
             return self.physics.exterior
         is_tied = self.flagged("temperature", "ambient") | self.nonlinear & (self.physics.geometry.facing < 0)
         return not is_tied[self.regions(self.physics.geometry.facing >= 0) < 0].any()
@@ -187,8 +188,9 @@ class Model(Scaled, ABC):
 
     @cached_property
     def spreadings(self) -> list[Spreading]:
+        frames = self.physics.geometry.frames
         return [
-            Spreading(solid.own_surface.corners, solid.exterior, solid.end_time, self._digits_within(solid))
+            Spreading(solid.own_surface.corners, solid.exterior, solid.end_time, self._digits_within(solid), 0.0, frames)
             for solid in self.solids
         ]
 
@@ -291,7 +293,8 @@ class Model(Scaled, ABC):
                 for whole, part in zip(arrays, projection[:3], strict=True):
                     getattr(whole, load.key)[mine] = part
                 unsure += [load.datum.name] * projection.unsure
-        return Projected(arrays[0], arrays[1], arrays[2], unsure)
+        data = arrays[0]._replace(flux=weighted(mesh, shapes.space, arrays[0].flux))
+        return Projected(data, arrays[1], arrays[2], unsure)
 
     def projected(self, mesh: Mesh, shapes: Shapes) -> Projected:
         """Project the data for the solver: the flux also gets what the products of the others would lose."""
@@ -300,7 +303,7 @@ class Model(Scaled, ABC):
             if len(mine := gain.elements(mesh)):
                 projection = cubature.project(gain.function, mesh[mine], shapes)
                 apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in found.data)), self.zero)
-                found.data.flux[mine] += projection.values - apart.inflow(0 * projection.values)
+                found.data.flux[mine] += weighted(mesh[mine], shapes.space, projection.values) - apart.inflow(0 * projection.values)
                 found.unsure.extend([gain.datum.name] * projection.unsure)
         return found
 

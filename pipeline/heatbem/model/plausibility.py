@@ -133,7 +133,7 @@ def _check_steady(model: Model) -> None:
                 "net inflow heats it without end, and otherwise its level is that of its start. Give a part of it a "
                 "temperature, convection or emissivity, or make end_time a number"
             )
-        if model.physics.dim == 2:
+        if model.physics.space_dim == 2:
             mesh, shapes = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media), Shapes.of(2, 0, 4)
             weights = (regions[mesh.facets] < 0) * model.conductivities[mesh.facets] / model.end_time
             flows = shapes.apply_mass(mesh, model.projected(mesh, shapes).data.flux * weights[:, None, None]).ravel()

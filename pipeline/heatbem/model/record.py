@@ -44,6 +44,7 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         return found | {"of": TEMPERATURE} if isinstance(found, dict) and datum and datum.is_law else found
 
     boundary, geometry, bodies = [], physics.geometry, []
+    turned = {"revolve": True} if physics.is_ring else {}
     for index, condition in enumerate(physics.boundary + physics.contacts):
         entry[condition.facets] = index
         data = {
@@ -56,7 +57,7 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         # The last bits of a circle's vertices depend on the machine.
         shape = {"drawn": member.table} if member.table else {"shape": digest(*member.surface)}
         bodies.append({
-            "geometry": {"dimension": physics.dim, "exterior": member.exterior, **shape},
+            "geometry": {"dimension": physics.dim, "exterior": member.exterior, **turned, **shape},
             "material": {"conductivity": solid.body.conductivity, "diffusivity": solid.body.diffusivity},
             "initial": described(solid.body.initial, "", solid=solid),
         })  # fmt: skip
@@ -83,7 +84,7 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
     if len(bodies) > 1:
         problem = {key: value for key, value in problem.items() if key not in bodies[0]}
         problem |= {
-            "geometry": {"dimension": physics.dim},
+            "geometry": {"dimension": physics.dim, **turned},
             "body": bodies,
             "contact": boundary[len(physics.boundary) :],
         }
@@ -155,7 +156,7 @@ def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembl
     """
 
     def member(shape: dict[str, Any], surface: Surface) -> Geometry:
-        return Geometry(surface, shape["exterior"], np.arange(surface.facet.max() + 1))
+        return Geometry(surface, shape["exterior"], np.arange(surface.facet.max() + 1), is_ring="revolve" in shape)
 
     if any("drawn" in shape for shape in shapes):
         return Assembly.of([

@@ -23,6 +23,7 @@ from heatbem_kernels.volume.cells import volume_cells
 from ..problem.physics import Body, Physics
 
 _ROUNDED = 1e-6  # of the size: a point on a circle has the digits that its user typed
+_OFF_AXIS = 5e-11  # so far a point on the axis is moved, which leaves it on any surface that it touches
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Scaled:
 
     @cached_property
     def origin(self) -> Array:
-        return self.physics.surface.vertices.min(axis=0)
+        """The least coordinates. But x stays the radius of a ring."""
+        least = self.physics.surface.vertices.min(axis=0)
+        return least * [0, 1] if self.physics.is_ring else least
 
     @cached_property
     def length(self) -> float:
@@ -58,13 +61,13 @@ class Scaled:
     def energy_unit(self) -> float:
         """The unit of the estimators and the energy norm. The norms of a steady state are over space alone."""
         return float(
-            self.length ** (self.physics.dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
+            self.length ** (self.physics.space_dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
         )
 
     @property
     def l2_unit(self) -> float:
         return float(
-            np.sqrt(self.length ** (self.physics.dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit))
+            np.sqrt(self.length ** (self.physics.space_dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit))
         )
 
     def scaled(self, points: Array) -> Array:
@@ -80,7 +83,7 @@ class Scaled:
     @property
     def round_off(self) -> float:
         """The round-off of a scaled place. Far from the origin, coordinates have few digits to spare."""
-        return 1e-14 + 4e-16 * float(abs(self.origin).max()) / self.length
+        return 1e-14 + 4e-16 * float(abs(self.physics.surface.vertices.min(axis=0)).max()) / self.length
 
     def slack(self, body: int) -> float:
         """Return how far outside a body a scaled point still counts as on it."""
@@ -103,10 +106,10 @@ class Scaled:
 
     @cached_property
     def frames(self) -> Frames:
-        tensors, isotropic = [body.tensor for body in self.physics.bodies], np.eye(self.physics.dim)
+        tensors, d, frames = [body.tensor for body in self.physics.bodies], self.physics.dim, self.physics.geometry.frames
         if all(tensor is None for tensor in tensors):
-            return Frames()
-        return Frames(np.array([isotropic if tensor is None else frame_of(tensor) for tensor in tensors]))
+            return frames
+        return frames._replace(matrices=np.array([np.eye(d) if own is None else frame_of(own)[:d, :d] for own in tensors]))
 
     @cached_property
     def foreshortening(self) -> Array:
@@ -256,6 +259,17 @@ class Solid:
         return own._replace(vertices=self.whole.scaled(own.vertices))
 
     @cached_property
+    def walls(self) -> Surface:
+        """The surface, without any edges on the axis of a ring."""
+        is_wall = self.whole.frames.walls(self.surface.corners)
+        return self.surface._replace(simplices=self.surface.simplices[is_wall], facet=self.surface.facet[is_wall])
+
+    def contains(self, points: Array) -> Array:
+        """Return whether points off the surface are in it. Those of a ring have a positive radius."""
+        is_inside = contains(self.surface.corners, self.exterior, points)
+        return is_inside & (points[:, 0] > 0) if self.whole.physics.is_ring else is_inside
+
+    @cached_property
     def own_surface(self) -> Surface:
         return self.surface._replace(vertices=self.own(self.surface.vertices))
 
@@ -279,7 +293,7 @@ class Solid:
     def cells(self) -> Array:
         """The cells that fill the body, or the surroundings of an unbounded one's surface, in its own coordinates."""
         box = simplices.bounds(self.own_surface.vertices[None])[0] + min(self.reach, 1.0) * np.array([[-1], [1]])
-        return volume_cells(self.own_surface.corners, box if self.exterior else None)
+        return volume_cells(self.own_surface.corners, box if self.exterior else None, self.whole.physics.is_ring)
 
     def true_places(self, points: Array) -> Array:
         """Return scaled points in the user's units, and within any round shape that the facets stand out from."""
@@ -290,7 +304,7 @@ class Solid:
         surface, (low, high) = self.surface, simplices.bounds(self.surface.vertices[None])[0]
         points = low + _scattered(count, len(low)) * (high - low + 2 * self.exterior) - self.exterior
         points = points[: max(2_000_000 // len(surface.facet), 20)]
-        points = points[contains(surface.corners, self.exterior, points)]
+        points = points[self.contains(points)]
         _, on_surface, facets = self.whole.boundary_samples(count)
         rim = [surface.vertices, on_surface[np.isin(facets, surface.facet), 0, 0]]
         return np.concatenate([points, *rim]) if boundary else points
@@ -320,18 +334,20 @@ class Solid:
     @cached_property
     def _flat_walls(self) -> Array:
         """The corners of the flat simplices that meet no round shape. The ends of a cylinder do meet it."""
-        rounds, corners = self.whole.physics.geometry.rounds_by_body[self.index], self.surface.corners
+        rounds, corners = self.whole.physics.geometry.rounds_by_body[self.index], self.walls.corners
         is_end = abs(simplices.normals(corners)[:, len(rounds[0].centre) :]).sum(axis=1) > 0.5
-        return corners[np.isinf(self.whole.radii[self.surface.facet]) & ~is_end]
+        return corners[np.isinf(self.whole.radii[self.walls.facet]) & ~is_end]
 
     def _inside(self, points: Array) -> Array:
         points, found, corners = self.whole.scaled(points), np.full(points.shape, np.nan), self.surface.corners
         if self.whole.physics.geometry.stand_in:
             points = self._transfer(points)
+        if self.whole.physics.is_ring:
+            points[abs(points[:, 0]) < _OFF_AXIS, 0] = _OFF_AXIS
         low, high = (-1e9, 1e9) if self.exterior else (corners.min(axis=(0, 1)) - 1e-3, corners.max(axis=(0, 1)) + 1e-3)
         if len(near := np.flatnonzero(((points > low) & (points < high)).all(axis=1))):
-            points, touching = settle(corners, points[near], self.whole.slack(self.index))
-            inside = touching | contains(corners, self.exterior, points)
+            points, touching = settle(self.walls.corners, points[near], self.whole.slack(self.index))
+            inside = touching | self.contains(points)
             found[near[inside]] = points[inside]
         return found
 

@@ -8,9 +8,7 @@ from heatbem_kernels.factors import storage_share
 from heatbem_kernels.fields.contents import contents
 from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.locate import just_inside
-from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
-from heatbem_kernels.volume.features import integral
 from heatbem_kernels.volume.source_potential import surface_rule
 
 from .answer import Quantities
@@ -37,7 +35,7 @@ class Storage:
     def at_start(self) -> float:
         """The integral of the starting temperature less the body's level."""
         start = self.model.starts[self.body].state
-        return integral(self.model.solids[self.body].cells, start.function) if start else 0.0
+        return start.total(self.model.solids[self.body].cells) if start else 0.0
 
     def pairs(self, solution: Temperatures) -> int:
         """Return how many integrals of a point and a wall `contents` takes. They grow like the square of the facets.
@@ -79,7 +77,7 @@ def body_quantities(storage: Storage, level: float, held: Array, errors: Array) 
     `held` is the integral of its temperature less its `level`, and has these `errors`.
     """
     model, solid = storage.model, storage.model.solids[storage.body]
-    per_time = solid.body.conductivity * model.length ** (model.physics.dim - 2)
+    per_time = solid.body.conductivity * model.length ** (model.physics.space_dim - 2)
     volume = model.spreadings[solid.index].volume
     capacity = np.nan if model.physics.steady else per_time * model.length**2 / solid.body.diffusivity
     bounded = np.nan if solid.exterior else 1.0
@@ -95,15 +93,15 @@ def body_quantities(storage: Storage, level: float, held: Array, errors: Array) 
 
 def warmed_volume(solid: Solid, own_times: Array) -> Array:
     """Return a body's volume by these times. For an unbounded one, it is about what its surface has warmed."""
+    frames, depths = solid.whole.frames, np.sqrt(own_times)
     if not solid.exterior:
-        return np.full(len(own_times), simplices.cone_volumes(solid.surface.corners).sum())
-    depths = np.sqrt(own_times)
-    return simplices.measures(solid.own_surface.corners).sum() * depths * (1 + depths / solid.own_surface.size)
+        return np.full(len(own_times), frames.volumes(solid.surface.corners).sum())
+    return frames.areas(solid.own_surface.corners).sum() * depths * (1 + depths / solid.own_surface.size)
 
 
 def samples_within(solid: Solid) -> Array:
     """Return a few places in a body whose error bars stand for all."""
-    places, corners = solid.inner_samples(40 * _SAMPLES, boundary=False)[:_SAMPLES], solid.surface.corners
+    places, corners = solid.inner_samples(40 * _SAMPLES, boundary=False)[:_SAMPLES], solid.walls.corners
     if len(places) < _SAMPLES or solid.exterior:  # a thin wall fills little of its box
         chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLES).astype(int)]
         places = just_inside(chosen, chosen.mean(axis=1))

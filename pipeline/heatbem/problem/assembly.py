@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.geometry import clearance
+from heatbem_kernels.geometry.frames import Frames
 from heatbem_kernels.geometry.imprint import imprinted, tolerance_of
 from heatbem_kernels.geometry.media import twins
 from heatbem_kernels.geometry.patches import needs_many
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import Surface, where
-from heatbem_kernels.numerics import simplices
-from heatbem_kernels.numerics.arrays import Array, starts
+from heatbem_kernels.numerics.arrays import Array, flags, starts
 
 from ..errors import InputError
 from .geometry import MAX_FACETS, Geometry
@@ -70,6 +70,16 @@ class Assembly:
         return self.members[0].dim
 
     @property
+    def frames(self) -> Frames:
+        """Those that measure its areas and volumes."""
+        return Frames(is_ring=self.members[0].is_ring)
+
+    @cached_property
+    def on_axis(self) -> Array:
+        """(facet,): whether it lies on the axis of a ring, and so is no boundary."""
+        return flags(self.surface.facet[~self.frames.walls(self.surface.corners)], len(self.body))
+
+    @property
     def sides(self) -> int:
         return self.fineness or max(member.sides for member in self.members)
 
@@ -104,11 +114,11 @@ class Assembly:
     def volume_of(self, body: int) -> float:
         """Return a bounded body's volume, or its area in the plane. Facets enclose as much as a round shape does."""
         corners = self.surface_of(body).corners
-        return float(simplices.cone_volumes(corners - corners[0, 0]).sum())
+        return float(self.frames.volumes(corners - corners[0, 0] * (not self.frames.is_ring)).sum())
 
     def area_of(self, facets: Array) -> float:
         """Return the true area that these facets stand for, or the length in the plane."""
-        areas: Array = np.bincount(self.surface.facet, simplices.measures(self.surface.corners))
+        areas: Array = np.bincount(self.surface.facet, self.frames.areas(self.surface.corners))
         for shape in self.rounds:
             areas[shape.facets] *= shape.stretch(self.surface)
         return float(areas[facets].sum())

@@ -39,6 +39,8 @@ def read_bodies(
         raise InputError(
             f"{flat!r} is flat and {solid!r} is a solid; `extrude` the one, or draw the other in the plane"
         )
+    if len({member.is_ring for member in members}) > 1:
+        raise InputError("revolve turns all bodies about the same axis, so it cannot be false for one of them")
     if len(outer := [body.name for body in stated if body.geometry.exterior]) > 1:
         raise InputError(f"{outer[0]!r} and {outer[1]!r} are both exterior, and overlap far away; only one body may be")
     assembly = Assembly.of(members)
@@ -96,7 +98,7 @@ def _body(
                 value = table(value, key)
         return None if value is None else read_datum(subject, value, stated.geometry.dim)
 
-    material = read_material(stated.entries, stated.prefix, table, stated.geometry.dim, isinstance(top["end_time"], str))
+    material = read_material(stated.entries, stated.prefix, table, stated.geometry, isinstance(top["end_time"], str))
     initial, source = datum("initial", 0.0), datum("heat_source", None)
     if power := datum("power", None):
         if source and ("heat_source" in stated.entries or "power" not in stated.entries):
@@ -114,9 +116,13 @@ def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list
     listed, stated = top["body"] if isinstance(top["body"], list | tuple) else [top["body"]], list[_Stated]()
     if not 1 <= len(listed) <= MAX_BODIES:
         raise InputError(f"there must be from 1 to {MAX_BODIES} bodies, not {len(listed):,}")
+    sections = []
     for index, entry in enumerate(listed):
         with about(f"body[{index}]"):
-            entries = section(entry, KEYS, homes)
+            sections.append(section(entry, KEYS, homes))
+    turned = {"revolve": True} if any(entries.get("revolve") is True for entries in sections) else {}
+    for index, entries in enumerate(turned | entries for entries in sections):
+        with about(f"body[{index}]"):
             name = entries.get("name", f"body-{index}" if len(listed) > 1 else "body")
             if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in stated):
                 raise InputError(f"name must be a text that no other body has, not {shown(name)}")

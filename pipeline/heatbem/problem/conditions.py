@@ -143,6 +143,8 @@ def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Ar
         if len(refusals) == len(bodies):
             raise refusals[0] if refusals else InputError("body: the list is empty")
     chosen = np.unique(np.concatenate(facets))
+    if len(chosen := chosen[~geometry.on_axis[chosen]]) == 0:
+        raise InputError("all that it selects lies on the axis, which is no boundary of a body of revolution")
     if (geometry.facing[chosen] >= 0).all():
         raise InputError(
             f"all that it selects touches {names[geometry.facing[chosen[0]]]!r}, and a condition acts only where "

@@ -22,7 +22,7 @@ from . import outlines
 from .outlines import Drawn
 
 _FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
-KEYS = (*_FORMS, "holes", "extrude", "faces", "scale", "exterior")
+KEYS = (*_FORMS, "holes", "extrude", "revolve", "faces", "scale", "exterior")
 MAX_FACETS = 100_000
 FEWEST_SIDES, MOST_SIDES = 12, {2: 4096, 3: 96}  # around a circle or a sphere, by the problem's dimension
 _SIDES_FOR_CLEARANCE = 500  # a circle that has more, and still meets its neighbour, is taken to touch it
@@ -40,6 +40,7 @@ class Geometry:
     sides: int = 0
     table: dict[str, Any] | None = None
     file: Path | None = None
+    is_ring: bool = False  # whether it is turned about the y axis
 
     @property
     def dim(self) -> int:
@@ -142,6 +143,8 @@ def read_geometry(
         boundary = boundary or read_boundary(file_at("mesh", entries["mesh"], folder))
         pieces = without_slivers(*boundary[:2]) if boundary.points.shape[1] == 3 else boundary.pieces
         drawn, groups = Drawn(boundary.points, pieces, list(range(len(pieces))), []), boundary[2:]
+    if is_ring := flag("revolve", entries.get("revolve", False)):
+        drawn = outlines.revolved(drawn, "extrude" in entries)
     if "extrude" in entries:
         if drawn.points.shape[1] == 3:
             raise InputError("extrude needs a flat shape: a polygon, a circle or a mesh in a plane")
@@ -153,12 +156,12 @@ def read_geometry(
     surface = surface._replace(vertices=surface.vertices * scale)
     if not drawn.balls:
         file = file_at("mesh", entries["mesh"], folder) if "mesh" in entries else None
-        return Geometry(surface, exterior, owner, groups[0], groups[1], file=file)
+        return Geometry(surface, exterior, owner, groups[0], groups[1], file=file, is_ring=is_ring)
     rounds = [
         Round.of(surface, ball.centre * scale, ball.radius * scale, np.flatnonzero(owner == ball.number))
         for ball in drawn.balls
     ]
-    return Geometry(surface, exterior, owner, rounds=rounds, sides=sides, table=_plain(entries))
+    return Geometry(surface, exterior, owner, rounds=rounds, sides=sides, table=_plain(entries), is_ring=is_ring)
 
 
 def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn, int]:

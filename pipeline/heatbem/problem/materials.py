@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..readers.expressions import TEMPERATURE
 from ..readers.values import about, is_number, positive, shown
 from .data import Datum, Table, read_datum
+from .geometry import Geometry
 
 MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
 MAX_ANISOTROPY = 10_000
@@ -32,7 +33,7 @@ def is_one(value: Any) -> bool:
 
 
 def read_material(
-    entries: Mapping[str, Any], prefix: str, table: Callable[[Any, str], Table], dim: int, is_steady: bool
+    entries: Mapping[str, Any], prefix: str, table: Callable[[Any, str], Table], shape: Geometry, is_steady: bool
 ) -> Material:
     """Read the material's keys among a body's `entries`, whose names have this `prefix` in messages."""
     given = {key: entries[key] for key in MATERIAL_KEYS if key in entries}
@@ -40,8 +41,8 @@ def read_material(
         _law(prefix + "conductivity", given.pop("conductivity"), table) if _varies(given.get("conductivity")) else None
     )
     with about(prefix.rstrip(".")):
-        tensor = _tensor(given["conductivity"], dim) if _is_list(given.get("conductivity")) else None
-        if tensor is not None and np.array_equal(tensor, tensor[0, 0] * np.eye(dim)):
+        tensor = _tensor(given["conductivity"], shape) if _is_list(given.get("conductivity")) else None
+        if tensor is not None and np.array_equal(tensor, tensor[0, 0] * np.eye(len(tensor))):
             given["conductivity"], tensor = tensor[0, 0], None
         if tensor is not None:
             given["conductivity"] = float(f"{np.exp(np.log(np.linalg.eigvalsh(tensor)).mean()):.13g}")
@@ -65,9 +66,12 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim > 0
 
 
-def _tensor(value: Any, dim: int) -> Array:
-    """Return the matrix of a conductivity that is given along the axes, or as a matrix."""
-    entries = np.array(value, object)
+def _tensor(value: Any, shape: Geometry) -> Array:
+    """Return the matrix of a conductivity that is given along the axes, or as a matrix.
+
+    That of a ring has a third axis, around which it conducts as it does along the radius.
+    """
+    entries, dim = np.array(value, object), shape.dim
     if any(map(_varies, entries.ravel())):
         raise InputError("a conductivity may differ by direction or depend on the temperature, but not both")
     if entries.shape not in ((dim,), (dim, dim)) or not all(is_number(own) and abs(own) < 1e100 for own in entries.flat):
@@ -88,7 +92,9 @@ def _tensor(value: Any, dim: int) -> Array:
         raise InputError(
             f"conductivity has the principal values {listed}; the limit of their ratio is {MAX_ANISOTROPY:,}"
         )
-    return tensor
+    if shape.is_ring and tensor[0, 1]:
+        raise InputError("with revolve, a conductivity has a radial and an axial value, and nothing off its diagonal")
+    return np.diag(tensor.diagonal()[[0, 1, 0]]) if shape.is_ring else tensor
 
 
 def _varies(value: Any) -> bool:

@@ -14,6 +14,10 @@ from ..readers.values import about, is_number, positive, rows_of_numbers, sectio
 
 _GAP = 1e-3  # of the radius: the facets of a circle with 96 sides stay clear of a neighbour that is so far away
 
+MAX_RADIUS = 1000  # of a ring, over the size of its section
+_ON_AXIS = 1e-9  # of that size
+_CLEAR_OF_AXIS = 0.025  # of a circle's radius: the vertices of its fewest facets stand out almost so far
+
 
 class Ball(NamedTuple):
     """A circle or a sphere, before `scale`."""
@@ -97,6 +101,32 @@ def refuse_stray_holes(loops: list[Loop]) -> None:
         if within != [0]:
             fault = f"inside holes[{max(within) - 1}]" if 0 in within else "outside the polygon"
             raise InputError(f"holes[{index - 1}] at {where(firsts[index])} lies {fault}; move it into the body")
+
+
+def revolved(drawn: Drawn, is_extruded: bool) -> Drawn:
+    """Return a flat shape that is to be turned about the y axis. What is within round-off of that is put on it."""
+    if is_extruded or drawn.points.shape[1] == 3:
+        raise InputError("revolve needs a flat shape, without `extrude`: a polygon, a circle or a mesh in a plane")
+    points, size = drawn.points.astype(float), np.ptp(drawn.points, axis=0).max()
+    points[abs(points[:, 0]) <= _ON_AXIS * size, 0] = 0.0
+    if crossing := [ball for ball in drawn.balls if ball.centre[0] < ball.radius * (1 + _CLEAR_OF_AXIS)]:
+        raise InputError(
+            f"revolve: x is the radius and cannot be negative, but the circle about x = {crossing[0].centre[0]:g} with "
+            f"the radius {crossing[0].radius:g} reaches or all but touches the axis. For a ball, give a `sphere` "
+            "without revolve, or a polygon with an edge on the axis"
+        )
+    if points[:, 0].min() < 0:
+        x, y = points[points[:, 0].argmin()]
+        raise InputError(
+            f"revolve: x is the radius and cannot be negative, but the shape reaches ({x:g}, {y:g}); draw only the "
+            "half of the section that lies to the right of the y axis"
+        )
+    if points[:, 0].max() > MAX_RADIUS * size:
+        raise InputError(
+            f"revolve: the shape is {points[:, 0].max() / size:.3g} times its size from the axis; the limit is "
+            f"{MAX_RADIUS:,}. It is then all but straight, so leave revolve out"
+        )
+    return drawn._replace(points=points)
 
 
 def extruded(flat: Drawn, span: Any) -> Drawn:

@@ -65,6 +65,15 @@ class Physics(NamedTuple):
         return self.geometry.dim
 
     @property
+    def is_ring(self) -> bool:
+        return self.geometry.frames.is_ring
+
+    @property
+    def space_dim(self) -> int:
+        """The dimension of the space in which heat spreads. In the plane, all heats are per length."""
+        return self.dim + self.is_ring
+
+    @property
     def steady(self) -> bool:
         return self.end_time is None
 
@@ -75,14 +84,14 @@ class Physics(NamedTuple):
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it is more than the paper's problem: a given flux on one body, in a time span."""
+        """Whether it is more than the paper's problem: a given flux on one plain body, in a time span."""
         first, exchanges = self.bodies[0], any(entry.is_computed for entry in self.boundary)
-        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source) or not first.is_plain
+        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source) or not first.is_plain or self.is_ring
 
     @property
     def only_exchanges(self) -> bool:
         """Whether it is one body whose conductivity is one number, with no fixed temperature."""
-        is_plain = len(self.bodies) == 1 and self.bodies[0].is_plain
+        is_plain = len(self.bodies) == 1 and self.bodies[0].is_plain and not self.is_ring
         return is_plain and not any("temperature" in entry.data for entry in self.boundary)
 
     def faceted(self, sides: int) -> "Physics":

@@ -5,7 +5,6 @@ _MELTING = (
     "whose surface is held at the melting temperature"
 )
 KEYS = {
-    "revolve": "bodies of revolution are not modelled, and a flat shape stands for a long prism; draw the body in 3D",
     "near": "faces cannot be picked by nearby points; use `on` or `where`",
     "within": "faces are not cut at a box; give that part a face of its own, or use an expression that is zero outside",
     **dict.fromkeys(("latent_heat", "melting_point", "melting_temperature", "solidus", "liquidus"), _MELTING),

@@ -8,11 +8,12 @@ _MOST_DIGITS = 7
 
 class Units(NamedTuple):
     degrees: str | None  # None if outputs have no units
-    dim: int
+    dim: int  # of the space in which heat spreads
 
     @staticmethod
     def of(root: dict[str, Any]) -> "Units":
-        return Units(root.get("degrees"), root["problem"]["geometry"]["dimension"])
+        geometry = root["problem"]["geometry"]
+        return Units(root.get("degrees"), geometry["dimension"] + ("revolve" in geometry))
 
     def unit(self, quantity: str) -> str:
         """Return the unit of a quantity, which has the name of a report's row or of a problem's key; or nothing."""

@@ -80,7 +80,7 @@ def balance(solution: Answer, times: Array, with_bars: bool = True) -> Balance:
     gains += [own["source_power" if steady else "source_heat"] for own in bodies.values()]
     terms = np.array(gains + [-own["stored_heat"] for own in bodies.values() if not steady])
     imbalance = terms.sum(axis=0) / np.maximum(abs(terms).max(axis=0), _negligible(solution))
-    if steady and model.physics.exterior and model.physics.dim == 3:
+    if steady and model.physics.exterior and model.physics.space_dim == 3:
         imbalance[:] = np.nan
         notes.append("imbalance is empty: the heat that flows away through unbounded space is only known as the rest")
     elif np.isnan(imbalance).any():
@@ -196,7 +196,7 @@ def _negligible(solution: Answer) -> float:
     for solid, own in zip(model.solids, model.spreadings, strict=True):
         storing = model.length**2 / solid.body.diffusivity * min(np.sqrt(solid.end_time), own.depth)
         sizes.append(solid.body.conductivity * abs(own.volume) / own.depth * (1 if model.physics.steady else storing))
-    return float(1e-3 * min(sizes) * solution.range * model.length ** (model.physics.dim - 2) + 1e-300)
+    return float(1e-3 * min(sizes) * solution.range * model.length ** (model.physics.space_dim - 2) + 1e-300)
 
 
 def _of_entries(solution: Answer, times: Array, with_bars: bool, notes: list[str]) -> dict[str, Quantities]:

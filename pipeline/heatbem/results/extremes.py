@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.geometry.rays import first_hits
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
@@ -47,7 +46,7 @@ class Subject:
 
     @staticmethod
     def of_body(answer: Answer, solid: Solid) -> "Subject":
-        return Subject(answer, np.unique(solid.surface.facet), solid)
+        return Subject(answer, np.unique(solid.walls.facet), solid)
 
     @cached_property
     def _groups(self) -> list[Array]:
@@ -104,18 +103,18 @@ class Subject:
     def _or_else(self, points: Array, others: Array) -> Array:
         """Return those of the points (..., d) that are within the solid, and the `others` for the rest."""
         assert self.solid
-        inside = contains(self.solid.surface.corners, self.solid.exterior, points.reshape(-1, points.shape[-1]))
+        inside = self.solid.contains(points.reshape(-1, points.shape[-1]))
         return np.where(inside.reshape(*points.shape[:-1], 1), points, others)
 
     @cached_property
     def _seeds(self) -> Array:
         """Places midway between the solid's walls, all over it, and where its start or its source is strongest."""
         assert (solid := self.solid)
-        model, corners = self.answer.model, solid.surface.corners
+        model, corners = self.answer.model, solid.walls.corners
         shares = np.cumsum(areas := simplices.measures(corners)) / areas.sum()
         walls = corners[np.unique(np.searchsorted(shares, (np.arange(_MIDWAY) + 0.5) / _MIDWAY))]
         feet, inward = walls.mean(axis=1), -simplices.normals(walls)
-        depths = np.minimum(first_hits(corners, feet, inward)[1], solid.surface.size)
+        depths = np.minimum(first_hits(solid.surface.corners, feet, inward)[1], solid.surface.size)
         peaks = [peak for own, _ in model.distributions if own.solid.index == solid.index for peak in own.peaks]
         midway = feet + inward * depths[:, None] / 2
         count = _SCATTERED[model.physics.dim]

@@ -6,6 +6,7 @@ import numpy as np
 
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.discretisation.partition import Partition
+from heatbem_kernels.discretisation.space import unweighted, weighted
 from heatbem_kernels.formulations.mixed import Form, MixedEquation, MixedSystem, State
 from heatbem_kernels.formulations.robin import FirstKindSystem, SecondKindSystem
 from heatbem_kernels.formulations.system import System
@@ -48,9 +49,10 @@ class _Problem(NamedTuple):
     def guess(self, name: str) -> Array:
         """Return an array of the coarser solution, on this mesh."""
         assert self.coarser
-        return self.job.model.shapes.on_finer(
-            self.job.mesh(self.coarser), self.job.density(self.coarser, name), self.mesh
-        )
+        shapes, mesh, values = self.job.model.shapes, self.job.mesh(self.coarser), self.job.density(self.coarser, name)
+        if name != "flux":
+            return shapes.on_finer(mesh, values, self.mesh)
+        return weighted(self.mesh, shapes.space, shapes.on_finer(mesh, unweighted(mesh, shapes.space, values), self.mesh))
 
     def watch(self, iteration: int, residual: float) -> None:
         tell(self.job, Event(iteration=iteration, residual=residual))
@@ -76,7 +78,7 @@ def solve(job: SpaceTimeJob, base: str, partition: Partition, coarser: str | Non
         richer = job.shapes(base)
         flux = model.shapes.lowered(richer.apply_mass(mesh, job.joined(base, "flux", "values")), richer)
         flux = model.shapes.solve_mass(mesh, flux)
-    arrays["heat_flux"] = flux / model.resistances[mesh.facets, None, None]
+    arrays["heat_flux"] = unweighted(mesh, model.shapes.space, flux) / model.resistances[mesh.facets, None, None]
     variables: Variables = {name: (BROKEN, values) for name, values in arrays.items()}
     variables |= {name: (RICHER, values) for name, values in references.items()}
     if model.method.formulation == "direct":

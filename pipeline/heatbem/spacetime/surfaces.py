@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.discretisation.basis import basis
+from heatbem_kernels.discretisation.space import weighted
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
@@ -58,10 +59,11 @@ class Surfaces:
         shares, current = (values[elements] for values in self.mesh.shares_at(time))
         now, in_time, space = elements[current], self.shapes.time(shares[current, None]), self.shapes.space
         values, changes = (np.einsum("na,nab->nb", in_time, own[now]) for own in (self.values, self.changes))
-        weights, areas = space.mass.sum(axis=0), simplices.measures(self.mesh[now].corners)
+        means, mean_changes = (weighted(self.mesh[now], space, own) @ space.mass.sum(axis=0) for own in (values, changes))
+        areas = self.model.frames.areas(self.mesh[now].corners)
         lattice = space(self.lattice).T
         return _Instant(
-            time, now, areas / areas.sum(), values @ lattice, values @ weights, changes @ lattice, changes @ weights
+            time, now, areas / areas.sum(), values @ lattice, means, changes @ lattice, mean_changes
         )
 
     def _telling_places(self, now: _Instant) -> Array:
