@@ -130,6 +130,14 @@ A response to a flux is like the root of time. So what is missed falls with the 
 Leaving out two changes a value 2.4 times as much or more, so a quarter of that counts too.
 """
 
+FIT_SHARE = 0.3
+"""The error of the way back to time, over the combined change if each of the lower frequencies is left out.
+
+Each decay is fitted to the step's digits. But deep within a body, decays of both signs cancel, and their errors do not:
+at the centre of a quenched ball they add up to thirty times as much. With this share, the bar covered that at the centres
+of a ball, a cylinder and a slab, at 3.5 to 6.5 digits and Fourier numbers from 0.003 to 3.
+"""
+
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
 
 FACET_NEAR = {2: 0.2, 3: 0.12}

@@ -19,8 +19,13 @@ _PER_DECADE = 0.68  # frequencies, for each digit
 _RATES_PER_DECADE = 8
 _HORIZONS_PER_DECADE = 2
 _JUST_BEFORE = 1 - 1e-12  # at a jump of a history, a response has the value from before, whatever the round-off
-FITS = 3
-"""The first fit uses all frequencies. Each further one leaves out the highest that is left, and so shows the error."""
+_TURN = 0.7  # from one frequency to the next, so that the changes without each cannot cancel in both of their sums
+FITS = 5
+"""The first fit uses all frequencies, and the others show its error.
+
+The next two lack the highest frequency and the two highest. The last two have the changes that come from leaving out
+each lower one in turn, added up with two sets of signs.
+"""
 AT_REST = 1 / FOREVER
 """A frequency that is so low that the real part of its response is the steady state."""
 
@@ -116,12 +121,16 @@ def _fits(inversion: Inversion, horizon: float) -> Array:
     importance = (np.minimum(np.append(rates + 1 / horizon, np.inf), frequencies[-1]) * horizon) ** inversion.growth
     importance[-1] *= 1e3
     penalties = 10 ** (0.5 - inversion.digits) * (1 + frequencies * horizon) ** inversion.growth
-    fits = np.zeros((FITS, len(transforms), len(inversion.frequencies)), complex)
-    for left_out, fit in enumerate(fits):
-        used = len(frequencies) - left_out
-        matrix = np.hstack([transforms[:, :used].real, -transforms[:, :used].imag]) * importance[:, None]
-        inverse = np.linalg.pinv(np.vstack([matrix, np.diag(np.tile(penalties[:used], 2))]), 1e-15).T[: len(matrix)]
-        fit[:, first : first + used] = (inverse[:, :used] + 1j * inverse[:, used:]) * np.outer(
-            importance, scales[:used]
-        )
-    return fits
+    every = np.arange(len(frequencies))
+
+    def fit(used: Array) -> Array:
+        matrix = np.hstack([transforms[:, used].real, -transforms[:, used].imag]) * importance[:, None]
+        inverse = np.linalg.pinv(np.vstack([matrix, np.diag(np.tile(penalties[used], 2))]), 1e-15).T[: len(matrix)]
+        found, (real, imaginary) = np.zeros((len(matrix), len(inversion.frequencies)), complex), np.hsplit(inverse, 2)
+        found[:, first + used] = (real + 1j * imaginary) * np.outer(importance, scales[used])
+        return found
+
+    whole, lower = fit(every), every[:-3]
+    changes = np.reshape([fit(np.delete(every, own)) - whole for own in lower], (-1, *whole.shape))
+    mixed = whole + np.tensordot([np.cos(_TURN * lower), np.sin(_TURN * lower)], changes, 1)
+    return np.array([whole, fit(every[:-1]), fit(every[:-2]), *mixed])

@@ -31,6 +31,8 @@ _LONGEST_STRIDE = {2: 200.0, 3: 12.0}  # the most by which one step is asked to 
 _UNEXPLAINED = 3.0  # a mesh whose error is so far within the accuracy is hardly all that a check objects to
 _MOST_SHORTENING = 50.0  # of the band's shortest time, in one step
 _OF_BAND, _OF_ROUNDING, _OF_INTEGRALS = 0.25, 0.1, 0.25  # the shares of the accuracy that these errors may have
+_OF_FIT = 0.3
+_GAIN_OF_DENSITY, _MOST_DENSITY = 0.6, 10.0  # the digits that the fit gains with each unit, and the most units
 
 
 class Estimate(NamedTuple):
@@ -92,26 +94,26 @@ def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate
     slabs, count, spared = len(mesh.breaks) - 1, len(solution.mesh), model.discontinuities
     times = mesh.times_at(_WITHIN_A_SLAB[-1:] if mesh.is_steady else _WITHIN_A_SLAB)[:slabs].ravel()
     weights, nodes = responses.weights(times), model.space.nodes
-    found = np.reshape(responses.at_all(responses.of(solution.at_nodes), weights), (4, count, len(nodes), -1))
+    found = np.reshape(responses.at_all(responses.of(solution.at_nodes), weights), (5, count, len(nodes), -1))
     fluxes = responses.at_all(
         responses.of(solution.on_elements(solution.unknowns.flux, nodes.mean(axis=0)[None])), weights
     )
     depths = np.sqrt(solution.band.shortest * solution.mesh.diffusivities) * model.roles(solution.mesh).fixed
     local, node = solution.local_errors(times), found[1].argmax(axis=1)
-    of_mesh, of_band, of_rounding = found[1:].max(axis=2)
-    parts = np.array([np.hypot(of_mesh, local), of_band + depths[:, None] * fluxes.of_band, of_rounding, local])
-    parts, node = parts.reshape(4, len(mesh), -1), node.reshape(len(mesh), -1)
+    of_mesh, of_band, of_rounding, of_fit = found[1:].max(axis=2)
+    parts = np.array([np.hypot(of_mesh, local), of_band + depths[:, None] * fluxes.of_band, of_rounding, local, of_fit])
+    parts, node = parts.reshape(5, len(mesh), -1), node.reshape(len(mesh), -1)
     whole, is_asked = parts[:2].sum(axis=0).max(axis=1), np.tile(spared.waits(times, model.end_time) == 0, count)
     parts = parts * is_asked.reshape(len(mesh), -1) * (spared.gaps(mesh) == 0)[:, None]
     parts *= 1 if elements is None else elements.repeat(slabs)[:, None]
     most_of_band = float(parts[1].max())
     every, instant = np.arange(len(mesh)), parts[:2].sum(axis=0).argmax(axis=1)
-    of_mesh, of_band, of_rounding, local = parts[:, every, instant]
+    of_mesh, of_band, of_rounding, local, _ = parts[:, every, instant]
     excused = np.minimum(of_mesh, ripples(model, solution.stored, solution.range)) if model.is_faceted else 0 * of_mesh
     facets = solution.facet_errors(None) + factors.FLAT_SHARE * excused.max()
     points = simplices.place(mesh.corners, nodes[node[every, instant], None])[:, 0]
     places = times.reshape(slabs, -1)[mesh.cell, instant], just_inside(mesh.corners, points)
-    errors = Values(0 * of_mesh, of_mesh - excused, of_band, of_rounding)
+    errors = Values(0 * of_mesh, of_mesh - excused, of_band, of_rounding, parts[4].max(axis=1))
     local = np.maximum(local - excused, 0)
     return Estimate(places, 0, errors, facets + 0 * local, local, every // slabs, most_of_band, np.empty(0)), whole
 
@@ -139,7 +141,7 @@ def _joined(first: Estimate, second: Estimate) -> Estimate:
             *([*own.places, *own.errors, own.facets, own.local, own.nearest] for own in (first, second)), strict=True
         )
     )
-    errors, (facets, local, nearest) = Values(*rest[:4]), rest[4:]
+    errors, (facets, local, nearest) = Values(*rest[:-3]), rest[-3:]
     return Estimate(
         (times, points), first.points, errors, facets, local, nearest, max(first.of_band, second.of_band), np.empty(0)
     )
@@ -206,7 +208,7 @@ def wishes(
     A check may ask that the errors fall by a `stride`, and say by how much `at_watched` places. Where it finds none of
     those wanting, the largest estimate must take the stride.
     """
-    model, base, (_, of_mesh, _, of_rounding) = job.model, solution.base, own.errors
+    model, base, (_, of_mesh, _, of_rounding, of_fit) = job.model, solution.base, own.errors
     asked = job.goal(step).in_degrees(solution.range) or min(
         DEFAULT_SHARE[model.physics.dim] * solution.range, of_mesh.max() / 2
     )
@@ -237,11 +239,20 @@ def wishes(
     shortening = float(min(shortening, solution.band.shortest / (LEAST_SHARE * model.end_time) * (1 - 1e-9)))
     cuts = job.grading(base).cuts(excess)
     needs_double = bool(of_rounding.max() * stride > _OF_ROUNDING * room)
-    changes = shortening > 1, digits > solution.band.digits, needs_double and solution.band.is_single
+    density, wanted = solution.band.density, of_fit.max() * stride / (_OF_FIT * room)
+    if wanted > 1 and density < _MOST_DENSITY:
+        density = min(max(density + np.ceil(np.log10(wanted) / _GAIN_OF_DENSITY * 2) / 2, digits), _MOST_DENSITY)
+    changes = (
+        shortening > 1,
+        digits > solution.band.digits,
+        density > solution.band.density,
+        needs_double and solution.band.is_single,
+    )
     attributes = {
         "count": int(sum(map(np.count_nonzero, cuts)) + sum(changes)),
         "shortest_share": solution.band.shortest / model.end_time / shortening,
         "digits": digits,
+        "density": float(density),
         "needs_double": needs_double,
     }
     return Group({"excess": (("surface_element",), excess)}, attributes)

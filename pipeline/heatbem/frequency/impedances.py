@@ -153,7 +153,7 @@ def estimate(
     in_degrees = solution.range / _own(found[0])[:, None]
     # A change may pass through zero at one time by chance.
     found[1] = maximum_filter1d(np.hypot(found[1], local) * in_degrees, _WINDOW, axis=0) / in_degrees
-    errors = Values(found[0].ravel(), *(found[1:] * in_degrees).reshape(3, -1))
+    errors = Values(found[0].ravel(), *(found[1:] * in_degrees).reshape(len(found) - 1, -1))
     facets = np.broadcast_to(_facet_shares(solution, _Samples.of(solution, targets, points), found[0])[:, None], shape)
     instant, *pair = np.indices(shape).reshape(3, -1)
     when, *which = job.read(f"{base}/mesh", "watched")["watched"].T

@@ -106,19 +106,19 @@ def _band(job: FrequencyJob, step: int, dofs: int) -> Band:
     model = job.model
     shortest = _MOST_SHARE[model.physics.dim] * model.end_time
     digits = min(_FIRST_DIGITS[model.physics.dim], model.digits)
-    needs_double = False
+    needs_double, density = False, digits
     if step:
         wishes = job.wishes(step_path(step - 1))
         shortest = wishes["shortest_share"] * model.end_time
         digits = wishes["digits"]
-        needs_double = wishes["needs_double"]
+        needs_double, density = wishes["needs_double"], max(wishes.get("density", 0), digits)
     is_single = model.physics.dim == 3 and dofs >= _SINGLE_FROM and digits <= 5 and not needs_double
     if model.physics.steady:
-        return Band(model.end_time, (0.0,), digits, is_single)
+        return Band(model.end_time, (0.0,), digits, is_single, density)
     shortest = max(min(shortest, _least_wait(job, step) / _BEFORE_ASKED), LEAST_SHARE * model.end_time)
     needs_rest = model.physics.past or model.physics.impedances and model.physics.impedances.settles
-    frequencies = (AT_REST,) * bool(needs_rest) + frequencies_for(shortest, model.end_time, digits)
-    return Band(shortest, frequencies, digits, is_single)
+    frequencies = (AT_REST,) * bool(needs_rest) + frequencies_for(shortest, model.end_time, density)
+    return Band(shortest, frequencies, digits, is_single, density)
 
 
 def _least_wait(job: FrequencyJob, step: int) -> float:

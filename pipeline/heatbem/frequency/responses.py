@@ -28,9 +28,11 @@ class Values(NamedTuple):
     of_mesh: Array
     of_band: Array  # for the lack of higher frequencies
     of_rounding: Array  # if the step has single precision, or if it had
+    of_fit: Array  # for the gaps between the frequencies
 
     def errors(self, is_single: bool) -> Array:
-        return self.of_mesh + self.of_band + self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
+        """Return the whole error. Those of the mesh and of the fit are independent, and each has its own margin."""
+        return np.hypot(self.of_mesh, self.of_fit) + self.of_band + self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
 
 
 class Responses:
@@ -126,4 +128,5 @@ def _values(fields: Array, by_other_fits: Array) -> Values:
         np.hypot(fields[Field.ERROR], factors.SCRAMBLED_SHARE * scrambled),
         of_band,
         abs(fields[Field.ROUND_OFF]),
+        factors.FIT_SHARE * np.hypot(*changes[2:]),
     )

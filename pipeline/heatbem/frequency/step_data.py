@@ -30,6 +30,7 @@ class Band(NamedTuple):
     frequencies: tuple[float, ...]
     digits: float  # of its integrals and of its way back to time. The method's are the most
     is_single: bool
+    density: float  # the digits for which its frequencies are spaced. They may be more, for points deep in a body
 
     @property
     def precision(self) -> Precision:
@@ -49,7 +50,8 @@ class FrequencyJob(Job):
     model: FrequencyModel
 
     def band(self, base: str) -> Band:
-        shortest, frequencies, *rest = (self.store.attributes(f"{base}/mesh")[name] for name in Band._fields)
+        known = self.store.attributes(f"{base}/mesh")
+        shortest, frequencies, *rest = (({"density": known["digits"]} | known)[name] for name in Band._fields)
         return Band(shortest, tuple(frequencies), *rest)
 
     def deciding(self, base: str) -> str:
