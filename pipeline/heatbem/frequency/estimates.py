@@ -48,7 +48,7 @@ class Estimate(NamedTuple):
     at_watched: Array  # the mesh's error at the step's watched places
 
     def bars(self, solution: StepSolution) -> Array:
-        return self.errors.errors(solution.band.is_single) + self.facets + solution.noise
+        return self.errors.errors(solution.band.is_single, self.facets) + solution.noise
 
     def by_goal(self, values: Array) -> Array:
         """Return the values at the points, and then the largest of the others if there are any."""

@@ -30,9 +30,10 @@ class Values(NamedTuple):
     of_rounding: Array  # if the step has single precision, or if it had
     of_fit: Array  # for the gaps between the frequencies
 
-    def errors(self, is_single: bool) -> Array:
-        """Return the whole error. Those of the mesh and of the fit are independent, and each has its own margin."""
-        return np.hypot(self.of_mesh, self.of_fit) + self.of_band + self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
+    def errors(self, is_single: bool, facets: Array | float = 0.0) -> Array:
+        """Return the whole error, with that of the `facets`. The fit's is independent of the others, and has its margin."""
+        rounding = self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
+        return np.hypot(self.of_mesh + self.of_band + facets, self.of_fit) + rounding
 
 
 class Responses:

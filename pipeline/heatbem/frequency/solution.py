@@ -284,7 +284,7 @@ class StepSolution:
         return of_lasting_loads(self.responses)
 
     def estimates(self, own: AtPoints) -> Array:
-        return own.found.errors(self.band.is_single) + own.facets + self.noise
+        return own.found.errors(self.band.is_single, own.facets) + self.noise
 
     @cached_property
     def testimony(self) -> Testimony | None:

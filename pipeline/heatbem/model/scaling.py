@@ -265,9 +265,9 @@ class Solid:
         return self.surface._replace(simplices=self.surface.simplices[is_wall], facet=self.surface.facet[is_wall])
 
     def contains(self, points: Array) -> Array:
-        """Return whether points off the surface are in it. Those of a ring have a positive radius."""
-        is_inside = contains(self.surface.corners, self.exterior, points)
-        return is_inside & (points[:, 0] > 0) if self.whole.physics.is_ring else is_inside
+        """Return whether points off the surface are in it. Those of a ring have no negative radius."""
+        is_ring = self.whole.physics.is_ring
+        return contains(self.surface.corners, self.exterior, points, is_ring) & ((points[:, 0] >= 0) | (not is_ring))
 
     @cached_property
     def own_surface(self) -> Surface:

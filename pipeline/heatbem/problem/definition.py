@@ -108,7 +108,7 @@ class Problem:
             return read_parameters(self._given.get("parameters", {}), self._changes | dict(changes))
 
     def __repr__(self) -> str:
-        return f"<heatbem.Problem {self._name!r}: {self._physics.dim}D, end_time {self._physics.end_time or 'steady'}>"
+        return f"<heatbem.Problem {self._name!r}: {self._physics.kind}, end_time {self._physics.end_time or 'steady'}>"
 
     def _read(self, given: Mapping[str, Any], folder: Path, changes: dict[str, Any] | None = None) -> None:
         top = section(given, _TOP, _HOMES)

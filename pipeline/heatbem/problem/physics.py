@@ -74,6 +74,11 @@ class Physics(NamedTuple):
         return self.dim + self.is_ring
 
     @property
+    def kind(self) -> str:
+        """Its dimension in words."""
+        return "2D turned about the y axis" if self.is_ring else f"{self.dim}D"
+
+    @property
     def steady(self) -> bool:
         return self.end_time is None
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
@@ -13,6 +14,7 @@ from heatbem_kernels.geometry.surface import weld
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
+from ..problem.physics import Physics
 from .labels import Units
 
 HEAT = ListedColormap(colormaps["inferno"](np.linspace(0.2, 0.97, 256)))  # without black, in which edges vanish
@@ -24,6 +26,14 @@ CURVES = {
     "h_h2": ("h − h/2", "C1"),
     "l2_error": ("L2(Σ) error", "C2"),
 }
+
+
+def draw_outline(axes: Any, physics: Physics, **style: Any) -> None:
+    """Draw the edges of flat bodies. The axis of a ring is no edge, and gets the usual line of dashes and dots."""
+    corners = physics.surface.corners
+    axes.add_collection(LineCollection(list(corners[physics.geometry.frames.walls(corners)]), **style))
+    if physics.is_ring and corners[..., 0].min() < np.ptp(corners[..., 0]):
+        axes.axvline(0, color="0.15", linestyle="-.", linewidth=0.8, clip_on=False)
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -8,16 +8,17 @@ _MOST_DIGITS = 7
 
 class Units(NamedTuple):
     degrees: str | None  # None if outputs have no units
-    dim: int  # of the space in which heat spreads
+    dim: int
+    is_ring: bool = False
 
     @staticmethod
     def of(root: dict[str, Any]) -> "Units":
         geometry = root["problem"]["geometry"]
-        return Units(root.get("degrees"), geometry["dimension"] + ("revolve" in geometry))
+        return Units(root.get("degrees"), geometry["dimension"], "revolve" in geometry)
 
     def unit(self, quantity: str) -> str:
         """Return the unit of a quantity, which has the name of a report's row or of a problem's key; or nothing."""
-        per_length = "/m" * (self.dim == 2)
+        per_length = "/m" * (self.dim == 2 and not self.is_ring)
         by_ending = {
             ("temperature", "initial", "ambient"): self.degrees,
             ("time",): "s",
@@ -25,7 +26,7 @@ class Units(NamedTuple):
             ("x", "y", "z", "extent", "length"): "m",
             ("heat_flow", "power"): f"W{per_length}",
             ("heat", "heat_in"): f"J{per_length}",
-            ("impedance",): "K/W" if self.dim == 3 else "K·m/W",
+            ("impedance",): "K·m/W" if per_length else "K/W",
             ("conductivity",): "W/(m·K)",
             ("capacity",): "J/(m³·K)",
             ("convection", "conductance"): "W/(m²·K)",
@@ -37,7 +38,8 @@ class Units(NamedTuple):
 
     def label(self, quantity: str, text: str | None = None) -> str:
         """Return the heading of a column or an axis."""
-        return (text or quantity) + (f" [{unit}]" if (unit := self.unit(quantity)) else "")
+        text = text or ("radius x" if quantity == "x" and self.is_ring else quantity)
+        return text + (f" [{unit}]" if (unit := self.unit(quantity)) else "")
 
     def after(self, number: str, quantity: str) -> str:
         return f"{number} {self.unit(quantity)}".rstrip()

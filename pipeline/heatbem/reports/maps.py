@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
@@ -14,7 +13,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from ..model.model import Model
 from ..results.balance import Hottest
 from ..results.field import TemperatureField
-from .drawing import HEAT, VIEWS, extents, moments, new_figure, plain, proportions, solid
+from .drawing import HEAT, VIEWS, draw_outline, extents, moments, new_figure, plain, proportions, solid
 from .histories import Histories
 from .labels import Units
 from .sampling import at_all, skin, view_box, volume_grid
@@ -76,7 +75,7 @@ def maps_2d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
                 label.set_path_effects([withStroke(linewidth=2, foreground="white")])
         if _is_its_time(hottest, times[title]):
             axes.plot(*hottest.place, **_MARK)
-        axes.add_collection(LineCollection(list(model.physics.surface.corners), colors="0.15", linewidths=0.8))
+        draw_outline(axes, model.physics, colors="0.15", linewidths=0.8)
         if largest := np.nan_to_num(np.linalg.norm(flux, axis=1)).max():
             style = {
                 "color": "cyan",

@@ -57,7 +57,7 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
         moments=moments_of(found, units),
         notes=found.notes,
         histories=curves and embedded(curves, "histories", False),
-        span=f"{model.physics.dim}D, "
+        span=f"{model.physics.kind}, "
         + ("steady." if results.steady else f"from t = 0 to {units.after(f'{model.span:g}', 'time')}."),
         problem=_problem(model.physics, units),
         version=VERSION,

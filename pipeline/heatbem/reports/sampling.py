@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import Delaunay, cKDTree
 
 from heatbem_kernels.geometry.faces import remeshed
-from heatbem_kernels.geometry.locate import contains
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, starts
 
@@ -36,7 +35,8 @@ def view_box(model: Model, solid: Solid | None = None) -> Array:
     if solid is None:
         return simplices.bounds(np.concatenate([view_box(model, own) for own in model.solids])[None])[0]
     margin = np.clip(3 * np.sqrt(solid.end_time), 0.25, 2.0) * solid.exterior
-    return simplices.bounds(solid.surface.vertices[None])[0] + margin * np.array([[-1], [1]])
+    box = simplices.bounds(solid.surface.vertices[None])[0] + margin * np.array([[-1], [1]])
+    return box.clip([0, -np.inf]) if model.physics.is_ring else box
 
 
 def well_inside(model: Model) -> dict[str, Array]:
@@ -81,7 +81,8 @@ def volume_grid(model: Model, count: int) -> Grid:
 
 
 def _filled(model: Model, solid: Solid, spacing: float) -> tuple[Array, Array]:
-    surface, d, corners = remeshed(solid.surface, spacing), model.physics.dim, solid.surface.corners
+    surface, d = remeshed(solid.walls if solid.exterior else solid.surface, spacing), model.physics.dim
+    used = np.unique(surface.simplices)
     axes = [np.linspace(low, high, max(round((high - low) / spacing), 2) + 1) for low, high in view_box(model, solid).T]
     inner = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, d)
     if d == 2:  # early on, the heat is all in a thin layer
@@ -90,13 +91,11 @@ def _filled(model: Model, solid: Solid, spacing: float) -> tuple[Array, Array]:
         layers = (surface.corners.mean(axis=1) - offsets).reshape(-1, d)
     else:
         layers = inner[:0]
-    inner = inner[cKDTree(np.concatenate([surface.vertices, layers])).query(inner)[0] > 0.75 * spacing]
+    inner = inner[cKDTree(np.concatenate([surface.vertices[used], layers])).query(inner)[0] > 0.75 * spacing]
     inner = np.concatenate([inner, layers])
-    points = np.concatenate(
-        [surface.vertices, inner[contains(corners, solid.exterior, inner)] if len(inner) else inner]
-    )
+    points = np.concatenate([surface.vertices[used], inner[solid.contains(inner)] if len(inner) else inner])
     cells = Delaunay(points).simplices
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     cells = cells[abs(volumes) > 1e-9 * spacing**d]
-    return points, cells[contains(corners, solid.exterior, points[cells].mean(axis=1))]
+    return points, cells[solid.contains(points[cells].mean(axis=1))]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
 from heatbem_kernels.geometry.faces import remeshed
@@ -18,7 +17,7 @@ from ..model.model import Model
 from ..problem.conditions import Condition
 from ..problem.definition import Problem
 from ..session import checked_model
-from .drawing import VIEWS, extents, eye, new_figure, plain, saved, solid
+from .drawing import VIEWS, draw_outline, extents, eye, new_figure, plain, saved, solid
 from .files import picture_file
 from .inspection import as_table
 from .sampling import is_visible
@@ -72,13 +71,15 @@ def _of_body(model: Model, body: int, entry: Array) -> list[str]:
     span = "steady" if physics.steady else f"end_time {physics.end_time:g}"
     whose = f"{physics.bodies[body].name}: " * (len(physics.bodies) > 1)
     lines = [
-        f"{whose}{physics.dim}D, {'outside' if geometry.exterior else 'inside'} {len(numbers):,} {part}(s), {span}"
+        f"{whose}{physics.kind}, {'outside' if geometry.exterior else 'inside'} {len(numbers):,} {part}(s), {span}"
     ]
 
     def vector(values: Array) -> str:
         return "(" + ", ".join(f"{value:.6g}" for value in values) + ")"
 
     def state(facet: Any) -> str:
+        if assembly.on_axis[facet]:
+            return "on the axis"
         if assembly.facing[facet] >= 0:
             return f"touches {physics.bodies[assembly.facing[facet]].name}"
         return physics.boundary[entry[facet]].name if entry[facet] >= 0 else "insulated"
@@ -108,12 +109,12 @@ def _of_body(model: Model, body: int, entry: Array) -> list[str]:
 
 def _of_entries(model: Model, entry: Array) -> list[str]:
     physics, assembly, labels = model.physics, model.physics.geometry, _labels(model)
-    sizes = np.bincount(physics.surface.facet, simplices.measures(physics.surface.corners)) * model.stretches
-    counted, lines = assembly.facing < assembly.body, []  # a contact has facets on both bodies
+    sizes = np.bincount(physics.surface.facet, model.frames.areas(physics.surface.corners)) * model.stretches
+    counted, lines = (assembly.facing < assembly.body) & ~assembly.on_axis, []  # a contact has facets on both bodies
     for index in [*range(len(labels) - 2), *[-2] * bool((entry == -2).any()), -1]:
         mine = counted & (entry == index)
         count = len(np.unique(np.column_stack([assembly.body, assembly.owner])[mine], axis=0))
-        size = "length" if physics.dim == 2 else "area"
+        size = "length" if physics.space_dim == 2 else "area"
         total = f"{count:,} {assembly.members[0].part}(s) of {size} {sizes[mine].sum():.6g}"
         lines.append(f"{labels[index]}{'; on' if index >= 0 else ':'} {total}")
     return lines
@@ -135,7 +136,7 @@ def _picture(model: Model, entry: Array) -> Any:
     figure = new_figure(9 if physics.dim == 2 else 13, 6.5)
     if physics.dim == 2:
         axes = figure.subplots()
-        axes.add_collection(LineCollection(list(corners), colors=palette[entry[facet]], linewidths=3))
+        draw_outline(axes, physics, colors=palette[entry[facet]][~assembly.on_axis[facet]], linewidths=3)
         axes.plot(*corners[labelled, 0].T, "k.")
         for simplex in labelled:
             place, offset = tuple(corners[simplex].mean(axis=0)), tuple(11 * outward[simplex])
@@ -144,7 +145,7 @@ def _picture(model: Model, entry: Array) -> Any:
             if len(inner := own.inner_samples(500, boundary=False)):
                 middle = inner[np.linalg.norm(inner - inner.mean(axis=0), axis=1).argmin()]
                 axes.annotate(plain(own.body.name), tuple(model.unscaled(middle)), style="italic", **_LABEL)
-        axes.set(aspect="equal", adjustable="datalim", xlabel="x", ylabel="y")
+        axes.set(aspect="equal", adjustable="datalim", xlabel="radius x" if physics.is_ring else "x", ylabel="y")
         axes.margins(0.08)
     else:
         fine = remeshed(physics.surface, physics.surface.size / 16)  # large triangles would be drawn out of order
