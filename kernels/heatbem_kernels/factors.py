@@ -279,7 +279,22 @@ CHECK_GROSS = 3.0
 """A run to a `tolerance` has no accuracy in degrees. The check overrules it if it finds more than so many times both
 the estimate and that share of the range. The estimate from the residual is only a guide, and may be half the error."""
 
+# A power that follows its mean temperature
+
+FEEDBACK_PEAK = 3.0
+"""The largest error of a temperature that a wrong power makes, over the error that it makes of its own mean.
+
+It is the peak over the mean of a uniformly heated body whose surface is held: 1.5 in a slab, 2.5 in a ball, and 2.8 in a
+cube. Any resistance at the surface lowers it.
+"""
+
 # The report
+
+SAMPLING_SIGMAS = 3.0
+"""The standard deviations in the bar of a mean that is taken over samples, as where k depends on the temperature.
+
+That would hold 997 times in 1,000 for random places. These are scattered evenly, which does better.
+"""
 
 MEAN_UNCANCELLED = 0.25
 """The share of the error bars of a body's points that its mean temperature has, besides its change to the reference.

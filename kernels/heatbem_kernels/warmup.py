@@ -176,7 +176,9 @@ def _rings() -> None:
     equation = Equation(Shapes.of(2, 1, 1), True, InitialState(*start, square[ends], False, True), 3.0, source=source)
     Temperature(equation, mesh, *np.ones((2, len(mesh), *equation.shapes.sizes)))(np.ones(1), points)
     functions = sparse.eye_array(3 * len(mesh), format="csr")
-    assembler = RingAssembler(blocks.Functions(mesh.corners, functions, functions), hierarchical(1, 2), Transform((1.0,), 3, 3.5))
+    assembler = RingAssembler(
+        blocks.Functions(mesh.corners, functions, functions), hierarchical(1, 2), Transform((1.0,), 3, 3.5)
+    )
     assembler.block(slice(0, len(mesh)), np.float64)
     assembler.potentials(points)
 

@@ -100,5 +100,5 @@ def step_graph(problem: Problem | Location, store: Location, step: int = 0) -> D
     else:
         solver = session.continuing_solver(problem, place)
     plan = solver.draft(step, before)
-    tasks = [solver.refine(step, math.inf), *plan.prepare(), *plan.solve(), *plan.estimate(), *plan.mark()]
+    tasks = [solver.refine(step, math.inf), *plan.prepare(), *solver.tasks(plan)]
     return graph.graph(replace(plan.job, store=place), step, tasks)

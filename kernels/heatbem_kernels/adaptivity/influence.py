@@ -106,7 +106,9 @@ def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
     """Return (element, 2): the share of an element's error that is left so long after its end, or so far from it."""
     shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
     if len(mine := mesh[spared]):
-        away = np.maximum(waits[spared] * mine.diffusivities, (gaps[spared] * mine.media.frames.least_stretches(mine.bodies)) ** 2)
+        away = np.maximum(
+            waits[spared] * mine.diffusivities, (gaps[spared] * mine.media.frames.least_stretches(mine.bodies)) ** 2
+        )
         shares[spared] = 1 / (1 + FADING.after_end * away[:, None] / widths(mine) ** 2)
     return shares
 

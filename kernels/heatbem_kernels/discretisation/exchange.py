@@ -98,7 +98,9 @@ class Exchange:
         if not self.mesh.is_ring:
             return self._rule.weights
         in_time, in_space = self._rules
-        return self._rule.weights * np.tile(rings.weights(self.mesh[self.elements].corners, in_space.nodes), len(in_time.weights))
+        return self._rule.weights * np.tile(
+            rings.weights(self.mesh[self.elements].corners, in_space.nodes), len(in_time.weights)
+        )
 
     def at_nodes(self, broken: Array) -> Array:
         return broken.reshape(len(broken), -1)[self.elements] @ self._rule.nodes.T

@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..factors import SAMPLING_SIGMAS
 from ..numerics.arrays import Array
+
+_ACROSS = 200  # potentials at which the remainder is looked at
 
 
 class Kirchhoff(NamedTuple):
@@ -53,6 +56,25 @@ class Kirchhoff(NamedTuple):
         row, slope = self._rows(self.potentials, potential)
         rise, ratio = potential - self.potentials[row], self.ratios[row]
         return self.temperatures[row] + 2 * rise / (ratio + np.sqrt(np.maximum(ratio**2 + 2 * slope * rise, 0)))
+
+    def mean(self, potential: float, samples: Array, weights: Array, extremes: Array) -> tuple[float, float]:
+        """Return the mean temperature of a body with this mean potential, and its error.
+
+        The potential has these `samples` at scattered places and these `extremes` on the surface. The temperature is
+        a straight line in it, whose mean is known, and a small remainder. Only that is averaged over the samples.
+        """
+        met = np.concatenate([samples, extremes, [potential]])
+        span = np.linspace(met.min(), met.max(), _ACROSS)
+        slope = np.ptp(self.temperature(span)) / (np.ptp(span) or 1)
+        possible, sampled = (self.temperature(own) - slope * (own - potential) for own in (span, samples))
+        middle, error = (possible.min() + possible.max()) / 2, np.ptp(possible) / 2
+        if len(samples):
+            average, count = np.average(sampled, weights=weights), weights.sum() ** 2 / (weights @ weights)
+            spread = np.sqrt(np.average((sampled - average) ** 2, weights=weights))
+            # A share of the body of about 3 / count may have had no sample.
+            if (doubt := SAMPLING_SIGMAS * (spread / np.sqrt(count) + 2 * error / count)) < error:
+                return average, doubt
+        return middle, error
 
 
 class Conduction(NamedTuple):

@@ -176,7 +176,11 @@ def _near_field(piece: Piece, targets: Rows, sources: Rows) -> Near:
     assert isinstance(sources.shapes, Shapes)
     outline, (operator, _, digits, _, samples) = piece.outline, piece.outline.discretisation
     space = sources.shapes.space
-    tables = RingTables(operator, space, digits) if piece.mesh.is_ring else tables_for(operator, space, samples and samples.nodes, digits)
+    tables = (
+        RingTables(operator, space, digits)
+        if piece.mesh.is_ring
+        else tables_for(operator, space, samples and samples.nodes, digits)
+    )
     pairs = near_pairs(outline.corners, outline.tops, np.flatnonzero(np.diff(targets.sheet.first)), tables)
     accuracy = outline.discretisation.accuracy
     ends = pairs.extents.top - (pairs.extents.lags + accuracy.lag_order - 1) // accuracy.lag_order

@@ -82,7 +82,11 @@ def layer_field(mesh: Mesh, shapes: Shapes, u: Array, flux: Array, digits: float
     end_of_rows = memory.size
     write_inlet(writer, rows, timeline, representation, inlet)
 
-    tops = costs.cluster_tops(corners, accuracy, longest) if clustered and not mesh.is_ring else np.full(len(corners), longest)
+    tops = (
+        costs.cluster_tops(corners, accuracy, longest)
+        if clustered and not mesh.is_ring
+        else np.full(len(corners), longest)
+    )
     ladder, exponents = Ladder(rows, corners, representation, True, accuracy, memory), range(tops.min(), longest)
     every_span, rung = np.ones((2, len(rows.functions)), bool), None
     for exponent in exponents:
@@ -258,7 +262,9 @@ def _of_band(x: Array, corners: Array, rates: Array, folded: Array, rule: RingRu
     table, total = memory[: (len(rates) + 1) * 4 * rule.size].reshape(-1, 4, rule.size), 0.0
     for q in range(layers_at(x, corners, rates, rule, table, table[-1])):
         for m in range(rule.size):
-            total += table[q, 0, m] * folded[(2 * q + 1) * rule.size + m] - table[q, 1, m] * folded[2 * q * rule.size + m]
+            total += (
+                table[q, 0, m] * folded[(2 * q + 1) * rule.size + m] - table[q, 1, m] * folded[2 * q * rule.size + m]
+            )
     return total
 
 

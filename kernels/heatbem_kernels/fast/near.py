@@ -56,9 +56,7 @@ def near_pairs(corners: Array, tops: Array, targets: Array, tables: Tables) -> P
 
 def _prints(tables: Tables, corners: Array, pairs: Array, top: Array) -> Array:
     parts = np.array_split(np.arange(len(pairs)), len(pairs) // 50_000 + 1)
-    return np.concatenate(
-        [fingerprints(tables.frames(corners, pairs[part]), top[part]) for part in parts]
-    )
+    return np.concatenate([fingerprints(tables.frames(corners, pairs[part]), top[part]) for part in parts])
 
 
 class Near(NamedTuple):

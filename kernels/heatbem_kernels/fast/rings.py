@@ -63,5 +63,7 @@ class RingTables(Tables):
     def of(self, prints: Array, turned: Array, frames: Array, extents: Extents) -> Array:
         kernels, size = np.array([_KERNELS[share] for share in self.operator.shares]), self.space.size
         kept = (own.reshape(-1, rings.KERNELS, size, size) for own in self.kept(prints, frames, extents))
-        tables = [own[:, TURNED[kernels]].mT if turn else own[:, kernels] for own, turn in zip(kept, turned, strict=True)]
+        tables = [
+            own[:, TURNED[kernels]].mT if turn else own[:, kernels] for own, turn in zip(kept, turned, strict=True)
+        ]
         return np.concatenate(tables, axis=None, dtype=float)

@@ -66,5 +66,7 @@ def _on_boundary(temperature: Temperature, element: Array, times: Array, feet: A
         optimize=True,
     )
     own = temperature.equation.shapes
-    flux = np.einsum("na,nab,nb->n", own.time(when), unweighted(mesh, own.space, temperature.flux[element]), own.space(place))
+    flux = np.einsum(
+        "na,nab,nb->n", own.time(when), unweighted(mesh, own.space, temperature.flux[element]), own.space(place)
+    )
     return np.einsum("nk,nkd->nd", along, slopes) + flux[:, None] * simplices.normals(mesh.corners)

@@ -162,7 +162,10 @@ def _stretches(test: Band, source: Band, reach: float) -> Array:
     foot, height = _local(source, test.r, test.z)
     of_foot, of_height = _local(Band(0.0, 0.0, source.along_r, source.along_z, 0.0), test.along_r, test.along_z)
     low, high = 0.0, test.length
-    for value, slope, least, most in ((foot, of_foot, -reach, source.length + reach), (height, of_height, -reach, reach)):
+    for value, slope, least, most in (
+        (foot, of_foot, -reach, source.length + reach),
+        (height, of_height, -reach, reach),
+    ):
         ends = (least - value) / (slope + 1e-200), (most - value) / (slope + 1e-200)
         low, high = max(low, min(ends)), min(high, max(ends))
     places = [low, high]
@@ -203,7 +206,10 @@ def _add_stretch(
 ) -> None:  # fmt: skip
     """Add the integrals over one stretch of the test to out[kernel · trial monomial, test monomial]."""
     rate, order, turn = 0.25 / sigma**2, _order((high - low) / sigma, rule), 2 * math.pi
-    mine, theirs = turn * (test.r + test.along_r * test.length / 2), turn * (source.r + source.along_r * source.length / 2)
+    mine, theirs = (
+        turn * (test.r + test.along_r * test.length / 2),
+        turn * (source.r + source.along_r * source.length / 2),
+    )
     first_foot, first_height = _local(source, test.r, test.z)
     cosine, sine = _local(Band(0.0, 0.0, source.along_r, source.along_z, 0.0), test.along_r, test.along_z)
     for node in range(order):

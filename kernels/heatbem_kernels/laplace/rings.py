@@ -34,13 +34,20 @@ class RingAssembler:
 
     def block(self, elements: slice, precision: Precision) -> tuple[Array, Array, Array]:
         size, variables = self.space.size, self.transform.variables
-        tests, trials = self.functions.on(elements), self.functions.on(slice(elements.start, len(self.functions.corners)))
+        tests, trials = (
+            self.functions.on(elements),
+            self.functions.on(slice(elements.start, len(self.functions.corners))),
+        )
         test, trial = np.triu_indices(len(tests.corners), 0, len(trials.corners))
         pairs = self._between(np.column_stack([test, trial]) + elements.start).view(variables.dtype)
-        whole = np.zeros((rings.KERNELS, len(tests.corners), size, len(trials.corners), size, len(variables)), pairs.dtype)
+        whole = np.zeros(
+            (rings.KERNELS, len(tests.corners), size, len(trials.corners), size, len(variables)), pairs.dtype
+        )
         whole[:, test, :, trial] = (pairs * np.where(test == trial, 0.5, 1).reshape(-1, 1, 1, 1, 1)).swapaxes(2, 3)
         rows, columns = (np.union1d(own.temperature.indices, own.flux.indices) for own in (tests, trials))
-        (v, psi), (u, phi) = ([matrix[:, used] for matrix in own[1:]] for own, used in ((tests, rows), (trials, columns)))
+        (v, psi), (u, phi) = (
+            [matrix[:, used] for matrix in own[1:]] for own, used in ((tests, rows), (trials, columns))
+        )
         hypersingular = whole[rings.CURLS] + variables * whole[rings.NORMALS]
         symmetric = _between(v, hypersingular, u) + _between(psi, whole[rings.SINGLE], phi)
         skew = _between(v, whole[rings.ADJOINT], phi) - _between(psi, whole[rings.DOUBLE], u)

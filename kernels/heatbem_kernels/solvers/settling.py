@@ -43,7 +43,8 @@ class Settling:
             return after
         worst = abs(change).argmax()
         self._latest, self._slowest = float(u[worst]), min(self._slowest, (abs(change[worst]), float(u[worst])))
-        if not abs(u).max() < _BOUNDLESS * self.reach:
+        is_boundless = abs(change[worst]) > _BOUNDLESS * max(self.reach, self._slowest[0])
+        if is_boundless or not abs(u).max() < _BOUNDLESS * self.reach:
             raise self.runaway()
         self._results, self._changes = [*self._results[-_MEMORY:], after], [*self._changes[-_MEMORY:], change]
         if len(self._changes) > 1 and np.linalg.norm(change) > _QUICK * np.linalg.norm(self._changes[-2]):

@@ -210,7 +210,9 @@ def _sums(
 ) -> Array:  # fmt: skip
     """Return the sums of `_gauss_sums`. A pair's constant is the sum of its `alignments`."""
     if state.is_ring:
-        return circle_sums(points, forms, rates, pairs, np.ascontiguousarray(alignments), *cloud[1:5], ring_rule(0, digits))
+        return circle_sums(
+            points, forms, rates, pairs, np.ascontiguousarray(alignments), *cloud[1:5], ring_rule(0, digits)
+        )
     constants = alignments.sum(axis=1)
     if cloud.order:
         return cube_sums(points, forms, rates, pairs, constants, cloud.nodes, cloud.weights, cloud.charges, cloud.order)

@@ -100,7 +100,9 @@ class Spreading:
         walls, digits = np.ascontiguousarray(self.boundary), float(self.digits + self.spare_digits)
         if self.frames.is_ring:
             return of_bands(points, directions, walls[self.frames.walls(walls)], rates, ring_rule(0, digits))
-        tables = _of_walls(points, directions, walls, simplices.normals(walls), rules(basis(self._dim - 1, 0)), rates, digits)
+        tables = _of_walls(
+            points, directions, walls, simplices.normals(walls), rules(basis(self._dim - 1, 0)), rates, digits
+        )
         tables[0] *= 2 * rates
         return tables * (rates / np.pi) ** (self._dim / 2)
 

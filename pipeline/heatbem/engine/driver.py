@@ -23,7 +23,7 @@ def adapt(steps: Steps, limits: Limits) -> tuple[str, Figures]:
     while True:
         plan = steps.solver.plan(step, size, last)
         steps.provide(plan, plan.prepare())
-        last = steps.finish(plan, plan.solve() + plan.estimate() + plan.mark())
+        last = steps.finish(plan, steps.solver.tasks(plan))
         # Steps that are already there are mended, whatever the limits are now.
         is_latest = not steps.was_finished(step + 1)
         if steps.was_checked(last) or is_latest and limits.calls_for_check(last):

@@ -11,14 +11,17 @@ Whichever solver runs, a step's group in the store holds these, and the driver r
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 from ..model.answer import Answer
+from ..model.feedback import FedBack
 from ..problem.options import Method
 from ..store.figures import Figures, Size
 from ..store.layout import step_path
 from ..tasks.graph import Task
 from ..tasks.job import Job, new_attempt
+from .feedback import feedback_tasks
 
 
 class Needs(NamedTuple):
@@ -119,5 +122,22 @@ class Solver(ABC):
         """Return what a finished step may have missed of the data."""
 
     @abstractmethod
+    def own_answer(self, step: int) -> Answer:
+        """Return the solution of a step that has its indicators, for the powers that it assumed."""
+
     def answer(self, step: int) -> Answer:
         """Return the solution of a finished step."""
+        if not self.job.model.physics.subjects:
+            return self.own_answer(step)
+        feedback, error = self.job.feedback(step), self.job.store.attributes(step_path(step))["error"]
+        own_error = (error - feedback.mismatch) / (1 + feedback.amplification)
+        return FedBack(self.own_answer(step), error - own_error, feedback.watts)
+
+    def tasks(self, plan: Plan) -> list[Task]:
+        """Return all tasks of a step that follow those which prepare it."""
+        feedback = feedback_tasks(plan.job, plan.step, partial(_own_answer, type(self)))
+        return plan.solve() + plan.estimate() + plan.mark() + feedback
+
+
+def _own_answer(kind: type[Solver], job: Job, step: int) -> Answer:
+    return kind(job).own_answer(step)

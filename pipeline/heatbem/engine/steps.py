@@ -121,7 +121,7 @@ class Steps:
         figures = replace(
             figures,
             check=found["check"],
-            error=found["error"],
+            error=self.job.feedback(plan.step).whole(found["error"]),
             unchecked_error=figures.error,
             refinable=found["count"] > 0 or plan.is_next_finer() if found["overruled"] else figures.refinable,
             seconds=figures.seconds + time.perf_counter() - begun,
@@ -188,7 +188,13 @@ class Steps:
             "refinable": plan.size.refinable and marked["count"] > 0 or plan.is_next_finer(),
             "seconds": time.perf_counter() - self._begun,
         }
-        return Figures.of(solution | indicators | plan.figures() | own)
+        figures, feedback = Figures.of(solution | indicators | plan.figures() | own), self.job.feedback(plan.step)
+        if not self.job.model.physics.subjects:
+            return figures
+        # Other powers, or another aim, make a step on the same mesh worth while.
+        may_gain = indicators["error"] <= max(self.job.goal(plan.step).in_degrees(figures.range), feedback.mismatch)
+        whole = {"error": feedback.whole(indicators["error"]), "noise": figures.noise * (1 + feedback.amplification)}
+        return replace(figures, refinable=figures.refinable or may_gain, **whole)
 
     def _check_executor(self) -> None:
         if not self._checked:

@@ -92,6 +92,7 @@ class Limits:
         # A steady state changes by nothing, so nothing can be small relative to its change.
         is_still = max(last.estimate, last.change) <= 10 ** (2 - self.solver.method.digits) * last.initial_energy
         is_credible = (last.check or 0.0) <= max(self._gross(last), goal.in_degrees(last.range))
+        is_credible &= job.feedback(last.step).mismatch <= (last.error or 0.0) / 2
         if is_still and is_credible and (last.error or 0) <= (goal.in_degrees(last.range) or math.inf):
             if cautions.is_sampled(job.model):
                 return "unsure"

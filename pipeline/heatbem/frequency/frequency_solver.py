@@ -48,5 +48,5 @@ class FrequencySolver(Solver):
         sampled = cautions.sampled(model, job.mesh(base), model.shapes(3)) if cautions.is_sampled(model) else []
         return Cautions(sorted(set(names)), sampled)
 
-    def answer(self, step: int) -> Answer:
+    def own_answer(self, step: int) -> Answer:
         return FrequencyAnswer(StepSolution.estimated(self.job.at(step_path(step)), step_path(step)))

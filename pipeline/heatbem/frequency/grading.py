@@ -110,7 +110,11 @@ class Grading:
         element, vertex = self._touches
         if self.mesh.dim == 2:
             is_convex = np.ones(len(self.layers), bool)
-            is_convex[rims_of(self._surface.simplices)[folds(self._surface, self.coarse.bodies, self.model.frames)[1] > -SHARP]] = False
+            is_convex[
+                rims_of(self._surface.simplices)[
+                    folds(self._surface, self.coarse.bodies, self.model.frames)[1] > -SHARP
+                ]
+            ] = False
             is_convex[self.ridges.rims[self.ridges.is_strong]] = False
             element = element[~is_convex[vertex]]
         return flags(element, len(self.mesh))

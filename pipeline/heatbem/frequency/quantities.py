@@ -101,7 +101,9 @@ def _flows_at_start(solution: StepSolution, watts: Array) -> Array:
 def mean_on(unknowns: Unknowns, facets: Array) -> Array:
     """Return (1, column): the mean temperature on some facets."""
     areas = _areas(unknowns.mesh, [facets])
-    return (areas[0, :, None] / areas.sum() * _mean_weights(unknowns.mesh, unknowns.space)).reshape(1, -1) @ unknowns.trace
+    return (areas[0, :, None] / areas.sum() * _mean_weights(unknowns.mesh, unknowns.space)).reshape(
+        1, -1
+    ) @ unknowns.trace
 
 
 def _mean_weights(mesh: Mesh, space: Hierarchical) -> Array:

@@ -28,7 +28,10 @@ def ridges_of(model: FrequencyModel, surface: Surface) -> Ridges:
     Strips cost little in the plane, so there every corner is a ridge.
     """
     d, rims = model.physics.dim, rims_of(surface.simplices)
-    (beyond, angles), entry = folds(surface, model.media.body[surface.facet], model.frames), np.full(len(model.conductivities), -1)
+    (beyond, angles), entry = (
+        folds(surface, model.media.body[surface.facet], model.frames),
+        np.full(len(model.conductivities), -1),
+    )
     for number, own in enumerate(model.physics.boundary):
         entry[own.facets] = number
     facing, here, there = model.physics.geometry.facing, surface.facet.repeat(d), surface.facet[beyond]

@@ -110,7 +110,11 @@ class StepSolution:
         mesh, media = self.stored.mesh, self.model.media
         heats = np.bincount(mesh.bodies, abs(self.stored.flux).max(axis=(1, 2)) * mesh.measures) / mesh.breaks[-1]
         return (
-            max((heats[body] / media.sizes[body] ** (self.model.physics.space_dim - 2) for body in self.model.heatings), default=0) / np.pi
+            max(
+                (heats[body] / media.sizes[body] ** (self.model.physics.space_dim - 2) for body in self.model.heatings),
+                default=0,
+            )
+            / np.pi
         )
 
     @cached_property

@@ -34,9 +34,7 @@ def watch(job: FrequencyJob, base: str, unknowns: Unknowns) -> Watched:
     potentials = np.zeros((len(inversion.frequencies), len(times), unknowns.size), kind)
     for body in np.unique(bodies).tolist():
         mine = bodies == body
-        potentials[:, mine] = (
-            Potentials(job, base, unknowns, body).of_layers(points[mine]) + unknowns.offsets[body]
-        )
+        potentials[:, mine] = Potentials(job, base, unknowns, body).of_layers(points[mine]) + unknowns.offsets[body]
     return Watched(potentials, np.array([inversion.weights(own, times)[0] for own in job.courses(base)]).T)
 
 

@@ -78,6 +78,8 @@ def _switched_on(physics: Physics, span: float, impedances: Impedances) -> Physi
     def changed(datum: Datum) -> Datum:
         if datum.measure:
             return Datum(datum.name, Table(np.array([[0, 1], [span, 1.0]])), datum.measure)
+        if datum.is_law:  # it is no load, and the problem is refused for it
+            return datum
         return read_datum(datum.name, 0.0, physics.dim)
 
     loads = (*FLUXES, "ambient", "temperature")
@@ -101,7 +103,11 @@ def _settling_time(model: Model) -> float | None:
 
     In the unbounded plane, they come closer to a steady state only like 1 / log t, if there is one.
     """
-    if any(region >= 0 for region in untied_regions(model)[1]) or model.physics.exterior and model.physics.space_dim == 2:
+    if (
+        any(region >= 0 for region in untied_regions(model)[1])
+        or model.physics.exterior
+        and model.physics.space_dim == 2
+    ):
         return None
     mesh = Mesh.tensor(*model.surface, np.array([0, model.end_time]), model.media)
     shapes = Shapes.of(model.physics.dim, 0, 1)

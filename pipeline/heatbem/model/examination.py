@@ -153,7 +153,9 @@ def unbalanced_heats(model: Model, findings: Findings, times: Array) -> tuple[Ar
     weights = np.zeros((heats.shape[1], len(model.physics.boundary)))
     for number, entry in enumerate(model.physics.boundary):
         weights[model.media.body[entry.facets], number] = entry.is_computed
-    weights *= ~model.media.exterior[:, None] * model.conductivities.max() * model.length ** (model.physics.space_dim - 2)
+    weights *= (
+        ~model.media.exterior[:, None] * model.conductivities.max() * model.length ** (model.physics.space_dim - 2)
+    )
     later = np.searchsorted(known, times * (1 - 1e-9)).clip(1, len(known) - 1)
     rates = abs(heats[later] - heats[later - 1]) / np.diff(known)[later - 1, None]
     return rates @ weights, abs(heats[later]) @ weights * np.minimum(times / known[later], 1)[:, None] * model.time_unit

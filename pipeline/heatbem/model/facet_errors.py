@@ -186,7 +186,9 @@ def nearness(model: Model, points: Array) -> Array:
 
 def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
     """Return (element,): whether the temperature may be other than linear across its facet."""
-    is_cut = mesh.dim == 2 and simplices.diameters(mesh.corners) < 1.5 * angles * model.radii[mesh.facets] / model.length
+    is_cut = (
+        mesh.dim == 2 and simplices.diameters(mesh.corners) < 1.5 * angles * model.radii[mesh.facets] / model.length
+    )
     return is_cut | (model.degree > 1 and not model.is_tessellated)
 
 

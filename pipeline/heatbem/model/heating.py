@@ -88,10 +88,7 @@ class Heating:
             return np.array([own.state.total(solid.cells) for own in self.distributions])
         near, far = (
             np.array(
-                [
-                    own.state.total(own.state.cells(solid.own_surface.vertices, reach))
-                    for own in self.distributions
-                ]
+                [own.state.total(own.state.cells(solid.own_surface.vertices, reach)) for own in self.distributions]
             )
             for reach in max(solid.reach, 10) * np.array([1, 2])
         )

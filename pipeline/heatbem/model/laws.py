@@ -41,6 +41,10 @@ def excursions(model: Model, solution: Temperatures, errors: Array) -> list[Excu
         law = model.physics.bodies[body].conductivity_law
         assert law
         found += beyond(law, curve.ends, lows.min(), highs.max())
+    for power in (subject.power for subject in model.physics.subjects):
+        if isinstance(table := power.source, Table):
+            means = power.temperature_at(np.append(0, power.knots))
+            found += beyond(power, table.series[[0, -1], 0], np.min(means) + errors.min(), np.max(means) - errors.min())
     return found
 
 
@@ -101,7 +105,8 @@ def failure_of(model: Model, base: str, error: SolveFailed) -> RunError:
     if not isinstance(error, Unsettled):
         return RunError(f"the solve of {base} failed: {error}; the finished steps are kept")
     temperature = model.baseline + error.temperature
-    laws = [load.law for load in model.loads] + [body.conductivity_law for body in model.physics.bodies]
+    laws = [load.law for load in model.loads] + [subject.power for subject in model.physics.subjects]
+    laws += [body.conductivity_law for body in model.physics.bodies if not error.is_runaway]
     names = " and ".join(dict.fromkeys(law.name for law in laws if law))
     if error.is_runaway:
         outcome = "there is no steady state" if model.physics.steady else "the temperature grows without bound"

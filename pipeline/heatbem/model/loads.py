@@ -41,7 +41,9 @@ class Load(NamedTuple):
         datum, facets = entry.data[key], entry.facets
         kind, law = "flux" if key in FLUXES else key, datum if datum.is_law else None
         datum = _at_its_largest(body.physics, datum, facets, kind) if law else datum
-        factor = body.resistances * {"normal_derivative": body.conductivities, "emissivity": STEFAN_BOLTZMANN}.get(key, 1)
+        factor = body.resistances * {"normal_derivative": body.conductivities, "emissivity": STEFAN_BOLTZMANN}.get(
+            key, 1
+        )
         if key in ("ambient", "temperature"):
             function = boundary_function(body, datum, None, -baseline)
         else:

@@ -22,7 +22,7 @@ from heatbem_kernels.geometry.triangulation import cut_at
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume.spreading import Spreading
 
-from ..problem.data import Absent, Datum
+from ..problem.data import Absent, Course, Datum
 from ..problem.physics import ABSOLUTE_ZERO
 from ..problem.standin import StandIn
 from ..problem.temperatures import likely_temperatures
@@ -53,6 +53,7 @@ class Model(Scaled, ABC):
     _: KW_ONLY
     recorded_baseline: float | None = None
     drawn: Self | None = None  # the model that the user stated, if this one has other facets
+    assumed_for: int = 0  # the step whose mean temperatures its powers have
 
     @property
     @abstractmethod
@@ -93,6 +94,17 @@ class Model(Scaled, ABC):
                 physics = self.physics.faceted(sides)
             self._faceted[sides] = replace(self, physics=physics, recorded_baseline=self.baseline, drawn=self)
         return self._faceted[sides]
+
+    def assuming(self, step: int, means: Callable[[], list[Course]]) -> Self:
+        """Return the model of a step whose powers follow these mean temperatures."""
+        if step != self.assumed_for and step not in self._assumed:
+            physics = self.physics.assuming(means())
+            self._assumed[step] = replace(self, physics=physics, recorded_baseline=self.baseline, assumed_for=step)
+        return self._assumed.get(step, self)
+
+    @cached_property
+    def _assumed(self) -> dict[int, Self]:
+        return {}
 
     @property
     def is_faceted(self) -> bool:
@@ -190,7 +202,9 @@ class Model(Scaled, ABC):
     def spreadings(self) -> list[Spreading]:
         frames = self.physics.geometry.frames
         return [
-            Spreading(solid.own_surface.corners, solid.exterior, solid.end_time, self._digits_within(solid), 0.0, frames)
+            Spreading(
+                solid.own_surface.corners, solid.exterior, solid.end_time, self._digits_within(solid), 0.0, frames
+            )
             for solid in self.solids
         ]
 
@@ -303,7 +317,9 @@ class Model(Scaled, ABC):
             if len(mine := gain.elements(mesh)):
                 projection = cubature.project(gain.function, mesh[mine], shapes)
                 apart = Exchange(mesh[mine], shapes, Conditions(*(values[mine] for values in found.data)), self.zero)
-                found.data.flux[mine] += weighted(mesh[mine], shapes.space, projection.values) - apart.inflow(0 * projection.values)
+                found.data.flux[mine] += weighted(mesh[mine], shapes.space, projection.values) - apart.inflow(
+                    0 * projection.values
+                )
                 found.unsure.extend([gain.datum.name] * projection.unsure)
         return found
 

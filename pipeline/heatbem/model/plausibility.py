@@ -47,7 +47,7 @@ def check(model: Model) -> None:
 def _sampled(model: Model, load: Load) -> Array:
     """Return a load's values at many times and places, in the user's units."""
     if isinstance(source := load.datum.source, Table):
-        if load.law:
+        if not load.datum.is_table_of_time:
             return source.series[:, 1]
         inner = (source.series[:, 0] > 0) & (source.series[:, 0] < model.span)
         return np.append(source.series[inner, 1], source({"t": [0, model.span]}))

@@ -17,7 +17,7 @@ from ..problem.conditions import DATA, FLUXES, condition_of
 from ..problem.data import Absent, Datum, Function, Table, read_datum, spread_over
 from ..problem.geometry import Geometry, read_geometry
 from ..problem.physics import Body, Impedances, Physics
-from ..problem.temperatures import likely_temperatures
+from ..problem.temperatures import likely_temperatures, with_first_means
 from ..readers.expressions import TEMPERATURE, Expression
 from ..readers.fingerprint import Constants
 from ..store.zarrstore import Variables
@@ -41,7 +41,11 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         if datum and isinstance(datum.source, Table):
             arrays[table] = ((table.replace("table", "row"), "time_and_value"), datum.source.series)
         found = datum and _describe(model, datum, facets, solid)
-        return found | {"of": TEMPERATURE} if isinstance(found, dict) and datum and datum.is_law else found
+        return (
+            found | {"of": TEMPERATURE}
+            if isinstance(found, dict) and datum and TEMPERATURE in datum.source.variables
+            else found
+        )
 
     boundary, geometry, bodies = [], physics.geometry, []
     turned = {"revolve": True} if physics.is_ring else {}
@@ -142,11 +146,12 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
         tensor = np.array(material["tensor"]) if "tensor" in material else None
         bodies.append(Body(name, material["conductivity"], material["diffusivity"], initial, source, law, tensor))
     end_time, exact = problem["end_time"], problem["exact"] and datum("exact", problem["exact"])
-    return Physics(
+    physics = Physics(
         None if end_time == "steady" else end_time, geometry, bodies, exact, entries[:count], entries[count:],
         problem.get("temperature_unit"), problem.get("start"), attributes.get("degrees"),
         Impedances(**problem["impedances"]) if "impedances" in problem else None,
     )  # fmt: skip
+    return with_first_means(physics)
 
 
 def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembly:

@@ -61,13 +61,16 @@ class Scaled:
     def energy_unit(self) -> float:
         """The unit of the estimators and the energy norm. The norms of a steady state are over space alone."""
         return float(
-            self.length ** (self.physics.space_dim / 2 - self.physics.steady) / np.sqrt(FOREVER if self.physics.steady else 1)
+            self.length ** (self.physics.space_dim / 2 - self.physics.steady)
+            / np.sqrt(FOREVER if self.physics.steady else 1)
         )
 
     @property
     def l2_unit(self) -> float:
         return float(
-            np.sqrt(self.length ** (self.physics.space_dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit))
+            np.sqrt(
+                self.length ** (self.physics.space_dim - 1) * (1 / FOREVER if self.physics.steady else self.time_unit)
+            )
         )
 
     def scaled(self, points: Array) -> Array:
@@ -106,10 +109,16 @@ class Scaled:
 
     @cached_property
     def frames(self) -> Frames:
-        tensors, d, frames = [body.tensor for body in self.physics.bodies], self.physics.dim, self.physics.geometry.frames
+        tensors, d, frames = (
+            [body.tensor for body in self.physics.bodies],
+            self.physics.dim,
+            self.physics.geometry.frames,
+        )
         if all(tensor is None for tensor in tensors):
             return frames
-        return frames._replace(matrices=np.array([np.eye(d) if own is None else frame_of(own)[:d, :d] for own in tensors]))
+        return frames._replace(
+            matrices=np.array([np.eye(d) if own is None else frame_of(own)[:d, :d] for own in tensors])
+        )
 
     @cached_property
     def foreshortening(self) -> Array:

@@ -49,7 +49,13 @@ class Distribution:
         evaluate, hidden = (own and partial(_at_own_points, solid, own) for own in (trace.evaluate, trace.hidden))
         assert evaluate
         trace = trace._replace(evaluate=evaluate, hidden=hidden)
-        return InitialState(self._function(self.survey.typical), trace, solid.own_surface.corners, solid.exterior, self.whole.physics.is_ring)
+        return InitialState(
+            self._function(self.survey.typical),
+            trace,
+            solid.own_surface.corners,
+            solid.exterior,
+            self.whole.physics.is_ring,
+        )
 
     @property
     def peaks(self) -> list[Array]:

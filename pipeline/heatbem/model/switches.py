@@ -42,8 +42,13 @@ def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, li
 
     Also returns sets of them at which a first mesh may be cut, the best first.
     """
+    breaks, cuts = _of_source(datum, end_time, sampled)
+    return np.union1d(breaks, datum.knots) if len(datum.knots) else breaks, cuts
+
+
+def _of_source(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, list[Array]]:
     source = datum.source
-    if "t" not in datum.variables:
+    if "t" not in source.variables:
         return np.empty(0), []
     if isinstance(source, Table):
         return np.unique(source.series[:, 0]), of_table(source.series, end_time)
@@ -64,7 +69,7 @@ def history_of(
     datum: Datum, evaluate: Callable[[Array], Array], hidden: Callable[[Array], Array], breaks: Array
 ) -> tuple[History, bool]:
     """Return a datum's course in time as polynomials on pieces, and whether it may hide more than was found."""
-    if isinstance(datum.source, Table):
+    if datum.is_table_of_time:
         return History.straight(evaluate, breaks), False
     return History.of(evaluate, hidden if isinstance(datum.source, Expression) else None, breaks)
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..readers.headings import names_a_temperature
 from ..readers.values import about, is_number, shown
 
 _VARIABLES = ("t", "x", "y", "z", "nx", "ny", "nz")
-_OF_TEMPERATURE = ("conductivity", "convection", "emissivity", "heat_flux", "normal_derivative", "conductance")
+_OF_TEMPERATURE = ("conductivity", "convection", "emissivity", "heat_flux", "normal_derivative", "conductance", "power")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,23 @@ class Table:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return np.interp(np.nextafter(values[self.variable], -np.inf), self.series[:, 0], self.series[:, 1])
+
+
+@dataclass(frozen=True)
+class Course:
+    """A temperature in time that passes smoothly through some values. A single value lasts."""
+
+    times: Array
+    values: Array
+
+    @cached_property
+    def _curve(self) -> Callable[[Any], Array]:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(self.times, self.values)  # type: ignore[no-any-return]
+
+    def __call__(self, times: Array | float) -> Array:
+        return self._curve(times) if len(self.times) > 1 else np.full(np.shape(times), self.values[0])
 
 
 class Function:
@@ -145,18 +163,37 @@ class Datum:
     source: Expression | Table | Function | Absent
     measure: float | None = None  # if the source gives a power: the volume or the area over which that is spread
     _: KW_ONLY
-    temperature: Array | float | None = None  # at which it is taken, if its source depends on that
+    temperature: Array | float | Course | None = None  # at which it is taken, if its source depends on that
 
     @property
     def variables(self) -> frozenset[str]:
-        return self.source.variables - (frozenset() if self.temperature is None else {TEMPERATURE})
+        if self.temperature is None:
+            return self.source.variables
+        return self.source.variables - {TEMPERATURE} | ({"t"} if len(self.knots) else frozenset())
+
+    @property
+    def knots(self) -> Array:
+        """The times between which its temperature is a polynomial, if that changes in time."""
+        return self.temperature.times[1:] if isinstance(self.temperature, Course) else np.empty(0)
+
+    @property
+    def is_table_of_time(self) -> bool:
+        return isinstance(self.source, Table) and self.source.variable == "t"
+
+    @property
+    def follows_mean(self) -> bool:
+        """Whether it is a power that depends on the mean temperature of its body or entry."""
+        return bool(self.measure) and TEMPERATURE in self.source.variables
 
     @property
     def is_law(self) -> bool:
-        """Whether it depends on the temperature."""
+        """Whether it depends on a temperature that is not given yet."""
         return TEMPERATURE in self.variables
 
-    def at(self, temperature: Array | float) -> "Datum":
+    def temperature_at(self, times: Array | float) -> Any:
+        return self.temperature(times) if isinstance(self.temperature, Course) else self.temperature
+
+    def at(self, temperature: Array | float | Course) -> "Datum":
         """Return the datum at a temperature, which broadcasts against its other arguments."""
         return replace(self, temperature=temperature)
 
@@ -195,7 +232,7 @@ class Datum:
             return np.asarray(self.source(self._by_name(times, points, normals)), float) / self._divisor
 
     def _by_name(self, times: Array | float, points: Array, normals: Array | None) -> dict[str, Any]:
-        values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0, TEMPERATURE: self.temperature}
+        values: dict[str, Any] = {"t": times, "z": 0.0, "nz": 0.0, TEMPERATURE: self.temperature_at(times)}
         values.update(zip("xyz", np.moveaxis(points, -1, 0), strict=False))
         if normals is not None:
             values.update(zip(("nx", "ny", "nz"), np.moveaxis(normals, -1, 0), strict=False))
@@ -221,9 +258,11 @@ class Datum:
         """Return the datum's finite values, in a shape that broadcasts against the arguments."""
         result = self.unrefused(times, points, normals)
         if not (abs(result) < 1e100).all():
-            result, t, *place = np.broadcast_arrays(result, times, *np.moveaxis(points, -1, 0))
+            temperature = self.temperature_at(times) if TEMPERATURE in self.source.variables else np.nan
+            result, t, u, *place = np.broadcast_arrays(result, times, temperature, *np.moveaxis(points, -1, 0))
             bad = np.unravel_index(np.argmin(abs(result) < 1e100), result.shape)
             fault = "NaN" if np.isnan(result[bad]) else f"{result[bad]:g}"
+            fault += f" for the temperature {u[bad]:.6g}" * bool(np.isfinite(u[bad]))
             raise InputError(
                 f"{self.name} gives {fault} at t = {t[bad]:.6g}, {where(np.array([x[bad] for x in place]))}; it must "
                 "be finite and below 1e100 everywhere: guard it, for instance with where(condition, value, 0)"
@@ -232,7 +271,7 @@ class Datum:
 
 
 def read_datum(name: str, value: Any, dim: int) -> Datum:
-    """Return the datum of the key `name`. A power is spread evenly, so it may vary only in time."""
+    """Return the datum of the key `name`. A power is spread evenly, so it does not vary in space."""
     space = tuple("xyz"[:dim]) * (not name.endswith("power"))
     allowed = space if name == "where" or name.endswith("initial") else ("t", *space)
     allowed += tuple(f"n{axis}" for axis in space) if name.startswith(("boundary", "where")) else ()

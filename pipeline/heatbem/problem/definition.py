@@ -20,7 +20,7 @@ from .options import STOP_KEYS, Method, Stop
 from .parameters import filled_in, read_parameters
 from .physics import ABSOLUTE_ZERO, Physics
 from .tables import TableReader
-from .temperatures import with_typical_conductivities
+from .temperatures import with_first_means, with_typical_conductivities
 
 MAX_MEGABYTES = 5
 _VALUES = ("end_time", "initial", "exact", "temperature_unit", "heat_source", "power", "units")
@@ -138,7 +138,7 @@ class Problem:
         past, degrees = past if end_time else None, _degrees(top.get("units"), unit)
         physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit, past, degrees)
         _refuse_conflicts(physics)
-        self._physics = with_typical_conductivities(physics)
+        self._physics = with_first_means(with_typical_conductivities(physics))
         with about("method"):
             self._method_entries, self._method = tables["method"], Method.read(tables["method"], self._physics)
         with about("stop"):
@@ -185,6 +185,11 @@ def _refuse_conflicts(physics: Physics) -> None:
             if datum.mistaken_temperature:
                 message += f". {datum.mistaken_temperature[0]} is read as the time; the temperature is `temperature`"
             raise InputError(message)
+    if physics.past and physics.subjects:
+        raise InputError(
+            f'initial = "{physics.past}" needs a linear problem, but {physics.subjects[0].power.name} depends on the '
+            "temperature; start from a number, and run until the start is forgotten"
+        )
     for entry in (entry for entry in physics.boundary if "normal_derivative" in entry.data):
         if not all(physics.bodies[body].is_plain for body in set(physics.geometry.body[entry.facets])):
             raise InputError(

@@ -74,7 +74,9 @@ def _tensor(value: Any, shape: Geometry) -> Array:
     entries, dim = np.array(value, object), shape.dim
     if any(map(_varies, entries.ravel())):
         raise InputError("a conductivity may differ by direction or depend on the temperature, but not both")
-    if entries.shape not in ((dim,), (dim, dim)) or not all(is_number(own) and abs(own) < 1e100 for own in entries.flat):
+    if entries.shape not in ((dim,), (dim, dim)) or not all(
+        is_number(own) and abs(own) < 1e100 for own in entries.flat
+    ):
         raise InputError(
             f"conductivity must be a number, {dim} numbers along the axes, or a matrix of {dim} by {dim}, since the "
             f"problem is in {dim}D; not {shown(value)}"

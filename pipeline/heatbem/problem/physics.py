@@ -1,5 +1,6 @@
 """All that decides the temperature, in the user's units."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from .assembly import Assembly
 from .conditions import Condition
-from .data import Datum
+from .data import Course, Datum
 from .standin import StandIn
 
 STEFAN_BOLTZMANN = 5.670374419e-8
@@ -30,6 +31,14 @@ class Body(NamedTuple):
     def is_plain(self) -> bool:
         """Whether its conductivity is one number."""
         return self.conductivity_law is None and self.tensor is None
+
+
+class Subject(NamedTuple):
+    """A body or a boundary entry whose power depends on its mean temperature."""
+
+    is_body: bool
+    number: int
+    power: Datum
 
 
 class Impedances(NamedTuple):
@@ -91,13 +100,31 @@ class Physics(NamedTuple):
     def is_mixed(self) -> bool:
         """Whether it is more than the paper's problem: a given flux on one plain body, in a time span."""
         first, exchanges = self.bodies[0], any(entry.is_computed for entry in self.boundary)
-        return self.steady or exchanges or len(self.bodies) > 1 or bool(first.source) or not first.is_plain or self.is_ring
+        return (
+            self.steady or exchanges or len(self.bodies) > 1 or bool(first.source) or not first.is_plain or self.is_ring
+        )
 
     @property
     def only_exchanges(self) -> bool:
         """Whether it is one body whose conductivity is one number, with no fixed temperature."""
         is_plain = len(self.bodies) == 1 and self.bodies[0].is_plain and not self.is_ring
         return is_plain and not any("temperature" in entry.data for entry in self.boundary)
+
+    @property
+    def subjects(self) -> list[Subject]:
+        found = [(True, number, body.source) for number, body in enumerate(self.bodies)]
+        found += [(False, number, entry.data.get("heat_flux")) for number, entry in enumerate(self.boundary)]
+        return [Subject(is_body, number, power) for is_body, number, power in found if power and power.follows_mean]
+
+    def assuming(self, means: Sequence[float | Course]) -> "Physics":
+        """Return the problem whose `subjects` have the powers of these mean temperatures."""
+        bodies, boundary = list(self.bodies), list(self.boundary)
+        for (is_body, number, power), mean in zip(self.subjects, means, strict=True):
+            if is_body:
+                bodies[number] = bodies[number]._replace(source=power.at(mean))
+            else:
+                boundary[number] = boundary[number]._replace(data=boundary[number].data | {"heat_flux": power.at(mean)})
+        return self._replace(bodies=bodies, boundary=boundary)
 
     def faceted(self, sides: int) -> "Physics":
         """Return the problem with so many sides around each circle and sphere."""

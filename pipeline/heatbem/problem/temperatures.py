@@ -7,7 +7,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..errors import InputError
 from .data import Absent, Datum
-from .physics import Body, Physics
+from .physics import Body, Physics, Subject
 
 _INSTANTS, _PLACES, _TEMPERATURES = 33, 200, 17
 
@@ -52,6 +52,23 @@ def conductivities(law: Datum, temperatures: Array) -> Array:
     """Return a conductivity at these temperatures, and zero where it is no positive number."""
     values = np.broadcast_to(law.at(temperatures).unrefused(0.0, np.zeros(3)), temperatures.shape)
     return np.where((values > 0) & (values < 1e100), values, 0.0)
+
+
+def with_first_means(physics: Physics) -> Physics:
+    """Return the problem whose powers are those of the starting temperature, or of the least that is named."""
+
+    def first(subject: Subject) -> float:
+        facets = (
+            np.flatnonzero(physics.geometry.body == subject.number)
+            if subject.is_body
+            else physics.boundary[subject.number].facets
+        )
+        initial = physics.bodies[physics.geometry.body[facets[0]]].initial
+        if physics.steady or isinstance(initial.source, Absent):
+            return float(likely_temperatures(physics)[0])
+        return float(sampled(physics, initial, facets).mean())
+
+    return physics.assuming([first(subject) for subject in physics.subjects])
 
 
 def with_typical_conductivities(physics: Physics) -> Physics:

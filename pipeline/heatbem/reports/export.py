@@ -45,7 +45,10 @@ def export_run(results: Results, out: Path, times: Any) -> Path:
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(times.tolist()):
         name, at = f"temperature_{index:03d}.vtu", (np.full(len(grid.points), time), grid.points, grid.bodies)
-        data = {"temperature": np.tile(field.temperatures(*at), copies), "heat_flux": _turned(field.fluxes(*at), angles)}
+        data = {
+            "temperature": np.tile(field.temperatures(*at), copies),
+            "heat_flux": _turned(field.fluxes(*at), angles),
+        }
         bodies = {"body": [np.tile(grid.bodies[grid.cells[:, 0]], copies)]} if len(model.solids) > 1 else {}
         meshio.write(out / name, meshio.Mesh(points, cells, point_data=data, cell_data=bodies))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)

@@ -73,6 +73,7 @@ def explain(store: Store, step: int) -> dict[str, Any]:
     if layout.read_root(store)["method"].get("solver") == "frequency":
         kinds = tuple(kind for kind in _KINDS_BY_FREQUENCY if kind != "sources" or store.names(f"{base}/sources"))
         kinds += ("impedances",) * ("impedances" in layout.read_root(store)["problem"])
+    kinds += ("feedback",) * store.exists(f"{layout.step_path(0)}/feedback")
     outputs = _outputs(store, base, kinds + ("check",) * bool(is_checked), bool(figures))
     outputs += _outputs(store, f"{base}/h_h2", _KINDS[:5], bool(figures)) if store.exists(f"{base}/h_h2") else []
     seconds: dict[str, float] = defaultdict(float)

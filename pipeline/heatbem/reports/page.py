@@ -82,7 +82,10 @@ def _problem(physics: Physics, units: Units) -> list[TextTable]:
         lasting = (
             ["-", "-"]
             if physics.steady
-            else [f"{body.conductivity / body.diffusivity:.6g}" if not law else f"conductivity / {body.diffusivity:.6g}", physics.past or body.initial.text]
+            else [
+                f"{body.conductivity / body.diffusivity:.6g}" if not law else f"conductivity / {body.diffusivity:.6g}",
+                physics.past or body.initial.text,
+            ]
         )
         source = stated("heat_source", body.source) if body.source else "-"
         bodies.append([body.name, "outside " * member.exterior + extent, conductivity, *lasting, source])

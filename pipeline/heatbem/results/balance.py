@@ -228,6 +228,11 @@ def _of_bodies(solution: Answer, times: Array, with_bars: bool, notes: list[str]
         found = list(pool.map(lambda solid: solution.of_body(solid, times, with_bars), solution.model.solids))
     for solid, own in zip(solution.model.solids, found, strict=True):
         bodies[name := solid.body.name] = own
+        if solid.body.source and solid.body.source.follows_mean:
+            notes.append(
+                f"the power of {name!r} follows its mean temperature. So source_power and source_heat are off by "
+                "what the error of that changes in them, and have no bars of their own"
+            )
         if solid.exterior:
             notes.append(
                 f"{name!r} is unbounded, so it has no mean temperature"

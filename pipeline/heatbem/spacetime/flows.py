@@ -39,7 +39,12 @@ class Flows:
     def _watts(self, flux: Array, mesh: Mesh) -> Array:
         """Return the heat flow (element, time node) that a broken ∂U/∂n brings."""
         weights = self.model.conductivities[mesh.facets] * mesh.measures / mesh.durations
-        return flux @ self.shapes.space.mass.sum(axis=0) * weights[:, None] * self.model.length ** (self.model.physics.space_dim - 2)
+        return (
+            flux
+            @ self.shapes.space.mass.sum(axis=0)
+            * weights[:, None]
+            * self.model.length ** (self.model.physics.space_dim - 2)
+        )
 
     @cached_property
     def _heir(self) -> Array:
@@ -96,7 +101,9 @@ class Flows:
         for load in self._exact_fluxes:
             mine = instant[load.elements(instant)]
             values = cubature.project(load.function._replace(in_time=False, scan=None), mine, self.shapes).values
-            flows[self.entry[load.elements(mesh)[0]]] = self._watts(weighted(mine, self.shapes.space, values), mine)[:, 0].sum()
+            flows[self.entry[load.elements(mesh)[0]]] = self._watts(weighted(mine, self.shapes.space, values), mine)[
+                :, 0
+            ].sum()
         return flows
 
     @cached_property

@@ -52,7 +52,9 @@ class _Problem(NamedTuple):
         shapes, mesh, values = self.job.model.shapes, self.job.mesh(self.coarser), self.job.density(self.coarser, name)
         if name != "flux":
             return shapes.on_finer(mesh, values, self.mesh)
-        return weighted(self.mesh, shapes.space, shapes.on_finer(mesh, unweighted(mesh, shapes.space, values), self.mesh))
+        return weighted(
+            self.mesh, shapes.space, shapes.on_finer(mesh, unweighted(mesh, shapes.space, values), self.mesh)
+        )
 
     def watch(self, iteration: int, residual: float) -> None:
         tell(self.job, Event(iteration=iteration, residual=residual))

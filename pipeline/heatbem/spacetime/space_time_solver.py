@@ -60,5 +60,5 @@ class SpaceTimeSolver(Solver):
         sampled = cautions.sampled(model, job.mesh(base), model.shapes) if cautions.is_sampled(model) else []
         return Cautions(sorted(set(names)), sampled)
 
-    def answer(self, step: int) -> Answer:
+    def own_answer(self, step: int) -> Answer:
         return SpaceTimeAnswer(StepSolution.estimated(self.job.at(step_path(step)), step_path(step)))

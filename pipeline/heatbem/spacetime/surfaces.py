@@ -59,12 +59,12 @@ class Surfaces:
         shares, current = (values[elements] for values in self.mesh.shares_at(time))
         now, in_time, space = elements[current], self.shapes.time(shares[current, None]), self.shapes.space
         values, changes = (np.einsum("na,nab->nb", in_time, own[now]) for own in (self.values, self.changes))
-        means, mean_changes = (weighted(self.mesh[now], space, own) @ space.mass.sum(axis=0) for own in (values, changes))
+        means, mean_changes = (
+            weighted(self.mesh[now], space, own) @ space.mass.sum(axis=0) for own in (values, changes)
+        )
         areas = self.model.frames.areas(self.mesh[now].corners)
         lattice = space(self.lattice).T
-        return _Instant(
-            time, now, areas / areas.sum(), values @ lattice, means, changes @ lattice, mean_changes
-        )
+        return _Instant(time, now, areas / areas.sum(), values @ lattice, means, changes @ lattice, mean_changes)
 
     def _telling_places(self, now: _Instant) -> Array:
         """Return rows (t, x, y[, z]): at the least and the greatest temperature, and then spread evenly by area."""

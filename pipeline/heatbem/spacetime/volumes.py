@@ -3,11 +3,13 @@
 import numpy as np
 
 from heatbem_kernels.factors import CHECK_SAFETY, MEAN_UNCANCELLED
-from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..model.scaling import Solid
 from ..model.storage import Storage, body_quantities, mean_bounds, samples_within, warmed_volume
 from .solution import StepSolution
+
+_FOR_A_MEAN, _TIMES_WITHOUT_BARS = 1000, 12
 
 
 def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool) -> dict[str, Array]:
@@ -23,7 +25,35 @@ def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool)
         levels = solution.best.bodies[solid.index].level - solution.temperature.bodies[solid.index].level
         errors = solution.point_safety * abs(held - coarser + levels * volume)
         errors += _shared_errors(solution, solid, times) * warmed_volume(solid, storage.times)
-    return body_quantities(storage, solution.best.bodies[solid.index].level, held, errors)
+    level = solution.best.bodies[solid.index].level
+    if solid.index not in model.curves:
+        return body_quantities(storage, level, held, errors)
+    # What has been integrated is Kirchhoff's potential. It gives the stored heat, but not the mean temperature.
+    ratios = solution.best.ratios[solution.mesh.by_body[solid.index]]
+    found = body_quantities(storage, level, held, errors * max(ratios.max(), 1))
+    if not solid.exterior:
+        means, doubts = _mean_temperatures(solution, solid, times, level + held / volume, with_bars)
+        found["mean_temperature"] = model.baseline + means
+        found["mean_temperature_error"] = errors / volume / min(ratios.min(), 1) + doubts
+    return found
+
+
+def _mean_temperatures(
+    solution: StepSolution, solid: Solid, times: Array, potentials: Array, with_bars: bool
+) -> tuple[Array, Array]:
+    """Return the mean temperatures of a body with these mean potentials, and the error of sampling them."""
+    own, places = solution.best.bodies[solid.index], solid.inner_samples(_FOR_A_MEAN, boundary=False)
+    transform, pace = own.equation.transform, solution.model.media.diffusivities[solid.index]
+    weights = places[:, 0] if solution.model.physics.is_ring else np.ones(len(places))
+    chosen = np.arange(len(times)) if with_bars else evenly_by_rank(np.arange(len(times)), _TIMES_WITHOUT_BARS)
+    found = []
+    for index in chosen:
+        time = max(times[index] * pace * (1 - 1e-14), 1e-12 * own.mesh.times[:, 1].min())
+        on_walls = own.u[(own.mesh.times[:, 0] < time) & (time <= own.mesh.times[:, 1])]
+        samples = own(np.full(len(places), time), solid.own(places))
+        found.append(transform.mean(potentials[index], samples, weights, np.array([on_walls.min(), on_walls.max()])))
+    (means, doubts), plain = np.transpose(found), transform.temperature(potentials)
+    return plain + np.interp(times, times[chosen], means - plain[chosen]), np.interp(times, times[chosen], doubts)
 
 
 def _shared_errors(solution: StepSolution, solid: Solid, times: Array) -> Array:

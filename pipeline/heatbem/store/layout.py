@@ -17,6 +17,11 @@ def step_path(step: int) -> str:
     return f"steps/{step:03d}"
 
 
+def step_of(base: str) -> int:
+    """Return the number of the step that a group is in."""
+    return int(base.split("/")[1])
+
+
 def part_path(base: str, kind: str, part: int) -> str:
     return f"{base}/{kind}/{part:03d}"
 

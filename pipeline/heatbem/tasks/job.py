@@ -4,6 +4,7 @@ import pickle
 import threading
 import uuid
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -14,11 +15,14 @@ from dask.system import CPU_COUNT
 
 from heatbem_kernels.numerics.arrays import Array
 
+from ..model.feedback import Feedback, with_subjects
 from ..model.goals import Goal
 from ..model.model import Model
 from ..problem import standin
+from ..problem.data import Course
 from ..settings import code_identity, seconds
 from ..store.figures import Size
+from ..store.layout import step_of, step_path
 from ..store.zarrstore import Store, Variables
 
 
@@ -78,23 +82,43 @@ class Job:
     def _pickled(self) -> bytes:
         return bytes(cloudpickle.dumps([getattr(self, own.name) for own in fields(self)]))
 
-    def faceted(self, sides: int) -> Self:
-        """Return the job for the steps in which circles and spheres have so many sides."""
-        return replace(self, model=self.model.faceted(sides))
+    def for_step(self, step: int, sides: int, stand_in: Callable[[], standin.StandIn] | None = None) -> Self:
+        """Return the job of a step in which circles and spheres have so many sides, with that step's powers."""
+
+        def means() -> list[Course]:
+            path = f"{step_path(max(step - 1, 0))}/feedback"
+            times, values = self.read(path, "time", "next" if step else "used").values()
+            return [Course(times, own) for own in values.T] if step else values[0].tolist()
+
+        model = self.model.faceted(sides, stand_in)
+        return replace(self, model=model.assuming(step, means) if model.physics.subjects else model)
 
     def at(self, base: str) -> Self:
-        """Return the job with the facets of the step whose mesh is in `base`."""
-        if not self.model.is_faceted:
+        """Return the job of the step whose mesh is in `base`."""
+        if not (self.model.is_faceted or self.model.physics.subjects):
             return self
 
         def stand_in() -> standin.StandIn:
             arrays = self.read(f"{base}/mesh", *standin.NAMES)
             return standin.StandIn(*(arrays[name] for name in standin.NAMES))
 
-        return replace(self, model=self.model.faceted(self.size(base).sides, stand_in))
+        return self.for_step(step_of(base), self.size(base).sides, stand_in)
 
     def goal(self, step: int) -> Goal:
-        return next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
+        """Return what a step's mesh is to reach. That leaves room for what the powers add to its errors."""
+        goal = next((goal for goal in reversed(self.goals) if goal.step <= step), Goal(0))
+        if not (step and self.model.physics.subjects and (goal.accuracy or goal.share)):
+            return goal
+        feedback, span = self.feedback(step - 1), self.store.attributes(f"{step_path(step - 1)}/indicators")["range"]
+        aim = feedback.aim(asked := goal.in_degrees(span) or 1e-300)
+        return goal._replace(accuracy=goal.accuracy and aim, share=goal.share and goal.share * aim / asked)
+
+    def feedback(self, step: int) -> Feedback:
+        """Return what powers that follow their mean temperatures add to the errors of a step."""
+        if step < 0 or not self.model.physics.subjects:
+            return Feedback()
+        found = self.store.attributes(f"{step_path(step)}/feedback")
+        return Feedback(*(found[name] for name in Feedback._fields))
 
     def asked(self, step: int) -> tuple[Array, Array] | None:
         """Return the scaled times and points at which a step's goal asks for its accuracy, or None for everywhere.
@@ -104,6 +128,8 @@ class Job:
         if (points := self.goal(step).read_points(self.read)) is None:
             return None
         _, times, places = self.model.located(points[:, 0], points[:, 1:])
+        if self.model.physics.subjects and len(times):
+            times, places = with_subjects(self.model, times, places)
         unknown = np.isnan(self.model.given(times, places))
         return (times[unknown], places[unknown]) if unknown.any() else (times, places)
 
