@@ -67,6 +67,7 @@ def coefficient(text, clock, more_names=None):
         "nz": ngsolve.specialcf.normal(3)[2],
         "abs": lambda a: ngsolve.IfPos(a, a, -a),
         "sqrt": ngsolve.sqrt,
+        "tanh": lambda a: 1 - 2 / (1 + ngsolve.exp(ngsolve.IfPos(a - 50, 100, 2 * a))),
         "max": lambda a, b: ngsolve.IfPos(a - b, a, b),
         **(more_names or {}),
     }

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .shapes import covered, edges_of, shape
+from .shapes import covered, edges_of, outlines_of, shape
 
 CONDITIONS = ("temperature", "flux", "convection", "radiation")
 PATTERNS = ("plain", "plain", "smooth", "narrow", "patch", "kink")  # in space
@@ -22,6 +22,9 @@ class Draft:
     period: float = np.inf
     spots: list[tuple[np.ndarray, float]] = field(default_factory=list)  # places on edges, and widths
     has_meetings: bool = False  # whether different fixed temperatures may meet
+    radius: float = 0.0  # if it is turned about the y axis: by how much its shape has been moved along x
+    tensors: dict = field(default_factory=dict)  # by body: its conductivity over that in `keys`, as a matrix
+    curves: dict = field(default_factory=dict)  # by body: the same as a function of the temperature
 
     @property
     def end(self):
@@ -40,7 +43,7 @@ def _decades(random, low, high):
     return _round(10 ** random.uniform(low, high))
 
 
-def drawn(random, kind, is_plain=False):
+def drawn(random, kind, is_plain=False, is_ring=False):
     """Draw a problem on a `kind` of shape. One that `is_plain` has no fine detail in time, which is dear in 3D."""
     bodies, conductivity = shape(random, kind), _decades(random, 0, 2.3)
     for index, body in enumerate(bodies):
@@ -55,16 +58,36 @@ def drawn(random, kind, is_plain=False):
     )
     keys = {"end_time": end, "body": bodies, "boundary": [], "temperature_unit": "C", "initial": 20}
     draft = Draft([kind, str(when)], keys)
+    if is_ring:
+        _move_beside_axis(random, draft)
     _add_conditions(random, draft, HISTORIES[:3] if is_plain else HISTORIES)
     extras = ["none", "source", "hot core", "contact" if len(bodies) > 1 else "none", "start" if draft.end else "none"]
     _add_extra(random, draft, str(random.choice(extras)))
     return draft
 
 
+def _move_beside_axis(random, draft):
+    bodies = draft.keys["body"]
+    least = min(edge.at(np.array([0, 0.5]))[0][:, 0].min() for edge in draft.edges)
+    sides = [edge for edge in draft.edges if edge.ends is not None and (edge.ends[:, 0] == least).all()]
+    is_solid = bool(sides) and not any(body.get("exterior") for body in bodies) and random.random() < 0.6
+    draft.radius = float(-least + (0 if is_solid else _decades(random, -2, 1)))
+    draft.features.append("revolved solid" if is_solid else "ring")
+    for body in bodies:
+        body["circle" if "circle" in body else "polygon"], *holes = (
+            own | {"centre": [own["centre"][0] + draft.radius, own["centre"][1]]}
+            if isinstance(own, dict)
+            else np.add(own, [draft.radius, 0]).tolist()
+            for own in outlines_of(body)
+        )
+        body |= {"holes": holes} if holes else {}
+
+
 def _groups(random, draft):
     """Return sets of free edges: whole closed surfaces, or a few of their edges."""
     edges, groups = draft.edges, {}
     free = [edge for edge in edges if not covered(edge, edges, np.linspace(0.05, 0.95, 9)).all()]
+    free = [edge for edge in free if not draft.radius or edge.circle or edge.ends[:, 0].any()]  # the axis is none
     is_whole = random.random() < 0.45
     draft.features += ["whole surfaces"] * is_whole
     for edge in free:
@@ -168,7 +191,7 @@ def _add_extra(random, draft, kind):
         return
     draft.features.append(kind)
     strength = _round(1000 * min(own["conductivity"] for own in bodies) / max(np.sqrt(draft.end or 1), draft.end))
-    hump = f"exp(-((x - {_round(random.uniform(-0.3, 0.3))})^2 + y^2) / {_decades(random, -1.5, -0.7)})"
+    hump = f"exp(-((x - {draft.radius + _round(random.uniform(-0.3, 0.3))})^2 + y^2) / {_decades(random, -1.5, -0.7)})"
     if kind == "source":
         body["heat_source"] = strength
     elif kind == "hot core":

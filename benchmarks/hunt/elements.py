@@ -1,11 +1,13 @@
 """Finite elements (NGSolve) for the drawn problems. They share no code with heatbem.
 
-Each body has a space of its own. Fixed temperatures and perfect contacts are exchanges with a huge conductance.
+Each body has a space of its own. Fixed temperatures and perfect contacts are exchanges with a huge conductance. The
+unknown is the integral of the conductivity's change with the temperature, which mostly is the temperature itself.
 """
 
 import functools
 import itertools
 import operator
+from collections import defaultdict
 
 import ngsolve
 import numpy as np
@@ -45,25 +47,52 @@ class Elements:
         self.space, self.names = ngsolve.FESpace(spaces), [body["name"] for body in self.bodies]
         self.solution, self.ones = ngsolve.GridFunction(self.space), ngsolve.GridFunction(self.space)
         self.trials, self.tests = (dict(zip(self.names, own, strict=True)) for own in self.space.TnT())
-        self.tables, self.heats = [], {entry["name"]: 0.0 for entry in draft.keys["boundary"]}
+        self.weight = 2 * np.pi * ngsolve.x if draft.radius else ngsolve.CF(1)
+        self.u = {
+            name: self._temperature(name, own) for name, own in zip(self.names, self.solution.components, strict=True)
+        }
+        self.tables, self.powers, self.heats = [], [], {entry["name"]: 0.0 for entry in draft.keys["boundary"]}
         for name, ones in zip(self.names, self.ones.components, strict=True):
             ones.Set(1, definedon=self.mesh.Materials(name))
+        self.anywhere = self.mesh.MapToAllElements(ngsolve.IntegrationRule([(0.3, 0.3, 0)], [1.0]), ngsolve.VOL)[:1]
         self.past = draft.keys.get("initial")
         self._assemble()
+
+    def _temperature(self, body, unknown):
+        return self.draft.curves[body].temperature(unknown) if body in self.draft.curves else unknown
+
+    def _unknown(self, body, temperature):
+        return self.draft.curves[body].integral(temperature) if body in self.draft.curves else temperature
 
     def _meshed(self):
         """Return the mesh, and for the name of each of its edges those of the bodies that it is part of."""
         draft, faces, cuts = self.draft, [], [tuple(place) for place, _ in self.draft.spots]
-        reach = 1 + 8 * np.sqrt(draft.end * 10) if draft.end else 1e3
+        stretch = max((np.linalg.norm(own, 2) for own in draft.tensors.values()), default=1)
+        reach = (
+            float(draft.radius + 1 + 8 * np.sqrt(draft.end * 10 * stretch))
+            if draft.end
+            else 1e4
+            if draft.radius
+            else 1e3
+        )
         for body in self.bodies:
-            outlines = [{"centre": [0, 0], "radius": reach}] * body.get("exterior", False) + outlines_of(body)
+            far = (
+                np.multiply(reach, [[0, -1], [1, -1], [1, 1], [0, 1]])
+                if draft.radius
+                else {"centre": [0, 0], "radius": reach}
+            )
+            outlines = [far] * body.get("exterior", False) + outlines_of(body)
             faces.append(functools.reduce(operator.sub, (_face(outline, cuts) for outline in outlines)))
             faces[-1].faces.name = body["name"]
         whole, sides = occ.Glue(faces), {}
         # The surface's elements resolve the thinnest layer that is sampled: the one soonest after a switch.
         lag = (self.times - self.switches[np.searchsorted(self.switches, self.times) - 1]).min() if draft.end else 1
-        spread = np.sqrt(np.multiply([4 * lag, draft.end or 1], min(body["diffusivity"] for body in self.bodies)))
+        spread = np.sqrt(
+            np.multiply([4 * lag, draft.end or 1], min(body["diffusivity"] for body in self.bodies) / stretch)
+        )
         width, within = np.clip(1.5 * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
+        if not draft.end:  # a tensor makes thin layers along its stronger direction
+            width, within = np.divide([width, within], np.sqrt(stretch)).tolist()
         if "thin plate" in draft.features:  # under radiation, its temperature may change within a few thicknesses
             width = 0.02
         for edge in whole.edges:
@@ -87,7 +116,14 @@ class Elements:
             mesh.RefineHP(4 + 3 * self.fine, 0.2)
         return mesh, sides
 
-    def _datum(self, value, edge=None):
+    def _datum(self, value, edge=None, temperature=None):
+        if isinstance(value, dict) and "of" in value:
+            (places, values), rises = np.transpose(value["table"]), []
+            for place, bend in zip(
+                places, np.diff(np.diff(values) / np.diff(places), prepend=0, append=0), strict=True
+            ):
+                rises.append(bend * ngsolve.IfPos(temperature - place, temperature - place, 0))
+            return sum(rises, ngsolve.CF(values[0]))
         if isinstance(value, dict):
             self.tables.append((ngsolve.Parameter(0), np.array(value["table"], float)))
             return self.tables[-1][0]
@@ -98,18 +134,38 @@ class Elements:
                 "nx": edge.side * arms[0] / edge.circle["radius"],
                 "ny": edge.side * arms[1] / edge.circle["radius"],
             }
-        return coefficient(value, self.clock, normal)
+        return coefficient(value, self.clock, normal | {"temperature": temperature})
+
+    def _density(self, power, body, region):
+        """Return a parameter that holds a power over the size of its region, as the mean temperature there sets it."""
+        density, mean = ngsolve.Parameter(0), ngsolve.Parameter(0)
+        law = self._datum(power, temperature=mean) / self._integral(ngsolve.CF(1), region)
+        self.powers.append((density, mean, law, self.u[body], region))
+        return density
+
+    def _mean(self, function, region):
+        return self._integral(function, region) / self._integral(ngsolve.CF(1), region)
+
+    def _integral(self, function, region):
+        return ngsolve.Integrate(self.weight * function, self.mesh, definedon=region, order=12)
 
     def _region(self, entry):
         """Return the names of the mesh's edges on which an entry acts, each with the body's edge."""
         alone = {name: sides[0] for name, sides in self.sides.items() if len(sides) == 1}
         return {name: edge for name, edge in alone.items() if edge.body == entry["body"] and edge.number in entry["on"]}
 
+    def _boundaries(self, entry):
+        return self.mesh.Boundaries("|".join(self._region(entry)))
+
     def _outflow(self, entry, edge):
-        u = self.trials[entry["body"]].Trace()
-        data = {key: self._datum(entry[key], edge) for key in entry if key not in ("name", "body", "on")}
+        body = entry["body"]
+        u = self._temperature(body, unknown := self.trials[body].Trace())
+        data = {key: self._datum(entry[key], edge, u) for key in entry if key not in ("name", "body", "on", "power")}
+        if "emissivity" in data:  # its slope would send Newton's method the wrong way, so it lags behind
+            data["emissivity"] = self._datum(entry["emissivity"], edge, self.u[body])
         if "temperature" in data:
-            return _HUGE * self.bodies[self.names.index(entry["body"])]["conductivity"] * (u - data["temperature"])
+            conductance = _HUGE * self.bodies[self.names.index(body)]["conductivity"]
+            return conductance * (unknown - self._unknown(body, data["temperature"]))
         ambient = data.get("ambient", ngsolve.CF(0))
         radiated = _STEFAN_BOLTZMANN * ((u + _ZERO) ** 4 - (ambient + _ZERO) ** 4)
         return (
@@ -119,26 +175,46 @@ class Elements:
     def _assemble(self):
         stiffness = ngsolve.BilinearForm(self.space)
         mass = ngsolve.BilinearForm(self.space)
-        source = ngsolve.LinearForm(self.space)
+        self.sources, self.outflows = [], defaultdict(lambda: ngsolve.BilinearForm(self.space))
         for body, start in zip(self.bodies, self.solution.components, strict=True):
-            u, v, dx = self.trials[body["name"]], self.tests[body["name"]], ngsolve.dx(body["name"], bonus_intorder=2)
-            stiffness += body["conductivity"] * ngsolve.grad(u) * ngsolve.grad(v) * dx
-            mass += body["conductivity"] / body["diffusivity"] * u * v * dx
-            source += self._datum(body.get("heat_source", 0)) * v * dx
-            start.Set(self._datum(body.get("initial", 20)), definedon=self.mesh.Materials(body["name"]))
+            name, region = body["name"], self.mesh.Materials(body["name"])
+            u, v, dx = self.trials[name], self.tests[name], ngsolve.dx(name, bonus_intorder=2)
+            tensor = body["conductivity"] * self.draft.tensors.get(name, np.eye(2))
+            flux = ngsolve.CF(tuple(tensor.ravel()), dims=(2, 2)) * ngsolve.grad(u)
+            stiffness += self.weight * flux * ngsolve.grad(v) * dx
+            mass += self.weight * body["conductivity"] / body["diffusivity"] * u * v * dx
+            pattern = self.weight * self._datum(body.get("heat_source", 1))
+            strength = (
+                self._density(body["power"], name, region)
+                if "power" in body
+                else ngsolve.Parameter("heat_source" in body)
+            )
+            self.sources.append((strength, ngsolve.LinearForm(pattern * v * dx).Assemble().vec.FV().NumPy().copy()))
+            start.Set(self._unknown(name, self._datum(body.get("initial", 20))), definedon=region)
+            if body.get("exterior") and self.draft.radius and not self.draft.end:  # in space, it fades like 1 / r
+                place, fading = ngsolve.CF((ngsolve.x, ngsolve.y)), u.Trace() - self._unknown(name, ngsolve.CF(20))
+                inverse = ngsolve.CF(tuple(np.linalg.inv(tensor).ravel()), dims=(2, 2))
+                rate = ngsolve.Norm(place * ngsolve.specialcf.normal(2)) / (place * (inverse * place) + 1e-9)
+                self.outflows["far"] += self.weight * rate * fading * v.Trace() * ngsolve.ds("far")
         conductances = {frozenset(own["between"]): own["conductance"] for own in self.draft.keys.get("contact", [])}
         perfect = _HUGE / 100 * min(body["conductivity"] for body in self.bodies)
         for name, sides in self.sides.items():
             if len(sides) == 2:
-                u, v = (own[sides[0].body].Trace() - own[sides[1].body].Trace() for own in (self.trials, self.tests))
-                stiffness += conductances.get(frozenset(own.body for own in sides), perfect) * u * v * ngsolve.ds(name)
+                one, other = (self._temperature(own.body, self.trials[own.body].Trace()) for own in sides)
+                given = conductances.get(frozenset(own.body for own in sides), perfect)
+                flux = self.weight * self._datum(given, temperature=(one + other) / 2) * (one - other)
+                v = self.tests[sides[0].body].Trace() - self.tests[sides[1].body].Trace()
+                if self.draft.curves or isinstance(given, str):
+                    self.outflows["contacts"] += (flux * v).Compile() * ngsolve.ds(name)
+                else:
+                    stiffness += flux * v * ngsolve.ds(name)
         self.stiffness = _for_scipy(stiffness.Assemble().mat)
         self.mass = _for_scipy(mass.Assemble().mat)
-        self.source = source.Assemble().vec.FV().NumPy().copy()
-        self.outflows = {entry["name"]: ngsolve.BilinearForm(self.space) for entry in self.draft.keys["boundary"]}
         for entry in self.draft.keys["boundary"]:
+            inflow = self._density(entry["power"], entry["body"], self._boundaries(entry)) if "power" in entry else 0
             for name, edge in self._region(entry).items():
-                outflow = (self._outflow(entry, edge) * self.tests[entry["body"]].Trace()).Compile()
+                outflow = self.weight * (self._outflow(entry, edge) - inflow)
+                outflow = (outflow * self.tests[entry["body"]].Trace()).Compile()
                 self.outflows[entry["name"]] += outflow * ngsolve.ds(name, bonus_intorder=6)
         self.values, self.factors, self.rate = self.solution.vec.FV().NumPy(), None, None
 
@@ -159,7 +235,11 @@ class Elements:
             parameter.Set(np.interp(time, *rows.T))
         u, outflow, last, flows = self.values, self.solution.vec.CreateVector(), np.inf, {}
         for _ in range(60):
-            residual = rate * (self.mass @ (u - known)) + self.stiffness @ u - self.source
+            for density, mean, law, temperature, region in self.powers:
+                mean.Set(self._mean(temperature, region))
+                density.Set(law(self.anywhere).item())
+            residual = rate * (self.mass @ (u - known)) + self.stiffness @ u
+            residual -= sum(strength.Get() * pattern for strength, pattern in self.sources)
             for name, form in self.outflows.items():
                 form.Apply(self.solution.vec, outflow)
                 residual += outflow.FV().NumPy()
@@ -169,8 +249,9 @@ class Elements:
             correction = self.factors.solve(residual)
             if (change := abs(correction).max()) < (1e-4 if rate else 1e-6) and last < np.inf:
                 break
-            u -= (min(1, 500 / change) if "radiation" in self.draft.features else 1) * correction
+            u -= (min(1, 500 / change) if "radiation" in self.draft.features or self.draft.curves else 1) * correction
             self.factors, last = self.factors if change < last / 4 else None, change
+        assert change < 0.1, "Newton's method has not converged"
         return flows
 
     def _instants(self, asked):
@@ -194,7 +275,7 @@ class Elements:
             self._solve(0, 0, self.values)
         elif self.past == "periodic":
             self._make_periodic()
-        self.at_start = [self._integral(body, u) for body, u in zip(self.bodies, self.solution.components, strict=True)]
+        self.at_start = [self._content(index) for index in range(len(self.bodies))]
         return self._marched(lambda: self._at(points, bodies))
 
     def _make_periodic(self):
@@ -237,7 +318,7 @@ class Elements:
             for shift in np.append(0, np.outer([1, 30], _NUDGE * turns)):
                 place = self.mesh(point[0] + shift.real, point[1] + shift.imag)
                 if place.nr >= 0 and self.mesh[ngsolve.ElementId(ngsolve.VOL, place.nr)].mat == name:
-                    values[index] = self.solution.components[self.names.index(name)](place)
+                    values[index] = self.u[name](place)
                     break
         return values
 
@@ -253,11 +334,9 @@ class Elements:
         numbers, mesh = {}, self.mesh
         nodes = ngsolve.IntegrationRule([(share, 0, 0) for share in np.linspace(0, 1, 201)], np.ones(201).tolist())
         for entry in self.draft.keys["boundary"]:
-            u = self.solution.components[self.names.index(entry["body"])]
-            region = mesh.Boundaries("|".join(self._region(entry)))
+            u, region = self.u[entry["body"]], self._boundaries(entry)
             values = u(mesh.MapToAllElements(nodes, region))
-            mean = ngsolve.Integrate(u, mesh, definedon=region, order=8) / ngsolve.Integrate(1, mesh, definedon=region)
-            own = {"heat_flow": self.flows[entry["name"]], "mean_temperature": mean}
+            own = {"heat_flow": self.flows[entry["name"]], "mean_temperature": self._mean(u, region)}
             if "temperature" in entry:  # the data are better than their projection
                 values = self._on_entry(entry, nodes)
             own |= {"min_temperature": values.min(), "max_temperature": values.max()}
@@ -267,25 +346,21 @@ class Elements:
         square = [(i / count, j / count, 0) for i in range(count + 1) for j in range(count + 1)]
         lattices = {ngsolve.QUAD: square, ngsolve.TRIG: [point for point in square if sum(point) < 1 + 1e-9]}
         within = {kind: ngsolve.IntegrationRule(own, [1.0] * len(own)) for kind, own in lattices.items()}
-        for index, (body, u) in enumerate(zip(self.bodies, self.solution.components, strict=True)):
+        for index, body in enumerate(self.bodies):
+            u, region = self.u[body["name"]], mesh.Materials(body["name"])
             if not body.get("exterior"):
-                values = u(mesh.MapToAllElements(within, mesh.Materials(body["name"])))
-                numbers[body["name"], "mean_temperature"] = self._integral(body, u) / self._integral(
-                    body, ngsolve.CF(1)
-                )
+                values = u(mesh.MapToAllElements(within, region))
+                numbers[body["name"], "mean_temperature"] = self._mean(u, region)
                 # Where two fixed temperatures meet, finite elements overshoot on any mesh.
                 if sum("temperature" in entry for entry in self.draft.keys["boundary"]) < 2:
                     numbers[body["name"], "min_temperature"] = values.min()
                     numbers[body["name"], "max_temperature"] = values.max()
             if self.draft.end:
-                is_given = self.past not in ("steady", "periodic")
-                at_start = (
-                    self._integral(body, self._datum(body.get("initial", 20))) if is_given else self.at_start[index]
-                )
-                numbers[body["name"], "stored_heat"] = (
-                    body["conductivity"] / body["diffusivity"] * (self._integral(body, u) - at_start)
-                )
+                given = self._integral(self._unknown(body["name"], self._datum(body.get("initial", 20))), region)
+                at_start = self.at_start[index] if self.past in ("steady", "periodic") else given
+                capacity = body["conductivity"] / body["diffusivity"]
+                numbers[body["name"], "stored_heat"] = capacity * (self._content(index) - at_start)
         return numbers
 
-    def _integral(self, body, function):
-        return ngsolve.Integrate(function, self.mesh, definedon=self.mesh.Materials(body["name"]), order=12)
+    def _content(self, index):
+        return self._integral(self.solution.components[index], self.mesh.Materials(self.names[index]))

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import shapely
+from scipy.linalg import block_diag
 
 from parts import prism, saved
 
@@ -52,7 +53,13 @@ def _heats(trial, factor):
 def extruded(trial, random):
     """Make prisms of its bodies, with insulated ends."""
     height = round(random.uniform(0.2, 0.6), 2)
-    keys = trial.keys | {"body": [body | {"extrude": [0, height]} for body in trial.keys["body"]]}
+    keys = copy.deepcopy(trial.keys)
+    for body in keys["body"]:
+        body["extrude"] = [0, height]
+        if isinstance(plane := body["conductivity"], list):
+            body["conductivity"] = block_diag(plane, plane[0][0]).tolist()
+    for own in (own for own in keys["body"] + keys["boundary"] if "power" in own):
+        own["power"] = f"{height} * {own['power']}"
     samples = np.column_stack([trial.samples, height * random.choice([0, 0.3, 0.5, 1], len(trial.samples))])
     return trial._replace(
         features=[*trial.features, "extruded"], keys=keys, samples=samples, report=_heats(trial, height)

@@ -1,10 +1,12 @@
 """The problem that each seed stands for."""
 
+import re
+
 import numpy as np
 
 from exact import combined
 
-from . import engineering, invariances, sources
+from . import engineering, invariances, materials, sources
 from .closed_forms import closed_form
 from .drawing import drawn
 from .elements import Elements
@@ -25,6 +27,12 @@ def _engineered(random):
         pass
     engineering.add_history(random, draft)
     return engineering.with_powers(_solved(random, draft))
+
+
+def _with_materials(random, dim):
+    draft = materials.drawn_with_materials(random, list(SHAPES) if dim == 2 else _PRISMS, dim == 3)
+    trial = materials.stated(_solved(random, draft), draft)
+    return trial if dim == 2 else invariances.extruded(trial, random)
 
 
 def _solved(random, draft):
@@ -50,7 +58,9 @@ def trial_of(dim, seed, folder):
     """Return a trial, its accuracy and the samples at which that is asked. Its files go into the `folder`."""
     random = np.random.default_rng([dim, seed])
     family = seed % 10
-    if seed >= engineering.FIRST_SEED:
+    if seed >= materials.FIRST_SEED:
+        trial = _with_materials(random, dim)
+    elif seed >= engineering.FIRST_SEED:
         trial = _engineered(random)
     elif family == 9:
         trial = closed_form(random, dim)
@@ -60,7 +70,10 @@ def trial_of(dim, seed, folder):
         trial = by_elements(random, random.choice(list(SHAPES)))
         trial = invariances.moved(trial, random) if family in (1, 6) else trial
     elif family in (1, 6):
-        trial = invariances.exported(by_elements(random, random.choice(_EXPORTED), True), random, folder)
+        # A file's facets have other normals than the circle of the finite elements, so no datum may depend on those.
+        while re.search(r"\bn[xy]\b", str((draft := drawn(random, str(random.choice(_EXPORTED)), True)).keys)):
+            pass
+        trial = invariances.exported(_solved(random, draft), random, folder)
     else:
         trial = invariances.extruded(by_elements(random, random.choice(_PRISMS), True), random)
     return trial, *goal_for(trial, random)

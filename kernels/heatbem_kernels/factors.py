@@ -134,8 +134,8 @@ FIT_SHARE = 0.3
 """The error of the way back to time, over the combined change if each of the lower frequencies is left out.
 
 Each decay is fitted to the step's digits. But deep within a body, decays of both signs cancel, and their errors do not:
-at the centre of a quenched ball they add up to thirty times as much. With this share, the bar covered that at the centres
-of a ball, a cylinder and a slab, at 3.5 to 6.5 digits and Fourier numbers from 0.003 to 3.
+at the centre of a quenched ball they add up to thirty times as much. With this share, the bar covered that at the
+centres of a ball, a cylinder and a slab, at 3.5 to 6.5 digits and Fourier numbers from 0.003 to 3.
 """
 
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
@@ -284,8 +284,8 @@ the estimate and that share of the range. The estimate from the residual is only
 FEEDBACK_PEAK = 3.0
 """The largest error of a temperature that a wrong power makes, over the error that it makes of its own mean.
 
-It is the peak over the mean of a uniformly heated body whose surface is held: 1.5 in a slab, 2.5 in a ball, and 2.8 in a
-cube. Any resistance at the surface lowers it.
+It is the peak over the mean of a uniformly heated body whose surface is held: 1.5 in a slab, 2.5 in a ball, and 2.8 in
+a cube. Any resistance at the surface lowers it.
 """
 
 # The report

@@ -167,7 +167,7 @@ def _volumes() -> None:
 
 def _rings() -> None:
     """Take a cylinder with a start and a source through both solvers."""
-    square, ends = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), (np.arange(4)[:, None] + [0, 1]) % 4
+    square, ends = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), np.array([[0, 1], [1, 2], [2, 3], [3, 0]])
     frames, points = Frames(is_ring=True), np.full((1, 2), 0.25)
     mesh = Mesh.tensor(square, ends, np.arange(4), np.arange(2.0), Media.single(4)._replace(frames=frames))
     start = VolumeFunction(lambda at: at[..., 0]), BoundaryFunction(lambda _, at, __: at[..., 0])

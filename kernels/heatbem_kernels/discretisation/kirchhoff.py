@@ -1,7 +1,7 @@
 """Kirchhoff's transform, for a conductivity k κ(u) that depends on the temperature.
 
-The *potential* θ = ∫ κ du has the heat flux -k ∇θ. It fulfils the linear heat equation in a steady state, and in time if
-the diffusivity is constant. So the integral operators act on θ, while conditions and contacts hold for u.
+The *potential* θ = ∫ κ du has the heat flux -k ∇θ. It fulfils the linear heat equation in a steady state, and in time
+if the diffusivity is constant. So the integral operators act on θ, while conditions and contacts hold for u.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,10 @@ class Kirchhoff(NamedTuple):
     @staticmethod
     def of(temperatures: Array, ratios: Array, level: float) -> "Kirchhoff":
         """Return the transform whose potential equals the temperature at this `level`."""
-        integrals = np.append(0, np.cumsum(np.diff(temperatures) * (ratios[1:] + ratios[:-1]) / 2))
-        integrals -= integrals[min(np.searchsorted(temperatures, level), len(ratios) - 1)]
+        # The sums run outwards from the level, since far from it a formula may be huge.
+        pieces = np.diff(temperatures) * (ratios[1:] + ratios[:-1]) / 2
+        below, above = np.split(pieces, [np.searchsorted(temperatures, level)])
+        integrals = np.concatenate([-np.cumsum(below[::-1])[::-1], [0], np.cumsum(above)])
         shift = level - Kirchhoff(temperatures, ratios, integrals).potential(np.array(level))
         return Kirchhoff(temperatures, ratios, integrals + shift)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -186,7 +186,7 @@ class Mesh(PickledByFields):
     def is_ring(self) -> bool:
         return self.media.frames.is_ring
 
-    def with_media(self, **changes: Array) -> "Mesh":
+    def with_media(self, **changes: Any) -> "Mesh":
         return replace(self, forest=replace(self.forest, media=self.media._replace(**changes)))
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..numerics import simplices
 from ..numerics.arrays import Array, distinct, overlapping
 from .mesh import Mesh
 
@@ -20,9 +21,7 @@ def closed(mesh: Mesh, continuous: bool) -> Mesh:
     while True:
         in_time = -_least_around(mesh, -mesh.level) > mesh.level + _LEVELS_APART
         in_time |= _out_of_step(mesh)
-        in_space = (
-            _hanging(mesh) if mesh.dim == 3 else mesh.diameters > _WIDTHS_APART * _least_around(mesh, mesh.diameters)
-        )
+        in_space = _hanging(mesh) if mesh.dim == 3 else _wider_than_neighbours(mesh)
         if mesh.media.several:  # twins are cut alike
             in_time |= -_least_at(mesh, mesh.forest.places[mesh.simplex, None], -mesh.level) > mesh.level
             in_space |= mesh.dim == 2 and _hanging(mesh)
@@ -76,6 +75,14 @@ def _out_of_step(mesh: Mesh) -> Array:
     keys = mesh.bodies[:, None] * (mesh.instants.max() + 1) + mesh.instants
     is_long = mesh.depths**2 > _CROSSING * mesh.media.sizes[mesh.bodies] ** 2
     return is_long & (np.diff(np.searchsorted(distinct(keys), keys))[:, 0] > 1)
+
+
+def _wider_than_neighbours(mesh: Mesh) -> Array:
+    """Twins are cut alike, so they must count as equally wide, also where their bodies' own coordinates differ."""
+    widths, media = mesh.diameters, mesh.media
+    if media.several and not media.frames.are_common:
+        widths = np.maximum(widths, simplices.diameters(media.frames.own(media.across[mesh.facets], mesh.corners)))
+    return widths > _WIDTHS_APART * _least_around(mesh, widths)
 
 
 def _wider_than_next(mesh: Mesh, bisections: int) -> Array:

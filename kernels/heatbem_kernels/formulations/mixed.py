@@ -356,24 +356,39 @@ class _Galerkin:
 
         return precondition
 
+    def _temperatures(self, vector: Array) -> Array:
+        return self.given + self.free.broken(self._split(vector)[0])
+
+    def _by_potential(self, before: Array, after: Array) -> Array:
+        """Return where a step of Newton's method leads if it is taken in the potential, in which a body is linear."""
+        if self.equation.conduction.is_linear:
+            return after
+        u = self._temperatures(before)
+        potentials = self.system.potentials(u) + self.ratios * (self._temperatures(after) - u)
+        u = self.equation.conduction.temperatures(self.mesh.bodies, potentials)
+        return np.concatenate([self.free.picked(u), after[self.free.dofs :]])
+
     def solved(self, guess: State | None, gain: float) -> tuple[State, int, float]:
         def linearised(vector: Array, cold: bool) -> gmres.Linear:
-            return self._linearised(self.given + self.free.broken(self._split(vector)[0]), cold)
+            return self._linearised(self._temperatures(vector), cold)
 
         start = guess or State(0 * self.given, 0 * self.given)
         vector = np.concatenate([self.free.picked(start.u), start.flux.ravel(), np.full(self.fars, start.far)])
-        vector, iterations, residual = newton(self.system, linearised, vector, self.free.dofs, guess is None, gain)
-        u, flux, far = self._split(vector)
-        return State(self.given + self.free.broken(u), flux, self._afar(far)), iterations, residual
+        vector, iterations, residual = newton(
+            self.system, linearised, vector, self.free.dofs, guess is None, gain, self._by_potential
+        )
+        _, flux, far = self._split(vector)
+        return State(self._temperatures(vector), flux, self._afar(far)), iterations, residual
 
 
 def newton(
     system: MixedSystem, linearised: Callable[[Array, bool], gmres.Linear], vector: Array, temperatures: int,
-    cold: bool, gain: float,
+    cold: bool, gain: float, improved: Callable[[Array, Array], Array] = lambda _, after: after,
 ) -> tuple[Array, int, float]:  # fmt: skip
     """Return the solution by Newton's method, the iterations and the residual. A linear problem takes one step.
 
-    The `vector` begins with so many `temperatures`. A `cold` start is no guess to linearise about.
+    The `vector` begins with so many `temperatures`. A `cold` start is no guess to linearise about. A step from one
+    vector to another may be `improved`.
     """
     tolerance, iterations = residual_share(system.equation.digits), 0
     settling = Settling(lambda own: own[:temperatures], system.equation.laws.reach) if system.has_laws else None
@@ -391,7 +406,7 @@ def newton(
             tolerance = max(tolerance, gain * min(found.first_residual, 1))
         if system.is_linear or step and found.first_residual <= tolerance or not found.iterations:
             return found.unknowns, iterations, found.residual
-        vector = settling.following(vector, found.unknowns) if settling else found.unknowns
+        vector = settling.following(vector, improved(vector, found.unknowns)) if settling else found.unknowns
     if settling:
         raise settling.failure()
     raise SolveFailed(

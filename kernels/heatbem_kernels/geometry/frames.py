@@ -1,8 +1,8 @@
 """The coordinates in which each body conducts alike in all directions.
 
-A body with the conductivity tensor K has its *own* coordinates A x, with A = (K / k)^(-1/2) and k = det(K)^(1/d). It has
-the conductivity k there, and the same volume. Its integrals, its areas and the widths of its elements are all taken in
-those. Vertices and points that several bodies share stay in the *common* coordinates x.
+A body with the conductivity tensor K has its *own* coordinates A x, with A = (K / k)^(-1/2) and k = det(K)^(1/d). It
+has the conductivity k there, and the same volume. Its integrals, its areas and the widths of its elements are all taken
+in those. Vertices and points that several bodies share stay in the *common* coordinates x.
 """
 
 from typing import NamedTuple

@@ -22,6 +22,7 @@ class Media(NamedTuple):
     diffusivities: Array  # likewise
     sizes: Array  # in their own coordinates
     frames: Frames = Frames()
+    across: Array = np.zeros(0, np.int64)  # (facet,) if there are several bodies: the one that it touches, or its own
 
     @staticmethod
     def single(facets: int) -> "Media":

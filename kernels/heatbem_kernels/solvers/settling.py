@@ -27,7 +27,7 @@ class Unsettled(SolveFailed):
 
 
 class Settling:
-    """Chooses the iterates. `degrees` gives the temperatures in a vector of unknowns, and `reach` is their usual size."""
+    """Chooses the iterates. `degrees` gives the temperatures in a vector of unknowns, and `reach` is their size."""
 
     def __init__(self, degrees: Callable[[Array], Array], reach: float):
         self.degrees, self.reach = degrees, reach
@@ -53,10 +53,12 @@ class Settling:
             after = extrapolated if (self.degrees(extrapolated) - u) @ change > 0 else after
         # A slope holds only nearby, so no step goes much further than the temperatures have come.
         stride = abs(self.degrees(after) - u).max() / max(2 * self.reach, abs(u).max())
+        if stride > 1:  # and what was seen so far from the solution is of no use later
+            self._results, self._changes = [], []
         return before + (after - before) / max(stride, 1)
 
     def runaway(self) -> Unsettled:
-        """Return the failure of temperatures that grow without bound. They came nearest to rest where they were slowest."""
+        """Return the failure of temperatures that grow without bound, from where they came nearest to rest."""
         return Unsettled(self._slowest[1], True)
 
     def failure(self) -> Unsettled:

@@ -1,4 +1,4 @@
-"""The sums of `initial_potential.py` and `spreading.py` for a body of revolution, whose charges and walls are circles."""
+"""The sums of `initial_potential.py` and `spreading.py` for a body of revolution, whose charges are circles."""
 
 import math
 

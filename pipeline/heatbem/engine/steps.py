@@ -193,8 +193,8 @@ class Steps:
             return figures
         # Other powers, or another aim, make a step on the same mesh worth while.
         may_gain = indicators["error"] <= max(self.job.goal(plan.step).in_degrees(figures.range), feedback.mismatch)
-        whole = {"error": feedback.whole(indicators["error"]), "noise": figures.noise * (1 + feedback.amplification)}
-        return replace(figures, refinable=figures.refinable or may_gain, **whole)
+        error, noise = feedback.whole(indicators["error"]), figures.noise * (1 + feedback.amplification)
+        return replace(figures, refinable=figures.refinable or may_gain, error=error, noise=noise)
 
     def _check_executor(self) -> None:
         if not self._checked:

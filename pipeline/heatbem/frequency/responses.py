@@ -31,7 +31,7 @@ class Values(NamedTuple):
     of_fit: Array  # for the gaps between the frequencies
 
     def errors(self, is_single: bool, facets: Array | float = 0.0) -> Array:
-        """Return the whole error, with that of the `facets`. The fit's is independent of the others, and has its margin."""
+        """Return the whole error, with that of the `facets`. The fit's is independent, and has its margin."""
         rounding = self.of_rounding * (1.0 if is_single else _DOUBLE_OVER_SINGLE)
         return np.hypot(self.of_mesh + self.of_band + facets, self.of_fit) + rounding
 

@@ -1,4 +1,4 @@
-"""What a user must be told about data that depend on the temperature: that a solution leaves them, or that none exists."""
+"""What to say of data that depend on the temperature: that a solution leaves them, or that none exists."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -95,7 +95,8 @@ def beyond(law: Datum, ends: tuple[float, float] | Array, lowest: float, highest
         else:
             yield Excursion(
                 f"the result is impossible: {law.name} reaches zero, or has no value, at the temperature {end:.5g}, "
-                f"and the body would get {'colder' if sign < 0 else 'hotter'} than that. Check the formula and the loads",
+                f"and the body would get {'colder' if sign < 0 else 'hotter'} than that. Check the formula and the "
+                "loads",
                 True,
             )
 

@@ -55,7 +55,7 @@ class Load(NamedTuple):
                 )
         breaks, chosen = switches.of_datum(datum, body.span, partial(_at_few_places, body, datum, facets))
         function = function._replace(breaks=np.unique(breaks / body.time_unit))
-        change = law and Law(kind, facets, partial(_change, body, datum, factor, baseline, ADMISSIBLE[kind]))
+        change = Law(kind, facets, partial(_change, body, datum, factor, baseline, ADMISSIBLE[kind])) if law else None
         return Load(kind, datum, facets, function, chosen, law, change)
 
     def elements(self, mesh: Mesh) -> Array:

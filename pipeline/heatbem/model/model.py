@@ -173,7 +173,7 @@ class Model(Scaled, ABC):
         transforms = [Kirchhoff()] * len(levels)
         for body, curve in self.curves.items():
             transforms[body] = curve.transform(self.physics.bodies[body].conductivity, self.baseline, levels[body])
-        return [Start(solid, self.baseline, *own) for solid, *own in zip(self.solids, levels, transforms, strict=True)]
+        return [Start(solid, self.baseline, levels[solid.index], transforms[solid.index]) for solid in self.solids]
 
     @cached_property
     def curves(self) -> dict[int, Curve]:

@@ -151,6 +151,7 @@ class Scaled:
             diffusivities,
             np.array([solid.own_surface.size for solid in self.solids]),
             self.frames,
+            np.where(geometry.facing < 0, geometry.body, geometry.facing),
         )
 
     def boundary_samples(self, count: int, facets: Array | None = None) -> tuple[Array, Array, Array]:

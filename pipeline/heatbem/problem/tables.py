@@ -1,4 +1,4 @@
-"""A value that is given as `{ table = ... }`: from its rows or its file to a `Table` over the time span or the temperature."""
+"""A value that is given as `{ table = ... }`: from its rows or its file to a `Table` of the time or temperature."""
 
 import math
 from dataclasses import dataclass

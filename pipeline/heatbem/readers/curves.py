@@ -30,7 +30,7 @@ def _is_temperature(heading: Heading) -> bool:
 
 
 def _columns(sheet: Spreadsheet, key: str, value: int | None) -> list[int]:
-    """Return the column of the temperature and that of the values. Unless a heading names the temperature, it is first."""
+    """Return the columns of the temperature and of the values. Unless a heading names the temperature, it is first."""
     width, headings = max(len(row) for _, row in sheet.rows), sheet.headings if sheet.aligned else []
     numeric = [own for own in range(width) if own != value and not np.isnan(sheet.glimpse(own)).all()]
     named = [own for own in numeric if own < len(headings) and _is_temperature(headings[own])]
