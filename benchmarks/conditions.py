@@ -24,6 +24,8 @@ PUBLISHED = {  # rows of each case's points
     "sfpe-7": [0, 1, 2],
     "aster-ttlv301": [3],
     "vm115": [-1],
+    "nafems-ring": [0],
+    "aster-tplv07": [0, 1, 2],
     "iso10211-2": list(range(9)),
 }
 COOLED = """end_time = 0.25

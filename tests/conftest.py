@@ -16,6 +16,9 @@ NUMERICAL += (
     "histories",
     "impedances",
     "extremes",
+    "rings",
+    "anisotropy",
+    "temperature_dependence",
 )
 
 settings.register_profile(

@@ -87,6 +87,17 @@ def point_source(centre, delay=0.0):
     return keys, exact
 
 
+def reported(run, times=None, **options):
+    return {(row["name"], row["quantity"]): row["value"] for row in run.report(times, **options)}
+
+
+def assert_within_bars(run, times, points, expected, accuracy):
+    """No point is off by more than its own bar and 1/20 of the accuracy, and no bar exceeds that accuracy."""
+    errors, bars = abs(run.probe(times, points) - expected), run.error(times, points)
+    assert run.stopped == "tolerance"
+    assert (errors <= bars + accuracy / 20).all() and (bars <= accuracy).all(), (errors, bars)
+
+
 def rate(steps, name):
     """The slope in log-log between the last two steps."""
     before, after = steps[-2:]

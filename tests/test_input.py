@@ -71,17 +71,10 @@ def test_problem_files_as_windows_saves_them(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (FILE + "[material]\nconductivity = [20, 20, 0.3]", r"differs by direction \(anisotropy\) is not modelled"),
-        (FILE + "[material]\nconductivity = [[2, 1], [1, 2]]", "anisotropy"),
-        (FILE + '[material]\nconductivity = "0.8 + 6e-4 * temperature"', "on the temperature.* is not modelled"),
-        (FILE + '[material]\nconductivity = "k * temperature"\n[parameters]\nk = 1', "temperature are not modelled"),
         (FILE + "[material]\nspecific_heat = { table = [[0, 1], [9, 2]] }", "a specific_heat that depends"),
         (FILE + '[material]\nconductivity = "1e3"', "must be a positive number, not '1e3'"),
-        (FILE + "revolve = true", "bodies of revolution are not modelled"),
         (ENTRY + "near = [[0, 0]]\nheat_flux = 1", "'near' is not supported"),
         (ENTRY + "within = [[0, 0], [1, 1]]\nheat_flux = 1", "'within' is not supported"),
-        (ENTRY + 'heat_flux = "5 * temperature"', "temperature are not modelled"),
-        (ENTRY + 'heat_flux = { table = "q.csv", of = "temperature" }', "temperature are not modelled"),
         (ENTRY.replace("= 1", '= "steady"') + 'heat_flux = "2 * T"', "T is read as the time"),
         ('end_time = 1\n[geometry]\nmesh = "part.STEP"', "STEP files are not supported"),
         ('end_time = 1\n[geometry]\nmesh = "roof.dxf"', "DXF files are not supported"),
@@ -137,9 +130,9 @@ def test_a_callable_of_the_temperature_gets_the_warning_of_a_formula(convection,
     assert [words in message for message in messages] == [True] * bool(words)
 
 
-@pytest.mark.parametrize("convection", [lambda temperature: 5, lambda t, T: 5, lambda t, x, y, T: 5])
-def test_a_callable_that_needs_the_temperature_is_refused(convection):
-    with pytest.raises(InputError, match="depend on the temperature are not modelled"):
+@pytest.mark.parametrize("convection", [lambda t, T: 5, lambda t, x, y, T: 5])
+def test_a_callable_that_misnames_the_temperature_is_refused(convection):
+    with pytest.raises(InputError, match="`temperature`"):
         Problem(1, SQUARE, boundary={"convection": convection, "ambient": 0})
 
 

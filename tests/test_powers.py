@@ -7,14 +7,10 @@ from hypothesis import strategies as st
 
 from heatbem import InputError, Problem, open_run, solve, sweep
 from heatbem.readers.columns import read_series
-from support import LSHAPE, SQUARE, box, command, rectangle
+from support import LSHAPE, SQUARE, box, command, rectangle, reported
 
 SOLVERS = ["space-time", "frequency"]
 DISC = {"circle": {"centre": [1, 2], "radius": 0.5}}
-
-
-def values(run, times=None):
-    return {(row["name"], row["quantity"]): row["value"] for row in run.report(times)}
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -22,7 +18,7 @@ def values(run, times=None):
 def test_a_power_is_the_heat_that_arrives_and_a_store_keeps_it(geometry, solver, tmp_path):
     problem = Problem(2, geometry, power="3 * t", boundary={"on": [0], "power": 7})
     solve(problem, tmp_path, solver=solver, max_steps=1, p_x=2)
-    found = values(open_run(tmp_path))
+    found = reported(open_run(tmp_path))
     assert found["body", "source_power"] == pytest.approx(6, rel=1e-6)
     assert found["boundary-0", "heat_flow"] == pytest.approx(7, rel=1e-6)
     assert found["body", "stored_heat"] == pytest.approx(6 + 14, abs=found["body", "stored_heat_error"])
@@ -112,7 +108,7 @@ def test_what_is_watched_gets_the_accuracy(solver):
     times = [0.01, 0.2, 1]
     numbers = np.pi * np.arange(1, 20_001)
     for time in times:
-        flow, found = time + 1 / 3 - 2 * (np.exp(-(numbers**2) * time) / numbers**2).sum(), values(run, [time])
+        flow, found = time + 1 / 3 - 2 * (np.exp(-(numbers**2) * time) / numbers**2).sum(), reported(run, [time])
         assert abs(found["hot", "heat_flow"] - flow) <= found["hot", "heat_flow_error"] <= 1e-3 * 4 / 3
         assert found["body", "mean_temperature_error"] <= 1e-3
     assert run.stopped == "tolerance"

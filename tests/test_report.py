@@ -14,14 +14,10 @@ from selenium.webdriver.support.ui import WebDriverWait
 
 from engineering import cases
 from heatbem import InputError, Problem, solve
-from support import SQUARE, UNIT_FLUX, box, command, rectangle, slab
+from support import SQUARE, UNIT_FLUX, box, command, rectangle, reported, slab
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is unbounded")
 NAMES = ['=HYPERLINK("x"),\r1', '</script><img src=x onerror="window.broken = 1"><b>{{ 1 + 1 }}']
-
-
-def values(run, time=None):
-    return {(row["name"], row["quantity"]): row["value"] for row in run.report(time)}
 
 
 def test_the_published_heat_flows_at_default_settings():
@@ -29,7 +25,7 @@ def test_the_published_heat_flows_at_default_settings():
     flows = [row["value"] for row in run.report() if row["quantity"] == "heat_flow"]
     bars = [row["value"] for row in run.report() if row["quantity"] == "heat_flow_error"]
     assert (abs(np.array(flows) - [10287.95, -10287.95]) <= bars).all() and max(bars) < 0.005 * 10287.95
-    roof = values(solve(cases()["iso10211-2"].file))
+    roof = reported(solve(cases()["iso10211-2"].file))
     assert [roof["inside", "heat_flow"], -roof["outside", "heat_flow"]] == pytest.approx([9.49145] * 2, rel=5e-3)
     assert abs(roof["total", "imbalance"]) < 5e-3 and roof["inside", "heat_in"] is None
 
@@ -40,7 +36,7 @@ def test_a_slab_that_is_quenched_while_it_generates_heat():
     keys = {"initial": "1 + sin(pi * x / 2)", "heat_source": 4, "material": {"conductivity": 5, "density": 10}}
     run = solve(Problem(1, rectangle(0, 0, 2, 3), boundary={"name": "ends", "on": [1, 3], "temperature": 0}, **keys))
     n = np.arange(1, 2000, 2)
-    rates, found = 0.5 * (n * np.pi / 2) ** 2, values(run, 0.3)
+    rates, found = 0.5 * (n * np.pi / 2) ** 2, reported(run, 0.3)
     settled = 0.4 / rates * 4 / (np.pi * n)
     modes = (4 / (np.pi * n) + (n == 1) - settled) * np.exp(-0.3 * rates)
     mean, flow = (modes + settled) @ (2 / (np.pi * n)), -24 - 15 * np.pi * modes @ n
@@ -51,7 +47,7 @@ def test_a_slab_that_is_quenched_while_it_generates_heat():
     assert abs(found["ends", "heat_in"] - stored + 7.2) <= found["ends", "heat_in_error"]
     assert abs(found["total", "imbalance"]) < 5e-3
     with pytest.warns(UserWarning, match="undefined at t = 0"):
-        assert values(run, 0)["ends", "heat_flow"] is None
+        assert reported(run, 0)["ends", "heat_flow"] is None
     with pytest.raises(InputError, match="between 0 and end_time"):
         run.report([2])
 
@@ -60,7 +56,7 @@ def test_a_slab_that_is_quenched_while_it_generates_heat():
     "options", [{}, {"refinement": "parabolic", "points": [[0.2, 0, 0], [0.2, 0.5, 0]]}, {"formulation": "indirect"}]
 )
 def test_a_given_flux_and_the_temperatures_on_its_edges(options):
-    found = values(solve(Problem(0.3, SQUARE, boundary=UNIT_FLUX), **options), 0.2)
+    found = reported(solve(Problem(0.3, SQUARE, boundary=UNIT_FLUX), **options), 0.2)
     expected = [slab(0.2, 0) + middle for middle in (slab(0.2, 0.5), 0.4, slab(0.2, 0))]
     assert [found["boundary-0", f"{name}_temperature"] for name in ("min", "mean", "max")] == pytest.approx(
         expected, abs=2e-3
@@ -72,14 +68,14 @@ def test_a_given_flux_and_the_temperatures_on_its_edges(options):
 def test_a_coarse_solution_shows_an_imbalance():
     problem = Problem(1, SQUARE, boundary={"on": [0], "heat_flux": "exp(-30 * t)"})
     coarse, fine = (
-        values(solve(problem, **limits), 0.1)["total", "imbalance"]
+        reported(solve(problem, **limits), 0.1)["total", "imbalance"]
         for limits in ({"max_steps": 1, "p_t": 1, "h_t": 1, "theta": 1}, {})
     )
     assert abs(fine) < 5e-3 < abs(coarse)
 
 
 def test_a_small_body_stores_little_of_the_heat_that_passes_through_it():
-    found = values(solve(cases()["cable"].file, accuracy=0.015, points=cases()["cable"].points))
+    found = reported(solve(cases()["cable"].file, accuracy=0.015, points=cases()["cable"].points))
     centre = cases()["cable"].expected[-3]
     assert found["conductor", "mean_temperature"] == pytest.approx(centre, abs=0.02)
     assert found["soil", "mean_temperature"] is None and abs(found["total", "imbalance"]) < 5e-3
@@ -92,7 +88,7 @@ def test_an_infinite_heat_flow_is_empty_and_says_why():
         {"on": [2], "heat_flux": 2},
     ]
     with pytest.warns(UserWarning, match="through 'hot' is infinite, since it meets another fixed temperature"):
-        found = values(solve(Problem("steady", SQUARE, boundary=boundary), max_steps=2))
+        found = reported(solve(Problem("steady", SQUARE, boundary=boundary), max_steps=2))
     assert found["hot", "heat_flow"] is None and found["total", "imbalance"] is None
     assert found["boundary-2", "heat_flow"] == pytest.approx(2)
 

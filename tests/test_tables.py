@@ -182,7 +182,7 @@ def test_a_table_over_the_temperature_gets_the_warning_of_a_formula(tmp_path, he
     problem, _ = with_table(tmp_path, f"{heading},h\n0,5\n100,9\n", "convection")
     (message,) = cautions.misread(SpaceTimeModel(problem._physics, problem._method))
     assert f"the column {heading} is read as the time t, not as the temperature" in message
-    with pytest.raises(InputError, match="depend on the temperature are not modelled"):
+    with pytest.raises(InputError, match='of = "temperature"'):
         with_table(tmp_path, f"{heading},h\n20,5\n100,9\n", "convection")
 
 
@@ -233,7 +233,7 @@ def test_a_unit_that_does_not_fit_the_key_gets_a_warning(tmp_path, heading, key,
         ("t,ambient [K]", "ambient", "ambient is in °C, and heatbem converts no units"),
         ("t,power [W]", "heat_flux", "heat_flux is in W/m²"),
         ("t,h [kW/m2K]", "convection", "convection is in W/m²K"),
-        ("T [°C],h", "convection", "depend on the temperature are not modelled"),
+        ("T [°C],h", "convection", 'of = "temperature"'),
     ],
 )
 def test_a_unit_in_brackets_that_does_not_fit_is_refused(tmp_path, header, key, words):

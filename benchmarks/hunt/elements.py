@@ -194,8 +194,10 @@ class Elements:
             if body.get("exterior") and self.draft.radius and not self.draft.end:  # in space, it fades like 1 / r
                 place, fading = ngsolve.CF((ngsolve.x, ngsolve.y)), u.Trace() - self._unknown(name, ngsolve.CF(20))
                 inverse = ngsolve.CF(tuple(np.linalg.inv(tensor).ravel()), dims=(2, 2))
-                rate = ngsolve.Norm(place * ngsolve.specialcf.normal(2)) / (place * (inverse * place) + 1e-9)
-                self.outflows["far"] += self.weight * rate * fading * v.Trace() * ngsolve.ds("far")
+                rate = (place * ngsolve.specialcf.normal(2)) / (place * (inverse * place) + 1e-9)
+                self.outflows["far"] += (
+                    self.weight * ngsolve.IfPos(rate, rate, -rate) * fading * v.Trace() * ngsolve.ds("far")
+                )
         conductances = {frozenset(own["between"]): own["conductance"] for own in self.draft.keys.get("contact", [])}
         perfect = _HUGE / 100 * min(body["conductivity"] for body in self.bodies)
         for name, sides in self.sides.items():

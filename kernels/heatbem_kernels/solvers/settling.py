@@ -33,7 +33,7 @@ class Settling:
         self.degrees, self.reach = degrees, reach
         self._results, self._changes = list[Array](), list[Array]()
         self._slowest = np.inf, 0.0  # the least change so far, and the temperature where that was greatest
-        self._latest = 0.0
+        self._latest, self._directions = 0.0, list[bool]()
 
     def following(self, before: Array, after: Array) -> Array:
         """Return the next iterate, if the solve of the system that was linearised `before` has this result `after`."""
@@ -43,6 +43,7 @@ class Settling:
             return after
         worst = abs(change).argmax()
         self._latest, self._slowest = float(u[worst]), min(self._slowest, (abs(change[worst]), float(u[worst])))
+        self._directions.append(bool(change[worst] > 0))
         is_boundless = abs(change[worst]) > _BOUNDLESS * max(self.reach, self._slowest[0])
         if is_boundless or not abs(u).max() < _BOUNDLESS * self.reach:
             raise self.runaway()
@@ -64,4 +65,5 @@ class Settling:
     def failure(self) -> Unsettled:
         """Return the failure of an iteration that has had all its steps."""
         is_growing = abs(self._latest) > 3 * max(abs(self._slowest[1]), self.reach)
+        is_growing &= len(set(self._directions[MOST_STEPS // 2 :])) == 1  # or else it swings
         return self.runaway() if is_growing else Unsettled(self._latest, False)

@@ -41,7 +41,7 @@ def compare_means(job: Job, step: int, answer_of: AnswerOf) -> Group:
     times = scaled * model.time_unit * (not model.physics.steady)
     means, errors = np.transpose([_mean_of(answer, subject, scaled) for subject in subjects], (1, 2, 0))
     loop = _Loop(job, step, times, means, errors)
-    reach = max(float(np.ptp(means)), answer.range, 1e-6 * abs(means).max(), 1e-100)
+    reach = max(float(np.ptp([means, loop.assumed])), answer.range, 1e-6 * abs(means).max(), 1e-100)
     error, earlier = job.store.attributes(f"{step_path(step)}/indicators")["error"], job.feedback(step - 1)
     try:
         assumed, spread, watts = loop.foreseen(reach)
