@@ -327,6 +327,17 @@ def test_a_store_of_format_5_opens_with_its_check(tmp_path):
     assert abs(run.resume(accuracy=0.01).probe(None, [0.5, 0]) - exact) < 0.01
 
 
+def test_a_store_of_format_7_goes_on_with_its_powers(tmp_path):
+    """The fixture is a steady cylinder of radius and height one, with k = (9, 2), held at 0 at its foot.
+
+    Its power is 6 π + π times its mean temperature, and it has had two steps.
+    """
+    zipfile.ZipFile(Path(__file__).parent / "fixtures/format-7.zip").extractall(tmp_path)
+    run = open_run(tmp_path)
+    assert abs(run.probe(None, [0.5, 1]) - 1.8) < run.error(None, [0.5, 1])
+    assert abs(run.resume(max_steps=20).probe(None, [0.5, 1]) - 1.8) < 1e-3
+
+
 @pytest.mark.parametrize("name", ["format-3-parts", "format-4"])
 @pytest.mark.parametrize("lost", ["rhs/001", "mesh", "estimates/000"])
 def test_a_store_in_parts_opens_and_is_mended(tmp_path, name, lost):
