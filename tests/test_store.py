@@ -60,7 +60,7 @@ def contents(folder):
 @pytest.mark.filterwarnings("error")
 def test_it_opens_in_plain_zarr_and_xarray(store):
     root = zarr.open_group(store, mode="r")
-    assert root.attrs["format_version"] == 6
+    assert root.attrs["format_version"] == 7
     assert {"mesh", "blocks", "rhs", "solution", "indicators", "marked", "h_h2"} <= dict(
         root["steps/002"].members()
     ).keys()
