@@ -177,6 +177,12 @@ def test_with_a_constant_diffusivity_the_integral_of_the_conductivity_spreads():
     assert reported(run)["body", "stored_heat"] == pytest.approx(120, rel=1e-3)
 
 
+def test_a_formula_is_followed_far_beyond_the_temperatures_that_are_named():
+    boundary = [{"on": 1, "temperature": "20 + 1e-4 * y"}, {"on": 3, "heat_flux": 4000}]
+    run = solve(Problem("steady", SQUARE, material={"conductivity": "temperature / 500"}, boundary=boundary))
+    assert_within_bars(run, None, [[0, 0.5]], [np.sqrt(20**2 + 4e6)], 2)
+
+
 def test_a_conductivity_that_the_load_would_drive_to_zero_is_an_error():
     boundary = [{"on": 1, "temperature": 0}, {"on": 3, "heat_flux": 80}]
     with pytest.raises(InputError, match="conductivity reaches zero, or has no value, at the temperature (100|99.9)"):

@@ -71,7 +71,7 @@ def _move_beside_axis(random, draft):
     least = min(edge.at(np.array([0, 0.5]))[0][:, 0].min() for edge in draft.edges)
     sides = [edge for edge in draft.edges if edge.ends is not None and (edge.ends[:, 0] == least).all()]
     is_solid = bool(sides) and not any(body.get("exterior") for body in bodies) and random.random() < 0.6
-    draft.radius = float(-least + (0 if is_solid else _decades(random, -2, 1)))
+    draft.radius = float(-least + (0 if is_solid else max(_decades(random, -2, 1), 0.03)))
     draft.features.append("revolved solid" if is_solid else "ring")
     for body in bodies:
         body["circle" if "circle" in body else "polygon"], *holes = (

@@ -15,7 +15,7 @@ from .gmres import SolveFailed
 MOST_STEPS = 150
 _MEMORY = 8  # steps from which to extrapolate
 _QUICK = 0.2  # a change that is this share of the one before needs no extrapolation
-_BOUNDLESS = 1e6  # times the reach
+_BOUNDLESS = 1e6  # times the reach, or degrees if that is more
 
 
 class Unsettled(SolveFailed):
@@ -44,8 +44,8 @@ class Settling:
         worst = abs(change).argmax()
         self._latest, self._slowest = float(u[worst]), min(self._slowest, (abs(change[worst]), float(u[worst])))
         self._directions.append(bool(change[worst] > 0))
-        is_boundless = abs(change[worst]) > _BOUNDLESS * max(self.reach, self._slowest[0])
-        if is_boundless or not abs(u).max() < _BOUNDLESS * self.reach:
+        farthest = _BOUNDLESS * max(self.reach, 1)
+        if abs(change[worst]) > max(farthest, _BOUNDLESS * self._slowest[0]) or not abs(u).max() < farthest:
             raise self.runaway()
         self._results, self._changes = [*self._results[-_MEMORY:], after], [*self._changes[-_MEMORY:], change]
         if len(self._changes) > 1 and np.linalg.norm(change) > _QUICK * np.linalg.norm(self._changes[-2]):

@@ -12,7 +12,7 @@ from ..problem.data import Datum, Table
 from ..problem.physics import Physics
 from ..problem.temperatures import conductivities, likely_temperatures, typical_temperature
 
-_FARTHEST = 1e3  # times the span of the likely temperatures: so far to either side a formula is followed
+_FARTHEST = 1e6  # times the span of the likely temperatures: so far to either side a formula is followed
 _FIRST_ROWS, _MOST_ROWS, _HALVINGS = 2001, 100_000, 14
 _TOLERANCE = 1e-7  # of a formula's value, by which the straight line between two rows may miss it
 
@@ -34,7 +34,7 @@ def curve_of(physics: Physics, law: Datum) -> Curve:
     """
     if isinstance(law.source, Table):
         return Curve(rows := law.source.series, (rows[0, 0], rows[-1, 0]))
-    middle, span = typical_temperature(physics, law), np.ptp(likely_temperatures(physics))
+    middle, span = typical_temperature(physics, law), max(np.ptp(likely_temperatures(physics)), 1)
     temperatures = middle + span / 10 * np.sinh(np.linspace(-1, 1, _FIRST_ROWS) * np.arcsinh(10 * _FARTHEST))
     for _ in range(_HALVINGS):
         values, halves = conductivities(law, temperatures), (temperatures[1:] + temperatures[:-1]) / 2
