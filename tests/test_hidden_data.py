@@ -174,7 +174,7 @@ def test_a_capital_t_is_pointed_out_at_the_start_and_beside_the_result(tmp_path,
     with caplog.at_level(logging.INFO, "heatbem"):
         solve(Problem(1, SQUARE, boundary={"heat_flux": "25*(20 - T)"}), tmp_path, max_steps=1)
     for text in (caplog.messages[1], caplog.messages[-1], *open_run(tmp_path).warnings):
-        assert "T is read as the time" in text and "convection" in text and "emissivity" in text
+        assert "T is read as the time" in text and "write `temperature`" in text
     assert not solve(Problem(1, SQUARE, boundary={"heat_flux": "SQRT(t) * TAN(x)"}), max_steps=1).warnings
 
 

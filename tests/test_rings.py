@@ -89,7 +89,8 @@ def test_the_commands_know_that_it_is_a_ring(tmp_path):
         'end_time = 1\nunits = "SI"\n[geometry]\nrevolve = true\npolygon = [[0, 0], [0.5, 0], [0.5, 0.8], [0, 0.8]]\n'
     )
     (tmp_path / "p.toml").write_text(text + "[[boundary]]\npower = 3\n")
-    assert "axis" in command("show", "p.toml", "--out", "shape.png", cwd=tmp_path).stdout
+    listed = command("show", "p.toml", "--out", "shape.png", cwd=tmp_path).stdout
+    assert "axis" in listed and "power = 3" in listed
     run = solve(tmp_path / "p.toml", tmp_path / "store")
     assert reported(run, html=tmp_path / "page.html")["body", "mean_temperature"] == pytest.approx(15 / np.pi, rel=1e-3)
     assert "W/m" not in (tmp_path / "page.html").read_text().replace("W/m²", "")

@@ -179,7 +179,7 @@ def test_foreign_folders_and_newer_formats_are_left_alone(store, tmp_path):
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes/thesis.txt").write_text("mine")
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 7
+    metadata["attributes"]["format_version"] = 8
     (store / "zarr.json").write_text(json.dumps(metadata))
     before = contents(tmp_path)
     for place, words in (

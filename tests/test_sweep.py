@@ -135,7 +135,9 @@ def test_a_run_on_a_worker_brings_its_warnings_and_keeps_to_that_workers_memory(
 
     problem = Problem(1, SQUARE, boundary={"heat_flux": "h * (20 - T)"}, parameters={"h": 1})
     for row in sweep(problem, {"h": [1, 2]}, client=two_workers[1], max_steps=1):
-        assert "convection" in row["warnings"] and f"{row['store']}: warning: {row['warnings']}" in caplog.text
+        assert (
+            "T is read as the time" in row["warnings"] and f"{row['store']}: warning: {row['warnings']}" in caplog.text
+        )
     two_workers[1].run(limit)
     for row in sweep(problem, {"h": [1, 2]}, client=two_workers[1], max_steps=1):
         assert "of memory on each worker" in row["failure"]

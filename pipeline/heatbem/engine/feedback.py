@@ -13,7 +13,7 @@ from heatbem_kernels.solvers.settling import Unsettled
 from ..model.answer import Answer
 from ..model.feedback import Feedback
 from ..model.laws import failure_of
-from ..problem.data import Course
+from ..problem.data import AssumedMean
 from ..problem.physics import Subject
 from ..store.layout import step_path
 from ..store.zarrstore import Variables
@@ -126,7 +126,9 @@ class _Loop:
     def _earlier(self, step: int) -> tuple[Array, Array, Array]:
         """Return an earlier step's powers, means and errors, at this one's times."""
         times, *arrays = self.job.read(f"{step_path(step)}/feedback", "time", "used", "mean", "mean_error").values()
-        used, means, errors = (np.column_stack([Course(times, own)(self.times) for own in array.T]) for array in arrays)
+        used, means, errors = (
+            np.column_stack([AssumedMean(times, own)(self.times) for own in array.T]) for array in arrays
+        )
         return self.powers(used), means, errors
 
     def foreseen(self, reach: float) -> tuple[Array, float, float]:

@@ -22,7 +22,7 @@ from heatbem_kernels.geometry.triangulation import cut_at
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.volume.spreading import Spreading
 
-from ..problem.data import Absent, Course, Datum
+from ..problem.data import Absent, AssumedMean, Datum
 from ..problem.physics import ABSOLUTE_ZERO
 from ..problem.standin import StandIn
 from ..problem.temperatures import likely_temperatures
@@ -95,7 +95,7 @@ class Model(Scaled, ABC):
             self._faceted[sides] = replace(self, physics=physics, recorded_baseline=self.baseline, drawn=self)
         return self._faceted[sides]
 
-    def assuming(self, step: int, means: Callable[[], list[Course]]) -> Self:
+    def assuming(self, step: int, means: Callable[[], list[AssumedMean]]) -> Self:
         """Return the model of a step whose powers follow these mean temperatures."""
         if step != self.assumed_for and step not in self._assumed:
             physics = self.physics.assuming(means())

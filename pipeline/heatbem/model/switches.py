@@ -48,7 +48,7 @@ def of_datum(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, li
 
 def _of_source(datum: Datum, end_time: float, sampled: Sampled) -> tuple[Array, list[Array]]:
     source = datum.source
-    if "t" not in source.variables:
+    if "t" not in source.variables & datum.variables:
         return np.empty(0), []
     if isinstance(source, Table):
         return np.unique(source.series[:, 0]), of_table(source.series, end_time)

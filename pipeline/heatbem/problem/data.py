@@ -43,7 +43,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Course:
+class AssumedMean:
     """A temperature in time that passes smoothly through some values. A single value lasts."""
 
     times: Array
@@ -163,7 +163,7 @@ class Datum:
     source: Expression | Table | Function | Absent
     measure: float | None = None  # if the source gives a power: the volume or the area over which that is spread
     _: KW_ONLY
-    temperature: Array | float | Course | None = None  # at which it is taken, if its source depends on that
+    temperature: Array | float | AssumedMean | None = None  # at which it is taken, if its source depends on that
 
     @property
     def variables(self) -> frozenset[str]:
@@ -174,7 +174,7 @@ class Datum:
     @property
     def knots(self) -> Array:
         """The times between which its temperature is a polynomial, if that changes in time."""
-        return self.temperature.times[1:] if isinstance(self.temperature, Course) else np.empty(0)
+        return self.temperature.times[1:] if isinstance(self.temperature, AssumedMean) else np.empty(0)
 
     @property
     def is_table_of_time(self) -> bool:
@@ -191,9 +191,9 @@ class Datum:
         return TEMPERATURE in self.variables
 
     def temperature_at(self, times: Array | float) -> Any:
-        return self.temperature(times) if isinstance(self.temperature, Course) else self.temperature
+        return self.temperature(times) if isinstance(self.temperature, AssumedMean) else self.temperature
 
-    def at(self, temperature: Array | float | Course) -> "Datum":
+    def at(self, temperature: Array | float | AssumedMean) -> "Datum":
         """Return the datum at a temperature, which broadcasts against its other arguments."""
         return replace(self, temperature=temperature)
 

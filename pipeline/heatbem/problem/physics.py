@@ -10,7 +10,7 @@ from heatbem_kernels.numerics.arrays import Array
 
 from .assembly import Assembly
 from .conditions import Condition
-from .data import Course, Datum
+from .data import AssumedMean, Datum
 from .standin import StandIn
 
 STEFAN_BOLTZMANN = 5.670374419e-8
@@ -116,7 +116,7 @@ class Physics(NamedTuple):
         found += [(False, number, entry.data.get("heat_flux")) for number, entry in enumerate(self.boundary)]
         return [Subject(is_body, number, power) for is_body, number, power in found if power and power.follows_mean]
 
-    def assuming(self, means: Sequence[float | Course]) -> "Physics":
+    def assuming(self, means: Sequence[float | AssumedMean]) -> "Physics":
         """Return the problem whose `subjects` have the powers of these mean temperatures."""
         bodies, boundary = list(self.bodies), list(self.boundary)
         for (is_body, number, power), mean in zip(self.subjects, means, strict=True):

@@ -43,12 +43,12 @@ def export_run(results: Results, out: Path, times: Any) -> Path:
     cells = [("wedge", _wedges(grid)) if is_ring else ("triangle" if d == 2 else "tetra", grid.cells)]
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1", byte_order="LittleEndian")
     collection = ElementTree.SubElement(series, "Collection")
+    # The frequency solver does most of a place's work once for all its times.
+    at = np.tile(times, len(grid.points)), grid.points.repeat(len(times), axis=0), grid.bodies.repeat(len(times))
+    temperatures, fluxes = field.temperatures(*at).reshape(-1, len(times)), field.fluxes(*at).reshape(-1, len(times), d)
     for index, time in enumerate(times.tolist()):
-        name, at = f"temperature_{index:03d}.vtu", (np.full(len(grid.points), time), grid.points, grid.bodies)
-        data = {
-            "temperature": np.tile(field.temperatures(*at), copies),
-            "heat_flux": _turned(field.fluxes(*at), angles),
-        }
+        name = f"temperature_{index:03d}.vtu"
+        data = {"temperature": np.tile(temperatures[:, index], copies), "heat_flux": _turned(fluxes[:, index], angles)}
         bodies = {"body": [np.tile(grid.bodies[grid.cells[:, 0]], copies)]} if len(model.solids) > 1 else {}
         meshio.write(out / name, meshio.Mesh(points, cells, point_data=data, cell_data=bodies))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)

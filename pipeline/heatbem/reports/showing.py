@@ -53,7 +53,9 @@ def _labels(model: Model) -> list[str]:
     """Return the label of each value of `entry`, taken as an index."""
 
     def described(name: str, condition: Condition, **renamed: str) -> str:
-        texts = {renamed.get(key, key): datum.text for key, datum in condition.data.items()}
+        texts = {
+            "power" if datum.measure else renamed.get(key, key): datum.text for key, datum in condition.data.items()
+        }
         return f"{name}: " + ", ".join(f"{key} = {text[:40]}{'…' * (len(text) > 40)}" for key, text in texts.items())
 
     physics, labels = model.physics, [described(own.name, own) for own in model.physics.boundary]

@@ -19,7 +19,7 @@ from ..model.feedback import Feedback, with_subjects
 from ..model.goals import Goal
 from ..model.model import Model
 from ..problem import standin
-from ..problem.data import Course
+from ..problem.data import AssumedMean
 from ..settings import code_identity, seconds
 from ..store.figures import Size
 from ..store.layout import step_of, step_path
@@ -85,10 +85,10 @@ class Job:
     def for_step(self, step: int, sides: int, stand_in: Callable[[], standin.StandIn] | None = None) -> Self:
         """Return the job of a step in which circles and spheres have so many sides, with that step's powers."""
 
-        def means() -> list[Course]:
+        def means() -> list[AssumedMean]:
             path = f"{step_path(max(step - 1, 0))}/feedback"
             times, values = self.read(path, "time", "next" if step else "used").values()
-            return [Course(times, own) for own in values.T] if step else values[0].tolist()
+            return [AssumedMean(times, own) for own in values.T] if step else values[0].tolist()
 
         model = self.model.faceted(sides, stand_in)
         return replace(self, model=model.assuming(step, means) if model.physics.subjects else model)
