@@ -77,6 +77,21 @@ def test_the_radial_and_the_axial_conductivity_may_differ(solver):
     assert run.flux(None, points[2]) == pytest.approx([-2.4, 7.2], rel=0.01)
 
 
+@pytest.mark.parametrize("height", [1, 20])
+def test_the_bar_for_everywhere_holds_at_the_tip_of_a_cone(height):
+    boundary = [{"on": 0, "temperature": 0}, {"on": 1, "heat_flux": f"150 / {height} * ny"}]
+    cone, material = (
+        {"polygon": [[0, 0], [1, 0], [0, height]], "revolve": True},
+        {"conductivity": "1 + temperature / 100"},
+    )
+    run = solve(Problem("steady", cone, material=material, boundary=boundary))
+    assert abs(run.probe(None, [0, height]) - 100) <= run.steps[-1]["error"]
+
+
+def test_a_ring_with_no_entry_has_a_report():
+    assert reported(solve(Problem(2, CYLINDER, power=10)))["body", "stored_heat"] == pytest.approx(20, rel=1e-3)
+
+
 def test_an_impedance_is_that_of_the_whole_ring():
     problem = Problem(100, CYLINDER, power=1, boundary={"on": 0, "convection": 4, "ambient": 0})
     area = np.pi * 0.5**2
@@ -95,6 +110,7 @@ def test_the_commands_know_that_it_is_a_ring(tmp_path):
     assert reported(run, html=tmp_path / "page.html")["body", "mean_temperature"] == pytest.approx(15 / np.pi, rel=1e-3)
     assert "W/m" not in (tmp_path / "page.html").read_text().replace("W/m²", "")
     run.export(tmp_path / "out")
+    assert "per length" not in command("report", tmp_path / "store").stdout
     points = meshio.read(next((tmp_path / "out").glob("*.vtu"))).points
     assert np.ptp(points, axis=0) == pytest.approx([1, 0.8, 1], rel=0.01)
 

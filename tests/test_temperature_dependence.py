@@ -140,6 +140,13 @@ def test_a_file_over_the_temperature_is_read_as_people_save_it(text, tmp_path):
     assert datum.at(100)(0.0, np.zeros(2)) == pytest.approx(2.75)
 
 
+@pytest.mark.parametrize("heading", ["superheat", "dT", "T - Tsat", "ΔT (°C)", "Delta T [K]", "excess temperature"])
+def test_a_curve_over_a_difference_of_temperatures_is_refused(heading, tmp_path):
+    (tmp_path / "h.csv").write_text(f"{heading},h\n0,1\n200,9\n")
+    with pytest.raises(InputError, match="a difference of temperatures"):
+        Problem(1, SQUARE, boundary=COOLED | {"convection": over_temperature(tmp_path / "h.csv")})
+
+
 @pytest.mark.parametrize("law", ["1 + 0.03 * temperature", over_temperature([[0, 1], [100, 4]])])
 @pytest.mark.parametrize("geometry", [SQUARE, box()])
 def test_a_wall_whose_conductivity_rises_has_the_true_profile_and_mean(law, geometry, tmp_path):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import eval_legendre
 
 from ..geometry import rings
 from ..geometry.media import twins
@@ -108,6 +109,17 @@ def weighted(mesh: Mesh, space: Basis, values: Array) -> Array:
 def unweighted(mesh: Mesh, space: Basis, values: Array) -> Array:
     """Return the polynomials from which `weighted` makes these."""
     return np.einsum("nab,n...b->n...a", np.linalg.inv(_weighting(mesh, space)), values) if mesh.is_ring else values
+
+
+def regular_on_axis(mesh: Mesh, space: Basis, values: Array) -> Array:
+    """Return a `weighted` flux (element, time, space) that vanishes on the axis, and differs only in its top degree.
+
+    What is left there stands for a flux like 1 / r, whose potential at that point is infinite.
+    """
+    if not mesh.is_ring:
+        return values
+    on_axis = values @ space(np.array([[0.0], [1.0]])).T * (mesh.corners[:, None, :, 0] == 0)
+    return values - on_axis @ eval_legendre(space.degree, np.outer([-1, 1], 2 * space.nodes[:, 0] - 1))
 
 
 def _weighting(mesh: Mesh, space: Basis) -> Array:

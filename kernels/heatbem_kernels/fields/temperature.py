@@ -8,7 +8,7 @@ import numpy as np
 
 from ..discretisation.kirchhoff import Conduction
 from ..discretisation.mesh import Forest, Mesh
-from ..discretisation.space import Shapes
+from ..discretisation.space import Shapes, regular_on_axis
 from ..fast.evaluation import Field, layer_field
 from ..formulations.equation import Equation
 from ..geometry.locate import contains, settle
@@ -62,7 +62,10 @@ class Temperature:
     def layers(self, times: Array, points: Array) -> Array:
         equation, clustered = self.equation, len(times) * len(self.mesh.columns.corners) > _DIRECT_PAIRS
         if clustered not in self._fields:
-            u, flux = self.u - self.level, self.flux * equation.direct
+            u, flux = (
+                self.u - self.level,
+                regular_on_axis(self.mesh, equation.shapes.space, self.flux) * equation.direct,
+            )
             self._fields[clustered] = layer_field(self.mesh, equation.shapes, u, flux, equation.digits, clustered)
         return self._fields[clustered](times, points)
 

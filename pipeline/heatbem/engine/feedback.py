@@ -54,11 +54,13 @@ def compare_means(job: Job, step: int, answer_of: AnswerOf) -> Group:
         assumed = means + (means - loop.assumed).clip(-reach, reach) * failure.is_runaway
         watts = float(abs(loop.used).sum(axis=1).max())
         if earlier.runaways == _MOST_RUNAWAYS or abs(loop.powers(assumed)).max() > _BOUNDLESS * watts:
-            raise failure_of(model, step_path(step), Unsettled(turning - model.baseline, failure.is_runaway)) from None
+            raise failure_of(
+                model, step_path(step), Unsettled(turning - model.baseline, failure.is_runaway), True
+            ) from None
         found = Feedback(0.0, reach, watts, earlier.runaways + 1, turning)
     if step >= _MOST_STEPS and found.mismatch > error:
         worst = means.ravel()[abs(assumed - means).argmax()]
-        raise failure_of(model, step_path(step), Unsettled(worst - model.baseline, False))
+        raise failure_of(model, step_path(step), Unsettled(worst - model.baseline, False), True)
     dimensions = "mean_time", "subject"
     arrays = {"mean": means, "mean_error": errors, "used": loop.assumed, "next": assumed}
     variables: Variables = {name: (dimensions, values) for name, values in arrays.items()}

@@ -1,5 +1,6 @@
 """A step's solution at its frequencies, and the way from there to values in time with their errors."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -82,7 +83,7 @@ class Responses:
 
     def at_all(self, responses: Array, weights: Array) -> Values:
         """Return each quantity at each time of the `weights`, as arrays (quantity, time)."""
-        flat, own = responses.reshape(*responses.shape[:2], -1), weights.reshape(*weights.shape[:2], -1)
+        flat, own = (own.reshape(*own.shape[:2], math.prod(own.shape[2:])) for own in (responses, weights))
         return _values(_real_product(flat.swapaxes(0, 1), own[0]), _real_product(flat[:, Field.SOLUTION], own[1:]))
 
     def at_each(self, responses: Array, weights: Array) -> Values:

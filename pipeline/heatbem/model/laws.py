@@ -101,14 +101,15 @@ def beyond(law: Datum, ends: tuple[float, float] | Array, lowest: float, highest
             )
 
 
-def failure_of(model: Model, base: str, error: SolveFailed) -> RunError:
-    """Return the error that ends a run, if the solve of the group `base` has failed."""
+def failure_of(model: Model, base: str, error: SolveFailed, of_powers: bool = False) -> RunError:
+    """Return the error that ends a run, if the solve of the group `base` has failed, or its iteration `of_powers`."""
     if not isinstance(error, Unsettled):
         return RunError(f"the solve of {base} failed: {error}; the finished steps are kept")
     temperature = model.baseline + error.temperature
-    laws = [load.law for load in model.loads] + [subject.power for subject in model.physics.subjects]
-    laws += [body.conductivity_law for body in model.physics.bodies if not error.is_runaway]
-    names = " and ".join(dict.fromkeys(law.name for law in laws if law))
+    laws = [subject.power for subject in model.physics.subjects] * of_powers
+    if not of_powers:
+        laws += [load.law for load in model.loads] + [body.conductivity_law for body in model.physics.bodies]
+    names = " or ".join(dict.fromkeys(law.name for law in laws if law))
     if error.is_runaway:
         outcome = "there is no steady state" if model.physics.steady else "the temperature grows without bound"
         return RunError(

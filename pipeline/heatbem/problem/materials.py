@@ -118,8 +118,8 @@ def _law(name: str, value: Any, table: Callable[[Any, str], Table]) -> Datum:
         if isinstance(value, str) and TEMPERATURE not in value.lower():
             raise InputError(
                 "a conductivity that depends on the place or the time is not modelled; it must be a positive number, "
-                "without a unit, or a formula of `temperature` and [parameters]. Different materials are bodies of "
-                "their own"
+                "without a unit, or a formula of `temperature` and [parameters]; `T` is the time. Different materials "
+                "are bodies of their own"
             )
         if isinstance(value, Mapping) and (rows := (value := table(value, "conductivity")).series)[:, 1].min() <= 0:
             temperature, least = rows[rows[:, 1].argmin()]

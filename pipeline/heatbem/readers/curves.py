@@ -1,5 +1,6 @@
 """A CSV file of values over the temperature, such as a boiling curve."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,10 @@ from .columns import named_column, quantity_of, value_columns
 from .headings import Heading, names_a_temperature
 from .sheets import Spreadsheet, read_sheet
 from .units import TEMPERATURE_UNITS, Quantity, known_unit
+
+_DIFFERENCE = re.compile(
+    r"(?i)super.?heat|überhitz|excess|differen|delta|[Δ∆]|\bd_?T(\b|_)|\bT\w*\s*[-−–]\s*T_?(sat|amb|inf)"
+)
 
 
 def read_curve(path: Path, key: str, temperature_unit: str | None, column: Any, is_scaled: bool) -> Array:
@@ -45,9 +50,15 @@ def _columns(sheet: Spreadsheet, key: str, value: int | None) -> list[int]:
             f"{sheet.path} does not have just a temperature and a value; keep only those two columns, or name them "
             f"'temperature' and {key!r}, or pick the values with `column`"
         )
+    if (first := (named or numeric)[0]) < len(headings) and _DIFFERENCE.search(headings[first].text):
+        raise InputError(
+            f"{sheet.path}: the column {sheet.header[first]!r} reads as a difference of temperatures, but the table "
+            "must be over the temperature itself. Add the temperature that it counts from, such as that of "
+            "saturation, and call the column 'temperature'"
+        )
     if not named and numeric[0] < len(headings) and headings[numeric[0]].has_word_of_time:
         raise InputError(
             f"{sheet.path}: the column {sheet.header[numeric[0]]!r} is in the place of the temperature; for a table "
             "over time, leave out `of`"
         )
-    return [(named or numeric)[0], others[0] if value is None else value]
+    return [first, others[0] if value is None else value]

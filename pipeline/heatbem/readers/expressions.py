@@ -18,7 +18,7 @@ from ..errors import InputError, unknown
 MAX_LENGTH, MAX_NESTING, MAX_CHAIN = 20_000, 50, 800
 TEMPERATURE = "temperature"
 """The variable of that name. `t` is the time, in either letter case."""
-ONLY_SOME = "only conductivity, convection, emissivity, heat_flux, conductance and power may depend on the temperature"
+ONLY_SOME = "only conductivity, convection, emissivity, a flux, conductance and power may depend on the temperature"
 
 
 def _as_number(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -61,7 +61,7 @@ def hottest_of(hottest: Hottest, units: Units) -> str:
 def units_of(results: Results) -> str:
     return (
         "Heat flows count into the body"
-        + (", and all heats are per length." if results.dimension == 2 else ".")
+        + (", and all heats are per length." if results.model_of().physics.space_dim == 2 else ".")
         + (" A source's heat and power are integrals of the data, and have no error bar.")
     )
 
