@@ -31,7 +31,7 @@ def test_a_lagged_pipe_has_logarithms_and_the_heat_flow_of_the_whole_ring(solver
     assert run.flux(None, [0.4, 0.3]) == pytest.approx([100 / (2 * np.pi * 0.4 * 0.5), 0], abs=0.1)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [pytest.param("space-time", marks=pytest.mark.slow), "frequency"])
 def test_a_revolved_body_agrees_with_the_same_body_in_3d(solver):
     boundary = [{"where": "ny < -0.5", "convection": 8, "ambient": 0}, {"where": "nx > 0.5", "power": "3 * t"}]
     turned = solve(Problem(0.3, CYLINDER, power=2, initial=1, boundary=boundary), accuracy=0.003, solver=solver)

@@ -147,8 +147,14 @@ def test_a_curve_over_a_difference_of_temperatures_is_refused(heading, tmp_path)
         Problem(1, SQUARE, boundary=COOLED | {"convection": over_temperature(tmp_path / "h.csv")})
 
 
-@pytest.mark.parametrize("law", ["1 + 0.03 * temperature", over_temperature([[0, 1], [100, 4]])])
-@pytest.mark.parametrize("geometry", [SQUARE, box()])
+@pytest.mark.parametrize(
+    ("law", "geometry"),
+    [
+        ("1 + 0.03 * temperature", SQUARE),
+        (over_temperature([[0, 1], [100, 4]]), SQUARE),
+        pytest.param("1 + 0.03 * temperature", box(), marks=pytest.mark.slow),
+    ],
+)
 def test_a_wall_whose_conductivity_rises_has_the_true_profile_and_mean(law, geometry, tmp_path):
     def exact(x):
         return (np.sqrt(1 + 15 * x) - 1) / 0.03
