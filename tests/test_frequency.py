@@ -10,14 +10,15 @@ import dask
 import numpy as np
 import pytest
 import xarray
+from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.special import erf
+from scipy.special import erf, j1, y1
 
 from exact import heated_block, quenched_block
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve
 from heatbem_kernels.laplace.inversion import Inversion
-from support import SQUARE, box, command, rectangle, slab
+from support import SQUARE, assert_within_bars, box, command, rectangle, slab
 
 SIGMA = 5.670374419e-8
 STACK = """end_time = 0.5
@@ -240,3 +241,20 @@ def test_a_store_of_format_6_opens_and_resumes(tmp_path):
     assert solver_of(open_run(tmp_path)) == "frequency"
     assert_true(open_run(tmp_path), rows, expected, 0.01)
     assert_true(open_run(tmp_path).resume(accuracy=1e-4, points=rows), rows, expected, 1e-4)
+
+
+@pytest.mark.parametrize("lag", [0.01, 0.1])
+def test_the_error_of_facets_outlasts_the_flux_that_made_it(lag):
+    """Around a cylinder, a unit flux warms the surface by an integral of Bessel functions."""
+
+    def rise(time):
+        def integrand(w):
+            return -np.expm1(-time * w**2) / (w**3 * (j1(w) ** 2 + y1(w) ** 2))
+
+        return 4 / np.pi**2 * (quad(integrand, 0, 1)[0] + quad(integrand, 1, np.inf)[0])
+
+    problem = Problem(
+        100, {"circle": {"centre": [0, 0], "radius": 1}, "exterior": True}, boundary={"heat_flux": "t < 30"}
+    )
+    run = solve(problem, accuracy=0.005, points=[[30 + lag, 1, 0]], solver="frequency")
+    assert_within_bars(run, 30 + lag, [1, 0], rise(30 + lag) - rise(lag), 0.005)

@@ -10,6 +10,7 @@ from heatbem_kernels.networks.feedback import Experiment, Networks
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from heatbem_kernels.solvers.settling import Unsettled
 
+from ..errors import RunError
 from ..model.answer import Answer
 from ..model.feedback import Feedback
 from ..model.laws import failure_of
@@ -54,17 +55,19 @@ def compare_means(job: Job, step: int, answer_of: AnswerOf) -> Group:
         assumed = means + (means - loop.assumed).clip(-reach, reach) * failure.is_runaway
         watts = float(abs(loop.used).sum(axis=1).max())
         if earlier.runaways == _MOST_RUNAWAYS or abs(loop.powers(assumed)).max() > _BOUNDLESS * watts:
-            raise failure_of(
-                model, step_path(step), Unsettled(turning - model.baseline, failure.is_runaway), True
-            ) from None
+            raise _failure(job, step, turning, failure.is_runaway) from None
         found = Feedback(0.0, reach, watts, earlier.runaways + 1, turning)
     if step >= _MOST_STEPS and found.mismatch > error:
-        worst = means.ravel()[abs(assumed - means).argmax()]
-        raise failure_of(model, step_path(step), Unsettled(worst - model.baseline, False), True)
+        raise _failure(job, step, means.ravel()[abs(assumed - means).argmax()], False)
     dimensions = "mean_time", "subject"
     arrays = {"mean": means, "mean_error": errors, "used": loop.assumed, "next": assumed}
     variables: Variables = {name: (dimensions, values) for name, values in arrays.items()}
     return Group(variables | {"time": (dimensions[:1], times)}, found._asdict())
+
+
+def _failure(job: Job, step: int, temperature: float, is_runaway: bool) -> RunError:
+    unsettled = Unsettled(temperature - job.model.baseline, is_runaway)
+    return failure_of(job.model, step_path(step), unsettled, of_powers=True)
 
 
 def _times(answer: Answer, step: int) -> Array:
@@ -74,10 +77,8 @@ def _times(answer: Answer, step: int) -> Array:
         return np.array([end])
     ends = np.union1d(*(evenly_by_rank(np.append(own, 0), _MOST_INSTANTS) for own in (answer.instants, answer.breaks)))
     ends = np.concatenate([[0], ends[(ends > 0) & (ends < end * (1 - 1e-9))], [end]])
-    ends, count = (
-        ends[np.diff(ends, append=np.inf) > 1e-9 * ends],
-        min(5 + 2 * step, _MOST_TIMES // len(ends) - step % 2),
-    )
+    count = min(5 + 2 * step, _MOST_TIMES // len(ends) - step % 2)
+    ends = ends[np.diff(ends, append=np.inf) > 1e-9 * ends]
     return np.append(ends[:-1, None] + np.outer(np.diff(ends), np.arange(count) / count), end)
 
 

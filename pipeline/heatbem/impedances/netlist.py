@@ -1,6 +1,7 @@
 """A thermal model as a SPICE subcircuit, in which currents are watts and voltages are rises."""
 
 import itertools
+import math
 import re
 
 from ..settings import VERSION
@@ -26,9 +27,10 @@ def netlist_of(model: ThermalModel, name: str) -> str:
     pins, nodes, name = list[str](), itertools.count(1), _word(name, [])
     for text in model.sources:
         pins.append(_word(text, [*_RESERVED, *pins]))
+    until = "on" if model._times[-1] == math.inf else f"to {model.end_time:g} and no further, since it does not settle"
     lines = [
         f"* Thermal model by heatbem {VERSION}.",
-        f"* It holds to {model.accuracy:.2%} of each source's own impedance, from t = {model.earliest:g} on.",
+        f"* It holds to {model.accuracy:.2%} of each source's own impedance, from t = {model.earliest:g} {until}.",
         "* A current into a pin is that source's power. The pin's voltage over `ambient` is its rise.",
         *(f"* The pin {pin} is the source {source[:200]!a}." for pin, source in zip(pins, model.sources, strict=True)),
         f".subckt {name} {' '.join(pins)} ambient",

@@ -134,11 +134,14 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), factors.FACET_RESOLVED, near)
         if points is None:
             share = nearby.max()
-        else:  # the ripple follows the gradient of the moment, and the rest remembers all before
-            by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, points[0])
+        else:  # the ripple follows the gradient of the moment or of the last switch, and the rest remembers all before
+            switches, left = _left_of_switches(model, facets, angles, points[0])
+            by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, np.array([points[0], switches]))
             now = by_facet.max(axis=1)[stretch]
             if nearest:
-                now = np.maximum(by_facet[stretch[:, None], nearest(points[1])].max(axis=1), factors.FACET_ALONG * now)
+                beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
+                now = np.maximum(beside, factors.FACET_ALONG * now)
+            now = np.maximum(now[0], left * now[1])
             ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
             part = (
@@ -150,6 +153,19 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _left_of_switches(model: Model, facets: Array, angles: Array, times: Array) -> tuple[Array, Array]:
+    """Return the instant before the loads last switched, and the share of its ripple that is left at these times.
+
+    A ripple of the wave number κ takes the time 1 / κ² to go. The heat that it has misplaced then spreads into
+    the depth, and so fades like the root of the time.
+    """
+    switches = np.unique(np.concatenate([[0.0], *(load.function.breaks.clip(0) for load in model.loads)]))
+    last = switches[np.maximum(np.searchsorted(switches, times) - 1, 0)]
+    widths = 2 * angles * model.radii[facets] / model.length
+    rate = (2 * np.pi / widths.mean()) ** 2 * model.media.diffusivities[model.media.body[facets]].min()
+    return last * (1 - 1e-12), (last > 0) / np.sqrt(1 + rate * (times - last))
 
 
 def _together(model: Model, temperature: Temperatures, angles: Array, times: Array) -> Array:
