@@ -106,9 +106,9 @@ def failure_of(model: Model, base: str, error: SolveFailed, of_powers: bool = Fa
     if not isinstance(error, Unsettled):
         return RunError(f"the solve of {base} failed: {error}; the finished steps are kept")
     temperature = model.baseline + error.temperature
-    laws = [subject.power for subject in model.physics.subjects] * of_powers
-    if not of_powers:
-        laws += [load.law for load in model.loads] + [body.conductivity_law for body in model.physics.bodies]
+    laws = [load.law for load in model.loads] + [body.conductivity_law for body in model.physics.bodies]
+    if of_powers:
+        laws = [subject.power for subject in model.physics.subjects]
     names = " or ".join(dict.fromkeys(law.name for law in laws if law))
     if error.is_runaway:
         outcome = "there is no steady state" if model.physics.steady else "the temperature grows without bound"
