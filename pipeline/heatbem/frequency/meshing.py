@@ -112,6 +112,7 @@ def _band(job: FrequencyJob, step: int, dofs: int) -> Band:
         shortest = wishes["shortest_share"] * model.end_time
         digits = wishes["digits"]
         needs_double, density = wishes["needs_double"], max(wishes.get("density", 0), digits)
+    needs_double |= bool(model.laws.each)  # their iteration would not settle below the rounding
     is_single = model.physics.dim == 3 and dofs >= _SINGLE_FROM and digits <= 5 and not needs_double
     if model.physics.steady:
         return Band(model.end_time, (0.0,), digits, is_single, density)
