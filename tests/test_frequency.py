@@ -18,7 +18,7 @@ from exact import heated_block, quenched_block
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve
 from heatbem_kernels.laplace.inversion import Inversion
-from support import SQUARE, assert_within_bars, box, command, rectangle, slab
+from support import SQUARE, assert_within_bars, box, command, rectangle, reported, slab
 
 SIGMA = 5.670374419e-8
 STACK = """end_time = 0.5
@@ -87,7 +87,7 @@ def test_a_heated_wall_radiates_behind_a_contact():
     run = solve(Problem("steady", temperature_unit="K", boundary=face, **keys), accuracy=0.1)
     assert solver_of(run) == "frequency"
     assert_true(run, rows, [outer, outer + 30 + 15 + 75], 0.1)
-    report = {(row["name"], row["quantity"]): row["value"] for row in run.report()}
+    report = reported(run)
     for name, quantity, value in (("face", "heat_flow", -180), ("heater", "mean_temperature", outer + 45 + 50)):
         assert abs(report[name, quantity] - value) <= report[name, f"{quantity}_error"] < 0.01 * abs(value)
 
@@ -129,7 +129,7 @@ def test_both_solvers_agree_within_their_bars(unbroken, in_space_and_time):
     at, runs = ([[0.05], [0.15], [0.5]], [[0.5, 0.5, 0.8], [1.5, 0.5, 0.5], [2, 0, 0]]), (unbroken, in_space_and_time)
     assert [solver_of(run) for run in runs] == ["frequency", "space-time"]
     assert (abs(np.subtract(*(run.probe(*at) for run in runs))) <= sum(run.error(*at) for run in runs)).all()
-    ours, theirs = ({(row["name"], row["quantity"]): row["value"] for row in run.report()} for run in runs)
+    ours, theirs = (reported(run) for run in runs)
     assert ours.keys() == theirs.keys()
     for name, quantity in ours:
         if (bar := (name, f"{quantity}_error")) in ours:

@@ -10,7 +10,7 @@ from heatbem import InputError, Problem, open_run, solve
 from heatbem_kernels.laplace.inversion import Course
 from heatbem_kernels.volume.history import History
 from layers import Layer
-from support import SQUARE, rectangle
+from support import SQUARE, rectangle, reported
 
 WALL, TOP = [Layer("wall", 1.0, 1.0, 1.0)], [0.2, 1.0]
 COOLED = {"on": [0], "convection": 2, "ambient": 10}
@@ -51,7 +51,7 @@ def test_a_periodic_state_is_the_mean_state_and_a_wave(tmp_path):
     times, wave = np.linspace(0, 3, 13), complex(layers.transfer(2j * np.pi / 3, WALL, 2, False))
     exact, run = 10 + 4 * 1.5 + 5 * (wave * np.exp(2j * np.pi * times / 3)).imag, open_run(tmp_path)
     assert run.stopped == "tolerance" and (abs(run.probe(times, TOP) - exact) <= run.error(times, TOP)).all()
-    found = {(row["name"], row["quantity"]): row["value"] for row in run.report()}
+    found = reported(run)
     assert abs(found["body", "stored_heat"]) <= found["body", "stored_heat_error"] < 0.01
     assert found["boundary-0", "heat_in"] == pytest.approx(-4 * 0.5 * 3, abs=found["boundary-0", "heat_in_error"])
     assert found["top", "peak_temperature"] == pytest.approx(16 + 5 * abs(wave), abs=2e-3)

@@ -141,7 +141,7 @@ class Exchange:
         return self.shapes.solve_mass(self.mesh, self.tested(values))
 
     def of_laws(self, u: Array) -> Array:
-        """Return what the laws add to that."""
+        """Return the inflow that the laws add for a broken u, as a broken function."""
         return self.shapes.solve_mass(self.mesh, self.tested(self._of_laws(u, 0.0)))
 
     @cached_property

@@ -41,9 +41,10 @@ class Kirchhoff(NamedTuple):
 
     def _rows(self, column: Array, values: Array) -> tuple[Array, Array]:
         """Return the row from which each value of a column counts, and the slope of κ from there."""
-        after, steps = np.searchsorted(column, values, side="right"), np.diff(self.temperatures)
-        slopes = np.pad(np.diff(self.ratios) / np.where(steps > 0, steps, np.inf), 1)
-        return np.maximum(after - 1, 0), slopes[after]
+        after = np.searchsorted(column, values, side="right")
+        row, following = np.maximum(after - 1, 0), np.minimum(after, len(column) - 1)
+        steps = self.temperatures[following] - self.temperatures[row]
+        return row, (self.ratios[following] - self.ratios[row]) / np.where(steps > 0, steps, np.inf)
 
     def potential(self, u: Array) -> Array:
         if self.is_linear:
@@ -104,5 +105,5 @@ class Conduction(NamedTuple):
         return potentials if self.is_linear else self._each(Kirchhoff.temperature, bodies, potentials)
 
     def on_elements(self, bodies: Array, u: Array) -> Array:
-        """Return (element, 1, 1): the mean of κ for a broken u. An error of the potential is so many degrees of u."""
+        """Return (element, 1, 1): the mean of κ for a broken u. An error of u is that of the potential over it."""
         return self.ratios(bodies, u).mean(axis=(1, 2), keepdims=True)

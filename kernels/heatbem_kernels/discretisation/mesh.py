@@ -79,7 +79,7 @@ class Forest(PickledByFields):
 
     @property
     def first_corners(self) -> Array:
-        """Those of the initial simplices."""
+        """The corners of the initial simplices, each in the own coordinates of its body."""
         return self.own_corners(np.flatnonzero(self.parent < 0))
 
     def midpoints(self, ends: Array) -> Array:

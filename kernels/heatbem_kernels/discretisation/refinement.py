@@ -78,7 +78,10 @@ def _out_of_step(mesh: Mesh) -> Array:
 
 
 def _wider_than_neighbours(mesh: Mesh) -> Array:
-    """Twins are cut alike, so they must count as equally wide, also where their bodies' own coordinates differ."""
+    """Return the plane elements that are too wide beside one that shares a corner with them.
+
+    Twins are cut alike, so they must count as equally wide, also where their bodies' own coordinates differ.
+    """
     widths, media = mesh.diameters, mesh.media
     if media.several and not media.frames.are_common:
         widths = np.maximum(widths, simplices.diameters(media.frames.own(media.across[mesh.facets], mesh.corners)))

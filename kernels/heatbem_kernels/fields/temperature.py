@@ -126,7 +126,7 @@ class Temperatures:
         return self.conduction.on_elements(self.mesh.bodies, self.u)
 
     def ratios_at(self, times: Array, points: Array) -> Array:
-        """Return (n,): the same at points."""
+        """Return (n,): the degrees of the potential for each of the temperature, at these times and points."""
         if self.conduction.is_linear:
             return np.ones(len(times))
         return self.conduction.ratios(body_at(self.mesh.forest, points), self(times, points))

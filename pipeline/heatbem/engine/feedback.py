@@ -30,7 +30,7 @@ AnswerOf = Callable[[Job, int], Answer]
 
 
 def feedback_tasks(job: Job, step: int, answer_of: AnswerOf) -> list[Task]:
-    """Return the task of a step, if the problem has such a power."""
+    """Return a step's task `compare_means`, if a power follows its mean temperature."""
     base, function = step_path(step), partial(compare_means, step=step, answer_of=answer_of)
     task = Task("compare_means", "estimating", function, after=[f"{base}/indicators"], output=f"{base}/feedback")
     return [task] * bool(job.model.physics.subjects)

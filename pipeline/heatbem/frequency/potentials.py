@@ -73,7 +73,7 @@ class Potentials:
         return self.assembler.potentials(self.job.model.frames.own(self.body, points))
 
     def at_points(self, points: Array) -> Array:
-        """Return the representation formula there, less its offset."""
+        """Return the representation formula at points strictly inside the body, less its offset."""
         layers, points = self.of_layers(points), self.job.model.frames.own(self.body, points)
         return (
             self._with_source(layers, tables_at(self._spreading, self._patterns, points)) if self._patterns else layers

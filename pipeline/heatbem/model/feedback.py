@@ -19,7 +19,7 @@ _SAMPLES, _SHARES = 2, np.array([0.37, 1 - 1e-14])  # places in a subject, and t
 
 
 class Feedback(NamedTuple):
-    """What such powers add to the errors of a step."""
+    """What powers that follow their mean temperatures add to the errors of a step."""
 
     amplification: float = 0.0  # they pass on so many times the step's own error
     mismatch: float = 0.0  # the degrees that come from a mean being other than was assumed

@@ -33,7 +33,7 @@ def excursions(model: Model, solution: Temperatures, errors: Array) -> list[Excu
         found += _of_load(model, solution, load, errors)
     for body, curve in model.curves.items():
         mine = solution.mesh.bodies == body
-        lows, highs = (np.append(u[mine] + sign * errors[mine], []) for sign in (1, -1))
+        lows, highs = (u[mine] + sign * errors[mine] for sign in (1, -1))
         if body in model.heatings and len(points := model.heatings[body].telling_points):
             times = evenly_by_rank(solution.mesh.times[:, 1], _INSTANTS) * (1 - 1e-14)
             inside = model.baseline + solution(times.repeat(len(points)), np.tile(points, (len(times), 1)))
