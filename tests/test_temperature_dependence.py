@@ -45,6 +45,19 @@ def test_a_wall_settles_where_its_outflow_is_its_inflow(entry, outflow, solver, 
     assert reported(run)["boundary-0", "heat_flow"] == pytest.approx(-100, rel=1e-3)
 
 
+def test_a_law_settles_on_a_body_so_large_that_a_linear_problem_would_take_single_precision():
+    prism = {
+        "polygon": [[0, 0], [1, 0], [1, 1], *([x, 1 + 0.1 * (k % 2)] for k, x in enumerate(np.linspace(0.9, 0, 16)))]
+    }
+    flux = {"on": "rest", "heat_flux": "-0.01 * nx"}  # U = 70.01 - 0.01 x
+    cooled = {"where": "x > 0.999", "convection": "temperature / 350000", "ambient": 20}
+    run = solve(
+        Problem("steady", prism | {"extrude": [0, 1]}, boundary=[cooled, flux]), accuracy=0.1, solver="frequency"
+    )
+    assert run.steps[-1]["dofs"] >= 700
+    assert_within_bars(run, None, [[1, 0.5, 0.5], [0, 0, 0]], [70, 70.01], 0.1)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_conductance_follows_the_mean_of_both_sides(solver):
     bodies = [rectangle(1, 0, 2, 1) | {"name": "cold"}, SQUARE | {"name": "hot"}]
