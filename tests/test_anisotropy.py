@@ -98,3 +98,14 @@ def test_own_coordinates_keep_the_volume_and_make_a_tensor_isotropic(seed, dim):
 def test_bad_input_names_its_cause(keys, cause):
     with pytest.raises(InputError, match=cause):
         Problem("steady", SQUARE, **keys)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_bar_covers_the_facets_of_a_circle_where_the_fibres_meet_it_at_a_slant(solver):
+    boundary = [{"convection": 0.5, "ambient": "y + 2 * ny"}]  # U = y
+    angles = np.linspace(0.5, 1, 21)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    disc = {"circle": {"centre": [0, 0], "radius": 1}}
+    problem = Problem("steady", disc, material={"conductivity": [60, 1]}, boundary=boundary)
+    run = solve(problem, accuracy=0.005, points=np.column_stack([0 * angles, points]), solver=solver)
+    assert_within_bars(run, None, points, points[:, 1], 0.005)

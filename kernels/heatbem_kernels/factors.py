@@ -141,13 +141,16 @@ centres of a ball, a cylinder and a slab, at 3.5 to 6.5 digits and Fourier numbe
 # The facets that stand for a curved surface. α is half the angle that a facet spans, and R is the radius.
 
 FACET_NEAR = {2: 0.2, 3: 0.12}
-"""The error on a circle and on a sphere over α² R |∇U|, if the temperature is linear across each facet.
+"""The error on a cylinder and on a sphere over α² R |∇U|, if the temperature is linear across each facet.
 
 Both were measured against exact solutions.
 """
 
 FACET_RESOLVED = 1 / 3
-"""The same, if the elements resolve the kinks between facets: a vertex lies α² R / 3 off a circle of equal area."""
+"""The same, if the elements or their reference resolve the kinks between facets.
+
+A vertex lies α² R / 3 off a circle of equal area.
+"""
 
 FACET_ALONG = 0.25
 """On a circle or a sphere, their gradient is the largest on a point's nearest facet and on that one's neighbours.

@@ -66,6 +66,12 @@ class Frames(NamedTuple):
         radially = self.matrices[bodies, 0, 0] if self.is_ring else 1
         return simplices.measures(corners) / simplices.measures(self.own(bodies, corners)) / radially
 
+    def slants(self, bodies: Array, corners: Array) -> Array:
+        """Return (simplex,): the tangent of the angle by which each one's common normal leans in own coordinates."""
+        leaning = self.own(bodies, simplices.normals(corners))
+        across = (leaning * simplices.normals(self.own(bodies, corners))).sum(axis=1)
+        return np.sqrt(np.maximum((leaning**2).sum(axis=1) / across**2 - 1, 0))
+
     def least_stretches(self, bodies: Array) -> Array:
         """Return the least that an own distance may be in each of these bodies, over the common one."""
         return np.ones(len(bodies)) if self.are_common else np.linalg.eigvalsh(self.matrices)[bodies, 0]

@@ -109,10 +109,10 @@ def _variations(model: Model, temperature: Temperatures) -> _Variations:
         linear, square = factors.THIN_WALL
         across = across * np.maximum(np.minimum(spans, linear), np.maximum(spans**2 / square, 1))
     radii = (np.where(angles > 0, model.radii, 0) * model.foreshortening)[mesh.facets] / model.length
-    slopes = np.hypot(
-        across, np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
-    )
-    return _Variations(angles[mesh.facets], angles[mesh.facets] * slopes * radii)
+    along = np.maximum(_slopes(temperature), np.ptp(temperature.u, axis=2).max(axis=1) / mesh.diameters)
+    # Under a tensor, the way from a facet to the true shape also leads along the surface.
+    across = across + mesh.media.frames.slants(mesh.bodies, mesh.corners) * along
+    return _Variations(angles[mesh.facets], angles[mesh.facets] * np.hypot(across, along) * radii)
 
 
 def ripples(model: Model, temperature: Temperatures, span: float) -> Array:
@@ -131,7 +131,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     afar = variations.within(span, 0.0)
     for facets, angles, near, ripple, nearest in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
-        nearby = close[mine] * np.where(_resolves_kinks(model, mesh[mine], angles.mean()), factors.FACET_RESOLVED, near)
+        nearby = close[mine] * (factors.FACET_RESOLVED if _resolves_kinks(model) else near)
         if points is None:
             share = nearby.max()
         else:  # the ripple follows the gradient of the moment or of the last switch, and the rest remembers all before
@@ -200,12 +200,12 @@ def nearness(model: Model, points: Array) -> Array:
     return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
 
 
-def _resolves_kinks(model: Model, mesh: Mesh, angles: float) -> Array | bool:
-    """Return (element,): whether the temperature may be other than linear across its facet."""
-    is_cut = (
-        mesh.dim == 2 and simplices.diameters(mesh.corners) < 1.5 * angles * model.radii[mesh.facets] / model.length
-    )
-    return is_cut | (model.degree > 1 and not model.is_tessellated)
+def _resolves_kinks(model: Model) -> bool:
+    """Return whether the temperature, or the reference that measures its error, bends across a facet.
+
+    In the plane the reference counts: at a vertex, what it resolves of a kink may cancel the rest of its difference.
+    """
+    return model.physics.dim == 2 or (model.degree > 1 and not model.is_tessellated)
 
 
 def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
