@@ -14,6 +14,8 @@ FLAT = 3e-6
 """Of the size: how far a vertex may be off its plane. Files hold single precision, or six digits."""
 SHARP = np.radians(33)  # so a regular polygon is a circle from eleven sides on
 _MANY_PATCHES = 150
+_STANDS_OUT = 2.5  # a flat face that is so many times as wide as the facets beside it is no part of their curve
+_NARROWEST = 0.01  # of the size; nor is a narrower one a face of its own
 
 
 class Patches(NamedTuple):
@@ -61,10 +63,24 @@ def patches(surface: Surface, pairs: Array, ends: Array, narrowest: Array) -> Pa
     widths = 2 * np.bincount(face, areas) / np.maximum(rims, 1e-300)
     here, there, shared = face[pairs].ravel(), face[pairs[::-1]].ravel(), np.tile(lengths * ~is_within, 2)
     beside = np.bincount(here, shared * widths[there], len(widths)) / (np.bincount(here, shared, len(widths)) + 1e-300)
-    stands_alone = (planes(surface, face)[0] & (widths > 2.5 * beside))[face] & (widths[face] > narrowest)
+    stands_alone = (planes(surface, face)[0] & (widths > _STANDS_OUT * beside))[face] & (widths[face] > narrowest)
     joined = is_within | ~(stands_alone[a] | stands_alone[b])
     patch = components(count, a[joined], b[joined])
     return Patches(patch, *planes(surface, patch))
+
+
+def smooth_faces(surface: Surface) -> Array:
+    """Return (simplex,): the smooth face of a part, or the smooth run of an outline, that each lies in."""
+    plain = surface._replace(vertices=surface.vertices / surface.size, facet=0 * surface.facet)
+    if plain.vertices.shape[1] == 3:
+        return patches(plain, *smooth_pairs(plain), np.full(len(plain.facet), _NARROWEST)).of_triangle
+    count, normals = len(plain.facet), simplices.normals(plain.corners)
+    pairs = np.argsort(plain.simplices.ravel(), kind="stable").reshape(-1, 2).T // 2
+    cosines = (normals[pairs[0]] * normals[pairs[1]]).sum(axis=1)
+    line = components(count, *pairs[:, cosines > 1 - 1e-8])
+    lengths = np.bincount(line, simplices.measures(plain.corners))[line[pairs]]
+    is_alike = lengths.max(axis=0) <= _STANDS_OUT * lengths.min(axis=0)
+    return components(count, *pairs[:, (cosines > np.cos(SHARP)) & is_alike])
 
 
 def needs_many(surface: Surface) -> bool:
@@ -75,6 +91,6 @@ def needs_many(surface: Surface) -> bool:
     plain = surface._replace(vertices=surface.vertices / surface.size, facet=0 * surface.facet)
     (pairs, ends), areas = smooth_pairs(plain), simplices.measures(plain.corners)
     sharp = Edges.of(plain).lengths(plain.vertices).sum() - np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()
-    found = patches(plain, pairs, ends, np.full(len(areas), 0.01))
+    found = patches(plain, pairs, ends, np.full(len(areas), _NARROWEST))
     is_blob = sharp < 1 and areas @ found.is_flat[found.of_triangle] < 0.3 * areas.sum()
     return bool(is_blob or len(found.is_flat) > _MANY_PATCHES)

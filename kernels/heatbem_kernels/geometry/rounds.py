@@ -1,4 +1,4 @@
-"""Circles and spheres, and the facets that stand for them. Those enclose the same area or volume."""
+"""Circles, arcs and spheres, and the facets that stand for them. Those enclose the same area or volume."""
 
 import itertools
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from ..numerics import simplices
 from ..numerics.arrays import Array
 from .surface import Surface, weld
 
+FULL = 2 * np.pi
 FADED = 1e-6  # a share of the ripple at which a point no longer notices single facets
 
 
@@ -34,7 +35,7 @@ def sphere(sides: int) -> tuple[Array, Array]:
 
 
 class Round(NamedTuple):
-    """A circle, the cylinder over one, or a sphere: it is round in the first len(centre) coordinates."""
+    """A circle or an arc, the cylinder over one, or a sphere: it is round in the first len(centre) coordinates."""
 
     centre: Array
     radius: float
@@ -42,6 +43,10 @@ class Round(NamedTuple):
     planes: Array  # (simplex, k): n / (n · x), from the centre
     side: float  # 1 if the solved region is within it, or -1
     angle: float  # half of what an edge spans
+    # Of an arc: the direction of its middle, the angle that it spans, and how far the curve that it stands for may be.
+    middle: float = 0.0
+    turn: float = FULL
+    deviation: float = 0.0
 
     @staticmethod
     def of(surface: Surface, centre: Array, radius: float, facets: Array) -> "Round":
@@ -58,6 +63,19 @@ class Round(NamedTuple):
         distances = np.linalg.norm(arms, axis=-1, keepdims=True)
         return distances, arms / np.maximum(distances, 1e-300)
 
+    def beyond_ends(self, points: Array) -> Array:
+        """Return (..., 1): the angle by which points lie beyond the ends of an arc."""
+        if self.turn == FULL:
+            return np.zeros((*points.shape[:-1], 1))
+        turned = (points[..., :2] - self.centre) @ [1, 1j] * np.exp(-1j * self.middle)
+        return np.maximum(abs(np.angle(turned)) - self.turn / 2, 0)[..., None]
+
+    def gaps(self, points: Array) -> Array:
+        """Return (..., 1): the distances of points from it."""
+        distances = self.polar(points)[0]
+        along = 2 * np.sqrt(distances * self.radius) * np.sin(self.beyond_ends(points) / 2)
+        return np.hypot(distances - self.radius, along)
+
     def stretch(self, surface: Surface) -> float:
         """Return the shape's true area over that of its facets."""
         measures = simplices.measures(surface.corners[np.isin(surface.facet, self.facets)])
@@ -66,7 +84,7 @@ class Round(NamedTuple):
 
     def ripple(self, points: Array) -> Array:
         """Return (point,): the share of what single facets do to the temperature that is left at these points."""
-        return np.exp(-np.pi * abs(self.polar(points)[0][:, 0] - self.radius) / (self.radius * self.angle))
+        return np.exp(-np.pi * self.gaps(points)[:, 0] / (self.radius * self.angle))
 
 
 def onto_facets(rounds: list[Round], points: Array, gaps: Array) -> Array:
@@ -82,10 +100,12 @@ def onto_facets(rounds: list[Round], points: Array, gaps: Array) -> Array:
             reach = 1 / np.maximum(directions[chunk, : len(shape.centre)] @ shape.planes.T, 1e-300).max(
                 axis=1, keepdims=True
             )
-            weight = 1 / (abs(distances[chunk] - shape.radius) + 1e-15 * shape.radius) ** 2
-            shifts[chunk] += (
-                weight * (reach - shape.radius) * ripple[chunk, None] * directions[chunk] * (distances[chunk] > 0)
-            )
+            heights = shape.gaps(points[chunk])
+            is_on = heights <= shape.deviation
+            weight = 1 / (heights * ~is_on + 1e-15 * shape.radius) ** 2
+            shift = np.where(is_on, reach - distances[chunk], (reach - shape.radius) * ripple[chunk, None])
+            is_beside = (distances[chunk] > 0) & (shape.beyond_ends(points[chunk]) == 0)
+            shifts[chunk] += weight * np.where(is_beside, shift, 0) * directions[chunk]
             weights[chunk] += weight
     return points + shifts / weights
 
@@ -95,5 +115,6 @@ def within(rounds: list[Round], points: Array) -> Array:
     for shape in rounds:
         distances, directions = shape.polar(points)
         beyond = shape.side * (distances - shape.radius * (1 - shape.side * 1e-14))
-        points = points - shape.side * beyond * ((beyond > 0) & (beyond < shape.radius * shape.angle**2)) * directions
+        is_beyond = (beyond > 0) & (beyond < shape.radius * shape.angle**2) & (shape.beyond_ends(points) == 0)
+        points = points - shape.side * beyond * is_beyond * directions
     return points

@@ -130,18 +130,42 @@ class Simplifier:
         return surface
 
     def _moves(self, surface: Surface, is_held: Array, heights: Array) -> Array:
-        """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes."""
-        ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
         is_flat = self.patches.is_flat[surface.facet, None]
         normals = np.where(is_flat, self.patches.normals[surface.facet], simplices.normals(surface.corners))
-        around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
-        pulls = (
-            np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
-        )
-        matrices, sides = np.tile(0.03 * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
-        np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
-        np.add.at(sides, ends, pulls * heights[:, None, None])
-        return np.linalg.solve(matrices, sides[..., None])[..., 0]
+        return _moves(surface, normals, is_held, heights)
+
+
+def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array) -> Array:
+    """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes."""
+    ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
+    around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
+    pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
+    matrices, sides = np.tile(0.03 * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+    np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
+    np.add.at(sides, ends, pulls * heights[:, None, None])
+    return np.linalg.solve(matrices, sides[..., None])[..., 0]
+
+
+def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, Array]:
+    """Move vertices that lie on a true surface, so that the triangles cross it as the facets of a circle do.
+
+    `middles` (triangle, 3, 3) are the points of that surface between each corner and the next. Returns the vertices,
+    and about the largest distance of each triangle from the true surface.
+    """
+    vectors, before = simplices.area_vectors(surface.corners), surface.corners
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    normals = np.where(lengths > 1e-7 * simplices.diameters(before)[:, None] ** 2, vectors / (lengths + 1e-300), 0)
+
+    def gaps() -> Array:
+        """The mean of a triangle's three is the mean over it, if the true surface is of degree two."""
+        corners = surface.corners
+        return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
+
+    for _ in range(3):
+        moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat)
+        surface = surface._replace(vertices=surface.vertices + moves)
+    at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
+    return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat
 
 
 def _along_slivers(surface: Surface, spacing: float) -> Witnesses:

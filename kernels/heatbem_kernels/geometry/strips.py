@@ -63,11 +63,11 @@ def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface
     A layer leaves out the faces that are as narrow as its strips already, such as the rim of a thin plate.
     """
     vertices, ends, origin = surface.vertices, surface.simplices, np.arange(len(surface.facet))
-    along = np.sort(_keys(ridges[:, 0], ridges[:, -1]))
+    along = np.sort(edge_keys(ridges[:, 0], ridges[:, -1]))
     for layer in range(layers.max(initial=0)):
         is_graded = np.pad(layers > layer, (0, len(vertices) - len(layers)))
-        start, end = np.unique(np.concatenate(_edges(ends) + _edges(ends[:, ::-1])), axis=0).T
-        leaves = is_graded[start] & ~(is_graded[end] & (find(along, _keys(start, end)) >= 0))
+        start, end = np.unique(np.concatenate(edges_of(ends) + edges_of(ends[:, ::-1])), axis=0).T
+        leaves = is_graded[start] & ~(is_graded[end] & (find(along, edge_keys(start, end)) >= 0))
         start, end, farthest = start[leaves], end[leaves], np.zeros(len(vertices))
         np.maximum.at(farthest, start, own := reaches(vertices, ridges, start, end))
         start, end = (values[own > NARROW * farthest[start]] for values in (start, end))
@@ -76,7 +76,7 @@ def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface
         # An edge that is cut near both its ends is first cut near the lower one, and then what is left of it.
         twice = partners(np.sort(np.column_stack([start, end])))
         end = np.where((twice >= 0) & (start > end), added[twice], end)
-        ends, parent = _cut(ends, _keys(start, end), added)
+        ends, parent = cut_at_keys(ends, edge_keys(start, end), added)
         origin = origin[parent]
     return Surface(vertices, ends, surface.facet[origin]), origin
 
@@ -109,13 +109,15 @@ def cut_along(surface: Surface, planes: list[Plane]) -> Surface:
 
 def _cut_by(surface: Surface, plane: Plane) -> Surface:
     chosen = surface.simplices[np.isin(surface.facet, plane.facets)]
-    start, end = np.unique(np.sort(np.concatenate(_edges(chosen))), axis=0).T
+    start, end = np.unique(np.sort(np.concatenate(edges_of(chosen))), axis=0).T
     low, high = surface.vertices[start], surface.vertices[end]
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = (plane.level - low @ plane.normal) / ((high - low) @ plane.normal)
     crosses = np.flatnonzero(abs(shares - 0.5) < 0.5 - _SLIVER)
     vertices = np.concatenate([surface.vertices, low[crosses] + shares[crosses, None] * (high - low)[crosses]])
-    ends, origin = _cut(surface.simplices, _keys(start, end)[crosses], np.arange(len(surface.vertices), len(vertices)))
+    ends, origin = cut_at_keys(
+        surface.simplices, edge_keys(start, end)[crosses], np.arange(len(surface.vertices), len(vertices))
+    )
     return Surface(vertices, ends, surface.facet[origin])
 
 
@@ -144,19 +146,19 @@ def _without(surface: Surface, vertex: int, is_on_line: Array) -> Surface:
     return surface
 
 
-def _edges(ends: Array) -> list[Array]:
+def edges_of(ends: Array) -> list[Array]:
     return [ends[:, [a, (a + 1) % ends.shape[1]]] for a in range(1 if ends.shape[1] == 2 else 3)]
 
 
-def _keys(one: Array, other: Array) -> Array:
+def edge_keys(one: Array, other: Array) -> Array:
     return (np.minimum(one, other) << 31) | np.maximum(one, other)
 
 
-def _cut(ends: Array, keys: Array, added: Array) -> tuple[Array, Array]:
+def cut_at_keys(ends: Array, keys: Array, added: Array) -> tuple[Array, Array]:
     """Cut the edges with these keys at the `added` vertices. The order is that of the keys, so twins stay twins."""
     order, origin, d = np.argsort(keys), np.arange(len(ends)), ends.shape[1]
     while True:
-        found = np.column_stack([find(keys[order], _keys(*edge.T)) for edge in _edges(ends)])
+        found = np.column_stack([find(keys[order], edge_keys(*edge.T)) for edge in edges_of(ends)])
         if not len(mine := np.flatnonzero(found.max(axis=1) >= 0)):
             return ends, origin
         turned = np.take_along_axis(ends[mine], (found[mine].argmax(axis=1)[:, None] + np.arange(d)) % d, axis=1)

@@ -67,7 +67,7 @@ def _nearest(model: Model, shape: Round, points: Array) -> Array:
     outward = shape.side * simplices.normals(surface.corners[first[np.searchsorted(facets, shape.facets)]])
     tree = cKDTree(outward)
     count = tree.query_ball_point(outward, 3 * shape.angle, return_length=True).max()  # neighbours are 2 α apart
-    return tree.query(shape.polar(model.unscaled(points))[1], count)[1]
+    return tree.query(shape.polar(model.unscaled(points))[1], list(range(1, count + 1)))[1]
 
 
 def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:

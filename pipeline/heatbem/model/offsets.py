@@ -12,8 +12,7 @@ from .scaling import Scaled
 def offsets(whole: Scaled, points: Array, facets: Array) -> Array:
     """Return (n, m): the scaled distance along the outward normal, from scaled points (n, m, d) on these facets."""
     geometry, found = whole.physics.geometry, np.zeros(points.shape[:2])
-    for shape in geometry.rounds:
-        mine = np.isin(facets, shape.facets)
+    for shape, mine in geometry.rounds_of(facets):
         found[mine] = shape.side * (shape.radius - shape.polar(whole.unscaled(points[mine]))[0][..., 0]) / whole.length
     if geometry.stand_in and geometry.drawn:
         reach, normals = 2 * geometry.stand_in.offsets.max() / whole.length, simplices.normals(whole.surface.corners)

@@ -95,6 +95,10 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         arrays["body"] = (("simplex",), geometry.body[surface.facet])
     if any("emissivity" in condition.data for condition in physics.boundary):
         problem["temperature_unit"] = physics.temperature_unit
+    if len(geometry.boxes):
+        problem["boxes"] = geometry.boxes.tolist()
+    if any(member.deviations is not None for member in geometry.members):
+        arrays["deviation"] = (("simplex",), geometry.deviations[surface.facet])
     if physics.past:
         problem["start"] = physics.past
     if physics.impedances:
@@ -115,6 +119,7 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
     """Return the problem that was recorded. Its callables are `Absent`."""
     problem = attributes["problem"]
     stated, dim = problem.get("body", [problem]), problem["geometry"]["dimension"]
+    boxes = np.reshape(problem.get("boxes", []), (-1, 2, dim))
 
     def datum(name: str, value: Any, table: str = "") -> Datum:
         if isinstance(value, dict):
@@ -124,7 +129,7 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
             )
         return read_datum(name, value, dim)
 
-    geometry, keys = _assembly([body["geometry"] for body in stated], arrays), ("power", *DATA)
+    geometry, keys = _assembly([body["geometry"] for body in stated], boxes, arrays), ("power", *DATA)
     entries, names, count = [], dict(enumerate(attributes.get("boundary_names", []))), len(problem["boundary"])
     for index, entry in enumerate(problem["boundary"] + problem.get("contact", [])):
         subjects = {
@@ -154,25 +159,29 @@ def restore(attributes: dict[str, Any], arrays: dict[str, Array]) -> Physics:
     return with_first_means(physics)
 
 
-def _assembly(shapes: list[dict[str, Any]], arrays: dict[str, Array]) -> Assembly:
+def _assembly(shapes: list[dict[str, Any]], boxes: Array, arrays: dict[str, Array]) -> Assembly:
     """Return the recorded geometry.
 
     Without round shapes it is the stored surface, however later releases would cut it.
     """
 
     def member(shape: dict[str, Any], surface: Surface) -> Geometry:
-        return Geometry(surface, shape["exterior"], np.arange(surface.facet.max() + 1), is_ring="revolve" in shape)
+        owner, deviations = np.arange(surface.facet.max() + 1), None
+        if "deviation" in arrays:
+            deviations = np.zeros(arrays["facet"].max() + 1)
+            deviations[arrays["facet"]] = arrays["deviation"]
+        return Geometry(surface, shape["exterior"], owner, is_ring="revolve" in shape, deviations=deviations)
 
     if any("drawn" in shape for shape in shapes):
         return Assembly.of([
             read_geometry(shape["drawn"], Path()) if "drawn" in shape
             else member(shape, Surface(*(arrays[f"{name}_{index}"] for name in Surface._fields)))
             for index, shape in enumerate(shapes)
-        ])  # fmt: skip
+        ], boxes)  # fmt: skip
     surface = Surface(*(arrays[name] for name in Surface._fields))
     body = np.zeros(surface.facet.max() + 1, np.int64)
     body[surface.facet] = arrays.get("body", 0)
-    whole = Assembly([member(shape, surface) for shape in shapes], surface, body, np.arange(len(body)))
+    whole = Assembly.uncut([member(shape, surface) for shape in shapes], surface, body, np.arange(len(body)))
     return replace(whole, members=[member(shape, whole.surface_of(index)) for index, shape in enumerate(shapes)])
 
 

@@ -12,6 +12,7 @@ from heatbem_kernels.discretisation.mesh import FOREVER
 from heatbem_kernels.geometry.frames import Frames, frame_of
 from heatbem_kernels.geometry.locate import contains, on_surface, settle
 from heatbem_kernels.geometry.media import Media
+from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.geometry.rays import first_hits
 from heatbem_kernels.geometry.rounds import FADED, onto_facets, within
 from heatbem_kernels.geometry.surface import Surface, regions
@@ -180,11 +181,12 @@ class Scaled:
     def arguments(self, times: Array, points: Array, facets: Array) -> tuple[Array, Array, Array]:
         """Return what a datum takes, from what a `BoundaryFunction` gets. On a round shape, those are the true ones."""
         points, normals = self.unscaled(points), self._facet_normals[facets][:, None, None]
-        for shape in self.physics.geometry.rounds:
-            if (mine := np.isin(facets, shape.facets)[:, None, None, None]).any():
-                distances, directions = shape.polar(points)
-                points = points + mine * (shape.radius - distances) * directions
-                normals = np.where(mine, shape.side * directions, normals)
+        if rounds := self.physics.geometry.rounds_of(facets):
+            points, normals = (own.copy() for own in np.broadcast_arrays(points, normals))
+        for shape, mine in rounds:
+            distances, directions = shape.polar(points[mine])
+            points[mine] += (shape.radius - distances) * directions
+            normals[mine] = shape.side * directions
         return times * self.time_unit, points, normals
 
     @cached_property
@@ -203,8 +205,7 @@ class Scaled:
         A facet's middle stands for more of a circle than its ends do, which matters to data that vary within it.
         """
         found, normals = np.ones(points.shape[:-1]), self._facet_normals[facets][:, None, None]
-        for shape in self.physics.geometry.rounds:
-            mine = np.isin(facets, shape.facets)
+        for shape, mine in self.physics.geometry.rounds_of(facets):
             distances, directions = shape.polar(self.unscaled(points[mine]))
             tilts = abs((directions * normals[mine]).sum(axis=-1)) / self.stretches[facets[mine], None, None]
             found[mine] = tilts * (shape.radius / distances[..., 0]) ** (len(shape.centre) - 1)
@@ -332,7 +333,7 @@ class Solid:
 
     def settled(self, points: Array) -> Array:
         """Return the user's points, scaled and moved off its boundary; NaN for those that are not in it."""
-        points = np.where(abs(points) < 1e100, points, 1e100)
+        points = self._onto_drawn(np.where(abs(points) < 1e100, points, 1e100))
         if not (rounds := self.whole.physics.geometry.rounds_by_body[self.index]):
             return self._inside(points)
         gaps, near = np.full(len(points), np.inf), np.any([shape.ripple(points) > FADED for shape in rounds], axis=0)
@@ -340,6 +341,23 @@ class Solid:
             places = self.whole.scaled(points[near])
             gaps[near] = np.linalg.norm(on_surface(walls, places) - places, axis=1) * self.whole.length
         return self._inside(onto_facets(rounds, points, gaps))
+
+    def _onto_drawn(self, points: Array) -> Array:
+        """Return the user's points, with those that may lie on a true curved face moved onto its triangles."""
+        triangles, deviations = self._curved
+        if triangles is None:
+            return points
+        found, feet = triangles.nearest(points, deviations.max())
+        is_on = (found >= 0) & (np.linalg.norm(feet - points, axis=1) <= deviations[found])
+        return np.where(is_on[:, None], feet, points)
+
+    @cached_property
+    def _curved(self) -> tuple[Triangles | None, Array]:
+        """The drawn triangles that lie off the true surface, and how far."""
+        drawn = self.whole.physics.geometry.drawn or self.whole.physics.geometry
+        deviations = (drawn.deviations * (drawn.body == self.index))[drawn.surface.facet]
+        is_off = deviations > 0
+        return Triangles(drawn.surface.corners[is_off]) if is_off.any() else None, deviations[is_off]
 
     @cached_property
     def _flat_walls(self) -> Array:

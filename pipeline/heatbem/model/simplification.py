@@ -190,13 +190,14 @@ class _Simplification:
                 break
             allowed[misread] = np.where(allowed[misread] > FLAT, -1, allowed[misread])
         areas = [np.bincount(own.facet, simplices.measures(own.corners)) for own in (drawn, surface)]
+        deviations = self.whole.physics.geometry.deviations[self.surface.facet[found.drawn]].max(axis=1)
         return StandIn(
             self.whole.unscaled(surface.vertices),
             surface.simplices,
             self.surface.facet[found.drawn[:, 0]],
             self._data_normals(surface, found),
             (areas[0] / areas[1])[surface.facet],
-            found.offsets * self.whole.length,
+            found.offsets * self.whole.length + deviations,
         )
 
     def _tightened(self, allowed: Array, place: Array) -> Array:
@@ -208,7 +209,8 @@ class _Simplification:
 
     def _as_drawn(self) -> StandIn:
         vertices, corners, facet = self.whole.physics.surface
-        return StandIn(vertices, corners, facet, self.normals, np.ones(len(facet)), np.zeros(len(facet)))
+        deviations = self.whole.physics.geometry.deviations[facet]
+        return StandIn(vertices, corners, facet, self.normals, np.ones(len(facet)), deviations)
 
 
 def _range(values: Array) -> float:

@@ -12,11 +12,13 @@ from . import geometry as geometries
 from .assembly import Assembly
 from .data import Datum, Table, read_datum, spread_over
 from .geometry import Geometry
-from .materials import MATERIAL_KEYS, is_one, read_material
+from .materials import MATERIAL_KEYS, PROPERTIES, is_one, read_material, with_named_material
 from .physics import PASTS, Body
+from .regions import read_regions
+from .selection import boxes_of
 
-_NO_REGIONS = (*MATERIAL_KEYS, "heat_source", "initial")  # [material.power] is a region, as it was in any release
-_OWN_KEYS = (*_NO_REGIONS, "power")
+_NO_REGIONS = (*PROPERTIES, "heat_source", "initial")  # [material.power] is a region, as it was in any release
+_OWN_KEYS = (*_NO_REGIONS, "power", "material")
 KEYS = ("name", *geometries.KEYS, *_OWN_KEYS)
 MAX_BODIES = 500
 
@@ -29,9 +31,16 @@ class _Stated(NamedTuple):
 
 
 def read_bodies(
-    top: dict[str, Any], folder: Path, homes: Mapping[str, str], table: Callable[[Any, str], Table]
+    top: dict[str, Any],
+    folder: Path,
+    homes: Mapping[str, str],
+    table: Callable[[Any, str], Table],
+    boundary: list[dict[str, Any]],
 ) -> tuple[list[Body], Assembly, str | None]:
-    """Return the bodies, their shapes, and the one of `PASTS` that they start from, if any."""
+    """Return the bodies, their shapes, and the one of `PASTS` that they start from, if any.
+
+    The shapes are cut where the `boundary` entries ask for it.
+    """
     stated = _listed(top, folder, homes) if "body" in top else _of_geometry(top, folder, homes)
     names, members = [body.name for body in stated], [body.geometry for body in stated]
     if len({member.dim for member in members}) > 1:
@@ -43,7 +52,7 @@ def read_bodies(
         raise InputError("revolve turns all bodies about the same axis, so it cannot be false for one of them")
     if len(outer := [body.name for body in stated if body.geometry.exterior]) > 1:
         raise InputError(f"{outer[0]!r} and {outer[1]!r} are both exterior, and overlap far away; only one body may be")
-    assembly = Assembly.of(members)
+    assembly = Assembly.of(members, boxes_of(boundary, members[0].dim))
     assembly.check(names)
     if "power" in top and len(stated) > 1:
         raise InputError("a power at the top does not say how the regions share it; put it under a [material.NAME]")
@@ -72,7 +81,7 @@ def _warn_of_defaults(stated: list[_Stated], steady: bool) -> None:
 
     A problem without dimensions gives no properties, or only ones, or only a diffusivity.
     """
-    given = {key for body in stated for key in MATERIAL_KEYS if not is_one(body.entries.get(key, 1))}
+    given = {key for body in stated for key in PROPERTIES if not is_one(body.entries.get(key, 1))}
     if not given or given == {"diffusivity"} and all("diffusivity" in body.entries for body in stated):
         return
     for body in stated:
@@ -119,7 +128,7 @@ def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list
     sections = []
     for index, entry in enumerate(listed):
         with about(f"body[{index}]"):
-            sections.append(section(entry, KEYS, homes))
+            sections.append(with_named_material(section(entry, KEYS, homes)))
     turned = {"revolve": True} if any(entries.get("revolve") is True for entries in sections) else {}
     for index, entries in enumerate(turned | entries for entries in sections):
         with about(f"body[{index}]"):
@@ -127,7 +136,13 @@ def _listed(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) -> list
             if not isinstance(name, str) or not name.strip() or name in (earlier.name for earlier in stated):
                 raise InputError(f"name must be a text that no other body has, not {shown(name)}")
             drawn = {key: entries[key] for key in geometries.KEYS if key in entries}
-            stated.append(_Stated(name, f"body[{index}].", entries, geometries.read_geometry(drawn, folder)))
+            first, *others = read_regions(drawn, folder, [])
+            if others:
+                raise InputError(
+                    f"its file has several bodies, such as {first.name!r} and {others[0].name!r}; choose one with "
+                    "`only`, or give the file under [geometry] and each body a [material.NAME]"
+                )
+            stated.append(_Stated(name, f"body[{index}].", entries, first.geometry))
     return stated
 
 
@@ -136,24 +151,20 @@ def _of_geometry(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) ->
         raise InputError("geometry is missing; add [geometry] with polygon, circle, sphere, vertices or mesh")
     with about("geometry"):
         drawn = section(top["geometry"], geometries.KEYS, homes)
-    material = top.get("material", {})
+    material = {"material": given} if isinstance(given := top.get("material", {}), str) else given
     tables = material if isinstance(material, Mapping) else {}
     regions = [
         name for name, value in tables.items() if isinstance(value, Mapping) and str(name).lower() not in _NO_REGIONS
     ]
-    if not regions:
-        with about("material"):
-            entries = section(material, MATERIAL_KEYS, homes)
-        with about("geometry"):
-            return [_Stated("body", "material.", entries, geometries.read_geometry(drawn, folder))]
-    if loose := [name for name in tables if name not in regions]:
+    if regions and (loose := [name for name in tables if name not in regions]):
         raise InputError(f"material: {loose[0]!r} belongs to no region; put it under each [material.NAME]")
     if len(regions) > MAX_BODIES:
         raise InputError(f"there may be at most {MAX_BODIES} materials, not {len(regions):,}")
+    sections: dict[str | None, tuple[str, dict[str, Any]]] = {}
+    for name, value in {str(name): tables[name] for name in regions}.items() if regions else [(None, material)]:
+        with about(subject := f"material.{name}" if regions else "material"):
+            entries = section(value, _OWN_KEYS if regions else MATERIAL_KEYS, homes)
+            sections[name] = f"{subject}.", with_named_material(entries)
     with about("geometry"):
-        members = geometries.read_regions(drawn, folder, [str(name) for name in regions])
-    stated = []
-    for name, member in zip(regions, members, strict=True):
-        with about(f"material.{name}"):
-            stated.append(_Stated(str(name), f"material.{name}.", section(tables[name], _OWN_KEYS, homes), member))
-    return stated
+        found = read_regions(drawn, folder, [str(name) for name in regions])
+    return [_Stated(region.name, *sections[region.material], region.geometry) for region in found]

@@ -8,14 +8,14 @@ import numpy as np
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
-from ..readers.values import about, index_of_name, is_number, shown
+from ..readers.values import about, index_of_name, shown
+from . import selection
 from .assembly import Assembly
 from .data import Datum, Table, read_datum, spread_over
-from .geometry import Geometry
 
 FLUXES = ("heat_flux", "normal_derivative")
 DATA = (*FLUXES, "convection", "emissivity", "ambient", "temperature")
-KEYS = ("name", "body", "on", "where", "power", *DATA)
+KEYS = ("name", *selection.KEYS, "power", *DATA)
 CONTACT_KEYS = ("between", "conductance")
 
 
@@ -64,7 +64,7 @@ def _divided(entries: list[dict[str, Any]], geometry: Assembly, names: list[str]
     for index in sorted(range(len(entries)), key=lambda index: is_rest[index] * (1 + ("body" not in entries[index]))):
         with about(f"boundary[{index}]"):
             _check_keys(entry := entries[index])
-            facets = _selected(entry | {"on": "all"} if is_rest[index] else entry, geometry, names)
+            facets = selection.selected(entry | {"on": "all"} if is_rest[index] else entry, geometry, names)
             if is_rest[index] and len(facets := facets[taken[facets] < 0]) == 0:
                 raise InputError('on = "rest" selects nothing, since other entries name all of it; leave this one out')
             if len(shared := facets[taken[facets] >= 0]):
@@ -123,53 +123,3 @@ def _check_keys(entry: dict[str, Any]) -> None:
         raise InputError(
             "give either heat_flux or normal_derivative or power, or else temperature, convection or emissivity"
         )
-
-
-def _selected(entry: dict[str, Any], geometry: Assembly, names: list[str]) -> Array:
-    """Return the facets that an entry names and no other body touches. Without `body`, it is looked for in all."""
-    listed = entry.get("body", names)
-    bodies = [index_of_name("body", name, names) for name in (listed if isinstance(listed, list | tuple) else [listed])]
-    items = list(on) if isinstance(on := entry.get("on"), list | tuple | range | np.ndarray) and len(on) else [on]
-    if len(bodies) > 1 and "body" not in entry and any(map(is_number, items)) and not geometry.members[0].numbered:
-        raise InputError(f"numbers in `on` count the {geometry.members[0].part}s of one body; name it with `body`")
-    facets = [np.empty(0, np.int64)]
-    for asked in [entry | {"on": item} for item in items] if len(bodies) > 1 and "on" in entry else [entry]:
-        refusals = []
-        for body in bodies:
-            try:
-                facets.append(geometry.facets_of(body, _of_member(asked, geometry.members[body])))
-            except InputError as refusal:
-                refusals.append(refusal)
-        if len(refusals) == len(bodies):
-            raise refusals[0] if refusals else InputError("body: the list is empty")
-    chosen = np.unique(np.concatenate(facets))
-    if len(chosen := chosen[~geometry.on_axis[chosen]]) == 0:
-        raise InputError("all that it selects lies on the axis, which is no boundary of a body of revolution")
-    if (geometry.facing[chosen] >= 0).all():
-        raise InputError(
-            f"all that it selects touches {names[geometry.facing[chosen[0]]]!r}, and a condition acts only where "
-            "no other body does; for a resistance between them, use [[contact]]"
-        )
-    return chosen[geometry.facing[chosen] < 0]
-
-
-def _of_member(entry: dict[str, Any], geometry: Geometry) -> Array:
-    if "where" not in entry:
-        with about("on"):
-            return geometry.select(entry.get("on", "all"))
-    if "on" in entry:
-        raise InputError("give either `on` or `where`")
-    if not (isinstance(entry["where"], str) or callable(entry["where"])):
-        raise InputError(f'where must be a condition in quotes, such as "nz < -0.9", not {shown(entry["where"])}')
-    centres, normals, _ = geometry.parts
-    holds = np.broadcast_to(read_datum("where", entry["where"], geometry.dim)(0.0, centres, normals), len(centres))
-    if len(facets := np.flatnonzero(holds[geometry.owner])) == 0:
-        spans = ", ".join(
-            f"{axis} from {x.min():.6g} to {x.max():.6g}"
-            for axis, x in zip("xyz", centres[geometry.owner].T, strict=False)
-        )
-        raise InputError(
-            f"where: it holds at the centre of no {geometry.part}. With `scale`, those have {spans}; `heatbem show` "
-            "lists them"
-        )
-    return facets

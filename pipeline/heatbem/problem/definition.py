@@ -51,7 +51,7 @@ class Problem:
         heat_source: Any = None,
         power: Any = None,
         units: str | None = None,
-        material: Mapping[str, Any] | None = None,
+        material: Mapping[str, Any] | str | None = None,
         body: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
         contact: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
         boundary: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (),
@@ -129,11 +129,12 @@ class Problem:
         end_time = None if isinstance(end_time, str) else positive("end_time", end_time)
         unit = _unit(top.get("temperature_unit"))
         table = TableReader(folder, end_time, unit, self._files)
-        solids, geometry, past = bodies.read_bodies(top, folder, _HOMES, table)
-        self._files += [member.file for member in geometry.members if member.file]
+        entries = _entries(top, "boundary")
+        solids, geometry, past = bodies.read_bodies(top, folder, _HOMES, table, entries)
+        self._files += dict.fromkeys(member.file for member in geometry.members if member.file)
         exact = read_datum("exact", top["exact"], geometry.dim) if "exact" in top else None
         names = [body.name for body in solids]
-        boundary = conditions.read_conditions(_entries(top, "boundary"), geometry, names, table)
+        boundary = conditions.read_conditions(entries, geometry, names, table)
         contacts = conditions.read_contacts(_entries(top, "contact"), geometry, names, table)
         past, degrees = past if end_time else None, _degrees(top.get("units"), unit)
         physics = Physics(end_time, geometry, solids, exact, boundary, contacts, unit, past, degrees)

@@ -1,13 +1,14 @@
 """The [geometry] table: from any of its forms to one oriented surface."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from heatbem_kernels.geometry.patches import smooth_faces
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.geometry.surface import GeometryError, Surface, oriented
 from heatbem_kernels.geometry.triangulation import triangulate_face
@@ -15,14 +16,14 @@ from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
-from ..readers.meshfiles.boundary import Boundary, read_boundaries, read_boundary
+from ..readers.meshfiles.boundary import Boundary, read_boundary
 from ..readers.meshfiles.slivers import without_slivers
-from ..readers.values import about, file_at, flag, is_number, positive, shown
+from ..readers.values import file_at, flag, is_number, positive, shown
 from . import outlines
 from .outlines import Drawn
 
 _FORMS = ("polygon", "circle", "sphere", "vertices", "mesh")
-KEYS = (*_FORMS, "holes", "extrude", "revolve", "faces", "scale", "exterior")
+KEYS = (*_FORMS, "holes", "extrude", "revolve", "faces", "scale", "exterior", "only")
 MAX_FACETS = 100_000
 FEWEST_SIDES, MOST_SIDES = 12, {2: 4096, 3: 96}  # around a circle or a sphere, by the problem's dimension
 _SIDES_FOR_CLEARANCE = 500  # a circle that has more, and still meets its neighbour, is taken to touch it
@@ -41,6 +42,8 @@ class Geometry:
     table: dict[str, Any] | None = None
     file: Path | None = None
     is_ring: bool = False  # whether it is turned about the y axis
+    deviations: Array | None = None  # (facet,) how far each lies from the true surface, if that is not kept
+    is_mesh: bool = False  # whether its file has triangles or segments, and says nothing of faces
 
     @property
     def dim(self) -> int:
@@ -52,13 +55,44 @@ class Geometry:
 
     def faceted(self, sides: int) -> "Geometry":
         assert self.table
-        return read_geometry(self.table, Path(), sides)
+        return replace(read_geometry(self.table, Path(), sides), named=self.named, file=self.file)
+
+    def cut_by(self, boxes: Array) -> "Geometry":
+        """Return the geometry whose circles and arcs have vertices where they enter or leave these boxes."""
+        if not self.table or not len(boxes):
+            return self
+        flat = boxes[..., :2] / self.table.get("scale", 1)
+        return replace(self, table=self.table | {"boxes": flat.tolist()}).faceted(self.sides)
+
+    def tessellated(self) -> "Geometry":
+        """Return the geometry with fine triangles in the place of its round shapes."""
+        if not self.table:
+            return self
+        fine = self.faceted(max(MOST_SIDES[3], self.sides))
+        deviations = np.zeros(len(fine.owner))
+        for shape in fine.rounds:
+            deviations[shape.facets] = shape.radius * shape.angle**2 / 2
+        return replace(fine, rounds=[], sides=0, table=None, deviations=deviations)
+
+    @cached_property
+    def faces(self) -> Array:
+        """(facet,): the edge or face that a user sees it in. That of a mesh is a smooth patch."""
+        faces = self.owner.copy()
+        if self.is_mesh:
+            faces[self.surface.facet] = smooth_faces(self.surface)
+        return faces
 
     @cached_property
     def parts(self) -> tuple[Array, Array, Array]:
         """The centre, the mean normal, and the length or area of each edge or face, as the user counts them."""
-        corners, owner = self.surface.corners, self.owner[self.surface.facet]
+        return self.measured(self.owner)
+
+    def measured(self, groups: Array) -> tuple[Array, Array, Array]:
+        """Return the centre, the mean normal, and the length or area of each of the `groups` (facet,)."""
+        corners, owner = self.surface.corners, groups[self.surface.facet]
         measures = simplices.measures(corners)
+        for shape in self.rounds:
+            measures[np.isin(self.surface.facet, shape.facets)] *= shape.stretch(self.surface)
         sums = np.zeros((owner.max() + 1, 2 * self.dim + 1))
         np.add.at(
             sums,
@@ -67,8 +101,6 @@ class Geometry:
             * measures[:, None],
         )
         means, sizes = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300), sums[:, -1]
-        for shape in self.rounds:
-            sizes[self.owner[shape.facets[0]]] *= shape.stretch(self.surface)
         # So that `x == 0.02` holds on the face that the user drew there.
         units = np.repeat([10.0 ** np.floor(np.log10(self.surface.size) - 12), 1e-12], self.dim)
         tidy = np.array(
@@ -107,42 +139,31 @@ class Geometry:
         return [int(item)]
 
 
-def read_regions(entries: dict[str, Any], folder: Path, names: list[str]) -> list[Geometry]:
-    """Read the named regions of a volume mesh, which they must fill."""
-    if "mesh" not in entries or entries.get("exterior"):
-        raise InputError(
-            f"[material.{names[0]}] needs a volume `mesh` with a region of that name, and no `exterior`; shapes of "
-            "different materials are [[body]] entries"
-        )
-    boundaries, members = read_boundaries(file_at("mesh", entries["mesh"], folder), names), []
-    for name, boundary in zip(names, boundaries, strict=True):
-        with about(f"the region {name!r}"):
-            members.append(read_geometry(entries, folder, boundary=boundary))
-    return members
+def refuse_other_forms(entries: dict[str, Any]) -> None:
+    forms, is_flat = [key for key in _FORMS if key in entries], "polygon" in entries or "circle" in entries
+    if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and not is_flat:
+        raise InputError("give exactly one of: polygon or circle (and holes); sphere; vertices and faces; mesh")
 
 
 def read_geometry(
     entries: dict[str, Any], folder: Path, sides: int = FEWEST_SIDES, boundary: Boundary | None = None
 ) -> Geometry:
-    """Read a [geometry] table, whose mesh may have been read already as the `boundary`.
+    """Read a [geometry] table of one body, whose mesh may have been read already as the `boundary`.
 
+    Besides the user's keys it may have the `arcs` of a drawing with its `size`, and `boxes` at which arcs are cut.
     Circles get as many more `sides` as they need to stay clear of their neighbours.
     """
-    forms, is_flat = [key for key in _FORMS if key in entries], "polygon" in entries or "circle" in entries
-    if len(forms) != 1 or ("faces" in entries) != ("vertices" in entries) or "holes" in entries and not is_flat:
-        raise InputError("give exactly one of: polygon or circle (and holes); sphere; vertices and faces; mesh")
     scale, exterior = positive("scale", entries.get("scale", 1)), flag("exterior", entries.get("exterior", False))
-    groups: tuple[Any, ...] = ({}, {})
-    if is_flat:
-        drawn, sides = _outline(entries, exterior, sides)
+    if "mesh" in entries:
+        boundary = boundary or read_boundary(file_at("mesh", entries["mesh"], folder))
+        pieces = without_slivers(*boundary[:2]) if boundary.points.shape[1] == 3 else boundary.pieces
+        drawn = Drawn(boundary.points, pieces, boundary.faces or list(range(len(pieces))), [])
     elif "sphere" in entries:
         drawn = outlines.sphere(entries["sphere"], sides)
     elif "vertices" in entries:
         drawn = outlines.polyhedron(entries["vertices"], entries["faces"])
     else:
-        boundary = boundary or read_boundary(file_at("mesh", entries["mesh"], folder))
-        pieces = without_slivers(*boundary[:2]) if boundary.points.shape[1] == 3 else boundary.pieces
-        drawn, groups = Drawn(boundary.points, pieces, list(range(len(pieces))), []), boundary[2:]
+        drawn, sides = _outline(entries, exterior, sides)
     if is_ring := flag("revolve", entries.get("revolve", False)):
         drawn = outlines.revolved(drawn, "extrude" in entries)
     if "extrude" in entries:
@@ -150,25 +171,40 @@ def read_geometry(
             raise InputError("extrude needs a flat shape: a polygon, a circle or a mesh in a plane")
         _checked(drawn, exterior, None)
         drawn = outlines.extruded(drawn, entries["extrude"])
-    surface, owner = _checked(drawn, exterior, entries.get("mesh"))
+    surface, piece = _checked(drawn, exterior, entries.get("mesh"))
     if not 1e-150 < surface.size * scale < 1e150:
         raise InputError(f"with its scale, the body has the size {surface.size * scale:.1e}; check the units of both")
     surface = surface._replace(vertices=surface.vertices * scale)
-    if not drawn.balls:
-        file = file_at("mesh", entries["mesh"], folder) if "mesh" in entries else None
-        return Geometry(surface, exterior, owner, groups[0], groups[1], file=file, is_ring=is_ring)
-    rounds = [
-        Round.of(surface, ball.centre * scale, ball.radius * scale, np.flatnonzero(owner == ball.number))
-        for ball in drawn.balls
-    ]
-    return Geometry(surface, exterior, owner, rounds=rounds, sides=sides, table=_plain(entries), is_ring=is_ring)
+    plain = Geometry(surface, exterior, np.array(drawn.numbers)[piece], is_ring=is_ring)
+    if drawn.balls:
+        rounds = [_round(ball, surface, piece, scale) for ball in drawn.balls]
+        return replace(plain, rounds=rounds, sides=sides, table=_plain(entries))
+    if not boundary:
+        return plain
+    return replace(
+        plain,
+        named=boundary.named,
+        numbered=boundary.numbered,
+        file=file_at("mesh", entries["mesh"], folder),
+        deviations=None if boundary.deviations is None else scale * boundary.deviations[piece],
+        is_mesh=not boundary.faces,
+    )
+
+
+def _round(ball: outlines.Ball, surface: Surface, piece: Array, scale: float) -> Round:
+    facets = np.flatnonzero((ball.pieces.start <= piece) & (piece < ball.pieces.stop))
+    shape = Round.of(surface, ball.centre * scale, ball.radius * scale, facets)
+    if not (arc := ball.arc):
+        return shape
+    middle = float(np.angle(arc.at(0.5) - arc.centre))
+    return shape._replace(angle=ball.angle, middle=middle, turn=abs(arc.turn), deviation=arc.deviation * scale)
 
 
 def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn, int]:
     while True:
-        drawn, loops = outlines.outline(entries, sides)
+        drawn, loops = (outlines.drawing(entries, sides), []) if "arcs" in entries else outlines.outline(entries, sides)
         try:
-            if len(loops) > 1:
+            if len(loops) != 1:
                 _checked(drawn, exterior, None)
         except InputError:
             if not drawn.balls or sides > _SIDES_FOR_CLEARANCE:
@@ -182,7 +218,7 @@ def _outline(entries: dict[str, Any], exterior: bool, sides: int) -> tuple[Drawn
 
 
 def _checked(drawn: Drawn, exterior: bool, file: Any) -> tuple[Surface, Array]:
-    """Return the oriented surface, and the owner of each facet."""
+    """Return the oriented surface, and the piece of each facet."""
     if len(drawn.pieces) > MAX_FACETS:
         raise InputError(
             f"the boundary has {len(drawn.pieces):,} edges or faces; the limit is {MAX_FACETS:,}: coarsen it"
@@ -190,7 +226,7 @@ def _checked(drawn: Drawn, exterior: bool, file: Any) -> tuple[Surface, Array]:
     surface, piece = _facets(drawn.points, drawn.pieces, must_be_planar=file is None)
     owner = np.array(drawn.numbers)[piece]
     try:  # its messages name the user's numbers
-        return oriented(surface._replace(facet=owner[surface.facet]), exterior)._replace(facet=surface.facet), owner
+        return oriented(surface._replace(facet=owner[surface.facet]), exterior)._replace(facet=surface.facet), piece
     except GeometryError as error:
         raise InputError(f"{file}: {error}" if file else str(error)) from None
 

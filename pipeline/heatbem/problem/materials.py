@@ -1,5 +1,6 @@
 """A body's material: its conductivity, and how quickly heat spreads in it."""
 
+import csv
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +10,13 @@ from heatbem_kernels.numerics.arrays import Array
 
 from ..errors import InputError
 from ..readers.expressions import TEMPERATURE
-from ..readers.values import about, is_number, positive, shown
+from ..readers.values import about, index_of_name, is_number, positive, shown
+from ..settings import shipped
 from .data import Datum, Table, read_datum
 from .geometry import Geometry
 
-MATERIAL_KEYS = ("conductivity", "density", "specific_heat", "diffusivity")
+PROPERTIES = ("conductivity", "density", "specific_heat", "diffusivity")
+MATERIAL_KEYS = (*PROPERTIES, "material")
 MAX_ANISOTROPY = 10_000
 _NEAREST = (
     "In time, that needs a mesh of the volume. The nearest that works is a constant `diffusivity` in the place of "
@@ -32,11 +35,27 @@ def is_one(value: Any) -> bool:
     return is_number(value) and bool(value == 1)
 
 
+def named_materials() -> dict[str, dict[str, float]]:
+    """Return the properties of each material in the shipped table, in SI units."""
+    with (shipped("data") / "materials.csv").open(encoding="utf-8", newline="") as file:
+        return {row["name"]: {key: float(row[key]) for key in PROPERTIES[:3]} for row in csv.DictReader(file)}
+
+
+def with_named_material(entries: dict[str, Any]) -> dict[str, Any]:
+    """Return a body's entries with the properties of the `material` that they name, as far as they give none."""
+    if "material" not in entries:
+        return entries
+    known = named_materials()
+    name = "-".join(str(entries["material"]).lower().replace("aluminum", "aluminium").replace("_", " ").split())
+    properties = list(known.values())[index_of_name("material", name, list(known))]
+    return ({"conductivity": properties["conductivity"]} if "diffusivity" in entries else properties) | entries
+
+
 def read_material(
     entries: Mapping[str, Any], prefix: str, table: Callable[[Any, str], Table], shape: Geometry, is_steady: bool
 ) -> Material:
     """Read the material's keys among a body's `entries`, whose names have this `prefix` in messages."""
-    given = {key: entries[key] for key in MATERIAL_KEYS if key in entries}
+    given = {key: entries[key] for key in PROPERTIES if key in entries}
     law = (
         _law(prefix + "conductivity", given.pop("conductivity"), table) if _varies(given.get("conductivity")) else None
     )

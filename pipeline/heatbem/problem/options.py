@@ -33,7 +33,8 @@ def _choice(name: str, value: Any, first: str, second: str) -> str:
 
 
 def _is_tessellated(physics: Physics) -> bool:
-    return any(member.file or member.owner.max() >= _MOST_DRAWN_FACES for member in physics.geometry.members)
+    members = physics.geometry.members
+    return any(own.file or own.deviations is not None or own.owner.max() >= _MOST_DRAWN_FACES for own in members)
 
 
 def is_around_a_rod(physics: Physics) -> bool:

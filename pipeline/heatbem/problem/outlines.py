@@ -6,6 +6,8 @@ import numpy as np
 import shapely
 
 from heatbem_kernels.geometry import rounds
+from heatbem_kernels.geometry.arcs import Arc
+from heatbem_kernels.geometry.chains import as_rows
 from heatbem_kernels.geometry.surface import WELD, weld, where
 from heatbem_kernels.numerics.arrays import Array
 
@@ -20,11 +22,13 @@ _CLEAR_OF_AXIS = 0.025  # of a circle's radius: the vertices of its fewest facet
 
 
 class Ball(NamedTuple):
-    """A circle or a sphere, before `scale`."""
+    """A circle, an arc or a sphere, before `scale`."""
 
     centre: Array
     radius: float
-    number: int  # of the edge or face that it is
+    pieces: range  # those that stand for it
+    arc: Arc | None = None  # if it is one
+    angle: float = 0.0  # half of what an arc's facets span
 
 
 class Loop(NamedTuple):
@@ -32,7 +36,7 @@ class Loop(NamedTuple):
 
     name: str  # the user's key
     points: Array
-    ball: Ball | None  # the circle that it stands for
+    radius: float = 0.0  # of the circle that it stands for
 
 
 class Drawn(NamedTuple):
@@ -42,13 +46,41 @@ class Drawn(NamedTuple):
     balls: list[Ball]
 
 
-def _ball(name: str, value: Any, dim: int, number: int) -> Ball:
+def _centre_and_radius(name: str, value: Any, dim: int) -> tuple[Array, float]:
     with about(name):
         entries = section(value, ("centre", "center", "radius"))
         centre = entries.get("centre", entries.get("center", [0] * dim))
         if np.ndim(np.array(centre, object)) != 1 or len(centre) != dim:
             raise InputError(f"centre must be a list of {dim} numbers, not {shown(centre)}")
-        return Ball(rows_of_numbers("centre", [centre], dim, 1)[0], positive("radius", entries.get("radius")), number)
+        return rows_of_numbers("centre", [centre], dim, 1)[0], positive("radius", entries.get("radius"))
+
+
+def _faceted(arcs: list[Arc], entries: dict[str, Any], sides: int, first: int) -> Drawn:
+    """Return the facets of arcs, which are cut at any `boxes`. Their `Ball`s count pieces from the `first`."""
+    boxes, chains, numbers, balls = np.reshape(entries.get("boxes", []), (-1, 2, 2)), [], list[int](), []
+    for arc in (part for whole in arcs for part in whole.cut_by(boxes)):
+        points, angle = arc.facets(sides, entries.get("size", np.inf))
+        if arc.turn:
+            pieces = range(first + len(numbers), first + len(numbers) + len(points) - 1)
+            balls.append(Ball(as_rows(arc.centre), arc.radius, pieces, None if arc.turn == rounds.FULL else arc, angle))
+        chains.append(np.column_stack([points[:-1], points[1:]]))
+        numbers += [arc.number] * (len(points) - 1)
+    vertex = {point: index for index, point in enumerate(dict.fromkeys(np.concatenate(chains).ravel().tolist()))}
+    ends = [(vertex[start], vertex[end]) for start, end in np.concatenate(chains).tolist()]
+    return Drawn(as_rows(np.array(list(vertex))), ends, numbers, balls)
+
+
+def arcs_as_rows(arcs: list[Arc]) -> list[list[float]]:
+    """Return the key `arcs`, under which a drawing's outlines are kept."""
+    return [[*as_rows(np.array([arc.start, arc.end, arc.centre])).flat, arc.turn, *arc[4:]] for arc in arcs]
+
+
+def drawing(entries: dict[str, Any], sides: int) -> Drawn:
+    arcs = [
+        Arc(complex(*row[:2]), complex(*row[2:4]), row[6], complex(*row[4:6]), row[7], int(row[8]))
+        for row in entries["arcs"]
+    ]
+    return _faceted(arcs, entries, sides, 0)
 
 
 def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Loop]]:
@@ -56,24 +88,26 @@ def outline(entries: dict[str, Any], sides: int) -> tuple[Drawn, list[Loop]]:
     holes, first = entries.get("holes", []), "polygon" if "polygon" in entries else "circle"
     if not isinstance(holes, list | tuple | np.ndarray):
         raise InputError(f"holes must be a list of polygons and circles, not {shown(holes)}")
-    loops, numbers = list[Loop](), list[int]()
+    loops, numbers, balls = list[Loop](), list[int](), list[Ball]()
     for name, value in [(first, entries[first]), *((f"holes[{index}]", hole) for index, hole in enumerate(holes))]:
         following = numbers[-1] + 1 if numbers else 0
         if name == "circle" or name != "polygon" and hasattr(value, "items"):
-            ball = _ball(name, value, 2, following)
-            loops.append(Loop(name, ball.centre + ball.radius * rounds.circle(sides), ball))
-            numbers += [following] * sides
+            centre, radius = _centre_and_radius(name, value, 2)
+            own = _faceted([Arc.circle(complex(*centre), radius, following)], entries, sides, len(numbers))
+            loops.append(Loop(name, own.points, radius))
+            numbers += own.numbers
+            balls += [ball if ball.arc else ball._replace(radius=radius) for ball in own.balls]
             continue
         points = rows_of_numbers(name, value, 2, 3)
         if abs(points[0] - points[-1]).max() <= WELD * np.ptp(points, axis=0).max():
             points = points[:-1]
         if len(points) < 3:
             raise InputError(f"{name} is degenerate: it needs three distinct vertices")
-        loops.append(Loop(name, points, None))
+        loops.append(Loop(name, points))
         numbers += range(following, following + len(points))
     ends, after = np.cumsum([len(loop.points) for loop in loops]), np.arange(len(numbers)) + 1
     after[ends - 1] -= np.diff(ends, prepend=0)
-    points, balls = np.concatenate([loop.points for loop in loops]), [loop.ball for loop in loops if loop.ball]
+    points = np.concatenate([loop.points for loop in loops])
     return Drawn(points, list(enumerate(after.tolist())), numbers, balls), loops
 
 
@@ -82,11 +116,11 @@ def refuse_meeting_circles(loops: list[Loop]) -> None:
     rings = np.array([shapely.LinearRing(loop.points) for loop in loops], object)
     for pair in shapely.STRtree(rings).query(rings, predicate="intersects").T:
         first, second = (loops[index] for index in pair)
-        if pair[0] < pair[1] and (radii := [loop.ball.radius for loop in (first, second) if loop.ball]):
+        if pair[0] < pair[1] and (radius := max(first.radius, second.radius)):
             place = shapely.get_coordinates(shapely.intersection(*rings[pair]))[0]
             raise InputError(
                 f"{first.name} and {second.name} touch or cross near {where(place, 3)}, so the body has no thickness "
-                f"there; leave a gap of {_GAP * max(radii):.2g} or more between them, by a smaller hole or another "
+                f"there; leave a gap of {_GAP * radius:.2g} or more between them, by a smaller hole or another "
                 "centre, and change any body that fills the hole to match"
             )
 
@@ -109,7 +143,9 @@ def revolved(drawn: Drawn, is_extruded: bool) -> Drawn:
         raise InputError("revolve needs a flat shape, without `extrude`: a polygon, a circle or a mesh in a plane")
     points, size = drawn.points.astype(float), np.ptp(drawn.points, axis=0).max()
     points[abs(points[:, 0]) <= _ON_AXIS * size, 0] = 0.0
-    if crossing := [ball for ball in drawn.balls if ball.centre[0] < ball.radius * (1 + _CLEAR_OF_AXIS)]:
+    if crossing := [
+        ball for ball in drawn.balls if not ball.arc and ball.centre[0] < ball.radius * (1 + _CLEAR_OF_AXIS)
+    ]:
         raise InputError(
             f"revolve: x is the radius and cannot be negative, but the circle about x = {crossing[0].centre[0]:g} with "
             f"the radius {crossing[0].radius:g} reaches or all but touches the axis. For a ball, give a `sphere` "
@@ -149,8 +185,9 @@ def extruded(flat: Drawn, span: Any) -> Drawn:
 
 
 def sphere(value: Any, sides: int) -> Drawn:
-    ball, (points, triangles) = _ball("sphere", value, 3, 0), rounds.sphere(sides)
-    return Drawn(ball.centre + ball.radius * points, list(map(tuple, triangles.tolist())), [0] * len(triangles), [ball])
+    (centre, radius), (points, triangles) = _centre_and_radius("sphere", value, 3), rounds.sphere(sides)
+    ball = Ball(centre, radius, range(len(triangles)))
+    return Drawn(centre + radius * points, list(map(tuple, triangles.tolist())), [0] * len(triangles), [ball])
 
 
 def polyhedron(vertices: Any, faces: Any) -> Drawn:

@@ -16,7 +16,7 @@ from .conditions import DATA
 _TAKEN = {*FUNCTIONS, "arcsin", "arccos", "arctan", "pi", "steady", "t", "x", "y", "z", "nx", "ny", "nz"}
 _FORMULAS = {*DATA, "initial", "exact", "heat_source", "power", "conductance", "where"}  # any other key needs a number
 _TEXTS = {"name", "body", "between", "on", "mesh", "table", "points", "temperature_unit", "formulation", "refinement"}
-_TEXTS |= {"solver", "column", "units", "watch", "of"}
+_TEXTS |= {"solver", "column", "units", "watch", "of", "material", "only"}
 _NAME = re.compile(r"(?<![\w.])[a-z_]\w*", re.IGNORECASE)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatbem_kernels.geometry.surface import Surface
-from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.numerics.arrays import Array, label_rows
 
 from .assembly import Assembly
 from .conditions import Condition
@@ -129,7 +129,8 @@ class Physics(NamedTuple):
     def faceted(self, sides: int) -> "Physics":
         """Return the problem with so many sides around each circle and sphere."""
         geometry = self.geometry.faceted(sides)
-        return self._on(geometry, self.geometry.kinds, geometry.kinds)
+        kinds = label_rows(np.concatenate([self.geometry.traits, geometry.traits]))[1]
+        return self._on(geometry, *np.split(kinds, [len(self.geometry.body)]))
 
     def replaced_by(self, stand_in: StandIn, sides: int) -> "Physics":
         return self._on(self.geometry.replaced_by(stand_in, sides), np.arange(len(self.geometry.body)), stand_in.origin)

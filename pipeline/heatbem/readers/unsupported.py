@@ -4,9 +4,5 @@ _MELTING = (
     "melting and freezing are not modelled, since they need a mesh of the volume. The nearest that works is a body "
     "whose surface is held at the melting temperature"
 )
-KEYS = {
-    "near": "faces cannot be picked by nearby points; use `on` or `where`",
-    "within": "faces are not cut at a box; give that part a face of its own, or use an expression that is zero outside",
-    **dict.fromkeys(("latent_heat", "melting_point", "melting_temperature", "solidus", "liquidus"), _MELTING),
-}
-CAD_FORMATS = {".step": "STEP", ".stp": "STEP", ".iges": "IGES", ".igs": "IGES", ".dxf": "DXF"}
+KEYS = dict.fromkeys(("latent_heat", "melting_point", "melting_temperature", "solidus", "liquidus"), _MELTING)
+CAD_FORMATS = {".iges": "IGES", ".igs": "IGES", ".dwg": "DWG", ".sldprt": "SolidWorks", ".x_t": "Parasolid"}

@@ -6,7 +6,7 @@ from ..errors import Damaged, InputError
 from .figures import Figures
 from .zarrstore import Store
 
-FORMAT = 7
+FORMAT = 8
 CHECKPOINT = "checkpoint"
 ELEMENT, BROKEN = ("element",), ("element", "time_node", "space_node")  # the dimensions of arrays
 RICHER = ("element", "reference_time_node", "reference_space_node")

@@ -35,6 +35,9 @@ class Boundary(NamedTuple):
     pieces: list[Cell]  # its edges or faces
     named: dict[str, list[int]]  # the pieces of each group
     numbered: dict[int, list[int]]
+    # Of a solid whose true faces are known: the face of each piece, which the groups then list, and how far that lies.
+    faces: list[int] | None = None
+    deviations: Array | None = None
 
 
 def read_boundary(path: Path) -> Boundary:
@@ -118,7 +121,7 @@ def _read_other(content: bytes, path: Path) -> Cells:
 
 def _read(path: Path) -> Cells:
     if form := CAD_FORMATS.get(path.suffix.lower()):
-        raise InputError(f"{path}: {form} files are not supported; export the shape as .stl, or mesh it with Gmsh")
+        raise InputError(f"{path}: {form} files are not supported; export a solid as STEP, or a flat outline as DXF")
     content, reader = read_bytes(path, MESH_MEGABYTES), _READERS.get(path.suffix.lower(), _read_other)
     if path.suffix.lower() == ".msh" and is_gmsh(content, path):
         reader = read_gmsh
