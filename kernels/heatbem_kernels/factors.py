@@ -153,10 +153,10 @@ A vertex lies α² R / 3 off a circle of equal area.
 """
 
 FACET_ALONG = 0.25
-"""On a circle or a sphere, their gradient is the largest on a point's nearest facet and on that one's neighbours.
+"""Their error at a point is the largest of its nearest facet and of that one's neighbours.
 
-Ripples also run along the surface, so at least this share of the largest gradient on the whole shape counts. The share
-is empirical.
+Ripples also run along the surface, so at least this share of the largest error on the whole shape counts. The share is
+empirical.
 """
 
 FACET_FAR = 0.06
@@ -219,6 +219,15 @@ over the facets' error there. Both are empirical.
 So much of a difference is no reason to cut an element. But it may be a true error, as at a kink of the data. So it is
 added to the facets' error, which more sides lower. What has a mean along a facet is no ripple, and is not excused.
 """
+
+
+def kink_share(degree: int) -> float:
+    """Return what the kinks add to the change from one degree less to this one, over what they add at degree two.
+
+    The error at a kink is like 1/p².
+    """
+    return (1 / (degree - 1) ** 2 - 1 / degree**2) / (1 - 1 / 4)
+
 
 KINK_SAFETY = 4 / 3
 """The error at a point over that part of its difference. At a kink of the flux the error is like 1/p², so the step from

@@ -16,7 +16,7 @@ from .decimation import Edges, Witnesses, decimated, halved
 from .faces import remeshed
 from .media import twins
 from .nearest import Triangles
-from .patches import FLAT, Patches
+from .patches import FLAT, SHARP, Patches
 from .surface import Surface
 from .triangulation import finest_cut, with_twins
 
@@ -54,19 +54,28 @@ class Simplifier:
         used, numbers = np.unique(meshed.simplices, return_inverse=True)
         return Surface(meshed.vertices[used], numbers.reshape(-1, 3), meshed.facet)
 
-    def compared(self, surface: Surface) -> Comparison:
+    def compared(self, surface: Surface, kinds: Array) -> Comparison:
+        """Measure the offsets along the drawn normals.
+
+        Where two patches of different `kinds` (patch,) run into each other, a shift of their border counts too.
+        """
+        edges, normals = Edges.of(surface), simplices.normals(surface.corners)
+        pairs = edges.sides // 3
+        is_shifted = np.diff(kinds[surface.facet[pairs]])[:, 0] != 0
+        is_shifted &= (normals[pairs[:, 0]] * normals[pairs[:, 1]]).sum(axis=1) > np.cos(SHARP)
+        in_full = is_shifted[edges.of_side].any(axis=1)
+
+        def sizes(gaps: Array, along: Array, is_whole: Array) -> Array:
+            return np.where(is_whole, np.linalg.norm(gaps, axis=-1), abs((gaps * along).sum(axis=-1)))
+
         points = simplices.place(surface.corners, NODES.nodes)
         drawn, feet = self._on_drawn(points, surface.facet)
-        offsets = np.linalg.norm(feet - points, axis=2).max(axis=1)
+        offsets = sizes(feet - points, simplices.normals(self.drawn.corners)[drawn], in_full[:, None]).max(axis=1)
         # And the other way round, which sees what was cut off.
         witnesses = Witnesses.of(self.drawn)
         owner, places = self._owners(surface, witnesses, self.drawn.facet[witnesses.owner])
-        is_curved = ~self.patches.is_flat[surface.facet]
-        edges, normals = Edges.of(surface), simplices.normals(surface.corners)
-        pairs = edges.sides // 3
-        has_level_border = edges.is_border & ((normals[pairs[:, 0]] * normals[pairs[:, 1]]).sum(axis=1) > 1 - 1e-6)
-        counts = is_curved | has_level_border[edges.of_side].any(axis=1)  # a rim's offset is that of its curved side
-        np.maximum.at(offsets, owner, np.linalg.norm(places - witnesses.points, axis=1))
+        np.maximum.at(offsets, owner, sizes(places - witnesses.points, witnesses.normals, in_full[owner]))
+        counts = ~self.patches.is_flat[surface.facet] | in_full  # a rim's offset is that of its curved side
         return Comparison(drawn, feet, offsets * counts * (offsets > 4 * FLAT))
 
     def _on_drawn(self, points: Array, patch: Array) -> tuple[Array, Array]:

@@ -5,20 +5,28 @@ has more. Their number is given as the *sides* of a circle.
 """
 
 import math
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.fields.gradient import element_at
+from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.numerics.arrays import Array
 
+from ..model.facet_errors import facet_weights
 from ..model.model import Model
+from ..model.simplification import stand_in_for
 from ..problem.geometry import MOST_SIDES
 from ..problem.standin import AS_DRAWN, COARSEST
 from ..store.layout import step_path
+from ..store.zarrstore import Variables
 from ..tasks.job import Job
 from .stopping import is_beyond_digits
+
+SomeJob = TypeVar("SomeJob", bound=Job)
 
 _WITHOUT_ACCURACY = {2: 64, 3: 24}  # sides, by the dimension
 _TOLERATED, _OF_ROOM = 0.6, 0.7  # shares of the accuracy, and of what the integrals' error leaves of it
@@ -58,9 +66,28 @@ def sides_for(job: Job, step: int) -> int:
     allowed = tolerated(asked, before["noise"])
     if not asked or facets <= allowed or rest > max(_NEARLY * asked, facets):
         return sides
-    grain = 2 * geometry.dim
+    grain = 1 if job.model.is_tessellated else 2 * geometry.dim
     enough = grain * math.ceil(sides * min(math.sqrt(facets / (_AIM * allowed)), _GROWTH) / grain - 0.2)
     return max(min(enough, AS_DRAWN if job.model.is_tessellated else MOST_SIDES[geometry.dim]), sides)
+
+
+def job_for(job: SomeJob, step: int) -> SomeJob:
+    """Return the job with the facets of a new step. A finer stand-in spends them where the last step needed them."""
+    before, sides = job.at(base := step_path(step - 1)) if step else job, sides_for(job, step)
+    stand_in, drawn = before.model.physics.geometry.stand_in, before.model.drawn
+    if not (step and stand_in and drawn and "facet_weight" in job.store.attributes(f"{base}/indicators")["checksums"]):
+        return before.for_step(step, sides)
+    weights = np.full(len(drawn.physics.geometry.body), np.nan)
+    np.fmax.at(weights, stand_in.origin, job.read(f"{base}/indicators", "facet_weight")["facet_weight"])
+    return before.for_step(step, sides, partial(stand_in_for, drawn, sides, weights))
+
+
+def weights_of(job: Job, step: int, temperature: Temperatures) -> Variables:
+    """Return the array of a step's indicators that tells `job_for` where a stand-in should be finer."""
+    if not job.model.physics.geometry.stand_in:
+        return {}
+    asked = job.asked(step) if job.goal(step).is_only_at_points else None
+    return {"facet_weight": (("stand_in_facet",), facet_weights(job.model, temperature, asked and asked[1]))}
 
 
 def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model, was_cut: Array | None = None) -> Mesh:

@@ -109,7 +109,8 @@ def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate
     most_of_band = float(parts[1].max())
     every, instant = np.arange(len(mesh)), parts[:2].sum(axis=0).argmax(axis=1)
     of_mesh, of_band, of_rounding, local, _ = parts[:, every, instant]
-    excused = np.minimum(of_mesh, ripples(model, solution.stored, solution.range)) if model.is_faceted else 0 * of_mesh
+    kinks = ripples(model, solution.stored, solution.range) if model.is_faceted else 0.0
+    excused = np.minimum(of_mesh, factors.kink_share(model.degree) * kinks)
     facets = solution.facet_errors(None) + factors.FLAT_SHARE * excused.max()
     points = simplices.place(mesh.corners, nodes[node[every, instant], None])[:, 0]
     places = times.reshape(slabs, -1)[mesh.cell, instant], just_inside(mesh.corners, points)
@@ -192,7 +193,7 @@ def collect_indicators(
         "noise": solution.least_noise,
         "facet_error": float(own.facets.max()),
     }
-    return Group(variables, totals)
+    return Group(variables | faceting.weights_of(job, step, stored), totals)
 
 
 def wishes(

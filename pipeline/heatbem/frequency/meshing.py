@@ -68,7 +68,7 @@ def sized(job: FrequencyJob, step: int, max_dofs: float) -> Size:
 def drafted(job: FrequencyJob, step: int) -> tuple[FrequencyJob, Size, Group]:
     """Return the job with the facets of a step, and the size and the group of the step's mesh."""
     before = job.at(step_path(step - 1)) if step else job
-    job = before.for_step(step, faceting.sides_for(job, step))
+    job = faceting.job_for(job, step)
     grading = _refined(before, step - 1) if step else Grading.first(job.model)
     if grading.model.physics.geometry is not job.model.physics.geometry:
         grading = grading.carried_to(job.model)

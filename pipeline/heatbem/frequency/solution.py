@@ -268,7 +268,7 @@ class StepSolution:
         found = self.at_points(times, points)
         local, element = self.nearby(times, points, self.responses.weights(times)[0])
         of_mesh, facets = np.hypot(found.of_mesh, local), self.facet_errors((times, points))
-        excused = np.minimum(of_mesh, factors.RIPPLE_OVER_ERROR * facets)  # the kinks between facets cause so much
+        excused = np.minimum(of_mesh, factors.kink_share(self.model.degree) * factors.RIPPLE_OVER_ERROR * facets)
         return AtPoints(found._replace(of_mesh=of_mesh - excused), local, element, np.hypot(facets, excused))
 
     def facet_errors(self, places: Places | None) -> Array:

@@ -29,7 +29,7 @@ class _Curved(NamedTuple):
     angles: Array  # half of what each spans
     near: float
     ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
-    nearest: Callable[[Array], Array] | None = None  # (point, ·): the numbers within `facets` of those beside each
+    nearest: Callable[[Array], Array]  # (point, ·): the numbers within `facets` of those beside each
 
 
 def _curved(model: Model) -> list[_Curved]:
@@ -55,6 +55,7 @@ def _curved(model: Model) -> list[_Curved]:
             stand_in.angles[curved[mine]],
             near,
             partial(_left, corners[mine], widths[mine].mean(), model.walls[curved[one]] < widths[one]),
+            partial(_around_nearest, corners[mine], model.surface.simplices[curved[mine]]),
         )
         for one, mine in ((one, group == group[one]) for one in first)
     ]
@@ -68,6 +69,14 @@ def _nearest(model: Model, shape: Round, points: Array) -> Array:
     tree = cKDTree(outward)
     count = tree.query_ball_point(outward, 3 * shape.angle, return_length=True).max()  # neighbours are 2 α apart
     return tree.query(shape.polar(model.unscaled(points))[1], list(range(1, count + 1)))[1]
+
+
+def _around_nearest(corners: Array, ends: Array, points: Array) -> Array:
+    """Return (point, ·): the nearest of a stand-in's triangles, and those that share a vertex with it."""
+    order = np.argsort(ends.ravel(), kind="stable")
+    first, last = (np.searchsorted(ends.ravel()[order], ends, side) for side in ("left", "right"))
+    around = order[np.minimum(first[..., None] + np.arange((last - first).max()), last[..., None] - 1)] // 3
+    return around.reshape(len(ends), -1)[Triangles(corners).nearest(points, np.inf)[0]]
 
 
 def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
@@ -137,10 +146,8 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         else:  # the ripple follows the gradient of the moment or of the last switch, and the rest remembers all before
             switches, left = _left_of_switches(model, facets, angles, points[0])
             by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, np.array([points[0], switches]))
-            now = by_facet.max(axis=1)[stretch]
-            if nearest:
-                beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
-                now = np.maximum(beside, factors.FACET_ALONG * now)
+            beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
+            now = np.maximum(beside, factors.FACET_ALONG * by_facet.max(axis=1)[stretch])
             now = np.maximum(now[0], left * now[1])
             ever = _largest_by(mesh.times[mine], afar[mine], points[0])
             areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
@@ -153,6 +160,28 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def facet_weights(model: Model, temperature: Temperatures, points: Array | None) -> Array:
+    """Return (facet,) from 0 to 1: how much a stand-in's offsets matter at these scaled points, or else anywhere.
+
+    One is the weight of those that make the largest error beside them, and of those that hinder most heat.
+    """
+    mesh, variations, stand_in = temperature.mesh, _variations(model, temperature), model.physics.geometry.stand_in
+    assert stand_in
+    offsets, left = stand_in.offsets[mesh.facets], np.zeros(len(stand_in.offsets))
+    for curved in _curved(model):
+        left[curved.facets] = 1 if points is None else factors.FACET_ALONG * curved.ripple(points).max()
+        if points is not None:
+            np.maximum.at(left, curved.facets[curved.nearest(points)], curved.ripple(points)[:, None])
+    beside = variations.angles * variations.rises * left[mesh.facets]
+    gradients, slopes = beside / np.where(offsets > 0, offsets, np.inf), _slopes(temperature) * (offsets > 0)
+    hindering = _dissipation(model, temperature, variations.angles) * mesh.measures + 1e-300
+    references = gradients[beside.argmax()], np.average(slopes, weights=hindering)
+    weights = np.zeros(len(left))
+    for values, reference in zip((gradients, slopes), references, strict=True):
+        np.maximum.at(weights, mesh.facets, values / (reference or 1))
+    return np.minimum(weights, 1)
 
 
 def _left_of_switches(model: Model, facets: Array, angles: Array, times: Array) -> tuple[Array, Array]:
@@ -175,13 +204,17 @@ def _together(model: Model, temperature: Temperatures, angles: Array, times: Arr
     the rest of its body, so the errors of many holes add up, and reach every point.
     """
     mesh = temperature.mesh
-    radii = np.where(angles > 0, (model.radii * model.foreshortening)[mesh.facets], 0) / model.length
-    dissipation = factors.FACET_FAR * angles**3 * radii * _slopes(temperature) ** 2
-    dissipation *= factors.FACET_UNEVEN if model.is_tessellated else 1
-    ends = evenly_by_rank(mesh.times[:, 1], _INSTANTS)
+    dissipation, ends = _dissipation(model, temperature, angles), evenly_by_rank(mesh.times[:, 1], _INSTANTS)
     return np.interp(
         times, [0, *ends], [0, *np.maximum.accumulate(hindrance(temperature, dissipation, ends).sum(axis=1))]
     )
+
+
+def _dissipation(model: Model, temperature: Temperatures, angles: Array) -> Array:
+    """Return (element,): what each area of the facets adds to ∫ |∇U|²."""
+    radii = np.where(angles > 0, (model.radii * model.foreshortening)[temperature.mesh.facets], 0) / model.length
+    factor = factors.FACET_FAR * (factors.FACET_UNEVEN if model.is_tessellated else 1)
+    return factor * angles**3 * radii * _slopes(temperature) ** 2
 
 
 def _slopes(temperature: Temperatures) -> Array:

@@ -15,7 +15,7 @@ from heatbem_kernels.numerics.arrays import Array
 from ..problem.assembly import Assembly
 from ..problem.conditions import DATA, FLUXES, condition_of
 from ..problem.data import Absent, Datum, Function, Table, read_datum, spread_over
-from ..problem.geometry import Geometry, read_geometry
+from ..problem.geometry import Geometry, TrueSurface, read_geometry
 from ..problem.physics import Body, Impedances, Physics
 from ..problem.temperatures import likely_temperatures, with_first_means
 from ..readers.expressions import TEMPERATURE, Expression
@@ -97,8 +97,11 @@ def record(model: Model) -> tuple[dict[str, Any], Variables]:
         problem["temperature_unit"] = physics.temperature_unit
     if len(geometry.boxes):
         problem["boxes"] = geometry.boxes.tolist()
-    if any(member.deviations is not None for member in geometry.members):
-        arrays["deviation"] = (("simplex",), geometry.deviations[surface.facet])
+    if any(member.true for member in geometry.members):
+        arrays |= {
+            "face": (("facet_number",), geometry.true_faces),
+            "deviation": (("facet_number",), geometry.deviations),
+        }
     if physics.past:
         problem["start"] = physics.past
     if physics.impedances:
@@ -166,11 +169,9 @@ def _assembly(shapes: list[dict[str, Any]], boxes: Array, arrays: dict[str, Arra
     """
 
     def member(shape: dict[str, Any], surface: Surface) -> Geometry:
-        owner, deviations = np.arange(surface.facet.max() + 1), None
-        if "deviation" in arrays:
-            deviations = np.zeros(arrays["facet"].max() + 1)
-            deviations[arrays["facet"]] = arrays["deviation"]
-        return Geometry(surface, shape["exterior"], owner, is_ring="revolve" in shape, deviations=deviations)
+        true = TrueSurface(arrays["face"], arrays["deviation"]) if "face" in arrays else None
+        owner = np.arange(surface.facet.max() + 1)
+        return Geometry(surface, shape["exterior"], owner, is_ring="revolve" in shape, true=true)
 
     if any("drawn" in shape for shape in shapes):
         return Assembly.of([

@@ -16,13 +16,14 @@ from heatbem_kernels.numerics.arrays import Array, label_rows
 
 from ..errors import InputError
 from ..problem.data import Datum
-from ..problem.standin import AS_DRAWN, StandIn
+from ..problem.standin import AS_DRAWN, COARSEST, StandIn
 from ..readers.expressions import Expression
 from .scaling import Scaled
 
 _NORMAL = ("nx", "ny", "nz")
 INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
 _STEEPEST = 4.0  # times its range, for each radian of the normal: a datum that changes faster has a jump
+_LEAST_WEIGHT = 1 / 16  # so that every patch gets finer in the end, whatever the estimate has missed
 _GROSS = 0.3  # of its range: a datum that differs by so much does not survive the move to the stand-in
 
 
@@ -33,13 +34,14 @@ def mixes_place_and_normal(datum: Datum) -> bool:
 class _Simplification:
     """The search for one problem's stand-in, in scaled places."""
 
-    def __init__(self, whole: Scaled, sides: int):
+    def __init__(self, whole: Scaled, sides: int, weights: Array | None):
         self.whole, self.surface, geometry = whole, whole.surface, whole.physics.geometry
         self.normals, self.body = simplices.normals(self.surface.corners), geometry.body[self.surface.facet]
         entry = np.full(len(geometry.body), -1)
         for index, condition in enumerate(whole.physics.boundary + whole.physics.contacts):
             entry[condition.facets] = index
         self.entry = entry[self.surface.facet]
+        self.kinds = label_rows(np.column_stack([self.body, self.entry, geometry.facing[self.surface.facet]]))[1]
         self.closed = closed_surfaces(self.surface.simplices, self.body)
         # So high is the arc over one side of a polygon.
         heights = (np.pi / sides) ** 2 / 2 * radii(self.surface, self.closed) * (sides < AS_DRAWN)
@@ -50,12 +52,23 @@ class _Simplification:
             self.patches.of_triangle,
             np.maximum(np.where(self._is_delicate(), heights / 6, heights), FLAT),
         )
+        if weights is not None:
+            self.allowed *= np.minimum(
+                1 / self._of_patches(weights), (sides / COARSEST) ** 2 if sides < AS_DRAWN else 1
+            )
         self.size = max(coarsest_width(solid.surface, solid.exterior) for solid in whole.solids)
+
+    def _of_patches(self, weights: Array) -> Array:
+        """Return each patch's largest weight and its twin's, from (facet,) with NaN where none is known."""
+        weights, twin = weights[self.surface.facet], twins(self.surface.simplices)
+        found = np.full(len(self.allowed), np.nan)
+        np.fmax.at(found, self.patches.of_triangle, np.fmax(weights, np.where(twin < 0, np.nan, weights[twin])))
+        return np.maximum(np.nan_to_num(found, nan=1), _LEAST_WEIGHT)
 
     def _patches(self, narrowest: Array) -> Patches:
         surface, twin = self.surface, twins(self.surface.simplices)
         single = np.flatnonzero((twin < 0) | (twin > np.arange(len(twin))))
-        kinds = np.column_stack([self.body, self.entry, self.whole.physics.geometry.facing[surface.facet]])
+        kinds = np.column_stack([self.kinds, self.whole.physics.geometry.true_faces[surface.facet]])
         labelled = Surface(surface.vertices, surface.simplices[single], label_rows(kinds)[1][single])
         pairs, ends = smooth_pairs(labelled)
         kept = ~self._jumps(single[pairs[0]], ends.mean(axis=1), self.normals[single[pairs[1]]])
@@ -169,8 +182,8 @@ class _Simplification:
         A patch that would cross another is simplified less, and one whose data would change is kept.
         """
         drawn, allowed = self.surface._replace(facet=self.patches.of_triangle), self.allowed.copy()
-        body = np.zeros(len(allowed), np.int64)
-        body[drawn.facet] = self.body
+        body, kinds = np.zeros((2, len(allowed)), np.int64)
+        body[drawn.facet], kinds[drawn.facet] = self.body, self.kinds
         while True:
             simplifier = Simplifier(drawn, self.patches, self.closed, allowed)
             try:
@@ -185,7 +198,7 @@ class _Simplification:
                     return self._as_drawn()
                 allowed = self._tightened(allowed, crossing.place)
                 continue
-            found = simplifier.compared(surface)
+            found = simplifier.compared(surface, kinds)
             if not (allowed[misread := surface.facet[self._misread(surface, found)]] > FLAT).any():
                 break
             allowed[misread] = np.where(allowed[misread] > FLAT, -1, allowed[misread])
@@ -219,9 +232,9 @@ def _range(values: Array) -> float:
     return float(max(np.ptp(values), 0.03 * abs(values).max()))
 
 
-def stand_in_for(whole: Scaled, sides: int) -> StandIn:
+def stand_in_for(whole: Scaled, sides: int, weights: Array | None = None) -> StandIn:
     """Return a stand-in that is as close to the drawn surface as a polygon of so many sides is to a circle.
 
-    That circle has the body's thickness.
+    That circle has the body's thickness. A patch whose `weights` (facet,) are small may stay that much farther off.
     """
-    return _Simplification(whole, sides).stand_in()
+    return _Simplification(whole, sides, weights).stand_in()

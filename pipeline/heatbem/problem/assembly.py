@@ -44,7 +44,7 @@ class Assembly:
         """
         spheres = [shape for member in members for shape in member.rounds if len(shape.centre) == 3]
         is_cut = any((abs(boxes - shape.centre) < shape.radius * (1 - 1e-9)).any() for shape in spheres)
-        if is_cut or any(member.deviations is not None for member in members):
+        if is_cut or any(member.true for member in members):
             members = [member.tessellated() for member in members]
         return Assembly._joined([member.cut_by(boxes) for member in members])._cut_by(boxes)
 
@@ -137,7 +137,12 @@ class Assembly:
     @cached_property
     def deviations(self) -> Array:
         """(facet,): how far it lies from the true surface, where that is not kept."""
-        return self._gathered([0.0 * own.owner if own.deviations is None else own.deviations for own in self.members])
+        return self._gathered([own.true.deviations if own.true else 0.0 * own.owner for own in self.members])
+
+    @property
+    def true_faces(self) -> Array:
+        """(facet,): the face of that surface that it lies in, or else zero."""
+        return self._gathered([own.true.faces if own.true else 0 * own.owner for own in self.members])
 
     def _gathered(self, values: list[Array]) -> Array:
         """Return (facet,) from an array over the facets of each member."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,13 @@ FEWEST_SIDES, MOST_SIDES = 12, {2: 4096, 3: 96}  # around a circle or a sphere, 
 _SIDES_FOR_CLEARANCE = 500  # a circle that has more, and still meets its neighbour, is taken to touch it
 
 
+class TrueSurface(NamedTuple):
+    """What is kept of a curved surface for which fine triangles stand."""
+
+    faces: Array  # (facet,) the face that each lies in
+    deviations: Array  # (facet,) how far it lies from that
+
+
 @dataclass(frozen=True)
 class Geometry:
     surface: Surface
@@ -42,7 +49,7 @@ class Geometry:
     table: dict[str, Any] | None = None
     file: Path | None = None
     is_ring: bool = False  # whether it is turned about the y axis
-    deviations: Array | None = None  # (facet,) how far each lies from the true surface, if that is not kept
+    true: TrueSurface | None = None
     is_mesh: bool = False  # whether its file has triangles or segments, and says nothing of faces
 
     @property
@@ -72,7 +79,7 @@ class Geometry:
         deviations = np.zeros(len(fine.owner))
         for shape in fine.rounds:
             deviations[shape.facets] = shape.radius * shape.angle**2 / 2
-        return replace(fine, rounds=[], sides=0, table=None, deviations=deviations)
+        return replace(fine, rounds=[], sides=0, table=None, true=TrueSurface(fine.owner, deviations))
 
     @cached_property
     def faces(self) -> Array:
@@ -186,7 +193,7 @@ def read_geometry(
         named=boundary.named,
         numbered=boundary.numbered,
         file=file_at("mesh", entries["mesh"], folder),
-        deviations=None if boundary.deviations is None else scale * boundary.deviations[piece],
+        true=None if boundary.deviations is None else TrueSurface(plain.owner, scale * boundary.deviations[piece]),
         is_mesh=not boundary.faces,
     )
 

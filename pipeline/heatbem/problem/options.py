@@ -34,7 +34,7 @@ def _choice(name: str, value: Any, first: str, second: str) -> str:
 
 def _is_tessellated(physics: Physics) -> bool:
     members = physics.geometry.members
-    return any(own.file or own.deviations is not None or own.owner.max() >= _MOST_DRAWN_FACES for own in members)
+    return any(own.file or own.true or own.owner.max() >= _MOST_DRAWN_FACES for own in members)
 
 
 def is_around_a_rod(physics: Physics) -> bool:

@@ -11,6 +11,7 @@ from heatbem_kernels.discretisation.partition import Partition
 from heatbem_kernels.fast.outline import Discretisation
 from heatbem_kernels.numerics.arrays import Array
 
+from ..engine import faceting
 from ..store.layout import ELEMENT
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
@@ -93,7 +94,7 @@ def collect_indicators(job: SpaceTimeJob, base: str, step: int) -> Group:
         "noise": float(solution.noise(aim.points).max()),
         "facet_error": float(solution.facet_errors(aim.points).max()),
     }
-    return Group(variables, totals)
+    return Group(variables | faceting.weights_of(job, step, solution.temperature), totals)
 
 
 def mark(job: SpaceTimeJob, base: str, step: int) -> Group:

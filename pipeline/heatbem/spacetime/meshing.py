@@ -22,7 +22,7 @@ from .step_data import SpaceTimeJob
 
 def drafted(job: SpaceTimeJob, step: int) -> tuple[SpaceTimeJob, Mesh]:
     """Return the job with the facets of a step, and the step's mesh."""
-    job = (job.at(step_path(step - 1)) if step else job).for_step(step, faceting.sides_for(job, step))
+    job = faceting.job_for(job, step)
     return job, next_mesh(job, step)
 
 

@@ -48,7 +48,7 @@ def read_solids(path: Path) -> list[Solid]:
     for label, location, aliases in (part for root in roots for part in _parts(root, TopLoc_Location(), [])):
         shapes, hole = _closed(XCAFDoc_ShapeTool.GetShape_s(label))
         if hole:
-            holes.append(f"{aliases[0] or 'a part'!r} has an open shell, with a free edge at "
+            holes.append(f"{repr(aliases[0]) if aliases[0] else 'it'} has an open shell, with a free edge at "
                          f"{place_of(hole.Moved(location))}")  # fmt: skip
         solids += _named(label, shapes, location, aliases)
         instances += [aliases[1] * (len(shapes) == 1)] * len(shapes)
