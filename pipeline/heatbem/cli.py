@@ -86,9 +86,20 @@ def parser() -> argparse.ArgumentParser:
     for sub in (run, resume, sweep):
         _add_stop(sub)
 
+    new = command("new", "write a problem file for a STEP file, a DXF drawing or a mesh", of_store=False)
+    new.add_argument("shape", metavar="FILE", help="a .step, .stp, .dxf, .stl or other mesh file")
+    new.add_argument("--out", metavar="FILE.toml", help="default: the file's name with .toml")
+    new.add_argument(
+        "--scale", type=float, help="multiplies its lengths, such as 0.001 if it has no units and is in mm"
+    )
+
     show = command("show", "check a problem, and list and draw its edges or faces", of_store=False)
     show.add_argument("problem", metavar="PROBLEM", help="a TOML file or the name of an example")
-    show.add_argument("--out", metavar="FILE", help="a .png, .svg or .pdf (default: the problem's name with .png)")
+    show.add_argument(
+        "--out",
+        metavar="FILE",
+        help="a .png, .svg or .pdf, or an .html page on which to pick faces (default: the problem's name with .png)",
+    )
 
     impedance = command("impedance", "find the thermal impedances of all that has a `power`", of_store=False)
     impedance.add_argument("problem", metavar="PROBLEM", help="a TOML file, the name of an example, or a model's store")

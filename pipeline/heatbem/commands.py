@@ -114,6 +114,15 @@ def impedance(arguments: Namespace) -> None:
         chart_of(model).savefig(picture)
 
 
+def new(arguments: Namespace) -> None:
+    from .reports.template import write_problem
+
+    shape = Path(arguments.shape)
+    with Progress("reading the shape"):
+        told = write_problem(shape, Path(arguments.out or f"{shape.stem}.toml"), arguments.scale)
+    print(told)
+
+
 def show(arguments: Namespace) -> None:
     from .reports.showing import show_problem
 

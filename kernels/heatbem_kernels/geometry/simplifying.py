@@ -144,12 +144,15 @@ class Simplifier:
         return _moves(surface, normals, is_held, heights)
 
 
-def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array) -> Array:
-    """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes."""
+def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array, damping: float = 0.03) -> Array:
+    """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes.
+
+    The `damping` keeps a vertex from sliding far along a held triangle that runs into the others.
+    """
     ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
     around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
     pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
-    matrices, sides = np.tile(0.03 * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+    matrices, sides = np.tile(damping * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
     np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
     np.add.at(sides, ends, pulls * heights[:, None, None])
     return np.linalg.solve(matrices, sides[..., None])[..., 0]
@@ -170,8 +173,8 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
         corners = surface.corners
         return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
 
-    for _ in range(3):
-        moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat)
+    for _ in range(4):
+        moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat, 0.3)
         surface = surface._replace(vertices=surface.vertices + moves)
     at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
     return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat

@@ -109,7 +109,8 @@ class Geometry:
         )
         means, sizes = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300), sums[:, -1]
         # So that `x == 0.02` holds on the face that the user drew there.
-        units = np.repeat([10.0 ** np.floor(np.log10(self.surface.size) - 12), 1e-12], self.dim)
+        digits = 7 if self.true else 12
+        units = np.repeat([10.0 ** np.floor(np.log10(self.surface.size) - digits), 10.0**-digits], self.dim)
         tidy = np.array(
             [[float(f"{value:.13g}") for value in row] for row in (np.round(means / units) * units + 0.0).tolist()]
         )

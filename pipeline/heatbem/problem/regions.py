@@ -13,6 +13,7 @@ from heatbem_kernels.geometry.surface import GeometryError
 from ..errors import InputError
 from ..readers.cad import DXF_SUFFIX, STEP_SUFFIXES
 from ..readers.meshfiles.boundary import read_boundaries
+from ..readers.text import as_key
 from ..readers.values import about, file_at, index_of_name, shown
 from .geometry import Geometry, read_geometry, refuse_other_forms
 from .outlines import arcs_as_rows
@@ -99,16 +100,6 @@ def _with_all_used(regions: list[Region], materials: list[str]) -> list[Region]:
     return regions
 
 
-def as_key(name: str) -> str:
-    """Return a name as TOML takes it for a key."""
-    return name if name.isascii() and name.replace("-", "_").isidentifier() else as_string(name)
-
-
-def as_string(text: str) -> str:
-    escaped = (f"\\u{ord(letter):04x}" if letter < " " or letter in '"\\\x7f' else letter for letter in text)
-    return f'"{"".join(escaped)}"'
-
-
 def _of_drawing(entries: dict[str, Any], file: Path, materials: list[str]) -> list[Region]:
     from ..readers.cad.dxf import read_drawing
 
@@ -131,7 +122,7 @@ def _of_drawing(entries: dict[str, Any], file: Path, materials: list[str]) -> li
     if not drawing.has_units and "scale" not in entries:
         raise InputError(
             f"{file} does not say in which unit it is drawn, and is {size:.6g} wide; add `scale`, such as "
-            "scale = 0.001 for millimetres or 0.0254 for inches"
+            "scale = 0.001 for millimetres or 0.0254 for inches. `heatbem new` takes it as --scale"
         )
     return _with_all_used(regions, materials)
 

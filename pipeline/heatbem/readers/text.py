@@ -1,4 +1,4 @@
-"""Reading users' text files, however their editor saved them."""
+"""Users' text files: reading them however their editor saved them, and quoting names for them."""
 
 import codecs
 from pathlib import Path
@@ -56,3 +56,14 @@ def decode(content: bytes, path: Path) -> str:
 
 def read_text(path: Path, megabytes: int) -> str:
     return decode(read_bytes(path, megabytes), path)
+
+
+def as_key(name: str) -> str:
+    """Return a name as TOML takes it for a key."""
+    return name if name.isascii() and name.replace("-", "_").isidentifier() else as_string(name)
+
+
+def as_string(text: str) -> str:
+    """Return a text as TOML takes it for a value."""
+    escaped = (f"\\u{ord(letter):04x}" if letter < " " or letter in '"\\\x7f' else letter for letter in text)
+    return f'"{"".join(escaped)}"'

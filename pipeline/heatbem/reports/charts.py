@@ -1,4 +1,4 @@
-"""The figures of the HTML report, by Plotly."""
+"""The figures of the HTML pages, by Plotly."""
 
 import html
 from typing import Any
@@ -78,7 +78,7 @@ def temperature(field: TemperatureField, times: Array, hottest: Hottest, units: 
     return figure
 
 
-def _lines(segments: Array) -> dict[str, Array]:
+def as_lines(segments: Array) -> dict[str, Array]:
     """Return the coordinates of segments by axis, with a gap after each."""
     return dict(
         zip(
@@ -123,7 +123,7 @@ def _map(field: TemperatureField, grid: Grid, values: Array, first: int, units: 
                 hovertemplate=hover,
             ),  # fmt: skip
             go.Scatter(
-                **_lines(field.model.physics.surface.corners),
+                **as_lines(field.model.physics.surface.corners),
                 mode="lines",
                 line={"color": "#222", "width": 1},
                 hoverinfo="skip",
@@ -168,24 +168,36 @@ def _solid(field: TemperatureField, grid: Grid, values: Array, first: int, units
                 hovertemplate=hover,
             ),
             go.Scatter3d(
-                **_lines(creases(grid.points[grid.cells], grid.bodies[grid.cells[:, 0]])[0]),
+                **as_lines(creases(grid.points[grid.cells], grid.bodies[grid.cells[:, 0]])),
                 mode="lines",
                 line={"color": "#222", "width": 3},
                 hoverinfo="skip",
             ),
         ]
     )
-    extent = np.ptp(grid.points, axis=0)
-    scene = {"aspectratio": dict(zip("xyz", 1.6 * extent / np.linalg.norm(extent), strict=True)), "uirevision": "kept"}
-    figure.update_layout(
-        height=680,
-        scene=scene
-        | {
-            f"{axis}axis": {"nticks": 2 + int(4 * width / extent.max()), "title": {"text": units.label(axis)}}
-            for axis, width in zip("xyz", extent, strict=True)
-        },
-    )
+    figure.update_layout(height=680, scene=scene_for(grid.points, {axis: units.label(axis) for axis in "xyz"}))
     return figure, [go.Mesh3d(intensity=own) for own in shades]
+
+
+def scene_for(points: Array, titles: dict[str, str]) -> dict[str, Any]:
+    """Return the layout of a scene that has the true proportions, and stays the same whatever is hidden."""
+    low, extent = points.min(axis=0), np.ptp(points, axis=0)
+    scene = {"aspectratio": dict(zip("xyz", 1.6 * extent / np.linalg.norm(extent), strict=True)), "uirevision": "kept"}
+    return scene | {
+        f"{axis}axis": {
+            "nticks": 2 + int(4 * width / extent.max()),
+            "range": [start - width / 50, start + width * 51 / 50],
+            "title": {"text": titles[axis]},
+            "showspikes": False,
+        }
+        for axis, start, width in zip("xyz", low, extent, strict=True)
+    }
+
+
+def embedded(figure: Any, name: str, library: bool, **options: bool) -> str:
+    """Return a figure as HTML with this `name` for its id, and with Plotly's own script if the page needs that."""
+    config = {"displaylogo": False, "responsive": True, "showSendToCloud": False, **options}
+    return str(figure.to_html(config, auto_play=False, include_plotlyjs=library, full_html=False, div_id=name))
 
 
 def histories(shown: Histories, found: Balance, units: Units) -> Any:

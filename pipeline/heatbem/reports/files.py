@@ -20,7 +20,8 @@ def output_file(flag: str, name: str | Path) -> Path:
     return out
 
 
-def picture_file(flag: str, name: str | Path) -> Path:
-    if Path(name).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{flag} must end in .png, .svg or .pdf, not {Path(name).name!r}")
+def picture_file(flag: str, name: str | Path, *others: str) -> Path:
+    """Return the same of a picture, which may also have one of the `others` as its suffix."""
+    if Path(name).suffix.lower() not in (suffixes := (*others, ".png", ".svg")) + (".pdf",):
+        raise InputError(f"{flag} must end in {', '.join(suffixes)} or .pdf, not {Path(name).name!r}")
     return output_file(flag, name)

@@ -13,13 +13,14 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 from ..model.model import Model
 from ..results.balance import Hottest
 from ..results.field import TemperatureField
-from .drawing import HEAT, VIEWS, draw_outline, extents, moments, new_figure, plain, proportions, solid
+from .drawing import HEAT, draw_outline, extents, moments, new_figure, plain, proportions
 from .histories import Histories
 from .labels import Units
 from .sampling import at_all, skin, view_box, volume_grid
+from .solids import VIEWS, View, draw_solid
 from .summary import hottest_of
 
-_ARROWS, _ISOTHERMS, _FLUX_TIMES = 200, 8, 300
+_ARROWS, _ISOTHERMS, _FLUX_TIMES, _PIXELS = 200, 8, 300, 500
 _MARK: dict[str, Any] = {
     "marker": "o",
     "markersize": 9,
@@ -104,28 +105,19 @@ def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
     values = at_all(field.temperatures, times.values(), surface.points, surface.bodies)
     flux = np.linalg.norm(at_all(field.fluxes, [model.span], surface.points, surface.bodies)[0], axis=1)
     scales, count = (_colours(values, HEAT), _colours(flux, "summer")), len(times) + 1
-    figure = new_figure(3 + 2.8 * count, 7)
+    figure, triangles = new_figure(3 + 2.8 * count, 7), surface.points[surface.cells]
+    views, grid = [View.of(triangles, direction, _PIXELS) for direction in VIEWS], figure.subplots(2, count)
     for column, (title, now) in enumerate(zip([*times, f"heat flux, {list(times)[-1]}"], [*values, flux], strict=True)):
         shades = scales[column == len(times)].to_rgba(now[surface.cells].mean(axis=1))
-        for row, view in enumerate(VIEWS):
-            axes = solid(
-                figure,
-                (2, count, count * row + column + 1),
-                view,
-                surface.points[surface.cells],
-                shades,
-                surface.bodies[surface.cells[:, 0]],
-            )
-            axes.set_title(title * (row == 0))
+        grid[0, column].set_title(title)
+        for axes, view in zip(grid[:, column], views, strict=True):
+            draw_solid(axes, view, triangles, shades, surface.bodies[surface.cells[:, 0]], ticks=count == 2)
             if title in times and _is_its_time(hottest, times[title]):
-                axes.plot(*hottest.place[:, None], **_MARK)
+                axes.plot(*view.project(hottest.place), **_MARK)
     extent = units.after(extents(surface.points), "x")
     figure.suptitle(f"{plain(hottest_of(hottest, units))}\nThe surface, from above and from below: {extent}")
-    panels = list(figure.axes)
-    figure.colorbar(scales[0], ax=panels[:-2], label=units.label("temperature"), shrink=0.7, pad=0.1)
-    figure.colorbar(
-        scales[1], ax=panels[-2:], label=units.label("heat_flux", "magnitude of the heat flux"), shrink=0.7, pad=0.25
-    )
+    figure.colorbar(scales[0], ax=grid[:, :-1], label=units.label("temperature"), shrink=0.7)
+    figure.colorbar(scales[1], ax=grid[:, -1], label=units.label("heat_flux", "magnitude of the heat flux"), shrink=0.7)
     return figure, surface.points[values[-1].argmin()]
 
 

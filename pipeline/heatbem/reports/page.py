@@ -2,7 +2,6 @@
 
 from itertools import starmap
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -41,10 +40,6 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
 
     frames = frames[np.diff(frames, append=np.inf) > 1e-9 * frames]
 
-    def embedded(figure: Any, name: str, library: bool) -> str:
-        config = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
-        return str(figure.to_html(config, auto_play=False, include_plotlyjs=library, full_html=False, div_id=name))
-
     template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     page = template.render(
         title=Path(results.store.url).stem,
@@ -52,11 +47,11 @@ def write_page(results: Results, found: Balance, out: Path) -> Path:
         accuracy=accuracy_of(results),
         check=results.check_of(),
         warnings=results.warnings,
-        temperature=embedded(charts.temperature(field, frames, hottest, units), "temperature", True),
+        temperature=charts.embedded(charts.temperature(field, frames, hottest, units), "temperature", True),
         units=units_of(results),
         moments=moments_of(found, units),
         notes=found.notes,
-        histories=curves and embedded(curves, "histories", False),
+        histories=curves and charts.embedded(curves, "histories", False),
         span=f"{model.physics.kind}, "
         + ("steady." if results.steady else f"from t = 0 to {units.after(f'{model.span:g}', 'time')}."),
         problem=_problem(model.physics, units),

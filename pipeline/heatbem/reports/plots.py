@@ -16,15 +16,17 @@ from ..model.model import Model
 from ..problem.data import Absent
 from ..problem.options import Method
 from ..results.stored import Results
-from .drawing import CURVES, VIEWS, curve, extents, moments, new_figure, plain, saved, solid
+from .drawing import CURVES, curve, extents, moments, new_figure, plain, saved
 from .files import output_folder
 from .histories import Histories
 from .inspection import as_rows
 from .labels import Units
 from .maps import histories, maps_2d, maps_3d
 from .sampling import is_visible, well_inside
+from .solids import VIEWS, View, draw_solid
 
 log = logging.getLogger("heatbem")
+_PIXELS = 800  # across a view of a solid
 
 
 def plot_run(results: Results, out: Path) -> list[Path]:
@@ -125,12 +127,14 @@ def _mesh_3d(arrays: dict[str, Array], model: Model, step: int, units: Units) ->
     outer = np.array([member.exterior for member in geometry.members])[geometry.body[arrays["facet"]]]
     corners = np.where(outer[:, None, None], arrays["corners"][:, ::-1], arrays["corners"])
     figure = new_figure(2.5 + 3 * max(len(times), 1.5), 7)
+    grid = figure.subplots(2, len(times), squeeze=False)
     for column, (title, time) in enumerate(times.items()):
         now = (arrays["time"][:, 0] < time * (1 - 1e-9)) & (time * (1 - 1e-9) <= arrays["time"][:, 1]) | (time == 0)
         now &= is_visible(geometry)[arrays["facet"]]
-        for row, view in enumerate(VIEWS):
-            place = (2, len(times), len(times) * row + column + 1)
-            solid(figure, place, view, corners[now], colours.to_rgba(values[now])).set_title(title * (row == 0))
+        grid[0, column].set_title(title)
+        for axes, direction in zip(grid[:, column], VIEWS, strict=True):
+            view, shades = View.of(corners[now], direction, _PIXELS), colours.to_rgba(values[now])
+            draw_solid(axes, view, corners[now], shades, np.arange(now.sum()), ticks=len(times) == 1)
     figure.suptitle(
         f"Step {step}: {len(values):,} elements, from above and from below\n"
         + units.after(extents(corners.reshape(-1, 3)), "x")

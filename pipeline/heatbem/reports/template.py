@@ -1,0 +1,103 @@
+"""The problem file that `heatbem new` writes for a STEP file, a drawing or a mesh."""
+
+import os
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem.definition import Problem
+from ..problem.materials import named_materials
+from ..readers.cad import DXF_SUFFIX, STEP_SUFFIXES
+from ..readers.text import as_key, as_string
+from .faces import Faces, as_list
+from .files import output_file
+
+_COMMENT: dict[str, Any] = {"initial_indent": "# ", "subsequent_indent": "# "}
+
+
+def write_problem(shape: Path, out: Path, scale: float | None) -> str:
+    """Write a problem that runs as it is, with conditions that are only examples. Returns what to tell the user."""
+    if os.path.lexists(output_file("--out", out)):
+        raise InputError(f"{out} exists already, and is left as it is; give another name with --out")
+    geometry: dict[str, Any] = {"mesh": shape} | ({} if scale is None else {"scale": scale})
+    faces = Faces(Problem(1, geometry)._physics)
+    names = [body.name for body in faces.physics.bodies]
+    lines = [
+        f"# Heat conduction in {_comment(shape.name)}. The materials and the conditions are examples: edit them.",
+        'end_time = "steady"  # or a time span in seconds, such as 600',
+        "initial = 20  # the temperature at which a time span begins",
+        'units = "SI"',
+        "",
+        *_geometry(faces, shape, out, scale),
+        "",
+        *textwrap.wrap(
+            f"`material` is one of: {', '.join(named_materials())}.", 116, break_on_hyphens=False, **_COMMENT
+        ),
+        "# `conductivity`, `density` and `specific_heat` override it or take its place.",
+        *(line for body in range(len(names)) for line in _material(faces, body)),
+        *_conditions(faces, out),
+    ]
+    out.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
+    found = f"{len(names)} bodies: {', '.join(names)[:300]}" if len(names) > 1 else "one body"
+    return f"wrote {out}, with {found}"
+
+
+def _comment(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _geometry(faces: Faces, shape: Path, out: Path, scale: float | None) -> list[str]:
+    extent = " × ".join(f"{width:.4g}" for width in np.ptp(faces.geometry.surface.vertices, axis=0))
+    lines = ["[geometry]", f"mesh = {as_string(os.path.relpath(shape.resolve(), out.resolve().parent))}  # {extent} m"]
+    if scale is not None:
+        lines.append(f"scale = {scale!r}")
+    elif shape.suffix.lower() not in (*STEP_SUFFIXES, DXF_SUFFIX):
+        lines.append(
+            "# Such a file has no units, and is taken in metres. For millimetres, begin again with --scale 0.001."
+        )
+    if faces.geometry.dim == 2:
+        lines.append(
+            "# It is a section through a long body. Or add extrude = [z0, z1], or revolve = true about the y axis."
+        )
+    return lines
+
+
+def _material(faces: Faces, body: int) -> list[str]:
+    geometry, name = faces.geometry, faces.physics.bodies[body].name
+    touched = [
+        faces.physics.bodies[other].name for other in np.unique(geometry.facing[geometry.body == body]) if other >= 0
+    ]
+    size = f"{'area' if geometry.dim == 2 else 'volume'} {geometry.volume_of(body):.4g} m{'²³'[geometry.dim - 2]}"
+    material = f"material = {as_string(name.lower() if name.lower() in named_materials() else 'steel')}"
+    if len(geometry.members) == 1:
+        groups = ", ".join(geometry.members[0].named)[:200]
+        return [
+            f"[material]  # {size}",
+            material,
+            *[f"# `on` takes these groups: {_comment(groups)}"] * bool(groups),
+            "",
+        ]
+    contacts = f"touches {_comment(', '.join(touched))[:200]}" if touched else "touches no other body"
+    return [f"[material.{as_key(name)}]  # {size}; {contacts}", material, "# power = 10  # released within it", ""]
+
+
+def _conditions(faces: Faces, out: Path) -> list[str]:
+    """Heat the largest flat face that is free, and cool all others."""
+    free, part = [face for face in faces.all if face.near is not None], faces.geometry.members[0].part
+    heated = max(free, key=lambda face: face.size * np.linalg.norm(face.normal))
+    assert heated.near is not None
+    bodies = [face.body for face in free if face is not heated]
+    lines = [f"# To pick {part}s by clicking: heatbem show {_comment(out.name)} --out {_comment(out.stem)}.html"]
+    if heated.body in bodies:
+        unit = "W" if faces.geometry.dim == 3 else "W for each metre of depth"
+        lines += [
+            "[[boundary]]",
+            'name = "heated"',
+            f"near = [{as_list(heated.near)}]  # the {part} nearest to each point",
+        ]
+        lines += [f"power = 10  # {unit}; or heat_flux, or a fixed temperature", ""]
+    cooling = "convection = 25  # W/(m² K). What no entry names is insulated"
+    return [*lines, "[[boundary]]", 'name = "air"', 'on = "rest"', cooling, "ambient = 20"]
