@@ -73,11 +73,8 @@ def test_problem_files_as_windows_saves_them(tmp_path, encoding):
     [
         (FILE + "[material]\nspecific_heat = { table = [[0, 1], [9, 2]] }", "a specific_heat that depends"),
         (FILE + '[material]\nconductivity = "1e3"', "must be a positive number, not '1e3'"),
-        (ENTRY + "near = [[0, 0]]\nheat_flux = 1", "'near' is not supported"),
-        (ENTRY + "within = [[0, 0], [1, 1]]\nheat_flux = 1", "'within' is not supported"),
         (ENTRY.replace("= 1", '= "steady"') + 'heat_flux = "2 * T"', "T is read as the time"),
-        ('end_time = 1\n[geometry]\nmesh = "part.STEP"', "STEP files are not supported"),
-        ('end_time = 1\n[geometry]\nmesh = "roof.dxf"', "DXF files are not supported"),
+        ('end_time = 1\n[geometry]\nmesh = "part.IGS"', "IGES files are not supported"),
     ],
     ids=lambda value: value[-30:],
 )

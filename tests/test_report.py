@@ -2,12 +2,9 @@
 
 import csv
 import io
-import os
-import shutil
 
 import numpy as np
 import pytest
-from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import WebDriverWait
@@ -91,23 +88,6 @@ def test_an_infinite_heat_flow_is_empty_and_says_why():
         found = reported(solve(Problem("steady", SQUARE, boundary=boundary), max_steps=2))
     assert found["hot", "heat_flow"] is None and found["total", "imbalance"] is None
     assert found["boundary-2", "heat_flow"] == pytest.approx(2)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    paths = [shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")]
-    if not all(paths):
-        pytest.skip("needs chromium and chromedriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = paths[0]
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    flags = "headless enable-unsafe-swiftshader window-size=1200,1000 disable-quic no-first-run disable-sync"
-    flags += " disable-background-networking disable-component-update disable-dev-shm-usage"
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(paths[1])) as driver:
-        driver.set_network_conditions(offline=True, latency=0, throughput=0)
-        yield driver
 
 
 def named_run(dim, store):

@@ -24,7 +24,7 @@ _HUGE = 1e9  # over the conductivity
 _NUDGE = 1e-7  # by which a point is moved into its body, so that the mesh finds it there
 
 
-def _face(outline, cuts):
+def face_of(outline, cuts):
     if isinstance(outline, dict):
         return occ.WorkPlane().Circle(*outline["centre"], outline["radius"]).Face()
     return polygon_face(np.array(outline, float), cuts)
@@ -82,7 +82,7 @@ class Elements:
                 else {"centre": [0, 0], "radius": reach}
             )
             outlines = [far] * body.get("exterior", False) + outlines_of(body)
-            faces.append(functools.reduce(operator.sub, (_face(outline, cuts) for outline in outlines)))
+            faces.append(functools.reduce(operator.sub, (face_of(outline, cuts) for outline in outlines)))
             faces[-1].faces.name = body["name"]
         whole, sides = occ.Glue(faces), {}
         # The surface's elements resolve the thinnest layer that is sampled: the one soonest after a switch.

@@ -6,7 +6,7 @@ import numpy as np
 
 from exact import combined
 
-from . import engineering, invariances, materials, sources
+from . import cad, engineering, invariances, materials, sources
 from .closed_forms import closed_form
 from .drawing import drawn
 from .elements import Elements
@@ -33,6 +33,18 @@ def _with_materials(random, dim):
     draft = materials.drawn_with_materials(random, list(SHAPES) if dim == 2 else _PRISMS, dim == 3)
     trial = materials.stated(_solved(random, draft), draft)
     return trial if dim == 2 else invariances.extruded(trial, random)
+
+
+def _from_a_file(random, dim, seed, folder):
+    """Every third has a curved shape and an exact solution, and every sixth has the features of `materials`."""
+    if seed % 3 == 0:
+        return (cad.curved_outline if dim == 2 else cad.curved_solid)(random, folder)
+    if seed % 6 == 1:
+        trial = _with_materials(random, dim)
+    else:
+        trial = by_elements(random, random.choice(list(SHAPES) if dim == 2 else (*_PRISMS, "tube", "coated")), dim == 3)
+        trial = trial if dim == 2 else invariances.extruded(trial, random)
+    return (cad.as_drawing if dim == 2 else cad.as_solids)(trial, random, folder)
 
 
 def _solved(random, draft):
@@ -67,7 +79,9 @@ def trial_of(dim, seed, folder):
     """Return a trial, its accuracy and the samples at which that is asked. Its files go into the `folder`."""
     random = np.random.default_rng([dim, seed])
     family = seed % 10
-    if seed >= materials.FIRST_SEED:
+    if seed >= cad.FIRST_SEED:
+        trial = _from_a_file(random, dim, seed, folder)
+    elif seed >= materials.FIRST_SEED:
         trial = _with_materials(random, dim)
     elif seed >= engineering.FIRST_SEED:
         trial = _engineered(random)

@@ -30,7 +30,7 @@ def _field(centres, strengths, steady):
     return f"({' + '.join(values)})", f"({' + '.join(slopes)})"
 
 
-def _trial(random, features, geometry, groups, centres, gap, points, end):
+def trial_for(random, features, geometry, groups, centres, gap, points, end):
     """Return the trial for sources at these `centres`, about a `gap` from the surface.
 
     Each group of edges or faces gets one of two conditions.
@@ -75,7 +75,7 @@ def in_the_plane(random):
     below = np.repeat(feet, 12, axis=0) + gap * random.normal(size=(24, 2))
     points = np.concatenate([points, below[contains(body, below, 1e-3 * gap)]])
     geometry = {key: value for key, value in body.items() if key != "name"}
-    return _trial(
+    return trial_for(
         random, [kind, *["whole surfaces"] * is_whole], geometry, list(groups.values()), centres, gap, points, end
     )
 
@@ -106,4 +106,4 @@ def in_space(random):
         groups = [[0], [1, 2, 3]]
         points = weights / weights.sum(axis=1)[:, None] @ TETRAHEDRON["vertices"]
     end = 0.0 if random.random() < 0.6 else round(10 ** random.uniform(-1, 0), 2)
-    return _trial(random, [kind], geometry | {"exterior": is_exterior}, groups, [centre.round(3)], 0.3, points, end)
+    return trial_for(random, [kind], geometry | {"exterior": is_exterior}, groups, [centre.round(3)], 0.3, points, end)

@@ -49,12 +49,16 @@ def joined(arcs: list[Arc], size: float) -> list[Arc]:
 
 def _keys(arcs: list[Arc], size: float) -> list[int]:
     """Return the number of the first arc that is the same as each, in either direction."""
-    marks = [
-        (arc.centre, arc.radius) if arc.turn == FULL else (arc.at(0.5), abs(arc.end - arc.start), arc.start + arc.end)
-        for arc in arcs
-    ]
-    rows = as_rows(np.array([(*own, 0)[:3] for own in marks], complex)).reshape(len(arcs), -1)
+    rows = as_rows(np.array([_marks(arc) for arc in arcs], complex)).reshape(len(arcs), -1)
     return weld(rows, JOINING / 2 * size / (np.ptp(rows, axis=0).max() or size)).tolist()
+
+
+def _marks(arc: Arc) -> tuple[complex, complex, complex]:
+    """Return numbers that tell an arc from any other, and are the same in both directions."""
+    if arc.turn == FULL:
+        return arc.centre, arc.radius, 0
+    chord = arc.end - arc.start
+    return complex(arc.at(0.5)), chord * np.exp(1j * np.angle(chord)), arc.start + arc.end
 
 
 def closed(arcs: list[Arc], size: float) -> list[Arc]:

@@ -176,8 +176,11 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
     for _ in range(4):
         moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat, 0.3)
         surface = surface._replace(vertices=surface.vertices + moves)
-    at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
-    return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat
+    at_corners, around = np.linalg.norm(surface.corners - before, axis=2).max(axis=1), np.zeros(len(surface.vertices))
+    np.maximum.at(
+        around, surface.simplices, (np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat)[:, None]
+    )
+    return surface.vertices, around[surface.simplices].max(axis=1) * ~is_flat  # at a pole, its own middles miss it
 
 
 def _along_slivers(surface: Surface, spacing: float) -> Witnesses:

@@ -122,7 +122,9 @@ class Assembly:
 
     @cached_property
     def needs_many_triangles(self) -> bool:
-        return needs_many(self.surface)
+        vertices, ends, facet = self.surface
+        first, apart = label_rows(np.column_stack([ends.ravel(), self.body[facet].repeat(self.dim)]))
+        return needs_many(Surface(vertices[ends.ravel()[first]], apart.reshape(ends.shape), facet))
 
     @cached_property
     def owner(self) -> Array:

@@ -12,9 +12,10 @@ from heatbem_kernels.geometry.surface import GeometryError
 
 from ..errors import InputError
 from ..readers.cad import DXF_SUFFIX, STEP_SUFFIXES
+from ..readers.cad.step import boundaries_of, read_step
 from ..readers.meshfiles.boundary import read_boundaries
 from ..readers.text import as_key
-from ..readers.values import about, file_at, index_of_name, shown
+from ..readers.values import about, file_at, index_of_name
 from .geometry import Geometry, read_geometry, refuse_other_forms
 from .outlines import arcs_as_rows
 
@@ -52,36 +53,34 @@ def read_regions(entries: dict[str, Any], folder: Path, materials: list[str]) ->
     return regions
 
 
+def _only(entries: dict[str, Any]) -> list[str]:
+    """Return the names that the key `only` lists, if there is one."""
+    listed = only if isinstance(only := entries.get("only", []), list | tuple) else [only]
+    if "only" in entries and not listed:
+        raise InputError("only: the list is empty")
+    return [str(name) for name in listed]
+
+
 def _chosen(entries: dict[str, Any], kind: str, known: list[str]) -> list[str]:
     """Return those of the `known` names that the key `only` lists, or else all."""
-    listed = only if isinstance(only := entries.get("only", known), list | tuple) else [only]
-    if not listed:
-        raise InputError(f"only must name some of the {kind}s, not {shown(only)}")
+    listed = _only(entries)
     with about("only"):
-        return [known[index_of_name(kind, name, known)] for name in listed]
+        return [known[index_of_name(kind, name, known)] for name in listed] or known
 
 
 def _of_step(entries: dict[str, Any], file: Path, materials: list[str]) -> list[Region]:
-    try:
-        from ..readers.cad.step import read_solids
-        from ..readers.cad.tessellation import tessellated
-    except ImportError as error:
-        raise InputError(f"{file}: STEP files need Open CASCADE ({error}); run pip install 'heatbem[cad]'") from None
-    solids = [(solid, [solid.name, *solid.aliases]) for solid in read_solids(file)]
-    known = list(dict.fromkeys(name for _, names in solids for name in names))
-    chosen = set(_chosen(entries, "solid", known))
-    solids, given = [own for own in solids if chosen.intersection(own[1])], _by_name(materials, "solid", known, file)
-    tables = [next((given[name] for name in names if name in given), None) for _, names in solids]
-    if materials and None in tables:
-        name = solids[tables.index(None)][0].name
-        raise InputError(f"the solid {name!r} of {file} has no material; add [material.{as_key(name)}], or use `only`")
-    with about(str(file)):
-        boundaries, regions = tessellated([solid for solid, _ in solids]), []
-    for (solid, _), table, boundary in zip(solids, tables, boundaries, strict=True):
-        with about(f"the solid {solid.name!r}"):
-            regions.append(
-                Region(solid.name, table, read_geometry(entries | {"mesh": file}, Path(), boundary=boundary))
+    reading, regions = read_step(file, _only(entries)), []
+    _chosen(entries, "solid", reading.names)
+    given = _by_name(materials, "solid", reading.names, file)
+    for part, boundary in zip(reading.parts, boundaries_of(reading), strict=True):
+        name, material = part.names[0], next((given[own] for own in part.names if own in given), None)
+        if materials and material is None:
+            raise InputError(
+                f"the solid {name!r} of {file} has no material; add [material.{as_key(name)}], "
+                "or leave it out with `only`"
             )
+        with about(f"the solid {name!r}"):
+            regions.append(Region(name, material, read_geometry(entries | {"mesh": file}, Path(), boundary=boundary)))
     return _with_all_used(regions, materials)
 
 

@@ -1,3 +1,3 @@
-"""Readers of STEP files and DXF drawings. Both libraries are slow to import, so this module has only the suffixes."""
+"""Readers of STEP files and DXF drawings. ezdxf is slow to import, so `dxf.py` is imported only for a drawing."""
 
 STEP_SUFFIXES, DXF_SUFFIX = (".step", ".stp"), ".dxf"

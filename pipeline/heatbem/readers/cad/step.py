@@ -1,151 +1,85 @@
-"""The named solids of a STEP file, each in its place. Open CASCADE gives all lengths in millimetres."""
+"""The solids of a STEP file, as fine triangles that match wherever two solids touch.
 
-import re
+Open CASCADE reads it in a process of its own. A damaged file can crash that library or keep it busy for ever, and so
+can another copy of it in the same process, such as the one that Netgen loads.
+"""
+
+import functools
+import importlib.util
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 import warnings
-from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from OCP.BRepBuilderAPI import BRepBuilderAPI_Sewing
-from OCP.collections import Sequence_TDF_Label
-from OCP.IFSelect import IFSelect_RetDone
-from OCP.Interface import Interface_Static
-from OCP.Message import Message, Message_Gravity
-from OCP.ShapeFix import ShapeFix_Solid
-from OCP.STEPCAFControl import STEPCAFControl_Reader
-from OCP.TCollection import TCollection_ExtendedString
-from OCP.TDataStd import TDataStd_Name
-from OCP.TDF import TDF_Label
-from OCP.TDocStd import TDocStd_Document
-from OCP.TopAbs import TopAbs_FACE, TopAbs_SHELL, TopAbs_SOLID
-from OCP.TopLoc import TopLoc_Location
-from OCP.TopoDS import TopoDS, TopoDS_Shape
-from OCP.XCAFDoc import XCAFDoc_DocumentTool, XCAFDoc_ShapeTool
+import numpy as np
+
+from heatbem_kernels.geometry.simplifying import crossing
+from heatbem_kernels.geometry.surface import Surface, weld
+from heatbem_kernels.numerics.arrays import starts
 
 from ...errors import InputError
+from ..meshfiles.boundary import Boundary
 from ..text import MESH_MEGABYTES, read_bytes
-from .topology import numbered, parts_of, place_of
+from . import cascade
+from .cascade import Reading
 
-MAX_SOLIDS = 500
-_NO_NAME = re.compile(r"|none|solid|compound|nauo\d*|\d+|=>.*|open cascade step translator.*", re.IGNORECASE)
-_SEWING = 1e-3  # millimetres: loose faces that are so close are joined
-
-
-class Solid(NamedTuple):
-    name: str
-    aliases: list[str]  # the names of its part, of its instance and of the assemblies around it, from the inside
-    shape: TopoDS_Shape
-    named: dict[str, list[int]]  # the numbers of the faces that have each name
+MAX_SECONDS = 300
 
 
-def read_solids(path: Path) -> list[Solid]:
-    """Return the solids of a file, with distinct names."""
+def read_step(path: Path, only: list[str]) -> Reading:
+    """Read the solids that go by one of the names in `only`, or all if that is empty."""
+    if not importlib.util.find_spec("OCP"):
+        raise InputError(f"{path}: STEP files need the extra `cad`; in heatbem's folder, run: pip install '.[cad]'")
     content = read_bytes(path, MESH_MEGABYTES)
-    document, roots = _document(path, content), Sequence_TDF_Label()
-    XCAFDoc_DocumentTool.ShapeTool_s(document.Main()).GetFreeShapes(roots)
-    solids, instances, holes = list[Solid](), list[str](), list[str]()
-    for label, location, aliases in (part for root in roots for part in _parts(root, TopLoc_Location(), [])):
-        shapes, hole = _closed(XCAFDoc_ShapeTool.GetShape_s(label))
-        if hole:
-            holes.append(f"{repr(aliases[0]) if aliases[0] else 'it'} has an open shell, with a free edge at "
-                         f"{place_of(hole.Moved(location))}")  # fmt: skip
-        solids += _named(label, shapes, location, aliases)
-        instances += [aliases[1] * (len(shapes) == 1)] * len(shapes)
-        if len(solids) > MAX_SOLIDS:
-            raise InputError(f"{path} has more solids than the limit of {MAX_SOLIDS}; export a part of it")
-    if holes and not (solids and b"SHELL_BASED_SURFACE_MODEL" in content):  # else they were drawn as surfaces
-        raise InputError(f"{path}: {holes[0]}, and so bounds no body; close it, and export it as a solid")
-    if not solids:
-        raise InputError(f"{path} holds no solid and no face; export the part as a solid, and not as curves or facets")
-    for hole in holes[:5]:
-        warnings.warn(f"{path}: {hole}; those faces are no part of any body", stacklevel=2)
-    return _with_distinct_names(solids, instances)
-
-
-def _document(path: Path, content: bytes) -> TDocStd_Document:
     if b"ISO-10303-21" not in content[:1000]:
         raise InputError(f"{path} is no STEP file: it does not begin with ISO-10303-21. Unpack it, or export it again")
     if b"END-ISO-10303-21" not in content:
         raise InputError(f"{path} is cut short: it does not end with END-ISO-10303-21. Copy or export it again")
     if b"LENGTH_UNIT" not in content:
         warnings.warn(f"{path} names no unit of length, so it is read in millimetres", stacklevel=2)
-    for printer in Message.DefaultMessenger_s().Printers():  # they would write into a command's output
-        printer.SetTraceLevel(Message_Gravity.Message_Fail)
-    reader = STEPCAFControl_Reader()
-    Interface_Static.SetIVal_s("read.stepcaf.subshapes.name", 1)
-    document = TDocStd_Document(TCollection_ExtendedString("XCAF"))
-    if reader.ReadFile(str(path)) != IFSelect_RetDone:
-        raise InputError(f"{path} is damaged: its entities cannot be read. Export it again")
-    if (faults := reader.Reader().StepModel().GlobalCheck(True)).HasFailed():
-        raise InputError(f"{path} is damaged ({' '.join(faults.CFail(1).split())[:120]}). Export it again")
-    reader.Transfer(document)
-    return document
+    answer, messages = _answer(path.resolve(), hash(content), tuple(name.strip().lower() for name in only))
+    for message in messages:
+        warnings.warn(f"{path}: {message}", stacklevel=2)
+    if isinstance(answer, InputError):
+        raise InputError(f"{path}: {answer}")
+    return answer
 
 
-def _name(label: TDF_Label) -> str:
-    """Return the name that the user gave, if any. Exporters put others where there is none."""
-    if not label.IsAttribute(TDataStd_Name.GetID_s()):
-        return ""
-    label.FindAttribute(TDataStd_Name.GetID_s(), attribute := TDataStd_Name())
-    name = " ".join(attribute.Get().ToExtString().split())
-    return "" if _NO_NAME.fullmatch(name) and not (name.isdigit() and len(name) > 2) else name
+@functools.lru_cache(4)
+def _answer(path: Path, _content: int, only: tuple[str, ...]) -> tuple[Reading | InputError, list[str]]:
+    """Return what the process answers. That is kept, since a sweep reads its problem again for each run."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-P", "-m", cascade.__name__, str(path), result := f"{folder}/result", *only]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONWARNINGS": "always::UserWarning"}
+        try:
+            done = subprocess.run(command, capture_output=True, timeout=MAX_SECONDS, env=environment)
+        except subprocess.TimeoutExpired:
+            raise InputError(f"{path}: Open CASCADE has not read it in {MAX_SECONDS} s; export less of it") from None
+        if done.returncode:
+            cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200] or "a crash"
+            raise InputError(f"{path}: Open CASCADE fails on it ({cause}). It may be damaged; export it again")
+        return pickle.loads(Path(result).read_bytes())
 
 
-def _parts(
-    label: TDF_Label, location: TopLoc_Location, around: list[str]
-) -> Iterator[tuple[TDF_Label, TopLoc_Location, list[str]]]:
-    """Yield each part under a label, with its placement and the names of the part, its instance, and so on outwards."""
-    instance, components = "", Sequence_TDF_Label()
-    if XCAFDoc_ShapeTool.GetReferredShape_s(label, referred := TDF_Label()):
-        instance, location, label = _name(label), location * XCAFDoc_ShapeTool.GetLocation_s(label), referred
-    names = [_name(label), instance, *around]
-    if not XCAFDoc_ShapeTool.GetComponents_s(label, components):
-        yield label, location, names
-    for component in components:
-        yield from _parts(component, location, names)
-
-
-def _closed(shape: TopoDS_Shape) -> tuple[list[TopoDS_Shape], TopoDS_Shape | None]:
-    """Return a part's solids, with any that its loose faces enclose; and a free edge, if those leave one."""
-    solids, sewing = parts_of(shape, TopAbs_SOLID), BRepBuilderAPI_Sewing(_SEWING)
-    if not (loose := parts_of(shape, TopAbs_FACE, TopAbs_SOLID)):
-        return solids, None
-    for face in loose:
-        sewing.Add(face)
-    sewing.Perform()
-    if sewing.NbFreeEdges():
-        return solids, sewing.FreeEdge(1)
-    shells = parts_of(sewing.SewedShape(), TopAbs_SHELL)
-    return solids + [ShapeFix_Solid().SolidFromShell(TopoDS.Shell(shell)) for shell in shells], None
-
-
-def _named(label: TDF_Label, shapes: list[TopoDS_Shape], location: TopLoc_Location, aliases: list[str]) -> list[Solid]:
-    """Return the solids of one part. A single one is called as the part is, and several have their own names."""
-    XCAFDoc_ShapeTool.GetSubShapes_s(label, labels := Sequence_TDF_Label())
-    given = [(name, XCAFDoc_ShapeTool.GetShape_s(own)) for own in labels if (name := _name(own))]
-    solids = []
-    for shape in shapes:
-        faces, named = numbered(shape, TopAbs_FACE), dict[str, list[int]]()
-        for name, face in (own for own in given if faces.Contains(own[1])):
-            named.setdefault(name, []).append(faces.FindIndex(face) - 1)
-        own = [name for name, other in given if other.IsSame(shape)]
-        names = list(filter(None, own + aliases if len(shapes) > 1 else aliases[:1] + own + aliases[1:]))
-        solids.append(Solid(names[0] if names else "body", names, shape.Moved(location), named))
-    return solids
-
-
-def _with_distinct_names(solids: list[Solid], instances: list[str]) -> list[Solid]:
-    """Call repeated solids by their instances' names if those tell them apart, and else number them from one."""
-    uses, of_instances = Counter(solid.name.lower() for solid in solids), Counter(map(str.lower, instances))
-    pairs = list(zip(solids, instances, strict=True))
-    unnamed = {solid.name.lower() for solid, own in pairs if not own or of_instances[own.lower()] > 1}
-    taken, renamed = {name for name in uses if uses[name] == 1}, []
-    for solid, instance in pairs:
-        if uses[solid.name.lower()] > 1:
-            own = [] if solid.name.lower() in unnamed else [instance]
-            counted = (f"{solid.name}-{number}" for number in range(1, 2 * len(solids) + 1))
-            solid = solid._replace(name=next(name for name in (*own, *counted) if name.lower() not in taken))
-            taken.add(solid.name.lower())
-        renamed.append(solid)
-    return renamed
+def boundaries_of(reading: Reading) -> list[Boundary]:
+    """Return each solid's boundary. Its triangles cross the true faces, and enclose the same volume."""
+    corners = np.concatenate([face.corners for face in reading.faces]).reshape(-1, 3)
+    middles = np.concatenate([face.middles for face in reading.faces])
+    first = starts(np.array([len(face.corners) for face in reading.faces]))
+    used, ends = np.unique(weld(corners), return_inverse=True)
+    ends, is_flat = ends.reshape(-1, 3), np.repeat([face.is_flat for face in reading.faces], np.diff(first))
+    is_proper = (ends != np.roll(ends, 1, axis=1)).all(axis=1)  # those at a pole have two corners in one point
+    surface, deviations = Surface(corners[used], ends[is_proper], np.arange(is_proper.sum())), np.zeros(len(ends))
+    points, deviations[is_proper] = crossing(surface, middles[is_proper], is_flat[is_proper])
+    boundaries = []
+    for part in reading.parts:
+        faces = np.full(len(ends), -1)
+        for face, piece in part.pieces:
+            faces[first[piece] : first[piece + 1]] = face
+        mine = np.flatnonzero((faces >= 0) & is_proper)
+        triangles = list(map(tuple, ends[mine].tolist()))
+        boundaries.append(Boundary(points, triangles, part.named, {}, faces[mine].tolist(), deviations[mine]))
+    return boundaries

@@ -11,9 +11,6 @@ from OCP.TopAbs import TopAbs_SHAPE, TopAbs_ShapeEnum
 from OCP.TopExp import TopExp, TopExp_Explorer
 from OCP.TopoDS import TopoDS_Shape
 
-from heatbem_kernels.geometry.surface import where
-from heatbem_kernels.numerics.arrays import Array
-
 METRES = 1e-3  # in Open CASCADE's unit
 
 
@@ -31,7 +28,7 @@ def numbered(shape: TopoDS_Shape, kind: TopAbs_ShapeEnum) -> ShapeNumbers:
     return numbers
 
 
-def bounds(shape: TopoDS_Shape) -> Array:
+def bounds(shape: TopoDS_Shape) -> np.ndarray:
     """Return (2, 3): the corners of a box around a shape."""
     BRepBndLib.Add_s(shape, box := Bnd_Box())
     return np.array([box.CornerMin().Coord(), box.CornerMax().Coord()])
@@ -41,4 +38,4 @@ def place_of(shape: TopoDS_Shape) -> str:
     """Return in words a point of a shape that is near its middle."""
     middle = BRepBuilderAPI_MakeVertex(gp_Pnt(*bounds(shape).mean(axis=0))).Vertex()
     nearest = BRepExtrema_DistShapeShape(shape, middle).PointOnShape1(1)
-    return where(np.round(nearest.Coord(), 6) * METRES + 0.0, 5)
+    return "({:.5g}, {:.5g}, {:.5g})".format(*np.round(nearest.Coord(), 6) * METRES + 0.0)

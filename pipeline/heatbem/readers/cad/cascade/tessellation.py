@@ -1,7 +1,5 @@
 """Triangles that follow the faces of solids closely, and match wherever two solids touch."""
 
-from typing import NamedTuple
-
 import numpy as np
 from OCP.BRep import BRep_Tool
 from OCP.BRepAdaptor import BRepAdaptor_Surface
@@ -14,52 +12,25 @@ from OCP.TopAbs import TopAbs_FACE, TopAbs_SOLID
 from OCP.TopLoc import TopLoc_Location
 from OCP.TopoDS import TopoDS, TopoDS_Shape
 
-from heatbem_kernels.geometry.simplifying import crossing
-from heatbem_kernels.geometry.surface import Surface, weld
-from heatbem_kernels.numerics.arrays import Array, starts
-
-from ...errors import InputError
-from ..meshfiles.boundary import Boundary
-from .step import Solid
+from ....errors import InputError
+from . import Face
+from .solids import Solid
 from .topology import METRES, bounds, numbered, place_of
 
+MAX_FACES = 5000
 _TOUCHING = 1e-6  # of the assembly's size, as for any other bodies
 _SIDES = (64, 48, 32, 24, 16)  # around a circle; fewer than the first only if those would give too many triangles
 _MOST_TRIANGLES = 30_000
 
 
-class _Face(NamedTuple):
-    corners: Array  # (triangle, 3, 3)
-    middles: Array  # (triangle, 3, 3): the points of the true face between each corner and the next
-    is_flat: bool
-
-
-def tessellated(solids: list[Solid]) -> list[Boundary]:
-    """Return each solid's boundary in metres. Its triangles cross the true faces, and enclose the same volume."""
+def tessellated(solids: list[Solid]) -> tuple[list[Face], list[list[tuple[int, int]]]]:
+    """Return the triangles of all pieces of faces; and for each solid, pairs of a face and its piece's index."""
+    if (count := sum(numbered(solid.shape, TopAbs_FACE).Extent() for solid in solids)) > MAX_FACES:
+        raise InputError(f"it has {count:,} faces; the limit is {MAX_FACES:,}: leave out small features, or use `only`")
     size = float(np.ptp(np.concatenate([bounds(solid.shape) for solid in solids]), axis=0).max())
     whole, pieces = _joined(solids, size)
-    faces = _triangulated(whole, size)
-    corners, middles = (np.concatenate(arrays) * METRES for arrays in list(zip(*faces, strict=True))[:2])
-    counts = np.array([len(face.corners) for face in faces])
-    used, ends = np.unique(weld(corners.reshape(-1, 3)), return_inverse=True)
-    ends, is_flat = ends.reshape(-1, 3), np.repeat([face.is_flat for face in faces], counts)
-    is_proper = (ends != np.roll(ends, 1, axis=1)).all(axis=1)  # those at a pole have two corners in one point
-    deviations = np.zeros(len(ends))
-    points, deviations[is_proper] = crossing(
-        Surface(corners.reshape(-1, 3)[used], ends[is_proper], np.arange(is_proper.sum())),
-        middles[is_proper],
-        is_flat[is_proper],
-    )
-    numbers, first, boundaries = numbered(whole, TopAbs_FACE), starts(counts), []
-    for solid, own in zip(solids, pieces, strict=True):
-        of_triangle = np.full(len(ends), -1)
-        for face, piece in own:
-            number = numbers.FindIndex(piece)
-            of_triangle[first[number - 1] : first[number]] = face
-        mine = np.flatnonzero((of_triangle >= 0) & is_proper)
-        triangles = list(map(tuple, ends[mine].tolist()))
-        boundaries.append(Boundary(points, triangles, solid.named, {}, of_triangle[mine].tolist(), deviations[mine]))
-    return boundaries
+    numbers = numbered(whole, TopAbs_FACE)
+    return _triangulated(whole, size), [[(face, numbers.FindIndex(piece) - 1) for face, piece in own] for own in pieces]
 
 
 def _joined(solids: list[Solid], size: float) -> tuple[TopoDS_Shape, list[list[tuple[int, TopoDS_Shape]]]]:
@@ -83,15 +54,15 @@ def _joined(solids: list[Solid], size: float) -> tuple[TopoDS_Shape, list[list[t
     cells, owners = numbered(builder.Shape(), TopAbs_SOLID), dict[int, str]()
     for solid in solids:
         for cell in pieces(solid.shape):
-            if (other := owners.setdefault(cells.FindIndex(cell), solid.name)) != solid.name:
+            if (other := owners.setdefault(cells.FindIndex(cell), solid.names[0])) != solid.names[0]:
                 raise InputError(
-                    f"the solids {other!r} and {solid.name!r} overlap at {place_of(cell)}; they may only touch: cut "
-                    "one out of the other, or choose solids with `only`"
+                    f"the solids {other!r} and {solid.names[0]!r} overlap at {place_of(cell)}; they may only touch: "
+                    "cut one out of the other, or choose solids with `only`"
                 )
     return builder.Shape(), [[(number, piece) for number, face in own for piece in pieces(face)] for own in faces]
 
 
-def _triangulated(whole: TopoDS_Shape, size: float) -> list[_Face]:
+def _triangulated(whole: TopoDS_Shape, size: float) -> list[Face]:
     faces = [TopoDS.Face(face) for face in numbered(whole, TopAbs_FACE)]
     for sides in _SIDES:
         BRepTools.Clean_s(whole)
@@ -105,13 +76,15 @@ def _triangulated(whole: TopoDS_Shape, size: float) -> list[_Face]:
     return [_face(face) for face in faces]
 
 
-def _face(face: TopoDS_Shape) -> _Face:
+def _face(face: TopoDS_Shape) -> Face:
     mesh, surface = BRep_Tool.Triangulation_s(face, location := TopLoc_Location()), BRepAdaptor_Surface(face)
     nodes, placement = range(1, mesh.NbNodes() + 1), location.Transformation()
     ends = np.array([mesh.Triangle(number).Get() for number in range(1, mesh.NbTriangles() + 1)]) - 1
-    corners = np.array([mesh.Node(node).Transformed(placement).Coord() for node in nodes])[ends]
+    corners = METRES * np.array([mesh.Node(node).Transformed(placement).Coord() for node in nodes])[ends]
     if surface.GetType() == GeomAbs_Plane:
-        return _Face(corners, (corners + np.roll(corners, -1, axis=1)) / 2, True)
+        return Face(corners, (corners + np.roll(corners, -1, axis=1)) / 2, True)
     parameters = np.array([mesh.UVNode(node).Coord() for node in nodes])[ends]
     between = (parameters + np.roll(parameters, -1, axis=1)).reshape(-1, 2) / 2
-    return _Face(corners, np.reshape([surface.Value(u, v).Coord() for u, v in between.tolist()], corners.shape), False)
+    return Face(
+        corners, METRES * np.reshape([surface.Value(u, v).Coord() for u, v in between.tolist()], corners.shape), False
+    )
