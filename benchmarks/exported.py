@@ -1,4 +1,4 @@
-"""Exported parts, thin walls and rods: python benchmarks/exported.py [cut spheres machined borehole volume]"""
+"""Exported parts, thin walls and rods: python benchmarks/exported.py [NAME ...]"""
 
 import base64
 import sys
@@ -89,17 +89,9 @@ def spheres(folder):
 
 def machined(folder):
     """A block with pockets and bores, as Open CASCADE tessellates it; to 1% of the range of ten points."""
-    from netgen.occ import Box, Cylinder, X, Y, Z
+    from cad_files import machined_block
 
-    block = Box((0, 0, 0), (125, 64, 30)) - Box((-1, -1, 20), (30, 65, 31))
-    for pocket in (Box((40, 8, 14), (70, 28, 31)), Box((80, 36, 10), (116, 56, 31))):
-        block -= pocket.MakeFillet([edge for edge in pocket.edges if abs(edge.center.z - pocket.center.z) < 1e-6], 4)
-    for x, y in zip(
-        (8, 8, 22, 46, 62, 84, 100, 116, 22, 22, 72), (8, 56, 32, 46, 52, 10, 20, 9, 10, 54, 40), strict=True
-    ):
-        block = block - Cylinder((x, y, -1), Z, 2.6, 40) - Cylinder((x, y, 15 if x < 30 else 25), Z, 4.5, 10)
-    block = block + Cylinder((98, 46, 10), Z, 5, 12) - Cylinder((126, 26, 8), -X, 4, 18)
-    block = block - Cylinder((45, -1, 7), Y, 3, 66) - Cylinder((65, -1, 7), Y, 3, 66)
+    block = machined_block()
     drawn = block._webgui_data()["Bezier_trig_points"][:3]
     drawn = [np.frombuffer(base64.b64decode(own), np.float32) if isinstance(own, str) else own for own in drawn]
     saved(folder / "part.stl", corners := np.reshape(drawn, (3, -1, 4))[..., :3].swapaxes(0, 1).astype(float))
@@ -110,6 +102,19 @@ def machined(folder):
     solved(folder, str(len(corners)), STEEL, points, "--accuracy", 1.17)
     solved(folder, "with a fixed end", STEEL.replace("20 }]", FIXED_END), points, "--accuracy", 1.17)
     solved(folder, "on a plate", ON_A_PLATE, points, "--accuracy", 1.17)
+
+
+def step(folder):
+    """The same with a hundred faces, from a STEP file; and then its report and its pictures."""
+    from cad_files import hundred_faces, saved_step
+
+    saved_step(folder / "part.step", block=hundred_faces())
+    places = np.array([[15, 20, 1], [55, 18, 13], [98, 46, 21], [124, 50, 15], [75, 32, 29]]) / 1000
+    points = np.array([[t, *place] for t in (20, 300) for place in places])
+    solved(folder, "step", STEEL.replace('"part.stl", scale = 0.001', '"part.step"'), points, "--accuracy", 1.17)
+    print(f"report: {heatbem_command('report', folder / 'step', '--html', folder / 'report.html')}")
+    print(f"plot: {heatbem_command('plot', folder / 'step', '--out', folder)}")
+    print(f"show: {heatbem_command('show', folder / 'p.toml', '--out', folder / 'p.html')}")
 
 
 def borehole(folder):
@@ -135,4 +140,4 @@ def volume(folder):
 
 
 if __name__ == "__main__":
-    run_chosen({function.__name__: function for function in (cut, spheres, machined, borehole, volume)})
+    run_chosen({function.__name__: function for function in (cut, spheres, machined, step, borehole, volume)})

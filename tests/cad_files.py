@@ -49,3 +49,13 @@ def machined_block():
         block = block - Cylinder((x, y, -1), Z, 2.6, 40) - Cylinder((x, y, 15 if x < 30 else 25), Z, 4.5, 10)
     block = block + Cylinder((98, 46, 10), Z, 5, 12) - Cylinder((126, 26, 8), -X, 4, 18)
     return block - Cylinder((45, -1, 7), Y, 3, 66) - Cylinder((65, -1, 7), Y, 3, 66)
+
+
+def hundred_faces():
+    """The machined block with five pockets in its back, and six blind holes in its front."""
+    block = machined_block()
+    for x in (33, 52, 74, 92, 110):
+        block -= Box((x, 60, 21), (x + 7, 65, 26))
+    for x in (38, 54, 76, 92, 104, 114):
+        block -= Cylinder((x, -1, 19), Y, 2, 5)
+    return block

@@ -1,5 +1,6 @@
 """From a shape to a problem: `heatbem new`, named materials, `heatbem show`, and picking faces in a browser."""
 
+import itertools
 import tomllib
 
 import numpy as np
@@ -89,10 +90,12 @@ class Page:
     def point_at(self, x, y, words):
         """Move the pointer so many pixels from the middle of the picture, until its label has these words."""
 
+        wiggle = itertools.cycle([0, 1])
+
         def is_labelled():
             picture = self.browser.find_element(By.ID, "shape")
-            ActionChains(self.browser, 50).move_to_element_with_offset(picture, x + 1, y).move_by_offset(
-                -1, 0
+            ActionChains(self.browser, 50).move_to_element_with_offset(picture, x + next(wiggle), y).pause(
+                0.2
             ).perform()
             return words in self.browser.execute_script("return shape.querySelector('.hovertext')?.textContent ?? ''")
 
@@ -117,7 +120,7 @@ class Page:
 def test_clicking_a_face_gives_its_entry_after_turning_and_hiding(browser, tmp_path):
     page = Page(browser, tmp_path, 3)
     browser.execute_script("Plotly.relayout(shape, {'scene.camera.eye': {x: 0, y: -2.5, z: 0}})")
-    page.point_at(0, -40, NAME)
+    page.point_at(0, -40, NAME + "face 2")
     entry = page.click()
     assert (corners := page.pasted(entry)).min(axis=(0, 1)).tolist() == [-1, -1, 1]
     assert corners.max(axis=(0, 1)).tolist() == [1, -1, 4]

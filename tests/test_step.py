@@ -107,7 +107,7 @@ def test_a_pin_conducts_into_its_bore_and_probes_lie_on_the_true_surface(tmp_pat
 
 
 def test_a_store_needs_neither_the_file_nor_open_cascade(tmp_path):
-    """The fixture is the first step of `pin_problem` to 0.15 at the pin's centre, in format 8."""
+    """The fixture is the first step of `pin_problem` to 0.15 at the pin's centre and on the mantle, in format 8."""
     zipfile.ZipFile(Path(__file__).parent / "fixtures/format-8.zip").extractall(tmp_path / "pin.zarr")
     (tmp_path / "OCP.py").write_text("raise ImportError")
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}

@@ -23,7 +23,7 @@ def gradient(temperature: Temperature, times: Array, points: Array) -> Array:
     widths = np.minimum(np.minimum(mesh.diameters, np.sqrt(mesh.durations))[element], spread)
     found, deep = np.empty(points.shape), depths > _SKIN * widths
     if not deep.all():
-        found[~deep] = _on_boundary(temperature, element[~deep], times[~deep], feet[~deep])
+        found[~deep] = on_boundary(temperature, element[~deep], times[~deep], feet[~deep])[1]
     if deep.any():
         steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep]
         found[deep] = central_differences(temperature, times[deep], points[deep], steps)
@@ -50,23 +50,17 @@ def element_at(mesh: Mesh, times: Array, feet: Array) -> Array:
     return element[order[np.unique(point[pair][order], return_index=True)[1]]]
 
 
-def _on_boundary(temperature: Temperature, element: Array, times: Array, feet: Array) -> Array:
-    """Return the gradient on the boundary, from the flux along the normal and the slopes of the trace across it."""
+def on_boundary(temperature: Temperature, element: Array, times: Array, feet: Array) -> tuple[Array, Array]:
+    """Return the trace, and the gradient from the flux along the normal and the slopes of the trace across it."""
     distinct, index = np.unique(element, return_inverse=True)
     (shapes, values), mesh = temperature.trace(distinct), temperature.mesh[element]
     slopes = simplices.gradients(mesh.corners)
     when = ((times - mesh.times[:, 0]) / mesh.durations)[:, None]
     place = np.einsum("nkd,nd->nk", slopes, feet - mesh.corners[:, 0])
-    along = np.einsum(
-        "na,nab,kcb,nc->nk",
-        shapes.time(when),
-        values[index],
-        shapes.space.derivatives[1:],
-        shapes.space(place),
-        optimize=True,
-    )
+    now = np.einsum("na,nab->nb", shapes.time(when), values[index])
+    trace, *along = np.einsum("nb,kcb,nc->kn", now, shapes.space.derivatives, shapes.space(place), optimize=True)
     own = temperature.equation.shapes
     flux = np.einsum(
         "na,nab,nb->n", own.time(when), unweighted(mesh, own.space, temperature.flux[element]), own.space(place)
     )
-    return np.einsum("nk,nkd->nd", along, slopes) + flux[:, None] * simplices.normals(mesh.corners)
+    return trace, np.einsum("kn,nkd->nd", along, slopes) + flux[:, None] * simplices.normals(mesh.corners)

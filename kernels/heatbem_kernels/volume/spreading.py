@@ -147,13 +147,17 @@ class Spreading:
         """
         return replace(self, spare_digits=1 + 2 * math.log10(2.0**self._size / self.depth))
 
+    def _blot(self) -> tuple[float, float]:
+        """Return the volume in which the heat is released, and half the mean squared distance from that to the body."""
+        return self.volume, (rings.variance if self.frames.is_ring else simplices.variance)(self.boundary)
+
     def contents(self, heat: float, outflow: Array) -> Array:
         """Return ∫_Ω m (panel, node), from ∫_Ω f and the table of ∮ ∂m/∂n. The sum runs from where nothing cancels."""
         if self._is_long:  # for the widest Gaussians the body is a small blot, and the table holds only noise
             widest = 2.0 ** (self._size + _FAR)
-            variance = (rings.variance if self.frames.is_ring else simplices.variance)(self.boundary)
+            volume, variance = self._blot()
             squares = np.maximum(self.sigmas, widest) ** 2 + variance / self._dim
-            of_blot = heat * self.volume / (4 * np.pi * squares) ** (self._dim / 2)
+            of_blot = heat * volume / (4 * np.pi * squares) ** (self._dim / 2)
             return of_blot - _from_top(outflow * (self.sigmas < widest), self.sigmas)
         later, least = _from_top(outflow, self.sigmas), self.sigmas[-1, -1]
         return heat + later[-1, -1] + 2 * least**2 * outflow[-1, -1] - later

@@ -10,6 +10,7 @@ from heatbem_kernels.laplace.rings import RingAssembler
 from heatbem_kernels.laplace.transform import Transform
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics.arrays import Array
+from heatbem_kernels.volume.cover import Cover
 from heatbem_kernels.volume.initial_potential import InitialState
 from heatbem_kernels.volume.source_potential import tables_at, tested_tables
 from heatbem_kernels.volume.spreading import Spreading
@@ -84,12 +85,17 @@ class Potentials:
         """The body's volume, or one if it is unbounded."""
         return 1.0 if self._spreading.exterior else self._spreading.volume
 
+    @cached_property
+    def cover(self) -> Cover | None:
+        """What `of_mean` integrates over in the body's place, if anything."""
+        return None if any(self._patterns) else Cover.of(self._spreading)
+
     def of_mean(self) -> Array:
         """Return the integral of that formula over the body, divided by `volume`.
 
         It is ∮ (φ m - u ∂m/∂n) and the source's own, where m is the potential of a uniform pattern.
         """
-        model, functions, spreading = self.job.model, self.unknowns.of_body(self.body), self._spreading
+        model, functions, spreading = self.job.model, self.unknowns.of_body(self.body), self.cover or self._spreading
         varying = [own for own in self._patterns if own]
         tables = self._tested([None, *varying], spreading.for_contents)
         m, slope = tables[0] @ self._weights

@@ -197,7 +197,8 @@ def _contents(solution: StepSolution, solid: Solid, times: Array, with_bars: boo
     places = samples_within(solid)
     at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))
     shared = factors.MEAN_UNCANCELLED * solution.bars_and_values_at(*at)[0] + solution.noise + solution.facet_errors(at)
-    shared += Storage.noise(model, solution.range)
+    looseness = potentials.cover.looseness if potentials.cover else 0.0
+    shared += max(Storage.noise(model, solution.range), looseness * solution.noise)
     if solution.testimony:
         shared += factors.CHECK_SAFETY * solution.testimony.of_bodies(*at)
     warmed = warmed_volume(solid, times * model.media.diffusivities[solid.index])

@@ -7,7 +7,7 @@ import numpy as np
 
 from heatbem_kernels.discretisation.space import unweighted
 from heatbem_kernels.fields.gradient import central_differences, element_at
-from heatbem_kernels.fields.temperature import body_at
+from heatbem_kernels.fields.temperature import Temperatures, body_at
 from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
@@ -45,6 +45,10 @@ class FrequencyAnswer:
     def instants(self) -> Array:
         return slab_breaks(self.solution.responses.histories, self.solution.band.shortest, _RATIO)[1:]
 
+    @property
+    def on_elements(self) -> Temperatures:
+        return self.solution.stored
+
     def temperatures(self, times: Array, points: Array) -> Array:
         values = self.model.given(times, points)
         if (unknown := np.isnan(values)).any():
@@ -78,6 +82,7 @@ class FrequencyAnswer:
             found[~deep] = self._on_boundary(elements.start + nearest[~deep], times[~deep], feet[~deep])
         if deep.any():
             steps = np.minimum(depths / 4, 0.01 * np.minimum(np.maximum(depths, widths), spread))[deep]
+            steps = 2 ** np.ceil(np.log2(steps))  # so that many times share their points
             found[deep] = central_differences(
                 lambda when, own: solution.at_points(when, solid.common(own)).values, times[deep], points[deep], steps
             )

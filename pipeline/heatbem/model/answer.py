@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.numerics.arrays import Array
 
 from .model import Model
@@ -40,6 +41,10 @@ class Answer(Protocol):
     @property
     def instants(self) -> Array:
         """Rising times up to the end, between which the temperature does nothing sudden."""
+
+    @property
+    def on_elements(self) -> Temperatures:
+        """The solution as polynomials on the boundary's elements."""
 
     def temperatures(self, times: Array, points: Array) -> Array:
         """Return the temperatures, less the model's baseline."""

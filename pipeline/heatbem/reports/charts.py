@@ -30,8 +30,12 @@ def temperature(field: TemperatureField, times: Array, hottest: Hottest, units: 
     It opens on the peak, or on the widest range if the peak is the start.
     """
     model = field.model
-    grid = volume_grid(model, 2500) if model.physics.dim == 2 else skin(model, 0.04)
-    values = at_all(field.temperatures, times, grid.points, grid.bodies)
+    if model.physics.dim == 2:
+        grid = volume_grid(model, 2500)
+        values = at_all(field.temperatures, times, grid.points, grid.bodies)
+    else:
+        grid = skin(model, 0.04)
+        values = field.on_surface(times, grid.points, grid.bodies)[0]
     first = int(
         (-abs(times - hottest.time) if hottest.time else np.nanmax(values, axis=1) - np.nanmin(values, axis=1)).argmax()
     )

@@ -102,8 +102,7 @@ def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
     """Draw the surface's temperature, and its heat flux at the end. Returns what `maps_2d` does."""
     model = field.model
     surface, times = skin(model, 0.05), moments(model.span, units, hottest.time)
-    values = at_all(field.temperatures, times.values(), surface.points, surface.bodies)
-    flux = np.linalg.norm(at_all(field.fluxes, [model.span], surface.points, surface.bodies)[0], axis=1)
+    values, (*_, flux) = field.on_surface(np.array(list(times.values())), surface.points, surface.bodies)
     scales, count = (_colours(values, HEAT), _colours(flux, "summer")), len(times) + 1
     figure, triangles = new_figure(3 + 2.8 * count, 7), surface.points[surface.cells]
     views, grid = [View.of(triangles, direction, _PIXELS) for direction in VIEWS], figure.subplots(2, count)

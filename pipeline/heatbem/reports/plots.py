@@ -116,7 +116,7 @@ def _mesh_2d(arrays: dict[str, Array], model: Model, step: int, units: Units) ->
         )
     elif len(edges) <= 16 and not model.physics.geometry.rounds:
         names = axes.secondary_yaxis("right")
-        names.set_ticks(begins + lengths / 2, [f"edge {number}" for number in range(len(edges))], fontsize=7)
+        names.set_ticks(begins + lengths / 2, [f"edge {own}" for own in model.physics.geometry.owner], fontsize=7)
     figure.colorbar(colours, ax=axes, label="indicator")
     return figure
 

@@ -25,9 +25,9 @@ class Grid(NamedTuple):
 
 def at_all(function: Callable[..., Array], times: Any, points: Array, bodies: Array | None = None) -> Array:
     """Return a function's values (time, point, ...) at every time and every point."""
-    within = None if bodies is None else np.tile(bodies, len(times))
-    values = function(np.repeat(list(times), len(points)), np.tile(points, (len(times), 1)), within)
-    return values.reshape(len(times), len(points), *values.shape[1:])
+    within = None if bodies is None else bodies.repeat(len(times))  # a point's times come together, and share its work
+    values = function(np.tile(list(times), len(points)), points.repeat(len(times), axis=0), within)
+    return values.reshape(len(points), len(times), *values.shape[1:]).swapaxes(0, 1)
 
 
 def view_box(model: Model, solid: Solid | None = None) -> Array:

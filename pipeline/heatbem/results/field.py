@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from dask.system import CPU_COUNT
 
+from heatbem_kernels.fields.gradient import element_at, on_boundary
+from heatbem_kernels.geometry.locate import on_surface
 from heatbem_kernels.numerics.arrays import Array
 
 from ..model.answer import Answer
@@ -32,6 +34,23 @@ class TemperatureField:
     def fluxes(self, times: Array, points: Array, bodies: Array | None = None) -> Array:
         """Return (n, d): the heat flux -k ∇U."""
         return self._evaluated(self.answer.fluxes, times, points, bodies, points.shape[1:]) + 0.0
+
+    def on_surface(self, times: Array, points: Array, bodies: Array) -> Array:
+        """Return (2, time, point): the temperature and the magnitude of the heat flux at points on these bodies.
+
+        They are the elements' own. That is a little less accurate than a probe, and much quicker.
+        """
+        model, found = self.model, np.empty((2, len(times), len(points)))
+        instants = np.full(len(times), model.end_time) if model.physics.steady else times / model.time_unit
+        for solid in (model.solids[body] for body in np.unique(bodies)):
+            own, mine = self.answer.on_elements.bodies[solid.index], bodies == solid.index
+            feet = on_surface(own.boundary, solid.own(model.scaled(points[mine])))
+            for row, time in enumerate(instants * model.media.diffusivities[solid.index] * (1 - 1e-14)):
+                at = np.full(len(feet), time), feet
+                trace, gradient = on_boundary(own, element_at(own.mesh, *at), *at)
+                flux = solid.body.conductivity / model.length * np.linalg.norm(solid.common(gradient), axis=1)
+                found[:, row, mine] = model.baseline + own.equation.transform.temperature(trace), flux
+        return found
 
     def balance(self, times: object, extremes_of: Container[str] | None = None) -> Balance:
         """Return the report at these times, with the extremes of the bodies and entries that are named, or of all."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from heatbem_kernels.fields.gradient import gradient
-from heatbem_kernels.fields.temperature import Temperature
+from heatbem_kernels.fields.temperature import Temperature, Temperatures
 from heatbem_kernels.numerics.arrays import Array
 
 from ..model.answer import OnSurface, Quantities
@@ -39,6 +39,10 @@ class SpaceTimeAnswer:
     @property
     def instants(self) -> Array:
         return np.unique(self.solution.mesh.times[:, 1])
+
+    @property
+    def on_elements(self) -> Temperatures:
+        return self.solution.temperature
 
     def temperatures(self, times: Array, points: Array) -> Array:
         return self.solution.temperatures_at(times, points)
