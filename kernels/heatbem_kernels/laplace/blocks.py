@@ -22,7 +22,7 @@ from .near import Near
 from .summing import Tile, store_sums, sums_between
 from .transform import Transform, radial_table
 
-_SOURCES = 32  # simplices in a tile. Larger ones repeat fewer functions on their rims, but their sums leave the cache
+_SOURCES = 48  # simplices in a tile. Larger ones repeat fewer functions on their rims, but their sums leave the cache
 _POINTS = 256
 
 
@@ -88,15 +88,19 @@ class Assembler:
         chosen[places[:, 0], places[:, 1], 1] = 2 * of_near.kind + of_near.turned
         firsts, frequencies = range(-chosen.shape[1], 0, _SOURCES), np.array(self.transform.frequencies, precision)
         tiles = [self._whole.part(count + first, count + min(first + _SOURCES, 0)) for first in firsts]
-        columns = np.unique(np.concatenate([tile.used for tile in tiles]))
+        used = np.concatenate([tile.used for tile in tiles])
+        columns, place = used[np.sort(np.unique(used, return_index=True)[1])], np.empty(used.max() + 1, np.int64)
+        place[columns] = np.arange(len(columns))  # in the order of their first use, so that a tile's lie together
         shape = len(frequencies), matrices, len(tests.used), len(columns), lanes // len(frequencies)
         values, work = np.zeros(shape, precision), Scratch.of(self.space.size, lanes, precision)
-        tables = of_near.integrals.astype(precision), plain_rules(self.space), self._radial(tests, precision)
+        tables = (
+            of_near.integrals.astype(precision, copy=False),
+            plain_rules(self.space),
+            self._radial(tests, precision),
+        )
         for first, tile in zip(firsts, tiles, strict=True):
             own = (rules[:, first:][:, :_SOURCES].copy() for rules in (chosen, weights))
-            store_sums(
-                sums_between(tests, tile, *own, *tables, work), frequencies, np.searchsorted(columns, tile.used), values
-            )
+            store_sums(sums_between(tests, tile, *own, *tables, work), frequencies, place[tile.used], values)
         return columns, values
 
     def _radial(self, tests: Tile, precision: Precision) -> Radial:

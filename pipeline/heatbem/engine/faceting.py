@@ -90,23 +90,19 @@ def weights_of(job: Job, step: int, temperature: Temperatures) -> Variables:
     return {"facet_weight": (("stand_in_facet",), facet_weights(job.model, temperature, asked and asked[1]))}
 
 
-def carried_over(old: Mesh, before: Model, mesh: Mesh, model: Model, was_cut: Array | None = None) -> Mesh:
-    """Cut a mesh of new facets until it is as fine as the `old` one: in time, and on flat facets also in space.
+def coarser_than(
+    old: Mesh, before: Model, mesh: Mesh, model: Model, was_cut: Array | None = None
+) -> tuple[Array, Array]:
+    """Return which elements on new facets are coarser than the `old` ones: in time, and on flat facets in space.
 
     If it is known which old elements `was_cut` from a first mesh, just those count in space, flat or not, since a
-    cylinder's facets stay as long as they were. The result still needs its closure.
+    cylinder's facets stay as long as they were.
     """
-    roots, done = before.surface.corners, list[Mesh]()
-    while len(mesh):
-        corners = mesh.columns.corners
-        near_corners = before.scaled(model.unscaled(0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)))
-        feet = on_surface(roots, near_corners.reshape(-1, mesh.dim)).reshape(corners.shape)[mesh.columns.column]
-        starts = np.repeat(mesh.times_at(np.array([1e-6])) * old.breaks[-1] / mesh.breaks[-1], mesh.dim)
-        there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
-        in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
-        in_space = old.diameters[there].min(axis=1) < 0.6 * mesh.diameters
-        in_space &= np.isinf(model.radii[mesh.facets]) if was_cut is None else was_cut[there].all(axis=1)
-        chosen = in_time | in_space
-        done.append(mesh[~chosen])
-        mesh = mesh[chosen].bisected(in_time[chosen], in_space[chosen])[0]
-    return Mesh.joined([*done, mesh])
+    roots, corners = before.surface.corners, mesh.columns.corners
+    near_corners = before.scaled(model.unscaled(0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)))
+    feet = on_surface(roots, near_corners.reshape(-1, mesh.dim)).reshape(corners.shape)[mesh.columns.column]
+    starts = np.repeat(mesh.times_at(np.array([1e-6])) * old.breaks[-1] / mesh.breaks[-1], mesh.dim)
+    there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
+    in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
+    counts = np.isinf(model.radii[mesh.facets]) if was_cut is None else was_cut[there].all(axis=1)
+    return in_time, counts & (old.diameters[there].min(axis=1) < 0.6 * mesh.diameters)

@@ -19,10 +19,6 @@ def surface_of(mesh: Mesh) -> Surface:
     return Surface(mesh.forest.vertices, mesh.forest.simplices[mesh.simplex], mesh.facets)
 
 
-def as_roots(mesh: Mesh) -> Mesh:
-    return Mesh.tensor(*surface_of(mesh), mesh.breaks, mesh.media)
-
-
 def bisected(mesh: Mesh, counts: Array) -> Mesh:
     """Bisect each element so many times, and close the mesh.
 
@@ -32,7 +28,7 @@ def bisected(mesh: Mesh, counts: Array) -> Mesh:
     while (is_cut := simplices.measures(mesh.corners) > largest).any():
         finer = closed(mesh.bisected(np.zeros(len(mesh), np.int64), is_cut)[0], False)
         largest = largest[np.argsort(mesh.simplex)][finer.forest.roots[finer.simplex]]
-        mesh = as_roots(finer)
+        mesh = Mesh.tensor(*surface_of(finer), finer.breaks, finer.media)
         largest = largest[mesh.simplex]
     return mesh
 

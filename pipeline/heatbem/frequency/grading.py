@@ -8,7 +8,6 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.discretisation.refinement import closed
 from heatbem_kernels.geometry import triangulation
 from heatbem_kernels.geometry.faces import remeshed
 from heatbem_kernels.geometry.strips import (
@@ -26,8 +25,8 @@ from heatbem_kernels.geometry.strips import (
 from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.numerics.arrays import Array, flags, label_rows
 
-from ..engine.faceting import carried_over
-from .bisection import as_roots, bisected, matched_across_walls, surface_of
+from ..engine.faceting import coarser_than
+from .bisection import bisected, matched_across_walls, surface_of
 from .ridges import MOST_SWITCHES, Ridges, ridges_of
 from .scheme import FrequencyModel
 
@@ -167,8 +166,10 @@ class Grading:
         """Return a grading of a model with other facets, which is as fine as this one."""
         known = len(Grading.first(self.model).coarse.forest.vertices)
         was_cut = self._surface.simplices.max(axis=1) >= known if self.coarse.dim == 3 else None
-        coarse = carried_over(self.coarse, self.model, Grading.first(model).coarse, model, was_cut)
-        return self._on(model, as_roots(closed(coarse, False)))
+        coarse = Grading.first(model).coarse
+        while (is_cut := coarser_than(self.coarse, self.model, coarse, model, was_cut)[1]).any():
+            coarse = bisected(coarse, 1 * is_cut)
+        return self._on(model, coarse)
 
     def _on(self, model: FrequencyModel, coarse: Mesh) -> "Grading":
         """Return the grading of another coarse mesh. Each vertex has the layers of the nearest one on a ridge here."""

@@ -63,7 +63,18 @@ def next_mesh(job: SpaceTimeJob, step: int) -> Mesh:
     mesh = _refined(before, step)
     if before.model.physics.geometry.sides == job.model.physics.geometry.sides:
         return mesh
-    return closed(faceting.carried_over(mesh, before.model, _first_mesh(job), job.model), not job.model.jumps)
+    return _carried_over(mesh, before, job)
+
+
+def _carried_over(old: Mesh, before: SpaceTimeJob, job: SpaceTimeJob) -> Mesh:
+    """Return a mesh of the job's facets that is as fine as the `old` one."""
+    mesh, done = _first_mesh(job), list[Mesh]()
+    while len(mesh):
+        in_time, in_space = faceting.coarser_than(old, before.model, mesh, job.model)
+        chosen = in_time | in_space
+        done.append(mesh[~chosen])
+        mesh = mesh[chosen].bisected(in_time[chosen], in_space[chosen])[0]
+    return closed(Mesh.joined(done), not job.model.jumps)
 
 
 def _first_mesh(job: SpaceTimeJob) -> Mesh:

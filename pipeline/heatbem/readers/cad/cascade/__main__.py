@@ -1,5 +1,6 @@
 """Read a STEP file, and pickle a `Reading` or a refusal with any warnings. Arguments: FILE RESULT [SOLID ...]"""
 
+import os
 import pickle
 import sys
 import warnings
@@ -30,3 +31,4 @@ if __name__ == "__main__":
         except InputError as refusal:
             answer = refusal
     Path(sys.argv[2]).write_bytes(pickle.dumps((answer, [str(warning.message) for warning in caught])))
+    os._exit(0)  # unloading Open CASCADE takes longer than reading a part
