@@ -2,7 +2,7 @@
 
 `drawing` draws the problems that `elements` solves by finite elements, `sources` those whose solution is made of point
 sources, and `closed_forms` the classics. `invariances` restates a problem without changing its solution.
-`engineering` and `materials` add features to the drawn problems of the higher seeds.
+`engineering`, `materials` and `cad` add features to the drawn problems of the higher seeds.
 """
 
 import sys

@@ -104,8 +104,10 @@ def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
     surface, times = skin(model, 0.05), moments(model.span, units, hottest.time)
     values, (*_, flux) = field.on_surface(np.array(list(times.values())), surface.points, surface.bodies)
     scales, count = (_colours(values, HEAT), _colours(flux, "summer")), len(times) + 1
-    figure, triangles = new_figure(3 + 2.8 * count, 7), surface.points[surface.cells]
-    views, grid = [View.of(triangles, direction, _PIXELS) for direction in VIEWS], figure.subplots(2, count)
+    triangles = surface.points[surface.cells]
+    views = [View.of(triangles, direction, _PIXELS) for direction in VIEWS]
+    figure = new_figure(3 + 2.8 * count, min(1.8 + 5.6 * np.divide(*views[0].seen.shape), 7))
+    grid = figure.subplots(2, count)
     for column, (title, now) in enumerate(zip([*times, f"heat flux, {list(times)[-1]}"], [*values, flux], strict=True)):
         shades = scales[column == len(times)].to_rgba(now[surface.cells].mean(axis=1))
         grid[0, column].set_title(title)

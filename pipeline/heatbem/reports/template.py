@@ -12,9 +12,10 @@ from ..problem.definition import Problem
 from ..problem.materials import named_materials
 from ..readers.cad import DXF_SUFFIX, STEP_SUFFIXES
 from ..readers.text import as_key, as_string
-from .faces import Faces, as_list
+from .faces import Face, Faces, as_list
 from .files import output_file
 
+_CONVECTION, _RISE = 25, 30  # of the example
 _COMMENT: dict[str, Any] = {"initial_indent": "# ", "subsequent_indent": "# "}
 
 
@@ -84,20 +85,35 @@ def _material(faces: Faces, body: int) -> list[str]:
     return [f"[material.{as_key(name)}]  # {size}; {contacts}", material, "# power = 10  # released within it", ""]
 
 
+def _free(faces: Faces) -> list[Face]:
+    """Return the faces that may take a condition, with the largest flat one first."""
+    free = [face for face in faces.all if face.near is not None]
+    return sorted(free, key=lambda face: -face.size * float(np.linalg.norm(face.normal)))
+
+
 def _conditions(faces: Faces, out: Path) -> list[str]:
-    """Heat the largest flat face that is free, and cool all others."""
-    free, part = [face for face in faces.all if face.near is not None], faces.geometry.members[0].part
-    heated = max(free, key=lambda face: face.size * np.linalg.norm(face.normal))
+    """Heat one face and cool all others, so that they get some tens of degrees warmer; and ask for an accuracy."""
+    (heated, *others), part = _free(faces), faces.geometry.members[0].part
     assert heated.near is not None
-    bodies = [face.body for face in free if face is not heated]
+    power = float(f"{_CONVECTION * _RISE * sum(face.size for face in others):.1g}")
     lines = [f"# To pick {part}s by clicking: heatbem show {_comment(out.name)} --out {_comment(out.stem)}.html"]
-    if heated.body in bodies:
+    if heated.body in (face.body for face in others):
         unit = "W" if faces.geometry.dim == 3 else "W for each metre of depth"
         lines += [
             "[[boundary]]",
             'name = "heated"',
             f"near = [{as_list(heated.near)}]  # the {part} nearest to each point",
         ]
-        lines += [f"power = 10  # {unit}; or heat_flux, or a fixed temperature", ""]
-    cooling = "convection = 25  # W/(m² K). What no entry names is insulated"
-    return [*lines, "[[boundary]]", 'name = "air"', 'on = "rest"', cooling, "ambient = 20"]
+        lines += [f"power = {power:g}  # {unit}; or heat_flux, or a fixed temperature", ""]
+    return [
+        *lines,
+        "[[boundary]]",
+        'name = "air"',
+        'on = "rest"',
+        f"convection = {_CONVECTION}  # W/(m² K). What no entry names is insulated",
+        "ambient = 20",
+        "",
+        "[stop]",
+        "accuracy = 0.5  # K, everywhere. At a few points, each of a time and a place, a fine one is far quicker:",
+        f"# points = [{as_list(np.append(0, heated.near))}]",
+    ]
