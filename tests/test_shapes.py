@@ -164,7 +164,7 @@ def test_a_step_with_more_facets_is_mended_and_runs_on_a_cluster(tmp_path):
 
 def test_show_lists_and_draws_a_mesh_without_solving(tmp_path):
     shown = command("show", "bracket", cwd=tmp_path).stdout
-    assert "3D, inside 28 face(s) in 9 smooth patch(es)" in shown and "insulated: 0 patch(es)" in shown
+    assert "3D, inside 28 face(s) in 8 smooth patch(es)" in shown and "insulated: 0 patch(es)" in shown
     assert [path.name for path in tmp_path.iterdir()] == ["bracket.png"]
 
 

@@ -31,5 +31,5 @@ def cut_by_boxes(surface: Surface, boxes: Array, places: Array, slack: Array) ->
         places[added, axis] = box[side, axis]
         ends, origin = cut_at_keys(ends, edge_keys(*edges.T), added)
         facet = facet[origin]
-    is_inside = ((places + slack >= boxes[:, :1]) & (places - slack <= boxes[:, 1:])).all(axis=2)
-    return Surface(vertices, ends, facet), is_inside.T[ends].all(axis=1)
+    is_inside = (places + slack >= boxes[:, :1]) & (places - slack <= boxes[:, 1:])
+    return Surface(vertices, ends, facet), np.transpose(is_inside[:, ends].all(axis=(2, 3)))

@@ -16,7 +16,7 @@ JOINING = 1e-5
 _SIDES = 256  # of a circle, where only its place matters
 
 
-def as_rows(points: Array) -> Array:
+def as_rows(points: Array | complex) -> Array:
     return np.stack([np.real(points), np.imag(points)], axis=-1)
 
 
@@ -29,7 +29,7 @@ def joined(arcs: list[Arc], size: float) -> list[Arc]:
     reach, circles = JOINING * size, [arc for arc in arcs if arc.turn == FULL and arc.radius > JOINING * size]
     if not (arcs := [arc for arc in arcs if arc.turn != FULL]):
         return circles
-    ends = np.array([arc[:2] for arc in arcs]).ravel()
+    ends: Array = np.array([arc[:2] for arc in arcs]).ravel()
     ends = ends[weld(as_rows(ends), reach / (np.ptp(as_rows(ends), axis=0).max() or reach))].reshape(-1, 2)
     arcs = circles + [
         Arc.circle(arc.centre, arc.radius, arc.number)
@@ -86,7 +86,7 @@ def closed(arcs: list[Arc], size: float) -> list[Arc]:
 
 
 def _place(point: complex) -> str:
-    return where(as_rows(np.array(point)).round(12) + 0.0, 6)
+    return where(as_rows(point).round(12) + 0.0, 6)
 
 
 def _area(arcs: list[Arc]) -> shapely.Geometry:

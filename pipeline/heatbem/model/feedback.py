@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.locate import just_inside
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
@@ -72,6 +73,10 @@ class FedBack:
     @property
     def instants(self) -> Array:
         return self.own.instants
+
+    @property
+    def on_elements(self) -> Temperatures:
+        return self.own.on_elements
 
     def temperatures(self, times: Array, points: Array) -> Array:
         return self.own.temperatures(times, points)

@@ -1,5 +1,6 @@
 """The shapes that a problem file draws itself: outlines with holes, their prisms, spheres and polyhedra."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Loop(NamedTuple):
 
 class Drawn(NamedTuple):
     points: Array
-    pieces: list[tuple[int, ...]]  # flat edges or faces
+    pieces: Sequence[tuple[int, ...]]  # flat edges or faces
     numbers: list[int]  # for each piece, the edge or face as the user counts them
     balls: list[Ball]
 

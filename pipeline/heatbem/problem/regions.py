@@ -165,7 +165,8 @@ def _by_layer(layers: dict[str, list[Arc]], names: list[str], size: float) -> di
 
 def _of_arcs(entries: dict[str, Any], arcs: list[Arc], size: float, layers: list[str]) -> Geometry:
     """Return the geometry within closed outlines. Its edges are the drawing's curves, and its groups their layers."""
-    numbers, named = {curve: index for index, curve in enumerate(sorted({arc.number for arc in arcs}))}, {}
+    numbers = {curve: index for index, curve in enumerate(sorted({arc.number for arc in arcs}))}
+    named: dict[str, list[int]] = {}
     for curve, number in numbers.items():
         named.setdefault(layers[curve], []).append(number)
     rows = arcs_as_rows([arc._replace(number=numbers[arc.number]) for arc in arcs])
