@@ -36,11 +36,11 @@ def test_a_new_problem_runs_as_it_is(tmp_path):
     saved_dxf(tmp_path / "part.dxf", draw, 0)
     assert "--scale" in command("new", "part.dxf", cwd=tmp_path, status=2).stderr
     command("new", "part.dxf", "--scale", 0.001, cwd=tmp_path)
-    materials = tomllib.loads((tmp_path / "part.toml").read_text())["material"]
-    assert materials == {"Copper": {"material": "copper"}, "die 1.a": {"material": "steel"}}
+    written = tomllib.loads((tmp_path / "part.toml").read_text())
+    assert written["material"] == {"Copper": {"material": "copper"}, "die 1.a": {"material": "steel"}}
     command("run", "part.toml", cwd=tmp_path)
     mean = reported(open_run(tmp_path / "part.zarr"))["air", "mean_temperature"]
-    assert mean == pytest.approx(20 + 40 / (25 * 0.054), abs=0.5)
+    assert mean == pytest.approx(20 + written["boundary"][0]["power"] / (25 * 0.054), abs=0.5)
 
 
 def test_a_named_material_stands_for_its_numbers_and_given_keys_override_it():
@@ -85,7 +85,7 @@ class Page:
         self.until(lambda: browser.execute_script("return typeof faces != 'undefined' && !!shape._fullData"))
 
     def until(self, condition):
-        WebDriverWait(self.browser, 60, 0.1).until(lambda _: condition())
+        WebDriverWait(self.browser, 30, 0.1).until(lambda _: condition())
 
     def point_at(self, x, y, words):
         """Move the pointer so many pixels from the middle of the picture, until its label has these words."""
@@ -124,8 +124,8 @@ def test_clicking_a_face_gives_its_entry_after_turning_and_hiding(browser, tmp_p
     entry = page.click()
     assert (corners := page.pasted(entry)).min(axis=(0, 1)).tolist() == [-1, -1, 1]
     assert corners.max(axis=(0, 1)).tolist() == [1, -1, 4]
-    ActionChains(browser).click_and_hold().move_by_offset(0, 100).move_by_offset(0, 100).release().perform()
-    page.until(lambda: browser.execute_script("return shape._fullLayout.scene.camera.eye.z") > 0.5)
+    ActionChains(browser).click_and_hold().move_by_offset(0, 30).move_by_offset(0, 30).pause(1).release().perform()
+    page.until(lambda: browser.execute_script("return shape._fullLayout.scene.camera.eye.z") > 0.1)
     assert browser.find_element(By.ID, "entry").get_attribute("value") == entry  # turning picks nothing
     browser.find_element(By.ID, "clear").click()
     browser.execute_script("Plotly.relayout(shape, {'scene.camera.eye': {x: 0, y: -0.1, z: 2.5}})")

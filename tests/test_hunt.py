@@ -13,13 +13,17 @@ SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48, 254, 416)] + [(3, 5
 SEEDS += [(2, 1009), (2, 1010)]  # a mean under a rough table, and a corner's error that passed for a circle's ripple
 BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 467, 468, 475, 478, 479, 482, 490, 498)]
 BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 18), (3, 23)]
+FROM_CAD_FILES = [(2, seed, None) for seed in (3000, 3002, 3003, 3005)] + [(3, 3000, None), (3, 3002, None)]
 WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 2038, 2070, 2184)]
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("dim", "seed", "solver"),
-    [(*own, "space-time") for own in SEEDS] + [(*own, "frequency") for own in BY_FREQUENCY] + WITH_MATERIALS,
+    [(*own, "space-time") for own in SEEDS]
+    + [(*own, "frequency") for own in BY_FREQUENCY]
+    + WITH_MATERIALS
+    + FROM_CAD_FILES,
 )
 def test_no_bar_is_false(dim, seed, solver, tmp_path):
     verdict = judged(*trial_of(dim, seed, tmp_path), solver)

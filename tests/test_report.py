@@ -11,6 +11,8 @@ from selenium.webdriver.support.ui import WebDriverWait
 
 from engineering import cases
 from heatbem import InputError, Problem, solve
+from heatbem_kernels.volume.cover import Cover
+from parts import drilled_plate, saved
 from support import SQUARE, UNIT_FLUX, box, command, rectangle, reported, slab
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is unbounded")
@@ -135,3 +137,15 @@ def test_the_page_works_offline_in_a_browser(dim, browser, tmp_path):
     assert "accurate to about" in browser.find_element(By.ID, "accuracy").text
     assert browser.execute_script("return [window.broken, document.querySelector('img, b')]") == [None, None]
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+def test_a_mean_over_a_box_around_a_part_is_that_over_the_part(tmp_path):
+    """The plate has a source, and keeps all heat but what its outflow takes."""
+    geometry = {"mesh": saved(tmp_path / "plate.stl", drilled_plate(np.random.default_rng(0), holes=4))}
+    problem = Problem(0.5, geometry, power=2, boundary={"near": [0, 0.3, 0.1], "power": "-3 * (t < 0.2)"})
+    run = solve(problem, solver="frequency", accuracy=0.1, max_steps=1)
+    assert Cover.of(run._results.model_of(0).spreadings[0])
+    for time in (0.02, 0.5):
+        numbers = reported(run, [time])
+        missed = numbers["body", "stored_heat"] - (2 * time - 3 * min(time, 0.2))
+        assert abs(missed) <= min(numbers["body", "stored_heat_error"], 0.01 * 3 * min(time, 0.2))

@@ -107,7 +107,7 @@ def test_a_pin_conducts_into_its_bore_and_probes_lie_on_the_true_surface(tmp_pat
 
 
 def test_a_store_needs_neither_the_file_nor_open_cascade(tmp_path):
-    """The fixture is the first step of `pin_problem` to 0.15 at the pin's centre and on the mantle, in format 8."""
+    """The fixture is the first step of `pin_problem` to 0.15 at the pin's centre and on its rim, in format 8."""
     zipfile.ZipFile(Path(__file__).parent / "fixtures/format-8.zip").extractall(tmp_path / "pin.zarr")
     (tmp_path / "OCP.py").write_text("raise ImportError")
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
@@ -136,6 +136,7 @@ def test_an_overlap_and_an_open_shell_are_refused_with_their_place(tmp_path):
         (lambda text: text[: len(text) // 2], "cut short"),
         (lambda text: text[: len(text) // 2] + text[-30:], "damaged"),
         (lambda text: re.sub(r"#\d+ = CARTESIAN_POINT.*", "", text, count=5), "damaged"),
+        (lambda text: re.sub(r"(EDGE_CURVE\('',)#\d+", r"\1#1", text, count=1), "is faulty"),
         (lambda text: "solid part\n", "no STEP file"),
     ],
 )
@@ -143,3 +144,10 @@ def test_a_damaged_file_is_refused(assembly, tmp_path, damage, words):
     (tmp_path / "part.step").write_text(damage(Path(assembly).read_text()))
     with pytest.raises(InputError, match=words):
         physics_of(tmp_path / "part.step")
+
+
+def test_a_probe_on_a_varying_temperature_has_the_error_of_the_stand_in_in_its_bar(tmp_path):
+    file, angles = saved_step(tmp_path / "part.step", rod=occ.Cylinder((0, 0, 0), occ.Z, 1000, 1000)), np.arange(20.0)
+    run = solve(Problem("steady", {"mesh": file}, boundary={"temperature": "x"}), accuracy=0.1, max_steps=1)
+    points = np.column_stack([np.cos(angles), np.sin(angles), angles / 25 + 0.1])
+    assert (abs(run.probe(None, points) - points[:, 0]) <= run.error(None, points)).all()

@@ -17,7 +17,7 @@ _SIDES = 256  # of a circle, where only its place matters
 
 
 def as_rows(points: Array | complex) -> Array:
-    return np.stack([np.real(points), np.imag(points)], axis=-1)
+    return np.stack([points.real, points.imag], axis=-1)
 
 
 def size_of(arcs: list[Arc]) -> float:

@@ -273,11 +273,17 @@ class Model(Scaled, ABC):
         return discontinuities(self, self.starts, [load for load in self.loads if load.key == "temperature"])
 
     def given(self, times: Array, points: Array) -> Array:
-        """Return the fixed temperature that each point lies on, or else NaN. The points are as `located` gives them."""
-        values, corners = np.full(len(times), np.nan), self.surface.corners
+        """Return the fixed temperature that each point lies on, or else NaN. The points are as `located` gives them.
+
+        One that varies in space is not known on a triangle that lies off the user's surface.
+        """
+        values, corners, geometry = np.full(len(times), np.nan), self.surface.corners, self.physics.geometry
+        offsets = geometry.stand_in.offsets if geometry.stand_in else geometry.deviations
         for load in self.loads:
             if load.key == "temperature" and not isinstance(load.datum.source, Absent):
-                mine = np.flatnonzero(np.isin(self.surface.facet, load.facets))
+                known = load.facets[offsets[load.facets] == 0] if load.datum.variables - {"t"} else load.facets
+                if not len(mine := np.flatnonzero(np.isin(self.surface.facet, known))):
+                    continue
                 point, simplex, feet = touched(corners[mine], points, _ON_SURFACE)
                 # Just before the instant, as everywhere: elements hold their end, and not their start.
                 at = (times[point] * (1 - 1e-14))[:, None, None], feet[:, None, None], self.surface.facet[mine[simplex]]

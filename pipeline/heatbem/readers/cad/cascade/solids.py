@@ -13,7 +13,7 @@ from OCP.IFSelect import IFSelect_RetDone
 from OCP.Interface import Interface_Static
 from OCP.ShapeFix import ShapeFix_Solid
 from OCP.STEPCAFControl import STEPCAFControl_Reader
-from OCP.StepShape import StepShape_ManifoldSolidBrep
+from OCP.StepShape import StepShape_ConnectedFaceSet, StepShape_Face, StepShape_ManifoldSolidBrep
 from OCP.TCollection import TCollection_ExtendedString
 from OCP.TDataStd import TDataStd_Name
 from OCP.TDF import TDF_Label
@@ -28,6 +28,7 @@ from .topology import numbered, parts_of, place_of
 
 MAX_SOLIDS = 500
 _NO_NAME = re.compile(r"|none|solid|compound|nauo\d*|\d+|=>.*|open cascade step translator.*", re.IGNORECASE)
+_OF_A_BODY = (StepShape_ManifoldSolidBrep, StepShape_ConnectedFaceSet, StepShape_Face)
 _SEWING = 1e-3  # millimetres: loose faces that are so close are joined
 
 
@@ -69,6 +70,14 @@ def _document(path: Path) -> tuple[TDocStd_Document, STEPCAFControl_Reader]:
     if (faults := reader.Reader().StepModel().GlobalCheck(True)).HasFailed():
         raise InputError(f"it is damaged ({' '.join(faults.CFail(1).split())[:120]}). Export it again")
     reader.Transfer(document)
+    failures, model = (
+        reader.Reader().WS().TransferReader().TransientProcess().CheckList(True),
+        reader.Reader().StepModel(),
+    )
+    while failures.More():
+        if failures.Number() and isinstance(model.Value(failures.Number()), _OF_A_BODY):
+            raise InputError("one of its solids or faces is faulty; repair it, or export it again")
+        failures.Next()
     return document, reader
 
 
