@@ -124,11 +124,10 @@ def test_clicking_a_face_gives_its_entry_after_turning_and_hiding(browser, tmp_p
     entry = page.click()
     assert (corners := page.pasted(entry)).min(axis=(0, 1)).tolist() == [-1, -1, 1]
     assert corners.max(axis=(0, 1)).tolist() == [1, -1, 4]
-    ActionChains(browser).click_and_hold().move_by_offset(0, 30).move_by_offset(0, 30).pause(1).release().perform()
-    page.until(lambda: browser.execute_script("return shape._fullLayout.scene.camera.eye.z") > 0.1)
+    ActionChains(browser).click_and_hold().move_by_offset(0, 150).move_by_offset(0, 150).release().perform()
+    page.point_at(0, 0, NAME + "face 5")  # it is now seen from above
     assert browser.find_element(By.ID, "entry").get_attribute("value") == entry  # turning picks nothing
     browser.find_element(By.ID, "clear").click()
-    browser.execute_script("Plotly.relayout(shape, {'scene.camera.eye': {x: 0, y: -0.1, z: 2.5}})")
     browser.find_elements(By.CSS_SELECTOR, ".body")[1].click()
     page.point_at(0, 0, "touches")
     assert page.click() == "" and "[[contact]]" in browser.find_element(By.ID, "note").text

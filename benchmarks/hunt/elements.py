@@ -93,7 +93,8 @@ class Elements:
         width, within = np.clip(1.5 * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
         if not draft.end:  # a tensor makes thin layers along its stronger direction
             width, within = np.divide([width, within], np.sqrt(stretch)).tolist()
-        if "thin plate" in draft.features:  # under radiation, its temperature may change within a few thicknesses
+        # Under radiation, a plate's temperature may change within a few thicknesses. A coat's curved elements may fold.
+        if {"thin plate", "coated"} & set(draft.features):
             width = 0.02
         for edge in whole.edges:
             middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
