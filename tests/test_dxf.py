@@ -60,10 +60,16 @@ def blocks(space):
     polygon(space, SQUARE)
 
 
+def closed_fit(space):
+    """The periodic cubic through a square's corners, whose area is 61/20."""
+    space.add_spline([(1, 0), (0, 1), (-1, 0), (0, -1)]).closed = True
+
+
 def annotated(space):
     polygon(space, SQUARE)
     space.add_line((0, 0), (4, 0))  # drawn twice
     space.add_text("a plate")
+    space.add_lwpolyline((SQUARE / 2 + 1).tolist(), close=True, dxfattribs={"invisible": 1})
     space.add_linear_dim((0, 5), (0, 4), (4, 4)).render()
     space.add_hatch().paths.add_polyline_path(SQUARE.tolist())
     space.doc.layers.add("construction").freeze()
@@ -78,6 +84,7 @@ def annotated(space):
         (half_ellipse, np.pi / 2, 5),
         (parabola, 4 / 3, 3),
         (blocks, 16 - 4 * np.pi / 16, 3),
+        (closed_fit, 61 / 20, 7),
         (annotated, 16, 0),
     ],
 )
@@ -118,6 +125,17 @@ def test_fitted_arcs_follow_a_curve_between_its_samples_too(seed, tolerance):
     curve = np.polynomial.Polynomial([0, 1, *np.random.default_rng(seed).normal(0, 0.2, (3, 2)) @ [1, 1j]])
     arcs, between = fitted(curve(np.linspace(0, 1, 1025)), tolerance), curve(np.linspace(0, 1, 3001))
     assert np.min([abs(arc.at(arc.shares(between)) - between) for arc in arcs], axis=0).max() <= 1.1 * tolerance
+
+
+def test_an_array_within_a_scaled_and_mirrored_block_has_its_pitch_scaled_too(tmp_path):
+    def draw(space):
+        space.doc.blocks.new("disc").add_circle((0, 0), 0.25)
+        space.doc.blocks.new("array").add_blockref("disc", (0, 0)).grid((2, 3), (1, 1))
+        space.add_blockref("array", (0, 0), {"xscale": -2, "yscale": 2})
+
+    rounds = physics_of(saved_dxf(tmp_path / "part.dxf", draw, units=9)).geometry.rounds  # in mils
+    found = sorted(np.round([*shape.centre / 2.54e-5, shape.radius / 2.54e-5], 9).tolist() for shape in rounds)
+    assert found == [[x, y, 0.5] for x in (-4, -2, 0) for y in (0, 2)]
 
 
 def wall(space):

@@ -53,6 +53,8 @@ def test_a_material_goes_to_a_solid_or_else_to_all_instances_of_a_part(assembly)
     materials = {"kühler": {"material": "copper"}, "post": {"material": "steel"}, "post-2": {"material": "glass"}}
     bodies = physics_of(assembly, material=materials).bodies
     assert [body.conductivity for body in bodies] == [401, 60.5, 1.4]
+    with pytest.warns(match="that of 2 bodies, and each of them releases its power"):
+        physics_of(assembly, material={"kühler": {}, "post": {"power": 1}})
     assert [body.name for body in physics_of(assembly, {"only": "post"}).bodies] == ["post-1", "post-2"]
     assert physics_of(assembly, {"scale": 2}).geometry.volume_of(0) == pytest.approx(8 * 4000e-9)
     with pytest.raises(InputError, match=r"'post-1' .* has no material; add \[material.post-1\]"):
@@ -151,3 +153,27 @@ def test_a_probe_on_a_varying_temperature_has_the_error_of_the_stand_in_in_its_b
     run = solve(Problem("steady", {"mesh": file}, boundary={"temperature": "x"}), accuracy=0.1, max_steps=1)
     points = np.column_stack([np.cos(angles), np.sin(angles), angles / 25 + 0.1])
     assert (abs(run.probe(None, points) - points[:, 0]) <= run.error(None, points)).all()
+
+
+def test_a_ball_fits_its_shell_however_it_is_turned(tmp_path):
+    core = occ.Sphere((0, 0, 0), 500)
+    shell, turned = occ.Sphere((0, 0, 0), 1000) - core, core.Rotate(occ.Axis((0, 0, 0), occ.X + occ.Y), 40)
+    geometry = physics_of(saved_step(tmp_path / "part.step", shell=shell, core=turned)).geometry
+    assert geometry.area_of(np.flatnonzero(geometry.facing == 0)) == pytest.approx(np.pi, rel=(np.pi / 64) ** 2)
+
+
+@pytest.mark.parametrize(("top", "flux"), [(100, "nz"), (0, 1 / np.sqrt(10))])
+def test_the_narrow_end_of_a_cone_gets_its_own_share_of_the_heat(tmp_path, top, flux):
+    """The temperature is z."""
+    cone = occ.Cone(occ.Axes((0, 0, 0), occ.Z), 1000, top, 3 * (1000 - top), 2 * np.pi)
+    boundary = [{"near": [0, 0, 0], "temperature": 0}, {"name": "heated", "on": "rest", "heat_flux": flux}]
+    problem, heights = (
+        Problem("steady", {"mesh": saved_step(tmp_path / "part.step", cone=cone)}, boundary=boundary),
+        np.array([1.5, 2.5]),
+    )
+    run = solve(problem, accuracy=0.008, points=np.outer(heights, [0, 0, 0, 1]))
+    assert_within_bars(run, None, np.outer(heights, [0, 0, 1]), heights, 0.008)
+    numbers = reported(run)
+    assert (
+        abs(numbers["heated", "heat_flow"] - np.pi) <= numbers["heated", "heat_flow_error"] + np.pi * (np.pi / 64) ** 2
+    )

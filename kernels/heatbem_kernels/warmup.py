@@ -155,7 +155,7 @@ def _frequency(dim: int) -> None:
 
 def _stand_ins() -> None:
     surface = _tetrahedron()
-    decimated(surface, Witnesses.of(surface), np.zeros(1), np.inf)
+    decimated(surface, Witnesses.of(surface), np.zeros(1), np.ones(1), np.inf)
     Triangles(surface.corners).nearest(surface.vertices, 1.0)
     first_hits(surface.corners, surface.vertices, surface.vertices)
 

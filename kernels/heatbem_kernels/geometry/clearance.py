@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, distinct
+from ..numerics.arrays import Array, distinct, flags
 from ..numerics.search import close_pairs
 from .locate import contains, touched
-from .media import twins
+from .media import components, twins
 from .rays import first_hits
 from .surface import Surface
 
@@ -23,7 +23,7 @@ class Place(NamedTuple):
 def overlap(surface: Surface, body: Array, exterior: list[bool], slack: Array, tolerance: float) -> Place | None:
     """Return a point just within one body that is deeper in another than the `slack` allows, if there is one."""
     corners, normals = surface.corners, simplices.normals(surface.corners)
-    simplex, points = _telling_points(corners, body, tolerance)
+    simplex, points = _telling_points(surface, body, tolerance)
     points, allowed = points - tolerance / 2 * normals[simplex], slack[simplex]
     for other in distinct(body):
         own = corners[body == other]
@@ -39,12 +39,12 @@ def overlap(surface: Surface, body: Array, exterior: list[bool], slack: Array, t
     return None
 
 
-def _telling_points(corners: Array, body: Array, tolerance: float) -> tuple[Array, Array]:
+def _telling_points(surface: Surface, body: Array, tolerance: float) -> tuple[Array, Array]:
     """Return simplices, and points on them at which an overlap would show.
 
-    Those are each one's centre, and a point between any two places where an edge pierces a body.
+    Those are centres, and a point between any two places where an edge pierces a body.
     """
-    count, d = corners.shape[:2]
+    corners, d = surface.corners, surface.vertices.shape[1]
     boxes, normals, duals = simplices.bounds(corners), simplices.normals(corners), simplices.gradients(corners)
     i, j = close_pairs(boxes, boxes, tolerance).T
     i, j = i[body[i] != body[j]], j[body[i] != body[j]]
@@ -64,7 +64,20 @@ def _telling_points(corners: Array, body: Array, tolerance: float) -> tuple[Arra
     middles = (shares[order][1:] + shares[order][:-1])[apart] / 2
     points = corners[simplex, edge] + middles[:, None] * (corners[simplex, edge - 1] - corners[simplex, edge])
     centres = corners.mean(axis=1)
-    return np.append(np.arange(count), simplex), np.concatenate([centres, 0.999 * points + 0.001 * centres[simplex]])
+    chosen = _one_of_each_side(surface, normals, flags(i, len(corners)))
+    return np.append(chosen, simplex), np.concatenate([centres[chosen], 0.999 * points + 0.001 * centres[simplex]])
+
+
+def _one_of_each_side(surface: Surface, normals: Array, is_close: Array) -> Array:
+    """Return the simplices that are close to another body but are no contact, and one of each stretch of the rest.
+
+    Such a stretch is all on one side of each other body.
+    """
+    twin, ends = twins(surface.simplices), surface.simplices[~is_close]
+    is_contact = (twin >= 0) & ((normals * normals[twin]).sum(axis=1) < 0)
+    stretch = components(len(surface.vertices), ends, np.roll(ends, 1, axis=1))[ends[:, 0]]
+    firsts = np.flatnonzero(~is_close)[np.unique(stretch, return_index=True)[1]]
+    return np.union1d(np.flatnonzero(is_close & ~is_contact), firsts)
 
 
 def gaps(surface: Surface, body: Array, widest: Array) -> list[Place]:

@@ -14,7 +14,7 @@ from ..numerics.arrays import Array, label_rows, starts
 from ..numerics.elementary import Point, cross, dot, length, minus, to_triangle
 from .surface import Surface
 
-_FACING = 0.64  # the cosine of the most that a triangle may turn from its witnesses; a hole keeps four sides
+_FACING = 0.64  # the cosine of the most that any triangle may turn; a hole keeps four sides
 _SLIVER = 0.1  # its least height over its longest edge
 _LARGEST_FAN, _CROWD = 64, 16
 
@@ -75,6 +75,7 @@ class _Work(NamedTuple):
     triangles: Array  # a removed one begins with -1
     patch: Array
     allowed: Array  # (patch,) distances; a negative one forbids any change
+    facing: Array  # (patch,) the cosine of the most that a triangle may turn from its witnesses
     fan_start: Array  # (vertex + 1,) in `fans`
     fans: Array
     seen_start: Array  # (triangle + 1,) its first witness
@@ -82,16 +83,19 @@ class _Work(NamedTuple):
     spent: Array
 
 
-def decimated(surface: Surface, witnesses: Witnesses, allowed: Array, longest: float) -> tuple[Surface, Witnesses]:
+def decimated(
+    surface: Surface, witnesses: Witnesses, allowed: Array, turns: Array, longest: float
+) -> tuple[Surface, Witnesses]:
     """Return the surface with fewer triangles, and its witnesses.
 
-    Short edges go first, and no collapse makes one that is over `longest`. All vertices keep their numbers.
+    Each patch is `allowed` a distance, and `turns` of its normals. Short edges go first,
+    and no collapse makes one that is over `longest`. All vertices keep their numbers.
     """
     for _ in range(200):
         edges, count, triangles = Edges.of(surface), len(surface.vertices), surface.simplices.copy()
         witnesses = witnesses.thinned()
         work = _Work(
-            surface.vertices, triangles, surface.facet, allowed,
+            surface.vertices, triangles, surface.facet, allowed, np.maximum(np.cos(turns), _FACING),
             starts(np.bincount(triangles.ravel(), minlength=count)), np.argsort(triangles.ravel(), kind="stable") // 3,
             starts(np.bincount(witnesses.owner, minlength=len(triangles))),
             np.bincount(edges.ends[edges.is_border].ravel(), minlength=count), np.zeros(count, bool),
@@ -251,6 +255,6 @@ def _nearest(work: _Work, witnesses: Witnesses, witness: int, patch: int, old: A
         if new[index, 0] >= 0 and work.patch[triangle] == patch:
             a, b, c = _place(work, new[index, 0]), _place(work, new[index, 1]), _place(work, new[index, 2])
             normal, gap = cross(minus(b, a), minus(c, a)), to_triangle((x[0], x[1], x[2]), a, b, c)
-            if gap <= least and dot(normal, (n[0], n[1], n[2])) > _FACING * length(normal):
+            if gap <= least and dot(normal, (n[0], n[1], n[2])) > work.facing[patch] * length(normal):
                 least, best = gap, triangle
     return best

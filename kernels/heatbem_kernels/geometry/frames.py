@@ -36,6 +36,10 @@ class Frames(NamedTuple):
         """Return signed volumes, which sum to what a closed surface encloses."""
         return rings.volumes(corners) if self.is_ring else simplices.cone_volumes(corners)
 
+    def enclosed(self, corners: Array) -> float:
+        """Return the volume within a closed surface, to full precision also far from the origin."""
+        return float(self.volumes(corners - corners[0, 0] * (not self.is_ring)).sum())
+
     def walls(self, corners: Array) -> Array:
         """Return (simplex,): whether it is part of a surface, and not of the axis."""
         return ~rings.on_axis(corners) if self.is_ring else np.ones(len(corners), bool)

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, distinct
+from ..numerics.arrays import Array, distinct, morton_order
 from ..numerics.search import close_pairs
 from .media import components, swapped
 from .surface import Surface, weld
@@ -150,6 +150,7 @@ def _with_vertices_on_edges(points: Array, pieces: list[FacetLoop], tolerance: f
     rings = [[*loop, *loop[:1] * (points.shape[1] == 3)] for loop, _ in pieces]
     edges = np.array([ends for ring in rings for ends in pairwise(ring)])
     used = distinct(edges)
+    used = used[morton_order(points[used])]
     edge, vertex = close_pairs(simplices.bounds(points[edges]), np.stack([points[used]] * 2, axis=1), tolerance).T
     vertex, (start, end) = used[vertex], points[edges[edge].T]
     shares = ((points[vertex] - start) * (end - start)).sum(axis=1) / ((end - start) ** 2).sum(axis=1)

@@ -22,6 +22,8 @@ from .triangulation import finest_cut, with_twins
 
 NODES = simplex_gauss(2, 3)
 """At which a triangle is held against the drawn surface."""
+# A pin or a cone's tip is within any distance with few sides. So it keeps at least this share of a large circle's.
+_NARROW_SHARE, _LEAST_TURN = 0.45, np.radians(8)
 _GRADING = 2.0  # how fast triangles grow away from a short edge
 
 
@@ -45,7 +47,10 @@ class Simplifier:
     def __init__(self, drawn: Surface, patches: Patches, closed: Array, allowed: Array):
         self.drawn, self.patches, self.allowed = drawn, patches, allowed
         self.triangles, self.closed = Triangles(drawn.corners, drawn.facet), np.zeros(len(allowed), np.int64)
-        self.closed[drawn.facet] = closed
+        self.closed[drawn.facet], sizes = closed, np.ones(len(allowed))
+        sizes[drawn.facet] = radii(drawn, closed)
+        angles = np.sqrt(2 * np.maximum(allowed, 0) / sizes)  # half of what a side spans, on a circle of that size
+        self.turns = np.where(patches.is_flat, np.pi, np.clip(angles / _NARROW_SHARE, _LEAST_TURN, np.pi))
 
     def simplified(self, size: float) -> Surface:
         """Return the simplified surface, with edges of up to about this `size`."""
@@ -78,6 +83,23 @@ class Simplifier:
         counts = ~self.patches.is_flat[surface.facet] | in_full  # a rim's offset is that of its curved side
         return Comparison(drawn, feet, offsets * counts * (offsets > 4 * FLAT))
 
+    def stretches(self, surface: Surface) -> Array:
+        """Return (triangle,): the drawn area that each stands for, over its own.
+
+        A curved patch's area is shared out by the triangles' images on it. Those around a cone's tip get the least.
+        """
+        areas, is_curved = simplices.measures(surface.corners), ~self.patches.is_flat[surface.facet]
+        images, pieces = areas.copy(), np.array([[[0.0, 0], [1, 0], [0, 1]]])
+        for _ in range(2):
+            middles = (pieces + np.roll(pieces, 1, axis=1)) / 2
+            pieces = np.concatenate([middles, *((pieces + pieces[:, [k]]) / 2 for k in range(3))])
+        nodes, ends = np.unique(pieces.reshape(-1, 2), axis=0, return_inverse=True)
+        feet = self._on_drawn(simplices.place(surface.corners[is_curved], nodes), surface.facet[is_curved])[1]
+        images[is_curved] = simplices.measures(feet[:, ends].reshape(-1, 3, 3)).reshape(-1, len(pieces)).sum(axis=1)
+        images = np.clip(images, areas / 2, 2 * areas)
+        drawn = np.bincount(self.drawn.facet, simplices.measures(self.drawn.corners))
+        return (drawn / np.bincount(surface.facet, images))[surface.facet] * (images / areas)
+
     def _on_drawn(self, points: Array, patch: Array) -> tuple[Array, Array]:
         labels = np.repeat(patch, points.shape[1])
         drawn, feet = _found(self.triangles, points.reshape(-1, 3), labels, self.allowed)
@@ -94,7 +116,7 @@ class Simplifier:
         witnesses = Witnesses.of(surface).joined(_along_slivers(surface, size / 3))
         for share in (0, 1 / 16, 1 / 4, 1):
             allowed = np.where(self.allowed < 0, -1, np.maximum(share * self.allowed, FLAT))
-            surface, witnesses = decimated(surface, witnesses, allowed, np.inf)
+            surface, witnesses = decimated(surface, witnesses, allowed, self.turns, np.inf)
         patch, count = surface.facet[witnesses.owner], len(surface.facet)
         while True:
             edges = Edges.of(surface)
@@ -105,7 +127,7 @@ class Simplifier:
         if len(surface.facet) == count:
             return surface
         witnesses = witnesses._replace(owner=self._owners(surface, witnesses, patch)[0]).joined(Witnesses.of(surface))
-        return decimated(surface, witnesses, allowed, 1.2 * size)[0]
+        return decimated(surface, witnesses, allowed, self.turns, 1.2 * size)[0]
 
     def _remeshed(self, surface: Surface, size: float) -> Surface:
         is_flat, count = self.patches.is_flat[surface.facet], len(self.allowed)
@@ -176,11 +198,8 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
     for _ in range(4):
         moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat, 0.3)
         surface = surface._replace(vertices=surface.vertices + moves)
-    at_corners, around = np.linalg.norm(surface.corners - before, axis=2).max(axis=1), np.zeros(len(surface.vertices))
-    np.maximum.at(
-        around, surface.simplices, (np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat)[:, None]
-    )
-    return surface.vertices, around[surface.simplices].max(axis=1) * ~is_flat  # at a pole, its own middles miss it
+    at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
+    return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat
 
 
 def _along_slivers(surface: Surface, spacing: float) -> Witnesses:

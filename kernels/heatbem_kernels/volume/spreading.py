@@ -48,7 +48,7 @@ class Spreading:
     @cached_property
     def volume(self) -> float:
         """The body's volume. For an exterior, it is that of the complement with a minus."""
-        return float(self.frames.volumes(self.boundary - self.boundary[0, 0] * (not self.frames.is_ring)).sum())
+        return self.frames.enclosed(self.boundary)
 
     @cached_property
     def depth(self) -> float:

@@ -1,4 +1,4 @@
-"""The heat that a stand-in misses. A facet has one normal, so a flux that varies with place and normal loses some."""
+"""The heat that a stand-in misses. A facet has one normal, so a flux that varies with the normal may lose some."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from heatbem_kernels.numerics.quadrature import simplex_gauss
 
 from .loads import Load
 from .model import Model
-from .simplification import INSTANTS, mixes_place_and_normal
+from .simplification import INSTANTS, NORMAL
 
 
 def missed_heat(model: Model) -> Array:
@@ -19,7 +19,7 @@ def missed_heat(model: Model) -> Array:
     missed, drawn = np.zeros((2, len(model.solids), len(INSTANTS))), model.drawn
     if drawn and model.physics.geometry.stand_in:
         for load, true in zip(model.loads, drawn.loads, strict=True):
-            if load.key == "flux" and mixes_place_and_normal(load.datum):
+            if load.key == "flux" and load.datum.variables & set(NORMAL):
                 missed += [
                     _inflows(model, load, order) - _inflows(drawn, true, order) * drawn.length / model.length
                     for order in (3, 4)

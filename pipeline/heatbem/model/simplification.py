@@ -20,15 +20,15 @@ from ..problem.standin import AS_DRAWN, COARSEST, StandIn
 from ..readers.expressions import Expression
 from .scaling import Scaled
 
-_NORMAL = ("nx", "ny", "nz")
+NORMAL = ("nx", "ny", "nz")
 INSTANTS = (np.arange(7) + 0.61) / 7  # at which data are compared, as shares of the time span
 _STEEPEST = 4.0  # times its range, for each radian of the normal: a datum that changes faster has a jump
 _LEAST_WEIGHT = 1 / 16  # so that every patch gets finer in the end, whatever the estimate has missed
 _GROSS = 0.3  # of its range: a datum that differs by so much does not survive the move to the stand-in
 
 
-def mixes_place_and_normal(datum: Datum) -> bool:
-    return bool(datum.variables & set(_NORMAL) and datum.variables & set("xyz"))
+def _mixes_place_and_normal(datum: Datum) -> bool:
+    return bool(datum.variables & set(NORMAL) and datum.variables & set("xyz"))
 
 
 class _Simplification:
@@ -80,7 +80,7 @@ class _Simplification:
         found, centres = np.zeros(len(self.body), bool), self.surface.corners.mean(axis=1)
         (a, b), _ = smooth_pairs(self.surface._replace(facet=self.patches.of_triangle))
         for datum, mine, span in self._boundary_data(a):
-            if len(mine) and mixes_place_and_normal(datum):
+            if len(mine) and _mixes_place_and_normal(datum):
                 one, other = (self._values(datum, centres[a[mine]], self.normals[own[mine]]) for own in (a, b))
                 found[a[mine]] |= abs(one - other).max(axis=0) > 1e-4 * span
         return found
@@ -114,7 +114,7 @@ class _Simplification:
         """Return whether a datum jumps at these points of `drawn` triangles, if their normals become the given ones."""
         jumps, turns = np.zeros(len(drawn), bool), np.linalg.norm(normals - self.normals[drawn], axis=1)
         for datum, mine, span in self._boundary_data(drawn):
-            if len(mine) and datum.variables & set(_NORMAL):
+            if len(mine) and datum.variables & set(NORMAL):
                 ends = np.array([self.normals[drawn[mine]], normals[mine]])
                 values = np.array([self._values(datum, points[mine], end) for end in ends])
                 change = abs(values[1] - values[0]).max(axis=0)
@@ -133,19 +133,21 @@ class _Simplification:
         if not isinstance(formula := datum.source, Expression):
             return False
         places = dict(zip("xyz", self.whole.unscaled(points).T, strict=True))
-        one, other = (formula.states(places | dict(zip(_NORMAL, own.T, strict=True)), kinks=False) for own in normals)
+        one, other = (formula.states(places | dict(zip(NORMAL, own.T, strict=True)), kinks=False) for own in normals)
         return (one != other).any(axis=1)
 
     def _data_normals(self, surface: Surface, found: Comparison) -> Array:
         """Return the normals that the data see.
 
-        Each is the mean of the drawn ones, or one of those if a datum would tell the difference.
+        Each is the mean of the drawn ones, which gives a datum that is linear in them its right mean. Or it is one of
+        those, if a datum would jump.
         """
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
-        mean /= np.linalg.norm(mean, axis=1, keepdims=True)
         closest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
-        is_drawn = self._jumps(closest, surface.corners.mean(axis=1), mean) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
+        is_drawn = self._jumps(
+            closest, surface.corners.mean(axis=1), mean / np.linalg.norm(mean, axis=1, keepdims=True)
+        ) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
         return np.where(is_drawn[:, None], self.normals[closest], mean)
 
     def _misread(self, surface: Surface, found: Comparison) -> Array:
@@ -202,14 +204,13 @@ class _Simplification:
             if not (allowed[misread := surface.facet[self._misread(surface, found)]] > FLAT).any():
                 break
             allowed[misread] = np.where(allowed[misread] > FLAT, -1, allowed[misread])
-        areas = [np.bincount(own.facet, simplices.measures(own.corners)) for own in (drawn, surface)]
         deviations = self.whole.physics.geometry.deviations[self.surface.facet[found.drawn]].max(axis=1)
         return StandIn(
             self.whole.unscaled(surface.vertices),
             surface.simplices,
             self.surface.facet[found.drawn[:, 0]],
             self._data_normals(surface, found),
-            (areas[0] / areas[1])[surface.facet],
+            simplifier.stretches(surface),
             found.offsets * self.whole.length + deviations,
         )
 

@@ -173,8 +173,7 @@ class Assembly:
 
     def volume_of(self, body: int) -> float:
         """Return a bounded body's volume, or its area in the plane. Facets enclose as much as a round shape does."""
-        corners = self.surface_of(body).corners
-        return float(self.frames.volumes(corners - corners[0, 0] * (not self.frames.is_ring)).sum())
+        return self.frames.enclosed(self.surface_of(body).corners)
 
     def area_of(self, facets: Array) -> float:
         """Return the true area that these facets stand for, or the length in the plane."""

@@ -1,6 +1,7 @@
 """The bodies of a problem: from [geometry] and [material], from the regions of a mesh, or from [[body]] entries."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -167,4 +168,9 @@ def _of_geometry(top: dict[str, Any], folder: Path, homes: Mapping[str, str]) ->
             sections[name] = f"{subject}.", with_named_material(entries)
     with about("geometry"):
         found = read_regions(drawn, folder, [str(name) for name in regions])
+    for name, count in Counter(region.material for region in found).items():
+        if count > 1 and "power" in sections[name][1]:
+            warnings.warn(
+                f"[material.{name}] is that of {count} bodies, and each of them releases its power", stacklevel=2
+            )
     return [_Stated(region.name, *sections[region.material], region.geometry) for region in found]

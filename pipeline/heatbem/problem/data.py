@@ -190,6 +190,10 @@ class Datum:
         """Whether it depends on a temperature that is not given yet."""
         return TEMPERATURE in self.variables
 
+    def key(self, kind: str) -> str:
+        """Return the key by which the user gave a datum of this kind."""
+        return "power" if self.measure else kind
+
     def temperature_at(self, times: Array | float) -> Any:
         return self.temperature(times) if isinstance(self.temperature, AssumedMean) else self.temperature
 

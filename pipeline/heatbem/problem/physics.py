@@ -32,6 +32,12 @@ class Body(NamedTuple):
         """Whether its conductivity is one number."""
         return self.conductivity_law is None and self.tensor is None
 
+    @property
+    def conductivity_text(self) -> str:
+        if self.conductivity_law:
+            return self.conductivity_law.text
+        return f"{self.conductivity:.6g}" if self.tensor is None else str(self.tensor.tolist())
+
 
 class Subject(NamedTuple):
     """A body or a boundary entry whose power depends on its mean temperature."""

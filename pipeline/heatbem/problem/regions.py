@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,6 +37,10 @@ def read_regions(entries: dict[str, Any], folder: Path, materials: list[str]) ->
         regions = (_of_drawing if file.suffix.lower() == DXF_SUFFIX else _of_step)(entries, file, materials)
         if len(regions) > 1 and entries.get("exterior"):
             raise InputError(f"{file} has several bodies, and `exterior` takes one; join them, or choose with `only`")
+        if entries.get("scale") == 0.001 and (size := max(own.geometry.surface.size for own in regions)) < 0.002:
+            warnings.warn(
+                f"with `scale`, {file} is {size:.3g} m wide; its own units are converted without it", stacklevel=2
+            )
         return [region._replace(geometry=replace(region.geometry, file=file)) for region in regions]
     if "only" in entries:
         raise InputError("`only` chooses among the solids of a STEP file or the layers of a DXF file; leave it out")
@@ -72,8 +77,12 @@ def _of_step(entries: dict[str, Any], file: Path, materials: list[str]) -> list[
     reading, regions = read_step(file, _only(entries)), []
     _chosen(entries, "solid", reading.names)
     given = _by_name(materials, "solid", reading.names, file)
+    uses = Counter(name for part in reading.parts for name in set(part.names))
     for part, boundary in zip(reading.parts, boundaries_of(reading), strict=True):
-        name, material = part.names[0], next((given[own] for own in part.names if own in given), None)
+        name, material = (
+            part.names[0],
+            next((given[own] for own in sorted(part.names, key=uses.__getitem__) if own in given), None),
+        )
         if materials and material is None:
             raise InputError(
                 f"the solid {name!r} of {file} has no material; add [material.{as_key(name)}], "
@@ -138,6 +147,9 @@ def _of_one_material(layers: dict[str, list[Arc]], size: float) -> dict[str, lis
         return {"body": chains.closed(every, size)}
     except GeometryError as error:
         if alone:
+            warnings.warn(
+                f"each layer is a body ({', '.join(alone)[:300]}); a hole belongs on its body's layer", stacklevel=2
+            )
             return hollowed
         advice = f". `only` chooses among its layers: {', '.join(layers)[:300]}" * (len(layers) > 1)
         raise GeometryError(f"{error}{advice}") from None

@@ -94,7 +94,7 @@ class Faces:
 
 
 def _described(name: str, condition: Condition, **renamed: str) -> str:
-    texts = {"power" if datum.measure else renamed.get(key, key): datum.text for key, datum in condition.data.items()}
+    texts = {datum.key(renamed.get(key, key)): datum.text for key, datum in condition.data.items()}
     return f"{name}: " + ", ".join(f"{key} = {text[:40]}{'…' * (len(text) > 40)}" for key, text in texts.items())
 
 

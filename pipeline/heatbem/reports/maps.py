@@ -114,9 +114,9 @@ def maps_3d(field: TemperatureField, hottest: Hottest, units: Units) -> tuple[An
         for axes, view in zip(grid[:, column], views, strict=True):
             draw_solid(axes, view, triangles, shades, surface.bodies[surface.cells[:, 0]], ticks=count == 2)
             if title in times and _is_its_time(hottest, times[title]):
-                axes.plot(*view.project(hottest.place), **_MARK)
+                axes.plot(*view.project(hottest.place), **_MARK, alpha=1 if view.shows(hottest.place) else 0.3)
     extent = units.after(extents(surface.points), "x")
-    figure.suptitle(f"{plain(hottest_of(hottest, units))}\nThe surface, from above and from below: {extent}")
+    figure.suptitle(f"{plain(hottest_of(hottest, units))}\nThe surface, from above and from below: {extent}", wrap=True)
     figure.colorbar(scales[0], ax=grid[:, :-1], label=units.label("temperature"), shrink=0.7)
     figure.colorbar(scales[1], ax=grid[:, -1], label=units.label("heat_flux", "magnitude of the heat flux"), shrink=0.7)
     return figure, surface.points[values[-1].argmin()]

@@ -66,14 +66,13 @@ def _problem(physics: Physics, units: Units) -> list[TextTable]:
         return ", ".join(physics.bodies[body].name for body in np.unique(physics.geometry.body[entry.facets]))
 
     def stated(key: str, datum: Datum) -> str:
-        key = "power" if datum.measure else key
+        key = datum.key(key)
         return f"{key} = {datum.text if datum.variables else units.after(datum.text, key)}"
 
     bodies = []
     for index, (body, member) in enumerate(zip(physics.bodies, physics.geometry.members, strict=True)):
         extent = " × ".join(f"{width:.4g}" for width in np.ptp(physics.geometry.surface_of(index).vertices, axis=0))
-        law, tensor = body.conductivity_law, body.tensor
-        conductivity = law.text if law else f"{body.conductivity:.6g}" if tensor is None else str(tensor.tolist())
+        law = body.conductivity_law
         lasting = (
             ["-", "-"]
             if physics.steady
@@ -83,7 +82,7 @@ def _problem(physics: Physics, units: Units) -> list[TextTable]:
             ]
         )
         source = stated("heat_source", body.source) if body.source else "-"
-        bodies.append([body.name, "outside " * member.exterior + extent, conductivity, *lasting, source])
+        bodies.append([body.name, "outside " * member.exterior + extent, body.conductivity_text, *lasting, source])
     entries = [[entry.name, names(entry), ", ".join(starmap(stated, entry.data.items()))] for entry in physics.boundary]
     columns = units.label("extent"), units.label("conductivity"), units.label("capacity", "heat capacity per volume")
     tables = (

@@ -9,6 +9,7 @@ from heatbem_kernels.numerics.arrays import Array
 from ..model import cautions
 from ..model.model import Model
 from ..problem.definition import Problem
+from ..problem.physics import Body
 from ..session import checked_model
 from .drawing import saved
 from .faces import BONDED, INSULATED, Face, Faces, as_list
@@ -44,6 +45,7 @@ def _of_body(faces: Faces, body: int) -> list[str]:
     enclosed = f", {_size(physics.space_dim + 1)} {faces.geometry.volume_of(body):.6g}" * (not geometry.exterior)
     whose = f"{physics.bodies[body].name}: " * (len(physics.bodies) > 1)
     lines = [f"{whose}{physics.kind}, {'outside' if geometry.exterior else 'inside'} {count}, {span}{enclosed}"]
+    lines.append(_made_of(physics.bodies[body], physics.steady))
     largest = sorted(sorted(own, key=lambda face: -face.size)[:_MOST_LISTED], key=lambda face: face.number)
     rows = [_row(faces, face, groups) for face in largest]
     lines.append(as_table(rows, tuple(rows[0])))
@@ -58,6 +60,11 @@ def _of_body(faces: Faces, body: int) -> list[str]:
         for name, members in groups.items()
         if members
     ]
+
+
+def _made_of(body: Body, is_steady: bool) -> str:
+    stated = [f"conductivity = {body.conductivity_text}", *[f"diffusivity = {body.diffusivity:.6g}"] * (not is_steady)]
+    return ", ".join(stated + ([f"{body.source.key('heat_source')} = {body.source.text[:40]}"] if body.source else []))
 
 
 def _size(dim: int) -> str:

@@ -20,6 +20,7 @@ class View(NamedTuple):
 
     frame: Array  # its rows point to the right, upwards and to the eye
     origin: Array  # (2,) the picture's lower left corner
+    back: float  # from which depths count
     pixel: float
     seen: Array  # (row, column) the triangle at each pixel, or -1
     depths: Array  # (row, column) towards the eye, in pixels
@@ -40,10 +41,19 @@ class View(NamedTuple):
         np.maximum.at(depths, (row, column), depth)
         on_top = depth == depths[row, column]
         seen[row[on_top], column[on_top]] = facing[triangle[on_top]]
-        return View(frame, low[:2], pixel, seen, depths)
+        return View(frame, low[:2], float(low[2]), pixel, seen, depths)
 
     def project(self, points: Array) -> Array:
         return points @ self.frame[:2].T
+
+    def shows(self, point: Array) -> bool:
+        """Return whether no surface lies well in front of a point."""
+        column, row = np.clip(
+            ((self.project(point) - self.origin) / self.pixel).astype(int), 0, np.array(self.seen.shape[::-1]) - 1
+        )
+        return bool(
+            self.depths[row, column] < (point @ self.frame[2] - self.back) / self.pixel + 0.02 * max(self.seen.shape)
+        )
 
     def middles(self, labels: Array, least: float) -> dict[int, Array]:
         """Return the innermost visible place of each label (triangle,), if that is `least` pixels from its edge."""

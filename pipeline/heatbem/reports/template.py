@@ -42,7 +42,15 @@ def write_problem(shape: Path, out: Path, scale: float | None) -> str:
         *_conditions(faces, out),
     ]
     out.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
-    found = f"{len(names)} bodies: {', '.join(names)[:300]}" if len(names) > 1 else "one body"
+    found, layers = (
+        f"{len(names)} bodies: {', '.join(names)[:300]}" if len(names) > 1 else "one body",
+        faces.geometry.members[0].named,
+    )
+    if len(names) == 1 < len(layers) and shape.suffix.lower() == DXF_SUFFIX:
+        found += (
+            f". It is bounded by the layers {', '.join(layers)[:300]}, and an outline within another is a hole. For a "
+            "body on each layer, give each a [material.NAME]; to leave out a frame, name the others in `only`"
+        )
     return f"wrote {out}, with {found}"
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import ezdxf
 import numpy as np
-from ezdxf import units
-from ezdxf.enums import InsertUnits
-from scipy.interpolate import BSpline
+from ezdxf import transform, units
+from ezdxf.math import Matrix44
+from scipy.interpolate import BSpline, CubicSpline
 
 from heatbem_kernels.geometry.arcs import Arc, fitted
 from heatbem_kernels.geometry.chains import JOINING, size_of
@@ -23,6 +23,7 @@ from ..text import MESH_MEGABYTES, read_bytes
 
 MAX_CURVES = 20_000
 _CURVES = ("LINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE")
+_OTHER_UNITS = {0: 1.0, 8: 2.54e-8, 9: 2.54e-5, 21: 1200 / 3937, 22: 100 / 3937}  # in metres; ezdxf has the rest
 _UNREAD = ("3DFACE", "3DSOLID", "ACAD_PROXY_ENTITY", "BODY", "HELIX", "MESH", "MLINE", "POLYLINE", "REGION", "SURFACE")
 
 
@@ -41,7 +42,7 @@ def read_drawing(path: Path, fit: float) -> Drawing:
         curves = [(entity, layer) for entity, layer in entities if entity.dxftype() in _CURVES]
         if len(curves) > MAX_CURVES or len(entities) > 5 * MAX_CURVES:
             raise InputError(f"{path} has more curves than the limit of {MAX_CURVES:,}; save the outlines alone")
-        unit = float(units.conversion_factor(InsertUnits(document.units), InsertUnits.Meters)) if document.units else 1
+        unit = _OTHER_UNITS.get(document.units) or float(units.conversion_factor(document.units, units.M))
         read = [_arcs(entity, fit) for entity, _ in curves]
     except InputError:
         raise
@@ -68,29 +69,35 @@ def read_drawing(path: Path, fit: float) -> Drawing:
     return Drawing(arcs, [layer for _, layer in curves], bool(document.units))
 
 
-def _entities(entities: Iterable[Any], inherited: str) -> Iterator[tuple[Any, str]]:
+def _entities(entities: Iterable[Any], inherited: str, placement: Matrix44 | None = None) -> Iterator[tuple[Any, str]]:
     """Yield what is visible, with its layer. Blocks are put in their places, and polylines are taken apart."""
     for entity in entities:
         layer = entity.dxf.layer if entity.dxf.hasattr("layer") and entity.dxf.layer != "0" else inherited
+        kind, is_hidden = entity.dxftype(), entity.dxf.hasattr("invisible") and entity.dxf.invisible
         if entity.doc and layer in entity.doc.layers:
             style = entity.doc.layers.get(layer)
-            if style.is_off() or style.is_frozen():
-                continue
+            is_hidden = is_hidden or style.is_frozen() or style.is_off() and kind != "INSERT"
             layer = style.dxf.name  # in the table's letter case
-        kind = entity.dxftype()
+        if is_hidden or layer.lower() == "defpoints":
+            continue
         if kind == "INSERT":
-            yield entity, layer
+            if entity.block().block.is_xref:
+                warnings.warn(f"the external reference {entity.dxf.name!r} is not read; bind it", stacklevel=2)
             for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
-                yield copy, layer
-                yield from _entities(copy.virtual_entities(), layer)
+                yield copy, layer  # so that the limit counts those that are empty
+                yield from _entities(
+                    entity.block(), layer, copy.matrix44() @ (Matrix44() if placement is None else placement)
+                )
         elif kind == "LWPOLYLINE" or kind == "POLYLINE" and (entity.is_2d_polyline or entity.is_3d_polyline):
             if kind == "POLYLINE":  # one that was fitted by a spline also holds the spline's frame
                 entity.vertices[:] = [
                     own for own in entity.vertices if not own.dxf.flags & own.SPLINE_FRAME_CONTROL_POINT
                 ]
-            yield from _entities(entity.virtual_entities(), layer)
-        elif layer.lower() != "defpoints" and not (entity.dxf.hasattr("invisible") and entity.dxf.invisible):
+            yield from _entities(entity.virtual_entities(), layer, placement)
+        elif placement is None or kind not in _CURVES:
             yield entity, layer
+        else:
+            yield from ((own, layer) for own in transform.copies([entity], placement)[1])
 
 
 def _scaled(arc: Arc, unit: float, number: int) -> Arc:
@@ -125,6 +132,10 @@ def _along_ellipse(ellipse: Any) -> list[Array]:
 
 def _along_spline(entity: Any) -> list[Array]:
     """Return 2ᵏ + 1 points (n, 3) along each of its sections between places where it may have a corner."""
+    if entity.closed and not len(entity.control_points):  # ezdxf would fit an open one
+        points = np.array([*dict.fromkeys(map(tuple, entity.fit_points)), entity.fit_points[0]])
+        lengths = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+        return [CubicSpline(lengths, points, bc_type="periodic")(np.linspace(0, lengths[-1], 2**14 + 1))]
     steps, degree = np.diff(entity.knots), entity.dxf.degree
     if entity.closed and 0 < len(steps) == len(entity.control_points) and np.allclose(steps, steps[0]):
         # One period of a uniform spline, without the control points that repeat.

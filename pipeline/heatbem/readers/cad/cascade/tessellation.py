@@ -1,21 +1,21 @@
 """Triangles that follow the faces of solids closely, and match wherever two solids touch."""
 
 import numpy as np
-from OCP.BRep import BRep_Tool
+from OCP.BRep import BRep_Builder, BRep_Tool
 from OCP.BRepAdaptor import BRepAdaptor_Surface
 from OCP.BRepAlgoAPI import BRepAlgoAPI_BuilderAlgo
 from OCP.BRepMesh import BRepMesh_IncrementalMesh
 from OCP.BRepTools import BRepTools
 from OCP.collections import List_TopoDS_Shape
 from OCP.GeomAbs import GeomAbs_Plane
-from OCP.TopAbs import TopAbs_FACE, TopAbs_SOLID
+from OCP.TopAbs import TopAbs_EDGE, TopAbs_FACE, TopAbs_INTERNAL, TopAbs_SOLID, TopAbs_WIRE
 from OCP.TopLoc import TopLoc_Location
 from OCP.TopoDS import TopoDS, TopoDS_Shape
 
 from ....errors import InputError
 from . import Face
 from .solids import Solid
-from .topology import METRES, bounds, numbered, place_of
+from .topology import METRES, bounds, numbered, parts_of, place_of
 
 MAX_FACES = 5000
 _TOUCHING = 1e-6  # of the assembly's size, as for any other bodies
@@ -64,10 +64,15 @@ def _joined(solids: list[Solid], size: float) -> tuple[TopoDS_Shape, list[list[t
 
 def _triangulated(whole: TopoDS_Shape, size: float) -> list[Face]:
     faces = [TopoDS.Face(face) for face in numbered(whole, TopAbs_FACE)]
+    for wire in (wire for face in faces for wire in parts_of(face, TopAbs_WIRE)):
+        # A seam of another solid may end within a face, and then confuses the mesher.
+        for edge in (edge for edge in parts_of(wire, TopAbs_EDGE) if edge.Orientation() == TopAbs_INTERNAL):
+            wire.Free(True)
+            BRep_Builder().Remove(wire, edge)
     for sides in _SIDES:
         BRepTools.Clean_s(whole)
         # The mesher takes half of the angle that it is given. A shallow face is as close as a circle of half the size.
-        BRepMesh_IncrementalMesh(whole, size / 8 * (np.pi / sides) ** 2, False, 4 * np.pi / sides * (1 + 1e-6))
+        BRepMesh_IncrementalMesh(whole, size / 4 * (np.pi / sides) ** 2, False, 4 * np.pi / sides * (1 + 1e-6))
         meshes = [BRep_Tool.Triangulation_s(face, TopLoc_Location()) for face in faces]
         if sum(mesh.NbTriangles() for mesh in meshes if mesh) <= _MOST_TRIANGLES:
             break
@@ -83,8 +88,13 @@ def _face(face: TopoDS_Shape) -> Face:
     corners = METRES * np.array([mesh.Node(node).Transformed(placement).Coord() for node in nodes])[ends]
     if surface.GetType() == GeomAbs_Plane:
         return Face(corners, (corners + np.roll(corners, -1, axis=1)) / 2, True)
-    parameters = np.array([mesh.UVNode(node).Coord() for node in nodes])[ends]
-    between = (parameters + np.roll(parameters, -1, axis=1)).reshape(-1, 2) / 2
-    return Face(
-        corners, METRES * np.reshape([surface.Value(u, v).Coord() for u, v in between.tolist()], corners.shape), False
+    parameters = np.array([mesh.UVNode(node).Coord() for node in nodes])
+    # Of two ends, a parameter counts more where it means more. At a pole or a cone's tip, it means nothing.
+    rates = [[surface.DN(u, v, *order).Magnitude() for order in ((1, 0), (0, 1))] for u, v in parameters.tolist()]
+    weights = np.array(rates) + 1e-12 * np.max(rates, axis=0)
+    edges, edge = np.unique(
+        np.sort([ends, np.roll(ends, -1, axis=1)], axis=0).reshape(2, -1), axis=1, return_inverse=True
     )
+    between = np.average(parameters[edges], axis=0, weights=weights[edges])
+    middles = METRES * np.array([surface.Value(u, v).Coord() for u, v in between.tolist()])
+    return Face(corners, middles[edge].reshape(corners.shape), False)
