@@ -177,3 +177,12 @@ def test_the_narrow_end_of_a_cone_gets_its_own_share_of_the_heat(tmp_path, top, 
     assert (
         abs(numbers["heated", "heat_flow"] - np.pi) <= numbers["heated", "heat_flow_error"] + np.pi * (np.pi / 64) ** 2
     )
+
+
+def test_a_dome_has_in_its_bar_what_its_facets_blur_of_a_load_that_follows_the_normal(tmp_path):
+    dome = occ.Sphere((0, 0, 0), 1000) * occ.Box((-2000, -2000, 0), (2000, 2000, 2000))
+    boundary = [{"near": [0, 0, 0], "temperature": 0}, {"on": "rest", "heat_flux": "nz"}]
+    problem = Problem("steady", {"mesh": saved_step(tmp_path / "part.step", dome=dome)}, boundary=boundary)
+    run, heights = solve(problem, accuracy=0.01, max_steps=1), np.array([0.3, 0.6, 0.95, 1])
+    points = np.outer(heights, [0, 0, 1])
+    assert (abs(run.probe(None, points) - heights) <= run.error(None, points)).all()

@@ -180,6 +180,13 @@ FACET_PATCHY = 0.2
 The signs of their offsets vary from facet to facet, so they add up like a root. The 0.2 is empirical.
 """
 
+FACET_SECTION = 0.5
+"""Along a pin or a wall, a stand-in's facet misses the share of the fall that is this · offset / thickness.
+
+A mean offset η changes a pin's section by 4 η over its diameter, and on uneven facets η is about a tenth of the offset.
+Four cones and a tapered pin, with 8 to 20 sides, needed up to 0.43.
+"""
+
 
 class Ripple(NamedTuple):
     """How a stand-in's error fades: x widths from a curved facet, 1 / (1 + rate · x)^power of it is left."""

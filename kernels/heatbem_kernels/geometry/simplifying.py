@@ -22,6 +22,8 @@ from .triangulation import finest_cut, with_twins
 
 NODES = simplex_gauss(2, 3)
 """At which a triangle is held against the drawn surface."""
+# From values at those nodes to the corners' values of the nearest linear function.
+_TO_CORNERS = NODES.weights[:, None] * (12 * np.column_stack([1 - NODES.nodes.sum(axis=1), NODES.nodes]) - 3)
 # A pin or a cone's tip is within any distance with few sides. So it keeps at least this share of a large circle's.
 _NARROW_SHARE, _LEAST_TURN = 0.45, np.radians(8)
 _GRADING = 2.0  # how fast triangles grow away from a short edge
@@ -148,11 +150,13 @@ class Simplifier:
             )
             if abs(gaps).max() <= 4 * FLAT:
                 return surface
-            surface = surface._replace(vertices=surface.vertices + self._moves(surface, is_held, gaps @ NODES.weights))
+            surface = surface._replace(vertices=surface.vertices + self._moves(surface, is_held, gaps @ _TO_CORNERS))
         closed = self.closed[surface.facet]
         wanted = np.bincount(self.closed[self.drawn.facet], simplices.cone_volumes(self.drawn.corners))
-        ripples = np.ptp(gaps, axis=1)
-        ways = np.array([self._moves(surface, is_held, ripples * (closed == own)) for own in range(len(wanted))])
+        ripples = np.ptp(gaps, axis=1, keepdims=True)
+        ways = np.array(
+            [self._moves(surface, is_held, ripples * (closed == own)[:, None]) for own in range(len(wanted))]
+        )
         for _ in range(3):  # Newton's method, for how far to go each way
             vectors, volumes = simplices.area_vectors(surface.corners), simplices.cone_volumes(surface.corners)
             gains = [np.bincount(closed, (way[surface.simplices].mean(axis=1) * vectors).sum(axis=1)) for way in ways]
@@ -167,7 +171,7 @@ class Simplifier:
 
 
 def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array, damping: float = 0.03) -> Array:
-    """Return the moves (vertex, 3) that best raise triangles by these heights. Held ones keep their planes.
+    """Return the moves (vertex, 3) that best raise triangles by these heights (triangle, corner). Held ones keep their planes.
 
     The `damping` keeps a vertex from sliding far along a held triangle that runs into the others.
     """
@@ -176,7 +180,7 @@ def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array, dam
     pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
     matrices, sides = np.tile(damping * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
     np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
-    np.add.at(sides, ends, pulls * heights[:, None, None])
+    np.add.at(sides, ends, pulls * heights[..., None])
     return np.linalg.solve(matrices, sides[..., None])[..., 0]
 
 
@@ -196,7 +200,7 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
         return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
 
     for _ in range(4):
-        moves = _moves(surface, normals, is_flat, gaps().mean(axis=1) * ~is_flat, 0.3)
+        moves = _moves(surface, normals, is_flat, (gaps().mean(axis=1) * ~is_flat)[:, None], 0.3)
         surface = surface._replace(vertices=surface.vertices + moves)
     at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
     return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat

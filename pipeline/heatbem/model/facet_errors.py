@@ -16,7 +16,7 @@ from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
 
-from .drift import missed_heat
+from .drift import blurred_share, missed_heat
 from .model import Model
 
 _INSTANTS = 12  # at which the error that all curved faces make together is taken
@@ -159,7 +159,21 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
             share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
+    errors = np.maximum(errors, _largest_by(mesh.times, _narrowing(model, temperature, span), times))
+    errors += blurred_share(model) * span
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _narrowing(model: Model, temperature: Temperatures, span: float) -> Array:
+    """Return (element,): the error from a stand-in's cross section, where heat flows along a pin or a wall.
+
+    Its facets keep a body's volume, but not each section. The fall of temperature along them is off by the same share.
+    """
+    mesh, stand_in = temperature.mesh, model.physics.geometry.stand_in
+    if not stand_in:
+        return np.zeros(len(mesh))
+    falls = np.minimum(_slopes(temperature) * simplices.diameters(model.surface.corners)[mesh.facets], span)
+    return factors.FACET_SECTION * np.minimum(stand_in.offsets / model.length / model.walls, 1)[mesh.facets] * falls
 
 
 def facet_weights(model: Model, temperature: Temperatures, points: Array | None) -> Array:
