@@ -180,11 +180,11 @@ FACET_PATCHY = 0.2
 The signs of their offsets vary from facet to facet, so they add up like a root. The 0.2 is empirical.
 """
 
-FACET_SECTION = 0.5
-"""Along a pin or a wall, a stand-in's facet misses the share of the fall that is this · offset / thickness.
+FACET_SECTION = (0.15, 0.5)
+"""On a wall and on a pin, the share of the fall in temperature along a facet that it misses, over offset / thickness.
 
-A mean offset η changes a pin's section by 4 η over its diameter, and on uneven facets η is about a tenth of the offset.
-Four cones and a tapered pin, with 8 to 20 sides, needed up to 0.43.
+On uneven facets, the mean offset η around a section is about a tenth of the largest. That changes a pin's section by
+4 η over its diameter, and a wall's by √2 η over its thickness. Four cones and a tapered pin needed up to 0.43.
 """
 
 

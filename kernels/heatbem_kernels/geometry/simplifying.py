@@ -171,7 +171,7 @@ class Simplifier:
 
 
 def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array, damping: float = 0.03) -> Array:
-    """Return the moves (vertex, 3) that best raise triangles by these heights (triangle, corner). Held ones keep their planes.
+    """Return the moves (vertex, 3) that best raise corners by these heights. Held triangles keep their planes.
 
     The `damping` keeps a vertex from sliding far along a held triangle that runs into the others.
     """

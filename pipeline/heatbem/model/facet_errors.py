@@ -172,8 +172,13 @@ def _narrowing(model: Model, temperature: Temperatures, span: float) -> Array:
     mesh, stand_in = temperature.mesh, model.physics.geometry.stand_in
     if not stand_in:
         return np.zeros(len(mesh))
-    falls = np.minimum(_slopes(temperature) * simplices.diameters(model.surface.corners)[mesh.facets], span)
-    return factors.FACET_SECTION * np.minimum(stand_in.offsets / model.length / model.walls, 1)[mesh.facets] * falls
+    rises = _gradients(temperature, mesh.columns.corners) @ model.surface.corners[mesh.facets].mT
+    falls, (of_wall, of_pin) = np.minimum(np.ptp(rises, axis=2).max(axis=1), span), factors.FACET_SECTION
+    curved, shares = stand_in.offsets > 0, np.zeros(len(stand_in.offsets))
+    walls = np.minimum(model.walls[curved], 1) * model.length
+    roundness = np.minimum(walls / (2 * model.radii[curved]), 1)
+    shares[curved] = np.maximum(of_pin * roundness, of_wall) * np.minimum(stand_in.offsets[curved] / walls, 1)
+    return shares[mesh.facets] * falls
 
 
 def facet_weights(model: Model, temperature: Temperatures, points: Array | None) -> Array:
@@ -236,10 +241,14 @@ def _slopes(temperature: Temperatures) -> Array:
 
     A sliver's may be across it, so its length says nothing.
     """
-    mesh, space = temperature.mesh, temperature.equations[0].shapes.space
+    return np.linalg.norm(_gradients(temperature, temperature.mesh.own_columns), axis=2).max(axis=1)
+
+
+def _gradients(temperature: Temperatures, columns: Array) -> Array:
+    """Return (element, time, d): the mean gradient along it, if its columns have these corners."""
+    space = temperature.equations[0].shapes.space
     means = temperature.u @ (space.mass.sum(axis=0) @ space.derivatives[1:]).T
-    gradients = means @ simplices.gradients(mesh.own_columns)[mesh.columns.column]
-    return np.linalg.norm(gradients, axis=2).max(axis=1)
+    return means @ simplices.gradients(columns)[temperature.mesh.columns.column]
 
 
 def nearness(model: Model, points: Array) -> Array:
