@@ -18,6 +18,7 @@ from heatbem.model import facet_errors
 from heatbem.spacetime.scheme import SpaceTimeModel
 from heatbem.spacetime.solution import StepSolution
 from heatbem_kernels.adaptivity import estimators
+from heatbem_kernels.geometry import simplifying
 from heatbem_kernels.solvers import shell
 from heatbem_kernels.volume.spreading import Spreading
 from parts import prism, saved
@@ -111,15 +112,19 @@ def without_the_kinks_difference(self, times, points):
     return np.maximum(abs(self._difference(times, points)) - 2.5 * facets, 0), facets
 
 
-APART = (SpaceTimeModel, "projected", SpaceTimeModel.projected_apart)
+APART = [(SpaceTimeModel, "projected", SpaceTimeModel.projected_apart)]
 CAUSES = {
-    heated_bore: (shell, "_between_closed_surfaces", lambda hats, *_: 0 * (hats.T @ hats)),
+    heated_bore: [(shell, "_between_closed_surfaces", lambda hats, *_: 0 * (hats.T @ hats))],
     hot_jet: APART,
     radiant_spot: APART,
     swinging_furnace: APART,
-    steel_skin: (estimators, "slope_changes", lambda data, u, jumps, zero: 0 * jumps),
-    sunlit_rod: (StepSolution, "_at_points", without_the_kinks_difference),
-    drilled_block: (facet_errors, "_together", lambda model, temperature, angles, times: 0 * times),
+    steel_skin: [(estimators, "slope_changes", lambda data, u, jumps, zero: 0 * jumps)],
+    sunlit_rod: [(StepSolution, "_at_points", without_the_kinks_difference)],
+    drilled_block: [
+        (facet_errors, "_together", lambda model, temperature, angles, times: 0 * times),
+        (facet_errors, "_narrowing", lambda model, temperature, span: np.zeros(len(temperature.mesh))),
+        (simplifying, "_NARROW_SHARE", 1e-9),
+    ],
 }
 
 
@@ -137,7 +142,8 @@ def test_the_cause_is_mended(make, tmp_path):
 def test_the_check_alone_catches_the_cause(make, tmp_path, monkeypatch):
     """The run is followed up to the step with which the estimate would have ended it."""
     case = make(tmp_path)
-    monkeypatch.setattr(*CAUSES[make])
+    for patch in CAUSES[make]:
+        monkeypatch.setattr(*patch)
     monkeypatch.setattr("heatbem.engine.stopping.Limits._is_hopeless", lambda *_: True)
     run = case.solved()
     last, (errors, bars) = run._results.figures(), case.errors_and_bars(run)
@@ -264,7 +270,7 @@ def test_a_steady_body_that_is_all_at_one_temperature_ends():
 
 
 def test_a_large_imbalance_gets_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr(*CAUSES[heated_bore])
+    monkeypatch.setattr(*CAUSES[heated_bore][0])
     with pytest.warns(UserWarning, match="heat balance is missed by"):
         heated_bore(tmp_path).solved(max_steps=1).report()
 
