@@ -117,7 +117,7 @@ def test_the_heat_that_a_stand_in_misses_is_in_its_error_bar(tmp_path):
     """Under the flux x nx, the temperature tends to t + x² / 2 and a constant."""
     file = saved(tmp_path / "part.stl", drilled_plate(np.random.default_rng(2), holes=1))
     problem, point = Problem(100, {"mesh": str(file)}, boundary={"heat_flux": "x * nx"}), [0.55, 0, 0.1]
-    run = solve(problem, accuracy=1, points=[[100, *point]], p_t=1, p_x=1)
+    run = solve(problem, accuracy=1, points=[[100, *point]], p_t=1, p_x=1, digits=5)
     corners = problem._physics.surface.corners
     cubes = simplices.place(corners, simplex_gauss(2, 2).nodes)[..., 0] ** 3 @ simplex_gauss(2, 2).weights
     mean = cubes @ simplices.area_vectors(corners)[:, 0] / 6 / simplices.cone_volumes(corners).sum()

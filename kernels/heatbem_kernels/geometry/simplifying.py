@@ -26,6 +26,7 @@ NODES = simplex_gauss(2, 3)
 _TO_CORNERS = NODES.weights[:, None] * (12 * np.column_stack([1 - NODES.nodes.sum(axis=1), NODES.nodes]) - 3)
 # A pin or a cone's tip is within any distance with few sides. So it keeps at least this share of a large circle's.
 _NARROW_SHARE, _LEAST_TURN = 0.45, np.radians(8)
+_DAMPING = 0.3  # keeps a vertex from sliding far along triangles that are nearly in one plane
 _GRADING = 2.0  # how fast triangles grow away from a short edge
 
 
@@ -170,15 +171,12 @@ class Simplifier:
         return _moves(surface, normals, is_held, heights)
 
 
-def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array, damping: float = 0.03) -> Array:
-    """Return the moves (vertex, 3) that best raise corners by these heights. Held triangles keep their planes.
-
-    The `damping` keeps a vertex from sliding far along a held triangle that runs into the others.
-    """
+def _moves(surface: Surface, normals: Array, is_held: Array, heights: Array) -> Array:
+    """Return the moves (vertex, 3) that best raise corners by these heights. Held triangles keep their planes."""
     ends, count, areas = surface.simplices, len(surface.vertices), simplices.measures(surface.corners)
     around = np.bincount(ends.ravel(), (areas * ~is_held).repeat(3), count)[ends] + 1e-300
     pulls = np.where(is_held[:, None], 1e8, areas[:, None] * ~is_held[:, None] / around)[..., None] * normals[:, None]
-    matrices, sides = np.tile(damping * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
+    matrices, sides = np.tile(_DAMPING * np.eye(3), (count, 1, 1)), np.zeros((count, 3))
     np.add.at(matrices, ends, pulls[..., None] * normals[:, None, None])
     np.add.at(sides, ends, pulls * heights[..., None])
     return np.linalg.solve(matrices, sides[..., None])[..., 0]
@@ -200,7 +198,7 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
         return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
 
     for _ in range(4):
-        moves = _moves(surface, normals, is_flat, (gaps().mean(axis=1) * ~is_flat)[:, None], 0.3)
+        moves = _moves(surface, normals, is_flat, (gaps().mean(axis=1) * ~is_flat)[:, None])
         surface = surface._replace(vertices=surface.vertices + moves)
     at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
     return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat

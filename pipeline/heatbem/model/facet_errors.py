@@ -160,7 +160,9 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     errors = np.maximum(errors, _largest_by(mesh.times, _narrowing(model, temperature, span), times))
-    errors += blurred_share(model) * span
+    if blurred := blurred_share(model):  # of the largest difference at one time
+        at = (mesh.shares_at(time)[1] for time in evenly_by_rank(mesh.times[:, 1], _INSTANTS))
+        errors += blurred * min(max(np.ptp(temperature.u[now].mean(axis=1)) for now in at), span)
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
 
 
