@@ -1,6 +1,5 @@
 """From a shape to a problem: `heatbem new`, named materials, `heatbem show`, and picking faces in a browser."""
 
-import itertools
 import tomllib
 
 import numpy as np
@@ -87,19 +86,25 @@ class Page:
     def until(self, condition):
         WebDriverWait(self.browser, 30, 0.1).until(lambda _: condition())
 
+    def label_at(self, x, y):
+        """Move the pointer so many pixels from the middle of the picture, and return what it shows there."""
+        actions, picture = ActionChains(self.browser, 50), self.browser.find_element(By.ID, "shape")
+        actions.move_to_element_with_offset(picture, x + 1, y).pause(0.2).move_by_offset(-1, 0).pause(0.2).perform()
+        return self.browser.execute_script("return shape.querySelector('.hovertext')?.textContent ?? ''")
+
     def point_at(self, x, y, words):
-        """Move the pointer so many pixels from the middle of the picture, until its label has these words."""
+        self.until(lambda: words in self.label_at(x, y))
 
-        wiggle = itertools.cycle([0, 1])
+    def drag_down_until(self, words):
+        """How far one drag turns the shape depends on how quickly it is drawn."""
 
-        def is_labelled():
-            picture = self.browser.find_element(By.ID, "shape")
-            ActionChains(self.browser, 50).move_to_element_with_offset(picture, x + next(wiggle), y).pause(
-                0.2
-            ).perform()
-            return words in self.browser.execute_script("return shape.querySelector('.hovertext')?.textContent ?? ''")
+        def is_turned():
+            ActionChains(self.browser).click_and_hold().move_by_offset(0, 100).move_by_offset(
+                0, 100
+            ).release().perform()
+            return words in self.label_at(0, 0)
 
-        self.until(is_labelled)
+        self.until(is_turned)
 
     def click(self):
         ActionChains(self.browser).click().perform()
@@ -124,8 +129,7 @@ def test_clicking_a_face_gives_its_entry_after_turning_and_hiding(browser, tmp_p
     entry = page.click()
     assert (corners := page.pasted(entry)).min(axis=(0, 1)).tolist() == [-1, -1, 1]
     assert corners.max(axis=(0, 1)).tolist() == [1, -1, 4]
-    ActionChains(browser).click_and_hold().move_by_offset(0, 150).move_by_offset(0, 150).release().perform()
-    page.point_at(0, 0, NAME + "face 5")  # it is now seen from above
+    page.drag_down_until(NAME + "face 5")  # it is now seen from above
     assert browser.find_element(By.ID, "entry").get_attribute("value") == entry  # turning picks nothing
     browser.find_element(By.ID, "clear").click()
     browser.find_elements(By.CSS_SELECTOR, ".body")[1].click()

@@ -105,7 +105,7 @@ def test_a_pin_conducts_into_its_bore_and_probes_lie_on_the_true_surface(tmp_pat
     assert_within_bars(run, None, points, in_the_pin(radii), 0.15)
     numbers = reported(run)
     assert abs(numbers["mantle", "heat_flow"] + 4) <= numbers["mantle", "heat_flow_error"]
-    assert len(run.arrays()["corners"]) < len(geometry.body) / 2  # it solves on far fewer triangles than it keeps
+    assert len(run._results.model_of(len(run.steps) - 1).surface.facet) < len(geometry.body) / 2  # of the stand-in
 
 
 def test_a_store_needs_neither_the_file_nor_open_cascade(tmp_path):

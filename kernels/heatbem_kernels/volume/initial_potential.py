@@ -151,7 +151,7 @@ def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: 
 
 def _neighbourhoods(volume: Array, points: Array, width: float) -> list[Array]:
     """Split the points so that the charges around each group fit into memory. A thin plate has the most."""
-    pieces = min(np.ceil(2 * lengths(volume) / (_SIDE * width)).prod(axis=1).sum(), 8 * len(points))
+    pieces = min(np.ceil(2 * lengths(volume) / (_SIDE * width)).prod(axis=1).sum(), 4 ** points.shape[1] * len(points))
     return np.array_split(morton_order(points), int(pieces * 10 ** points.shape[1] // _MOST_CHARGES) + 1)
 
 
