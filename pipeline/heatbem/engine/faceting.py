@@ -14,6 +14,7 @@ from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.fields.gradient import element_at
 from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.locate import on_surface
+from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
 from ..model.facet_errors import facet_weights
@@ -96,7 +97,7 @@ def coarser_than(
     """Return which elements on new facets are coarser than the `old` ones: in time, and on flat facets in space.
 
     If it is known which old elements `was_cut` from a first mesh, just those count in space, flat or not, since a
-    cylinder's facets stay as long as they were.
+    cylinder's facets stay as long as they were. A narrower facet has then done a part of the cutting already.
     """
     roots, corners = before.surface.corners, mesh.columns.corners
     near_corners = before.scaled(model.unscaled(0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)))
@@ -104,5 +105,9 @@ def coarser_than(
     starts = np.repeat(mesh.times_at(np.array([1e-6])) * old.breaks[-1] / mesh.breaks[-1], mesh.dim)
     there = element_at(old, starts, feet.reshape(-1, mesh.dim)).reshape(len(mesh), -1)
     in_time = old.durations[there].max(axis=1) / old.breaks[-1] < 0.7 * mesh.durations / mesh.breaks[-1]
-    counts = np.isinf(model.radii[mesh.facets]) if was_cut is None else was_cut[there].all(axis=1)
+    if was_cut is None:
+        counts = np.isinf(model.radii[mesh.facets])
+    else:
+        is_larger = simplices.measures(old.corners)[there].min(axis=1) < 0.6 * simplices.measures(mesh.corners)
+        counts = was_cut[there].all(axis=1) & is_larger
     return in_time, counts & (old.diameters[there].min(axis=1) < 0.6 * mesh.diameters)

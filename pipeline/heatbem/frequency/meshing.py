@@ -38,7 +38,8 @@ _SINGLE_FROM = 700  # unknowns. For fewer, double precision costs little
 _GROWTH, _ROOM = {2: 4.0, 3: 2.5}, 150  # a step has at most so many times the elements of the last, and so many more
 _FAR_OFF = 6.0  # a first mesh with so much excess needs layers beside its edges, which bisection is slow to give
 _MOST_SLABS, _MOST_ELEMENTS = 400, 40_000  # of the mesh on which the store has the solution
-_BLOCK = {2: 48, 3: 64}  # elements
+_BLOCK = {2: 48, 3: 64}  # elements, in the mean
+EVENNESS = 0.7  # later blocks are longer. Their near pairs would be even at one, and the others at a half
 
 
 def block_ranges(mesh: Mesh) -> list[tuple[int, slice]]:
@@ -46,7 +47,8 @@ def block_ranges(mesh: Mesh) -> list[tuple[int, slice]]:
     ranges = []
     for body, elements in enumerate(mesh.by_body):
         count = elements.stop - elements.start
-        bounds = np.linspace(0, count, max(-(-count // _BLOCK[mesh.dim]), 2 if count > 30 else 1) + 1).astype(int)
+        left = np.linspace(1, 0, max(-(-count // _BLOCK[mesh.dim]), 2 if count > 30 else 1) + 1)
+        bounds = np.round(count * (1 - left**EVENNESS)).astype(int)
         ranges += [(body, slice(*ends)) for ends in pairwise(bounds.tolist())]
     return ranges
 

@@ -9,6 +9,7 @@ from ..store.layout import part_paths
 from ..tasks.graph import Task, TaskMaker
 from . import assembly, estimates, impedances, solving
 from .check import check
+from .meshing import EVENNESS
 from .step_data import Band, FrequencyJob
 
 _BLOCKS_OVER_MATRIX = 1.3  # blocks repeat the unknowns on their rims
@@ -70,7 +71,9 @@ class FrequencyPlan(Plan):
     def solve(self) -> list[Task]:
         on = self._doing("integrating the data")
         loads = on.stored("loads", on.task(assembly.project_loads, after=[f"{self.base}/mesh"]))
-        on = self._doing("assembling")
+        on = TaskMaker(
+            self.base, "assembling", stamp={"evenness": EVENNESS}
+        )  # blocks of another division do not add up
         earlier = [
             on.stored("blocks", on.task(assembly.assemble_block, self._unknowns, part=part), is_cache=True)
             for part in range(self.size.parts)
