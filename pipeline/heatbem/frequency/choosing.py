@@ -15,7 +15,8 @@ from .slabs import switches_of
 _FEW_SWITCHES = 40  # jumps and kinks of all histories. A mesh in time would have to follow each
 _MOST_BIOT = 1e5  # a matrix has its square, since a flux by a law has no unknown of its own
 _MOST_UNKNOWNS = {2: 1_500, 3: 12_000}  # of the first mesh. The matrices are dense, and the mesh will grow
-_MOST_CUBIC = 8_000  # the same at degree three. Degree two overrates its error, and so takes more steps
+# The same at degree three, by whether the state is steady. Degree two overrates its error, and so takes more steps.
+_MOST_CUBIC = {False: 6_500, True: 8_000}
 
 
 def obstacle(model: Model) -> str | None:
@@ -66,4 +67,4 @@ def first_unknowns(model: FrequencyModel) -> int:
 
 def is_too_rich(model: FrequencyModel) -> bool:
     """Return whether the shape alone asks for so many triangles that degree two is quicker than the model's."""
-    return model.physics.dim == 3 and model.degree > 2 and first_unknowns(model) > _MOST_CUBIC
+    return model.physics.dim == 3 and model.degree > 2 and first_unknowns(model) > _MOST_CUBIC[model.physics.steady]

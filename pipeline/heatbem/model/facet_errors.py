@@ -15,6 +15,7 @@ from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.geometry.rounds import Round
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
+from heatbem_kernels.numerics.search import close_pairs
 
 from .drift import blurred_share, missed_heat
 from .model import Model
@@ -159,11 +160,25 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
             share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
-    errors = np.maximum(errors, _largest_by(mesh.times, _narrowing(model, temperature, span), times))
+    errors = np.maximum(errors, _near_narrowing(model, temperature, span, points))
     if blurred := blurred_share(model):  # of the largest difference at one time
         at = (mesh.shares_at(time)[1] for time in evenly_by_rank(mesh.times[:, 1], _INSTANTS))
         errors += blurred * min(max(np.ptp(temperature.u[now].mean(axis=1)) for now in at), span)
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _near_narrowing(
+    model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
+) -> Array | float:
+    """Return the largest `_narrowing` so far within a facet's length. Farther off, heat has other ways too."""
+    if not (sizes := _narrowing(model, temperature, span)).any() or points is None:
+        return float(sizes.max())
+    (times, places), corners = points, model.surface.corners
+    by_facet, stretch = _largest_by_facet(temperature.mesh, np.arange(len(corners)), sizes, times)
+    reaches = simplices.diameters(corners) * by_facet.any(axis=0)
+    point, facet = close_pairs(np.stack([places, places], axis=1), simplices.bounds(corners), np.inf, reaches).T
+    np.maximum.at(errors := np.zeros(len(times)), point, np.maximum.accumulate(by_facet)[stretch[point], facet])
+    return errors
 
 
 def _narrowing(model: Model, temperature: Temperatures, span: float) -> Array:
