@@ -13,6 +13,7 @@ from heatbem_kernels.discretisation.mesh import Mesh
 from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.geometry.nearest import Triangles
 from heatbem_kernels.geometry.rounds import Round
+from heatbem_kernels.geometry.strips import folds, rims_of
 from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, expand, label_rows
 from heatbem_kernels.numerics.search import close_pairs
@@ -191,11 +192,19 @@ def _narrowing(model: Model, temperature: Temperatures, span: float) -> Array:
         return np.zeros(len(mesh))
     rises = _gradients(temperature, mesh.columns.corners) @ model.surface.corners[mesh.facets].mT
     falls, (of_wall, of_pin) = np.minimum(np.ptp(rises, axis=2).max(axis=1), span), factors.FACET_SECTION
-    curved, shares = stand_in.offsets > 0, np.zeros(len(stand_in.offsets))
+    curved, shares = _bulges(model, stand_in.offsets > 0), np.zeros(len(stand_in.offsets))
     walls = np.minimum(model.walls[curved], 1) * model.length
     roundness = np.minimum(walls / (2 * model.radii[curved]), 1)
     shares[curved] = np.maximum(of_pin * roundness, of_wall) * np.minimum(stand_in.offsets[curved] / walls, 1)
     return shares[mesh.facets] * falls
+
+
+def _bulges(model: Model, is_curved: Array) -> Array:
+    """Return which of a stand-in's curved facets are convex. Heat passes by a hole, which `_together` counts."""
+    surface = model.surface
+    beyond, angles = folds(surface, model.media.body[surface.facet], model.frames)
+    lengths = np.linalg.norm(np.diff(surface.vertices[rims_of(surface.simplices)], axis=1), axis=(1, 2))
+    return is_curved & ((angles * lengths * is_curved[beyond]).reshape(-1, 3).sum(axis=1) < 0)
 
 
 def facet_weights(model: Model, temperature: Temperatures, points: Array | None) -> Array:
