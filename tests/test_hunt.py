@@ -11,7 +11,7 @@ SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28
 # Each of these had a false bar or a false alarm once: a heat flow, a thermal wave, a drift, a logarithm, and corners.
 SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48, 254, 416)] + [(3, 5), (3, 8)]
 SEEDS += [(2, 1009), (2, 1010)]  # a mean under a rough table, and a corner's error that passed for a circle's ripple
-BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 467, 468, 475, 478, 479, 482, 490, 498)]
+BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 460, 467, 468, 475, 478, 479, 482, 490, 498)]
 BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 18), (3, 23)]
 FROM_CAD_FILES = [(2, seed, None) for seed in (3000, 3002, 3003, 3005)] + [(3, 3000, None), (3, 3002, None)]
 WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 2038, 2070, 2184)]

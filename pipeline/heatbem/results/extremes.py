@@ -18,7 +18,8 @@ _MIDWAY = 24  # places between a body's walls, from which a search may start
 _SCATTERED = {2: 80, 3: 24}  # and places all over it, by the dimension
 _BELOW = np.array([0.03, 0.15, 0.5])  # and so far from the surface's extreme to the nearest of those
 _STARTS, _PROMISING = 6, 0.25  # searches; and the share of the seeds' range that a search may be hoped to gain
-_ROUNDS, _SHRINKING = 5, 3.0  # of the search
+_ROUNDS, _MOST_ROUNDS, _SHRINKING = 4, 30, 2.0  # of the search
+_SETTLED = 1e-4  # of the range: it ends when two rounds gain less
 _MARGIN = 0.1
 _SCANNED = 60  # instants at which a whole surface is searched for its peak
 _FOLLOWED = 3  # of the hottest places, whose temperatures are followed through all other instants
@@ -34,6 +35,20 @@ class Extreme(NamedTuple):
 
     def at(self, chosen: Array) -> "Extreme":
         return Extreme(*(own[chosen] for own in self))
+
+
+def _towards_the_top(rises: Array, d: int) -> Array:
+    """Return shifts (n, d) towards the top of a paraboloid, in steps and by at most one along each of its axes.
+
+    The `rises` are at one step along each axis, then at one against it, and then at half a step along each two.
+    """
+    slopes, (i, j) = (rises[:, :d] - rises[:, d : 2 * d]) / 2, np.triu_indices(d, 1)
+    bends = -(rises[:, :d] + rises[:, d : 2 * d])[..., None] * np.eye(d)
+    mixed = 2 * (slopes[:, i] + slopes[:, j]) - (bends[:, i, i] + bends[:, j, j]) / 2 - 4 * rises[:, 2 * d :]
+    bends[:, i, j] = bends[:, j, i] = mixed
+    sizes, axes = np.linalg.eigh(bends)
+    along = np.einsum("nd,ndk->nk", slopes, axes)
+    return np.einsum("ndk,nk->nd", axes, along / np.maximum(sizes, abs(along) + 1e-300))
 
 
 @dataclass(frozen=True)
@@ -151,23 +166,30 @@ class Subject:
         )
 
     def _climbed(self, sign: float, times: Array, places: Array, values: Array) -> tuple[Array, Array, Array]:
-        """Move places uphill by parabolas along the axes. Returns their values, the places, and the last gains."""
+        """Move places uphill by paraboloids. Returns their values, the places, and the last two gains together.
+
+        Along a curved ridge, as below a round surface, that takes many more rounds.
+        """
         assert self.solid
-        corners, (count, d), every = self.solid.surface.corners, places.shape, np.arange(len(places))
+        corners, (count, d), gains = self.solid.surface.corners, places.shape, np.zeros((2, len(places)))
         ways, steps = np.concatenate([np.eye(d), -np.eye(d)]), np.tile(np.ptp(corners, axis=(0, 1)) / 6, (count, 1))
-        for _ in range(_ROUNDS):
-            room = first_hits(corners, places.repeat(2 * d, axis=0), np.tile(ways, (count, 1)))[1].reshape(count, 2, d)
-            steps = np.minimum(steps, 0.9 * room.min(axis=1))
-            trials = self._or_else(places[:, None] + ways * steps[:, None], places[:, None])
-            around = sign * self._temperatures(times, trials)
-            slopes, bends = (around[:, :d] - around[:, d:]) / 2, 2 * values[:, None] - around[:, :d] - around[:, d:]
-            shifts = slopes / np.maximum(bends, abs(slopes) + 1e-300)
-            top = self._or_else((places + shifts * steps)[:, None], places[:, None])
-            found = np.hstack([values[:, None], around, sign * self._temperatures(times, top)])
-            best, gains = found.argmax(axis=1), found.max(axis=1) - values
-            places, values = np.concatenate([places[:, None], trials, top], axis=1)[every, best], found[every, best]
-            steps *= np.where(abs(shifts) < 0.99, 1 / _SHRINKING, 1.5)
-        return values, places, gains
+        stencil = np.concatenate([ways, np.eye(d)[np.transpose(np.triu_indices(d, 1))].sum(axis=1) / 2])
+        for done in range(_MOST_ROUNDS):
+            if not len(mine := np.flatnonzero((gains.sum(axis=0) > _SETTLED * self.answer.range) | (done < _ROUNDS))):
+                break
+            at, every = places[mine, None], np.arange(len(mine))
+            room = first_hits(corners, places[mine].repeat(2 * d, axis=0), np.tile(ways, (len(mine), 1)))[1]
+            own = np.minimum(steps[mine], 0.9 * room.reshape(-1, 2, d).min(axis=1))
+            trials = self._or_else(at + stencil * own[:, None], at)
+            rises = sign * self._temperatures(times[mine], trials) - values[mine, None]
+            shifts = _towards_the_top(rises, d)
+            top = self._or_else(at + (shifts * own)[:, None], at)
+            at_top = sign * self._temperatures(times[mine], top) - values[mine, None]
+            rises = np.hstack([0 * at_top, rises, at_top])
+            gains[done % 2, mine], best = rises.max(axis=1), rises.argmax(axis=1)
+            places[mine], values[mine] = np.hstack([at, trials, top])[every, best], values[mine] + rises[every, best]
+            steps[mine] = own * np.where((abs(shifts) < 0.7) | (best[:, None] == 0), 1 / _SHRINKING, 1.5)
+        return values, places, gains.sum(axis=0)
 
     def peaks(self, times: Array, now: Extreme) -> tuple[Extreme, Array]:
         """Return the greatest temperature up to each of the rising times, and when that was. `now` is that at each."""
