@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import ezdxf
 import numpy as np
-from ezdxf import transform, units
+from ezdxf import transform
+from ezdxf.enums import InsertUnits
 from ezdxf.math import Matrix44
+from ezdxf.units import conversion_factor
 from scipy.interpolate import BSpline, CubicSpline
 
 from heatbem_kernels.geometry.arcs import Arc, fitted
@@ -42,7 +44,7 @@ def read_drawing(path: Path, fit: float) -> Drawing:
         curves = [(entity, layer) for entity, layer in entities if entity.dxftype() in _CURVES]
         if len(curves) > MAX_CURVES or len(entities) > 5 * MAX_CURVES:
             raise InputError(f"{path} has more curves than the limit of {MAX_CURVES:,}; save the outlines alone")
-        unit = _OTHER_UNITS.get(document.units) or float(units.conversion_factor(document.units, units.M))
+        unit = _OTHER_UNITS.get(document.units) or conversion_factor(InsertUnits(document.units), InsertUnits.Meters)
         read = [_arcs(entity, fit) for entity, _ in curves]
     except InputError:
         raise
