@@ -12,6 +12,9 @@ from netgen import occ
 from cad_files import pin_in_a_bore, saved_assembly, saved_step
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.readers.cad import step
+from heatbem_kernels.geometry.simplifying import crossing
+from heatbem_kernels.geometry.surface import Surface
+from heatbem_kernels.numerics import simplices
 from support import assert_within_bars, command, reported
 
 BLOCK = occ.Box((0, 0, 0), (10, 20, 30))
@@ -186,3 +189,13 @@ def test_a_dome_has_in_its_bar_what_its_facets_blur_of_a_load_that_follows_the_n
     run, heights = solve(problem, accuracy=0.01, max_steps=1), np.array([0.3, 0.6, 0.95, 1])
     points = np.outer(heights, [0, 0, 1])
     assert (abs(run.probe(None, points) - heights) <= run.error(None, points)).all()
+
+
+def test_moving_the_rim_of_a_flat_face_turns_no_sliver_over():
+    """The wall's true surface lies so far inside its edge that the sliver beside it would fold."""
+    vertices = np.array([[-1, 0, 0], [0, -1e-3, 0], [1, 0, 0], [0, 1, 0], [0, -1e-3, -1], [0.1, -1e-3, -1]])
+    surface = Surface(vertices, np.array([[0, 1, 2], [0, 2, 3], [1, 4, 5]]), np.arange(3))
+    middles = (surface.corners + np.roll(surface.corners, -1, axis=1)) / 2
+    middles[2] += [0, 0.01, 0]
+    moved, deviations = crossing(surface, middles, np.array([True, True, False]))
+    assert simplices.area_vectors(moved[surface.simplices])[0, 2] > 0 and deviations[2] > 0.005

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, expand, label_rows
+from ..numerics.arrays import Array, expand, flags, label_rows
 from ..numerics.quadrature import simplex_gauss
 from .decimation import Edges, Witnesses, decimated, halved
 from .faces import remeshed
@@ -197,9 +197,14 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
         corners = surface.corners
         return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
 
+    on_true = surface.vertices
     for _ in range(4):
         moves = _moves(surface, normals, is_flat, (gaps().mean(axis=1) * ~is_flat)[:, None])
         surface = surface._replace(vertices=surface.vertices + moves)
+    # A sliver along a rim is easily turned over. Its vertices stay on the true surface.
+    while (is_folded := (simplices.area_vectors(surface.corners) * normals).sum(axis=1) < 0).any():
+        is_held = flags(surface.simplices[is_folded].ravel(), len(on_true))
+        surface = surface._replace(vertices=np.where(is_held[:, None], on_true, surface.vertices))
     at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
     return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat
 
