@@ -154,7 +154,7 @@ def test_the_check_alone_catches_the_cause(make, tmp_path, monkeypatch):
 
 
 def test_the_run_refines_where_the_check_objects_and_is_mended_alike(tmp_path, monkeypatch):
-    monkeypatch.setattr(*APART)
+    monkeypatch.setattr(*APART[0])
     case = hot_jet(tmp_path)
     run = case.solved(store=tmp_path / "a")
     assert run.stopped == "tolerance" and case.errors_and_bars(run)[0].max() < 1
@@ -184,7 +184,7 @@ def test_a_run_that_cannot_follow_its_data_says_that_it_cannot_vouch(tmp_path, c
 
 
 def test_a_run_to_a_tolerance_is_checked_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(*APART)
+    monkeypatch.setattr(*APART[0])
     case = radiant_spot(tmp_path)
     run = solve(case.problem, tolerance=0.9)
     errors, bars = case.errors_and_bars(run)
