@@ -105,7 +105,7 @@ def machined(folder):
 
 
 def step(folder):
-    """The same with a hundred faces, from a STEP file; and then its report and its pictures."""
+    """A machined block of 102 faces from a STEP file, to 1% at ten points; and then its report and its pictures."""
     from cad_files import hundred_faces, saved_step
 
     saved_step(folder / "part.step", block=hundred_faces())

@@ -68,9 +68,8 @@ def _need_for_frequencies(problem: Problem) -> str | None:
 def as_begun(problem: Problem, root: dict[str, Any]) -> Problem:
     """Return the problem with the store's choice of what it does not name, since a default may have changed."""
     method = Method(**root["method"])
-    keys = ["refinement", "simplify", "second_kind", "solver"] + ["p_x"] * (
-        method.solver == "frequency" or method.simplify
-    )
+    keys = ["refinement", "simplify", "second_kind", "solver"]
+    keys += ["p_x"] * (method.solver == "frequency" or method.simplify)
     return _by_default(problem, **{key: getattr(method, key) for key in keys})
 
 

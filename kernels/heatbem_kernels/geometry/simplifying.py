@@ -188,16 +188,15 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
     `middles` (triangle, 3, 3) are the points of that surface between each corner and the next. Returns the vertices,
     and about the largest distance of each triangle from the true surface.
     """
-    vectors, before = simplices.area_vectors(surface.corners), surface.corners
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    normals = np.where(lengths > 1e-7 * simplices.diameters(before)[:, None] ** 2, vectors / (lengths + 1e-300), 0)
+    vectors, on_true = simplices.area_vectors(surface.corners), surface.vertices
+    lengths, longest = np.linalg.norm(vectors, axis=1, keepdims=True), simplices.diameters(surface.corners)
+    normals = np.where(lengths > 1e-7 * longest[:, None] ** 2, vectors / (lengths + 1e-300), 0)
 
     def gaps() -> Array:
         """The mean of a triangle's three is the mean over it, if the true surface is of degree two."""
         corners = surface.corners
         return np.einsum("nkd,nd->nk", middles - (corners + np.roll(corners, -1, axis=1)) / 2, normals)
 
-    on_true = surface.vertices
     for _ in range(4):
         moves = _moves(surface, normals, is_flat, (gaps().mean(axis=1) * ~is_flat)[:, None])
         surface = surface._replace(vertices=surface.vertices + moves)
@@ -205,7 +204,7 @@ def crossing(surface: Surface, middles: Array, is_flat: Array) -> tuple[Array, A
     while (is_folded := (simplices.area_vectors(surface.corners) * normals).sum(axis=1) < 0).any():
         is_held = flags(surface.simplices[is_folded].ravel(), len(on_true))
         surface = surface._replace(vertices=np.where(is_held[:, None], on_true, surface.vertices))
-    at_corners = np.linalg.norm(surface.corners - before, axis=2).max(axis=1)
+    at_corners = np.linalg.norm(surface.vertices - on_true, axis=1)[surface.simplices].max(axis=1)
     return surface.vertices, np.maximum(at_corners, 4 / 3 * abs(gaps()).max(axis=1)) * ~is_flat
 
 

@@ -21,7 +21,7 @@ _UNFELT = 12.0  # heat does not reach a side of the box that is so many σ away
 
 @dataclass(frozen=True)
 class Cover(Spreading):
-    """The same tables, for heat that is released evenly in the box."""
+    """The tables of a `Spreading` for heat that is released evenly in a box around the body."""
 
     @staticmethod
     def of(body: Spreading) -> "Cover | None":
@@ -33,21 +33,20 @@ class Cover(Spreading):
 
     @cached_property
     def _box(self) -> Array:
-        """It keeps clear of the surface, so that m is smooth there."""
+        """The least and the greatest corner of the box. It keeps clear of the surface, so that m is smooth there."""
         return np.array([self.boundary.min(axis=(0, 1)) - self.depth, self.boundary.max(axis=(0, 1)) + self.depth])
 
     @property
     def looseness(self) -> float:
+        """The box's volume over the body's."""
         return float(np.ptp(self._box, axis=0).prod() / self.volume)
 
     def uniform(self, points: Array, normals: Array) -> Array:
         tables, is_felt = np.zeros((2, len(points), *self.sigmas.shape)), _UNFELT * self.sigmas > self.depth
         widths = 2 * self.sigmas[is_felt]
         low, high = (points - self._box[:, None]).swapaxes(1, 2)[..., None] / widths
-        shares, slopes = (
-            (erf(low) - erf(high)) / 2,
-            (np.exp(-(low**2)) - np.exp(-(high**2))) / (np.sqrt(np.pi) * widths),
-        )
+        shares = (erf(low) - erf(high)) / 2
+        slopes = (np.exp(-(low**2)) - np.exp(-(high**2))) / (np.sqrt(np.pi) * widths)
         tables[0] = 1
         tables[0][:, is_felt] = shares.prod(axis=0)
         tables[1][:, is_felt] = np.einsum("pd,dpq->pq", normals, slopes * shares[[1, 2, 0]] * shares[[2, 0, 1]])

@@ -71,9 +71,8 @@ class FrequencyPlan(Plan):
     def solve(self) -> list[Task]:
         on = self._doing("integrating the data")
         loads = on.stored("loads", on.task(assembly.project_loads, after=[f"{self.base}/mesh"]))
-        on = TaskMaker(
-            self.base, "assembling", stamp={"evenness": EVENNESS}
-        )  # blocks of another division do not add up
+        # Blocks of another division do not add up, so the stamp has them computed again.
+        on = TaskMaker(self.base, "assembling", stamp={"evenness": EVENNESS})
         earlier = [
             on.stored("blocks", on.task(assembly.assemble_block, self._unknowns, part=part), is_cache=True)
             for part in range(self.size.parts)

@@ -171,7 +171,10 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
 def _near_narrowing(
     model: Model, temperature: Temperatures, span: float, points: tuple[Array, Array] | None
 ) -> Array | float:
-    """Return the largest `_narrowing` so far within a facet's length. Farther off, heat has other ways too."""
+    """Return each point's largest error of cross section so far, from the facets that lie within their length of it.
+
+    Farther off, heat has other ways too. Without points, it is the largest anywhere.
+    """
     if not (sizes := _narrowing(model, temperature, span)).any() or points is None:
         return float(sizes.max())
     (times, places), corners = points, model.surface.corners

@@ -145,9 +145,8 @@ class _Simplification:
         drawn = self.normals[found.drawn]
         mean = np.einsum("k,nkd->nd", NODES.weights, drawn)
         closest = found.drawn[np.arange(len(mean)), np.einsum("nkd,nd->nk", drawn, mean).argmax(axis=1)]
-        is_drawn = self._jumps(
-            closest, surface.corners.mean(axis=1), mean / np.linalg.norm(mean, axis=1, keepdims=True)
-        ) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
+        unit = mean / np.linalg.norm(mean, axis=1, keepdims=True)
+        is_drawn = self._jumps(closest, surface.corners.mean(axis=1), unit) | (np.ptp(drawn, axis=1).max(axis=1) == 0)
         return np.where(is_drawn[:, None], self.normals[closest], mean)
 
     def _misread(self, surface: Surface, found: Comparison) -> Array:

@@ -122,6 +122,7 @@ class Assembly:
 
     @cached_property
     def needs_many_triangles(self) -> bool:
+        """Whether any stand-in has many. Bodies are taken apart first, or their contacts would hide their edges."""
         vertices, ends, facet = self.surface
         first, apart = label_rows(np.column_stack([ends.ravel(), self.body[facet].repeat(self.dim)]))
         return needs_many(Surface(vertices[ends.ravel()[first]], apart.reshape(ends.shape), facet))

@@ -75,14 +75,12 @@ def _chosen(entries: dict[str, Any], kind: str, known: list[str]) -> list[str]:
 
 def _of_step(entries: dict[str, Any], file: Path, materials: list[str]) -> list[Region]:
     reading, regions = read_step(file, _only(entries)), []
-    _chosen(entries, "solid", reading.names)
+    _chosen(entries, "solid", reading.names)  # refuses a name in `only` that the file does not have
     given = _by_name(materials, "solid", reading.names, file)
     uses = Counter(name for part in reading.parts for name in set(part.names))
     for part, boundary in zip(reading.parts, boundaries_of(reading), strict=True):
-        name, material = (
-            part.names[0],
-            next((given[own] for own in sorted(part.names, key=uses.__getitem__) if own in given), None),
-        )
+        name, rarest_first = part.names[0], sorted(part.names, key=uses.__getitem__)
+        material = next((given[own] for own in rarest_first if own in given), None)
         if materials and material is None:
             raise InputError(
                 f"the solid {name!r} of {file} has no material; add [material.{as_key(name)}], "

@@ -42,10 +42,8 @@ def write_problem(shape: Path, out: Path, scale: float | None) -> str:
         *_conditions(faces, out),
     ]
     out.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
-    found, layers = (
-        f"{len(names)} bodies: {', '.join(names)[:300]}" if len(names) > 1 else "one body",
-        faces.geometry.members[0].named,
-    )
+    found = f"{len(names)} bodies: {', '.join(names)[:300]}" if len(names) > 1 else "one body"
+    layers = faces.geometry.members[0].named
     if len(names) == 1 < len(layers) and shape.suffix.lower() == DXF_SUFFIX:
         found += (
             f". It is bounded by the layers {', '.join(layers)[:300]}, and an outline within another is a hole. For a "
@@ -100,7 +98,7 @@ def _free(faces: Faces) -> list[Face]:
 
 
 def _conditions(faces: Faces, out: Path) -> list[str]:
-    """Heat one face and cool all others, so that they get some tens of degrees warmer; and ask for an accuracy."""
+    """Return the lines that heat one face by some tens of degrees, cool all others, and ask for an accuracy."""
     (heated, *others), part = _free(faces), faces.geometry.members[0].part
     assert heated.near is not None
     power = float(f"{_CONVECTION * _RISE * sum(face.size for face in others):.1g}")

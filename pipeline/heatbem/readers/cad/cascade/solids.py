@@ -67,13 +67,11 @@ def _document(path: Path) -> tuple[TDocStd_Document, STEPCAFControl_Reader]:
     Interface_Static.SetIVal_s("read.stepcaf.subshapes.name", 1)
     if reader.ReadFile(str(path)) != IFSelect_RetDone:
         raise InputError("it is damaged: its entities cannot be read. Export it again")
-    if (faults := reader.Reader().StepModel().GlobalCheck(True)).HasFailed():
+    model = reader.Reader().StepModel()
+    if (faults := model.GlobalCheck(True)).HasFailed():
         raise InputError(f"it is damaged ({' '.join(faults.CFail(1).split())[:120]}). Export it again")
     reader.Transfer(document)
-    failures, model = (
-        reader.Reader().WS().TransferReader().TransientProcess().CheckList(True),
-        reader.Reader().StepModel(),
-    )
+    failures = reader.Reader().WS().TransferReader().TransientProcess().CheckList(True)
     while failures.More():
         if failures.Number() and isinstance(model.Value(failures.Number()), _OF_A_BODY):
             raise InputError("one of its solids or faces is faulty; repair it, or export it again")
