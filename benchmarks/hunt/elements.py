@@ -35,7 +35,10 @@ def _for_scipy(matrix):
 
 
 class Elements:
-    """A `fine` solution has one order, three layers at the corners and as many time steps again more than the other."""
+    """A `fine` solution has one order, three layers at the corners and as many time steps again more than the other.
+
+    Under a tensor it also has a finer mesh. That does not follow the fibres, so higher orders alone gain little.
+    """
 
     def __init__(self, draft, fine, times):
         self.draft, self.bodies, self.fine, self.clock = draft, draft.keys["body"], fine, ngsolve.Parameter(0)
@@ -96,6 +99,8 @@ class Elements:
         # Under radiation, a plate's temperature may change within a few thicknesses. A coat's curved elements may fold.
         if {"thin plate", "coated"} & set(draft.features):
             width = 0.02
+        finer = float(stretch ** (0.2 * (self.fine + (not draft.end))))
+        width /= finer
         for edge in whole.edges:
             middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
             mine = [own for own in draft.edges if own.holds(np.array([[middle.x, middle.y]]))[0]]
@@ -108,10 +113,12 @@ class Elements:
             vertex.hpref = int(any(own.ends is not None and own.holds(place)[0] for own in draft.edges))
             for spot, size in draft.spots:
                 if np.allclose(spot, place[0], atol=1e-9):
-                    vertex.maxh = size
+                    vertex.maxh = size / finer
         is_open = any(body.get("exterior") for body in self.bodies)
         mesh = ngsolve.Mesh(
-            occ.OCCGeometry(whole, dim=2).GenerateMesh(maxh=reach if is_open else 2 * within, grading=0.5)
+            occ.OCCGeometry(whole, dim=2).GenerateMesh(
+                maxh=reach if is_open else 2 * within, grading=0.5 / finer ** (2 / 3)
+            )
         )
         if any(own.ends is not None for own in draft.edges):
             mesh.RefineHP(4 + 3 * self.fine, 0.2)

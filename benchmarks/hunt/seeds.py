@@ -48,11 +48,7 @@ def _from_a_file(random, dim, seed, folder):
 
 
 def _solved(random, draft):
-    """Solve a problem twice by finite elements. Three times their difference is the slack.
-
-    Under a tensor it is ten times: their mesh does not follow the fibres, and finer ones creep on by that much.
-    """
-    factor = 10 if draft.tensors else 3
+    """Solve a problem twice by finite elements. Three times their difference is the slack."""
     depth = min(np.sqrt(draft.end or 1), 0.1)
     points, bodies = sample_points(random, draft.keys["body"], [place for place, _ in draft.spots], depth)
     corners = np.concatenate([np.zeros((1, 2)) + 9, *(edge.ends for edge in draft.edges if edge.ends is not None)])
@@ -64,13 +60,13 @@ def _solved(random, draft):
     solvers = [Elements(draft, fine, times) for fine in (False, True)]
     coarse, fine = (solver.temperatures(points, bodies).ravel() for solver in solvers)
     (rough, numbers), found = (solver.report() for solver in solvers), np.isfinite(coarse + fine)
-    report = {key: (value, factor * abs(value - rough[key])) for key, value in numbers.items()}
+    report = {key: (value, 3 * abs(value - rough[key])) for key, value in numbers.items()}
     return Trial(
         draft.features,
         draft.keys,
         combined(times, points)[found],
         fine[found],
-        factor * abs(fine - coarse)[found],
+        3 * abs(fine - coarse)[found],
         report,
     )
 
