@@ -8,6 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .numerics.arrays import Array
+
+# The whole bar of the space-time solver
+
+
+def combined(of_mesh: Array, of_facets: Array, of_integrals: Array) -> Array:
+    """Return the bar that these errors make together, which is the root of the sum of their squares.
+
+    Each has a cause and a sign of its own, and a margin. If that is √2, the root covers even two of the same sign.
+    Their plain sum made the hunt's median bar a seventh larger, and its worst ratio of an error to its bar no smaller.
+    """
+    return np.hypot(of_mesh, np.hypot(of_facets, of_integrals))
+
+
+def left_for_mesh(whole: Array | float, of_facets: Array | float, of_integrals: Array | float) -> Array:
+    """Return the mesh's error that makes this `whole` bar with the other two."""
+    return np.sqrt(np.maximum(np.square(whole) - np.square(of_facets) - np.square(of_integrals), 0))
+
+
 # The difference to the reference solution
 
 POINT_SAFETY = (3.0, 4.0)
@@ -73,6 +92,13 @@ below the model at every distance. A polynomial's peak at the end of its element
 A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
 place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
 0.35 of the squared distance is r^(-0.7). It begins to fall at a quarter of the element's width.
+"""
+
+HIDDEN_SAFETY = 1.15
+"""The error at a point over what the elements nearby hide from the difference to the reference.
+
+That part is the size of an error, and no bound on it. On elements that are far too wide for a hot spot or for the
+heated layer at a corner, the hunt found errors of up to 1.1 times as much. The factor is empirical.
 """
 
 NEARBY_SHARE = 0.5
@@ -149,7 +175,9 @@ Both were measured against exact solutions.
 FACET_RESOLVED = 1 / 3
 """The same, if the elements or their reference resolve the kinks between facets.
 
-A vertex lies α² R / 3 off a circle of equal area.
+A vertex lies α² R / 3 off a circle of equal area, and a facet's middle half as far. So a point counts the offset beside
+it, but at least the 0.2 of a cylinder: that is the first wave of the offsets, 2/π², and about the most that they make
+of a gradient along the surface.
 """
 
 FACET_ALONG = 0.25
@@ -238,7 +266,8 @@ def kink_share(degree: int) -> float:
 
 KINK_SAFETY = 4 / 3
 """The error at a point over that part of its difference. At a kink of the flux the error is like 1/p², so the step from
-degree one to two removes three quarters of it."""
+degree one to two removes three quarters of it. Resolved kinks are a part of the facets' error, so the two add up as a
+root of squares."""
 
 FLAT_SHARE = 0.5
 """The share of that part of an element's difference which reaches the temperature: the jump of the double layer."""

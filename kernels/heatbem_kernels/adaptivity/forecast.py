@@ -23,7 +23,7 @@ class Forecast(NamedTuple):
 
     errors: Array  # (element, 2) the solution's largest
     means: Array  # (element, 2) its mean
-    hidden: Array  # (element, 2) the reference's mean; at a sharp corner, its largest
+    hidden: Array  # (element, 2) the reference's mean; more at a singular end, and its largest at a sharp corner
     at_start: Array  # (element,) the error at its first instant
     lasting: Array  # (element,) the share of that error which radiation turns into a net heat
     from_data: Array  # (element, 2) of both, because the projected data miss as much

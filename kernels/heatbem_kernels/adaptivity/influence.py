@@ -55,7 +55,7 @@ def _in_one_frame(
     """Return the influence of elements whose own coordinates the points have. `there` is the conductivity at each."""
     sizes: tuple[Array, ...] = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data
     # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
-    peaks = at_corners(mesh) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
+    peaks = (at_corners(mesh) | forecast.singular[:, 1:]) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
     sizes += forecast.at_start, forecast.lasting, peaks
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
     elements = (

@@ -12,6 +12,7 @@ from .surface import Surface, weld
 
 FULL = 2 * np.pi
 FADED = 1e-6  # a share of the ripple at which a point no longer notices single facets
+_ENTRIES = 5_000_000  # pairs of a point and a facet that are held at a time
 
 
 def circle(sides: int) -> Array:
@@ -82,6 +83,11 @@ class Round(NamedTuple):
         # Both enclose the same volume, which is the sum of the cones to the centre.
         return float(measures @ (1 / np.linalg.norm(self.planes, axis=1)) / self.radius / measures.sum())
 
+    def reaches(self, directions: Array) -> Array:
+        """Return (n, 1): the distances from the centre or the axis to the facets, in these directions (n, d)."""
+        chunks = np.array_split(directions[:, : len(self.centre)], len(directions) * len(self.planes) // _ENTRIES + 1)
+        return 1 / np.concatenate([(chunk @ self.planes.T).max(axis=1, initial=1e-300) for chunk in chunks])[:, None]
+
     def ripple(self, points: Array) -> Array:
         """Return (point,): the share of what single facets do to the temperature that is left at these points."""
         return np.exp(-np.pi * self.gaps(points)[:, 0] / (self.radius * self.angle))
@@ -94,19 +100,15 @@ def onto_facets(rounds: list[Round], points: Array, gaps: Array) -> Array:
     """
     shifts, weights = np.zeros(points.shape), 1 / (gaps[:, None] + 1e-15 * rounds[0].radius) ** 2 + 1e-300
     for shape in rounds:
-        (distances, directions), ripple = shape.polar(points), shape.ripple(points)
+        ripple = shape.ripple(points)
         near = np.flatnonzero(ripple > FADED)
-        for chunk in np.array_split(near, len(near) * len(shape.planes) // 5_000_000 + 1):
-            reach = 1 / np.maximum(directions[chunk, : len(shape.centre)] @ shape.planes.T, 1e-300).max(
-                axis=1, keepdims=True
-            )
-            heights = shape.gaps(points[chunk])
-            is_on = heights <= shape.deviation
-            weight = 1 / (heights * ~is_on + 1e-15 * shape.radius) ** 2
-            shift = np.where(is_on, reach - distances[chunk], (reach - shape.radius) * ripple[chunk, None])
-            is_beside = (distances[chunk] > 0) & (shape.beyond_ends(points[chunk]) == 0)
-            shifts[chunk] += weight * np.where(is_beside, shift, 0) * directions[chunk]
-            weights[chunk] += weight
+        (distances, directions), heights = shape.polar(points[near]), shape.gaps(points[near])
+        reaches, is_on = shape.reaches(directions), heights <= shape.deviation
+        weight = 1 / (heights * ~is_on + 1e-15 * shape.radius) ** 2
+        shift = np.where(is_on, reaches - distances, (reaches - shape.radius) * ripple[near, None])
+        is_beside = (distances > 0) & (shape.beyond_ends(points[near]) == 0)
+        shifts[near] += weight * np.where(is_beside, shift, 0) * directions
+        weights[near] += weight
     return points + shifts / weights
 
 

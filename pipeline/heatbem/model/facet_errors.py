@@ -29,7 +29,7 @@ class _Curved(NamedTuple):
 
     facets: Array
     angles: Array  # half of what each spans
-    near: float
+    near: Callable[[Array | None], Array | float]  # their error over α² R |∇U| at scaled points, or the largest
     ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
     nearest: Callable[[Array], Array]  # (point, ·): the numbers within `facets` of those beside each
 
@@ -41,7 +41,7 @@ def _curved(model: Model) -> list[_Curved]:
             _Curved(
                 shape.facets,
                 np.full(len(shape.facets), shape.angle),
-                factors.FACET_NEAR[len(shape.centre)],
+                partial(_near_round, model, shape),
                 lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
                 partial(_nearest, model, shape),
             )
@@ -55,12 +55,26 @@ def _curved(model: Model) -> list[_Curved]:
         _Curved(
             curved[mine],
             stand_in.angles[curved[mine]],
-            near,
+            lambda _: near,
             partial(_left, corners[mine], widths[mine].mean(), model.walls[curved[one]] < widths[one]),
             partial(_around_nearest, corners[mine], model.surface.simplices[curved[mine]]),
         )
         for one, mine in ((one, group == group[one]) for one in first)
     ]
+
+
+def _near_round(model: Model, shape: Round, points: Array | None) -> Array | float:
+    """Return the error beside a round shape over α² R |∇U|, at scaled points or where it is largest.
+
+    It is larger near a vertex if the temperature bends across a facet. In the plane it is enough that the reference
+    does: what that resolves of a kink may cancel the rest of its difference.
+    """
+    if model.physics.dim == 3 and model.degree == 1:
+        return factors.FACET_NEAR[len(shape.centre)]
+    if points is None:
+        return factors.FACET_RESOLVED
+    offsets = shape.reaches(shape.polar(model.unscaled(points))[1])[:, 0] / shape.radius - 1
+    return np.clip(abs(offsets) / shape.angle**2, factors.FACET_NEAR[2], factors.FACET_RESOLVED)
 
 
 def _nearest(model: Model, shape: Round, points: Array) -> Array:
@@ -142,12 +156,11 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     afar = variations.within(span, 0.0)
     for facets, angles, near, ripple, nearest in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
-        nearby = close[mine] * (factors.FACET_RESOLVED if _resolves_kinks(model) else near)
         if points is None:
-            share = nearby.max()
+            share = near(None) * close[mine].max()
         else:  # the ripple follows the gradient of the moment or of the last switch, and the rest remembers all before
             switches, left = _left_of_switches(model, facets, angles, points[0])
-            by_facet, stretch = _largest_by_facet(mesh[mine], facets, nearby, np.array([points[0], switches]))
+            by_facet, stretch = _largest_by_facet(mesh[mine], facets, close[mine], np.array([points[0], switches]))
             beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
             now = np.maximum(beside, factors.FACET_ALONG * by_facet.max(axis=1)[stretch])
             now = np.maximum(now[0], left * now[1])
@@ -158,7 +171,7 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
                 if model.is_tessellated
                 else 1
             )
-            share = now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
+            share = near(points[1]) * now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     errors = np.maximum(errors, _near_narrowing(model, temperature, span, points))
@@ -283,14 +296,6 @@ def _gradients(temperature: Temperatures, columns: Array) -> Array:
 def nearness(model: Model, points: Array) -> Array:
     """Return (point,): from one on a curved face to zero where single facets no longer show."""
     return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
-
-
-def _resolves_kinks(model: Model) -> bool:
-    """Return whether the temperature, or the reference that measures its error, bends across a facet.
-
-    In the plane the reference counts: at a vertex, what it resolves of a kink may cancel the rest of its difference.
-    """
-    return model.physics.dim == 2 or (model.degree > 1 and not model.is_tessellated)
 
 
 def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators, marking
 from heatbem_kernels.adaptivity.forecast import Forecast, cut_until, cuts_for
 from heatbem_kernels.discretisation.mesh import Mesh
@@ -41,12 +42,13 @@ def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
         noise = solution.noise(aim.points)
         facets = solution.facet_errors(aim.points)
         asked = goal.in_degrees(solution.range)
-        lasting = min(facets.max(), faceting.tolerated(asked, noise.max())) + noise.max()
-        accuracy = max(asked - lasting, noise.max() / 2)
+        lasting = min(facets.max(), faceting.tolerated(asked, noise.max()))
+        accuracy = max(float(factors.left_for_mesh(asked, lasting, noise.max())), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
         # On a stand-in, each cut runs along slivers and makes a dear step dearer. So it aims no lower than it must.
         is_cheap = at_points and not method.simplify
-        allowed = marking.allowances(errors - noise - facets, strongest, accuracy, mesh.dim, is_cheap)
+        of_mesh = factors.left_for_mesh(errors, facets, noise)
+        allowed = marking.allowances(of_mesh, strongest, accuracy, mesh.dim, is_cheap)
         excess = aim.excess(mesh, solution.forecast, allowed)
         factor = marking.worthwhile(excess) if is_cheap else 1.0
         allowed, excess = allowed * factor, excess / factor

@@ -195,7 +195,7 @@ class StepSolution:
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
         if excused.any():
             excused = np.clip(difference - abs(self._difference_without_ripples(times, points)) / ratios, 0, excused)
-        return difference - excused, facets + factors.KINK_SAFETY * excused
+        return difference - excused, np.hypot(facets, factors.KINK_SAFETY * excused)
 
     @cached_property
     def _is_fixed(self) -> Array:
@@ -271,13 +271,16 @@ class StepSolution:
         smoothness, jumps = estimators.smoothness(shapes, decay), self._jumps()
         singular = singular_ends(mesh, shapes, smoothness, self._indicator("lean"))
         tails, means = self._indicator("tails"), self._indicator("means")
+        # Towards a singular end no degree gains much, and a wave's peaks are √2 times its root mean square.
+        is_singular = np.outer(singular[:, 1:].any(axis=1), [False, True])
+        unresolved = means * np.where(is_singular, np.sqrt(2), np.minimum(decay, 1))
         # Only a corner can be so sharp. Elsewhere, the iteration's error on a tiny element would pass for that.
         is_corner = np.outer((singular[:, 1:] & at_corners(mesh)).any(axis=1), [False, True])
         is_corner &= smoothness < factors.SHARP_SMOOTHNESS
         return Forecast(
             errors=self._saturation * tails,
             means=means,
-            hidden=np.where(is_corner, (self._saturation - 1) * tails, means * np.minimum(decay, 1)),
+            hidden=np.where(is_corner, (self._saturation - 1) * tails, unresolved),
             at_start=jumps,
             lasting=estimators.slope_changes(self.data, self.temperature.u, jumps, self.model.zero),
             from_data=self.missed + np.outer(np.sqrt(self._misfits), [0, 2]),
@@ -393,12 +396,13 @@ class StepSolution:
         nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
         strongest = np.maximum(nearby.strongest, nearby.together)
         strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE
-        errors, (difference, facets) = np.maximum(nearby.hidden, strongest), self._at_points(times, points)
+        errors = np.maximum(factors.HIDDEN_SAFETY * nearby.hidden, strongest)
+        difference, facets = self._at_points(times, points)
         if self.has_reference:
             errors = np.maximum(errors + factors.SATURATION * difference, self.point_safety * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return errors + self.noise((times, points)) + facets
+        return factors.combined(errors, facets, self.noise((times, points)))
 
     def missed_at(self, times: Array, points: Array) -> Array:
         """Return the part of those errors that is made by what the projected data miss."""
@@ -410,4 +414,4 @@ class StepSolution:
         if aim.points is not None:
             return self._estimates_at(*aim.points) * np.isnan(self.model.given(*aim.points))
         errors = self.local_errors * aim.spared.fading(self.mesh)
-        return errors.max()[None] + self.noise(None) + self.facet_errors(None)
+        return factors.combined(errors.max()[None], self.facet_errors(None), self.noise(None))
