@@ -58,6 +58,7 @@ class Elements:
         for name, ones in zip(self.names, self.ones.components, strict=True):
             ones.Set(1, definedon=self.mesh.Materials(name))
         self.anywhere = self.mesh.MapToAllElements(ngsolve.IntegrationRule([(0.3, 0.3, 0)], [1.0]), ngsolve.VOL)[:1]
+        self.at_vertices = self.ones.vec.FV().NumPy() > 0.5
         self.past = draft.keys.get("initial")
         self._assemble()
 
@@ -259,7 +260,9 @@ class Elements:
             correction = self.factors.solve(residual)
             if (change := abs(correction).max()) < (1e-4 if rate else 1e-6) and last < np.inf:
                 break
-            u -= (min(1, 500 / change) if "radiation" in self.draft.features or self.draft.curves else 1) * correction
+            # Only the vertices' unknowns are temperatures. After a jump, those of higher orders are far larger.
+            rise = max(abs(correction[self.at_vertices]).max(), 500)
+            u -= (500 / rise if "radiation" in self.draft.features or self.draft.curves else 1) * correction
             self.factors, last = self.factors if change < last / 4 else None, change
         assert change < 0.1, "Newton's method has not converged"
         return flows
