@@ -10,6 +10,7 @@ from hunt.trial import judged
 SEEDS = [(2, seed) for seed in (0, 1, 5, 7, 8, 9, 11, 16, 18, 20, 24, 25, 26, 28, 29, 31, 34, 35, 36, 102, 114)]
 # Each of these had a false bar or a false alarm once: a heat flow, a thermal wave, a drift, a logarithm, and corners.
 SEEDS += [(2, seed) for seed in (60, 225, 152, 160, 375, 48, 254, 416)] + [(3, 5), (3, 8)]
+SEEDS += [(2, 470)]  # the heat of a start that varies up to a circle
 SEEDS += [(2, 1009), (2, 1010)]  # a mean under a rough table, and a corner's error that passed for a circle's ripple
 BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 460, 467, 468, 475, 478, 479, 482, 490, 498)]
 BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 18), (3, 23)]

@@ -148,6 +148,13 @@ def test_data_are_taken_on_the_true_shape():
     assert solve(problem, accuracy=5e-3, points=[[20, 3, -1]]).probe(20, [3, -1]) == pytest.approx(20 - 0.5, abs=5e-3)
 
 
+def test_an_insulated_disc_keeps_the_heat_of_a_start_that_falls_towards_its_rim():
+    """The mean of r² is R² / 2. Facets of equal area miss it only by the fourth power of their angle."""
+    problem, point = Problem(20, DISC, initial="100 - 25 * ((x - 3)^2 + (y + 1)^2)"), [3.5, -1]
+    run = solve(problem, accuracy=0.2, points=[[20, *point]])
+    assert abs(run.probe(20, point) - 50) <= run.error(20, point) <= 0.2
+
+
 @pytest.mark.slow
 def test_a_step_with_more_facets_is_mended_and_runs_on_a_cluster(tmp_path):
     (tmp_path / "p.toml").write_text(

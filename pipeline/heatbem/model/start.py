@@ -45,10 +45,10 @@ class Distribution:
 
     @property
     def state(self) -> InitialState:
+        """Its trace has the volume's values on the facets, and not those of a round shape, since the two must cancel."""
         trace, solid = self.trace, self.solid
-        evaluate, hidden = (own and partial(_at_own_points, solid, own) for own in (trace.evaluate, trace.hidden))
-        assert evaluate
-        trace = trace._replace(evaluate=evaluate, hidden=hidden)
+        hidden = trace.hidden and partial(_at_own_points, solid, trace.hidden)
+        trace = trace._replace(evaluate=lambda _times, points, _facets: self(points), hidden=hidden)
         return InitialState(
             self._function(self.survey.typical),
             trace,
