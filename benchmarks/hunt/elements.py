@@ -208,7 +208,7 @@ class Elements:
                     self.weight * ngsolve.IfPos(rate, rate, -rate) * fading * v.Trace() * ngsolve.ds("far")
                 )
         conductances = {frozenset(own["between"]): own["conductance"] for own in self.draft.keys.get("contact", [])}
-        perfect = _HUGE / 100 * min(body["conductivity"] for body in self.bodies)
+        perfect = _HUGE / 10 * min(body["conductivity"] for body in self.bodies)
         for name, sides in self.sides.items():
             if len(sides) == 2:
                 one, other = (self._temperature(own.body, self.trials[own.body].Trace()) for own in sides)
