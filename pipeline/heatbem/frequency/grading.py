@@ -56,9 +56,10 @@ class Grading:
             *cut_along(surface, [*model.jump_planes, *planes]), np.array([0, model.end_time]), model.media
         )
         plain = Grading(model, coarse, np.zeros(len(coarse.forest.vertices), np.int64))._prepared()
-        rims, is_strong, _, is_far_rim = plain.ridges
-        layers = 2 if coarse.dim == 2 else 1
-        return replace(plain, layers=layers * flags(rims[is_strong | is_far_rim].ravel(), len(plain.layers)))
+        (rims, is_strong, is_change, is_far_rim), count = plain.ridges, len(plain.layers)
+        layers = 1 * flags(rims[is_strong | is_far_rim].ravel(), count)
+        # Strips cost little in the plane. Without any, no degree shows what a change does within a thin layer.
+        return replace(plain, layers=layers + flags(rims[is_strong | is_change].ravel(), count) * (coarse.dim == 2))
 
     def _prepared(self) -> "Grading":
         """Bisect the triangles that lie between two strong ridges, since strips would leave most of those whole.
