@@ -9,6 +9,7 @@ from scipy.special import erf, exp1
 
 from exact import generating
 from heatbem import InputError, Problem, open_run, solve
+from heatbem_kernels.volume import charges
 from heatbem_kernels.volume.history import History
 from heatbem_kernels.volume.source_potential import Factor, Source
 from heatbem_kernels.volume.spreading import Spreading
@@ -56,6 +57,21 @@ def test_an_insulated_body_keeps_all_its_heat(geometry, end):
     for share, rise in ((0.2, 0.4), (1, 1)):
         assert run.probe(share * end, points) == pytest.approx(3 + rise, abs=1e-3)
     assert run.stopped == "tolerance"
+
+
+def test_charges_that_do_not_fit_into_memory_come_in_parts(monkeypatch):
+    """Under a Gaussian of variance s, the mean of x² in the plane is x² + s."""
+    monkeypatch.setattr(charges, "_MOST_CHARGES", most := 20_000)
+    square, points = (
+        np.array([[[[0.0, 0], [0, 1]], [[1, 0], [1, 1]]]]),
+        np.random.default_rng(0).uniform(0.1, 0.9, (99, 2)),
+    )
+    function, means, variance = charges.VolumeFunction(lambda at: at[..., 0] ** 2, typical=1 / 3), np.zeros(99), 1e-4
+    for mine, cloud in charges.clouds(square, np.zeros((1, 2)), function, 0.04, 10, points, 0.07, 1e-6):
+        assert cloud.charges.size <= most
+        squares = ((cloud.nodes - points[mine, None, :, None]) ** 2).sum(axis=2)
+        means[mine] += (np.exp(-squares / (2 * variance)) * cloud.charges).sum(axis=(1, 2)) / (2 * np.pi * variance)
+    assert means == pytest.approx(points[:, 0] ** 2 + variance, abs=1e-6)
 
 
 def test_the_range_counts_a_hot_inside_between_cold_walls():

@@ -1,6 +1,6 @@
 """Point charges that stand for a starting temperature, however rough it is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from ..numerics.resolving import Boxes, Look, Search, tails
 from . import cells as geometry
 
 _REFINED_POINTS = 2_000_000  # spent on resolving rough data, in one cloud
+_MOST_CHARGES = 10_000_000  # in one cloud, unless a single point needs more
 _SCANNED_SIDE = {2: 0.13, 3: 0.51}  # of the cells on which a function without bounds is sampled, near the body
 
 
@@ -39,17 +40,36 @@ class Cloud(NamedTuple):
     order: int = 0  # if the cells are cubes in space: their nodes a direction
 
 
-def cloud(
+def clouds(
+    cells: Array, normals: Array, function: VolumeFunction,
+    side: float, order: int, points: Array, reach: float, tolerance: float,
+) -> Iterator[tuple[Array, Cloud]]:  # fmt: skip
+    """Yield the numbers of some points, and the charges within `reach` of those, on pieces no longer than `side`.
+
+    The points are halved until each cloud fits into memory. A thin plate has the most charges.
+    """
+    groups = [morton_order(points)]
+    while groups:
+        mine = groups.pop()
+        if pieces := _pieces(cells, normals, function, side, order, points[mine], reach, tolerance):
+            yield mine, _cloud(*pieces, function, order, tolerance)
+        else:
+            groups += np.array_split(mine, 2)
+
+
+def _pieces(
     cells: Array, normals: Array, function: VolumeFunction,
     side: float, order: int, wanted: Array, reach: float, tolerance: float,
-) -> Cloud:  # fmt: skip
-    """Return charges on pieces of `cells` no longer than `side`, within `reach` of the points `wanted`."""
-    done, nodes = [], [gauss(order).nodes[:, 0]] * (cells.ndim - 2)
+) -> tuple[Array, Array] | None:  # fmt: skip
+    """Return the pieces of `cells` near the points `wanted`, and their normals; or None if those are too many."""
+    done, nodes = list[tuple[Array, Array]](), [gauss(order).nodes[:, 0]] * (cells.ndim - 2)
     tree = cKDTree(wanted)
     while len(cells):
         low, high = geometry.boxes(cells).swapaxes(0, 1)
         near = tree.query((low + high) / 2, eps=0.1)[0] <= 1.1 * (reach + np.linalg.norm(high - low, axis=1) / 2)
         cells, normals = cells[near], normals[near]
+        if len(wanted) > 1 and (len(cells) + sum(len(own) for own, _ in done)) * order ** len(nodes) > _MOST_CHARGES:
+            return None
         lengths = geometry.lengths(cells)
         # A Gauss rule has twice the degree that rough data can use, so such cells are made shorter.
         small = lengths.max(axis=1, initial=0) <= side
@@ -65,6 +85,10 @@ def cloud(
             [half for axis, mine in enumerate(chosen) for half in geometry.halves(cells[mine], axis)]
         )
     cells, normals = map(np.concatenate, zip(*done, strict=True))
+    return cells, normals
+
+
+def _cloud(cells: Array, normals: Array, function: VolumeFunction, order: int, tolerance: float) -> Cloud:
     if len(cells):
         in_order = morton_order(geometry.boxes(cells)[:, 0])  # for the search of pairs
         cells, normals = cells[in_order], normals[in_order]

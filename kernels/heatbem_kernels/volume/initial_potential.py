@@ -9,6 +9,7 @@ By Gauss's theorem, subtracting U₀(x) changes nothing but the round-off. If U�
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,19 +23,18 @@ from ..geometry import rings
 from ..integrals.rings import ring_rule
 from ..jit import jit
 from ..numerics import simplices
-from ..numerics.arrays import Array, distinct, morton_order
+from ..numerics.arrays import Array, distinct
 from ..numerics.elementary import decay
 from ..numerics.quadrature import gauss, lagrange, simplex_gauss, simplex_graded
 from ..numerics.search import close_pairs
 from .cells import lengths, simplex_cells, volume_cells
-from .charges import Cloud, VolumeFunction, cloud
+from .charges import Cloud, VolumeFunction, clouds
 from .features import integral
 from .gathering import cube_sums, gathered
 from .rings import circle_sums
 
 _SIDE, _CUBE = 8.0, 4.0  # of a cell and of a cube of gathered charges, in units of the smallest σ it serves
 _MANY = 100  # cells or triangles
-_MOST_CHARGES = 10_000_000  # at a time, with about ten a direction in each piece of a cell
 
 
 def rough_tolerance(digits: float) -> float:
@@ -69,32 +69,31 @@ class InitialState(NamedTuple):
         """Return the function's integral over the volume that these cells stand for."""
         return integral(cells, self.function, self.is_ring)
 
-    def sums(
+    def charges(
         self, volume: Array | None, points: Array, sigmas: Array, accuracy: Accuracy
-    ) -> tuple[Cloud, Array, Array]:
-        """Return the charges for Gaussians of widths `sigmas` (point, q): of the `volume`, or else of the surface.
+    ) -> Iterator[tuple[Array, Cloud, Array]]:
+        """Yield the numbers of some points, their charges, and the pairs (point, cell) that are within reach.
 
-        Also the pairs (point, cell), and the rates.
+        The charges are for Gaussians of widths `sigmas` (point, q): of the `volume`, or else of the surface.
         """
         cells = simplex_cells(self.boundary) if volume is None else volume
         normals = simplices.normals(self.boundary) if volume is None else np.zeros((len(cells), points.shape[1]))
         accuracy = Accuracy(volume_digits(self.boundary, accuracy.digits))
-        reach, boxes = accuracy.reach(sigmas.max()), np.stack([points, points], axis=1)
-        width = _SIDE
+        reach, width = accuracy.reach(sigmas.max()), _SIDE
         if len(cells) > _MANY and points.shape[1] == 3:  # many cells are small ones, which need fewer nodes
             width = float(np.clip(3 * np.median(lengths(cells)) / sigmas.min(), 1, _SIDE))
         order, tolerance = accuracy.piece_order(width, 2), rough_tolerance(accuracy.digits)
-        charges = cloud(cells, normals, self.function, width * sigmas.min(), order, points, reach, tolerance)
-        # Away from a hot spot, there is nothing to sum. A point's own temperature acts through the weights.
         nothing = 10 ** (-3 - accuracy.digits) * self.function.typical
-        if abs(self.temperature(points)).max() <= nothing:
-            warm = abs(charges.charges).sum(axis=1) > nothing * charges.weights.sum(axis=1)
-            charges = Cloud(*(field[warm] for field in charges[:5]))
         side = _CUBE * sigmas.min() if self.exterior else min(_CUBE * sigmas.min(), 1.001)  # one cube holds a body
-        sample = charges.boxes[:: len(charges.boxes) // 32 + 1]
-        uses = len(close_pairs(boxes, sample, reach)) / max(len(sample), 1)
-        charges = gathered(charges, side, accuracy.terms(side / sigmas.min()) + 1, uses)
-        return charges, close_pairs(boxes, charges.boxes, reach), 0.25 / sigmas**2
+        for mine, cloud in clouds(cells, normals, self.function, width * sigmas.min(), order, points, reach, tolerance):
+            # Away from a hot spot, there is nothing to sum. A point's own temperature acts through the weights.
+            if abs(self.temperature(points[mine])).max() <= nothing:
+                warm = abs(cloud.charges).sum(axis=1) > nothing * cloud.weights.sum(axis=1)
+                cloud = Cloud(*(field[warm] for field in cloud[:5]))
+            boxes, sample = np.stack([points[mine]] * 2, axis=1), cloud.boxes[:: len(cloud.boxes) // 32 + 1]
+            uses = len(close_pairs(boxes, sample, reach)) / max(len(sample), 1)
+            cloud = gathered(cloud, side, accuracy.terms(side / sigmas.min()) + 1, uses)
+            yield mine, cloud, close_pairs(boxes, cloud.boxes, reach)
 
 
 def initial_potential(state: InitialState, times: Array, points: Array, digits: float) -> Array:
@@ -141,28 +140,27 @@ def _potential(state: InitialState, volume: Array, x: Array, widths: Array, accu
 
 def volume_sums(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
     """Return (2, point, q): M̃₀U₀ at the times widths², and its derivative along n."""
-    sums, forms = np.empty((2, *widths.shape)), np.column_stack([n, np.zeros(len(x))])
-    for mine in _neighbourhoods(volume, x, widths.min()):
-        charges, pairs, rates = state.sums(volume, x[mine], widths[mine], accuracy)
-        sums[:, mine] = _sums(state, x[mine], forms[mine], rates, pairs, 0.0 * pairs, charges, float(accuracy.digits))
-        sums[1, mine] *= 2 * rates
+    sums = _of_volume(state, volume, x, np.column_stack([n, np.zeros(len(x))]), widths, accuracy)
+    sums[1] /= 2 * widths**2
     return sums
 
 
-def _neighbourhoods(volume: Array, points: Array, width: float) -> list[Array]:
-    """Split the points so that the charges around each group fit into memory. A thin plate has the most."""
-    pieces = min(np.ceil(2 * lengths(volume) / (_SIDE * width)).prod(axis=1).sum(), 4 ** points.shape[1] * len(points))
-    return np.array_split(morton_order(points), int(pieces * 10 ** points.shape[1] // _MOST_CHARGES) + 1)
+def _of_volume(state: InitialState, volume: Array, x: Array, forms: Array, widths: Array, accuracy: Accuracy) -> Array:
+    """Return the sums of `_gauss_sums` over the volume."""
+    sums, rates = np.empty((2, *widths.shape)), 0.25 / widths**2
+    for mine, cloud, pairs in state.charges(volume, x, widths, accuracy):
+        sums[:, mine] = _sums(state, x[mine], forms[mine], rates[mine], pairs, 0.0 * pairs, cloud, accuracy.digits)
+    return sums
 
 
 def _flux(state: InitialState, volume: Array, x: Array, n: Array, widths: Array, accuracy: Accuracy) -> Array:
     """Return F (point, q) at the times widths², for the normals n."""
-    here, digits = state.temperature(x)[:, None], float(accuracy.digits)
-    charges, pairs, rates = state.sums(volume, x, widths, accuracy)
-    table = 2 * rates * _sums(state, x, np.hstack([n, here]), rates, pairs, 0.0 * pairs, charges, digits)[1]
-    charges, pairs, rates = state.sums(None, x, widths, accuracy)
-    alignments = charges.normals[pairs[:, 1]] * n[pairs[:, 0]]
-    return table + _sums(state, x, np.hstack([0 * n, here]), rates, pairs, alignments, charges, digits)[1]
+    here, rates = state.temperature(x)[:, None], 0.25 / widths**2
+    table = 2 * rates * _of_volume(state, volume, x, np.hstack([n, here]), widths, accuracy)[1]
+    for mine, cloud, pairs in state.charges(None, x, widths, accuracy):
+        forms, alignments = np.hstack([0 * n, here])[mine], cloud.normals[pairs[:, 1]] * n[mine[pairs[:, 0]]]
+        table[mine] += _sums(state, x[mine], forms, rates[mine], pairs, alignments, cloud, accuracy.digits)[1]
+    return table
 
 
 def _last_panel(count: int) -> Array:
@@ -209,6 +207,7 @@ def _sums(
     digits: float,
 ) -> Array:  # fmt: skip
     """Return the sums of `_gauss_sums`. A pair's constant is the sum of its `alignments`."""
+    digits = float(digits)  # an integer would be compiled anew
     if state.is_ring:
         return circle_sums(
             points, forms, rates, pairs, np.ascontiguousarray(alignments), *cloud[1:5], ring_rule(0, digits)

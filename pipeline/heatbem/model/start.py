@@ -45,7 +45,7 @@ class Distribution:
 
     @property
     def state(self) -> InitialState:
-        """Its trace has the volume's values on the facets, and not those of a round shape, since the two must cancel."""
+        """On the facets of a round shape, its trace has the values of the volume, since the two must cancel."""
         trace, solid = self.trace, self.solid
         hidden = trace.hidden and partial(_at_own_points, solid, trace.hidden)
         trace = trace._replace(evaluate=lambda _times, points, _facets: self(points), hidden=hidden)
