@@ -114,7 +114,7 @@ class Elements:
             vertex.hpref = int(any(own.ends is not None and own.holds(place)[0] for own in draft.edges))
             for spot, size in draft.spots:
                 if np.allclose(spot, place[0], atol=1e-9):
-                    vertex.maxh = size / finer
+                    vertex.maxh = size / stretch ** (0.5 + self.fine)  # a tensor presses its heat against the wall
         is_open = any(body.get("exterior") for body in self.bodies)
         mesh = ngsolve.Mesh(
             occ.OCCGeometry(whole, dim=2).GenerateMesh(
