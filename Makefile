@@ -22,6 +22,7 @@ hunt: .venv/installed-dev
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 1000 --plane 100 --space 0
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 2000 --plane 200 --space 10
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 3000 --plane 60 --space 12
+	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 4000 --plane 60 --space 0
 
 # With the lowest version that pyproject.toml allows of each dependency. pip cannot resolve those in useful time.
 test-lowest:

@@ -98,6 +98,21 @@ def test_heat_through_a_tube_that_is_thinner_than_its_first_facets(inner, accura
     assert run.stopped == "tolerance"
 
 
+@pytest.mark.parametrize("solver", ["space-time", "frequency"])
+@pytest.mark.parametrize(("coat", "share"), [(0.003, 3e-3), (0.04, 1e-3), (0.5, 1e-3)])
+def test_the_centre_of_an_insulated_wire(coat, share, solver):
+    """No point near a circle asks for more facets here. Twelve would conduct up to 2% too well."""
+    core, whole = ({"centre": [0, 0], "radius": radius} for radius in (1 - coat, 1))
+    bodies = [
+        {"name": "core", "circle": core, "conductivity": 100, "heat_source": 1},
+        {"name": "coat", "circle": whole, "holes": [core], "conductivity": 0.01},
+    ]
+    problem = Problem("steady", body=bodies, boundary={"body": "coat", "temperature": 0})
+    exact = (1 - coat) ** 2 * (1 / 400 - 50 * np.log(1 - coat))
+    run = solve(problem, accuracy=share * exact, points=[[0, 0, 0]], solver=solver)
+    assert abs(run.probe(0, [0, 0]) - exact) <= run.error(0, [0, 0]) <= share * exact
+
+
 def test_a_heated_layer_that_is_thinner_than_the_first_facets():
     end, roots, radii = 1e-3, jn_zeros(1, 200), 1 - np.array([0, 0.003, 0.01, 0.03])
     modes = np.exp(-(roots**2) * end) / roots**2 / j0(roots) @ j0(np.outer(roots, radii))

@@ -100,7 +100,7 @@ class Elements:
         # Under radiation, a plate's temperature may change within a few thicknesses. A coat's curved elements may fold.
         if {"thin plate", "coated"} & set(draft.features):
             width = 0.02
-        finer = float(stretch ** (0.2 * (self.fine + (not draft.end))))
+        finer = float(stretch ** (0.2 + 0.2 * self.fine))
         width /= finer
         for edge in whole.edges:
             middle = edge.Value(np.dot(edge.parameter_interval, [0.47, 0.53]))
@@ -331,9 +331,18 @@ class Elements:
             for shift in np.append(0, np.outer([1, 30], _NUDGE * turns)):
                 place = self.mesh(point[0] + shift.real, point[1] + shift.imag)
                 if place.nr >= 0 and self.mesh[ngsolve.ElementId(ngsolve.VOL, place.nr)].mat == name:
-                    values[index] = self.u[name](place)
+                    values[index] = self._temperature_at(point, name)(place)
                     break
         return values
+
+    def _temperature_at(self, point, body):
+        """Return the function that gives it. A fixed temperature's formula is better than its projection."""
+        for entry in self.draft.keys["boundary"]:
+            if entry["body"] == body and isinstance(entry.get("temperature"), str):
+                for edge in self._region(entry).values():
+                    if edge.holds(point[None])[0]:
+                        return self._datum(entry["temperature"], edge)
+        return self.u[body]
 
     def _on_entry(self, entry, nodes):
         """Return an entry's fixed temperature at the end, at these nodes of all its elements."""

@@ -15,6 +15,8 @@ from .trial import Trial, goal_for
 
 _PRISMS = ("rectangle", "angle", "thin plate", "disc", "plate with holes", "layers", "block on base", "insert")
 _EXPORTED = ("plate with holes", "plate with holes", "disc with holes", "tube")
+_ROUND = ("coated", "coated", "insert", "disc", "tube", "disc with holes", "plate with holes", "buried")
+_FIRST_DEEP_SEED = 4000
 _VICINITY = 0.02  # around a place where fixed temperatures meet, no accuracy is promised
 
 
@@ -47,6 +49,23 @@ def _from_a_file(random, dim, seed, folder):
     return (cad.as_drawing if dim == 2 else cad.as_solids)(trial, random, folder)
 
 
+def _deep_within(random):
+    """Return a trial with circles, and a goal at its two samples that are farthest from those.
+
+    Any sample near a circle would ask for so many facets that their error from afar could not show.
+    """
+    circles = []
+    while not circles:
+        is_plain = random.random() < 0.6
+        draft = (
+            drawn(random, str(random.choice(_ROUND))) if is_plain else materials.drawn_with_materials(random, _ROUND)
+        )
+        circles = [edge.circle for edge in draft.edges if edge.circle]
+    trial = materials.stated(_solved(random, draft), draft)
+    gaps = [abs(np.linalg.norm(trial.samples[:, 1:] - own["centre"], axis=1) / own["radius"] - 1) for own in circles]
+    return trial, goal_for(trial, random)[0], np.argsort(np.min(gaps, axis=0), kind="stable")[-2:]
+
+
 def _solved(random, draft):
     """Solve a problem twice by finite elements. Three times their difference is the slack."""
     depth = min(np.sqrt(draft.end or 1), 0.1)
@@ -75,6 +94,8 @@ def trial_of(dim, seed, folder):
     """Return a trial, its accuracy and the samples at which that is asked. Its files go into the `folder`."""
     random = np.random.default_rng([dim, seed])
     family = seed % 10
+    if seed >= _FIRST_DEEP_SEED and dim == 2:
+        return _deep_within(random)
     if seed >= cad.FIRST_SEED:
         trial = _from_a_file(random, dim, seed, folder)
     elif seed >= materials.FIRST_SEED:

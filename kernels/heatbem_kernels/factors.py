@@ -187,25 +187,30 @@ Ripples also run along the surface, so at least this share of the largest error 
 empirical.
 """
 
-FACET_FAR = 0.06
+FACET_FAR = 0.085
 """Far away, the facets act as if the surface were moved by this times α³ R.
 
-Their distance from a circle is a wave of length 2 α R, with a root mean square of 0.15 α² R and no mean. Second-order
-perturbation gives its square times its wave number, 0.07 α³ R; exact solutions on discs give up to 0.06. So does
-the polarisability of a hexagonal hole, which is 2% above that of a round one.
+Their distance from a circle is a sum of waves with no mean. Second-order perturbation gives each one's square times its
+wave number, and 2 ζ(3) / π³ = 0.078 for all of them. The centres of heated and of quenched discs show 0.076.
 """
 
-FACET_UNEVEN = 2.0
+FACET_COAT = 0.2
+"""Each side of a wall that is thinner than a facet is wide changes its resistance by this times α².
+
+Polygons of equal area make the wall longer by α² / 6, and thinner by as much. Its two sides share that third.
+"""
+
+FACET_UNEVEN = 1.4
 """A stand-in's faces hinder so many times as much heat as regular polygons with their angles would.
 
 A small hole gets four to six sides of unequal length. On blocks with four and nine holes across the flow, against the
-same outlines solved in the plane, the error was 1.6 to 2.0 times that of regular ones.
+same outlines solved in the plane, the error was 1.1 to 1.4 times what `FACET_FAR` gives.
 """
 
-FACET_PATCHY = 0.2
-"""Curved faces that are the share s of a stand-in's surface have √(0.2 s) of a circle's far error at a point.
+FACET_PATCHY = 0.1
+"""Curved faces that are the share s of a stand-in's surface have √(0.1 s) of a circle's far error at a point.
 
-The signs of their offsets vary from facet to facet, so they add up like a root. The 0.2 is empirical.
+The signs of their offsets vary from facet to facet, so they add up like a root. The 0.1 is empirical.
 """
 
 FACET_SECTION = (0.15, 0.5)

@@ -153,32 +153,45 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
     errors, mesh = np.zeros(1 if points is None else len(points[0])), temperature.mesh
     variations = _variations(model, temperature)
     close = variations.within(span, 1.0 if points else model.discontinuities.fading(mesh)[:, 0])
-    afar = variations.within(span, 0.0)
     for facets, angles, near, ripple, nearest in _curved(model):
         mine = np.flatnonzero(np.isin(mesh.facets, facets))
         if points is None:
             share = near(None) * close[mine].max()
-        else:  # the ripple follows the gradient of the moment or of the last switch, and the rest remembers all before
+        else:  # the ripple follows the gradient of the moment or of the last switch
             switches, left = _left_of_switches(model, facets, angles, points[0])
             by_facet, stretch = _largest_by_facet(mesh[mine], facets, close[mine], np.array([points[0], switches]))
             beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
             now = np.maximum(beside, factors.FACET_ALONG * by_facet.max(axis=1)[stretch])
             now = np.maximum(now[0], left * now[1])
-            ever = _largest_by(mesh.times[mine], afar[mine], points[0])
-            areas = simplices.measures(model.surface.corners[np.isin(model.surface.facet, facets)]).sum()
-            part = (
-                factors.FACET_PATCHY * areas / simplices.measures(model.surface.corners).sum()
-                if model.is_tessellated
-                else 1
-            )
-            share = near(points[1]) * now * ripple(points[1]) + factors.FACET_FAR * angles.mean() * np.sqrt(part) * ever
+            share = near(points[1]) * now * ripple(points[1])
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
+    errors += _from_afar(model, mesh, variations, span, times) if points else 0
     errors = np.maximum(errors, _near_narrowing(model, temperature, span, points))
     if blurred := blurred_share(model):  # of the largest difference at one time
         at = (mesh.shares_at(time)[1] for time in evenly_by_rank(mesh.times[:, 1], _INSTANTS))
         errors += blurred * min(max(np.ptp(temperature.u[now].mean(axis=1)) for now in at), span)
     return errors + _together(model, temperature, variations.angles, times) + _drift(model, temperature, span, times)
+
+
+def _from_afar(model: Model, mesh: Mesh, variations: _Variations, span: float, times: Array) -> Array:
+    """Return the error by these times, if each curved surface acts as if it were moved a little.
+
+    The errors of surfaces that the heat passes in turn add up. But each is a share of the fall in temperature across
+    its wall, which has two sides, and all those falls together are no more than the `span`.
+    """
+    errors, shares, areas = np.zeros(len(times)), [0.0], simplices.measures(model.surface.corners)
+    for curved in _curved(model):
+        mine = np.flatnonzero(np.isin(mesh.facets, curved.facets))
+        angle, radii = curved.angles.mean(), model.radii[mesh.facets[mine]] / model.length
+        depths = np.minimum(model.walls[mesh.facets[mine]] / radii, 1)
+        moved = np.minimum(factors.FACET_FAR * angle, factors.FACET_COAT * depths) * variations.angles[mine]
+        if model.is_tessellated:
+            moved *= np.sqrt(factors.FACET_PATCHY * areas[curved.facets].sum() / areas.sum())
+        own = moved * variations.angles[mine] / depths
+        errors += _largest_by(mesh.times[mine], np.minimum(moved * variations.rises[mine], own * span), times)
+        shares.append(own.max())
+    return np.minimum(errors, 2 * max(shares) * span)
 
 
 def _near_narrowing(

@@ -224,14 +224,12 @@ class Scaled:
 
     @cached_property
     def walls(self) -> Array:
-        """(facet,): of a stand-in, the body's thickness below each curved one; infinite for the others."""
-        walls, corners, geometry = np.full(len(self.surface.facet), np.inf), self.surface.corners, self.physics.geometry
-        assert geometry.stand_in
+        """(facet,): the body's scaled thickness below each curved one; infinite for the others."""
+        walls, (corners, facets) = np.full(len(self.radii), np.inf), (self.surface.corners, self.surface.facet)
         for solid in self.solids:
-            mine = np.flatnonzero((geometry.stand_in.offsets > 0) & (geometry.body == solid.index))
-            walls[mine] = first_hits(
-                solid.surface.corners, corners[mine].mean(axis=1), -simplices.normals(corners[mine])
-            )[1]
+            mine = np.isfinite(self.radii[facets]) & (self.physics.geometry.body[facets] == solid.index)
+            depths = first_hits(solid.surface.corners, corners[mine].mean(axis=1), -simplices.normals(corners[mine]))[1]
+            np.minimum.at(walls, facets[mine], depths)
         return walls
 
     def located(self, times: Array, points: Array, bodies: Array | None = None) -> tuple[Array, Array, Array]:

@@ -38,6 +38,7 @@ def _risks(store: Store, root: dict[str, Any]) -> list[str]:
         and any(_varies(value, _IN_SPACE) for entry in entries for key, value in entry.items() if key != "on"),
         "a start that varies within a round shape": is_round
         and any(_varies(body.get("initial"), _IN_SPACE) for body in problem.get("body", [problem])),
+        "a round shape in an assembly": is_round and len(problem.get("body", [])) > 1,
         "a stand-in for a mesh": root["method"].get("simplify", False),
     }
     return [name for name, applies in risks.items() if applies]
