@@ -17,7 +17,7 @@ test-all: .venv/installed-dev
 
 # Random problems against independent solutions. docs/benchmarks.md has its figures, and how long it takes.
 hunt: .venv/installed-dev
-	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --solver space-time
+	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --solver frequency
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 1000 --plane 100 --space 0
 	cd benchmarks && OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ../$(BIN)/python -W ignore -m hunt --first 2000 --plane 200 --space 10

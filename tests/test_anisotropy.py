@@ -62,6 +62,15 @@ def test_a_gaussian_spreads_faster_along_the_fibres(ratio):
     assert_within_bars(run, 0.5, points, np.exp(-(arms**2 @ [1, ratio]) / 4), 0.004)
 
 
+@pytest.mark.parametrize(("ratio", "accuracy"), [(20, 2e-3), (100, 5e-3), (1000, 2e-3)])
+def test_the_facets_of_a_disc_reach_its_centre_along_the_fibres(ratio, accuracy):
+    """The temperature is 1 - x² - y². The frequency solver needs no finer mesh for that, which would add facets."""
+    disc, keys = {"circle": {"centre": [0, 0], "radius": 1}}, {"material": {"conductivity": [ratio, 1]}}
+    problem = Problem("steady", disc, heat_source=2 * (ratio + 1), boundary={"temperature": 0}, **keys)
+    run = solve(problem, accuracy=accuracy, points=[[0, 0, 0]], solver="frequency")
+    assert_within_bars(run, 0, np.zeros((1, 2)), np.ones(1), accuracy)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_bodies_whose_fibres_cross_have_one_mesh(solver):
     """Each finds the other's elements far too short at the corners of their contact."""

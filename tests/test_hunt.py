@@ -17,6 +17,7 @@ BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 
 BY_FREQUENCY += [(2, 14)]  # a coat that is far thinner than the elements beside a change of conditions
 FROM_CAD_FILES = [(2, seed, None) for seed in (3000, 3002, 3003, 3005)] + [(3, 3000, None), (3, 3002, None)]
 WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 2038, 2070, 2184)]
+DEEP_WITHIN = [(2, seed, None) for seed in (4002, 4017, 4020, 4028)]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -25,7 +26,8 @@ WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 203
     [(*own, "space-time") for own in SEEDS]
     + [(*own, "frequency") for own in BY_FREQUENCY]
     + WITH_MATERIALS
-    + FROM_CAD_FILES,
+    + FROM_CAD_FILES
+    + DEEP_WITHIN,
 )
 def test_no_bar_is_false(dim, seed, solver, tmp_path):
     verdict = judged(*trial_of(dim, seed, tmp_path), solver)

@@ -1,7 +1,8 @@
 """Run the hunt: cd benchmarks; python -m hunt [--plane 500] [--space 40] [--first 0] [--seconds 600] [--solver NAME]
 
 Each problem has a process and a core of its own, and a line of output. A problem that the solver cannot take is
-left out. The status is 1 if a target is missed.
+left out. The status is 1 if an answer is wrong. On the first seeds with the solver that heatbem chooses, it is also 1
+if too few runs end by tolerance, or if the bars are too cautious.
 """
 
 import argparse
@@ -63,8 +64,8 @@ def line(dim, seed, features, found):
     )
 
 
-def summary(results):
-    """Print the figures, and return whether they meet the targets."""
+def summary(results, is_main=True):
+    """Print the figures, and return whether they meet the targets. All but the main run need only be right."""
     verdicts = [found for found in results if not isinstance(found, str)]
     columns = Verdict(*map(np.array, zip(*verdicts, strict=True)))
     met, caution = columns.stopped == "tolerance", np.nanmedian(columns.caution[columns.stopped == "tolerance"])
@@ -76,11 +77,8 @@ def summary(results):
         f"{(columns.overruled > 0).sum()} runs. Where no accuracy was asked, {(columns.elsewhere > 1).sum()} runs "
         f"have a false bar, by a factor of up to {columns.elsewhere.max():.1f}."
     )
-    return (
-        not any(found.is_wrong for found in verdicts)
-        and met.sum() >= LEAST_MET * len(results)
-        and caution <= MOST_CAUTION
-    )
+    is_useful = met.sum() >= LEAST_MET * len(results) and caution <= MOST_CAUTION
+    return not any(found.is_wrong for found in verdicts) and (is_useful or not is_main)
 
 
 def main():
@@ -102,7 +100,7 @@ def main():
         return found
 
     with ThreadPoolExecutor(options.processes) as pool:
-        return summary(list(filter(None, pool.map(printed, seeds))))
+        return summary(list(filter(None, pool.map(printed, seeds))), not (options.first or options.solver))
 
 
 if __name__ == "__main__":

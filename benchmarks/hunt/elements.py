@@ -373,8 +373,9 @@ class Elements:
             if not body.get("exterior"):
                 values = u(mesh.MapToAllElements(within, region))
                 numbers[body["name"], "mean_temperature"] = self._mean(u, region)
-                # Where two fixed temperatures meet, finite elements overshoot on any mesh.
-                if sum("temperature" in entry for entry in self.draft.keys["boundary"]) < 2:
+                # Finite elements overshoot where two fixed temperatures meet, and at a kink of one within an element.
+                fixed = [entry["temperature"] for entry in self.draft.keys["boundary"] if "temperature" in entry]
+                if len(fixed) < 2 and "max(nx" not in str(fixed):
                     numbers[body["name"], "min_temperature"] = values.min()
                     numbers[body["name"], "max_temperature"] = values.max()
             if self.draft.end:

@@ -76,6 +76,10 @@ class Frames(NamedTuple):
         across = (leaning * simplices.normals(self.own(bodies, corners))).sum(axis=1)
         return np.sqrt(np.maximum((leaning**2).sum(axis=1) / across**2 - 1, 0))
 
+    def spreads(self, bodies: Array) -> Array:
+        """Return how many times farther heat spreads in each body's best direction than in its worst."""
+        return np.ones(len(bodies)) if self.are_common else np.linalg.cond(self.matrices)[bodies]
+
     def least_stretches(self, bodies: Array) -> Array:
         """Return the least that an own distance may be in each of these bodies, over the common one."""
         return np.ones(len(bodies)) if self.are_common else np.linalg.eigvalsh(self.matrices)[bodies, 0]

@@ -30,7 +30,7 @@ class _Curved(NamedTuple):
     facets: Array
     angles: Array  # half of what each spans
     near: Callable[[Array | None], Array | float]  # their error over α² R |∇U| at scaled points, or the largest
-    ripple: Callable[[Array], Array]  # the share of their error that is left at scaled points
+    ripple: Callable[[Array, float], Array]  # the share of it that is left there, if it reaches so many times as far
     nearest: Callable[[Array], Array]  # (point, ·): the numbers within `facets` of those beside each
 
 
@@ -42,7 +42,7 @@ def _curved(model: Model) -> list[_Curved]:
                 shape.facets,
                 np.full(len(shape.facets), shape.angle),
                 partial(_near_round, model, shape),
-                lambda points, shape=shape: shape.ripple(model.unscaled(points)),  # type: ignore[misc]
+                partial(_left_of_round, model, shape),
                 partial(_nearest, model, shape),
             )
             for shape in geometry.rounds
@@ -77,6 +77,10 @@ def _near_round(model: Model, shape: Round, points: Array | None) -> Array | flo
     return np.clip(abs(offsets) / shape.angle**2, factors.FACET_NEAR[2], factors.FACET_RESOLVED)
 
 
+def _left_of_round(model: Model, shape: Round, points: Array, spread: float) -> Array:
+    return shape.ripple(model.unscaled(points)) ** (1 / spread)
+
+
 def _nearest(model: Model, shape: Round, points: Array) -> Array:
     """Return (point, ·): the numbers within `shape.facets` of the facets that face these scaled points most nearly."""
     surface = model.surface
@@ -95,14 +99,14 @@ def _around_nearest(corners: Array, ends: Array, points: Array) -> Array:
     return around.reshape(len(ends), -1)[Triangles(corners).nearest(points, np.inf)[0]]
 
 
-def _left(corners: Array, width: float, is_thin: bool, points: Array) -> Array:
+def _left(corners: Array, width: float, is_thin: bool, points: Array, spread: float) -> Array:
     """Return the share of the error of a stand-in's facets that is left at these points.
 
     Uneven facets also make longer waves, which fade slowly; and more slowly still along a thin wall.
     """
-    found, feet = Triangles(corners).nearest(points, factors.RIPPLE_REACH * width)
+    found, feet = Triangles(corners).nearest(points, factors.RIPPLE_REACH * width * spread)
     rate, power = factors.RIPPLE_ON_WALL if is_thin else factors.RIPPLE_ON_SOLID
-    return (found >= 0) / (1 + rate * np.linalg.norm(feet - points, axis=1) / width) ** power
+    return (found >= 0) / (1 + rate * np.linalg.norm(feet - points, axis=1) / (width * spread)) ** power
 
 
 class _Variations(NamedTuple):
@@ -161,9 +165,12 @@ def facet_errors(model: Model, temperature: Temperatures, span: float, points: t
             switches, left = _left_of_switches(model, facets, angles, points[0])
             by_facet, stretch = _largest_by_facet(mesh[mine], facets, close[mine], np.array([points[0], switches]))
             beside = by_facet[stretch[..., None], nearest(points[1])].max(axis=2)
-            now = np.maximum(beside, factors.FACET_ALONG * by_facet.max(axis=1)[stretch])
-            now = np.maximum(now[0], left * now[1])
-            share = near(points[1]) * now * ripple(points[1])
+            largest = by_facet.max(axis=1)[stretch]
+            now = near(points[1]) * np.maximum(beside, factors.FACET_ALONG * largest) * ripple(points[1], 1)
+            # Along the fibres of a tensor, the ripples of two opposite walls may reach any point of the body.
+            if (spread := model.frames.spreads(model.media.body[facets]).max()) > 1:
+                now = np.maximum(now, near(None) * largest * np.minimum(2 * ripple(points[1], spread), 1 - 1 / spread))
+            share = np.maximum(now[0], left * now[1])
         errors = np.maximum(errors, share)
     times = points[0] if points else mesh.breaks[-1:]
     errors += _from_afar(model, mesh, variations, span, times) if points else 0
@@ -245,9 +252,9 @@ def facet_weights(model: Model, temperature: Temperatures, points: Array | None)
     assert stand_in
     offsets, left = stand_in.offsets[mesh.facets], np.zeros(len(stand_in.offsets))
     for curved in _curved(model):
-        left[curved.facets] = 1 if points is None else factors.FACET_ALONG * curved.ripple(points).max()
+        left[curved.facets] = 1 if points is None else factors.FACET_ALONG * curved.ripple(points, 1).max()
         if points is not None:
-            np.maximum.at(left, curved.facets[curved.nearest(points)], curved.ripple(points)[:, None])
+            np.maximum.at(left, curved.facets[curved.nearest(points)], curved.ripple(points, 1)[:, None])
     beside = variations.angles * variations.rises * left[mesh.facets]
     gradients, slopes = beside / np.where(offsets > 0, offsets, np.inf), _slopes(temperature) * (offsets > 0)
     hindering = _dissipation(model, temperature, variations.angles) * mesh.measures + 1e-300
@@ -308,7 +315,7 @@ def _gradients(temperature: Temperatures, columns: Array) -> Array:
 
 def nearness(model: Model, points: Array) -> Array:
     """Return (point,): from one on a curved face to zero where single facets no longer show."""
-    return np.max([curved.ripple(points) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
+    return np.max([curved.ripple(points, 1) for curved in _curved(model)] or [np.zeros(len(points))], axis=0)
 
 
 def _drift(model: Model, temperature: Temperatures, span: float, times: Array) -> Array | float:
