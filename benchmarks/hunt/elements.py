@@ -37,7 +37,7 @@ def _for_scipy(matrix):
 class Elements:
     """A `fine` solution has one order, three layers at the corners and as many time steps again more than the other.
 
-    Under a tensor it also has a finer mesh. That does not follow the fibres, so higher orders alone gain little.
+    It also has a finer mesh on a thin heated layer and under a tensor, where higher orders alone gain little.
     """
 
     def __init__(self, draft, fine, times):
@@ -94,7 +94,7 @@ class Elements:
         spread = np.sqrt(
             np.multiply([4 * lag, draft.end or 1], min(body["diffusivity"] for body in self.bodies) / stretch)
         )
-        width, within = np.clip(1.5 * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
+        width, within = np.clip([1.5 - 0.5 * self.fine, 1.5] * np.minimum(spread, spread[1]), 0.03, 0.15).tolist()
         if not draft.end:  # a tensor makes thin layers along its stronger direction
             width, within = np.divide([width, within], np.sqrt(stretch)).tolist()
         # Under radiation, a plate's temperature may change within a few thicknesses. A coat's curved elements may fold.
