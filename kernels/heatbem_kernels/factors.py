@@ -8,23 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numerics.arrays import Array
-
 # The whole bar of the space-time solver
 
 
-def combined(of_mesh: Array, of_facets: Array, of_integrals: Array) -> Array:
-    """Return the bar that these errors make together, which is the root of the sum of their squares.
+def summing_power(is_stand_in: bool) -> int:
+    """Return the power with which the errors of the mesh, of the facets and of the integrals add up.
 
-    Each has a cause and a sign of its own, and a margin. If that is √2, the root covers even two of the same sign.
-    Their plain sum made the hunt's median bar a seventh larger, and its worst ratio of an error to its bar no smaller.
+    Each has a cause and a sign of its own, and a margin. If that is √2, a root of squares covers even two of the same
+    sign. Their plain sum made the hunt's median bar a seventh larger, and its worst ratio of an error to its bar no
+    smaller. But parts of a stand-in's error are measured and have no margin, so there the plain sum counts.
     """
-    return np.hypot(of_mesh, np.hypot(of_facets, of_integrals))
-
-
-def left_for_mesh(whole: Array | float, of_facets: Array | float, of_integrals: Array | float) -> Array:
-    """Return the mesh's error that makes this `whole` bar with the other two."""
-    return np.sqrt(np.maximum(np.square(whole) - np.square(of_facets) - np.square(of_integrals), 0))
+    return 1 if is_stand_in else 2
 
 
 # The difference to the reference solution
@@ -272,7 +266,7 @@ def kink_share(degree: int) -> float:
 KINK_SAFETY = 4 / 3
 """The error at a point over that part of its difference. At a kink of the flux the error is like 1/p², so the step from
 degree one to two removes three quarters of it. Resolved kinks are a part of the facets' error, so the two add up as a
-root of squares."""
+root of squares. A kink of the data may cause the same difference, so no bar is less than `SATURATION` times that."""
 
 FLAT_SHARE = 0.5
 """The share of that part of an element's difference which reaches the temperature: the jump of the double layer."""

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators, marking
 from heatbem_kernels.adaptivity.forecast import Forecast, cut_until, cuts_for
 from heatbem_kernels.discretisation.mesh import Mesh
@@ -43,11 +42,11 @@ def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
         facets = solution.facet_errors(aim.points)
         asked = goal.in_degrees(solution.range)
         lasting = min(facets.max(), faceting.tolerated(asked, noise.max()))
-        accuracy = max(float(factors.left_for_mesh(asked, lasting, noise.max())), noise.max() / 2)
+        accuracy = max(float(solution.left_for_mesh(asked, lasting, noise.max())), noise.max() / 2)
         strongest, at_points = aim.strongest(mesh, solution.forecast), aim.points is not None
         # On a stand-in, each cut runs along slivers and makes a dear step dearer. So it aims no lower than it must.
         is_cheap = at_points and not method.simplify
-        of_mesh = factors.left_for_mesh(errors, facets, noise)
+        of_mesh = solution.left_for_mesh(errors, facets, noise)
         allowed = marking.allowances(of_mesh, strongest, accuracy, mesh.dim, is_cheap)
         excess = aim.excess(mesh, solution.forecast, allowed)
         factor = marking.worthwhile(excess) if is_cheap else 1.0

@@ -174,28 +174,37 @@ class StepSolution:
         if not self.model.is_faceted:
             return np.zeros(len(points[0]) if points else 1)
         if points:
-            return self._at_points(*points)[1]
+            return self._at_points(*points)[2]
         errors = facet_errors(self.model, self.temperature, self.range, None)
         if not self.has_reference:
             return errors
         excused = np.minimum(self.job.joined(self.base, "estimates", "difference"), self._ripples)
         return errors + factors.FLAT_SHARE * (excused * self.model.discontinuities.fading(self.mesh)[:, 0]).max()
 
+    def _combined(self, of_mesh: Array, facets: Array, noise: Array) -> Array:
+        power = factors.summing_power(self.model.is_tessellated)
+        return (of_mesh**power + facets**power + noise**power) ** (1 / power)
+
+    def left_for_mesh(self, whole: Array | float, facets: Array | float, noise: Array | float) -> Array:
+        """Return the mesh's error that makes this `whole` bar with the errors of the facets and of the integrals."""
+        power = factors.summing_power(self.model.is_tessellated)
+        return np.maximum(whole**power - facets**power - noise**power, 0) ** (1 / power)
+
     @cached_property
     def _ripples(self) -> Array:
         return ripples(self.model, self.temperature, self.range)
 
-    def _at_points(self, times: Array, points: Array) -> tuple[Array, Array]:
-        """Return the difference to the reference beyond what the facets' kinks may cause, and the facets' error."""
+    def _at_points(self, times: Array, points: Array) -> tuple[Array, Array, Array]:
+        """Return the difference to the reference, the part of it that the facets' kinks may cause, and their error."""
         ratios = self.temperature.ratios_at(times, points)
         difference = abs(self._difference(times, points)) / ratios if self.has_reference else np.zeros(len(times))
         if not self.model.is_faceted:
-            return difference, 0 * difference
+            return difference, 0 * difference, 0 * difference
         facets = facet_errors(self.model, self.temperature, self.range, (times, points))
         excused = np.minimum(difference, factors.RIPPLE_OVER_ERROR * facets)
         if excused.any():
             excused = np.clip(difference - abs(self._difference_without_ripples(times, points)) / ratios, 0, excused)
-        return difference - excused, np.hypot(facets, factors.KINK_SAFETY * excused)
+        return difference, excused, self._combined(factors.KINK_SAFETY * excused, facets, 0 * facets)
 
     @cached_property
     def _is_fixed(self) -> Array:
@@ -397,12 +406,13 @@ class StepSolution:
         strongest = np.maximum(nearby.strongest, nearby.together)
         strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE
         errors = np.maximum(factors.HIDDEN_SAFETY * nearby.hidden, strongest)
-        difference, facets = self._at_points(times, points)
+        whole, excused, facets = self._at_points(times, points)
+        difference = whole - excused
         if self.has_reference:
             errors = np.maximum(errors + factors.SATURATION * difference, self.point_safety * difference)
         else:  # nothing tells what arrives from afar
             errors = np.maximum(errors, np.sqrt(np.average(self.local_errors[:, 0] ** 2, weights=self.mesh.measures)))
-        return factors.combined(errors, facets, self.noise((times, points)))
+        return np.maximum(self._combined(errors, facets, self.noise((times, points))), factors.SATURATION * whole)
 
     def missed_at(self, times: Array, points: Array) -> Array:
         """Return the part of those errors that is made by what the projected data miss."""
@@ -414,4 +424,4 @@ class StepSolution:
         if aim.points is not None:
             return self._estimates_at(*aim.points) * np.isnan(self.model.given(*aim.points))
         errors = self.local_errors * aim.spared.fading(self.mesh)
-        return factors.combined(errors.max()[None], self.facet_errors(None), self.noise(None))
+        return self._combined(errors.max()[None], self.facet_errors(None), self.noise(None))
