@@ -109,7 +109,7 @@ def drilled_block(folder):
 
 def without_the_kinks_difference(self, times, points):
     facets = facet_errors.facet_errors(self.model, self.temperature, self.range, (times, points))
-    return np.maximum(abs(self._difference(times, points)) - 2.5 * facets, 0), facets
+    return np.maximum(abs(self._difference(times, points)) - 2.5 * facets, 0), 0 * facets, facets
 
 
 APART = [(SpaceTimeModel, "projected", SpaceTimeModel.projected_apart)]
