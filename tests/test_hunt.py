@@ -16,6 +16,7 @@ BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 460, 46
 BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 18), (3, 23)]
 FROM_CAD_FILES = [(2, seed, None) for seed in (3000, 3002, 3003, 3005)] + [(3, 3000, None), (3, 3002, None)]
 WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 2038, 2070, 2184)]
+WITH_MATERIALS += [(2, 2023, None)]  # a heat flow under a convection and an ambient that swing together
 DEEP_WITHIN = [(2, seed, None) for seed in (4002, 4017, 4020, 4028)]
 
 

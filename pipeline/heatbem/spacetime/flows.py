@@ -93,18 +93,44 @@ class Flows:
 
     def _given(self, time: float) -> Array:
         """Return each entry's flow of the given fluxes, from the data themselves if those are at hand."""
-        mesh, flows = self.mesh, self._sums(self._watts(self.data.flux, self.mesh)[None], self._now(time))
-        current, end = mesh[self._shares(time)[1][:, 0]], max(time, 1e-12 * self.model.end_time)
+        flows = self._sums(self._watts(self.data.flux, self.mesh)[None], self._now(time))
+        for load in self._exact_fluxes:
+            flows[self._entry_of(load)] = self._exact_flow(load, time)
+        return flows
+
+    def _entry_of(self, load: Load) -> int:
+        return int(self.entry[load.elements(self.mesh)[0]])
+
+    def _projected_flows(self, function: cubature.BoundaryFunction, mesh: Mesh) -> Array:
+        """Return (element, time node): the heat flows of a flux's projection onto these elements."""
+        values = cubature.project(function, mesh, self.shapes).values
+        return self._watts(weighted(mesh, self.shapes.space, values), mesh)
+
+    def _exact_flow(self, load: Load, time: float) -> float:
+        current, end = self.mesh[self._shares(time)[1][:, 0]], max(time, 1e-12 * self.model.end_time)
         instant = replace(
             current, level=0 * current.level, cell=0 * current.cell + 1, breaks=end * np.array([0, 1 - 2e-9, 1 - 1e-9])
         )
-        for load in self._exact_fluxes:
-            mine = instant[load.elements(instant)]
-            values = cubature.project(load.function._replace(in_time=False, scan=None), mine, self.shapes).values
-            flows[self.entry[load.elements(mesh)[0]]] = self._watts(weighted(mine, self.shapes.space, values), mine)[
-                :, 0
-            ].sum()
-        return flows
+        at_once = load.function._replace(in_time=False, scan=None)
+        return float(self._projected_flows(at_once, instant[load.elements(instant)])[:, 0].sum())
+
+    @cached_property
+    def _projected_gains(self) -> list[tuple[Load, Array]]:
+        """Each product of an exchange's data that changes in time and can be evaluated, and its projection's flows."""
+        absent = [load.facets for load in self.model.loads if isinstance(load.datum.source, Absent)]
+        return [
+            (gain, self._projected_flows(gain.function, self.mesh[gain.elements(self.mesh)]))
+            for gain in self.model.gains
+            if gain.function.in_time and not any(gain.facets is facets for facets in absent)
+        ]
+
+    def _missed_by_gains(self, time: float) -> Array:
+        """Return (entry,): the flow that those projections miss. A product is rougher than its factors."""
+        missed, now = np.zeros(self.count), self._now(time)
+        for gain, flows in self._projected_gains:
+            projected = (flows * now[gain.elements(self.mesh)]).sum()
+            missed[self._entry_of(gain)] = abs(self._exact_flow(gain, time) - projected)
+        return missed
 
     @cached_property
     def _exact_fluxes(self) -> list[Load]:
@@ -185,6 +211,7 @@ class Flows:
             nearby = [time_basis(np.clip(shares + step, 0, 1)) * current for step in (-FLOW_WINDOW, FLOW_WINDOW)]
             found[1, index] = self._errors([now, *nearby], found[0, index]) + self._unbalanced(time)[0]
             found[1, index] += self._sums(self._unresolved[None], now) + self._after_jumps(time)
+            found[1, index] += self._missed_by_gains(time)
         return found
 
     def totals(self, times: Array) -> Array:
