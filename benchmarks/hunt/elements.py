@@ -336,7 +336,7 @@ class Elements:
         return values
 
     def _temperature_at(self, point, body):
-        """Return the function that gives it. A fixed temperature's formula is better than its projection."""
+        """Return the function for a body's temperature at a point: a fixed one's formula there, or the solution."""
         for entry in self.draft.keys["boundary"]:
             if entry["body"] == body and isinstance(entry.get("temperature"), str):
                 for edge in self._region(entry).values():

@@ -45,7 +45,10 @@ class Distribution:
 
     @property
     def state(self) -> InitialState:
-        """On the facets of a round shape, its trace has the values of the volume, since the two must cancel."""
+        """The datum as the kernels integrate it, in the volume and on the surface.
+
+        On the facets of a round shape, its trace has the values of the volume, since the two must cancel.
+        """
         trace, solid = self.trace, self.solid
         hidden = trace.hidden and partial(_at_own_points, solid, trace.hidden)
         trace = trace._replace(evaluate=lambda _times, points, _facets: self(points), hidden=hidden)

@@ -107,6 +107,7 @@ class Flows:
         return self._watts(weighted(mesh, self.shapes.space, values), mesh)
 
     def _exact_flow(self, load: Load, time: float) -> float:
+        """Return the heat flow that a load brings at one time, from the datum itself."""
         current, end = self.mesh[self._shares(time)[1][:, 0]], max(time, 1e-12 * self.model.end_time)
         instant = replace(
             current, level=0 * current.level, cell=0 * current.cell + 1, breaks=end * np.array([0, 1 - 2e-9, 1 - 1e-9])
@@ -125,7 +126,7 @@ class Flows:
         ]
 
     def _missed_by_gains(self, time: float) -> Array:
-        """Return (entry,): the flow that those projections miss. A product is rougher than its factors."""
+        """Return (entry,): the flow that the projection of a product, such as convection times ambient, misses."""
         missed, now = np.zeros(self.count), self._now(time)
         for gain, flows in self._projected_gains:
             projected = (flows * now[gain.elements(self.mesh)]).sum()

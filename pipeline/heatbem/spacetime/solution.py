@@ -182,6 +182,7 @@ class StepSolution:
         return errors + factors.FLAT_SHARE * (excused * self.model.discontinuities.fading(self.mesh)[:, 0]).max()
 
     def _combined(self, of_mesh: Array, facets: Array, noise: Array) -> Array:
+        """Return the bar that the errors of the mesh, of the facets and of the integrals make together."""
         power = factors.summing_power(self.model.is_tessellated)
         return (of_mesh**power + facets**power + noise**power) ** (1 / power)
 
