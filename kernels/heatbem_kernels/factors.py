@@ -32,6 +32,17 @@ of the poorer conductor in the same way. The larger factor also serves a re-entr
 hunt found the smaller one too small.
 """
 
+
+def corner_safety(exponent: float) -> float:
+    """Return how many times the usual error a point has, if the solution is like r^α somewhere with this α ≤ ½.
+
+    The error is like p^(-2α), so a fourth degree removes the share 1 - (3/4)^(2α) of it. The other factors allow for
+    α = ½. A held temperature that ends at a corner of 270° has α = ⅓, which makes the error 5.7 times the difference
+    to the reference, and not 4. The hunt found up to 4.9 there.
+    """
+    return 0.25 / (1 - 0.75 ** (2 * exponent))
+
+
 HOLDING_BIOT = 10.0
 """From this ratio of an element's width to the length k / h, an exchange holds its temperature as if that were fixed.
 
@@ -86,6 +97,13 @@ below the model at every distance. A polynomial's peak at the end of its element
 A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
 place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
 0.35 of the squared distance is r^(-0.7). It begins to fall at a quarter of the element's width.
+"""
+
+OUTLET_DISTANCE = 0.25
+"""A singular place on the surfaces that exchange heat counts as at most this share of their width away from any point.
+
+A point's error is weighted by the field of a source there, whose heat all leaves through those surfaces. An even flux
+on the width L is as singular at its end as that of a source at the distance L (1 - α)^(1/α), which is L / 4 for α = ½.
 """
 
 HIDDEN_SAFETY = 1.15

@@ -24,26 +24,38 @@ class Forecast(NamedTuple):
     errors: Array  # (element, 2) the solution's largest
     means: Array  # (element, 2) its mean
     hidden: Array  # (element, 2) the reference's mean; more at a singular end, and its largest at a sharp corner
+    at_ends: Array  # (element,) the mean in space that gives the error's peaks at corners and singular ends
     at_start: Array  # (element,) the error at its first instant
     lasting: Array  # (element,) the share of that error which radiation turns into a net heat
     from_data: Array  # (element, 2) of both, because the projected data miss as much
     smoothness: Array  # (element, 2) the α for which the solution looks like s^α at an end
     singular: Array  # (element, 3) whether it is so at its start, and at the first and second corner
+    farthest: Array  # (element,) the distance beyond which the error of a singular place fades no more
     bends: Array  # (element,) by how much the slope of a law varies on it
 
     @staticmethod
     def of_errors(errors: Array) -> "Forecast":
         """Return a forecast that knows these errors, and nothing else."""
-        at_start, lasting = np.zeros((2, len(errors)))
-        singular = np.zeros((len(errors), 3), bool)
+        count = len(errors)
         return Forecast(
-            errors, errors, errors, at_start, lasting, 0 * errors, 0 * errors + np.inf, singular, 0 * lasting
+            errors=errors,
+            means=errors,
+            hidden=errors,
+            at_ends=errors[:, 1],
+            at_start=np.zeros(count),
+            lasting=np.zeros(count),
+            from_data=np.zeros((count, 2)),
+            smoothness=np.full((count, 2), np.inf),
+            singular=np.zeros((count, 3), bool),
+            farthest=np.full(count, np.inf),
+            bends=np.zeros(count),
         )
 
     def scaled(self, factors: Array) -> "Forecast":
         """Return the forecast with the errors that a solve has shown multiplied by `factors` (element, 2)."""
         errors, means, hidden = (sizes * factors for sizes in self[:3])
-        return self._replace(errors=errors, means=means, hidden=hidden, at_start=self.at_start * factors[:, 0])
+        at_start, at_ends = self.at_start * factors[:, 0], self.at_ends * factors[:, 1]
+        return self._replace(errors=errors, means=means, hidden=hidden, at_ends=at_ends, at_start=at_start)
 
     def of(self, elements: Array) -> "Forecast":
         return Forecast(*(field[elements] for field in self))

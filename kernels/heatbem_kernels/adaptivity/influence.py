@@ -9,11 +9,10 @@ from ..discretisation.mesh import Mesh
 from ..discretisation.space import Jumps
 from ..factors import FADING, Fading
 from ..fields.temperature import body_at
-from ..geometry.surface import BLUNT
 from ..integrals.point import distance, in_frame, shape_of
 from ..jit import jit
-from ..numerics import simplices
 from ..numerics.arrays import Array
+from .corners import at_corners
 from .estimators import widths
 from .forecast import Forecast
 
@@ -54,9 +53,10 @@ def _in_one_frame(
 ) -> Influence:
     """Return the influence of elements whose own coordinates the points have. `there` is the conductivity at each."""
     sizes: tuple[Array, ...] = forecast.hidden + forecast.from_data, 2 * forecast.means + forecast.from_data
+    waves = functions.degree + 1
     # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
-    peaks = (at_corners(mesh) | forecast.singular[:, 1:]) * forecast.means[:, 1:] * math.sqrt(2 * functions.degree + 3)
-    sizes += forecast.at_start, forecast.lasting, peaks
+    peaks = (at_corners(mesh) | forecast.singular[:, 1:]) * forecast.at_ends[:, None] * np.sqrt(2 * waves + 1)
+    sizes += forecast.at_start, forecast.lasting, peaks, forecast.farthest
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
     elements = (
         mesh.own_columns,
@@ -67,7 +67,6 @@ def _in_one_frame(
         mesh.conductivities,
         *map(np.ascontiguousarray, sizes),
     )
-    waves = functions.degree + 1
     model = FADING._replace(of_space=FADING.of_space * waves**2, of_peaks=FADING.of_peaks * waves**4)
     return Influence(*_influence(*elements, carries, not functions.jumps, times, points, there, allowances, model))
 
@@ -87,21 +86,6 @@ def _with_net_heat(found: Influence, mesh: Mesh, forecast: Forecast, times: Arra
     return found._replace(strongest=np.maximum(found.strongest, strongest), sent=np.maximum(found.sent, sent))
 
 
-def at_corners(mesh: Mesh) -> Array:
-    """Return (element, 2): whether each end of a plane element is a corner of its body.
-
-    One more degree adds a function that vanishes at the ends, so the difference to the reference hardly shows there.
-    """
-    if mesh.dim == 3:
-        return np.zeros((len(mesh), 2), bool)
-    forest, roots = mesh.forest, mesh.forest.parent < 0
-    normals = np.zeros((2, len(mesh.media.sizes), len(forest.vertices), 2))  # before and after each vertex of a body
-    for end, vertices in enumerate(forest.simplices[roots].T):
-        normals[end, mesh.media.body[forest.facet[roots]], vertices] = simplices.normals(forest.first_corners)
-    before, after = normals[:, mesh.bodies[:, None], forest.simplices[mesh.simplex]]
-    return before.any(axis=2) & ((before * after).sum(axis=2) < BLUNT)
-
-
 def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
     """Return (element, 2): the share of an element's error that is left so long after its end, or so far from it."""
     shares, spared = np.ones((len(mesh), 2)), np.flatnonzero((waits > 0) | (gaps > 0))
@@ -116,8 +100,8 @@ def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
 @jit
 def _influence(
     corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
-    hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, carries: Array, backwards: bool,
-    times: Array, points: Array, there: Array, allowances: Array, model: Fading,
+    hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, farthest: Array, carries: Array,
+    backwards: bool, times: Array, points: Array, there: Array, allowances: Array, model: Fading,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """Return the fields of `Influence`.
 
@@ -135,7 +119,6 @@ def _influence(
             for axis in range(points.shape[1]):
                 to_first += (points[p, axis] - corners[column, 0, axis]) ** 2
                 to_second += (points[p, axis] - corners[column, 1, axis]) ** 2
-            carried = 0.0
             for e in range(start[column], start[column + 1]):
                 elapsed, duration = times[p] - spans[e, 0], spans[e, 1] - spans[e, 0]
                 if elapsed <= 0 and not backwards:
@@ -158,16 +141,14 @@ def _influence(
                 )
                 near = max(hidden[e, 0] * in_time**2, early), max(hidden[e, 1] * in_space**1.5, peak) * brief
                 if carries[e]:
-                    in_space = (
-                        1 + (model.of_singular * square + faded) / squared_widths[e, 1]
-                    ) ** -model.singular_power
+                    away = model.of_singular * min(square, farthest[e] ** 2) + faded
+                    in_space = (1 + away / squared_widths[e, 1]) ** -model.singular_power
                 far = in_time * math.sqrt(in_time), brief * in_space
                 for direction in range(2):
                     arriving[p] = max(arriving[p], reached * near[direction])
                     error = reached * max(near[direction], far[direction] * whole[e, direction])
                     strongest[p] = max(strongest[p], error)
                     sent[e, direction] = max(sent[e, direction], error / allowances[p])
-                if carries[e] and points.shape[1] == 2:
-                    carried = max(carried, reached * far[1] * whole[e, 1])
-            squares[p] += carried**2 / 2  # a singular place has an element on either side
+                if carries[e] and points.shape[1] == 2:  # a singular place has an element on either side
+                    squares[p] += (reached * far[1] * whole[e, 1]) ** 2 / 2
     return arriving, strongest, sent, np.sqrt(squares)

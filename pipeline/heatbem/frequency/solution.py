@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from heatbem_kernels import factors
+from heatbem_kernels.adaptivity.corners import sharpness
 from heatbem_kernels.checks.findings import grown
 from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.discretisation.mesh import FOREVER
@@ -15,7 +16,7 @@ from heatbem_kernels.geometry.locate import nearest
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics import simplices
-from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, label_rows
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags, label_rows
 from heatbem_kernels.numerics.search import close_pairs
 
 from ..model.examination import Places
@@ -183,8 +184,20 @@ class StepSolution:
         parts = [own @ fields.reshape(len(fields), -1) for own in (unknowns.trace, unknowns.flux - unknowns.inflow)]
         found = np.reshape(parts, (2, len(self.mesh), self.model.space.size, 2, -1)).transpose(1, 0, 3, 2, 4)
         if self.mesh.dim == 3:
-            found[self.job.read(f"{self.base}/mesh", "singular")["singular"] > 0, 1] *= factors.SINGULAR_FLUX
+            found[self._is_singular, 1] *= factors.SINGULAR_FLUX
         return found
+
+    @cached_property
+    def _is_singular(self) -> Array:
+        return self.job.read(f"{self.base}/mesh", "singular")["singular"] > 0
+
+    @cached_property
+    def _sharpness(self) -> Array:
+        """(element,): the factor on what each sends to the points nearby."""
+        mesh, slopes = self.mesh, self.job.read(f"{self.base}/loads", "exchange")["exchange"][:, 0, 0]
+        is_held = self.model.roles(mesh).fixed | (slopes * mesh.diameters >= factors.HOLDING_BIOT)
+        factor = sharpness(self.model.surface, mesh.media, flags(mesh.facets[is_held], len(mesh.media.body)))
+        return np.where(self._is_singular, factor, 1)
 
     def _local(self, coefficients: Array, envelopes: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
@@ -259,7 +272,7 @@ class StepSolution:
             phases = np.pi * self.model.degree * np.linalg.norm(feet - places, axis=1)
             # The mesh's error varies across a strip, but what is missed of a fixed temperature may vary along it.
             of_data = self.missed[1, own] * np.exp(-phases / mesh.diameters[own])
-            left = np.maximum(left * np.exp(-phases / self._widths[own]), of_data)
+            left = np.maximum(self._sharpness[own] * left * np.exp(-phases / self._widths[own]), of_data)
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]
         return errors * self.model.has_begun(times), strongest

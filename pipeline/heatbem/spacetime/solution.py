@@ -8,8 +8,9 @@ import numpy as np
 
 from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators
+from heatbem_kernels.adaptivity.corners import at_corners, shared_at_corners, sharpness
 from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
-from heatbem_kernels.adaptivity.influence import Functions, at_corners, fading, influence
+from heatbem_kernels.adaptivity.influence import Functions, fading, influence
 from heatbem_kernels.checks.findings import Findings, grown
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
@@ -17,7 +18,7 @@ from heatbem_kernels.discretisation.space import Shapes
 from heatbem_kernels.fields.temperature import Temperatures
 from heatbem_kernels.formulations.mixed import MixedEquation
 from heatbem_kernels.geometry.surface import is_reentrant
-from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 from heatbem_kernels.volume.initial_potential import rough_tolerance
 
 from ..model.facet_errors import facet_errors, ripples
@@ -291,13 +292,23 @@ class StepSolution:
             errors=self._saturation * tails,
             means=means,
             hidden=np.where(is_corner, (self._saturation - 1) * tails, unresolved),
+            at_ends=shared_at_corners(mesh, means[:, 1], smoothness[:, 1]),
             at_start=jumps,
             lasting=estimators.slope_changes(self.data, self.temperature.u, jumps, self.model.zero),
             from_data=self.missed + np.outer(np.sqrt(self._misfits), [0, 2]),
             smoothness=smoothness,
             singular=singular,
+            farthest=self._farthest,
             bends=self.exchange.bends(self.temperature.u) / self.temperature.ratios.ravel(),
         )
+
+    @property
+    def _farthest(self) -> Array:
+        """(element,): all heat leaves through the surfaces that exchange it, so an error on those moves every point."""
+        mesh, data = self.mesh, self.data
+        is_outlet = (self._is_fixed | (data.convection + data.emissivity > 0).any(axis=(1, 2))) & (mesh.twins < 0)
+        width = (mesh.measures @ is_outlet / mesh.breaks[-1]) ** (1 / (mesh.dim - 1))
+        return np.where(is_outlet, factors.OUTLET_DISTANCE * width, np.inf)
 
     @property
     def _saturation(self) -> Array:
@@ -385,18 +396,25 @@ class StepSolution:
         return grown(errors, self.findings.at(self.temperature, times, points)) if self.findings else errors
 
     @cached_property
+    def _is_held(self) -> Array:
+        """(facet,): whether its temperature is fixed, or as good as fixed by a strong exchange."""
+        hottest, mesh = self.model.zero + self._on_boundary[1], self.mesh
+        slopes = (self.data.convection + 4 * self.data.emissivity * hottest**3).max(axis=(1, 2))
+        is_free = ~self._is_fixed & (slopes * mesh.diameters < factors.HOLDING_BIOT)
+        return ~flags(mesh.facets[is_free], len(mesh.media.body))
+
+    @cached_property
+    def _sharpness(self) -> float:
+        return sharpness(self.model.surface, self.mesh.media, self._is_held) if self.model.is_mixed else 1.0
+
+    @cached_property
     def point_safety(self) -> float:
         """The error of a temperature over its difference to the reference, as far as singular places cause both."""
         if not self.model.is_mixed:
             return factors.POINT_SAFETY[False]
-        hottest = self.model.zero + self._on_boundary[1]
-        slopes = (self.data.convection + 4 * self.data.emissivity * hottest**3).max(axis=(1, 2))
-        mesh, surface = self.mesh, self.model.surface
-        is_free = np.isin(
-            surface.facet, mesh.facets[~self._is_fixed & (slopes * mesh.diameters < factors.HOLDING_BIOT)]
-        )
-        ends = np.intersect1d(surface.simplices[is_free], surface.simplices[~is_free])
-        return factors.POINT_SAFETY[len(ends) > 0 or mesh.media.several or is_reentrant(surface)]
+        is_held = self._is_held[(surface := self.model.surface).facet]
+        ends = np.intersect1d(surface.simplices[is_held], surface.simplices[~is_held])
+        return self._sharpness * factors.POINT_SAFETY[len(ends) > 0 or self.mesh.media.several or is_reentrant(surface)]
 
     def _estimates_at(self, times: Array, points: Array) -> Array:
         """Return the estimated errors at points.
@@ -406,7 +424,7 @@ class StepSolution:
         nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
         strongest = np.maximum(nearby.strongest, nearby.together)
         strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE
-        errors = np.maximum(factors.HIDDEN_SAFETY * nearby.hidden, strongest)
+        errors = self._sharpness * np.maximum(factors.HIDDEN_SAFETY * nearby.hidden, strongest)
         whole, excused, facets = self._at_points(times, points)
         difference = whole - excused
         if self.has_reference:
