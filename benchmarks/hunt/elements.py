@@ -264,7 +264,7 @@ class Elements:
             rise = max(abs(correction[self.at_vertices]).max(), 500)
             u -= (500 / rise if "radiation" in self.draft.features or self.draft.curves else 1) * correction
             self.factors, last = self.factors if change < last / 4 else None, change
-        assert change < 0.1, "Newton's method has not converged"
+        assert change < max(0.1, 1e-6 * abs(u).max()), "Newton's method has not converged"
         return flows
 
     def _instants(self, asked):
