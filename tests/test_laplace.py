@@ -162,6 +162,25 @@ def test_strips_cover_the_surface_and_are_thin_at_their_ridges(narrow, dim, laye
 
 
 @given(seeds)
+def test_strips_of_uneven_depth_cover_the_surface(seed):
+    surface, random = convex(3, seed), np.random.default_rng(seed)
+    surface = surface._replace(vertices=surface.vertices * 10 ** random.uniform(-2, 0, 3))  # so that some cuts wait
+    ridges = np.unique(rims_of(surface.simplices)[random.integers(12, size=random.integers(8))], axis=0)
+    assert_covers(with_strips(surface, ridges, random.integers(5, size=len(surface.vertices)))[0], surface)
+
+
+@given(seeds)
+def test_each_further_layer_adds_the_same_number_of_triangles(seed):
+    surface = convex(3, seed)
+    ridges = rims_of(surface.simplices)[:1]
+    on_ridge = np.isin(np.arange(len(surface.vertices)), ridges)
+    with mock.patch("heatbem_kernels.geometry.strips.NARROW", 0):
+        cuts = [with_strips(surface, ridges, layers * on_ridge)[0] for layers in range(5)]
+    leaving = np.isin(surface.simplices, ridges).sum() - 2  # a vertex has as many edges as triangles
+    assert set(np.diff([len(cut.facet) for cut in cuts])) == {2 * leaving}
+
+
+@given(seeds)
 def test_cuts_leave_no_triangle_across_their_planes(seed):
     surface, random = convex(3, seed), np.random.default_rng(seed)
     planes = [Plane(surface.facet, np.eye(3)[axis], random.uniform(0.3, 0.7)) for axis in random.integers(3, size=3)]

@@ -217,7 +217,7 @@ def _within_max_dofs(problem: Problem) -> SpaceTimeModel:
     Parabolic elements have fewer unknowns, and may stand in.
     """
     stop, counts = problem._stop, []
-    most = stop.effective(problem._physics.dim, problem._method, layout.FORMAT).max_dofs
+    most = stop.effective(problem._physics, problem._method, layout.FORMAT).max_dofs
     for candidate in (problem, _by_default(problem, refinement="parabolic")):
         model = checked_model(candidate)
         assert isinstance(model, SpaceTimeModel)

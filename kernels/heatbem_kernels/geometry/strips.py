@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import simplices
-from ..numerics.arrays import Array, expand, find
+from ..numerics.arrays import Array, expand, find, label_rows
 from .frames import Frames
 from .media import partners
 from .surface import Surface
@@ -63,22 +63,52 @@ def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface
     A layer leaves out the faces that are as narrow as its strips already, such as the rim of a thin plate.
     """
     vertices, ends, origin = surface.vertices, surface.simplices, np.arange(len(surface.facet))
-    along = np.sort(edge_keys(ridges[:, 0], ridges[:, -1]))
+    along = edge_keys(ridges[:, 0], ridges[:, -1])
+    hosts = np.full((len(vertices), 2), -1)  # (vertex, 2): the ends of the given edge on which an added one lies
     for layer in range(layers.max(initial=0)):
         is_graded = np.pad(layers > layer, (0, len(vertices) - len(layers)))
         start, end = np.unique(np.concatenate(edges_of(ends) + edges_of(ends[:, ::-1])), axis=0).T
-        leaves = is_graded[start] & ~(is_graded[end] & (find(along, edge_keys(start, end)) >= 0))
+        is_along = is_graded[end] & np.isin(edge_keys(start, end), along)
+        leaves = is_graded[start] & ~is_along & ~_is_diagonal(hosts, start, end)
         start, end, farthest = start[leaves], end[leaves], np.zeros(len(vertices))
         np.maximum.at(farthest, start, own := reaches(vertices, ridges, start, end))
         start, end = (values[own > NARROW * farthest[start]] for values in (start, end))
-        added = len(vertices) + np.arange(len(start))
+        added, cut_from = len(vertices) + np.arange(len(start)), np.append(np.full(len(vertices), -1), start)
         vertices = np.concatenate([vertices, vertices[start] + RATIO * (vertices[end] - vertices[start])])
+        hosts = np.concatenate([hosts, np.where(hosts[end] < 0, np.column_stack([start, end]), hosts[end])])
         # An edge that is cut near both its ends is first cut near the lower one, and then what is left of it.
         twice = partners(np.sort(np.column_stack([start, end])))
         end = np.where((twice >= 0) & (start > end), added[twice], end)
         ends, parent = cut_at_keys(ends, edge_keys(start, end), added)
         origin = origin[parent]
+        ends = _diagonals_moved(ends, origin, hosts, cut_from)
     return Surface(vertices, ends, surface.facet[origin]), origin
+
+
+def _is_diagonal(hosts: Array, start: Array, end: Array) -> Array:
+    """Return whether each edge from a given vertex runs across a given triangle, and not along a side of one."""
+    return (hosts[end, 0] >= 0) & (hosts[end, 0] != start) & (hosts[end, 1] != start)
+
+
+def _diagonals_moved(ends: Array, origin: Array, hosts: Array, cut_from: Array) -> Array:
+    """Move the diagonals from each vertex at which a layer was cut to a new vertex beside it, in the same `origin`.
+
+    So they do not cross the new strip, and every strip has two triangles, however many there are. `cut_from` is
+    (vertex,): where each new one was cut from, and -1 for the others.
+    """
+    simplex, corner = np.nonzero(np.isin(ends, cut_from))
+    columns = (corner[:, None] + np.arange(1, ends.shape[1])) % ends.shape[1]
+    tips, others = ends[simplex, corner][:, None], ends[simplex[:, None], columns]
+    first, fan = label_rows(np.column_stack([origin[simplex], tips]))
+    is_diagonal, beside = _is_diagonal(hosts, tips, others), np.full(len(first), -1)
+    np.maximum.at(beside, fan, np.where(cut_from[others] == tips, others, -1).max(axis=1))
+    # A fan has one vertex on each of its two sides. Its triangle at the new one comes to span both.
+    opposite = np.bincount(fan, (others * ~is_diagonal).sum(axis=1)).astype(np.int64) - beside
+    moves, is_new = is_diagonal.any(axis=1) & (beside[fan] >= 0), others == beside[fan, None]
+    spans, follows, ends = moves & is_new.any(axis=1), moves & ~is_new.any(axis=1), ends.copy()
+    ends[simplex[spans], columns[spans][~is_new[spans]]] = opposite[fan[spans]]
+    ends[simplex[follows], corner[follows]] = beside[fan[follows]]
+    return ends
 
 
 class Plane(NamedTuple):

@@ -48,7 +48,7 @@ def run(
     ):
         solver = solver.with_new_attempt(threads=executor.threads) if isinstance(executor, InProcess) else solver
         steps = Steps(solver, executor, progress, label)
-        stop = stop.effective(solver.job.model.physics.dim, solver.method, steps.root["format_version"])
+        stop = stop.effective(solver.job.model.physics, solver.method, steps.root["format_version"])
         limits = Limits(solver, stop, enough)
         reason, last = steps.persistently(partial(adapt, steps, limits))
         reason, warnings = verdict(steps.solver, reason, last)

@@ -80,7 +80,7 @@ class Limits:
         if (gain := before.error / last.error) < _LEAST_GAIN:
             return True
         growth = math.log(last.dofs / before.dofs) * math.log(last.error / allowed) / math.log(gain)
-        usual = self.solver.method.usual_max_dofs(self.job.model.physics.dim)
+        usual = self.solver.method.usual_max_dofs(self.job.model.physics)
         return growth > math.log((self.stop.max_dofs or max(usual, 4 * last.dofs)) / last.dofs)
 
     def _gross(self, last: Figures) -> float:

@@ -98,10 +98,10 @@ def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate
     fluxes = responses.at_all(
         responses.of(solution.on_elements(solution.unknowns.flux, nodes.mean(axis=0)[None])), weights
     )
-    depths = np.sqrt(solution.band.shortest * solution.mesh.diffusivities) * model.roles(solution.mesh).fixed
     local, node = solution.local_errors(times), found[1].argmax(axis=1)
     of_mesh, of_band, of_rounding, of_fit = found[1:].max(axis=2)
-    parts = np.array([np.hypot(of_mesh, local), of_band + depths[:, None] * fluxes.of_band, of_rounding, local, of_fit])
+    of_band += _heated_depths(solution)[:, None] * fluxes.of_band
+    parts = np.array([np.hypot(of_mesh, local), of_band, of_rounding, local, of_fit])
     parts, node = parts.reshape(5, len(mesh), -1), node.reshape(len(mesh), -1)
     whole, is_asked = parts[:2].sum(axis=0).max(axis=1), np.tile(spared.waits(times, model.end_time) == 0, count)
     parts = parts * is_asked.reshape(len(mesh), -1) * (spared.gaps(mesh) == 0)[:, None]
@@ -117,6 +117,18 @@ def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate
     errors = Values(0 * of_mesh, of_mesh - excused, of_band, of_rounding, parts[4].max(axis=1))
     local = np.maximum(local - excused, 0)
     return Estimate(places, 0, errors, facets + 0 * local, local, every // slabs, most_of_band, np.empty(0)), whole
+
+
+def _heated_depths(solution: StepSolution) -> Array:
+    """Return (element,): the temperature below a fixed one that a unit flux makes within the band's shortest time.
+
+    The flux on a thin strip is high and noisy, but it brings only that strip's share of the heat.
+    """
+    mesh, widest = solution.mesh, np.zeros(len(solution.mesh.media.body))
+    np.maximum.at(widest, mesh.facets, solution.widths)
+    depths = np.sqrt(solution.band.shortest * mesh.diffusivities)
+    shares = np.minimum(solution.widths / np.minimum(depths, widest[mesh.facets]), 1)
+    return depths * shares * solution.model.roles(mesh).fixed
 
 
 def _at_points(solution: StepSolution, places: Places) -> Estimate:

@@ -16,6 +16,7 @@ from heatbem_kernels.geometry.strips import (
     SHARP,
     Plane,
     cut_along,
+    edges_of,
     folds,
     reaches,
     rims_of,
@@ -32,7 +33,8 @@ from .scheme import FrequencyModel
 
 _GAIN_OF_A_LAYER = 4.0  # by which one more strip divides the error at a ridge
 _MOST_LAYERS, _MOST_BISECTIONS = {2: 5, 3: 2}, {2: 3, 3: 4}  # in one step, by the dimension
-_BEFORE_TURNS = 2  # so many layers come before a bisection at a corner between ridges
+_AT_A_CORNER = {True: 2, False: 3}  # the most layers where ridges turn, by whether the accuracy is asked everywhere
+_NEARLY = 0.1  # of a layer: so two bisections of an edge are worth one
 _NARROWEST = {2: 1e-8, 3: 1e-5}  # strip, in a geometry of size one
 
 
@@ -134,9 +136,6 @@ class Grading:
             is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)
             wanted[is_first] = np.minimum(wanted[is_first], 1)
             halvings[is_first] = np.maximum(halvings[is_first] - of_a_layer, 1e-9)
-            # Where ridges turn, the solution is not smooth along them either.
-            is_turn = turning(self.coarse.forest.vertices, self.ridges.rims) & (self.layers >= _BEFORE_TURNS)
-            is_inner[element[is_turn[vertex]]] = False
         counts = np.minimum(np.ceil(halvings * (d - 1) / (self.model.degree + 0.5)), _MOST_BISECTIONS[d]) * ~is_inner
         bisections = np.zeros(len(self.coarse), np.int64)
         np.maximum.at(bisections, origin, counts.astype(np.int64))
@@ -155,9 +154,30 @@ class Grading:
         np.maximum.at(deeper, vertex, np.minimum((wanted[element] + waiting) * (wanted[element] > 0), room).astype(int))
         return deeper
 
-    def refined(self, excess: Array) -> "Grading":
+    def refined(self, excess: Array, is_everywhere: bool) -> "Grading":
         deeper, bisections = self.cuts(excess)
-        return replace(self, layers=self.layers + deeper)._on(self.model, bisected(self.coarse, bisections))
+        finer = replace(self, layers=self.layers + deeper)._on(self.model, bisected(self.coarse, bisections))
+        return finer._graded_to_corners(_AT_A_CORNER[is_everywhere]) if self.coarse.dim == 3 else finer
+
+    def _graded_to_corners(self, most: int) -> "Grading":
+        """Cut all edges that leave a corner between ridges, until the `most` layers give strips as thin as these.
+
+        The solution is not smooth along the ridges there, and a needle that ends in the corner shows that at no degree.
+        """
+        is_corner = turning(self.coarse.forest.vertices, self.ridges.rims)
+        if not (levels := np.maximum(self.layers - most, 0) * is_corner).any():
+            return self
+        surface = with_strips(self._surface, self.ridges.rims[:0], levels)[0]
+        return self._on(self.model, Mesh.tensor(*surface, self.coarse.breaks, self.coarse.media))
+
+    @cached_property
+    def _depths(self) -> Array:
+        """(vertex,): the number of layers that the coarse elements at each are worth, from a width of one."""
+        vertices, ends = self.coarse.forest.vertices, self._surface.simplices
+        start, end = np.concatenate(edges_of(ends) + edges_of(ends[:, ::-1])).T
+        farthest = np.full(len(vertices), 1e-300)
+        np.maximum.at(farthest, start, reaches(vertices, self.ridges.rims, start, end))
+        return np.log(farthest) / np.log(RATIO)
 
     def cut_anew(self, planes: list[Plane]) -> "Grading":
         """Return the first mesh cut by these planes, with the strips of this grading."""
@@ -173,10 +193,16 @@ class Grading:
         return self._on(model, coarse)
 
     def _on(self, model: FrequencyModel, coarse: Mesh) -> "Grading":
-        """Return the grading of another coarse mesh. Each vertex has the layers of the nearest one on a ridge here."""
+        """Return the grading of another coarse mesh. Each vertex has strips as thin as the nearest one on a ridge here.
+
+        So it has the same layers, less those that its smaller elements are worth. It keeps at least one.
+        """
+        plain = Grading(model, coarse, np.zeros(len(coarse.forest.vertices), np.int64))
         if not self._on_ridge.any():
-            return Grading(model, coarse, np.zeros(len(coarse.forest.vertices), np.int64))
+            return plain
         known = self.model.unscaled(self.coarse.forest.vertices[self._on_ridge])
         distances, nearest = cKDTree(known).query(model.unscaled(coarse.forest.vertices), [1, 2])
         is_tied = distances <= distances[:, :1] * (1 + 1e-6)  # a midpoint has the more of its two ends
-        return Grading(model, coarse, (np.append(self.layers[self._on_ridge], 0)[nearest] * is_tied).max(axis=1))
+        layers, depths = (np.append(own[self._on_ridge], 0)[nearest] for own in (self.layers, self._depths))
+        spared = np.floor(plain._depths[:, None] - depths + _NEARLY).clip(0, np.maximum(layers - 1, 0)).astype(np.int64)
+        return replace(plain, layers=((layers - spared) * is_tied).max(axis=1))

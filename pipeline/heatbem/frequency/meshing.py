@@ -89,9 +89,10 @@ def _refined(job: FrequencyJob, step: int) -> Grading:
     grading = job.grading(base := step_path(step))
     excess = asked = job.read(job.deciding(base), "excess")["excess"]
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
-    while len((finer := grading.refined(excess)).mesh) > most and excess.max() > 2:
+    is_everywhere = job.goal(step).has_places_of(Goal(0))
+    while len((finer := grading.refined(excess, is_everywhere)).mesh) > most and excess.max() > 2:
         excess = excess / 2
-    is_far_off = step == 0 and finer.coarse.dim == 3 and job.goal(0).has_places_of(Goal(0)) and asked.max() > _FAR_OFF
+    is_far_off = step == 0 and finer.coarse.dim == 3 and is_everywhere and asked.max() > _FAR_OFF
     planes = beside_edges(job.model, *_loaded_facets(job, base)) if is_far_off else []
     return finer.cut_anew(planes) if planes else finer
 

@@ -22,15 +22,19 @@ _SAMPLES = 20  # in each direction on a triangle
 
 
 def beside_edges(model: Model, is_loaded: Array, slopes: Array) -> list[Plane]:
-    """Return the planes that resolve the first instants beside the convex edges of loaded faces, for 1% everywhere.
+    """Return the planes that resolve the first instants beside the edges of loaded faces, for 1% everywhere.
 
-    Heat has then reached only a thin layer of the face beyond such an edge. The cuts give a box a graded grid. Both
-    arrays are (facet,). The `slopes` are the scaled coefficients of exchange, and infinite for a held temperature.
+    Those are convex edges, and flat ones at which a held temperature ends. Heat has then reached only a thin layer of
+    the face beyond such an edge. The cuts give a box a graded grid.
+
+    Both arrays are (facet,). The `slopes` are the scaled coefficients of exchange, and infinite for a held temperature.
     """
     surface = model.surface
     bodies = model.media.body[surface.facet]
     beyond, angles = folds(surface, bodies, model.frames)
-    rims = np.flatnonzero((angles < -SHARP) & is_loaded[surface.facet[beyond]])
+    is_held = np.isinf(slopes[surface.facet])
+    ends_held = (abs(angles) < SHARP) & is_held[beyond] & ~is_held.repeat(3)
+    rims = np.flatnonzero((angles < -SHARP) & is_loaded[surface.facet[beyond]] | ends_held)
     if model.is_faceted or model.physics.steady or not 0 < len(rims) <= _MOST_RIMS:
         return []
     triangle, tip = np.divmod(rims, 3)

@@ -156,7 +156,7 @@ class StepSolution:
         return Values(*found)
 
     @cached_property
-    def _widths(self) -> Array:
+    def widths(self) -> Array:
         """(element,): the least height of each."""
         mesh = self.mesh
         return (mesh.dim - 1) * simplices.measures(mesh.own_corners) / mesh.diameters ** (mesh.dim - 2)
@@ -167,14 +167,14 @@ class StepSolution:
 
     def warming(self, times: Array, elements: Array | slice) -> Array:
         """Return the temperature that a unit flux makes on these elements, if it is orthogonal to their polynomials."""
-        return np.minimum(self._widths[elements, None], 2 * self._layers(times, elements)) / (2 * self.model.degree + 2)
+        return np.minimum(self.widths[elements, None], 2 * self._layers(times, elements)) / (2 * self.model.degree + 2)
 
     def _unseen(self, times: Array, elements: Array | slice) -> Array:
         """Return the error in a layer along an element's rim, over what its polynomials show of that.
 
         They feel only the heat in a layer that is thinner than the gap to their first inner Lobatto node.
         """
-        gaps = _FIRST_GAP * self._widths[elements, None] / (self.model.degree * (self.model.degree + 1))
+        gaps = _FIRST_GAP * self.widths[elements, None] / (self.model.degree * (self.model.degree + 1))
         return np.maximum(gaps / self._layers(np.maximum(times, self.band.shortest / 10), elements), 1)
 
     @cached_property
@@ -199,7 +199,7 @@ class StepSolution:
         factor = sharpness(self.model.surface, mesh.media, flags(mesh.facets[is_held], len(mesh.media.body)))
         return np.where(self._is_singular, factor, 1)
 
-    def _local(self, coefficients: Array, envelopes: Array) -> Array:
+    def _local(self, coefficients: Array, envelopes: Array, is_singular: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
 
         They are the change's `envelopes` (..., point, coefficient) at the worst point, times a factor of gain.
@@ -207,6 +207,8 @@ class StepSolution:
         """
         sizes, p = self.model.space.sizes_by_degree(coefficients[..., 0, :]), self.model.degree
         top, second, third = (sizes[..., [0, 1], np.maximum([p - k, p - k - 1], 0)] for k in range(3))
+        if self.mesh.dim == 3 and p > 2:  # across a thin triangle the second may vanish too, which is no slow decay
+            second = np.maximum(second, np.sqrt(top * third) * ~is_singular[..., None])
         decays = np.minimum(top / (second + 1e-300), 0.9)
         gains = np.clip(factors.ENVELOPE_SHARE * decays / (1 - decays), *factors.ENVELOPE_GAINS)
         errors = gains * (abs(coefficients[..., 1, :]) @ envelopes.mT).max(axis=-1)
@@ -230,7 +232,7 @@ class StepSolution:
         factors_in_time = np.vstack([factors_in_time, [course.lasting for course in self.responses.courses]])
         found = abs(factors_in_time).max(axis=0) @ missed
         found[0] += of_exchange * max(self.range, abs(self.stored.u).max())
-        found[0] /= 1 + np.maximum(exchange[:, 0, 0], 0) * self._widths / (2 * self.model.degree + 2)
+        found[0] /= 1 + np.maximum(exchange[:, 0, 0], 0) * self.widths / (2 * self.model.degree + 2)
         # A continuous function misses a temperature that jumps between two elements.
         given = unknowns.trace[:, unknowns.count : unknowns.count + unknowns.loads].toarray().T.reshape(wanted.shape)
         left = np.einsum("lec,nc,tl->ent", wanted - given, self.model.space.to_nodal, factors_in_time, optimize=True)
@@ -246,7 +248,9 @@ class StepSolution:
         """Return (element, time): the size of the error that varies within each element, from the mesh and the data."""
         weights, space = self.responses.weights(times)[0].reshape(len(times), -1), self.model.space
         envelopes = space.envelopes(basis(space.dim, 2 * space.dim).nodes)
-        sizes = self._local(np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes)
+        sizes = self._local(
+            np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes, self._is_singular[:, None]
+        )
         return self._in_degrees(sizes, times, slice(None))
 
     def nearby(self, times: Array, points: Array, weights: Array) -> tuple[Array, Array]:
@@ -268,11 +272,13 @@ class StepSolution:
                 np.einsum("nkd,nd->nk", simplices.gradients(corners), feet - corners[:, 0])
             )
             coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
-            left = self._in_degrees(self._local(coefficients, envelopes[:, None])[:, None], times[at, None], own)[:, 0]
+            left = self._in_degrees(
+                self._local(coefficients, envelopes[:, None], self._is_singular[own])[:, None], times[at, None], own
+            )[:, 0]
             phases = np.pi * self.model.degree * np.linalg.norm(feet - places, axis=1)
             # The mesh's error varies across a strip, but what is missed of a fixed temperature may vary along it.
             of_data = self.missed[1, own] * np.exp(-phases / mesh.diameters[own])
-            left = np.maximum(self._sharpness[own] * left * np.exp(-phases / self._widths[own]), of_data)
+            left = np.maximum(self._sharpness[own] * left * np.exp(-phases / self.widths[own]), of_data)
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]
         return errors * self.model.has_begun(times), strongest

@@ -15,6 +15,7 @@ from heatbem_kernels.laplace.unknowns import Patterns, Unknowns
 from heatbem_kernels.numerics.arrays import Array, Precision
 from heatbem_kernels.volume.history import History
 
+from ..errors import InputError
 from ..model.targets import Target, sources_of, targets_of
 from ..store.meshes import read_mesh
 from ..tasks.job import Job
@@ -75,7 +76,13 @@ class FrequencyJob(Job):
         names = "coarse_vertices", "coarse_simplices", "coarse_facet", "layers"
         vertices, ends, facet, layers = self.read(f"{base}/mesh", *names).values()
         coarse = Mesh.tensor(vertices, ends, facet, np.array([0, self.model.end_time]), self.model.media)
-        return Grading(self.model, coarse, layers)
+        grading = Grading(self.model, coarse, layers)
+        if len(grading.mesh) != self.store.attributes(f"{base}/mesh")["columns"]:
+            raise InputError(
+                f"{base} has the strips of an earlier version, which this one can read but not refine; "
+                "to go on, run the problem in a new store"
+            )
+        return grading
 
     def unknowns(self, base: str) -> Unknowns:
         mesh, patterns = self.surface(base), Patterns(**self.read(f"{base}/loads", *Patterns._fields))

@@ -91,7 +91,7 @@ def aimed_at(stop: Stop, store: Store, root: dict[str, Any], physics: Physics) -
         points = f"points/{digest(stop.points).removeprefix('sha256:')}"
         if store.damage(points):
             store.write(points, {"values": (("point", "time_and_axis"), stop.points)}, {})
-    effective = stop.effective(physics.dim, Method(**root["method"]), root["format_version"])
+    effective = stop.effective(physics, Method(**root["method"]), root["format_version"])
     share = stop.share or (DEFAULT_SHARE[physics.dim] if not stop.limits() and not effective.tolerance else None)
     bodies = [index for index, own in enumerate(physics.bodies) if own.name in (stop.watch or ())]
     entries = [index for index, own in enumerate(physics.boundary) if own.name in (stop.watch or ())]

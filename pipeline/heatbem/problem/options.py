@@ -104,9 +104,10 @@ class Method:
     second_kind: bool = False  # whether the temperature is found without W
     solver: str = "space-time"
 
-    def usual_max_dofs(self, dim: int) -> int:
+    def usual_max_dofs(self, physics: Physics) -> int:
         """Return the limit of a run that is given none. Dense matrices allow fewer unknowns."""
-        return _USUAL_MAX_DOFS[self.solver][dim]
+        is_one_real_matrix = self.solver == "frequency" and physics.steady  # in place of a dozen complex ones
+        return _USUAL_MAX_DOFS[self.solver][physics.dim] * (2 if is_one_real_matrix and physics.dim == 3 else 1)
 
     @staticmethod
     def read(entries: dict[str, Any], physics: Physics) -> "Method":
@@ -199,7 +200,7 @@ class Stop:
         """Whether the run aims at an accuracy of temperatures, as it does with no limit at all."""
         return bool(self.accuracy or self.share or not self.limits())
 
-    def effective(self, dim: int, method: Method, format_version: int) -> "Stop":
+    def effective(self, physics: Physics, method: Method, format_version: int) -> "Stop":
         """Return the limits that hold.
 
         If none is given, they are the default size and accuracy, or format 1's tolerance.
@@ -207,5 +208,5 @@ class Stop:
         if self.limits():
             return self
         as_begun = format_version == 1 and self.points is None and self.watch is None
-        tolerance = _FORMAT_1_TOLERANCE[dim] if as_begun else None
-        return replace(self, max_dofs=method.usual_max_dofs(dim), tolerance=tolerance)
+        tolerance = _FORMAT_1_TOLERANCE[physics.dim] if as_begun else None
+        return replace(self, max_dofs=method.usual_max_dofs(physics), tolerance=tolerance)
