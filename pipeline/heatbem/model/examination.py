@@ -145,14 +145,16 @@ class Examination:
 
 
 def unbalanced_heats(model: Model, findings: Findings, times: Array) -> tuple[Array, Array]:
-    """Return (time, entry) each: the heat flow and the heat that the check misses in the bodies that the entry is on.
+    """Return (time, entry) each: the heat flow and the heat that the check misses in an entry's bodies and beside them.
 
-    Where the flux is too singular for the mesh, as between good conductors that meet in a point, that is its error.
+    Where the flux is too singular for the mesh, that is its error. A good conductor that touches a fixed temperature
+    in a point loses heat there which no flow shows.
     """
     known, heats = np.append(0, findings.times), np.pad(findings.imbalance, ((1, 0), (0, 0)))
     weights = np.zeros((heats.shape[1], len(model.physics.boundary)))
+    bodies, facing = model.media.body, model.physics.geometry.facing
     for number, entry in enumerate(model.physics.boundary):
-        weights[model.media.body[entry.facets], number] = entry.is_computed
+        weights[bodies[np.isin(bodies, own := bodies[entry.facets]) | np.isin(facing, own)], number] = entry.is_computed
     weights *= (
         ~model.media.exterior[:, None] * model.conductivities.max() * model.length ** (model.physics.space_dim - 2)
     )
