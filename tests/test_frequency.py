@@ -17,7 +17,11 @@ from scipy.special import erf, j1, y1
 from exact import heated_block, quenched_block
 from faults import difference
 from heatbem import InputError, Problem, RunError, open_run, solve
+from heatbem.frequency.grading import Grading
+from heatbem.frequency.scheme import FrequencyModel
+from heatbem_kernels.geometry.strips import RATIO, with_strips
 from heatbem_kernels.laplace.inversion import Inversion
+from heatbem_kernels.numerics import simplices
 from support import SQUARE, assert_within_bars, box, command, rectangle, reported, slab
 
 SIGMA = 5.670374419e-8
@@ -231,6 +235,48 @@ def test_a_step_that_cannot_fit_is_refused_with_what_to_change(tmp_path):
         solve(Problem(**BLOCK), tmp_path, accuracy=0.1)
     assert not (tmp_path / "steps/000/blocks").exists()
     assert open_run(tmp_path).resume().stopped == "tolerance"
+
+
+PATCH = {
+    "end_time": "steady",
+    "body": [
+        rectangle(0, 0, 3, 3) | {"name": "base", "extrude": [-1, 0]},
+        rectangle(1, 1, 2, 2) | {"name": "pad", "extrude": [0, 1], "heat_source": 1},
+    ],
+    "boundary": {"where": "z == -1", "temperature": 0},
+}
+
+
+@pytest.mark.parametrize(("is_everywhere", "layers"), [(True, 2), (False, 3)])
+def test_thinner_strips_make_no_sharper_needles_at_a_corner_between_ridges(is_everywhere, layers):
+    problem = Problem(**PATCH, method={"solver": "frequency"})
+    grading, corner = Grading.first(model := FrequencyModel(problem._physics, problem._method)), [1, 1, 0]
+    sizes = []
+    for _ in range(3):
+        corners = model.unscaled(grading.mesh.corners)
+        grading = grading.refined(1 + 15 * np.isclose(corners, corner).all(axis=2).any(axis=1), is_everywhere)
+        corners = model.unscaled(grading.mesh.corners)
+        sizes.append(simplices.diameters(corners[np.isclose(corners, corner).all(axis=2).any(axis=1)]).max())
+    assert grading.layers[np.isclose(model.unscaled(grading.coarse.forest.vertices), corner).all(axis=1)] == [layers]
+    assert sizes[2] == pytest.approx(RATIO**2 * sizes[1])  # each step asks for two layers
+
+
+def test_strips_that_cannot_be_made_again_are_not_refined(tmp_path, monkeypatch):
+    solve(Problem(**PATCH), tmp_path, accuracy=0.1)
+    monkeypatch.setattr("heatbem.frequency.grading.with_strips", lambda *own: with_strips(*own[:2], 2 * own[2]))
+    with pytest.raises(InputError, match="strips of an earlier version.*new store"):
+        open_run(tmp_path).resume(accuracy=0.001)
+    assert open_run(tmp_path).probe(0, [[1.5, 1.5, 1]]) > 0.5  # the pad alone makes that
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_heat_that_a_good_conductor_loses_through_a_point_is_in_the_bar_of_the_flow():
+    """The block touches the base's fixed surface at its two lower corners. In the end, all its heat leaves there."""
+    bodies = [rectangle(0, -0.4, 1, 0) | {"name": "base"}, rectangle(0.2, 0, 0.6, 0.1) | {"name": "block"}]
+    bodies[1] |= {"conductivity": 60, "diffusivity": 60}
+    boundary = [{"name": "held", "body": "base", "temperature": 0}, {"body": "block", "heat_flux": 1}]
+    report = reported(solve(Problem(5, body=bodies, boundary=boundary), accuracy=0.01, points=[[5, 0.5, -0.3]]))
+    assert abs(report["held", "heat_flow"] + 0.6) <= report["held", "heat_flow_error"]
 
 
 def test_a_store_of_format_6_opens_and_resumes(tmp_path):

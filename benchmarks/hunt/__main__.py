@@ -2,7 +2,7 @@
 
 Each problem has a process and a core of its own, and a line of output. A problem that the solver cannot take is
 left out. The status is 1 if an answer is wrong. On the first seeds with the solver that heatbem chooses, it is also 1
-if too few runs end by tolerance, or if the bars are too cautious.
+if too few runs end by tolerance, if the bars are too cautious, or if one is false where no accuracy was asked.
 """
 
 import argparse
@@ -77,7 +77,7 @@ def summary(results, is_main=True):
         f"{(columns.overruled > 0).sum()} runs. Where no accuracy was asked, {(columns.elsewhere > 1).sum()} runs "
         f"have a false bar, by a factor of up to {columns.elsewhere.max():.1f}."
     )
-    is_useful = met.sum() >= LEAST_MET * len(results) and caution <= MOST_CAUTION
+    is_useful = met.sum() >= LEAST_MET * len(results) and caution <= MOST_CAUTION and columns.elsewhere.max() <= 1
     return not any(found.is_wrong for found in verdicts) and (is_useful or not is_main)
 
 
