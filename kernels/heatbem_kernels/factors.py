@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .numerics.arrays import Array
+
 # The whole bar of the space-time solver
 
 
@@ -82,22 +84,28 @@ class Fading(NamedTuple):
     of_peaks: float  # the same of its peak at a corner, for the fourth power of that number
     poor_conductor: float  # an error moves a better conductor by this times the ratio of the conductivities
     of_singular: float  # as `of_space`, but for an element at a singular place and of any degree
-    singular_power: float  # of that fading
 
 
-FADING = Fading(
-    after_end=16.0, of_time=4.0, of_space=4.0, of_peaks=1.0, poor_conductor=4.0, of_singular=16.0, singular_power=0.35
-)
+FADING = Fading(after_end=16.0, of_time=4.0, of_space=4.0, of_peaks=1.0, poor_conductor=4.0, of_singular=16.0)
 """An error has p + 1 half waves on its element. After the element's end, it fades within a quarter of its duration.
 
 With x for the distance over the width, an error in time is a thermal wave that is left at exp(-x √(3π / 2)) if p = 2.
 The power 3/2 of the model is within a quarter of that up to x = 2. One in space is left at exp(-(p + 1) π x), which is
 below the model at every distance. A polynomial's peak at the end of its element is 1 / (p + 1)² as wide as that.
 
-A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular
-place fades like r^(-α), with α from ½ where a fixed temperature ends to ⅔ at a re-entrant corner of 270°; the power
-0.35 of the squared distance is r^(-0.7). It begins to fall at a quarter of the element's width.
+A contact passes 2 k₁ / (k₁ + k₂) of an error, and the model allows twice that. The error at a singular place begins to
+fall at a quarter of the element's width.
 """
+
+
+def singular_fading(exponents: Array) -> Array:
+    """Return the power of the distance with which the error fades at a place like r^α, for these α ≤ ½.
+
+    In theory it is α. The usual places have α from ½, where a fixed temperature ends, to ⅔ at a re-entrant corner of
+    270°, and 0.7 serves those in the hunt. At a wedge of 330° with α = 0.27 it gave a tenth of the true error.
+    """
+    return np.interp(exponents, [0, 1 / 3, 0.5], [0, 1 / 3, 0.7])
+
 
 OUTLET_DISTANCE = 0.25
 """A singular place on the surfaces that exchange heat counts as at most this share of their width away from any point.
@@ -133,7 +141,7 @@ SINGULAR_GAIN = {2: 2.0, 3: 1.3}
 """The same for what the elements at a singular place cause, by the dimension.
 
 Where a fixed temperature ends, the error at a distance is like 1 / p². That gives 1.3 at degree three, which is usual
-in 3D, and 1.8 at degree four, which is usual in 2D.
+in 3D, and 1.8 at degree four, which is usual in 2D. At sharper corners, `corner_safety` multiplies it.
 """
 
 SCRAMBLED_SHARE = 0.5

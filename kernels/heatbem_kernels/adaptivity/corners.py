@@ -3,12 +3,11 @@
 import numpy as np
 
 from ..discretisation.mesh import Mesh
-from ..factors import corner_safety
-from ..geometry.media import Media
+from ..factors import HOLDING_BIOT
 from ..geometry.strips import folds
 from ..geometry.surface import BLUNT, Surface
 from ..numerics import simplices
-from ..numerics.arrays import Array, label_rows
+from ..numerics.arrays import Array, flags, label_rows
 from .estimators import widths
 
 
@@ -49,11 +48,14 @@ def shared_at_corners(mesh: Mesh, errors: Array, smoothness: Array) -> Array:
     return shared
 
 
-def sharpness(surface: Surface, media: Media, is_held: Array) -> float:
-    """Return the factor on errors at points: one, unless a held temperature ends at a re-entrant corner or edge.
+def least_exponent(surface: Surface, mesh: Mesh, is_held: Array) -> float:
+    """Return the α of the sharpest place r^α: ½, unless a held temperature ends at a re-entrant corner or edge.
 
-    `is_held` is (facet,). In a corner of the angle ω between a held and a free side, the temperature is like r^(π/2ω).
+    `is_held` is (facet,), and a far better conductor holds a temperature too. A corner of the angle ω between a held
+    and a free side has α = π / 2ω.
     """
+    media, is_poorer = mesh.media, mesh.conductivities[mesh.twins] >= HOLDING_BIOT * mesh.conductivities
+    is_held = is_held | media.bonded & flags(mesh.facets[is_poorer], len(is_held))
     beyond, angles = folds(surface, media.body[surface.facet], media.frames)
-    is_end = is_held[surface.facet].repeat(surface.simplices.shape[1]) != is_held[surface.facet[beyond]]
-    return corner_safety(np.pi / (2 * (np.pi + float(angles[is_end].max(initial=0)))))
+    is_end = is_held[surface.facet].repeat(mesh.dim) != is_held[surface.facet[beyond]]
+    return np.pi / (2 * (np.pi + float(angles[is_end].max(initial=0))))

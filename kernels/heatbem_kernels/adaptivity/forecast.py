@@ -10,6 +10,7 @@ import numpy as np
 
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
+from ..factors import singular_fading
 from ..numerics.arrays import Array
 
 _LEVEL = 0.15  # a lean this small does not tell an element's two ends apart
@@ -31,6 +32,7 @@ class Forecast(NamedTuple):
     smoothness: Array  # (element, 2) the α for which the solution looks like s^α at an end
     singular: Array  # (element, 3) whether it is so at its start, and at the first and second corner
     farthest: Array  # (element,) the distance beyond which the error of a singular place fades no more
+    fading: Array  # (element,) the power of the distance with which it fades until then
     bends: Array  # (element,) by how much the slope of a law varies on it
 
     @staticmethod
@@ -48,6 +50,7 @@ class Forecast(NamedTuple):
             smoothness=np.full((count, 2), np.inf),
             singular=np.zeros((count, 3), bool),
             farthest=np.full(count, np.inf),
+            fading=singular_fading(np.full(count, 0.5)),
             bends=np.zeros(count),
         )
 

@@ -56,7 +56,7 @@ def _in_one_frame(
     waves = functions.degree + 1
     # A Legendre polynomial of degree n is √(2n + 1) times its root mean square at its ends.
     peaks = (at_corners(mesh) | forecast.singular[:, 1:]) * forecast.at_ends[:, None] * np.sqrt(2 * waves + 1)
-    sizes += forecast.at_start, forecast.lasting, peaks, forecast.farthest
+    sizes += forecast.at_start, forecast.lasting, peaks, forecast.farthest, forecast.fading
     carries = forecast.singular[:, 1:].any(axis=1) if mesh.dim == 2 else forecast.smoothness[:, 1] < 1
     elements = (
         mesh.own_columns,
@@ -100,8 +100,8 @@ def fading(mesh: Mesh, waits: Array, gaps: Array) -> Array:
 @jit
 def _influence(
     corners: Array, start: Array, spans: Array, squared_widths: Array, paces: Array, conductivities: Array,
-    hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, farthest: Array, carries: Array,
-    backwards: bool, times: Array, points: Array, there: Array, allowances: Array, model: Fading,
+    hidden: Array, whole: Array, at_start: Array, lasting: Array, peaks: Array, farthest: Array, powers: Array,
+    carries: Array, backwards: bool, times: Array, points: Array, there: Array, allowances: Array, model: Fading,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """Return the fields of `Influence`.
 
@@ -142,7 +142,7 @@ def _influence(
                 near = max(hidden[e, 0] * in_time**2, early), max(hidden[e, 1] * in_space**1.5, peak) * brief
                 if carries[e]:
                     away = model.of_singular * min(square, farthest[e] ** 2) + faded
-                    in_space = (1 + away / squared_widths[e, 1]) ** -model.singular_power
+                    in_space = (1 + away / squared_widths[e, 1]) ** (-powers[e] / 2)
                 far = in_time * math.sqrt(in_time), brief * in_space
                 for direction in range(2):
                     arriving[p] = max(arriving[p], reached * near[direction])

@@ -20,6 +20,7 @@ NARROW = 0.15
 """A layer cuts what reaches further from a vertex's ridges than this share of the farthest."""
 SHARP = np.radians(35)
 """A fold of less is flat, or stands for a curved surface."""
+_TURN = np.radians(46)  # less stands for a curve, as an octagon's corner does
 _SLIVER = 0.003  # of an edge: a cut so near its end is left out
 
 
@@ -95,6 +96,9 @@ def _diagonals_moved(ends: Array, origin: Array, hosts: Array, cut_from: Array) 
 
     So they do not cross the new strip, and every strip has two triangles, however many there are. `cut_from` is
     (vertex,): where each new one was cut from, and -1 for the others.
+
+    Let a strip abdc lie on the ridge ab, with the diagonal bc. A layer cuts ac at p and bd at q, which adds bp and qc.
+    Then bc and bp give way to qp and qa, and that leaves the strips abqp and pqdc.
     """
     simplex, corner = np.nonzero(np.isin(ends, cut_from))
     columns = (corner[:, None] + np.arange(1, ends.shape[1])) % ends.shape[1]
@@ -152,12 +156,12 @@ def _cut_by(surface: Surface, plane: Plane) -> Surface:
 
 
 def turning(vertices: Array, ridges: Array) -> Array:
-    """Return (vertex,): whether ridges (n, 2) of different directions meet there."""
-    ways = np.diff(vertices[ridges], axis=1)[:, 0]
+    """Return (vertex,): whether ridges (n, 2) meet there, and do not just go on nearly straight."""
+    ways, sums = np.diff(vertices[ridges], axis=1)[:, 0], np.zeros(vertices.shape)
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-    squares = np.zeros((len(vertices), 3, 3))
-    np.add.at(squares, ridges, (ways[:, :, None] * ways[:, None])[:, None])
-    return np.linalg.eigvalsh(squares)[:, 1] > 0.3  # as for two ridges at 45°
+    np.add.at(sums, ridges, np.stack([ways, -ways], axis=1))
+    counts = np.bincount(ridges.ravel(), minlength=len(vertices))
+    return (counts > 2) | (counts == 2) & (np.linalg.norm(sums, axis=1) > 2 * np.sin(_TURN / 2))
 
 
 def _without(surface: Surface, vertex: int, is_on_line: Array) -> Surface:

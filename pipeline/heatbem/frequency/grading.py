@@ -33,7 +33,7 @@ from .scheme import FrequencyModel
 
 _GAIN_OF_A_LAYER = 4.0  # by which one more strip divides the error at a ridge
 _MOST_LAYERS, _MOST_BISECTIONS = {2: 5, 3: 2}, {2: 3, 3: 4}  # in one step, by the dimension
-_AT_A_CORNER = {True: 2, False: 3}  # the most layers where ridges turn, by whether the accuracy is asked everywhere
+_AT_A_CORNER, _AT_AN_ASKED_CORNER = 3, 2  # the most layers where ridges turn; fewer for an accuracy everywhere
 _NEARLY = 0.1  # of a layer: so two bisections of an edge are worth one
 _NARROWEST = {2: 1e-8, 3: 1e-5}  # strip, in a geometry of size one
 
@@ -68,13 +68,16 @@ class Grading:
 
         Then match the far side of each thin wall to the elements at which a condition changes.
         """
-        rims, ridges = rims_of(self._surface.simplices), self.ridges.rims[self.ridges.is_strong]
-        label = label_rows(np.concatenate([ridges, rims]))[1]
-        counts = np.isin(label[len(ridges) :], label[: len(ridges)]).reshape(len(self.coarse), -1).sum(axis=1)
-        cut = bisected(self.coarse, 1 * ((counts > 1) & (self.coarse.dim == 3)))
+        cut = bisected(self.coarse, 1 * self._lies_between(self.ridges.rims[self.ridges.is_strong]))
         ends = self.ridges.rims[self.ridges.is_change]
         beside = cut[np.flatnonzero(np.isin(surface_of(cut).simplices, ends).any(axis=1))]
         return self._on(self.model, matched_across_walls(cut, beside) if len(beside) else cut)
+
+    def _lies_between(self, ridges: Array) -> Array:
+        """Return (coarse element,): whether it is a triangle with two of these ridges for its sides."""
+        label = label_rows(np.concatenate([ridges, rims_of(self._surface.simplices)]))[1]
+        counts = np.isin(label[len(ridges) :], label[: len(ridges)]).reshape(len(self.coarse), -1).sum(axis=1)
+        return (counts > 1) & (self.coarse.dim == 3)
 
     @property
     def _surface(self) -> Surface:
@@ -136,6 +139,7 @@ class Grading:
             is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)
             wanted[is_first] = np.minimum(wanted[is_first], 1)
             halvings[is_first] = np.maximum(halvings[is_first] - of_a_layer, 1e-9)
+            is_inner &= ~self._lies_between(self.ridges.rims)[origin]  # no strip cuts the angle between those
         counts = np.minimum(np.ceil(halvings * (d - 1) / (self.model.degree + 0.5)), _MOST_BISECTIONS[d]) * ~is_inner
         bisections = np.zeros(len(self.coarse), np.int64)
         np.maximum.at(bisections, origin, counts.astype(np.int64))
@@ -149,7 +153,7 @@ class Grading:
         np.maximum.at(widest, vertex, widths := np.maximum(widths, _NARROWEST[d] ** 2))
         # The strips beside a narrow face must first become as narrow as that.
         waiting = np.ceil(np.log(np.minimum(widths / widest[vertex] / NARROW, 1)) / np.log(RATIO))
-        room = np.clip(np.log(_NARROWEST[d] / widest[vertex]) // np.log(RATIO), 0, _MOST_LAYERS[d])
+        room = np.clip(np.log(_NARROWEST[d]) / np.log(RATIO) - self._depths - self.layers, 0, _MOST_LAYERS[d])[vertex]
         deeper = np.zeros(len(self.layers), np.int64)
         np.maximum.at(deeper, vertex, np.minimum((wanted[element] + waiting) * (wanted[element] > 0), room).astype(int))
         return deeper
@@ -157,7 +161,8 @@ class Grading:
     def refined(self, excess: Array, is_everywhere: bool) -> "Grading":
         deeper, bisections = self.cuts(excess)
         finer = replace(self, layers=self.layers + deeper)._on(self.model, bisected(self.coarse, bisections))
-        return finer._graded_to_corners(_AT_A_CORNER[is_everywhere]) if self.coarse.dim == 3 else finer
+        most = _AT_AN_ASKED_CORNER if is_everywhere else _AT_A_CORNER
+        return finer._graded_to_corners(most) if self.coarse.dim == 3 else finer
 
     def _graded_to_corners(self, most: int) -> "Grading":
         """Cut all edges that leave a corner between ridges, until the `most` layers give strips as thin as these.

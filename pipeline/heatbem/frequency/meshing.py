@@ -15,7 +15,6 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 
 from ..engine import faceting
 from ..model.examination import Places
-from ..model.goals import Goal
 from ..model.jumps import SETTLING
 from ..model.targets import impedance_times, sources_of
 from ..store.figures import Size
@@ -89,7 +88,7 @@ def _refined(job: FrequencyJob, step: int) -> Grading:
     grading = job.grading(base := step_path(step))
     excess = asked = job.read(job.deciding(base), "excess")["excess"]
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
-    is_everywhere = job.goal(step).has_places_of(Goal(0))
+    is_everywhere = job.goal(step).is_everywhere
     while len((finer := grading.refined(excess, is_everywhere)).mesh) > most and excess.max() > 2:
         excess = excess / 2
     is_far_off = step == 0 and finer.coarse.dim == 3 and is_everywhere and asked.max() > _FAR_OFF

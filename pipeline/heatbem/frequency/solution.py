@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from heatbem_kernels import factors
-from heatbem_kernels.adaptivity.corners import sharpness
 from heatbem_kernels.checks.findings import grown
 from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.discretisation.mesh import FOREVER
@@ -16,7 +15,7 @@ from heatbem_kernels.geometry.locate import nearest
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics import simplices
-from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags, label_rows
+from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, label_rows
 from heatbem_kernels.numerics.search import close_pairs
 
 from ..model.examination import Places
@@ -194,10 +193,7 @@ class StepSolution:
     @cached_property
     def _sharpness(self) -> Array:
         """(element,): the factor on what each sends to the points nearby."""
-        mesh, slopes = self.mesh, self.job.read(f"{self.base}/loads", "exchange")["exchange"][:, 0, 0]
-        is_held = self.model.roles(mesh).fixed | (slopes * mesh.diameters >= factors.HOLDING_BIOT)
-        factor = sharpness(self.model.surface, mesh.media, flags(mesh.facets[is_held], len(mesh.media.body)))
-        return np.where(self._is_singular, factor, 1)
+        return np.where(self._is_singular, self.job.sharpness(self.base, self.mesh), 1)
 
     def _local(self, coefficients: Array, envelopes: Array, is_singular: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).

@@ -46,17 +46,13 @@ def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: W
     if model.heatings:
         loads -= job.read(f"{base}/sources", "values")["values"][part].view(loads.dtype)[..., 0]
     is_singular = unknowns.shares.T @ job.read(f"{base}/mesh", "singular")["singular"] > 0
+    singular_gain = factors.SINGULAR_GAIN[unknowns.mesh.dim] * job.sharpness(base, unknowns.mesh)
     try:
         if model.nonlinear.any():
             system, loads, iterations = newton(matrix, loads, unknowns, job.nonlinear_exchange(base), model.digits)
         else:
             system, iterations = Eliminated(matrix, unknowns, job.band(base).digits), 0
-        fields = fields_of(
-            system,
-            loads,
-            unknowns,
-            np.where(is_singular, factors.SINGULAR_GAIN[unknowns.mesh.dim], factors.SMOOTH_GAIN),
-        )
+        fields = fields_of(system, loads, unknowns, np.where(is_singular, singular_gain, factors.SMOOTH_GAIN))
     except SolveFailed as error:
         raise failure_of(model, base, error) from None
     errors = watched.weights[part] @ fields[Field.ERROR, unknowns.top].T

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heatbem_kernels.adaptivity.corners import least_exponent
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
+from heatbem_kernels.factors import HOLDING_BIOT, corner_safety
 from heatbem_kernels.fields.temperature import body_at
 from heatbem_kernels.laplace.inversion import Course, Inversion
 from heatbem_kernels.laplace.transform import Transform, transform_at
 from heatbem_kernels.laplace.unknowns import Patterns, Unknowns
-from heatbem_kernels.numerics.arrays import Array, Precision
+from heatbem_kernels.numerics.arrays import Array, Precision, flags
 from heatbem_kernels.volume.history import History
 
 from ..errors import InputError
@@ -87,6 +89,13 @@ class FrequencyJob(Job):
     def unknowns(self, base: str) -> Unknowns:
         mesh, patterns = self.surface(base), Patterns(**self.read(f"{base}/loads", *Patterns._fields))
         return Unknowns.of(mesh, self.model.space, self.model.roles(mesh), patterns)
+
+    def sharpness(self, base: str, mesh: Mesh) -> float:
+        """Return the factor on the errors that the singular places of a step's surface `mesh` cause."""
+        slopes = self.read(f"{base}/loads", "exchange")["exchange"][:, 0, 0]
+        is_held = self.model.roles(mesh).fixed | (slopes * mesh.diameters >= HOLDING_BIOT)
+        by_facet = flags(mesh.facets[is_held], len(mesh.media.body))
+        return corner_safety(least_exponent(self.model.surface, mesh, by_facet))
 
     def nonlinear_exchange(self, base: str) -> Exchange:
         """Return the exchange of heat on the elements whose law is not linear, with all their data."""

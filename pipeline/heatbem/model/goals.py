@@ -37,6 +37,10 @@ class Goal(NamedTuple):
         return bool(self.points) and not self.is_watching and not self.earliest
 
     @property
+    def is_everywhere(self) -> bool:
+        return self.has_places_of(Goal(0))
+
+    @property
     def where(self) -> str:
         """Where it asks for the accuracy, in words."""
         if self.earliest:
@@ -66,7 +70,7 @@ class Goal(NamedTuple):
 
     def is_judged_by(self, earlier: "Goal", has_reference: bool) -> bool:
         """Return whether the error of a step with an `earlier` goal can show that this one is met."""
-        was_everywhere = earlier.has_places_of(Goal(0)) and not self.entries  # heat flows were not asked for
+        was_everywhere = earlier.is_everywhere and not self.entries  # heat flows were not asked for
         return has_reference and bool(self.accuracy or self.share) and (was_everywhere or earlier.has_places_of(self))
 
     def watch(self, physics: Physics) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators
-from heatbem_kernels.adaptivity.corners import at_corners, shared_at_corners, sharpness
+from heatbem_kernels.adaptivity.corners import at_corners, least_exponent, shared_at_corners
 from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
 from heatbem_kernels.adaptivity.influence import Functions, fading, influence
 from heatbem_kernels.checks.findings import Findings, grown
@@ -299,6 +299,7 @@ class StepSolution:
             smoothness=smoothness,
             singular=singular,
             farthest=self._farthest,
+            fading=factors.singular_fading(np.where(smoothness[:, 1] < factors.SHARP_SMOOTHNESS, self._exponent, 0.5)),
             bends=self.exchange.bends(self.temperature.u) / self.temperature.ratios.ravel(),
         )
 
@@ -404,8 +405,12 @@ class StepSolution:
         return ~flags(mesh.facets[is_free], len(mesh.media.body))
 
     @cached_property
+    def _exponent(self) -> float:
+        return least_exponent(self.model.surface, self.mesh, self._is_held) if self.model.is_mixed else 0.5
+
+    @property
     def _sharpness(self) -> float:
-        return sharpness(self.model.surface, self.mesh.media, self._is_held) if self.model.is_mixed else 1.0
+        return factors.corner_safety(self._exponent)
 
     @cached_property
     def point_safety(self) -> float:

@@ -1,0 +1,53 @@
+"""Error bars where a held temperature ends in a sharp corner."""
+
+import numpy as np
+import pytest
+
+from heatbem import Problem, solve
+from support import assert_within_bars
+
+
+def wedge(degrees):
+    """A square less a notch from its centre, held at zero along the x axis. Its temperature is r^α sin(α θ)."""
+    angle, turn = np.radians(degrees), "((atan2(y, x) + 1e-9) % (2 * pi))"
+    power = np.pi / (2 * angle)
+    polygon = [[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [1, -1], [1, np.tan(angle)]]
+    slope = f"{power} * hypot(x, y)^({power - 1})"
+    flux = f"{slope} * (nx * sin({power - 1} * {turn}) + ny * cos({power - 1} * {turn}))"
+
+    def temperature(x, y):
+        return np.hypot(x, y) ** power * np.sin(power * (np.arctan2(y, x) % (2 * np.pi)))
+
+    return polygon, {"on": [1, 2, 3, 4, 5], "heat_flux": flux}, temperature
+
+
+@pytest.mark.parametrize("solver", ["space-time", "frequency"])
+def test_a_fixed_temperature_ends_at_a_notch(solver):
+    (polygon, inflow, temperature), point = wedge(350), [0.017, -0.098]
+    problem = Problem("steady", {"polygon": polygon}, boundary=[{"on": [0], "temperature": 0}, inflow])
+    run = solve(problem, accuracy=0.012, points=[[0, *point]], solver=solver)
+    assert_within_bars(run, 0, point, temperature(*point), 0.012)
+
+
+@pytest.mark.parametrize("solver", ["space-time", "frequency"])
+@pytest.mark.parametrize(
+    ("point", "accuracy"), [([-0.87, 0.23], 0.012), ([-0.87, 0.23], 0.002), ([-0.01, -0.1], 0.007), ([0, 0], 0.1)]
+)
+def test_a_good_conductor_ends_at_a_notch(solver, point, accuracy):
+    polygon, inflow, temperature = wedge(330)
+    metal = {"name": "metal", "polygon": [[0, 0], [1, -0.3], [1, 0]], "conductivity": 1e5}
+    boundary = [inflow | {"body": "wedge"}, {"body": "metal", "on": [1], "temperature": 0}]
+    problem = Problem("steady", body=[{"name": "wedge", "polygon": polygon}, metal], boundary=boundary)
+    run = solve(problem, accuracy=accuracy, points=[[0, *point]], solver=solver)
+    assert_within_bars(run, 0, point, temperature(*point), accuracy)
+
+
+def test_the_mesh_shrinks_on_both_sides_of_a_narrow_patch_s_tip():
+    top = [[0, 0, 1], [2, 0, 1], [2, 2, 1], [0, 2, 1]]
+    vertices = [[x, y, 0] for x, y, _ in top] + top + [[1, 1, 1], [0, 0.8, 1], [0, 1.2, 1]]
+    sides = [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 9, 10, 7]]
+    shape = {"vertices": vertices, "faces": [[9, 8, 10], [0, 1, 2, 3], [4, 5, 6, 7, 10, 8, 9], *sides]}
+    problem = Problem("steady", shape, boundary=[{"on": [0], "temperature": 0}, {"on": [1], "heat_flux": 0.15}])
+    corners = solve(problem, accuracy=0.01, points=[[0, 1.002, 1, 1]], max_steps=4).arrays()["corners"]
+    at_tip = corners[np.isclose(corners, [1, 1, 1]).all(axis=2).any(axis=1)]
+    assert np.linalg.norm(at_tip - [1, 1, 1], axis=2).max() < 0.22  # the patch is one long, and a cut leaves so much
