@@ -82,7 +82,8 @@ def with_strips(surface: Surface, ridges: Array, layers: Array) -> tuple[Surface
         end = np.where((twice >= 0) & (start > end), added[twice], end)
         ends, parent = cut_at_keys(ends, edge_keys(start, end), added)
         origin = origin[parent]
-        ends = _diagonals_moved(ends, origin, hosts, cut_from)
+        if layer:  # the first has no diagonals in its way
+            ends = _diagonals_moved(ends, origin, hosts, cut_from)
     return Surface(vertices, ends, surface.facet[origin]), origin
 
 
