@@ -153,7 +153,7 @@ The share is empirical. The terms of that sum also cancel for good reasons, so a
 ENVELOPE_SHARE, ENVELOPE_GAINS = 0.5, (0.12, 1.0)
 """On an element, the error is this share of ρ / (1 - ρ) times the envelope of the change, but within these two factors.
 
-ρ is the ratio of the solution's two highest degrees there. On a flat face and off the ridges, it is at most the
+ρ is the ratio of the solution's two highest degrees there. On a thin triangle off the ridges, it is at most the
 mean ratio of the three highest. The envelope adds the magnitudes of all coefficients, and is
 two to three times the change itself. The limits are empirical.
 """

@@ -12,6 +12,7 @@ from heatbem_kernels.discretisation.basis import basis
 from heatbem_kernels.discretisation.mesh import FOREVER
 from heatbem_kernels.fields.temperature import Temperatures, body_at
 from heatbem_kernels.geometry.locate import nearest
+from heatbem_kernels.geometry.strips import NARROW
 from heatbem_kernels.laplace.system import Field
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics import simplices
@@ -191,16 +192,16 @@ class StepSolution:
         return self.job.read(f"{self.base}/mesh", "singular")["singular"] > 0
 
     @cached_property
-    def _is_smooth(self) -> Array:
-        """(element,): whether it neither touches a ridge, nor lies between the kinks of a curved face."""
-        return ~self._is_singular & np.isinf(self.model.radii[self.mesh.facets])
+    def _is_thin(self) -> Array:
+        """(element,): whether it is as thin as a strip, but touches no ridge."""
+        return (self.widths < NARROW * self.mesh.diameters) & ~self._is_singular
 
     @cached_property
     def _sharpness(self) -> Array:
         """(element,): the factor on what each sends to the points nearby."""
         return np.where(self._is_singular, self.job.sharpness(self.base, self.mesh), 1)
 
-    def _local(self, coefficients: Array, envelopes: Array, is_smooth: Array) -> Array:
+    def _local(self, coefficients: Array, envelopes: Array, is_thin: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
 
         They are the change's `envelopes` (..., point, coefficient) at the worst point, times a factor of gain.
@@ -209,7 +210,7 @@ class StepSolution:
         sizes, p = self.model.space.sizes_by_degree(coefficients[..., 0, :]), self.model.degree
         top, second, third = (sizes[..., [0, 1], np.maximum([p - k, p - k - 1], 0)] for k in range(3))
         if self.mesh.dim == 3 and p > 2:  # across a thin triangle the second may vanish too, which is no slow decay
-            second = np.maximum(second, np.sqrt(top * third) * is_smooth[..., None])
+            second = np.maximum(second, np.sqrt(top * third) * is_thin[..., None])
         decays = np.minimum(top / (second + 1e-300), 0.9)
         gains = np.clip(factors.ENVELOPE_SHARE * decays / (1 - decays), *factors.ENVELOPE_GAINS)
         errors = gains * (abs(coefficients[..., 1, :]) @ envelopes.mT).max(axis=-1)
@@ -249,9 +250,7 @@ class StepSolution:
         """Return (element, time): the size of the error that varies within each element, from the mesh and the data."""
         weights, space = self.responses.weights(times)[0].reshape(len(times), -1), self.model.space
         envelopes = space.envelopes(basis(space.dim, 2 * space.dim).nodes)
-        sizes = self._local(
-            np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes, self._is_smooth[:, None]
-        )
+        sizes = self._local(np.moveaxis((self._on_elements @ weights.T).real, -1, 1), envelopes, self._is_thin[:, None])
         return self._in_degrees(sizes, times, slice(None))
 
     def nearby(self, times: Array, points: Array, weights: Array) -> tuple[Array, Array]:
@@ -274,7 +273,7 @@ class StepSolution:
             )
             coefficients = np.einsum("qkicf,qf->qkic", self._on_elements[own], weights[at]).real
             left = self._in_degrees(
-                self._local(coefficients, envelopes[:, None], self._is_smooth[own])[:, None], times[at, None], own
+                self._local(coefficients, envelopes[:, None], self._is_thin[own])[:, None], times[at, None], own
             )[:, 0]
             phases = np.pi * self.model.degree * np.linalg.norm(feet - places, axis=1)
             # The mesh's error varies across a strip, but what is missed of a fixed temperature may vary along it.
