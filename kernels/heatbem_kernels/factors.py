@@ -100,7 +100,8 @@ def singular_fading(exponents: np.ndarray) -> np.ndarray:
     """Return the power of the distance with which the error fades at a place like r^α, for these α ≤ ½.
 
     In theory it is α. The usual places have α from ½, where a fixed temperature ends, to ⅔ at a re-entrant corner of
-    270°, and 0.7 serves those in the hunt. At a wedge of 330° with α = 0.27 it gave a tenth of the true error.
+    270°, and 0.7 serves those in the hunt. At a wedge of 330°, with α = 0.27, that power gave a tenth of the true
+    error. The 0.7 and the straight line up to it are empirical.
     """
     return np.interp(exponents, [0, 1 / 3, 0.5], [0, 1 / 3, 0.7])
 

@@ -15,8 +15,9 @@ from ..engine import faceting
 from ..model.jumps import SETTLING
 from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
+from .aim import Aim
 from .first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
-from .solution import Aim, StepSolution, missed_by_data
+from .solution import StepSolution, missed_by_data
 from .step_data import SpaceTimeJob
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more

@@ -14,8 +14,9 @@ from ..model.examination import Examination
 from ..model.laws import excursions
 from ..model.watching import worst_flow
 from ..tasks.graph import Group
+from .aim import Aim
 from .reporting import SpaceTimeAnswer
-from .solution import Aim, StepSolution
+from .solution import StepSolution
 from .step_data import SpaceTimeJob
 
 _SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind

@@ -16,8 +16,9 @@ from ..store.layout import ELEMENT
 from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .adaptation import marks
+from .aim import Aim
 from .scheme import SpaceTimeModel
-from .solution import Aim, StepSolution, finite_energy
+from .solution import StepSolution, finite_energy
 from .solving import norm
 from .stages import Term
 from .step_data import SpaceTimeJob

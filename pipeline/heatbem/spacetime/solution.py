@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from heatbem_kernels import factors
 from heatbem_kernels.adaptivity import estimators
 from heatbem_kernels.adaptivity.corners import at_corners, least_exponent, shared_at_corners
 from heatbem_kernels.adaptivity.forecast import Forecast, singular_ends
-from heatbem_kernels.adaptivity.influence import Functions, fading, influence
+from heatbem_kernels.adaptivity.influence import fading, influence
 from heatbem_kernels.checks.findings import Findings, grown
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
@@ -22,7 +21,7 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank, flags
 from heatbem_kernels.volume.initial_potential import rough_tolerance
 
 from ..model.facet_errors import facet_errors, ripples
-from ..model.jumps import Discontinuities
+from .aim import Aim, functions_of
 from .scheme import SpaceTimeModel
 from .step_data import SpaceTimeJob
 
@@ -44,38 +43,6 @@ def missed_by_data(
 def finite_energy(model: SpaceTimeModel, mesh: Mesh) -> Array:
     """Return (element, 2): a weight for squared energies. Where two fixed temperatures meet, their sum is infinite."""
     return fading(mesh, 0 * mesh.durations, model.discontinuities.gaps(mesh)) ** 2
-
-
-def _functions(model: SpaceTimeModel) -> Functions:
-    return Functions(model.shapes.space.degree, model.jumps)
-
-
-class Aim(NamedTuple):
-    """Where the accuracy is asked."""
-
-    points: tuple[Array, Array] | None  # times and places; None for everywhere,
-    spared: Discontinuities  # but just after and around these
-    functions: Functions
-
-    @staticmethod
-    def of(job: SpaceTimeJob, step: int) -> "Aim":
-        """Return the aim of a step. A goal that watches anything is met everywhere."""
-        return Aim(
-            None if job.goal(step).is_watching else job.asked(step), job.model.discontinuities, _functions(job.model)
-        )
-
-    def excess(self, mesh: Mesh, forecast: Forecast, allowances: Array) -> Array:
-        """Return (element, 2): the error that each direction of each element causes there, over what is allowed."""
-        if self.points is not None:
-            return influence(mesh, forecast, self.functions, *self.points, allowances).sent
-        errors = np.maximum(forecast.errors, np.outer(forecast.at_start, [factors.JUMP_SHARE, 0])) + forecast.from_data
-        return errors * self.spared.fading(mesh) / allowances[0]
-
-    def strongest(self, mesh: Mesh, forecast: Forecast) -> Array:
-        """Return (place,): the largest error that one element causes."""
-        if self.points is not None:
-            return influence(mesh, forecast, self.functions, *self.points).strongest
-        return self.excess(mesh, forecast, np.ones(1)).max()[None]
 
 
 class StepSolution:
@@ -305,7 +272,10 @@ class StepSolution:
 
     @property
     def _farthest(self) -> Array:
-        """(element,): all heat leaves through the surfaces that exchange it, so an error on those moves every point."""
+        """(element,): the distance beyond which a singular place's error fades no more.
+
+        It is finite on the surfaces that exchange heat. All heat leaves there, so their errors move every point.
+        """
         mesh, data = self.mesh, self.data
         is_outlet = (self._is_fixed | (data.convection + data.emissivity > 0).any(axis=(1, 2))) & (mesh.twins < 0)
         width = (mesh.measures @ is_outlet / mesh.breaks[-1]) ** (1 / (mesh.dim - 1))
@@ -406,10 +376,12 @@ class StepSolution:
 
     @cached_property
     def _exponent(self) -> float:
+        """The α of the sharpest place at which the temperature is like r^α, but at most ½."""
         return least_exponent(self.model.surface, self.mesh, self._is_held) if self.model.is_mixed else 0.5
 
     @property
     def _sharpness(self) -> float:
+        """The factor by which the sharpest corner enlarges the errors at points."""
         return factors.corner_safety(self._exponent)
 
     @cached_property
@@ -426,7 +398,7 @@ class StepSolution:
 
         The difference to the reference may vanish at a point by chance, so the errors nearby count too.
         """
-        nearby = influence(self.mesh, self.forecast, _functions(self.model), times, points)
+        nearby = influence(self.mesh, self.forecast, functions_of(self.model), times, points)
         strongest = np.maximum(nearby.strongest, nearby.together)
         strongest *= 1 if self.mesh.media.several else factors.NEARBY_SHARE
         errors = self._sharpness * np.maximum(factors.HIDDEN_SAFETY * nearby.hidden, strongest)
@@ -441,7 +413,7 @@ class StepSolution:
     def missed_at(self, times: Array, points: Array) -> Array:
         """Return the part of those errors that is made by what the projected data miss."""
         of_data = self.forecast.scaled(np.zeros((1, 2)))
-        return influence(self.mesh, of_data, _functions(self.model), times, points).hidden
+        return influence(self.mesh, of_data, functions_of(self.model), times, points).hidden
 
     def errors_for(self, aim: Aim) -> Array:
         """Return (place,): the estimates at each of its points, or the largest anywhere."""
