@@ -15,8 +15,8 @@ from scipy.integrate import quad, solve_ivp
 from faults import difference
 from heatbem import InputError, Problem, open_run, solve
 from heatbem.model import facet_errors
+from heatbem.spacetime.errors import EstimatedSolution
 from heatbem.spacetime.scheme import SpaceTimeModel
-from heatbem.spacetime.solution import StepSolution
 from heatbem_kernels.adaptivity import estimators
 from heatbem_kernels.geometry import simplifying
 from heatbem_kernels.solvers import shell
@@ -119,7 +119,7 @@ CAUSES = {
     radiant_spot: APART,
     swinging_furnace: APART,
     steel_skin: [(estimators, "slope_changes", lambda data, u, jumps, zero: 0 * jumps)],
-    sunlit_rod: [(StepSolution, "_at_points", without_the_kinks_difference)],
+    sunlit_rod: [(EstimatedSolution, "_at_points", without_the_kinks_difference)],
     drilled_block: [
         (facet_errors, "_together", lambda model, temperature, angles, times: 0 * times),
         (facet_errors, "_narrowing", lambda model, temperature, span: np.zeros(len(temperature.mesh))),

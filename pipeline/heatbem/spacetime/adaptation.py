@@ -16,8 +16,8 @@ from ..model.jumps import SETTLING
 from ..problem.options import DEFAULT_SHARE
 from ..store.layout import step_path
 from .aim import Aim
+from .errors import EstimatedSolution, missed_by_data
 from .first_mesh import first_mesh, graded_to_spots, unknowns_per_element, within_budget
-from .solution import StepSolution, missed_by_data
 from .step_data import SpaceTimeJob
 
 _GROWTH, _ROOM = 6, 1000  # a step's cuts end at so many times the elements, and so many more
@@ -34,7 +34,7 @@ def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
     if method.refinement == "parabolic" or method.theta == 1:
         indicators = job.read(f"{base}/indicators", "eta", "oscillation")
         return marking.doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta), np.empty(0)
-    solution = StepSolution.estimated(job, base)
+    solution = EstimatedSolution.stored(job, base)
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
@@ -105,7 +105,7 @@ def _refined(job: SpaceTimeJob, step: int) -> Mesh:
         return refined_parabolically(job.mesh(before), marked)
     if model.method.theta == 1:
         return job.mesh(before).halved()
-    solution, allowed = StepSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
+    solution, allowed = EstimatedSolution.stored(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
     if job.goal(step - 1).is_accuracy and by_check is None:
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)

@@ -15,8 +15,8 @@ from ..model.laws import excursions
 from ..model.watching import worst_flow
 from ..tasks.graph import Group
 from .aim import Aim
+from .errors import EstimatedSolution
 from .reporting import SpaceTimeAnswer
-from .solution import StepSolution
 from .step_data import SpaceTimeJob
 
 _SAMPLES = 16  # elements all over at which a goal for everywhere is checked; half as many of each suspect kind
@@ -28,7 +28,7 @@ _LONGEST_STRIDE = 32  # the most by which one refinement is asked to divide thei
 
 def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     """Examine a step where its goal asks for accuracy, and return the group `check`."""
-    solution, aim, model = StepSolution.estimated(job, base), Aim.of(job, step), job.model
+    solution, aim, model = EstimatedSolution.stored(job, base), Aim.of(job, step), job.model
     times = _balance_times(solution, aim)
     examination = Examination(
         model,
@@ -74,7 +74,7 @@ def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     return Group(variables, figures)
 
 
-def _balance_times(solution: StepSolution, aim: Aim) -> Array:
+def _balance_times(solution: EstimatedSolution, aim: Aim) -> Array:
     """Return some of the times at which elements end, and some of those that are asked for."""
     ends, span = np.unique(solution.mesh.times[:, 1]), solution.mesh.breaks[-1]
     ends = evenly_by_rank(np.append(ends[aim.spared.waits(ends, span) == 0], span), _BALANCES)
@@ -90,7 +90,7 @@ def _blame(examination: Examination) -> Array:
     return abs(net) + defects.doubt * mesh.measures * mesh.conductivities
 
 
-def _samples(solution: StepSolution, aim: Aim, examination: Examination) -> tuple[Array, Array]:
+def _samples(solution: EstimatedSolution, aim: Aim, examination: Examination) -> tuple[Array, Array]:
     """Return times and points of the surface: where the estimate is largest, where the defects are, and all over."""
     mesh, defects = solution.mesh, examination.defects
     times = mesh.times[:, 1] if mesh.is_steady else mesh.times_at(_NO_NODE[:1])[:, 0]
@@ -103,14 +103,14 @@ def _samples(solution: StepSolution, aim: Aim, examination: Examination) -> tupl
     return times[numbers] * (1 - 1e-14), just_inside(elements.corners, points)
 
 
-def _blamed(solution: StepSolution, examination: Examination) -> Array:
+def _blamed(solution: EstimatedSolution, examination: Examination) -> Array:
     """Return (element, 2): one for the worse direction of the elements that miss most of the heat, and less or zero."""
     blame, errors = _blame(examination), solution.local_errors + 1e-300
     is_blamed = flags(marking.doerfler(blame**2, _BULK), len(blame)) & blame.any()
     return is_blamed[:, None] * errors / errors.max(axis=1, keepdims=True)
 
 
-def _misplacing(solution: StepSolution, examination: Examination, time: Array, point: Array) -> Array:
+def _misplacing(solution: EstimatedSolution, examination: Examination, time: Array, point: Array) -> Array:
     """Return (element, 2): whether its error is among those that hold most heat, if a whole body is off at that place.
 
     They may be too far from the goal's points for the estimate to care about them.

@@ -17,8 +17,9 @@ from ..store.zarrstore import Variables
 from ..tasks.graph import Group
 from .adaptation import marks
 from .aim import Aim
+from .errors import EstimatedSolution, finite_energy
 from .scheme import SpaceTimeModel
-from .solution import StepSolution, finite_energy
+from .solution import StepSolution
 from .solving import norm
 from .stages import Term
 from .step_data import SpaceTimeJob
@@ -81,7 +82,7 @@ def estimate(
 
 
 def collect_indicators(job: SpaceTimeJob, base: str, step: int) -> Group:
-    model, solution = job.model, StepSolution(job, base)
+    model, solution = job.model, EstimatedSolution(job, base)
     squares = {"eta": job.joined(base, "estimates", "squared_eta"), "oscillation": np.add(*solution.oscillation.T)}
     totals: dict[str, Any] = {name: norm(values.sum(), model.energy_unit) for name, values in squares.items()}
     totals["l2_error"] = model.exact and norm(job.joined(base, "estimates", "squared_l2_error").sum(), model.l2_unit)

@@ -16,7 +16,7 @@ from heatbem_kernels.numerics.arrays import Array
 from ..model.examination import unbalanced_heats
 from ..model.loads import Load
 from ..problem.data import Absent
-from .solution import StepSolution
+from .errors import EstimatedSolution
 
 _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux misses of its condition belongs to that
 
@@ -24,7 +24,7 @@ _NEAR = 0.05  # of the size: so far from a fixed temperature, what the flux miss
 class Flows:
     """Times are scaled. Results are (time, entry)."""
 
-    def __init__(self, solution: StepSolution):
+    def __init__(self, solution: EstimatedSolution):
         self.solution = solution
         self.model = solution.model
         self.mesh = solution.mesh

@@ -13,8 +13,8 @@ from ..model.answer import OnSurface, Quantities
 from ..model.model import Model
 from ..model.scaling import Solid
 from . import volumes
+from .errors import EstimatedSolution
 from .flows import Flows
-from .solution import StepSolution
 from .surfaces import Surfaces
 
 
@@ -22,7 +22,7 @@ from .surfaces import Surfaces
 class SpaceTimeAnswer:
     """`Answer` says what each member gives."""
 
-    solution: StepSolution
+    solution: EstimatedSolution
 
     @property
     def model(self) -> Model:

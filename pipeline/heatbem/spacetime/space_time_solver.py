@@ -14,10 +14,10 @@ from ..store.layout import part_paths, step_path
 from ..tasks.graph import Task
 from . import meshing
 from .division import divided
+from .errors import EstimatedSolution
 from .first_mesh import misses_spots
 from .plan import SpaceTimePlan
 from .reporting import SpaceTimeAnswer
-from .solution import StepSolution
 from .step_data import SpaceTimeJob
 
 
@@ -61,4 +61,4 @@ class SpaceTimeSolver(Solver):
         return Cautions(sorted(set(names)), sampled)
 
     def own_answer(self, step: int) -> Answer:
-        return SpaceTimeAnswer(StepSolution.estimated(self.job.at(step_path(step)), step_path(step)))
+        return SpaceTimeAnswer(EstimatedSolution.stored(self.job.at(step_path(step)), step_path(step)))

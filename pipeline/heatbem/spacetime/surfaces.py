@@ -11,7 +11,7 @@ from heatbem_kernels.numerics import simplices
 from heatbem_kernels.numerics.arrays import Array
 
 from ..model.answer import OnSurface
-from .solution import StepSolution
+from .errors import EstimatedSolution
 
 _SAMPLES = 8  # places on a group whose error bars stand for all, in the bar of its mean
 _FINER = {2: 32, 3: 6}  # by dimension: how many times finer than its nodes a function is searched for its extremes
@@ -30,7 +30,7 @@ class _Instant(NamedTuple):
 
 
 class Surfaces:
-    def __init__(self, solution: StepSolution):
+    def __init__(self, solution: EstimatedSolution):
         self.solution, self.model, self.mesh = solution, solution.model, solution.mesh
         self.shapes, best = solution.best.trace(slice(None))
         self.fixed = self.model.flagged("temperature")[self.mesh.facets]

@@ -7,12 +7,12 @@ from heatbem_kernels.numerics.arrays import Array, evenly_by_rank
 
 from ..model.scaling import Solid
 from ..model.storage import Storage, body_quantities, mean_bounds, samples_within, warmed_volume
-from .solution import StepSolution
+from .errors import EstimatedSolution
 
 _FOR_A_MEAN, _TIMES_WITHOUT_BARS = 1000, 12
 
 
-def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool) -> dict[str, Array]:
+def of_body(solution: EstimatedSolution, solid: Solid, times: Array, with_bars: bool) -> dict[str, Array]:
     """Return a body's quantities by name, at scaled times and in the user's units. Undefined ones are NaN."""
     model, storage = solution.model, Storage(solution.model, solid.index, times)
     volume = model.spreadings[solid.index].volume
@@ -39,7 +39,7 @@ def of_body(solution: StepSolution, solid: Solid, times: Array, with_bars: bool)
 
 
 def _mean_temperatures(
-    solution: StepSolution, solid: Solid, times: Array, potentials: Array, with_bars: bool
+    solution: EstimatedSolution, solid: Solid, times: Array, potentials: Array, with_bars: bool
 ) -> tuple[Array, Array]:
     """Return the mean temperatures of a body with these mean potentials, and the error of sampling them."""
     own, places = solution.best.bodies[solid.index], solid.inner_samples(_FOR_A_MEAN, boundary=False)
@@ -56,7 +56,7 @@ def _mean_temperatures(
     return plain + np.interp(times, times[chosen], means - plain[chosen]), np.interp(times, times[chosen], doubts)
 
 
-def _shared_errors(solution: StepSolution, solid: Solid, times: Array) -> Array:
+def _shared_errors(solution: EstimatedSolution, solid: Solid, times: Array) -> Array:
     """Return (time,): the error of a body's mean temperature that its change to the reference does not show."""
     places = samples_within(solid)
     at = np.repeat(times * (1 - 1e-14), len(places)), np.tile(places, (len(times), 1))
@@ -68,7 +68,7 @@ def _shared_errors(solution: StepSolution, solid: Solid, times: Array) -> Array:
     return errors.reshape(len(times), -1).mean(axis=1) * (times > 0)
 
 
-def bounds_on_mean(solution: StepSolution, solid: Solid, times: Array) -> Array:
+def bounds_on_mean(solution: EstimatedSolution, solid: Solid, times: Array) -> Array:
     """Return (2, time): the least and the greatest mean temperature that the maximum principle allows a body."""
     mine = solution.mesh.by_body[solid.index]
     values, errors = solution.best.trace(mine)[1], solution.local_errors[mine].max(axis=1)
