@@ -98,7 +98,7 @@ def everywhere(solution: StepSolution, elements: Array | None) -> tuple[Estimate
     fluxes = responses.at_all(
         responses.of(solution.on_elements(solution.unknowns.flux, nodes.mean(axis=0)[None])), weights
     )
-    local, node = solution.local_errors(times), found[1].argmax(axis=1)
+    local, node = solution.local.on_elements(times), found[1].argmax(axis=1)
     of_mesh, of_band, of_rounding, of_fit = found[1:].max(axis=2)
     of_band += _heated_depths(solution)[:, None] * fluxes.of_band
     parts = np.array([np.hypot(of_mesh, local), of_band, of_rounding, local, of_fit])
@@ -125,9 +125,9 @@ def _heated_depths(solution: StepSolution) -> Array:
     The flux on a thin strip is high and noisy, but it brings only that strip's share of the heat.
     """
     mesh, widest = solution.mesh, np.zeros(len(solution.mesh.media.body))
-    np.maximum.at(widest, mesh.facets, solution.widths)
+    np.maximum.at(widest, mesh.facets, solution.local.widths)
     depths = np.sqrt(solution.band.shortest * mesh.diffusivities)
-    shares = np.minimum(solution.widths / np.minimum(depths, widest[mesh.facets]), 1)
+    shares = np.minimum(solution.local.widths / np.minimum(depths, widest[mesh.facets]), 1)
     return depths * shares * solution.model.roles(mesh).fixed
 
 
@@ -182,10 +182,8 @@ def collect_indicators(
     # An error with p half waves on an element has about this energy for each squared degree.
     energies = model.degree * mesh.measures * mesh.conductivities / np.minimum(mesh.diameters, mesh.depths)
     middles = mesh.times_at(np.array([0.5]))[:slabs, 0]
-    of_data = (
-        solution.missed[1:].sum(axis=0)[:, None] + solution.missed[0, :, None] * solution.warming(middles, slice(None))
-    ).ravel()
-    sizes = {"eta": solution.local_errors(middles).ravel() - of_data, "oscillation": of_data}
+    of_data = solution.local.of_data(middles).ravel()
+    sizes = {"eta": solution.local.on_elements(middles).ravel() - of_data, "oscillation": of_data}
     variables: Variables = {
         name: (ELEMENT, abs(size) * np.sqrt(energies) * model.energy_unit) for name, size in sizes.items()
     }

@@ -25,6 +25,7 @@ from ..tasks.graph import Group
 from . import estimates
 from .check import Examined, verdict
 from .estimates import Estimate
+from .local_errors import Episode
 from .potentials import Potentials
 from .quantities import mean_on
 from .responses import Values
@@ -146,9 +147,11 @@ def estimate(
         if len(points):
             alone = np.zeros((len(times), len(responses.courses), weights.shape[3]), complex)
             alone[:, load] = own[0, :, 0]
-            at = np.repeat(np.minimum(times, model.end_time), len(points)), np.tile(points, (len(times), 1))
+            ages = solution.local.episodes(np.minimum(times, model.end_time))[0].ages
+            episode = Episode(ages.repeat(len(points)), alone.repeat(len(points), axis=0))
+            nearby = solution.local.nearby(np.tile(points, (len(times), 1)), [episode])
             local[:, -len(points) :, source], nearest[:, -len(points) :, source] = (
-                values.reshape(len(times), -1) for values in solution.nearby(*at, alone.repeat(len(points), axis=0))
+                values.reshape(len(times), -1) for values in nearby
             )
     in_degrees = solution.range / _own(found[0])[:, None]
     # A change may pass through zero at one time by chance.

@@ -136,7 +136,7 @@ def _on_surface(solution: StepSolution, groups: list[Array], times: Array, with_
     model, mesh, responses, space = solution.model, solution.mesh, solution.responses, solution.model.space
     lattice = basis(mesh.dim - 1, _FINER[mesh.dim] * space.degree).nodes
     coefficients, of_data = _coefficients(solution, times)
-    local, on_lattice = solution.local_errors(times) if with_bars else 0 * of_data, space(lattice).T
+    local, on_lattice = solution.local.on_elements(times) if with_bars else 0 * of_data, space(lattice).T
     means = np.einsum("etc,ec->et", coefficients, _mean_weights(mesh, space))
     values, errors = np.full((2, len(groups), 3, len(times)), np.nan)
     places, every = np.zeros((len(groups), 2 + _SAMPLES, len(times), mesh.dim)), np.arange(len(times))

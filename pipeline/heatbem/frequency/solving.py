@@ -46,7 +46,7 @@ def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: W
     if model.heatings:
         loads -= job.read(f"{base}/sources", "values")["values"][part].view(loads.dtype)[..., 0]
     is_singular = unknowns.shares.T @ job.read(f"{base}/mesh", "singular")["singular"] > 0
-    singular_gain = factors.SINGULAR_GAIN[unknowns.mesh.dim] * job.sharpness(base, unknowns.mesh)
+    singular_gain = factors.SINGULAR_GAIN[unknowns.mesh.dim] * factors.corner_safety(job.exponent(base, unknowns.mesh))
     try:
         if model.nonlinear.any():
             system, loads, iterations = newton(matrix, loads, unknowns, job.nonlinear_exchange(base), model.digits)

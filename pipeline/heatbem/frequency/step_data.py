@@ -9,7 +9,7 @@ import numpy as np
 from heatbem_kernels.adaptivity.corners import least_exponent
 from heatbem_kernels.discretisation.exchange import Conditions, Exchange
 from heatbem_kernels.discretisation.mesh import Mesh
-from heatbem_kernels.factors import HOLDING_BIOT, corner_safety
+from heatbem_kernels.factors import HOLDING_BIOT
 from heatbem_kernels.fields.temperature import body_at
 from heatbem_kernels.laplace.inversion import Course, Inversion
 from heatbem_kernels.laplace.transform import Transform, transform_at
@@ -90,12 +90,12 @@ class FrequencyJob(Job):
         mesh, patterns = self.surface(base), Patterns(**self.read(f"{base}/loads", *Patterns._fields))
         return Unknowns.of(mesh, self.model.space, self.model.roles(mesh), patterns)
 
-    def sharpness(self, base: str, mesh: Mesh) -> float:
-        """Return the factor on the errors that the singular places of a step's surface `mesh` cause."""
+    def exponent(self, base: str, mesh: Mesh) -> float:
+        """Return the least α of the places on a surface `mesh` where the temperature is like r^α, but at most ½."""
         slopes = self.read(f"{base}/loads", "exchange")["exchange"][:, 0, 0]
         is_held = self.model.roles(mesh).fixed | (slopes * mesh.diameters >= HOLDING_BIOT)
         by_facet = flags(mesh.facets[is_held], len(mesh.media.body))
-        return corner_safety(least_exponent(self.model.surface, mesh, by_facet))
+        return least_exponent(self.model.surface, mesh, by_facet)
 
     def nonlinear_exchange(self, base: str) -> Exchange:
         """Return the exchange of heat on the elements whose law is not linear, with all their data."""
