@@ -17,6 +17,7 @@ BY_FREQUENCY = [(2, seed) for seed in (10, 140, 197, 226, 230, 448, 457, 460, 46
 BY_FREQUENCY += [(2, seed) for seed in (1002, 1008, 1009, 1016)] + [(3, 8), (3, 18), (3, 23)]
 FROM_CAD_FILES = [(2, seed, None) for seed in (3000, 3002, 3003, 3005)] + [(3, 3000, None), (3, 3002, None)]
 BY_FREQUENCY += [(2, 14), (2, 331)]  # a thin coat beside a change of conditions, and a sharp corner
+BY_FREQUENCY += [(2, 239)]  # a corner just after a jump
 WITH_MATERIALS = [(2, seed, None) for seed in (2005, 2012, 2019, 2022, 2024, 2038, 2070, 2184)]
 WITH_MATERIALS += [(2, 2023, None)]  # a heat flow under a convection and an ambient that swing together
 DEEP_WITHIN = [(2, seed, None) for seed in (4002, 4017, 4020, 4028)]
@@ -34,8 +35,6 @@ DEEP_WITHIN = [(2, seed, None) for seed in (4002, 4017, 4020, 4028)]
 def test_no_bar_is_false(dim, seed, solver, tmp_path):
     verdict = judged(*trial_of(dim, seed, tmp_path), solver)
     assert verdict.stopped == "tolerance" and not verdict.is_wrong, verdict
-    if (seed, solver) == (140, "frequency") and verdict.elsewhere > 1:
-        pytest.xfail("where no accuracy was asked, a heated layer at a corner is too thin for the first mesh")
     assert verdict.elsewhere <= 1, verdict
 
 
