@@ -13,6 +13,7 @@ from ..discretisation.basis import Basis, basis
 from ..discretisation.mesh import Mesh
 from ..geometry.media import twins
 from ..numerics.arrays import Array, label_rows
+from ..numerics.quadrature import gauss
 
 
 class _Function(NamedTuple):
@@ -94,6 +95,12 @@ class Hierarchical(Basis):
         factor = np.linalg.cholesky(self.from_constant.T @ self.mass @ self.from_constant).T
         squares = (coefficients @ (factor @ np.linalg.inv(self.from_constant)).T) ** 2
         return np.sqrt(squares @ (self.exponents.sum(axis=1)[:, None] == np.arange(self.degree + 1)))
+
+    def on_edges(self, degree: int) -> Array:
+        """Return (edge, function): the root mean square of each function's part of this degree along each edge."""
+        corners, (nodes, weights) = np.eye(self.dim + 1)[:, 1:], gauss(self.degree + 1)
+        legendre = np.sqrt(2 * degree + 1) * eval_jacobi(degree, 0, 0, 2 * nodes.ravel() - 1) * weights
+        return np.array([legendre @ self(a + np.outer(nodes, b - a)) for a, b in combinations(corners, 2)])
 
     def envelopes(self, at: Array) -> Array:
         """Return (n, function): about the magnitude of each function near these points, whatever zeros it has there."""

@@ -25,6 +25,7 @@ from .responses import Values
 from .solution import StepSolution
 from .step_data import FrequencyJob
 
+_SURFACE = ("surface_element",)
 _WITHIN_A_SLAB = np.array([0.03, 0.3, 0.6, 1 - 1e-13])  # where the error is looked at
 AIM = {2: 0.55, 3: 0.7}  # the share of the accuracy that marking aims at: a step costs more than a few more cuts
 _LONGEST_STRIDE = {2: 200.0, 3: 12.0}  # the most by which one step is asked to divide the error
@@ -250,7 +251,8 @@ def wishes(
     if stride > 1 and of_mesh.max() < room / _UNEXPLAINED:  # the check also sees the instants that the band leaves out
         shortening = max(shortening, 10)
     shortening = float(min(shortening, solution.band.shortest / (LEAST_SHARE * model.end_time) * (1 - 1e-9)))
-    cuts = job.grading(base).cuts(excess)
+    lengthwise = solution.local.lengthwise(np.minimum(watched_places(job, base)[0], model.end_time))
+    cuts = job.grading(base).cuts(excess, lengthwise)
     needs_double = bool(of_rounding.max() * stride > _OF_ROUNDING * room)
     density, wanted = solution.band.density, of_fit.max() * stride / (_OF_FIT * room)
     if wanted > 1 and density < _MOST_DENSITY:
@@ -268,7 +270,7 @@ def wishes(
         "density": float(density),
         "needs_double": needs_double,
     }
-    return Group({"excess": (("surface_element",), excess)}, attributes)
+    return Group({"excess": (_SURFACE, excess), "lengthwise": (_SURFACE, lengthwise)}, attributes)
 
 
 def mark(job: FrequencyJob, _base: str, solution: StepSolution, found: tuple[Estimate, Array], step: int) -> Group:

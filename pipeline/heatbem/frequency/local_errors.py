@@ -4,6 +4,7 @@ The change from one degree to the next may vanish at any point by chance. These 
 """
 
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -160,6 +161,22 @@ class LocalErrors:
             sizes = self._local(coefficients, envelopes, self._is_thin[:, None])
             found.append(self._in_degrees(sizes, ages, slice(None)))
         return np.max(found, axis=0)
+
+    def lengthwise(self, times: Array) -> Array:
+        """Return (element,): how many times more the top degree has along a thin triangle than across it, at least one.
+
+        What varies along it shows on both long edges, and what varies across it on the short edge.
+        """
+        mesh, space, ratios = self.mesh, self.model.space, np.ones(len(self.mesh))
+        if len(thin := np.flatnonzero(self.widths < NARROW * mesh.diameters)):
+            ages, weights = self.episodes(times)[0]
+            own = (self._responses[thin, :, 0] @ weights.reshape(len(times), -1).T).real
+            of_u, of_flux = (abs(space.on_edges(space.degree - k) @ own[:, k]) for k in range(2))
+            sizes = (of_u + of_flux * self._warming(ages, thin)[:, None]).max(axis=2)
+            edges = np.diff(mesh.own_corners[thin][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
+            across, *along = np.take_along_axis(sizes, np.linalg.norm(edges, axis=2).argsort(), axis=1).T
+            ratios[thin] = np.maximum(np.minimum(*along) / (across + 1e-300), 1)
+        return ratios
 
     def _left_at(self, distances: Array, elements: Array, errors: Array) -> Array:
         """Return what is left of the `errors` of some elements at these distances from them.

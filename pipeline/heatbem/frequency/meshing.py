@@ -86,10 +86,11 @@ def drafted(job: FrequencyJob, step: int) -> tuple[FrequencyJob, Size, Group]:
 def _refined(job: FrequencyJob, step: int) -> Grading:
     """Return the grading after a step. If it would grow too fast, the least blamed elements wait for a later one."""
     grading = job.grading(base := step_path(step))
-    excess = asked = job.read(job.deciding(base), "excess")["excess"]
+    wishes = job.store.read(job.deciding(base))
+    excess = asked = wishes["excess"]
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
-    is_everywhere = job.goal(step).is_everywhere
-    while len((finer := grading.refined(excess, is_everywhere)).mesh) > most and excess.max() > 2:
+    is_everywhere, lengthwise = job.goal(step).is_everywhere, wishes.get("lengthwise", 1.0)
+    while len((finer := grading.refined(excess, is_everywhere, lengthwise)).mesh) > most and excess.max() > 2:
         excess = excess / 2
     is_far_off = step == 0 and finer.coarse.dim == 3 and is_everywhere and asked.max() > _FAR_OFF
     planes = beside_edges(job.model, *_loaded_facets(job, base)) if is_far_off else []
