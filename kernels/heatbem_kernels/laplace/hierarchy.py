@@ -13,7 +13,6 @@ from ..discretisation.basis import Basis, basis
 from ..discretisation.mesh import Mesh
 from ..geometry.media import twins
 from ..numerics.arrays import Array, label_rows
-from ..numerics.quadrature import gauss
 
 
 class _Function(NamedTuple):
@@ -96,11 +95,11 @@ class Hierarchical(Basis):
         squares = (coefficients @ (factor @ np.linalg.inv(self.from_constant)).T) ** 2
         return np.sqrt(squares @ (self.exponents.sum(axis=1)[:, None] == np.arange(self.degree + 1)))
 
-    def on_edges(self, degree: int) -> Array:
-        """Return (edge, function): the root mean square of each function's part of this degree along each edge."""
-        corners, (nodes, weights) = np.eye(self.dim + 1)[:, 1:], gauss(self.degree + 1)
-        legendre = np.sqrt(2 * degree + 1) * eval_jacobi(degree, 0, 0, 2 * nodes.ravel() - 1) * weights
-        return np.array([legendre @ self(a + np.outer(nodes, b - a)) for a, b in combinations(corners, 2)])
+    @cached_property
+    def top_on_edges(self) -> Array:
+        """(edge, function): one for the bubble of the top degree on each edge, which alone gives it that degree."""
+        tops = [_Function(edge, self.degree - 2) for edge in combinations(range(self.dim + 1), 2)]
+        return np.array([[float(own == top) for own in self.functions] for top in tops])
 
     def envelopes(self, at: Array) -> Array:
         """Return (n, function): about the magnitude of each function near these points, whatever zeros it has there."""

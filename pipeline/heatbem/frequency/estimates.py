@@ -251,8 +251,8 @@ def wishes(
     if stride > 1 and of_mesh.max() < room / _UNEXPLAINED:  # the check also sees the instants that the band leaves out
         shortening = max(shortening, 10)
     shortening = float(min(shortening, solution.band.shortest / (LEAST_SHARE * model.end_time) * (1 - 1e-9)))
-    lengthwise = solution.local.lengthwise(np.minimum(watched_places(job, base)[0], model.end_time))
-    cuts = job.grading(base).cuts(excess, lengthwise)
+    is_lengthwise = solution.local.is_lengthwise(np.minimum(watched_places(job, base)[0], model.end_time))
+    cuts = job.grading(base).cuts(excess, is_lengthwise)
     needs_double = bool(of_rounding.max() * stride > _OF_ROUNDING * room)
     density, wanted = solution.band.density, of_fit.max() * stride / (_OF_FIT * room)
     if wanted > 1 and density < _MOST_DENSITY:
@@ -270,7 +270,7 @@ def wishes(
         "density": float(density),
         "needs_double": needs_double,
     }
-    return Group({"excess": (_SURFACE, excess), "lengthwise": (_SURFACE, lengthwise)}, attributes)
+    return Group({"excess": (_SURFACE, excess), "lengthwise": (_SURFACE, is_lengthwise.astype(np.int8))}, attributes)
 
 
 def mark(job: FrequencyJob, _base: str, solution: StepSolution, found: tuple[Estimate, Array], step: int) -> Group:

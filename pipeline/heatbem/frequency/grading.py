@@ -124,25 +124,29 @@ class Grading:
             element = element[~is_convex[vertex]]
         return flags(element, len(self.mesh))
 
-    def cuts(self, excess: Array, lengthwise: Array | float) -> tuple[Array, Array]:
+    def cuts(self, excess: Array, is_lengthwise: Array | bool) -> tuple[Array, Array]:
         """Return the further layers (vertex,) and bisections (coarse element,) that divide errors by their `excess`.
 
         An element at a ridge gets thinner strips, unless the rest of its coarse element has even more error. Then the
-        ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice. No layer
-        lowers the error along a strip. Where that is `lengthwise` times the other, two bisections halve the strip.
+        ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice.
+
+        No layer lowers an error that `is_lengthwise`, so two bisections halve such a strip. But at a strong ridge, the
+        uneven widths of the strips make most of that error, and layers are the cure.
         """
         (element, vertex), (mesh, origin), d = self._touches, self._cut, self.mesh.dim
         halvings, of_rest = np.log2(np.maximum(excess, 1)), np.zeros(len(self.coarse))
         is_inner, of_a_layer = flags(element[self.layers[vertex] > 0], len(mesh)), np.log2(_GAIN_OF_A_LAYER)
         np.maximum.at(of_rest, origin[~is_inner], halvings[~is_inner] * (d == 3))
-        wanted = np.ceil(np.log2(np.maximum(excess / lengthwise, 1)) / of_a_layer) * (halvings >= of_rest[origin])
+        is_strong = flags(element[np.isin(vertex, self.ridges.rims[self.ridges.is_strong])], len(mesh))
+        is_along = is_inner & is_lengthwise & ~is_strong & (halvings > 0)
+        wanted = np.ceil(halvings / of_a_layer) * ~is_along * (halvings >= of_rest[origin])
         if d == 3:
             is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)
             wanted[is_first] = np.minimum(wanted[is_first], 1)
             halvings[is_first] = np.maximum(halvings[is_first] - of_a_layer, 1e-9)
             is_inner &= ~self._lies_between(self.ridges.rims)[origin]  # no strip cuts the angle between those
         counts = np.minimum(np.ceil(halvings * (d - 1) / (self.model.degree + 0.5)), _MOST_BISECTIONS[d]) * ~is_inner
-        counts = np.maximum(counts, 2 * ((excess > 1) & (lengthwise > 1)))
+        counts = np.maximum(counts, 2 * is_along)
         bisections = np.zeros(len(self.coarse), np.int64)
         np.maximum.at(bisections, origin, counts.astype(np.int64))
         return self._deeper(wanted), np.minimum(bisections, self.coarse.spare_cuts()[:, 1])
@@ -160,8 +164,8 @@ class Grading:
         np.maximum.at(deeper, vertex, np.minimum((wanted[element] + waiting) * (wanted[element] > 0), room).astype(int))
         return deeper
 
-    def refined(self, excess: Array, is_everywhere: bool, lengthwise: Array | float = 1.0) -> "Grading":
-        deeper, bisections = self.cuts(excess, lengthwise)
+    def refined(self, excess: Array, is_everywhere: bool, is_lengthwise: Array | bool = False) -> "Grading":
+        deeper, bisections = self.cuts(excess, is_lengthwise)
         finer = replace(self, layers=self.layers + deeper)._on(self.model, bisected(self.coarse, bisections))
         most = _AT_AN_ASKED_CORNER if is_everywhere else _AT_A_CORNER
         return finer._graded_to_corners(most) if self.coarse.dim == 3 else finer

@@ -26,6 +26,7 @@ from .slabs import switches_of
 _PAIRS = 2000  # of a point and an element near it, that are held at a time
 _FIRST_GAP = 3.67  # times 1 / (p (p + 1)), of an element: a quarter of the square of the first zero of J₁
 _REACH = 2.0  # half waves of an element's polynomials, beyond which a hundredth is left of its error
+_MOSTLY = 2.0  # times as much along a strip as across it
 
 
 class Episode(NamedTuple):
@@ -162,21 +163,19 @@ class LocalErrors:
             found.append(self._in_degrees(sizes, ages, slice(None)))
         return np.max(found, axis=0)
 
-    def lengthwise(self, times: Array) -> Array:
-        """Return (element,): how many times more the top degree has along a thin triangle than across it, at least one.
+    def is_lengthwise(self, times: Array) -> Array:
+        """Return (element,): whether it is a thin triangle, and the temperature's top degree varies mostly along it.
 
         What varies along it shows on both long edges, and what varies across it on the short edge.
         """
-        mesh, space, ratios = self.mesh, self.model.space, np.ones(len(self.mesh))
-        if len(thin := np.flatnonzero(self.widths < NARROW * mesh.diameters)):
-            ages, weights = self.episodes(times)[0]
-            own = (self._responses[thin, :, 0] @ weights.reshape(len(times), -1).T).real
-            of_u, of_flux = (abs(space.on_edges(space.degree - k) @ own[:, k]) for k in range(2))
-            sizes = (of_u + of_flux * self._warming(ages, thin)[:, None]).max(axis=2)
-            edges = np.diff(mesh.own_corners[thin][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
-            across, *along = np.take_along_axis(sizes, np.linalg.norm(edges, axis=2).argsort(), axis=1).T
-            ratios[thin] = np.maximum(np.minimum(*along) / (across + 1e-300), 1)
-        return ratios
+        mesh, weights = self.mesh, self.responses.weights(times)[0].reshape(len(times), -1)
+        if not (found := self.widths < NARROW * mesh.diameters).any():
+            return found
+        sizes = abs(self.model.space.top_on_edges @ (self._responses[found, 0, 0] @ weights.T).real).max(axis=2)
+        edges = np.diff(mesh.own_corners[found][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
+        across, *along = np.take_along_axis(sizes, np.linalg.norm(edges, axis=2).argsort(), axis=1).T
+        found[found] = np.minimum(*along) > _MOSTLY * across
+        return found
 
     def _left_at(self, distances: Array, elements: Array, errors: Array) -> Array:
         """Return what is left of the `errors` of some elements at these distances from them.

@@ -89,8 +89,8 @@ def _refined(job: FrequencyJob, step: int) -> Grading:
     wishes = job.store.read(job.deciding(base))
     excess = asked = wishes["excess"]
     most = _GROWTH[grading.coarse.dim] * len(grading.mesh) + _ROOM
-    is_everywhere, lengthwise = job.goal(step).is_everywhere, wishes.get("lengthwise", 1.0)
-    while len((finer := grading.refined(excess, is_everywhere, lengthwise)).mesh) > most and excess.max() > 2:
+    is_everywhere, is_lengthwise = job.goal(step).is_everywhere, wishes.get("lengthwise", 0) > 0
+    while len((finer := grading.refined(excess, is_everywhere, is_lengthwise)).mesh) > most and excess.max() > 2:
         excess = excess / 2
     is_far_off = step == 0 and finer.coarse.dim == 3 and is_everywhere and asked.max() > _FAR_OFF
     planes = beside_edges(job.model, *_loaded_facets(job, base)) if is_far_off else []
