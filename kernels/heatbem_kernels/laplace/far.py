@@ -90,7 +90,7 @@ def rules_between(tests: Array, sources: Array, space: Hierarchical, digits: flo
     sizes = np.stack(np.broadcast_arrays(simplices.diameters(tests)[:, None], simplices.diameters(sources)), axis=2)
     spare, widening = (0.2, 2.0) if space.dim == 1 else (1.0, 3.2)
     needed = np.log(10) * (digits - spare) / np.arcsinh(widening * gaps[..., None] / (sizes + 1e-290))
-    needed = np.maximum(needed + space.degree / space.dim - 1, space.degree)
+    needed = np.maximum(needed + space.degree - space.dim, space.degree)
     chosen = np.searchsorted(rules.degrees, needed) * (sizes > 0)
     counts = np.append(np.diff(rules.start), MOST_NODES**2)[chosen]
     return np.where(counts.prod(axis=2, keepdims=True) > _MOST_PAIRS, -1, chosen)
