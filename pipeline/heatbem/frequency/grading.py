@@ -131,14 +131,14 @@ class Grading:
         ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice.
 
         No layer lowers an error that `is_lengthwise`, so two bisections halve such a strip. But at a strong ridge, the
-        uneven widths of the strips make most of that error, and layers are the cure.
+        uneven widths of the strips make most of that error, and layers are the cure while there is room for them.
         """
         (element, vertex), (mesh, origin), d = self._touches, self._cut, self.mesh.dim
         halvings, of_rest = np.log2(np.maximum(excess, 1)), np.zeros(len(self.coarse))
         is_inner, of_a_layer = flags(element[self.layers[vertex] > 0], len(mesh)), np.log2(_GAIN_OF_A_LAYER)
         np.maximum.at(of_rest, origin[~is_inner], halvings[~is_inner] * (d == 3))
-        is_strong = flags(element[np.isin(vertex, self.ridges.rims[self.ridges.is_strong])], len(mesh))
-        is_along = is_inner & is_lengthwise & ~is_strong & (halvings > 0)
+        takes_layers = np.isin(vertex, self.ridges.rims[self.ridges.is_strong]) & (self._room[vertex] >= 1)
+        is_along = is_inner & is_lengthwise & ~flags(element[takes_layers], len(mesh)) & (halvings > 0)
         wanted = np.ceil(halvings / of_a_layer) * ~is_along * (halvings >= of_rest[origin])
         if d == 3:
             is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)
@@ -151,6 +151,11 @@ class Grading:
         np.maximum.at(bisections, origin, counts.astype(np.int64))
         return self._deeper(wanted), np.minimum(bisections, self.coarse.spare_cuts()[:, 1])
 
+    @property
+    def _room(self) -> Array:
+        """(vertex,): how many further layers give the narrowest strips."""
+        return np.log(_NARROWEST[self.coarse.dim]) / np.log(RATIO) - self._depths - self.layers
+
     def _deeper(self, wanted: Array) -> Array:
         """Return (vertex,): the layers that cut each element at a ridge as often as is `wanted`, if one step may."""
         (element, vertex), mesh, d = self._touches, self.mesh, self.mesh.dim
@@ -159,8 +164,7 @@ class Grading:
         np.maximum.at(widest, vertex, widths := np.maximum(widths, _NARROWEST[d] ** 2))
         # The strips beside a narrow face must first become as narrow as that.
         waiting = np.ceil(np.log(np.minimum(widths / widest[vertex] / NARROW, 1)) / np.log(RATIO))
-        room = np.clip(np.log(_NARROWEST[d]) / np.log(RATIO) - self._depths - self.layers, 0, _MOST_LAYERS[d])[vertex]
-        deeper = np.zeros(len(self.layers), np.int64)
+        room, deeper = np.clip(self._room[vertex], 0, _MOST_LAYERS[d]), np.zeros(len(self.layers), np.int64)
         np.maximum.at(deeper, vertex, np.minimum((wanted[element] + waiting) * (wanted[element] > 0), room).astype(int))
         return deeper
 

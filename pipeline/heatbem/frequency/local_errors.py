@@ -180,15 +180,18 @@ class LocalErrors:
     def _left_at(self, distances: Array, elements: Array, errors: Array) -> Array:
         """Return what is left of the `errors` of some elements at these distances from them.
 
-        An error that is orthogonal to the degrees below p has the wave number (2p + 1) / width, and fades with that.
-        It varies across a strip. But what is missed of a fixed temperature may vary along it. So does the error at a
-        singular ridge, which peaks within 1 / (p + 1)² of the width and then fades only as a power, until its waves
-        along the ridge cancel.
+        An error that is orthogonal to the degrees below p has the wave number (2p + 1) / length, and fades with that.
+        Waves along a thin triangle are long. Until those cancel, the error fades like the double layer of a strip. At a
+        singular ridge it peaks within 1 / (p + 1)² of the width, and fades with a smaller power. What is missed of a
+        fixed temperature may be the same on the strips beside, so only its waves count.
         """
-        p, widths, is_singular = self.model.degree, self.widths[elements], self._is_singular[elements]
-        across, along = np.exp(-(2 * p + 1) * distances / [widths, self.mesh.diameters[elements]])
-        slowly = along / np.hypot(1, (p + 1) ** 2 * distances / widths) ** factors.singular_fading(self._exponent)
-        fading = np.where(is_singular, factors.corner_safety(self._exponent) * np.maximum(across, slowly), across)
+        p, relative = self.model.degree, distances / self.widths[elements]
+        across, along = np.exp(-(2 * p + 1) * np.array([relative, distances / self.mesh.diameters[elements]]))
+        usual = np.maximum(across, along / np.hypot(1, np.pi * relative))
+        at_ridge = np.maximum(
+            across, along / np.hypot(1, (p + 1) ** 2 * relative) ** factors.singular_fading(self._exponent)
+        )
+        fading = np.where(self._is_singular[elements], factors.corner_safety(self._exponent) * at_ridge, usual)
         return np.maximum(errors * fading, self.missed[1, elements] * along)
 
     def nearby(self, points: Array, episodes: list[Episode]) -> tuple[Array, Array]:
