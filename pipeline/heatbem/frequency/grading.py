@@ -27,7 +27,7 @@ from heatbem_kernels.geometry.surface import Surface
 from heatbem_kernels.numerics.arrays import Array, flags, label_rows
 
 from ..engine.faceting import coarser_than
-from .bisection import bisected, matched_across_walls, surface_of
+from .bisection import bisected, matched_across_walls, shortened_beside, surface_of
 from .ridges import MOST_SWITCHES, Ridges, ridges_of
 from .scheme import FrequencyModel
 
@@ -195,8 +195,13 @@ class Grading:
         return np.log(farthest) / np.log(RATIO)
 
     def cut_anew(self, planes: list[Plane]) -> "Grading":
-        """Return the first mesh cut by these planes, with the strips of this grading."""
-        return self._on(self.model, Grading.first(self.model, planes).coarse)
+        """Return the first mesh cut by these planes, with the strips of this grading.
+
+        The cuts leave needles on the faces at which a strong ridge ends.
+        """
+        first = Grading.first(self.model, planes)
+        ends = np.bincount(first.ridges.rims[first.ridges.is_strong].ravel()) == 1
+        return self._on(self.model, shortened_beside(first.coarse, np.flatnonzero(ends)))
 
     def carried_to(self, model: FrequencyModel) -> "Grading":
         """Return a grading of a model with other facets, which is as fine as this one."""
