@@ -51,3 +51,27 @@ def test_the_mesh_shrinks_on_both_sides_of_a_narrow_patch_s_tip():
     corners = solve(problem, accuracy=0.01, points=[[0, 1.002, 1, 1]], max_steps=4).arrays()["corners"]
     at_tip = corners[np.isclose(corners, [1, 1, 1]).all(axis=2).any(axis=1)]
     assert np.linalg.norm(at_tip - [1, 1, 1], axis=2).max() < 0.22  # the patch is one long, and a cut leaves so much
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_error_at_a_sharp_ridge_counts_beyond_its_strips():
+    """The mesh is far too coarse for the accuracy, and the change of the top degree vanishes near the first probe."""
+    polygon, inflow, temperature = wedge(350)
+    problem = Problem(
+        "steady", {"polygon": polygon, "extrude": [0, 1]}, boundary=[{"on": [0], "temperature": 0}, inflow]
+    )
+    run = solve(problem, accuracy=0.02, points=[[0, 0.0098, -0.0018, 0], [0, 0.0295, -0.0053, 0.5]], max_dofs=3000)
+    points = np.array([[-0.01, 0.0009, 0.5], [-0.001, 0.0001, 0.5], [-0.03, 0.0026, 0.5]])
+    assert (abs(run.probe(0, points) - temperature(*points.T[:2])) <= run.error(0, points)).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_prism_s_end_face_follows_the_end_of_a_fixed_temperature():
+    polygon, held = [[0, 0], [1, 0], [1, 0.3], [0.4, 0.3], [0, 0.3]], {"on": [3], "temperature": "t > 0.01"}
+    rows = np.array(
+        [[t, 0.4 + x, 0.3 - y] for t in (0.01006, 0.0115) for x in (0.002, 0.006, 0.015) for y in (0, 0.002)]
+    )
+    plane = solve(Problem(0.05, {"polygon": polygon}, boundary=held), accuracy=0.001, points=rows, solver="frequency")
+    run = solve(Problem(0.05, {"polygon": polygon, "extrude": [0, 0.5]}, boundary=held), accuracy=0.05, max_dofs=1500)
+    at = rows[:, 0], np.column_stack([rows[:, 1:], np.zeros(len(rows))])
+    assert (abs(run.probe(*at) - plane.probe(rows[:, 0], rows[:, 1:])) <= run.error(*at) + 0.001).all()

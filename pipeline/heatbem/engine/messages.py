@@ -20,7 +20,7 @@ REASONS = {
     "max_steps": "max_steps is reached",
     "max_dofs": "the next mesh would exceed max_dofs",
     "enough": "the size asked for is reached",
-    "depth": "the mesh cannot be refined further in double precision",
+    "depth": "the mesh cannot be refined further, since the elements that are to blame have their least size",
 }
 
 
