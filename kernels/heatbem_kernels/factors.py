@@ -340,6 +340,13 @@ The check measures the error itself and not a bound on it. On flat walls it come
 on stand-ins with small holes or under a spot that is narrower than a facet within two fifths.
 """
 
+CONSTRICTION = 1.0
+"""The resistance of a solid beneath a patch of the area A, times k √A.
+
+It is 0.44 for a disc on a half space, and twice that at a solid's corner. With the resistance of a rod as wide as the
+patch in its place, the check made four to eleven times the true error of the imbalance of a chip on a plate.
+"""
+
 POINT_CONTACT = 10.0
 """From about this ratio of conductivities on, the check takes a good conductor as floating where it touches a poor
 one's fixed temperature in a point.

@@ -47,7 +47,7 @@ class Findings(NamedTuple):
         body = np.where(times > 0, body_at(mesh.forest, points), -1)
         for index in np.unique(body[body >= 0]):
             own, elements, mine = solution.bodies[index], mesh.by_body[index], body == index
-            own_times, depth = times[mine] * mesh.media.diffusivities[index], simplices.depth(own.boundary)
+            own_times, depth = times[mine] * mesh.media.diffusivities[index], abs(simplices.depth(own.boundary))
             feet = Feet.of(own, own_times, own_points := mesh.media.frames.own(index, points[mine]))
             walls = np.arange(len(mesh))[elements][feet.elements]
             of_whole = self._of_network(mesh, times[mine], walls, feet.depths / depth)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..discretisation.mesh import Mesh
 from ..discretisation.space import Shapes
-from ..factors import POINT_CONTACT
+from ..factors import CONSTRICTION, POINT_CONTACT
 from ..geometry.media import swapped, twins
 from ..numerics import simplices
 from ..numerics.arrays import Array, label_rows
@@ -62,13 +62,27 @@ class Network:
         """(root,): how far heat has to go within its body to reach it.
 
         That is the volume over the area of all faces that are tied alike: a plate's thickness, and a rod's length.
+        From a small patch of a solid, it is at most what spreading takes.
         """
         media, body = self.mesh.media, self._bodies
         decade = np.round(np.log10(np.clip(self._root_slopes, 1e-30, 1e30)))
         beyond = np.where(self._twins < 0, -1, body[self._twins])
         tie = label_rows(np.column_stack([body, beyond, decade.astype(int)]))[1]
-        ways = np.where(media.exterior[body], np.inf, self.volumes[body] / np.bincount(tie, self._areas)[tie])
+        areas = np.bincount(tie, self._areas)[tie]
+        ways = np.minimum(self.volumes[body] / areas, areas * self._spreading(areas) if self.mesh.dim == 3 else np.inf)
+        ways[media.exterior[body]] = np.inf
         return np.minimum(ways, np.minimum(media.sizes, np.sqrt(self.mesh.breaks[-1] * media.diffusivities))[body])
+
+    def _spreading(self, areas: Array) -> Array:
+        """Return (root,): the resistance between a patch of these `areas` and the bulk of its body, if k is one.
+
+        That is the constriction at the patch, and then the larger of a plate's resistance around it and of a rod's
+        from its end. The rod's also covers a patch at the corner of a plate, where heat has only a quarter of the room.
+        """
+        sizes, volumes = self.mesh.media.sizes[self._bodies], self.volumes[self._bodies]
+        thicknesses = 2 * volumes / np.bincount(self._bodies, self._areas)[self._bodies]
+        of_plate = np.log(sizes / np.sqrt(areas)) / (2 * np.pi * thicknesses)
+        return CONSTRICTION / np.sqrt(areas) + np.maximum(of_plate, sizes**2 / (3 * volumes))
 
     @cached_property
     def _owners(self) -> Array:

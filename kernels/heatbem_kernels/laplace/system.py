@@ -71,11 +71,6 @@ def body_means(unknowns: Unknowns) -> Array:
     return (weights @ unknowns.excess).toarray() / (weights @ levels).diagonal()[:, None]
 
 
-def body_inflows(unknowns: Unknowns) -> Array:
-    """Return (level, column): the integral of the flux over the surface of each body that has a level."""
-    return (unknowns.trace[:, unknowns.count + unknowns.loads :].T @ unknowns.mass @ unknowns.flux).toarray()
-
-
 def _count_from_means(matrix: Array, unknowns: Unknowns) -> None:
     """Take each bounded body's mean off the temperatures that its operators see, in a steady state.
 

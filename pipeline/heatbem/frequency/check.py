@@ -77,7 +77,7 @@ def verdict(
     """Return the group `check` of a step whose `estimates` at the goal's places have grown to these `errors`.
 
     If only the grown errors miss the goal, it also marks elements. `own` and `at_watched` are called only then, for
-    the step's estimate and for the check's errors of the watched quantities.
+    the step's estimate and for the check's errors at the watched places.
     """
     solution, job = examined.solution, examined.solution.job
     target = attainable(job.goal(step), solution.range, solution.least_noise)
@@ -113,7 +113,7 @@ def check(job: FrequencyJob, base: str, step: int) -> Group:
         errors[-1], figures["cause"] = of_flows, flow
 
     def at_watched() -> Array:
-        return grown(0.0, examined.testimony.of_watched(*watched_places(job, base)[:2]))
+        return grown(0.0, examined.testimony.at(*watched_places(job, base)[:2]))
 
     variables, attributes, _ = verdict(examined, step, estimates, errors, lambda: own, at_watched)
     return Group(variables, figures | attributes)

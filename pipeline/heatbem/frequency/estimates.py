@@ -217,8 +217,8 @@ def wishes(
 ) -> Group:
     """Return what the next step should have: the `excess` of each element's error, the band, and the precision.
 
-    A check may ask that the errors fall by a `stride`, and say by how much `at_watched` quantities. Where it finds none
-    of those wanting, the largest estimate must take the stride.
+    A check may ask that the errors fall by a `stride`, and say by how much `at_watched` places. Where it finds none of
+    those wanting, the largest estimate must take the stride.
     """
     model, base, (_, of_mesh, _, of_rounding, of_fit) = job.model, solution.base, own.errors
     asked = job.goal(step).in_degrees(solution.range) or min(
@@ -242,9 +242,7 @@ def wishes(
     np.maximum.at(excess, own.nearest, np.minimum(own.local, of_mesh) * np.sqrt(2) / aim)
     paths = part_paths(base, "frequencies", len(solution.band.frequencies))
     blame = abs(np.sum([job.read(path, "blame")["blame"] for path in paths], axis=0))
-    strides = np.zeros(blame.shape[1])
-    strides[: len(own.at_watched)] = own.at_watched / aim
-    excess = np.maximum(excess, excess_by_blame(blame, np.maximum(strides, at_watched))) * (1 + TIE)
+    excess = np.maximum(excess, excess_by_blame(blame, np.maximum(own.at_watched / aim, at_watched))) * (1 + TIE)
     # The band's error falls at least like the root of its shortest time. Within the noise, it is that of the fit.
     lacking = max(own.of_band - solution.noise, 0) / (_OF_BAND * room)
     shortening = np.clip(lacking**2, 4, _MOST_SHORTENING) if lacking > 2 or lacking > 1 and of_mesh.max() < room else 1

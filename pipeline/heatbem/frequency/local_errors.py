@@ -26,6 +26,7 @@ from .slabs import switches_of
 _PAIRS = 2000  # of a point and an element near it, that are held at a time
 _FIRST_GAP = 3.67  # times 1 / (p (p + 1)), of an element: a quarter of the square of the first zero of J₁
 _REACH = 2.0  # half waves of an element's polynomials, beyond which a hundredth is left of its error
+_YOUNGEST = 1e-3  # of the band's shortest time. No response is followed further back, so no layer counts as thinner
 _MOSTLY = 2.0  # times as much along a strip as across it
 
 
@@ -76,7 +77,7 @@ class LocalErrors:
         They feel only the heat in a layer that is thinner than the gap to their first inner Lobatto node.
         """
         gaps = _FIRST_GAP * self.widths[elements, None] / max(degree * (degree + 1), 6)
-        return np.maximum(gaps / self._layers(np.maximum(ages, self.shortest / 10), elements), 1)
+        return np.maximum(gaps / self._layers(np.maximum(ages, _YOUNGEST * self.shortest), elements), 1)
 
     @cached_property
     def _responses(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from heatbem_kernels import factors
 from heatbem_kernels.laplace.elimination import Eliminated
 from heatbem_kernels.laplace.nonlinear import newton
-from heatbem_kernels.laplace.system import Block, Field, body_inflows, fields_of, matrix_of
+from heatbem_kernels.laplace.system import Block, Field, fields_of, matrix_of
 from heatbem_kernels.laplace.unknowns import Unknowns
 from heatbem_kernels.numerics.arrays import Array
 from heatbem_kernels.solvers.gmres import SolveFailed
@@ -22,30 +22,24 @@ from .step_data import FrequencyJob
 
 
 class Watched(NamedTuple):
-    """The quantities whose errors are traced back to the elements, as functions of a solution."""
+    """The temperatures at the watched places, as functions of a solution."""
 
     potentials: Array  # (frequency, place, column)
     weights: Array  # (frequency, place, load), for the way back to time
 
 
 def watch(job: FrequencyJob, base: str, unknowns: Unknowns) -> Watched:
-    """Return the temperatures at the watched places; and in a steady state, the heat that enters each bounded body.
-
-    The flux at the rim of a contact may unbalance a body, and yet move no temperature much.
-    """
     (times, points, bodies), inversion = watched_places(job, base), job.inversion(base)
     kind = job.transform(base, 0).variables.dtype
     potentials = np.zeros((len(inversion.frequencies), len(times), unknowns.size), kind)
     for body in np.unique(bodies).tolist():
         mine = bodies == body
         potentials[:, mine] = Potentials(job, base, unknowns, body).of_layers(points[mine]) + unknowns.offsets[body]
-    if len(inflows := body_inflows(unknowns)):
-        potentials, times = np.hstack([potentials, inflows[None]]), np.append(times, times[[0] * len(inflows)])
     return Watched(potentials, np.array([inversion.weights(own, times)[0] for own in job.courses(base)]).T)
 
 
 def solve_frequency(job: FrequencyJob, base: str, unknowns: Unknowns, watched: Watched, part: int) -> Group:
-    """Solve for every load at one frequency, and say what each element adds to the errors of the `watched`."""
+    """Solve for every load at one frequency, and say what each element adds to the error of the watched places."""
     model, count = job.model, unknowns.count
     matrix = _matrix(job, base, unknowns, part)
     loads = -matrix[:count, count : count + unknowns.loads].astype(watched.potentials.dtype)

@@ -182,17 +182,6 @@ class Testimony(NamedTuple):
     def at(self, times: Array, points: Array) -> Array:
         return self.by_witness(times, points)[:, 0].sum(axis=0)
 
-    def of_watched(self, times: Array, points: Array) -> Array:
-        """Return the errors of the quantities that `solving.watch` traces, given the watched places.
-
-        In a steady state those include each body's heat balance, and so the places do not count its error again.
-        """
-        own, found = self._pairs[0]
-        if not own.model.physics.steady:
-            return self.at(times, points)
-        at_places = found._replace(drift=0 * found.drift).at(own.solution, times, points)
-        return np.append(at_places, found.drift[-1, ~own.model.media.exterior])
-
     def of_bodies(self, times: Array, points: Array) -> Array:
         """Return the error of the whole body of each point, from its heat balance."""
         measures = (
