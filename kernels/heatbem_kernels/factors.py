@@ -166,7 +166,15 @@ The temperature of that wave was held against what the representation formula mi
 """
 
 SLOWEST_DECAY = 0.5
-"""On a segment, the two degrees below the top forecast the error too. Their ratio counts up to this value."""
+"""On a segment or on a strip at a ridge, the two degrees below the top forecast the error too. Their ratio counts up to
+this value."""
+
+STRIP_ENDS = 5.4
+"""The error at the ends of a strip, over that forecast.
+
+From one corner of a contact to the next, the temperature is like √(1 - x²), whose cubic part vanishes. At both ends, a
+cubic misses 1.34 times the root mean square of its quadratic part. Under a chip, 0.7 to 1.26 were measured.
+"""
 
 BAND_SAFETY = 2.0
 """The error for the lack of higher frequencies, over the change if the highest one is left out.

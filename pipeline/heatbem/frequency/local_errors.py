@@ -95,31 +95,33 @@ class LocalErrors:
 
     @cached_property
     def _is_thin(self) -> Array:
-        """(element,): whether it is as thin as a strip, but touches no ridge."""
-        return (self.widths < NARROW * self.mesh.diameters) & ~self._is_singular
+        """(element,): whether it is a triangle that is as thin as a strip."""
+        return self.widths < NARROW * self.mesh.diameters
 
     @cached_property
     def _exponent(self) -> float:
         return self.job.exponent(self.base, self.mesh)
 
-    def _local(self, coefficients: Array, envelopes: Array, is_thin: Array) -> Array:
+    def _local(self, coefficients: Array, envelopes: Array, elements: Array) -> Array:
         """Return the local errors (..., u or flux), from coefficients (..., u or flux, solution or change, ·).
 
         They are the change's `envelopes` (..., point, coefficient) at the worst point, times a factor of gain.
-        On a segment that degree is one number, which may vanish by chance. So the two below it forecast the error too.
+        On a segment or along a thin triangle that degree is one number, which may vanish by chance or by symmetry. So
+        the two below it forecast the error too.
         """
         sizes, p = self.model.space.sizes_by_degree(coefficients[..., 0, :]), self.model.degree
         top, second, third = (sizes[..., [0, 1], np.maximum([p - k, p - k - 1], 0)] for k in range(3))
-        if self.mesh.dim == 3 and p > 2:  # across a thin triangle the second may vanish too, which is no slow decay
-            second = np.maximum(second, np.sqrt(top * third) * is_thin[..., None])
+        forecast = second * np.minimum(second / (third + 1e-300), factors.SLOWEST_DECAY) ** 2 * [p > 2, p > 3]
+        is_thin, is_singular = self._is_thin[elements, None], self._is_singular[elements, None]
+        if p > 2:  # across a thin triangle the second may vanish too, which is no slow decay
+            second = np.maximum(second, np.sqrt(top * third) * (is_thin & ~is_singular))
         decays = np.minimum(top / (second + 1e-300), 0.9)
         gains = np.clip(factors.ENVELOPE_SHARE * decays / (1 - decays), *factors.ENVELOPE_GAINS)
         errors = gains * (abs(coefficients[..., 1, :]) @ envelopes.mT).max(axis=-1)
-        if self.mesh.dim == 3:  # a flux's narrow peaks warm little
-            errors[..., 1] = top[..., 1]
-            return errors
-        forecast = second * np.minimum(second / (third + 1e-300), factors.SLOWEST_DECAY) ** 2
-        return np.maximum(errors, forecast * [p > 2, p > 3])
+        if self.mesh.dim == 3:
+            errors[..., 1] = top[..., 1]  # a flux's narrow peaks warm little
+            forecast *= factors.STRIP_ENDS * (is_thin & is_singular)
+        return np.maximum(errors, forecast)
 
     @cached_property
     def missed(self) -> Array:
@@ -160,7 +162,7 @@ class LocalErrors:
         envelopes = space.envelopes(basis(space.dim, 2 * space.dim).nodes)
         for ages, weights in self.episodes(times):
             coefficients = np.moveaxis((self._responses @ weights.reshape(len(times), -1).T).real, -1, 1)
-            sizes = self._local(coefficients, envelopes, self._is_thin[:, None])
+            sizes = self._local(coefficients, envelopes, np.arange(len(self.mesh))[:, None])
             found.append(self._in_degrees(sizes, ages, slice(None)))
         return np.max(found, axis=0)
 
@@ -170,7 +172,7 @@ class LocalErrors:
         What varies along it shows on both long edges, and what varies across it on the short edge.
         """
         mesh, weights = self.mesh, self.responses.weights(times)[0].reshape(len(times), -1)
-        if not (found := self.widths < NARROW * mesh.diameters).any():
+        if not (found := self._is_thin.copy()).any():
             return found
         sizes = abs(self.model.space.top_on_edges @ (self._responses[found, 0, 0] @ weights.T).real).max(axis=2)
         edges = np.diff(mesh.own_corners[found][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
@@ -215,7 +217,7 @@ class LocalErrors:
             for ages, weights in episodes:
                 flat = weights.reshape(len(points), -1)[at]
                 coefficients = np.einsum("qkicf,qf->qkic", self._responses[own], flat).real
-                sizes = self._local(coefficients, envelopes[:, None], self._is_thin[own])
+                sizes = self._local(coefficients, envelopes[:, None], own)
                 at_feet = np.maximum(at_feet, self._in_degrees(sizes[:, None], ages[at, None], own)[:, 0])
             left = self._left_at(np.linalg.norm(feet - places, axis=1), own, at_feet)
             np.maximum.at(errors, at, left)
