@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.special import erfcx
 
 from heatbem import Problem, solve
-from support import assert_within_bars
+from support import assert_within_bars, box, rectangle
 
 
 def wedge(degrees):
@@ -75,3 +76,25 @@ def test_a_prism_s_end_face_follows_the_end_of_a_fixed_temperature():
     run = solve(Problem(0.05, {"polygon": polygon, "extrude": [0, 0.5]}, boundary=held), accuracy=0.05, max_dofs=1500)
     at = rows[:, 0], np.column_stack([rows[:, 1:], np.zeros(len(rows))])
     assert (abs(run.probe(*at) - plane.probe(rows[:, 0], rows[:, 1:])) <= run.error(*at) + 0.001).all()
+
+
+def test_the_bar_at_a_corner_holds_long_before_the_time_that_was_asked():
+    """So soon after the jump, the corner has the product of three half spaces."""
+    problem = Problem(1, box(high=(1, 0.6, 0.4)), boundary={"convection": 50, "ambient": "100 * (t > 0.3)"})
+    run, ages = solve(problem, accuracy=1, points=[[0.3001, 0, 0, 0]]), np.geomspace(1e-9, 1e-4, 21)
+    errors = abs(run.probe(0.3 + ages, [0, 0, 0]) - 100 * (1 - erfcx(50 * np.sqrt(ages)) ** 3))
+    assert (errors <= run.error(0.3 + ages, [0, 0, 0]) + 1 / 20).all()
+
+
+def test_the_error_at_a_contact_s_corners_shows_although_the_top_degree_vanishes_by_symmetry():
+    def chip(**more):
+        base = rectangle(0, 0, 1, 0.3) | {"name": "base", "conductivity": 1} | more
+        die = rectangle(0.4, 0.3, 0.45, 0.32) | {"name": "die", "conductivity": 100, "heat_source": 5e4} | more
+        cooled = {"body": "base", "on": [0], "convection": 20, "ambient": 0}
+        contact = {"between": ["base", "die"], "conductance": 500}
+        return Problem("steady", body=[base, die], boundary=cooled, contact=[contact])
+
+    places = np.array([[x, 0.2999] for x in (0.399, 0.4, 0.403, 0.425, 0.45)])
+    expected = solve(chip(), accuracy=0.005).probe(0, places)
+    run, points = solve(chip(extrude=[0, 0.2]), accuracy=1, watch=["die"]), np.pad(places, ((0, 0), (0, 1)))
+    assert (abs(run.probe(0, points) - expected) <= run.error(0, points) + 1 / 20).all()

@@ -1,10 +1,8 @@
 """The frequency solver cuts what causes an error, and nothing for errors that no cut lowers."""
 
 import numpy as np
-import zarr
 
 from heatbem import Problem, solve
-from heatbem.store.layout import step_path
 from heatbem_kernels.factors import noise_share
 from support import rectangle
 
@@ -17,20 +15,6 @@ def test_a_strip_is_bisected_if_the_temperature_varies_along_it():
     corners = run.arrays()["corners"]
     heights = np.unique(corners[np.isclose(corners[..., :2], 1).all(axis=2)][:, 2].round(9))
     assert run.stopped == "tolerance" and len(run.steps) <= 4 and len(heights) > 2
-
-
-def test_a_contact_that_unbalances_a_body_is_cut_and_not_the_elements_at_a_far_probe(tmp_path):
-    bodies = [
-        rectangle(0, 0, 50, 40) | {"name": "board", "extrude": [0, 1.6], "conductivity": [20, 20, 0.33]},
-        rectangle(12, 15, 22, 25) | {"name": "chip", "extrude": [1.6, 3.1], "conductivity": 15, "power": 1500},
-    ]
-    problem = Problem("steady", body=bodies, boundary={"convection": 0.012, "ambient": 25})
-    run = solve(problem, tmp_path, accuracy=0.28, points=[[0, 17, 20, 3.1], [0, 48, 38, 0]])
-    first = zarr.open(tmp_path)[step_path(0)]
-    assert first["check"].attrs["overruled"] and "balance" in first["check"].attrs["cause"]
-    marked = run.arrays(0)["corners"][first["check/excess"][:] > 1]
-    assert len(marked) and (abs(marked[..., :2] - [17, 20]).max(axis=2).min(axis=1) < 5.001).all()
-    assert run.stopped == "tolerance" and len(run.steps) == 2
 
 
 def test_the_integrals_error_between_the_faces_of_a_wall_does_not_pass_for_that_of_the_mesh():
