@@ -96,7 +96,7 @@ fall at a quarter of the element's width.
 """
 
 
-def singular_fading(exponents: np.ndarray | float) -> np.ndarray:
+def singular_fading(exponents: np.ndarray) -> np.ndarray:
     """Return the power of the distance with which the error fades at a place like r^α, for these α ≤ ½.
 
     In theory it is α. The usual places have α from ½, where a fixed temperature ends, to ⅔ at a re-entrant corner of

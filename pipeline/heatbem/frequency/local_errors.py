@@ -191,9 +191,8 @@ class LocalErrors:
         p, relative = self.model.degree, distances / self.widths[elements]
         across, along = np.exp(-(2 * p + 1) * np.array([relative, distances / self.mesh.diameters[elements]]))
         usual = np.maximum(across, along / np.hypot(1, np.pi * relative))
-        at_ridge = np.maximum(
-            across, along / np.hypot(1, (p + 1) ** 2 * relative) ** factors.singular_fading(self._exponent)
-        )
+        power = factors.singular_fading(np.array(self._exponent))
+        at_ridge = np.maximum(across, along / np.hypot(1, (p + 1) ** 2 * relative) ** power)
         fading = np.where(self._is_singular[elements], factors.corner_safety(self._exponent) * at_ridge, usual)
         return np.maximum(errors * fading, self.missed[1, elements] * along)
 
