@@ -95,11 +95,10 @@ class Hierarchical(Basis):
         squares = (coefficients @ (factor @ np.linalg.inv(self.from_constant)).T) ** 2
         return np.sqrt(squares @ (self.exponents.sum(axis=1)[:, None] == np.arange(self.degree + 1)))
 
-    @cached_property
-    def top_on_edges(self) -> Array:
-        """(edge, function): one for the bubble of the top degree on each edge, which alone gives it that degree."""
-        tops = [_Function(edge, self.degree - 2) for edge in combinations(range(self.dim + 1), 2)]
-        return np.array([[float(own == top) for own in self.functions] for top in tops])
+    def on_edges(self, degree: int) -> Array:
+        """Return (edge, function): one for each edge's bubble of this degree. Their sizes hardly depend on that."""
+        bubbles = [_Function(edge, degree - 2) for edge in combinations(range(self.dim + 1), 2)]
+        return np.array([[float(own == bubble) for own in self.functions] for bubble in bubbles])
 
     def envelopes(self, at: Array) -> Array:
         """Return (n, function): about the magnitude of each function near these points, whatever zeros it has there."""

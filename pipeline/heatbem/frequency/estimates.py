@@ -249,8 +249,9 @@ def wishes(
     if stride > 1 and of_mesh.max() < room / _UNEXPLAINED:  # the check also sees the instants that the band leaves out
         shortening = max(shortening, 10)
     shortening = float(min(shortening, solution.band.shortest / (LEAST_SHARE * model.end_time) * (1 - 1e-9)))
-    is_lengthwise = solution.local.is_lengthwise(np.minimum(watched_places(job, base)[0], model.end_time))
-    cuts = job.grading(base).cuts(excess, is_lengthwise)
+    grading, times = job.grading(base), np.minimum(watched_places(job, base)[0], model.end_time)
+    is_lengthwise = solution.local.is_lengthwise(times, grading.is_uneven)
+    cuts = grading.cuts(excess, is_lengthwise)
     needs_double = bool(of_rounding.max() * stride > _OF_ROUNDING * room)
     density, wanted = solution.band.density, of_fit.max() * stride / (_OF_FIT * room)
     if wanted > 1 and density < _MOST_DENSITY:

@@ -124,21 +124,25 @@ class Grading:
             element = element[~is_convex[vertex]]
         return flags(element, len(self.mesh))
 
+    @property
+    def is_uneven(self) -> Array:
+        """(element,): whether it touches a strong ridge with room for more layers, where its width sets its error."""
+        element, vertex = self._touches
+        is_strong = np.isin(vertex, self.ridges.rims[self.ridges.is_strong])
+        return flags(element[is_strong & (self._room[vertex] >= 1)], len(self.mesh))
+
     def cuts(self, excess: Array, is_lengthwise: Array | bool) -> tuple[Array, Array]:
         """Return the further layers (vertex,) and bisections (coarse element,) that divide errors by their `excess`.
 
         An element at a ridge gets thinner strips, unless the rest of its coarse element has even more error. Then the
-        ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice.
-
-        No layer lowers an error that `is_lengthwise`, so two bisections halve such a strip. But at a strong ridge, the
-        uneven widths of the strips make most of that error, and layers are the cure while there is room for them.
+        ridge is not to blame. It is bisected in that case, and as far as its first strip does not suffice. No layer
+        lowers an error that `is_lengthwise`, so two bisections halve such a strip.
         """
         (element, vertex), (mesh, origin), d = self._touches, self._cut, self.mesh.dim
         halvings, of_rest = np.log2(np.maximum(excess, 1)), np.zeros(len(self.coarse))
         is_inner, of_a_layer = flags(element[self.layers[vertex] > 0], len(mesh)), np.log2(_GAIN_OF_A_LAYER)
         np.maximum.at(of_rest, origin[~is_inner], halvings[~is_inner] * (d == 3))
-        takes_layers = np.isin(vertex, self.ridges.rims[self.ridges.is_strong]) & (self._room[vertex] >= 1)
-        is_along = is_inner & is_lengthwise & ~flags(element[takes_layers], len(mesh)) & (halvings > 0)
+        is_along = is_inner & is_lengthwise & (halvings > 0)
         wanted = np.ceil(halvings / of_a_layer) * ~is_along * (halvings >= of_rest[origin])
         if d == 3:
             is_first = flags(element, len(mesh)) & ~is_inner & (halvings > 0)

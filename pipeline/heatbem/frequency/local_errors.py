@@ -166,18 +166,23 @@ class LocalErrors:
             found.append(self._in_degrees(sizes, ages, slice(None)))
         return np.max(found, axis=0)
 
-    def is_lengthwise(self, times: Array) -> Array:
-        """Return (element,): whether it is a thin triangle, and the temperature's top degree varies mostly along it.
+    def is_lengthwise(self, times: Array, is_uneven: Array) -> Array:
+        """Return (element,): whether it is a thin triangle whose error varies mostly along it.
 
-        What varies along it shows on both long edges, and what varies across it on the short edge.
+        What varies along it shows on both long edges, and what varies across it on the short edge. Where the strips
+        are flagged `is_uneven`, their widths make the top degree vary along them, so only the forecast counts there.
         """
-        mesh, weights = self.mesh, self.responses.weights(times)[0].reshape(len(times), -1)
+        mesh, space, weights = self.mesh, self.model.space, self.responses.weights(times)[0].reshape(len(times), -1)
         if not (found := self._is_thin.copy()).any():
             return found
-        sizes = abs(self.model.space.top_on_edges @ (self._responses[found, 0, 0] @ weights.T).real).max(axis=2)
         edges = np.diff(mesh.own_corners[found][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
-        across, *along = np.take_along_axis(sizes, np.linalg.norm(edges, axis=2).argsort(), axis=1).T
-        found[found] = np.minimum(*along) > _MOSTLY * across
+        by_length, own = np.linalg.norm(edges, axis=2).argsort(), (self._responses[found, 0, 0] @ weights.T).real
+        top, second = (
+            np.take_along_axis(abs(space.on_edges(space.degree - k) @ own).max(axis=2), by_length, 1) for k in range(2)
+        )
+        forecast = factors.SLOWEST_DECAY**2 * second
+        is_symmetric = forecast[:, 1:].min(axis=1) > np.maximum(top.max(axis=1), forecast[:, 0])
+        found[found] = is_symmetric | (top[:, 1:].min(axis=1) > _MOSTLY * top[:, 0]) & ~is_uneven[found]
         return found
 
     def _left_at(self, distances: Array, elements: Array, errors: Array) -> Array:
