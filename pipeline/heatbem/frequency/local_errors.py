@@ -189,16 +189,15 @@ class LocalErrors:
         """Return what is left of the `errors` of some elements at these distances from them.
 
         An error that is orthogonal to the degrees below p has the wave number (2p + 1) / length, and fades with that.
-        Waves along a thin triangle are long. Until those cancel, the error fades like the double layer of a strip. At a
-        singular ridge it peaks within 1 / (p + 1)² of the width, and fades with a smaller power. What is missed of a
-        fixed temperature may be the same on the strips beside, so only its waves count.
+        It varies across a triangle. But what is missed of a fixed temperature may vary along it. So does the error on
+        a strip at a ridge, which peaks within 1 / (p + 1)² of the width and fades only as a power, until its waves
+        along the ridge cancel.
         """
         p, relative = self.model.degree, distances / self.widths[elements]
         across, along = np.exp(-(2 * p + 1) * np.array([relative, distances / self.mesh.diameters[elements]]))
-        usual = np.maximum(across, along / np.hypot(1, np.pi * relative))
-        power = factors.singular_fading(np.array(self._exponent))
-        at_ridge = np.maximum(across, along / np.hypot(1, (p + 1) ** 2 * relative) ** power)
-        fading = np.where(self._is_singular[elements], factors.corner_safety(self._exponent) * at_ridge, usual)
+        slowly = along / np.hypot(1, (p + 1) ** 2 * relative) ** factors.singular_fading(np.array(self._exponent))
+        at_ridge = factors.corner_safety(self._exponent) * np.maximum(across, slowly * self._is_thin[elements])
+        fading = np.where(self._is_singular[elements], at_ridge, across)
         return np.maximum(errors * fading, self.missed[1, elements] * along)
 
     def nearby(self, points: Array, episodes: list[Episode]) -> tuple[Array, Array]:
