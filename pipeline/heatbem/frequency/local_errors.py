@@ -26,7 +26,9 @@ from .slabs import switches_of
 _PAIRS = 2000  # of a point and an element near it, that are held at a time
 _FIRST_GAP = 3.67  # times 1 / (p (p + 1)), of an element: a quarter of the square of the first zero of J₁
 _REACH = 2.0  # half waves of an element's polynomials, beyond which a hundredth is left of its error
-_YOUNGEST = 1e-3  # of the band's shortest time. No response is followed further back, so no layer counts as thinner
+# Of the band's shortest time: no layer counts as thinner. Where all times are asked for, the band is so wide that
+# little has changed by a tenth of that. A point may be probed far earlier than its run was meant for.
+_YOUNGEST, _YOUNGEST_AT_A_POINT = 0.1, 0.001
 _MOSTLY = 2.0  # times as much along a strip as across it
 
 
@@ -77,7 +79,7 @@ class LocalErrors:
         They feel only the heat in a layer that is thinner than the gap to their first inner Lobatto node.
         """
         gaps = _FIRST_GAP * self.widths[elements, None] / max(degree * (degree + 1), 6)
-        return np.maximum(gaps / self._layers(np.maximum(ages, _YOUNGEST * self.shortest), elements), 1)
+        return np.maximum(gaps / self._layers(ages, elements), 1)
 
     @cached_property
     def _responses(self) -> Array:
@@ -151,9 +153,10 @@ class LocalErrors:
         """Return (element, time): the part of the errors that comes from what the projected data miss."""
         return self._of_data(self.episodes(times)[0].ages, slice(None))
 
-    def _in_degrees(self, sizes: Array, ages: Array, elements: Array | slice) -> Array:
+    def _in_degrees(self, sizes: Array, ages: Array, elements: Array | slice, youngest: float) -> Array:
         """Return (element, time) from the local errors (element, time, u or flux), and from what the data miss."""
-        of_u, of_flux = (sizes[..., k] * self._unseen(ages, elements, self.model.degree - k) for k in range(2))
+        counted = np.maximum(ages, youngest * self.shortest)
+        of_u, of_flux = (sizes[..., k] * self._unseen(counted, elements, self.model.degree - k) for k in range(2))
         return of_u + of_flux * self._warming(ages, elements) + self._of_data(ages, elements)
 
     def on_elements(self, times: Array) -> Array:
@@ -163,7 +166,7 @@ class LocalErrors:
         for ages, weights in self.episodes(times):
             coefficients = np.moveaxis((self._responses @ weights.reshape(len(times), -1).T).real, -1, 1)
             sizes = self._local(coefficients, envelopes, np.arange(len(self.mesh))[:, None])
-            found.append(self._in_degrees(sizes, ages, slice(None)))
+            found.append(self._in_degrees(sizes, ages, slice(None), _YOUNGEST))
         return np.max(found, axis=0)
 
     def is_lengthwise(self, times: Array, is_uneven: Array) -> Array:
@@ -188,13 +191,14 @@ class LocalErrors:
     def _left_at(self, distances: Array, elements: Array, errors: Array) -> Array:
         """Return what is left of the `errors` of some elements at these distances from them.
 
-        An error that is orthogonal to the degrees below p has the wave number (2p + 1) / length, and fades with that.
+        An error fades with its wave number, which is that of the orthogonal polynomials of degree p at the centroid.
         It varies across a triangle. But what is missed of a fixed temperature may vary along it. So does the error on
         a strip at a ridge, which peaks within 1 / (p + 1)² of the width and fades only as a power, until its waves
         along the ridge cancel.
         """
-        p, relative = self.model.degree, distances / self.widths[elements]
-        across, along = np.exp(-(2 * p + 1) * np.array([relative, distances / self.mesh.diameters[elements]]))
+        p, d, relative = self.model.degree, self.mesh.dim - 1, distances / self.widths[elements]
+        wave_number = (d + 1) * np.sqrt(p * (p + d) / d)
+        across, along = np.exp(-wave_number * np.array([relative, distances / self.mesh.diameters[elements]]))
         slowly = along / np.hypot(1, (p + 1) ** 2 * relative) ** factors.singular_fading(np.array(self._exponent))
         at_ridge = factors.corner_safety(self._exponent) * np.maximum(across, slowly * self._is_thin[elements])
         fading = np.where(self._is_singular[elements], at_ridge, across)
@@ -221,7 +225,8 @@ class LocalErrors:
                 flat = weights.reshape(len(points), -1)[at]
                 coefficients = np.einsum("qkicf,qf->qkic", self._responses[own], flat).real
                 sizes = self._local(coefficients, envelopes[:, None], own)
-                at_feet = np.maximum(at_feet, self._in_degrees(sizes[:, None], ages[at, None], own)[:, 0])
+                in_degrees = self._in_degrees(sizes[:, None], ages[at, None], own, _YOUNGEST_AT_A_POINT)
+                at_feet = np.maximum(at_feet, in_degrees[:, 0])
             left = self._left_at(np.linalg.norm(feet - places, axis=1), own, at_feet)
             np.maximum.at(errors, at, left)
             strongest[at[left == errors[at]]] = own[left == errors[at]]
