@@ -176,6 +176,14 @@ From one corner of a contact to the next, the temperature is like √(1 - x²), 
 cubic misses 1.34 times the root mean square of its quadratic part. Under a chip, 0.7 to 1.26 were measured.
 """
 
+YOUNGEST_LAYER, YOUNGEST_LAYER_AT_A_POINT = 0.1, 0.001
+"""No heated layer counts as younger than this share of the band's shortest time: on an element, and at a point.
+
+Where all times are asked for, the band is so wide that little has changed by a tenth of that time. A point may be
+probed far earlier than its run was meant for. At a box's corner, a tenth then gave half the true error. The top degree
+follows the layer down to about 0.002 there.
+"""
+
 BAND_SAFETY = 2.0
 """The error for the lack of higher frequencies, over the change if the highest one is left out.
 

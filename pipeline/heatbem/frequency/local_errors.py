@@ -26,9 +26,6 @@ from .slabs import switches_of
 _PAIRS = 2000  # of a point and an element near it, that are held at a time
 _FIRST_GAP = 3.67  # times 1 / (p (p + 1)), of an element: a quarter of the square of the first zero of J₁
 _REACH = 2.0  # half waves of an element's polynomials, beyond which a hundredth is left of its error
-# Of the band's shortest time: no layer counts as thinner. Where all times are asked for, the band is so wide that
-# little has changed by a tenth of that. A point may be probed far earlier than its run was meant for.
-_YOUNGEST, _YOUNGEST_AT_A_POINT = 0.1, 0.001
 _MOSTLY = 2.0  # times as much along a strip as across it
 
 
@@ -166,7 +163,7 @@ class LocalErrors:
         for ages, weights in self.episodes(times):
             coefficients = np.moveaxis((self._responses @ weights.reshape(len(times), -1).T).real, -1, 1)
             sizes = self._local(coefficients, envelopes, np.arange(len(self.mesh))[:, None])
-            found.append(self._in_degrees(sizes, ages, slice(None), _YOUNGEST))
+            found.append(self._in_degrees(sizes, ages, slice(None), factors.YOUNGEST_LAYER))
         return np.max(found, axis=0)
 
     def is_lengthwise(self, times: Array, is_uneven: Array) -> Array:
@@ -225,7 +222,7 @@ class LocalErrors:
                 flat = weights.reshape(len(points), -1)[at]
                 coefficients = np.einsum("qkicf,qf->qkic", self._responses[own], flat).real
                 sizes = self._local(coefficients, envelopes[:, None], own)
-                in_degrees = self._in_degrees(sizes[:, None], ages[at, None], own, _YOUNGEST_AT_A_POINT)
+                in_degrees = self._in_degrees(sizes[:, None], ages[at, None], own, factors.YOUNGEST_LAYER_AT_A_POINT)
                 at_feet = np.maximum(at_feet, in_degrees[:, 0])
             left = self._left_at(np.linalg.norm(feet - places, axis=1), own, at_feet)
             np.maximum.at(errors, at, left)
