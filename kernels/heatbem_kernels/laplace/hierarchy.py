@@ -96,7 +96,7 @@ class Hierarchical(Basis):
         return np.sqrt(squares @ (self.exponents.sum(axis=1)[:, None] == np.arange(self.degree + 1)))
 
     def on_edges(self, degree: int) -> Array:
-        """Return (edge, function): one for each edge's bubble of this degree. Their sizes hardly depend on that."""
+        """Return the matrix (edge, function) that picks the coefficient of each edge's bubble of this degree."""
         bubbles = [_Function(edge, degree - 2) for edge in combinations(range(self.dim + 1), 2)]
         return np.array([[float(own == bubble) for own in self.functions] for bubble in bubbles])
 

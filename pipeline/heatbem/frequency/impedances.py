@@ -147,7 +147,7 @@ def estimate(
         if len(points):
             alone = np.zeros((len(times), len(responses.courses), weights.shape[3]), complex)
             alone[:, load] = own[0, :, 0]
-            ages = solution.local.episodes(np.minimum(times, model.end_time))[0].ages
+            ages = solution.local.ages(np.minimum(times, model.end_time))
             episode = Episode(ages.repeat(len(points)), alone.repeat(len(points), axis=0))
             nearby = solution.local.nearby(np.tile(points, (len(times), 1)), [episode])
             local[:, -len(points) :, source], nearest[:, -len(points) :, source] = (

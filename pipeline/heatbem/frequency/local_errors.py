@@ -37,17 +37,21 @@ class Episode(NamedTuple):
 
 
 class LocalErrors:
-    """Those of a step whose solution is `stored` on slabs, and has this range of temperatures."""
+    """The errors within the elements of one step, whose solution is `stored` on slabs and has the range `span`."""
 
     def __init__(self, responses: Responses, stored: Temperatures, span: float):
         self.responses, self.stored, self.range = responses, stored, span
         self.job, self.base, self.unknowns = responses.job, responses.base, responses.unknowns
         self.model, self.mesh, self.shortest = self.job.model, self.unknowns.mesh, self.job.band(self.base).shortest
 
+    def ages(self, times: Array) -> Array:
+        """Return how long the loads have acted at these times. After a steady or a periodic start, that is for ever."""
+        return times + FOREVER * bool(self.model.physics.past)
+
     def episodes(self, times: Array) -> list[Episode]:
         """Return all that has happened up to these times, and what has since the latest jump of a load."""
         physics, weights = self.model.physics, self.responses.weights(times)[0]
-        whole = Episode(times + FOREVER * bool(physics.past), weights)
+        whole = Episode(self.ages(times), weights)
         if physics.steady:
             return [whole]
         jumps = switches_of(self.responses.histories)[0]
@@ -148,7 +152,7 @@ class LocalErrors:
 
     def of_data(self, times: Array) -> Array:
         """Return (element, time): the part of the errors that comes from what the projected data miss."""
-        return self._of_data(self.episodes(times)[0].ages, slice(None))
+        return self._of_data(self.ages(times), slice(None))
 
     def _in_degrees(self, sizes: Array, ages: Array, elements: Array | slice, youngest: float) -> Array:
         """Return (element, time) from the local errors (element, time, u or flux), and from what the data miss."""
@@ -172,9 +176,9 @@ class LocalErrors:
         What varies along it shows on both long edges, and what varies across it on the short edge. Where the strips
         are flagged `is_uneven`, their widths make the top degree vary along them, so only the forecast counts there.
         """
-        mesh, space, weights = self.mesh, self.model.space, self.responses.weights(times)[0].reshape(len(times), -1)
         if not (found := self._is_thin.copy()).any():
             return found
+        mesh, space, weights = self.mesh, self.model.space, self.responses.weights(times)[0].reshape(len(times), -1)
         edges = np.diff(mesh.own_corners[found][:, list(combinations(range(3), 2))], axis=2)[:, :, 0]
         by_length, own = np.linalg.norm(edges, axis=2).argsort(), (self._responses[found, 0, 0] @ weights.T).real
         top, second = (

@@ -34,7 +34,7 @@ def marks(job: SpaceTimeJob, step: int) -> tuple[Array, Array]:
     if method.refinement == "parabolic" or method.theta == 1:
         indicators = job.read(f"{base}/indicators", "eta", "oscillation")
         return marking.doerfler(indicators["eta"] ** 2 + indicators["oscillation"] ** 2, method.theta), np.empty(0)
-    solution = EstimatedSolution.stored(job, base)
+    solution = EstimatedSolution.estimated(job, base)
     mesh = solution.mesh
     if goal.is_accuracy:
         aim, errors = Aim.of(job, step), job.read(f"{base}/indicators", "goal_error")["goal_error"]
@@ -105,7 +105,7 @@ def _refined(job: SpaceTimeJob, step: int) -> Mesh:
         return refined_parabolically(job.mesh(before), marked)
     if model.method.theta == 1:
         return job.mesh(before).halved()
-    solution, allowed = EstimatedSolution.stored(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
+    solution, allowed = EstimatedSolution.estimated(job, before), job.read(f"{before}/marked", "allowance")["allowance"]
     mesh, forecast, most = solution.mesh, solution.forecast, _GROWTH * len(solution.mesh) + _ROOM
     if job.goal(step - 1).is_accuracy and by_check is None:
         excess = partial(Aim.of(job, step - 1).excess, allowances=allowed)

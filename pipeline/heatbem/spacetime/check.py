@@ -28,7 +28,7 @@ _LONGEST_STRIDE = 32  # the most by which one refinement is asked to divide thei
 
 def check(job: SpaceTimeJob, base: str, step: int) -> Group:
     """Examine a step where its goal asks for accuracy, and return the group `check`."""
-    solution, aim, model = EstimatedSolution.stored(job, base), Aim.of(job, step), job.model
+    solution, aim, model = EstimatedSolution.estimated(job, base), Aim.of(job, step), job.model
     times = _balance_times(solution, aim)
     examination = Examination(
         model,

@@ -49,7 +49,7 @@ class EstimatedSolution(StepSolution):
     """A solution with its errors. They follow from what the step's tasks `estimates` have stored."""
 
     @staticmethod
-    def stored(job: SpaceTimeJob, base: str) -> "EstimatedSolution":
+    def estimated(job: SpaceTimeJob, base: str) -> "EstimatedSolution":
         """Return the solution of a step that has its indicators."""
         solution, known = EstimatedSolution(job, base), job.store.attributes(f"{base}/indicators")
         if "range" in known:

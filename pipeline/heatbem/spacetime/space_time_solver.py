@@ -61,4 +61,4 @@ class SpaceTimeSolver(Solver):
         return Cautions(sorted(set(names)), sampled)
 
     def own_answer(self, step: int) -> Answer:
-        return SpaceTimeAnswer(EstimatedSolution.stored(self.job.at(step_path(step)), step_path(step)))
+        return SpaceTimeAnswer(EstimatedSolution.estimated(self.job.at(step_path(step)), step_path(step)))
